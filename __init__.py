@@ -3,9 +3,10 @@
 import os
 
 from .errors import AslflowError, InputError, UsageError
+from .messages import Message
 
-__version__ = "0.1.0"
-__all__ = ["AslflowError", "InputError", "UsageError", "__version__"]
+__version__ = "0.2.0"
+__all__ = ["AslflowError", "InputError", "Message", "UsageError", "__version__"]
 
 # Nipype asks a server for its latest version unless these are set before it is imported.
 os.environ.setdefault("NIPYPE_NO_ET", "1")

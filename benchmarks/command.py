@@ -12,7 +12,7 @@ from scipy_baseline import scipy_seconds_per_voxel
 from aslflow.formats.bids.reader import read_run
 from aslflow.formats.images import load_image
 from aslflow.models.estimators.contract import FitInput
-from aslflow.models.subtraction import pair_volumes
+from aslflow.models.preprocessing.subtraction import pair_volumes
 
 
 def loop_seconds(dataset: Path, out: Path) -> tuple[float, int]:

@@ -16,8 +16,8 @@ from aslflow.models.design.fingerprint_options import PARAMETER_NAMES, Fingerpri
 from aslflow.models.design.kinetic_options import PaslOptions, PcaslOptions
 from aslflow.models.design.results import DesignRequest
 from aslflow.models.estimators.contract import FitInput
-from aslflow.models.estimators.least_squares import fit_nle2
-from aslflow.models.kinetics import difference_signal
+from aslflow.models.estimators.least_squares.fit import fit_nle2
+from aslflow.models.kinetics.buxton import difference_signal
 from aslflow.pipelines.design import run_design
 
 # Bladt's Table 3, in ms from the start of a label of 1100 ms.

@@ -13,9 +13,9 @@ from aslflow.formats.bids.reader import read_run
 from aslflow.formats.images import load_image
 from aslflow.models.constants import ConstantOverrides
 from aslflow.models.estimators.contract import FitInput
-from aslflow.pipelines.asl import init_asl_wf
-from aslflow.pipelines.execution import run_workflow, work_folder
+from aslflow.pipelines.execution.running import run_workflow, work_folder
 from aslflow.pipelines.settings import Settings
+from aslflow.pipelines.workflows.asl import init_asl_wf
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from aslflow.formats.images import load_image
 from aslflow.formats.network import read_networks
 from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
-from aslflow.models.estimators.two_stage import fit_two_stage
+from aslflow.models.estimators.two_stage.fit import fit_two_stage
 from aslflow.models.fingerprint.estimators import fit_network, fit_network_paper
 from aslflow.models.fingerprint.likelihood import drift_basis
 from aslflow.models.fingerprint.networks import Networks

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from aslflow.formats.bids.reader import read_run
 from aslflow.formats.images import Image, load_image
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.motion.estimation import estimate_motion
+from aslflow.models.preprocessing.motion.estimation import estimate_motion
 
 SIMPLEITK_VOLUMES = range(1, 48, 8)
 

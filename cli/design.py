@@ -85,7 +85,7 @@ def _values(args: argparse.Namespace) -> dict[str, Any]:
     }
     values = args.family.parse(words)
     if getattr(args, "f", None) is not None:
-        from ..models.kinetics import CBF_PER_FLOW
+        from ..models.kinetics.buxton import CBF_PER_FLOW
 
         flow = parse_numbers(args.f, "-f")
         if "cbf" in values or len(flow) != 1 or not 1 <= flow[0] * CBF_PER_FLOW <= 500:
@@ -119,7 +119,7 @@ def _design(args: argparse.Namespace) -> None:
     values = _values(args)
     from ..formats.design import PAGE_FILE, check_destination
     from ..pipelines.design import design_request, run_design
-    from ..pipelines.resources import available_cpus
+    from ..pipelines.execution.resources import available_cpus
     from ..reports.design.summary import text_summary
 
     request = design_request(

@@ -82,8 +82,8 @@ def main(arguments: Sequence[str]) -> int:
         memory_gb=options.mem,
         progress=progress_bar,
     )
-    for kind in ("note", "warning"):
-        for message in result.facts[f"{kind.capitalize()}s"]:
+    for kind, messages in (("note", result.facts["Notes"]), ("warning", result.facts["Warnings"])):
+        for message in messages:
             say(f"{kind}: {message}")
     say(f"Maps: {result.maps['T1map'].parent}\nReport: {result.report}")
     return 0

@@ -19,7 +19,7 @@ from .options import (
 from .terminal import progress_bar, say
 
 if TYPE_CHECKING:
-    from ..pipelines.slurm import Submission
+    from ..pipelines.execution.slurm import Submission
 
 _NOT_PASSED_ON = ("help", "sbatch_args", "wait", "dry_run", "participant_label")
 _MOST_NAMED = 20
@@ -58,8 +58,8 @@ def main(arguments: Sequence[str]) -> int:
 
     from ..formats.derivatives import check_outside_dataset
     from ..pipelines.dataset import check_settings, prepare_output, unfinished_subjects
-    from ..pipelines.slurm import Submission
-    from ..pipelines.slurm_commands import array_limit
+    from ..pipelines.execution.slurm import Submission
+    from ..pipelines.execution.slurm_commands import array_limit
 
     study = Submission(
         bids_dir=args.bids_dir,
@@ -157,8 +157,8 @@ def _submit(study: Submission, subjects: Sequence[str], limit: int) -> set[str]:
 
 def _wait(study: Submission, numbers: set[str]) -> dict[str, str]:
     """What did not complete, with its state and log."""
-    from ..pipelines.slurm import wait_for
-    from ..pipelines.slurm_commands import ENDED
+    from ..pipelines.execution.slurm import wait_for
+    from ..pipelines.execution.slurm_commands import ENDED
 
     say("Waiting. Ctrl-C stops the wait and leaves the jobs running.")
     with progress_bar("Jobs") as update:

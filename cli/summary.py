@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..formats.records import RunRecord
-from ..pipelines.ledger import Progress
+from ..pipelines.execution.ledger import Progress
 from ..reports.verdict import verdict
 from .terminal import say
 

@@ -43,7 +43,7 @@ def main(arguments: Sequence[str]) -> int:
 
     from ..models.constants import ConstantOverrides
     from ..models.estimators.contract import UNITS
-    from ..pipelines.resources import available_cpus
+    from ..pipelines.execution.resources import available_cpus
     from ..pipelines.train import train_to_file
 
     try:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ..messages import Message
 from .bids.filters import read_filter
 from .bids.layout import dataset_folder, images_in
 from .bids.names import entities, stem
@@ -55,8 +56,8 @@ class AnatomySource:
     mask: Path | None = None
     tissues: tuple[Path, ...] = ()
     spaces: tuple[Space, ...] = ()
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -88,16 +89,21 @@ def find_anatomy(
     for t1w in preprocessed:
         if source := _derived_from(t1w):
             return source
-    incomplete = (
+    incomplete = Message(
+        "derivatives-incomplete",
         f"--derivatives has no preprocessed T1w with a brain mask and tissue maps for {subject}, "
-        "so aslflow processed the T1w itself."
+        "so aslflow processed the T1w itself.",
     )
     warnings = (incomplete,) if derivatives else ()
     wanted = read_filter(filter_file, "t1w")
     for folder in _anat_folders(dataset_folder(dataset) / subject, session):
         magnitudes = (path for path in images_in(folder, "T1w") if entities(path).get("part", "mag") == "mag")
         if raw := list(filter(wanted.matches, magnitudes)):
-            notes = [f"Of {len(raw)} T1w images, the first was used: {raw[0].name}."] if raw[1:] else []
+            notes = (
+                [Message("t1w-chosen", f"Of {len(raw)} T1w images, the first was used: {raw[0].name}.")]
+                if raw[1:]
+                else []
+            )
             return AnatomySource(_name(raw[0]), raw[0], warnings=warnings, notes=tuple(notes))
     if preprocessed:
         return AnatomySource(_name(preprocessed[0]), preprocessed[0], warnings=warnings)

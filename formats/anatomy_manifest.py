@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,19 +12,20 @@ from ..errors import InputError
 from ..models.anatomy.volume import Volume
 from .anatomy import AnatomySource, Space
 from .atomic import write_json
+from .facts import Facts, restored_facts, stored_facts
 from .images import load_image
 from .text import read_json
 
 FORMAT_VERSION = 1
 
 
-def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], record: dict[str, Any]) -> Path:
+def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], record: Facts) -> Path:
     """Save where the anatomy is, with the figures and facts that each run's report repeats."""
-    content = {"Anatomy": asdict(anatomy), "Figures": figures, "Record": record}
+    content = {"Anatomy": asdict(anatomy), "Figures": figures, "Record": stored_facts(record)}
     return write_json(path, {"FormatVersion": FORMAT_VERSION, **content})
 
 
-def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], dict[str, Any]]:
+def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
     """What ``write_manifest`` was given."""
     content = read_json(path)
     if content.get("FormatVersion") != FORMAT_VERSION:
@@ -42,7 +42,7 @@ def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], dict[str
     )
     tissues = tuple(map(Path, fields["tissues"]))
     anatomy = AnatomySource(fields["name"], Path(fields["t1w"]), Path(fields["mask"]), tissues, spaces)
-    return anatomy, [Path(figure) for figure in content["Figures"]], content["Record"]
+    return anatomy, [Path(figure) for figure in content["Figures"]], restored_facts(content["Record"])
 
 
 def load_volume(path: str | Path) -> Volume:

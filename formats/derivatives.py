@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 from ..errors import AslflowError, UsageError
 from .atomic import remove_partial_files, write_bytes, write_json, write_text
 from .bids.layout import dataset_folder
+from .facts import merge_facts, stored_facts
 from .records import FORMAT_VERSION, RunRecord, read_record, write_record
 from .text import read_json
 
@@ -66,19 +66,6 @@ def write_dataset_description(output_dir: str | Path, dataset: str | Path | None
         write_text(ignore, "\n".join(_NOT_IN_BIDS) + "\n")
 
 
-def merge_facts(records: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
-    """Join the steps' records: warnings and notes add up, tables merge, and otherwise the later wins."""
-    facts: dict[str, Any] = {}
-    for record in records:
-        for key, value in record.items():
-            if key in ("Warnings", "Notes"):
-                value = list(dict.fromkeys([*facts.get(key, []), *value]))
-            elif isinstance(value, Mapping) and isinstance(facts.get(key), Mapping):
-                value = {**facts[key], **value}
-            facts[key] = value
-    return facts
-
-
 def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str | Path]) -> RunRecord:
     """Copy files that are named by their endings to their final names, and complete their sidecars."""
     targets = {_target(record, Path(file).name): Path(file) for file in files}
@@ -88,7 +75,7 @@ def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str |
         _remove_results(output_dir, earlier)
     # Listing the files first lets a later run clear them away if this one is killed.
     write_record(output_dir, replace(record, error=_UNFINISHED, facts={}))
-    shared = {key: value for key, value in record.facts.items() if not key.startswith("Report")}
+    shared = {key: value for key, value in stored_facts(record.facts).items() if not key.startswith("Report")}
     shared.update(SOFTWARE)
     for name, file in targets.items():
         if file.suffix != ".json":

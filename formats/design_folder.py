@@ -5,11 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..errors import UsageError
+from ..errors import InputError, UsageError
 from .text import read_json, shown
 
 FORMAT_VERSION = 1
 DESIGN_FILE, SIDECAR_FILE = "design.json", "asl.json"
+
+
+class NewerDesignError(UsageError, InputError):
+    """Both kinds, since designs are given as options to some commands and as input to others."""
 
 
 def read_description(folder: Path) -> dict[str, Any]:
@@ -18,8 +22,9 @@ def read_description(folder: Path) -> dict[str, Any]:
     content = read_json(path) if path.is_file() else {}
     version = content.get("FormatVersion")
     if isinstance(version, int | float) and version > FORMAT_VERSION:
-        raise UsageError(
-            f"{path}: FormatVersion is {shown(version)}, and this aslflow reads {FORMAT_VERSION}. Upgrade it."
+        raise NewerDesignError(
+            f"{path}: FormatVersion is {shown(version)}, and this aslflow reads {FORMAT_VERSION}. "
+            "Upgrade aslflow."
         )
     return content
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..messages import Message
 from ..models.anatomy.volume import Volume, move
 from .anatomy import AnatomySource, Space
 from .anatomy_manifest import load_volume, upright
@@ -56,22 +57,29 @@ class Placement:
             raise InputError(f"the derivatives have no res-{space.res} image, and that is not a voxel size")
         return reference.grid(space.voxel_size)
 
-    def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, str | None]:
+    def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, Message | None]:
         """The space to take an atlas as being in, and what is in doubt about that."""
         if atlas.space is not None:
             known = [space.name for space in self.anatomy.spaces] if self.anatomy else []
             if atlas.space in (*known, TEMPLATE) or not is_adult_mni(atlas.space):
                 return atlas.space, None
             return TEMPLATE, (
-                f"{atlas.image.name} is in {atlas.space} space and was placed as if in {TEMPLATE}, which can "
-                "differ by a few millimetres. Pass --derivatives with that space to place it exactly."
+                Message(
+                    "atlas-space-approximated",
+                    f"{atlas.image.name} is in {atlas.space} space and was placed as if in {TEMPLATE}, "
+                    "which can differ by a few millimetres. Pass --derivatives with that space to place it "
+                    "exactly.",
+                )
             )
         if _same_grid(labels, upright(self.asl)):
             return NATIVE, None
         space = T1W if _same_grid(labels, load_volume(self._registered().t1w)) else TEMPLATE
         return space, (
-            f"{atlas.image.name} does not state its space and was taken to be in {space}. "
-            f"Put _space-{space}, or the right space, in its name."
+            Message(
+                "atlas-space-assumed",
+                f"{atlas.image.name} does not state its space and was taken to be in {space}. "
+                f"Put _space-{space}, or the right space, in its name.",
+            )
         )
 
     def _registered(self) -> AnatomySource:

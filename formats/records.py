@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from .atomic import write_json
 from .bids import names
+from .facts import Facts, restored_facts, stored_facts
 from .text import read_json
 
 FORMAT_VERSION = 1
@@ -27,7 +27,7 @@ class RunRecord:
     files
         What it wrote, relative to the output folder.
     facts
-        What the steps recorded, with their Warnings and Notes.
+        What the steps recorded, as in the sidecars. Each of its ``Warnings`` and ``Notes`` has a ``code``.
     digest
         Of the input files, the options and the version.
     """
@@ -35,7 +35,7 @@ class RunRecord:
     source: str
     error: str | None = None
     files: tuple[str, ...] = ()
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: Facts = field(default_factory=lambda: Facts())
     digest: str = ""
 
     @property
@@ -59,7 +59,12 @@ def write_record(output_dir: str | Path, record: RunRecord) -> Path:
     content = {"Source": record.source, "Error": record.error, "Digest": record.digest}
     return write_json(
         record_path(output_dir, record.source),
-        {"FormatVersion": FORMAT_VERSION, **content, "Files": record.files, "Facts": record.facts},
+        {
+            "FormatVersion": FORMAT_VERSION,
+            **content,
+            "Files": record.files,
+            "Facts": stored_facts(record.facts),
+        },
     )
 
 
@@ -84,8 +89,8 @@ def _read(path: Path) -> RunRecord:
             source=content["Source"],
             error=content["Error"],
             files=tuple(content["Files"]),
-            facts=content["Facts"],
+            facts=restored_facts(content["Facts"]),
             digest=content["Digest"],
         )
-    except (KeyError, TypeError) as error:
+    except (AttributeError, KeyError, TypeError) as error:
         raise InputError(f"{path}: this record is damaged. Delete it and process the run again.") from error

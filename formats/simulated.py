@@ -13,7 +13,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError, UsageError
 from ..models.acquisition import Acquisition
-from ..models.motion.rigid import PARAMETER_NAMES
+from ..models.preprocessing.motion.rigid import PARAMETER_NAMES
 from ..models.simulation.series import M0_REPETITION_TIME, Scan
 from .atomic import PARTIAL_PREFIX, write_json, write_text
 from .bids.sidecar import acquisition_to_sidecar

@@ -18,6 +18,7 @@ from ..formats.images import save_image
 from ..formats.spaces import TEMPLATE
 from ..formats.template import load_template
 from ..formats.transforms import write_itk_composite
+from ..messages import Message
 from ..models.anatomy.normalisation import Normalisation, Template, register_brain, register_head
 from ..models.anatomy.preprocessing import preprocess
 from ..models.anatomy.volume import Volume
@@ -74,10 +75,11 @@ class PrepareAnatomy(Step):
         self.warn(*source.warnings)
         self.note(*source.notes)
         self._figures: list[Path] = []
-        self.record.update(
-            Anatomy={"T1w": source.t1w.name, "Route": "derivatives" if source.mask else "raw T1w"},
-            ReportMethods={"anatomy": _REUSED_METHOD if source.mask else _OWN_METHOD},
-        )
+        self.record["Anatomy"] = {
+            "T1w": source.t1w.name,
+            "Route": "derivatives" if source.mask else "raw T1w",
+        }
+        self.describe("anatomy", _REUSED_METHOD if source.mask else _OWN_METHOD)
         anatomy = self._reuse(source) if source.mask else self._process(source)
         return {
             "anatomy_file": write_manifest(self.folder / "anatomy.json", anatomy, self._figures, self.record),
@@ -124,7 +126,12 @@ class PrepareAnatomy(Step):
         try:
             normalisation, score = register_brain(brain, template, register_head(brain, template))
         except InputError as error:
-            self.warn(f"{source.t1w.name} could not be registered to {TEMPLATE}: {error}.")
+            self.warn(
+                Message(
+                    "template-registration-failed",
+                    f"{source.t1w.name} could not be registered to {TEMPLATE}: {error}.",
+                )
+            )
             return source
         return replace(source, spaces=(*others, self._template_space(t1w, template, normalisation, score)))
 
@@ -139,7 +146,7 @@ class PrepareAnatomy(Step):
             figures.template_figure(found.to_template(t1w), near.brain, near.tissues[..., 1], TEMPLATE)
         )
         self.record["Anatomy"]["TemplateCorrelation"] = round(score, 3)
-        self.record["ReportMethods"]["template"] = _TEMPLATE_METHOD
+        self.describe("template", _TEMPLATE_METHOD)
         return Space(TEMPLATE, forward, self._template_grid(template))
 
     def _template_grid(self, template: Template) -> tuple[tuple[str, Path], ...]:
@@ -149,16 +156,17 @@ class PrepareAnatomy(Step):
         self._figures.append(self.save_figure(figure))
 
 
-def _tissue_doubts(source: AnatomySource, t1w: Volume, tissues: Volume) -> list[str]:
+def _tissue_doubts(source: AnatomySource, t1w: Volume, tissues: Volume) -> list[Message]:
     """Registration fits any order of the tissues equally well, so only the T1w can show a wrong one."""
     grey, white, csf = (
         float(np.median(t1w.data[pure])) if pure.any() else np.nan
         for pure in np.moveaxis(tissues.data > 0.5, -1, 0)
     )
-    doubt = (
+    doubt = Message(
+        "tissues-mislabelled",
         f"The tissue maps may be mislabelled: in {source.t1w.name}, CSF, grey and white matter read "
         f"{csf:.3g}, {grey:.3g} and {white:.3g}, and past infancy each is brighter than the one before. "
-        f"Check {source.tissues[0].name}; in a dseg, 1 must be grey matter, 2 white matter and 3 CSF."
+        f"Check {source.tissues[0].name}; in a dseg, 1 must be grey matter, 2 white matter and 3 CSF.",
     )
     return [doubt] if csf > grey or grey > white else []
 

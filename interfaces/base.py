@@ -17,8 +17,11 @@ from nipype.interfaces.base import (
 from threadpoolctl import threadpool_limits
 
 from .. import __version__
+from ..errors import Failure
 from ..formats.atomic import write_json, write_text
+from ..formats.facts import Facts, FigureFacts
 from ..formats.images import save_image
+from ..messages import Message
 
 if TYPE_CHECKING:
     from ..reports.figures import RunFigure
@@ -40,7 +43,7 @@ class StepOutputs(TraitedSpec):
     """Outputs of every step."""
 
     derivatives = traits.List(File(exists=True), desc="files to publish, each named by its BIDS ending")
-    record = traits.Dict(desc="JSON-ready facts for sidecars and reports, with Warnings and Notes")
+    record = traits.Dict(desc="Facts for sidecars and reports, with Warnings and Notes")
 
 
 class Step(SimpleInterface):
@@ -61,10 +64,15 @@ class Step(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         self.folder = Path(runtime.cwd)
         self.derivatives: list[str] = []
-        self.record: dict[str, Any] = {"Warnings": [], "Notes": []}
+        self.record: Facts = {"Warnings": [], "Notes": []}
         # One BLAS thread keeps sums in one order, so that results do not depend on the thread count.
         with threadpool_limits(1):
-            outputs = self.execute()
+            try:
+                outputs = self.execute()
+            except BaseException as error:
+                # Of an exception Nipype keeps only text, but it saves the runtime whole.
+                runtime.failure = Failure.of(error)
+                raise
         self._results.update(derivatives=self.derivatives, record=self.record)
         self._results.update({name: str(v) if isinstance(v, Path) else v for name, v in outputs.items()})
         return runtime
@@ -74,13 +82,17 @@ class Step(SimpleInterface):
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
 
-    def warn(self, *messages: str) -> None:
+    def warn(self, *messages: Message) -> None:
         """Cast doubt on the numbers: on the terminal, in the sidecars and at the top of the report."""
         self.record["Warnings"].extend(messages)
 
-    def note(self, *messages: str) -> None:
+    def note(self, *messages: Message) -> None:
         """Record a choice that the user should know of."""
         self.record["Notes"].extend(messages)
+
+    def describe(self, topic: str, sentence: str) -> None:
+        """Add a sentence to the report's methods paragraph."""
+        self.record.setdefault("ReportMethods", {})[topic] = sentence
 
     def publish(self, path: Path, metadata: dict[str, Any] | None = None) -> Path:
         """Mark a file in ``self.folder`` as a derivative, with its own sidecar entries."""
@@ -97,6 +109,6 @@ class Step(SimpleInterface):
     def save_figure(self, figure: RunFigure) -> Path:
         """Save a figure, and record its title and caption for the report."""
         path = write_text(self.folder / f"{figure.ending}.svg", figure.svg)
-        entry = {"Title": figure.title, "Caption": figure.caption}
+        entry: FigureFacts = {"Title": figure.title, "Caption": figure.caption}
         self.record.setdefault("ReportFigures", {})[path.name] = entry
         return path

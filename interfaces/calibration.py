@@ -10,10 +10,11 @@ from nipype.interfaces.base import File, traits
 from ..errors import InputError
 from ..formats.bids.run import M0Source
 from ..formats.images import Image, load_image, save_image
-from ..models import calibration
+from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
-from ..models.masking import head_width
+from ..models.preprocessing import calibration
+from ..models.preprocessing.masking import head_width
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import load_t1_map
 
@@ -88,7 +89,7 @@ class Calibration(Step):
         fwhm = self.inputs.smooth_kernel
         if fwhm is None:
             fwhm = calibration.default_smoothing(self.mask, self.series.voxel_size)
-        self.record["M0"].update(RecoveryTimes=sorted(set(times.tolist())), SmoothingFWHM=fwhm)
+        self.record["M0"].update({"RecoveryTimes": sorted(set(times.tolist())), "SmoothingFWHM": fwhm})
         smoothed = f", and smoothed by {fwhm:g} mm FWHM inside the brain" if fwhm else ""
         self._describe(f"M0 was taken from {_SOURCES[kind]}, {how}{smoothed}.")
         return calibration.smooth_m0(m0, self.mask, self.series.voxel_size, fwhm)
@@ -115,30 +116,44 @@ class Calibration(Step):
         if self.inputs.source.inverted:
             return signals, times
         if (blank := calibration.blank_volumes(signals, times, self.inputs.constants.t1_tissue)).any():
-            self.warn(f"Left out {blank.sum()} of the {len(blank)} volumes that serve as M0: no signal.")
+            self.warn(
+                Message(
+                    "m0-blank",
+                    f"Left out {blank.sum()} of the {len(blank)} volumes that serve as M0: no signal.",
+                )
+            )
             signals, times = signals[:, ~blank], times[~blank]
         if (ratio := calibration.repeat_ratio(signals, times)) > _CLEARLY_BRIGHTER:
             self.warn(
-                f"The volumes that serve as M0 differ {ratio:.2g}-fold in brightness at the same "
-                "RepetitionTimePreparation, so CBF may be wrongly scaled. Check that each is an unsuppressed "
-                "image of the same gain, and keep only those."
+                Message(
+                    "m0-repeats-differ",
+                    f"The volumes that serve as M0 differ {ratio:.2g}-fold in brightness at the same "
+                    "RepetitionTimePreparation, so CBF may be wrongly scaled. Check that each is an "
+                    "unsuppressed image of the same gain, and keep only those.",
+                )
             )
         return signals, times
 
     def _compare_with_controls(self, m0: np.ndarray) -> None:
         if self._suppressed(m0):
             self.warn(
-                "BackgroundSuppression is false, but the controls are far darker than M0. If they were "
-                "suppressed, correct the sidecar: the label that each pulse costs was not allowed for. "
-                "If not, M0 is on another scale: see --m0-scale."
+                Message(
+                    "controls-dark",
+                    "BackgroundSuppression is false, but the controls are far darker than M0. If they were "
+                    "suppressed, correct the sidecar: the label that each pulse costs was not allowed for. "
+                    "If not, M0 is on another scale: see --m0-scale.",
+                )
             )
         controls, level = self.inputs.acquisition.indices("control"), np.median(m0) * self.inputs.m0_scale
         if len(controls) and level > 0:
             ratio = np.median(self.series.data[self.mask][:, controls].mean(axis=1)) / level
             if ratio > _CLEARLY_BRIGHTER:
                 self.warn(
-                    f"The controls are {ratio:.2g} times as bright as M0, which tissue cannot be. M0 is on "
-                    "another scale or was suppressed, so CBF reads too high: see --m0-scale."
+                    Message(
+                        "controls-bright",
+                        f"The controls are {ratio:.2g} times as bright as M0, which tissue cannot be. M0 is "
+                        "on another scale or was suppressed, so CBF reads too high: see --m0-scale.",
+                    )
                 )
 
     def _suppressed(self, m0: np.ndarray | None) -> bool:
@@ -162,12 +177,17 @@ class Calibration(Step):
         if self.inputs.m0_scale != 1 and self.record["M0"]["Kind"] != "absent":
             text += f" It was multiplied by {self.inputs.m0_scale:g}."
         self.record["M0"]["Description"] = text
-        self.record["ReportMethods"] = {"calibration": text}
+        self.describe("calibration", text)
 
     def _relative(self, reason: str) -> dict[str, Any]:
         self.record["M0"] = {"Kind": "absent"}
         self._describe("There was no usable M0, so CBF is relative.")
-        self.warn(f"{reason}. CBF is relative, not in mL/100 g/min, and keeps the receive coil's shading.")
+        self.warn(
+            Message(
+                "cbf-relative",
+                f"{reason}. CBF is relative, not in mL/100 g/min, and keeps the receive coil's shading.",
+            )
+        )
         return {"m0_file": None, "m0_measured": False, "relative": True}
 
     def _calibrated(self, m0: np.ndarray, measured: bool, publish: bool = True) -> dict[str, Any]:
@@ -214,7 +234,11 @@ class M0Scaling(Step):
         if not trusted.all():
             report = self.warn if trusted.mean() < 0.98 else self.note
             report(
-                f"{(~trusted).sum()} brain voxels have almost no M0, so their perfusion signal was set to 0."
+                Message(
+                    "m0-near-zero",
+                    f"{(~trusted).sum()} brain voxels have almost no M0, so their perfusion signal was set "
+                    "to 0.",
+                )
             )
         differences *= (trusted * constants.partition_coefficient / m0)[:, None]
         return {

@@ -14,9 +14,10 @@ from ..formats.anatomy_manifest import load_anatomy, read_manifest
 from ..formats.atomic import write_bytes
 from ..formats.images import load_image, save_image
 from ..formats.transforms import write_itk_transforms
+from ..messages import Message
 from ..models.anatomy.coregistration import Coregistration, coregister
 from ..models.anatomy.volume import Volume
-from ..models.masking import brain_mask
+from ..models.preprocessing.masking import brain_mask
 from ..reports.anatomy import coregistration_figure
 from .base import Step, StepInputs, StepOutputs, optional_file
 
@@ -68,22 +69,29 @@ class Coregister(Step):
                 raise InputError(result.problem)
         except (InputError, np.linalg.LinAlgError) as error:
             self.warn(
-                f"Registration to {facts['Anatomy']['T1w']} failed: {error}. The maps in ASL space stand, "
-                "without anything that needs anatomy. Check that both scans are of the same head."
+                Message(
+                    "coregistration-failed",
+                    f"Registration to {facts['Anatomy']['T1w']} failed: {error}. The maps in ASL space "
+                    "stand, without anything that needs anatomy. Check that both scans are of the same head.",
+                )
             )
             return nothing
         self.warn(*_doubts(result, reference, whole))
         images = "reference was" if perfusion is None else "reference and perfusion-weighted images were"
-        self.record["ReportMethods"]["coregistration"] = (
-            f"The ASL {images} rigidly registered to the tissue maps, without distortion correction."
+        self.describe(
+            "coregistration",
+            f"The ASL {images} rigidly registered to the tissue maps, without distortion correction.",
         )
         return self._save(result, mask, reference.affine)
 
     def _describe(
         self, result: Coregistration, reference: Volume, perfusion: np.ndarray | None, tissues: Volume
     ) -> None:
-        scores = {"Overlap": round(result.overlap, 3), "TissueCorrelation": round(result.agreement, 3)}
-        self.record["Coregistration"] = {**scores, "Succeeded": result.problem is None}
+        self.record["Coregistration"] = {
+            "Overlap": round(result.overlap, 3),
+            "TissueCorrelation": round(result.agreement, 3),
+            "Succeeded": result.problem is None,
+        }
         caption = (
             f"{'Rejected, and not used. ' if result.problem else ''}The outlines are the T1w's. "
             f"The brain masks overlap by {result.overlap:.2f} (Dice); the tissue pattern correlates by "
@@ -118,7 +126,7 @@ class Coregister(Step):
         }
 
 
-def _doubts(result: Coregistration, reference: Volume, mask: np.ndarray) -> list[str]:
+def _doubts(result: Coregistration, reference: Volume, mask: np.ndarray) -> list[Message]:
     doubts = []
     if result.overlap < _DOUBTFUL_OVERLAP:
         doubts.append(f"their brain masks overlap by only {result.overlap:.2f} (Dice)")
@@ -130,5 +138,8 @@ def _doubts(result: Coregistration, reference: Volume, mask: np.ndarray) -> list
     thickness = (reference.spacing * reference.cropped(reference.box(mask)).shape).min()
     if thickness < _THIN_SLAB_MM:
         doubts.append(f"a slab of {thickness:.3g} mm can be misplaced by several millimetres")
-    text = f"Registration to the T1w is in doubt: {'; '.join(doubts)}. Check the outlines in the report."
+    text = Message(
+        "coregistration-doubtful",
+        f"Registration to the T1w is in doubt: {'; '.join(doubts)}. Check the outlines in the report.",
+    )
     return [text] if doubts else []

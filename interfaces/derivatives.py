@@ -7,7 +7,8 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
-from ..formats.derivatives import merge_facts, publish_run
+from ..formats.derivatives import publish_run
+from ..formats.facts import merge_facts
 from ..formats.records import RunRecord
 from .base import Step, StepInputs, StepOutputs
 

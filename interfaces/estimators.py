@@ -26,7 +26,7 @@ class NLE2Fit(Fit):
     estimator = "nle2"
 
     def estimate(self, data: FitInput) -> Estimate:
-        from ..models.estimators.least_squares import fit_nle2
+        from ..models.estimators.least_squares.fit import fit_nle2
 
         return fit_nle2(data)
 
@@ -43,7 +43,7 @@ class NLE3Fit(Fit):
         return timing is not None and not timing.bolus_known
 
     def estimate(self, data: FitInput) -> Estimate:
-        from ..models.estimators.least_squares import fit_nle3
+        from ..models.estimators.least_squares.fit import fit_nle3
 
         return fit_nle3(data)
 
@@ -59,7 +59,7 @@ class BayesFit(Fit):
     estimator = "bayes"
 
     def estimate(self, data: FitInput) -> Estimate:
-        from ..models.estimators.bayes import fit_bayes
+        from ..models.estimators.bayes.fit import fit_bayes
 
         return fit_bayes(data, spatial_prior=self.inputs.spatial_prior)
 
@@ -77,6 +77,6 @@ class TwoStageFit(Fit):
     needs_series = True
 
     def estimate(self, data: FitInput) -> Estimate:
-        from ..models.estimators.two_stage import fit_two_stage
+        from ..models.estimators.two_stage.fit import fit_two_stage
 
         return fit_two_stage(data, compartments=self.inputs.compartments, single_pass=self.inputs.single_pass)

@@ -12,8 +12,8 @@ from ..errors import InputError
 from ..formats.images import load_image, save_image
 from ..formats.network import read_networks, write_networks
 from ..formats.network_cache import cache_name, cached_networks
+from ..messages import Message
 from ..models.acquisition import Acquisition
-from ..models.compiled import map_chunks
 from ..models.constants import Constants
 from ..models.estimators.choice import FINGERPRINT_ESTIMATORS
 from ..models.estimators.contract import Estimate, FitInput
@@ -21,6 +21,7 @@ from ..models.fingerprint.estimators import fit_network, fit_network_paper
 from ..models.fingerprint.filtering import high_pass, normalise
 from ..models.fingerprint.networks import Networks
 from ..models.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
+from ..models.numerics.compiled import map_chunks
 from ..reports.fingerprint import fingerprint_figure
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import Fit, FitInputs
@@ -114,10 +115,19 @@ class NetworkInference(Fit):
         assert data.series is not None
         means = (np.mean(signal, axis=0, dtype=float) for signal in (data.series, estimate.predicted))
         self.publish(self.save_figure(fingerprint_figure(*means)))
-        self.note("The fingerprinting estimators have been validated in simulation only.")
+        self.note(
+            Message(
+                "fingerprint-unvalidated",
+                "The fingerprinting estimators have been validated in simulation only.",
+            )
+        )
         if data.m0 is not None and data.m0_measured:
             self.note(
-                "M0 was fitted to the fingerprints, so the M0 scan and --m0-scale do not affect the maps."
+                Message(
+                    "fingerprint-own-m0",
+                    "M0 was fitted to the fingerprints, so the M0 scan and --m0-scale do not affect the "
+                    "maps.",
+                )
             )
         return estimate
 

@@ -9,9 +9,11 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
+from ..formats.facts import merge_facts
 from ..formats.images import Image, load_image, save_image
+from ..messages import Message
 from ..models.acquisition import Acquisition
-from ..models.constants import Constants
+from ..models.constants import ConstantFacts, Constants
 from ..models.estimators.contract import MAP_NAMES, UNITS, Estimate, FitInput
 from ..models.estimators.relative import RELATIVE_MAPS, relative_estimate
 from ..models.estimators.tissue_t1 import t1_from_map, t1_from_tissues
@@ -105,12 +107,10 @@ class Fit(Step):
         self.warn(*estimate.warnings)
         self.note(*estimate.notes)
         self.record.update(
-            Estimator=self.estimator,
-            Model=estimate.model,
-            Equation=estimate.equation,
-            ReportMethods={"fit": f"Perfusion was quantified by {estimate.model}."},
-            **estimate.details,
+            {"Estimator": self.estimator, "Model": estimate.model, "Equation": estimate.equation}
         )
+        self.record = merge_facts([self.record, estimate.details])
+        self.describe("fit", f"Perfusion was quantified by {estimate.model}.")
         predicted = self._volume(estimate.predicted)
         return {
             "maps": maps,
@@ -143,7 +143,11 @@ class Fit(Step):
             self.record["ReportUnusedConstants"] = ["T1Tissue"]
             if path or by_tissue or dict(data.constants.sources).get("t1_tissue", "").startswith("option"):
                 self.note(
-                    f"The {self.estimator} estimator has no tissue T1, so --t1-tissue acts on M0 at most."
+                    Message(
+                        "t1-tissue-unused",
+                        f"The {self.estimator} estimator has no tissue T1, so --t1-tissue acts on M0 at "
+                        "most.",
+                    )
                 )
             return None
         if path is not None:
@@ -160,16 +164,19 @@ class Fit(Step):
             source = f"{by_tissue[0]:g} s in grey and {by_tissue[1]:g} s in white matter"
         else:
             return None
-        entry = {"Value": round(float(np.median(t1)), 4), "Source": f"option --t1-tissue: median of {source}"}
+        entry: ConstantFacts = {
+            "Value": round(float(np.median(t1)), 4),
+            "Source": f"option --t1-tissue: median of {source}",
+        }
         self.record["Constants"] = {"T1Tissue": entry}
         return t1
 
 
-def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[str]]:
+def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:
     """A ``--t1-tissue`` map's seconds over the mask's voxels, and warnings about it."""
     image = load_image(path, ndim=3)
     try:
         t1, warnings = t1_from_map(image.data, image.affine, mask.data > 0, mask.affine, fallback)
     except InputError as error:
         raise InputError(f"{path} (--t1-tissue): {error}") from None
-    return t1, [f"{path} (--t1-tissue): {warning}" for warning in warnings]
+    return t1, [warning.about(f"{path} (--t1-tissue)") for warning in warnings]

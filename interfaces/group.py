@@ -10,6 +10,7 @@ from nipype.interfaces.base import Directory, File, traits
 
 from ..errors import UsageError
 from ..formats.records import RunRecord, read_records, record_path
+from ..messages import Message
 from ..reports.group import group_rows, write_group_page, write_group_table
 from .base import Step, StepInputs, StepOutputs
 from .group_maps import write_group_maps
@@ -64,8 +65,9 @@ class GroupSummary(Step):
 
 def _orphaned(record: RunRecord) -> RunRecord:
     """A run that was renamed or withdrawn would otherwise count unnoticed."""
-    warning = (
+    warning = Message(
+        "run-withdrawn",
         "The dataset no longer has this run, but its results still count here. To leave it out, delete "
-        f"{record_path('', record.source).as_posix()} from the output folder."
+        f"{record_path('', record.source).as_posix()} from the output folder.",
     )
     return replace(record, facts={**record.facts, "Warnings": [warning, *record.facts.get("Warnings", ())]})

@@ -14,8 +14,8 @@ from ..formats.atomic import write_json
 from ..formats.images import Image, load_image, save_image
 from ..formats.records import RunRecord
 from ..models.estimators.contract import MAP_NAMES, UNITS
-from ..models.group import RunningMoments
-from ..models.resampling import resample
+from ..models.numerics.resampling import resample
+from ..models.quality.group_statistics import RunningMoments
 from ..reports.colours import map_scale
 from ..reports.figures import RunFigure
 from ..reports.mosaic import mosaic

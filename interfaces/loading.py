@@ -11,9 +11,10 @@ from nipype.interfaces.base import File, traits
 from ..errors import InputError
 from ..formats.bids.run import Run
 from ..formats.images import load_image, save_image
+from ..messages import Message
 from ..models.acquisition import Acquisition
-from ..models.cleaning import fill_missing
-from ..models.motion.estimation import contrast_groups
+from ..models.preprocessing.missing_samples import fill_missing
+from ..models.preprocessing.motion.estimation import contrast_groups
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -43,7 +44,11 @@ class LoadRun(Step):
         self.note(*run.notes)
         if self.inputs.ignore_slice_timing and any(acquisition.slice_offsets):
             acquisition = replace(acquisition, slice_offsets=np.zeros(len(acquisition.slice_offsets)))
-            self.warn("Slice timing was ignored on request, so later slices read low.")
+            self.warn(
+                Message(
+                    "slice-timing-ignored", "Slice timing was ignored on request, so later slices read low."
+                )
+            )
         path = self.inputs.asl_file or run.image
         image = load_image(path, 4, keep_nan=True)
         if image.data.shape[3] != len(acquisition):
@@ -52,7 +57,12 @@ class LoadRun(Step):
         image.data[..., unused] = 0
         usable, filled = fill_missing(image.data, contrast_groups(acquisition))
         if filled:
-            self.note(f"{filled} NaN samples were replaced by the mean of their voxel's repeats.")
+            self.note(
+                Message(
+                    "samples-filled",
+                    f"{filled} NaN samples were replaced by the mean of their voxel's repeats.",
+                )
+            )
         return {
             "series_file": save_image(self.folder / "series.nii", image.data, image.affine),
             "usable_file": save_image(

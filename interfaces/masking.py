@@ -10,8 +10,8 @@ from nipype.interfaces.base import File, traits
 from ..errors import InputError
 from ..formats.images import Image, load_image, save_image
 from ..models.acquisition import Acquisition
-from ..models.masking import brain_mask, perfused_hull
-from ..models.resampling import resample
+from ..models.numerics.resampling import resample
+from ..models.preprocessing.masking import brain_mask, perfused_hull
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -47,7 +47,7 @@ class BrainMask(Step):
             raise InputError(
                 "No brain was found in the images. Look at them, and pass --mask if it is there."
             )
-        self.record["ReportMethods"] = {"mask": text}
+        self.describe("mask", text)
         np.copyto(series.data, 0, where=~mask[..., None])
         description = "The series after motion correction, inside the brain mask."
         self.publish_image("desc-preproc_asl", series.data, series.affine, Description=description)

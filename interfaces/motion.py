@@ -12,12 +12,18 @@ from ..errors import InputError
 from ..formats.images import Image, load_image, save_image
 from ..formats.tables import write_table
 from ..formats.transforms import write_itk_transforms
+from ..messages import Message
 from ..models.acquisition import Acquisition
-from ..models.masking import share_outside
-from ..models.motion.correction import apply_transforms, remove_interpolation_error
-from ..models.motion.estimation import estimate_motion, register_volumes
-from ..models.motion.rigid import PARAMETER_NAMES, framewise_displacement, grid_centre, rigid_parameters
-from ..models.resampling import resample
+from ..models.numerics.resampling import resample
+from ..models.preprocessing.masking import share_outside
+from ..models.preprocessing.motion.correction import apply_transforms, remove_interpolation_error
+from ..models.preprocessing.motion.estimation import estimate_motion, register_volumes
+from ..models.preprocessing.motion.rigid import (
+    PARAMETER_NAMES,
+    framewise_displacement,
+    grid_centre,
+    rigid_parameters,
+)
 from .base import Step, StepInputs, StepOutputs
 
 _MOST_WITHOUT_M0 = 0.15
@@ -102,7 +108,12 @@ class MotionCorrection(Step):
         reference = series.data[..., acquisition.indices("label", "control")].mean(axis=3)
         transforms = register_volumes(volumes, reference, series.affine, acquisition)
         if any(transform is None for transform in transforms):
-            self.warn(f"{Path(path).name} could not be registered to the series; its header placed it.")
+            self.warn(
+                Message(
+                    "m0-unregistered",
+                    f"{Path(path).name} could not be registered to the series; its header placed it.",
+                )
+            )
         return on_grid(transforms)
 
     def _check_coverage(self, path: str, m0: Image, series: Image) -> None:
@@ -113,8 +124,11 @@ class MotionCorrection(Step):
             and (share := share_outside(series.data.mean(axis=3), covered)) > _MOST_WITHOUT_M0
         ):
             self.warn(
-                f"{Path(path).name} does not cover {share:.0%} of the head in the series, so there is no CBF "
-                "there. If it should, check the position in its header."
+                Message(
+                    "m0-coverage",
+                    f"{Path(path).name} does not cover {share:.0%} of the head in the series, so there is "
+                    "no CBF there. If it should, check the position in its header.",
+                )
             )
 
     def _describe(self, applied: bool, cleaned: bool) -> None:
@@ -126,7 +140,12 @@ class MotionCorrection(Step):
                 "allows local changes of contrast, and resampled once with cubic splines."
             )
         elif self.inputs.enabled:
-            self.note("The series has no label or control volumes to register, so motion was not corrected.")
+            self.note(
+                Message(
+                    "motion-not-estimated",
+                    "The series has no label or control volumes to register, so motion was not corrected.",
+                )
+            )
         if cleaned:
             text += " The remaining interpolation error was fitted from the displacements and removed."
-        self.record["ReportMethods"] = {"motion": text}
+        self.describe("motion", text)

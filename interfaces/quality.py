@@ -10,9 +10,9 @@ from nipype.interfaces.base import File, traits
 from ..formats.bids.run import Run
 from ..formats.images import load_image
 from ..formats.tables import read_table, write_table
-from ..models import quality
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
-from ..models.motion.rigid import PARAMETER_NAMES
+from ..models.preprocessing.motion.rigid import PARAMETER_NAMES
+from ..models.quality import measures as quality
 from ..reports import figures, methods
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .quality_checks import Results, check_cbf, check_flow, check_images
@@ -128,10 +128,9 @@ class QualityControl(Step):
         self.warn(*check_images(data, perfused=not no_flow, user_mask=self.inputs.user_mask))
 
     def _describe(self, data: Results, measures: dict[str, float | None]) -> None:
-        sentences = {"acquisition": methods.acquisition_sentence(data.run, data.acquisition)}
+        self.describe("acquisition", methods.acquisition_sentence(data.run, data.acquisition))
         if measures["qei"] is not None:
-            sentences["quality"] = "The CBF map was rated with the quality evaluation index (Dolui 2024)."
-        self.record["ReportMethods"] = sentences
+            self.describe("quality", "The CBF map was rated with the quality evaluation index (Dolui 2024).")
         self.record["ReportTiming"] = methods.timing_table(data.run, data.acquisition, data.series.voxel_size)
 
     def _draw(self, data: Results, confounds: dict[str, np.ndarray]) -> list[figures.RunFigure]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..formats.bids.run import Run
 from ..formats.images import Image, load_image
-from ..models import plausibility
+from ..messages import Message
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
-from ..models.quality import mean_difference
+from ..models.quality import plausibility
+from ..models.quality.measures import mean_difference
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,7 @@ class Results:
         return plausibility.brain_length(self.mask, self.series.voxel_size)
 
 
-def check_flow(results: Results) -> str | None:
+def check_flow(results: Results) -> Message | None:
     """Whether there is any perfusion signal."""
     if results.differences is None:
         return None
@@ -42,7 +43,7 @@ def check_flow(results: Results) -> str | None:
     return plausibility.no_flow(results.differences, groups, results.mask)
 
 
-def check_cbf(results: Results, measures: Mapping[str, float | None], m0_scale: float) -> str | None:
+def check_cbf(results: Results, measures: Mapping[str, float | None], m0_scale: float) -> Message | None:
     """Whether absolute CBF is physiological, and what might be wrong if it is not."""
     cbf, what = measures["cbf_gm"], "Grey-matter CBF"
     if cbf is None:
@@ -51,16 +52,15 @@ def check_cbf(results: Results, measures: Mapping[str, float | None], m0_scale: 
         return None
     run = results.run
     if run.acquisition.fingerprinting:
-        return (
-            f"{problem} Check that the labeling worked, and that the sidecar holds the schedule that was run."
-        )
-    if not len(run.acquisition.indices(*PERFUSION_TYPES)):
-        return f"{problem} Check the units of the scanner's CBF map."
-    advice = plausibility.scaling_advice(cbf, results.length, m0_scale, run.manufacturer, run.excitations)
-    return f"{problem} {advice}"
+        advice = "Check that the labeling worked, and that the sidecar holds the schedule that was run."
+    elif not len(run.acquisition.indices(*PERFUSION_TYPES)):
+        advice = "Check the units of the scanner's CBF map."
+    else:
+        advice = plausibility.scaling_advice(cbf, results.length, m0_scale, run.manufacturer, run.excitations)
+    return Message("cbf-implausible", f"{problem} {advice}")
 
 
-def check_images(results: Results, *, perfused: bool, user_mask: bool) -> list[str]:
+def check_images(results: Results, *, perfused: bool, user_mask: bool) -> list[Message]:
     """What is wrong with the noise, M0, the mask and the motion."""
     m0 = _stored_m0(results.run)
     perfusion = mean_difference(results.series.data, results.acquisition) if perfused else None

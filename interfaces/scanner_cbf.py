@@ -7,6 +7,7 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from ..formats.images import load_image
+from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.estimators.contract import UNITS
 from .base import Step, StepInputs, StepOutputs
@@ -34,7 +35,8 @@ class ScannerCBF(Step):
         cbf = series.data[..., self.inputs.acquisition.indices("cbf")].mean(axis=3)
         cbf *= load_image(self.inputs.mask_file, 3).data > 0
         text = "CBF is the scanner's own map, masked and otherwise unchanged."
-        self.warn(f"{text} Its model, constants and units could not be checked.")
-        self.record.update(Estimator="scanner", Model=text, ReportMethods={"fit": text})
+        self.warn(Message("scanner-cbf", f"{text} Its model, constants and units could not be checked."))
+        self.record.update({"Estimator": "scanner", "Model": text})
+        self.describe("fit", text)
         path = self.publish_image("cbf", cbf, series.affine, Units=UNITS["cbf"])
         return {"cbf_file": path, "maps": {"cbf": str(path)}}

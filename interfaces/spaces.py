@@ -16,6 +16,7 @@ from ..formats.placement import Placement
 from ..formats.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ..formats.tables import write_table
 from ..formats.transforms import read_itk_affine
+from ..messages import Message
 from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION, correct_partial_volume
 from ..models.anatomy.regions import Regions, sample_within
 from ..models.anatomy.volume import Volume
@@ -63,7 +64,6 @@ class SpatialOutputs(Step):
         placement = Placement(mask)
         if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
-        self._methods = self.record["ReportMethods"] = {}
         maps = [self._load(suffix, mask.data) for suffix in self.inputs.maps]
         if path := self.given("tissue_file"):
             maps += self._correct(mask, load_image(path, 4).data)
@@ -73,7 +73,12 @@ class SpatialOutputs(Step):
             try:
                 self._write_regions(atlas, placement, maps)
             except InputError as error:
-                self.warn(f"No regional table was written for {atlas.image.name}: {str(error).rstrip('.')}.")
+                self.warn(
+                    Message(
+                        "atlas-failed",
+                        f"No regional table was written for {atlas.image.name}: {str(error).rstrip('.')}.",
+                    )
+                )
         return {}
 
     def _load(self, suffix: str, mask: np.ndarray) -> _Map:
@@ -97,9 +102,10 @@ class SpatialOutputs(Step):
             ending, column = f"desc-{relative}pvc{tissue}_cbf", f"{cbf.column}_pvc_{tissue.lower()}"
             self.publish_image(ending, corrected[..., k], mask.affine, **metadata)
             maps.append(_Map(ending, column, corrected[..., k], weights, metadata))
-        self._methods["partial volume"] = (
+        self.describe(
+            "partial volume",
             f"Grey- and white-matter {what} were separated by local linear regression on the tissue "
-            f"fractions (Asllani 2008), with a Gaussian kernel of {KERNEL_FWHM_MM:g} mm FWHM."
+            f"fractions (Asllani 2008), with a Gaussian kernel of {KERNEL_FWHM_MM:g} mm FWHM.",
         )
         return maps
 
@@ -113,7 +119,12 @@ class SpatialOutputs(Step):
                 if not covered.any():
                     raise InputError("its transform puts the brain outside its grid")
             except InputError as error:
-                self.warn(f"No maps were written in {space.name} space: {str(error).rstrip('.')}.")
+                self.warn(
+                    Message(
+                        "space-failed",
+                        f"No maps were written in {space.name} space: {str(error).rstrip('.')}.",
+                    )
+                )
                 continue
             description = "Where this run has values"
             self.publish_image(
@@ -130,9 +141,10 @@ class SpatialOutputs(Step):
                 )
             written.append(space.name)
         if written:
-            self._methods["spaces"] = (
+            self.describe(
+                "spaces",
                 f"The maps were resampled to {' and '.join(dict.fromkeys(written))} space in one linear "
-                "interpolation."
+                "interpolation.",
             )
 
     def _write_regions(self, atlas: Atlas, placement: Placement, maps: list[_Map]) -> None:
@@ -150,7 +162,12 @@ class SpatialOutputs(Step):
             raise InputError(f"in {space} space, none of its regions meets the brain mask")
         self.warn(*filter(None, [doubt]))
         if atlas.table and (unnamed := [str(index) for index in indices if index not in names]):
-            self.warn(f"{atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}.")
+            self.warn(
+                Message(
+                    "atlas-names-missing",
+                    f"{atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}.",
+                )
+            )
         columns = {
             "index": [str(index) for index in indices],
             "name": [names.get(index) or None for index in indices],
@@ -168,4 +185,4 @@ class SpatialOutputs(Step):
         }
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
         self.publish(write_table(self.folder / ending, columns), metadata)
-        self._methods[f"atlas {atlas.name}"] = f"Regional means were taken in the {atlas.name} atlas."
+        self.describe(f"atlas {atlas.name}", f"Regional means were taken in the {atlas.name} atlas.")

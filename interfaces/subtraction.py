@@ -9,10 +9,11 @@ from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
 from ..formats.images import load_image, save_image
+from ..messages import Message
 from ..models.acquisition import Acquisition
-from ..models.drift import drift_warnings
-from ..models.outliers import find_outliers
-from ..models.subtraction import Pairing, check_polarity, list_volumes, pair_volumes
+from ..models.preprocessing.drift import drift_warnings
+from ..models.preprocessing.outliers import find_outliers
+from ..models.preprocessing.subtraction import Pairing, check_polarity, list_volumes, pair_volumes
 from .base import Step, StepInputs, StepOutputs
 
 
@@ -75,7 +76,12 @@ class Subtraction(Step):
         count = f"{rejected.sum()} of {len(rejected)}"
         if volumes:
             tell = self.warn if rejected.mean() > 0.2 else self.note
-            tell(f"Rejected {count} differences as outliers ({list_volumes(volumes)}).")
+            tell(
+                Message(
+                    "outliers-rejected",
+                    f"Rejected {count} differences as outliers ({list_volumes(volumes)}).",
+                )
+            )
         method = "Label images were subtracted from their controls."
         if self.inputs.acquisition.encoding is not None:
             method = "Each time-encoded cycle was decoded into one difference image a block."
@@ -83,5 +89,5 @@ class Subtraction(Step):
             method = "The series held difference images."
         if self.inputs.reject_outliers:
             method += f" Differences far from the others of their delay were rejected ({count})."
-        self.record["ReportMethods"] = {"subtraction": method}
+        self.describe("subtraction", method)
         return rejected

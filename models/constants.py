@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-
-import numpy as np
+from typing import TypedDict
 
 from ..errors import InputError
+from ..messages import Message
 
 LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
 EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95
@@ -23,6 +23,13 @@ _FIELDS = {
 }
 
 
+class ConstantFacts(TypedDict):
+    """A constant as sidecars record it."""
+
+    Value: float
+    Source: str
+
+
 @dataclass(frozen=True)
 class Constants:
     """T1s in seconds, the partition coefficient in mL/g. The defaults are for PCASL at 3 T."""
@@ -33,7 +40,7 @@ class Constants:
     suppression_efficiency: float = 1.0
     partition_coefficient: float = 0.9
     sources: tuple[tuple[str, str], ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
     def __post_init__(self) -> None:
         for name, (key, low, high) in _FIELDS.items():
@@ -45,7 +52,7 @@ class Constants:
         """The share of blood that is inverted and stays so through the suppression pulses."""
         return self.labeling_efficiency * self.suppression_efficiency
 
-    def describe(self) -> dict[str, dict[str, float | str]]:
+    def describe(self) -> dict[str, ConstantFacts]:
         """Each constant's value and source, as sidecars record them."""
         sources = dict(self.sources)
         return {
@@ -102,8 +109,12 @@ def resolve_constants(
         found["suppression_efficiency"] = (1.0, "default: the number of suppression pulses is unknown")
         if overrides.suppression_efficiency is None:
             warnings.append(
-                "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression is ignored "
-                "and CBF may read about 5% low for each pulse. Add it, or pass --suppression-efficiency."
+                Message(
+                    "suppression-pulses-missing",
+                    "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression is "
+                    "ignored and CBF may read about 5% low for each pulse. Add it, or pass "
+                    "--suppression-efficiency.",
+                )
             )
     elif suppression_pulses:
         found["suppression_efficiency"] = (
@@ -115,11 +126,18 @@ def resolve_constants(
         found["t1_blood"] = (1 / (0.52 * overrides.hematocrit + 0.38), "option --hematocrit (Lu 2004)")
         if not (at_3t and 0.38 <= overrides.hematocrit <= 0.46):
             warnings.append(
-                "Blood T1 from --hematocrit is extrapolated beyond 3 T and 0.38 to 0.46 (Lu 2004)."
+                Message(
+                    "hematocrit-extrapolated",
+                    "Blood T1 from --hematocrit is extrapolated beyond 3 T and 0.38 to 0.46 (Lu 2004).",
+                )
             )
     if not at_3t and overrides.t1_tissue is None:
         warnings.append(
-            f"The default tissue T1 is for 3 T and this scan is at {field_strength:.3g} T. Pass --t1-tissue."
+            Message(
+                "t1-tissue-field",
+                f"The default tissue T1 is for 3 T and this scan is at {field_strength:.3g} T. Pass "
+                "--t1-tissue.",
+            )
         )
     for name, value in overrides.given().items():
         found[name] = (value, f"option --{name.replace('_', '-')}")
@@ -131,11 +149,11 @@ def resolve_constants(
 
 
 def _blood_t1(field_strength: float) -> tuple[float, str]:
-    fields, values = np.array(list(_BLOOD_T1_BY_FIELD.items())).T
+    fields, values = zip(*_BLOOD_T1_BY_FIELD.items(), strict=True)
     for field, value in _BLOOD_T1_BY_FIELD.items():
         if math.isclose(field_strength, field, abs_tol=1e-3):
             return value, f"default at {field:g} T"
-    upper = int(np.clip(np.searchsorted(fields, field_strength), 1, len(fields) - 1))
+    upper = 1 if field_strength < fields[1] else 2
     slope = (values[upper] - values[upper - 1]) / (fields[upper] - fields[upper - 1])
     how = "interpolated" if fields[0] < field_strength < fields[-1] else "extrapolated"
     value = values[upper] + slope * (field_strength - fields[upper])

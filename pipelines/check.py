@@ -8,9 +8,10 @@ from pathlib import Path
 from ..errors import AslflowError
 from ..formats.bids.layout import Selection
 from ..formats.images import read_header
+from ..messages import Message
 from ..models.estimators.choice import FINGERPRINT_ESTIMATORS, PASS_THROUGH, choose_estimator
 from ..models.estimators.consensus import late_measurements
-from ..models.subtraction import pair_volumes
+from ..models.preprocessing.subtraction import pair_volumes
 from ..reports.protocol import describe_run
 from .dataset import Job, plan_job
 from .settings import Settings
@@ -21,8 +22,8 @@ class RunCheck:
     """A run as it was understood, or the ``error`` that it would fail with."""
 
     description: dict[str, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()
     error: str | None = None
 
 
@@ -54,7 +55,11 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         )
         notes += pairing.notes
     if "slicetiming" in settings.ignore and run.acquisition.slice_offsets:
-        notes.append("--ignore slicetiming: every slice is given the first one's delay.")
+        notes.append(
+            Message(
+                "slice-timing-ignored", "--ignore slicetiming: every slice is given the first one's delay."
+            )
+        )
     description["anatomy"] = "none" if job.anatomy is None else job.anatomy.t1w.name
     if job.anatomy is not None:
         warnings += job.anatomy.warnings
@@ -62,5 +67,5 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         try:
             read_header(job.anatomy.t1w)
         except AslflowError as error:
-            warnings.append(f"There will be only native-space maps. {error}")
+            warnings.append(Message("anatomy-failed", f"There will be only native-space maps. {error}"))
     return RunCheck(description, tuple(warnings), tuple(notes))

@@ -20,10 +20,11 @@ from ..formats.bids.run import Run
 from ..formats.derivatives import check_outside_dataset, is_current, write_dataset_description
 from ..formats.images import read_header
 from ..formats.spaces import check_spaces
+from ..messages import Message
 from ..models.estimators.choice import FINGERPRINT_ESTIMATORS, choose_estimator
-from .asl import init_asl_wf
 from .provenance import run_digest
 from .settings import Settings
+from .workflows.asl import init_asl_wf
 
 WORKFLOW_NAME = "aslflow_wf"
 _TAKE_TISSUE_T1 = ("nle2", "bayes")
@@ -43,7 +44,7 @@ class Job:
 
     def without_anatomy(self, reason: str) -> Job:
         """This job after its anatomy has failed."""
-        warning = f"Anatomy failed, so there are only native-space maps. {reason}"
+        warning = Message("anatomy-failed", f"Anatomy failed, so there are only native-space maps. {reason}")
         return Job(replace(self.run, warnings=(*self.run.warnings, warning)), None)
 
 
@@ -86,13 +87,20 @@ def _with_remarks(run: Run, anatomy: AnatomySource | None, settings: Settings) -
     """Say when the anatomy is not what the user would take it to be."""
     found = names.entities(run.image)
     if anatomy is None and settings.derivatives and "anat" not in settings.ignore:
-        warning = (
+        warning = Message(
+            "derivatives-missing",
             f"--derivatives has no sub-{found['sub']}/[ses-*/]anat/*_desc-preproc_T1w and the dataset has no "
-            "T1w to use, so there are only native-space maps. Check the folder and the subject's label."
+            "T1w to use, so there are only native-space maps. Check the folder and the subject's label.",
         )
         return replace(run, warnings=(*run.warnings, warning))
     if anatomy and anatomy.name.partition("_ses-")[2] not in ("", found.get("ses")):
-        return replace(run, notes=(*run.notes, f"The anatomy is another session's: {anatomy.t1w.name}."))
+        return replace(
+            run,
+            notes=(
+                *run.notes,
+                Message("anatomy-other-session", f"The anatomy is another session's: {anatomy.t1w.name}."),
+            ),
+        )
     return run
 
 
@@ -145,7 +153,7 @@ def join_jobs(jobs: Iterable[Job], settings: Settings, name: str = WORKFLOW_NAME
 
 def anatomy_workflow(source: AnatomySource, settings: Settings) -> Workflow:
     """The anatomy workflow under its name within a dataset."""
-    from .anatomy import init_anatomy_wf
+    from .workflows.anatomy import init_anatomy_wf
 
     return init_anatomy_wf(source, settings, name=workflow_name(source.name, "anatomy"))
 

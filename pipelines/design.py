@@ -1,4 +1,4 @@
-"""The design workflow: search in parallel, pick, evaluate, export, report."""
+"""Asking for a design, and running its workflow."""
 
 from __future__ import annotations
 
@@ -8,50 +8,18 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from nipype import Merge, Node, Workflow
-
 from ..errors import AslflowError
 from ..formats.design import check_destination, read_given
 from ..interfaces.design import (
     PROGRESS_FILE,
-    EvaluateDesign,
-    ExportDesign,
-    PickDesign,
-    ReportDesign,
-    SearchDesigns,
 )
-from ..models.design.designer import count_searches
 from ..models.design.matching import matching_values
 from ..models.design.options import DesignOptions
 from ..models.design.results import Design, DesignRequest
-from .execution import run_workflow, work_folder
-from .multiproc import WatchedMultiProc
+from .execution.running import run_workflow, work_folder
+from .workflows.design import init_design_wf
 
 _POLL_SECONDS = 0.25
-
-
-def init_design_wf(
-    request: DesignRequest, out_dir: str | Path | None = None, *, nprocs: int = 1, name: str = "design_wf"
-) -> Workflow:
-    """Build the workflow, with the searches shared among ``nprocs`` nodes; the result is the same for any.
-
-    The node ``evaluate`` outputs the ``design``. Without ``out_dir`` nothing is written.
-    """
-    workflow, total = Workflow(name), count_searches(request)
-    evaluate = Node(EvaluateDesign(request=request), "evaluate", run_without_submitting=True)
-    workflow.add_nodes([evaluate])
-    if shares := min(total, nprocs):
-        gather = Node(Merge(shares, ravel_inputs=True), "gather", run_without_submitting=True)
-        pick = Node(PickDesign(), "pick", run_without_submitting=True)
-        for share in range(shares):
-            search = SearchDesigns(options=request.options, tasks=list(range(share, total, shares)))
-            workflow.connect(Node(search, f"search{share}"), "candidates", gather, f"in{share + 1}")
-        workflow.connect([(gather, pick, [("out", "candidates")]), (pick, evaluate, [("best", "best")])])
-    if out_dir is not None:
-        for step, label in ((ExportDesign, "export"), (ReportDesign, "report")):
-            write = Node(step(out_dir=str(Path(out_dir).absolute())), label, run_without_submitting=True)
-            workflow.connect(evaluate, "design", write, "design")
-    return workflow
 
 
 def design_request(
@@ -87,9 +55,11 @@ def run_design(
     searches = [name for name in workflow.list_node_names() if name.startswith("search")]
     with work_folder(None) as work:
         files = [work / workflow.name / name / PROGRESS_FILE for name in searches]
-        plugin = WatchedMultiProc({"n_procs": len(searches)}) if len(searches) > 1 else "Linear"
+        plugin = "MultiProc" if len(searches) > 1 else "Linear"
         with _watching(files, on_progress):
-            return run_workflow(workflow, work, plugin=plugin)["evaluate"].design
+            return run_workflow(workflow, work, plugin=plugin, plugin_args={"n_procs": len(searches)})[
+                "evaluate"
+            ].design
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from nipype import Node, Workflow
 from ..errors import UsageError
 from ..formats.bids.layout import Selection, find_runs
 from ..interfaces.group import GroupSummary
-from .execution import run_workflow, work_folder
+from .execution.running import run_workflow, work_folder
 
 
 def init_group_wf(

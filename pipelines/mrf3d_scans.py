@@ -17,7 +17,7 @@ from ..models.mrf3d.dictionary import find_subspace, group_states
 from ..models.mrf3d.memory import simulation_memory_gb
 from ..models.mrf3d.protocol import Protocol, check_range
 from ..reports.mrf3d import design_page
-from .resources import available_cpus, available_memory_gb
+from .execution.resources import available_cpus, available_memory_gb
 
 FORMATS = ("bart", "ismrmrd", "npy")
 

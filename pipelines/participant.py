@@ -13,20 +13,21 @@ from typing import Any
 
 from nipype import Workflow
 
+from ..errors import Failure
 from ..formats.anatomy import AnatomySource
 from ..formats.bids import names
 from ..formats.bids.layout import Selection, dataset_folder, find_runs
 from ..formats.derivatives import check_outside_dataset
 from ..formats.locks import locked
 from ..formats.records import RunRecord
-from .asl import init_asl_wf
 from .dataset import WORKFLOW_NAME, Job, anatomy_workflow, plan_job, prepare_output
-from .execution import run_workflow, work_folder
-from .ledger import Ledger, Progress
+from .execution.ledger import Ledger, Progress
+from .execution.resources import available_cpus, available_memory_gb
+from .execution.running import run_workflow, work_folder
+from .execution.supervisor import Task, run_tasks
 from .provenance import run_digest
-from .resources import available_cpus, available_memory_gb
 from .settings import Settings
-from .supervisor import Failure, Task, run_tasks
+from .workflows.asl import init_asl_wf
 
 _BASE_GB = 0.4
 _COPIES_OF_SERIES = 6
@@ -78,7 +79,7 @@ def process_dataset(
                 (task for jobs in by_subject for task in scheduler.start(jobs)), nprocs // threads, memory_gb
             )
         else:
-            from .plugins import run_with_plugin
+            from .execution.plugins import run_with_plugin
 
             arguments = {"n_procs": nprocs, "memory_gb": memory_gb, **(plugin_args or {})}
             run_with_plugin(
@@ -102,7 +103,7 @@ class _Scheduler:
             if anatomy is None:
                 yield from (self._run_task(job, None) for job in sharing)
             else:
-                from .anatomy import MEMORY_GB
+                from .workflows.anatomy import MEMORY_GB
 
                 work = partial(_process_anatomy, anatomy, self.settings, self.work)
                 then = partial(self._after_anatomy, sharing)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 from ..formats.anatomy import AnatomySource
 from ..formats.atlas import describe_atlas
 from ..formats.bids.run import Run
+from ..formats.facts import Facts
 from .settings import Settings
 
 
@@ -32,7 +32,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
-def run_facts(run: Run, settings: Settings) -> dict[str, Any]:
+def run_facts(run: Run, settings: Settings) -> Facts:
     """The entries of every sidecar that are known before any step runs."""
     constants = run.constants(settings.constants)
     inputs = [path for path in dict.fromkeys((run.image, *run.inputs)) if path.is_relative_to(run.dataset)]

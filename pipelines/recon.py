@@ -1,4 +1,4 @@
-"""The workflow from raw 3D fingerprinting data to T1, T2 and proton density, and running it."""
+"""Running a 3D fingerprinting reconstruction, so that it can be resumed."""
 
 from __future__ import annotations
 
@@ -8,29 +8,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
-from nipype import IdentityInterface, Node, Workflow
 
 from ..errors import InputError, UsageError
 from ..formats.atomic import write_text
 from ..formats.bids.names import entities
 from ..formats.derivatives import write_dataset_description
+from ..formats.facts import Facts
 from ..formats.mrf3d.arrays import require_recon_extra
-from ..formats.mrf3d.design import DESIGN_FILE
-from ..formats.mrf3d.fields import b0_sidecar, read_b0, read_b1
+from ..formats.mrf3d.fields import read_b0, read_b1
 from ..formats.mrf3d.scan import ScanFiles, open_scan
 from ..formats.text import read_json
 from ..interfaces.mrf3d.base import Progress, no_progress
-from ..interfaces.mrf3d.maps import MatchDictionary, WriteMaps
-from ..interfaces.mrf3d.preparation import Calibrate, LoadKspace
-from ..interfaces.mrf3d.reconstruction import SlidingWindow, SubspaceReconstruction
 from ..models.mrf3d.memory import memory_needed_gb
 from ..models.mrf3d.options import ReconOptions
-from .execution import run_workflow
-from .resources import available_cpus, available_memory_gb
-from .wiring import Chain
+from .execution.resources import available_cpus, available_memory_gb
+from .execution.running import run_workflow
+from .workflows.recon import init_recon_wf
 
 _KEPT_ENTITIES = ("sub", "ses", "acq", "rec", "run")
 
@@ -41,47 +36,7 @@ class ReconResult:
 
     maps: dict[str, Path]
     report: Path
-    facts: dict[str, Any]
-
-
-def init_recon_wf(
-    scan: ScanFiles,
-    output_dir: str | Path,
-    options: ReconOptions | None = None,
-    *,
-    prefix: str = "sub-01/anat/sub-01",
-    checkpoint: Path | None = None,
-    n_threads: int = 1,
-    progress: Progress = no_progress,
-    name: str = "recon_wf",
-) -> Workflow:
-    """Load, calibrate, reconstruct, match and write. The node ``write`` gives ``maps`` and ``report``."""
-    options = options or ReconOptions()
-    inputnode = Node(IdentityInterface(["in_files"]), "inputnode")
-    inputnode.inputs.in_files = list(map(str, _files_read(scan)))
-    chain = Chain(
-        name,
-        inputnode,
-        scan=scan,
-        options=options,
-        rank=options.rank,
-        virtual_coils=options.virtual_coils,
-        b0_map=scan.b0 and str(scan.b0),
-        b1_map=scan.b1 and str(scan.b1),
-        checkpoint=str(checkpoint.absolute()) if checkpoint else "",
-        output_dir=str(Path(output_dir).absolute()),
-        prefix=prefix,
-        num_threads=n_threads,
-        progress=progress,
-    )
-    method = SubspaceReconstruction if options.method == "subspace" else SlidingWindow
-    steps = {"load": LoadKspace, "calibrate": Calibrate, "reconstruct": method, "match": MatchDictionary}
-    for step_name, step in steps.items():
-        chain.add(Node(step(), step_name))
-    write = Node(WriteMaps(), "write")
-    chain.add(write)
-    chain.gather(write, "records", "record")
-    return chain.workflow
+    facts: Facts
 
 
 def reconstruct(
@@ -134,13 +89,6 @@ def _check_request(files: ScanFiles, options: ReconOptions, memory_gb: float) ->
     for path, read in ((files.b0, read_b0), (files.b1, read_b1)):
         if path is not None:
             read(path)
-
-
-def _files_read(scan: ScanFiles) -> list[Path]:
-    """The named files and their companions, so that a change to any of them starts the work anew."""
-    companions = [path.with_suffix(".hdr") for path in scan.paths if path.suffix == ".cfl"]
-    companions += [scan.design_folder / DESIGN_FILE, *([b0_sidecar(scan.b0)] if scan.b0 else [])]
-    return [*scan.paths, *filter(Path.is_file, companions)]
 
 
 def _check_not_another_scan(sidecar: Path, kspace: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..models.acquisition import Acquisition
 from ..models.estimators.contract import MAP_NAMES
-from ..models.quality import repeat_variance
+from ..models.quality.measures import repeat_variance
 from .charts import COLOURS, Panel, Trace, chart
 from .colours import map_scale
 from .mosaic import Outline, mosaic

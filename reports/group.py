@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from ..formats.atomic import write_text
 from ..formats.bids.names import entities, stem
 from ..formats.records import RunRecord
 from ..formats.tables import write_table
-from ..models.group import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
-from ..models.quality import MEASURES, Measure
+from ..models.quality.group_statistics import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
+from ..models.quality.measures import MEASURES, Measure
 from .figures import RunFigure
 from .page import image_uri, render
 from .verdict import MISSING, Verdict, verdict
@@ -95,7 +94,10 @@ def write_group_page(output_dir: Path, rows: Sequence[Row], figures: Sequence[Ru
 
 
 def _row(record: RunRecord) -> Row:
-    facts: dict[str, Any] = record.facts
-    measures = {**facts.get("Quality", {}), "overlap": facts.get("Coregistration", {}).get("Overlap")}
+    facts = record.facts
+    measures = {
+        **facts.get("Quality", {}),
+        "overlap": facts["Coregistration"]["Overlap"] if "Coregistration" in facts else None,
+    }
     messages = (record.error,) if record.error is not None else tuple(facts.get("Warnings", ()))
     return Row(record.source, verdict(record), facts.get("Estimator"), measures, messages)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from ..formats.bids.run import Run
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
-from ..models.subtraction import pair_volumes
+from ..models.preprocessing.subtraction import pair_volumes
 
 _MOST_LISTED = 12
 

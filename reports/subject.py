@@ -7,7 +7,7 @@ from typing import Any
 
 from ..formats.atomic import write_text
 from ..formats.records import RunRecord, read_records
-from ..models.quality import MEASURES
+from ..models.quality.measures import MEASURES
 from .methods import constants_used, methods_paragraph, references_cited
 from .page import image_uri, render
 from .verdict import verdict

@@ -38,7 +38,11 @@ def seconds(fields: Fields, key: str) -> np.ndarray | None:
             key, f"mixes units: it holds {smallest:g} and {largest:g}. Give every value in seconds."
         )
     else:
-        fields.warn(key, f"holds {largest:g}, so it was read as milliseconds. BIDS times are in seconds.")
+        fields.warn(
+            "milliseconds-assumed",
+            key,
+            f"holds {largest:g}, so it was read as milliseconds. BIDS times are in seconds.",
+        )
         return values / 1000
     return None
 
@@ -55,7 +59,11 @@ def per_volume(
     if len(values) == len(labels) == len(controls) and "deltam" not in types:
         column = np.zeros(len(types))
         column[labels] = column[controls] = values
-        fields.warn(key, f"has {len(values)} values for {len(types)} volumes, so it was read as one a pair.")
+        fields.warn(
+            "one-value-a-pair",
+            key,
+            f"has {len(values)} values for {len(types)} volumes, so it was read as one a pair.",
+        )
         return column
     fields.refuse(
         key,
@@ -84,9 +92,9 @@ def repetition_times(
     other = _volume_repetition_time(fields) if fall_back else 0.0
     if other >= shortest[wrong].max():
         times[wrong] = other
-        fields.warn(key, f"{fault}, so RepetitionTime ({other:g} s) was used.")
+        fields.warn("tr-substituted", key, f"{fault}, so RepetitionTime ({other:g} s) was used.")
     else:
-        fields.warn(key, f"{fault}, and RepetitionTime cannot stand in, so that TR is unknown.")
+        fields.warn("tr-unknown", key, f"{fault}, and RepetitionTime cannot stand in, so that TR is unknown.")
     return times
 
 

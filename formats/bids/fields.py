@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...messages import Message
 from ..tables import parse_number
 from ..text import Conflict, read_json, shown
 
@@ -29,8 +30,8 @@ class Findings:
     """What stops a run, what casts doubt on its numbers, and choices that the user should know of."""
 
     problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
 
     def refuse_if_any(self, subject: str | Path) -> None:
         """Raise one error with every problem, and with the warnings, which are best mended together."""
@@ -74,13 +75,13 @@ class Fields:
         """Record a problem; ``text`` continues a sentence that starts with the key."""
         self.findings.problems.append(self._about(key, text))
 
-    def warn(self, key: str, text: str) -> None:
+    def warn(self, code: str, key: str, text: str) -> None:
         """Record a doubt; ``text`` continues a sentence that starts with the key."""
-        self.findings.warnings.append(self._about(key, text))
+        self.findings.warnings.append(Message(code, self._about(key, text)))
 
-    def note(self, key: str, text: str) -> None:
+    def note(self, code: str, key: str, text: str) -> None:
         """Record a choice; ``text`` continues a sentence that starts with the key."""
-        self.findings.notes.append(self._about(key, text))
+        self.findings.notes.append(Message(code, self._about(key, text)))
 
     def require(self, key: str, cure: str) -> bool:
         """Whether the key is there. If not, say how to supply it and which keys may hold it."""

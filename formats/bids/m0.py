@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...messages import Message
 from ...models.acquisition import Acquisition
 from ..text import shown
 from .columns import per_volume, seconds
@@ -31,7 +32,9 @@ def choose_m0(
     files = find_m0_files(image)
     if acquisition is None and declared != "SEPARATE":
         if declared is None:
-            fields.warn("M0Type", "is missing. Add Separate, Included, Estimate or Absent.")
+            fields.warn(
+                "m0-type-missing", "M0Type", "is missing. Add Separate, Included, Estimate or Absent."
+            )
         return M0Source("absent"), []
     included = acquisition is not None and len(acquisition.indices("m0scan")) > 0
     kind = _kind(fields, declared, included, bool(files), image)
@@ -63,17 +66,25 @@ def _kind(fields: Fields, declared: str | None, included: bool, separate: bool, 
     kind = (declared or "").lower()
     if found.get(kind) or kind == "estimate":
         for other in (name for name, there in found.items() if there and name != kind):
-            fields.note("M0Type", f"is {kind.title()}, so the run uses {words[kind]} and not {words[other]}.")
+            fields.note(
+                "m0-other-unused",
+                "M0Type",
+                f"is {kind.title()}, so the run uses {words[kind]} and not {words[other]}.",
+            )
         return kind
     if kind == "absent" and not included:
         if evident != "absent":
             fields.warn(
-                "M0Type", f"is Absent, so {words[evident]} was not used. Write {evident.title()} to use it."
+                "m0-declared-absent",
+                "M0Type",
+                f"is Absent, so {words[evident]} was not used. Write {evident.title()} to use it.",
             )
         return kind
     if evident != "absent" or not kind:
         fields.warn(
-            "M0Type", f"is {kind.title() or 'missing'}, but the run was found to have {words[evident]}."
+            "m0-type-contradicted",
+            "M0Type",
+            f"is {kind.title() or 'missing'}, but the run was found to have {words[evident]}.",
         )
     elif kind == "included":
         fields.refuse(
@@ -121,10 +132,13 @@ def _check_recovery(fields: Fields, acquisition: Acquisition, source: M0Source) 
     ):
         if not len(acquisition.indices("label", "control")):
             fields.note(
-                "Manufacturer", f"is GE, whose M0 recovers for {GE_RECOVERY_TIME:g} s whatever its TR."
+                "m0-ge-recovery",
+                "Manufacturer",
+                f"is GE, whose M0 recovers for {GE_RECOVERY_TIME:g} s whatever its TR.",
             )
             return replace(source, recovery_times=(GE_RECOVERY_TIME,) * len(source.recovery_times))
         fields.warn(
+            "m0-ge-recovery-unknown",
             "Manufacturer",
             "is GE, but the series holds pairs, so M0 was taken to recover for its TR. If it is saturated "
             f"{GE_RECOVERY_TIME:g} s before the readout, as in GE's product sequence, "
@@ -139,7 +153,10 @@ def _check_recovery(fields: Fields, acquisition: Acquisition, source: M0Source) 
         )
     elif max(source.recovery_times) < 1.5:
         fields.findings.warnings.append(
-            f"M0 recovered for only {max(source.recovery_times):g} s (RepetitionTimePreparation), "
-            "so CBF depends strongly on the tissue T1."
+            Message(
+                "m0-short-recovery",
+                f"M0 recovered for only {max(source.recovery_times):g} s (RepetitionTimePreparation), "
+                "so CBF depends strongly on the tissue T1.",
+            )
         )
     return source

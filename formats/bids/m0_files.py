@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...messages import Message
 from ...models.acquisition import Acquisition
 from ..images import read_header
 from .columns import per_volume, repetition_times, seconds
@@ -96,8 +97,11 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
         )
     elif len(chosen) == 1 and (claim == 0 or (claim == 1 and best[2] < 0)):
         run.findings.warnings.append(
-            f"{name} was used as M0, though it is named or intended for another run. If that is right, "
-            f"add {image.name} to its IntendedFor."
+            Message(
+                "m0-of-another-run",
+                f"{name} was used as M0, though it is named or intended for another run. If that is right, "
+                f"add {image.name} to its IntendedFor.",
+            )
         )
     elif len(chosen) == 1 and (claim == 1 or len(candidates) > 1):
         why = (
@@ -105,7 +109,7 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
             if claim == 2
             else "no IntendedFor names this run, and it fits best"
         )
-        run.findings.notes.append(f"{name} was used as M0: {why}.")
+        run.findings.notes.append(Message("m0-chosen", f"{name} was used as M0: {why}."))
     return chosen
 
 
@@ -142,6 +146,7 @@ def _compare_readouts(m0: Fields, run: Fields) -> None:
         ours, theirs = (max(fields.numbers(key) or [0.0]) for fields in (m0, run))
         if min(ours, theirs) > 0 and max(ours, theirs) > ratio * min(ours, theirs):
             m0.warn(
+                "m0-settings-differ",
                 key,
                 f"is {ours:g} for M0 and {theirs:g} for the series. The difference in signal is not "
                 "corrected; --m0-scale can do so.",
@@ -149,6 +154,7 @@ def _compare_readouts(m0: Fields, run: Fields) -> None:
     ours, theirs = _philips_display_gain(m0), _philips_display_gain(run)
     if abs(ours - theirs) > 0.01 * abs(theirs):
         m0.warn(
+            "m0-display-scale",
             "PhilipsScaleSlope",
             "shows that M0 and the series are display values on different scales. Convert them again with "
             f"`dcm2niix -p y`, or pass --m0-scale {theirs / ours:.4g}.",

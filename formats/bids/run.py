@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...messages import Message
 from ...models.acquisition import Acquisition
 from ...models.constants import ConstantOverrides, Constants, resolve_constants
 
@@ -61,8 +62,8 @@ class Run:
     suppression_pulses: int | None = 0
     manufacturer: str = ""
     excitations: float | None = None
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
         """This run's constants, after the user's options."""

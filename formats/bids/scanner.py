@@ -30,11 +30,15 @@ def field_strength(fields: Fields) -> float:
     key = "MagneticFieldStrength"
     text = fields.text(key)
     if text is None:
-        fields.warn(key, "is missing, so the constants are those for 3 T. Add it, in tesla.")
+        fields.warn(
+            "field-strength-missing", key, "is missing, so the constants are those for 3 T. Add it, in tesla."
+        )
         return 3.0
     value = parse_number(re.sub(r"(?i)t(esla)?$", "", text)) or 0.0
     if 0.2 <= value / _GAUSS_PER_TESLA <= 25:
-        fields.warn(key, f"is {value:g}, so it was read as gauss. BIDS gives it in tesla.")
+        fields.warn(
+            "field-strength-gauss", key, f"is {value:g}, so it was read as gauss. BIDS gives it in tesla."
+        )
         return value / _GAUSS_PER_TESLA
     if not 0.01 <= value <= 25:
         fields.refuse(key, f"is {shown(fields.raw(key))}; give it in tesla.")
@@ -48,13 +52,18 @@ def suppression(fields: Fields) -> tuple[bool, int | None]:
     pulses = None if count is None else round(count)
     if flag is False and pulses:
         fields.warn(
+            "suppression-contradicted",
             key,
             f"is false, but {key}NumberPulses is {pulses}. No label loss was allowed for, and the controls "
             "were not trusted as M0. Correct one of them.",
         )
         return True, 0
     if key not in fields and pulses is None and not fields.flag("Fingerprinting"):
-        fields.warn(key, "is missing, so the controls were not trusted as M0. Add true or false.")
+        fields.warn(
+            "suppression-missing",
+            key,
+            "is missing, so the controls were not trusted as M0. Add true or false.",
+        )
         return True, None
     suppressed = bool(pulses) if flag is None else flag
     return suppressed, pulses if suppressed else 0

@@ -22,7 +22,9 @@ def slice_timing(
     if readout == "3D":
         if any(fields.numbers("SliceTiming") or ()):
             fields.warn(
-                "SliceTiming", "was ignored, as MRAcquisitionType is 3D. If the readout is 2D, say so."
+                "slice-timing-in-3d",
+                "SliceTiming",
+                "was ignored, as MRAcquisitionType is 3D. If the readout is 2D, say so.",
             )
         return (), 2
     direction = (fields.text("SliceEncodingDirection") or "k").lower()
@@ -35,9 +37,14 @@ def slice_timing(
     if offsets is None or not offsets.any():
         single = (grid[axis] if grid else 0 if offsets is None else len(offsets)) == 1
         if readout is None and not single:
-            fields.warn("MRAcquisitionType", "is missing, so the readout was taken as 3D. Add 2D or 3D.")
+            fields.warn(
+                "readout-type-missing",
+                "MRAcquisitionType",
+                "is missing, so the readout was taken as 3D. Add 2D or 3D.",
+            )
         elif not single:
             fields.warn(
+                "slice-timing-missing",
                 "SliceTiming",
                 "is missing or all 0 for a 2D readout, so CBF will read low in the later (usually upper) "
                 "slices. Add each slice's time after the first, in seconds.",
@@ -58,6 +65,7 @@ def _within_readout(
 ) -> np.ndarray:
     if len(times) and offsets.min() >= max(times.min() - 0.05, 0.5):
         fields.warn(
+            "slice-timing-shifted",
             "SliceTiming",
             f"starts at {offsets.min():g} s, so it counts from the label. It was shifted to start at 0.",
         )
@@ -71,6 +79,7 @@ def _within_readout(
         )
     elif (times[known] + offsets.max() > repetition_times[known] + 0.05).any():
         fields.warn(
+            "slice-timing-beyond-tr",
             "SliceTiming",
             f"reaches {offsets.max():g} s, which with the label and delay does not fit in the TR. "
             "If the times were spread over the TR, CBF is too high in the later slices.",

@@ -87,7 +87,11 @@ def read_encoded(
     kinds[used], kinds[left] = encoding.volume_types * len(delays), "n/a"
     total[used], final[used] = encoding.duration, np.repeat(delays[:, -1], size)
     if len(left):
-        fields.warn(_SIZE, f"is {size}, so the last {len(left)} volumes, an unfinished cycle, were left out.")
+        fields.warn(
+            "cycle-unfinished",
+            _SIZE,
+            f"is {size}, so the last {len(left)} volumes, an unfinished cycle, were left out.",
+        )
     return tuple(kinds), total, final, encoding
 
 
@@ -101,7 +105,11 @@ def _block_signs(fields: Fields) -> np.ndarray | None:
         fields.refuse(_SIZE, f"is {size:g}, but {_MATRIX} has {matrix.shape[1]} columns.")
         return None
     if (fields.word("Manufacturer") or "").startswith("PHILIPS"):
-        fields.note("Manufacturer", "is Philips, so the encoding's signs were reversed, as ExploreASL does.")
+        fields.note(
+            "encoding-signs-reversed",
+            "Manufacturer",
+            "is Philips, so the encoding's signs were reversed, as ExploreASL does.",
+        )
         return -matrix[1:]
     return matrix[1:]
 
@@ -134,6 +142,7 @@ def _named_matrix(fields: Fields, size: float | None) -> np.ndarray | None:
         )
         return None
     fields.warn(
+        "encoding-matrix-assumed",
         _MATRIX,
         f"is missing, so ExploreASL's {name.title()}-{len(order)} matrix was used. Sequences differ in the "
         "order of their blocks, and a wrong order gives wrong maps: check the fitted curve, "

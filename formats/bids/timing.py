@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition
-from ...models.subtraction import pair_volumes
+from ...models.preprocessing.subtraction import pair_volumes
 from ..text import shown
 from .columns import per_volume, repetition_times, seconds
 from .fields import Fields
@@ -106,7 +106,7 @@ def _check_without_context(fields: Fields, labeling: str | None) -> None:
     if labeling == "PASL":
         _cutoff_time(fields)
     if "RepetitionTimePreparation" not in fields:
-        fields.warn("RepetitionTimePreparation", f"is missing. Add it {_IN_SECONDS}")
+        fields.warn("tr-missing", "RepetitionTimePreparation", f"is missing. Add it {_IN_SECONDS}")
     seconds(fields, "RepetitionTimePreparation")
 
 
@@ -116,7 +116,11 @@ def _without_perfusion(fields: Fields, types: tuple[str, ...]) -> Acquisition | 
         fields.findings.problems.append("The context table lists no label, control, deltam or cbf volume.")
         return None
     if (units := fields.word("Units")) not in (None, "ML100GMIN", "MLMIN100G"):
-        fields.warn("Units", f"is {shown(fields.raw('Units') or units)}, but cbf was taken as mL/100 g/min.")
+        fields.warn(
+            "cbf-units-assumed",
+            "Units",
+            f"is {shown(fields.raw('Units') or units)}, but cbf was taken as mL/100 g/min.",
+        )
     labeling = fields.word("ArterialSpinLabelingType")
     trs = repetition_times(fields, types, np.zeros(len(types)))
     return Acquisition(labeling if labeling in LABELING_TYPES else "PCASL", types, 0.0, 0.0, trs)
@@ -148,9 +152,11 @@ def _cutoff_time(fields: Fields) -> float | None:
     key, flag = "BolusCutOffDelayTime", fields.flag("BolusCutOffFlag")
     if flag is False or (flag is None and key not in fields):
         if flag is None:
-            fields.warn("BolusCutOffFlag", "is missing, so the bolus was taken as not cut off.")
+            fields.warn(
+                "cutoff-flag-missing", "BolusCutOffFlag", "is missing, so the bolus was taken as not cut off."
+            )
         elif key in fields:
-            fields.warn(key, "was ignored, as BolusCutOffFlag is false.")
+            fields.warn("cutoff-time-ignored", key, "was ignored, as BolusCutOffFlag is false.")
         return np.inf
     values = seconds(fields, key) if fields.require(key, "Add the bolus length (TI1), in seconds.") else None
     if values is not None and values[0] < 0.01:
@@ -191,7 +197,11 @@ def _bolus(
         technique = "QUIPSSII" if match[1] else "QUIPSS"
     else:
         technique = "QUIPSSII"
-        fields.note("BolusCutOffTechnique", "names no known technique, so it was taken to act as QUIPSS II.")
+        fields.note(
+            "cutoff-technique-assumed",
+            "BolusCutOffTechnique",
+            "names no known technique, so it was taken to act as QUIPSS II.",
+        )
     return length * labeled, technique
 
 

@@ -11,14 +11,14 @@ from ...errors import InputError
 from ...models.mrf3d.protocol import Protocol
 from ...models.mrf3d.spiral import gradient_waveform
 from ..atomic import write_json
+from ..design_folder import DESIGN_FILE, FORMAT_VERSION, read_description
 from ..tables import write_table
-from ..text import read_json, shown
+from ..text import shown
 from .arrays import write_cfl, write_npy
 from .flip_angles import write_flip_angles
 from .trajectory import write_trajectory
 
-DESIGN_FILE, FLIP_ANGLE_FILE = "design.json", "flip_angles.tsv"
-_FORMAT_VERSION = 1
+FLIP_ANGLE_FILE = "flip_angles.tsv"
 _KIND = "mrf3d"
 # Each setting's name in the file, and its type.
 _FIELDS: dict[str, tuple[str, Any]] = {
@@ -41,7 +41,7 @@ def write_protocol(folder: Path, protocol: Protocol) -> None:
     settings = vars(protocol) | vars(protocol.train)
     write_flip_angles(folder / FLIP_ANGLE_FILE, protocol.train)
     content = {
-        "FormatVersion": _FORMAT_VERSION,
+        "FormatVersion": FORMAT_VERSION,
         "Kind": _KIND,
         **{key: settings[name] for name, (key, _) in _FIELDS.items()},
         "Groups": protocol.n_groups,
@@ -69,13 +69,8 @@ def write_design(folder: Path, protocol: Protocol, basis: np.ndarray) -> None:
 def read_design_settings(folder: Path) -> dict[str, Any]:
     """The settings in a folder's ``design.json``; none if it holds no 3D fingerprinting design."""
     path = folder / DESIGN_FILE
-    if not path.is_file() or (content := read_json(path)).get("Kind") != _KIND:
+    if (content := read_description(folder)).get("Kind") != _KIND:
         return {}
-    if content.get("FormatVersion") != _FORMAT_VERSION:
-        raise InputError(
-            f"{path}: FormatVersion is {shown(content.get('FormatVersion'))}, and this aslflow reads "
-            f"{_FORMAT_VERSION}. Upgrade aslflow."
-        )
     for key, kind in _FIELDS.values():
         if not isinstance(content.get(key), kind):
             raise InputError(f"{path}: {key} is {shown(content.get(key))}. Run aslflow design mrf3d again.")

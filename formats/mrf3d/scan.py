@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, UsageError
+from ...messages import Message
 from ...models.mrf3d.protocol import FOV_RANGE, MATRIX_RANGE, centred_affine, check_range
 from ...models.mrf3d.sequence import PulseTrain, check_seconds
+from ..facts import Facts
 from .arrays import existing_file
 from .design import DESIGN_FILE, read_design_settings
 from .flip_angles import read_flip_angles
@@ -75,7 +77,7 @@ class Scan:
     matrix: int
     affine: np.ndarray
     dwell: float | None
-    record: dict[str, Any]
+    record: Facts
 
     def read_trajectory(self) -> np.ndarray:
         """(3, groups, TRs, samples) in cycles per voxel, checked against the k-space."""
@@ -157,9 +159,7 @@ def _check_dwell(dwell: float | None, n_samples: int, train: PulseTrain, needed:
     check_seconds(f"With {n_samples} samples a TR, --dwell", dwell, 1e-7, min(train.tr) / (n_samples - 1))
 
 
-def _record(
-    files: ScanFiles, sources: dict[str, dict[str, Any]], train: PulseTrain, raw: RawData
-) -> dict[str, Any]:
+def _record(files: ScanFiles, sources: dict[str, dict[str, Any]], train: PulseTrain, raw: RawData) -> Facts:
     settings, warnings, notes = {}, [], []
     for name, (key, units) in _SETTINGS.items():
         values = {source: given[name] for source, given in sources.items() if name in given}
@@ -167,17 +167,29 @@ def _record(
             continue
         *overruled, (source, value) = (values or {_DEFAULT: getattr(train, name)}).items()
         if source == _DEFAULT:
-            notes.append(f"No file or option gives --{name}: {_mean(value):g} s is assumed, as in Cao 2022.")
+            notes.append(
+                Message(
+                    "recon-setting-assumed",
+                    f"No file or option gives --{name}: {_mean(value):g} s is assumed, as in Cao 2022.",
+                )
+            )
         warnings += [
-            f"{key} is {_mean(value):g} from the {source}, in place of {_mean(other):g} from the {origin}."
+            Message(
+                "recon-setting-overruled",
+                f"{key} is {_mean(value):g} from the {source}, in place of {_mean(other):g} from the "
+                f"{origin}.",
+            )
             for origin, other in overruled
             if not np.isclose(_mean(value), _mean(other), rtol=1e-3, atol=0)
         ]
         settings[key] = {"Value": _mean(value), "Units": units, "Source": source}
     if raw.pose is None:
         notes.append(
-            "The raw file has no geometry: the trajectory's axes are taken as right, anterior and superior "
-            "about the isocentre. Check the sides, and the alignment with other scans."
+            Message(
+                "recon-no-geometry",
+                "The raw file has no geometry: the trajectory's axes are taken as right, anterior and "
+                "superior about the isocentre. Check the sides, and the alignment with other scans.",
+            )
         )
     return {
         "Settings": settings,

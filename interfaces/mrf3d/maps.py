@@ -10,7 +10,8 @@ from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
 from ...formats.atomic import write_json, write_text
-from ...formats.derivatives import SOFTWARE, merge_facts, write_dataset_description
+from ...formats.derivatives import SOFTWARE, write_dataset_description
+from ...formats.facts import merge_facts, stored_facts
 from ...formats.images import save_image
 from ...models.mrf3d import checks
 from ...models.mrf3d.matching import TissueMaps, match_maps
@@ -48,8 +49,10 @@ class MatchDictionary(ArrayStep):
             raise InputError("The reconstruction is empty. Lower --regularization.")
         self.warn(*checks.map_warnings(maps), *checks.field_warnings(maps.mask, b0, b1))
         self.record.update(
-            B1Correction="none" if b1 is None else "dictionary chosen by the B1 map",
-            MedianMismatch=round(float(np.median(maps.mismatch[maps.mask])), 4),
+            {
+                "B1Correction": "none" if b1 is None else "dictionary chosen by the B1 map",
+                "MedianMismatch": round(float(np.median(maps.mismatch[maps.mask])), 4),
+            }
         )
         return self.save(maps=np.stack([maps.t1, maps.t2, maps.pd * self.inputs.scale, maps.mismatch]))
 
@@ -90,7 +93,9 @@ class WriteMaps(ArrayStep):
         ):
             name = root / f"{self.inputs.prefix}_{ending}"
             files[ending] = str(save_image(f"{name}.nii.gz", values, affine))
-            write_json(f"{name}.json", {**own, "SkullStripped": False, **self.record, **SOFTWARE})
+            write_json(
+                f"{name}.json", {**own, "SkullStripped": False, **stored_facts(self.record), **SOFTWARE}
+            )
         stem = Path(self.inputs.prefix).name
         page = recon_page(stem, maps, affine, self.inputs.train, self.record)
         return {"maps": files, "report": write_text(root / f"{stem}_mrf3d.html", page)}

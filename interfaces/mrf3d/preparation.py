@@ -11,11 +11,12 @@ from nipype.interfaces.base import File, traits
 from ...errors import InputError
 from ...formats.mrf3d.fields import read_b0, read_b1
 from ...formats.mrf3d.scan import ScanFiles, open_scan
+from ...messages import Message
 from ...models.mrf3d import checks, dictionary
 from ...models.mrf3d.compression import compress_coils
 from ...models.mrf3d.espirit import estimate_coil_maps, support_of
 from ...models.mrf3d.sequence import PulseTrain
-from ...models.resampling import resample
+from ...models.numerics.resampling import resample
 from ..base import StepInputs, StepOutputs, optional_file
 from .base import ArrayStep
 
@@ -49,14 +50,19 @@ class LoadKspace(ArrayStep):
         scan = open_scan(self.inputs.scan)
         trajectory = scan.read_trajectory()
         coils = compress_coils(scan.read_group, scan.raw.shape[1], self.inputs.virtual_coils, scan.raw.noise)
-        self.record.update(
-            scan.record, VirtualCoils=len(coils.kspace), CoilEnergyKept=round(coils.energy_kept, 4)
-        )
+        self.record.update(scan.record)
+        self.record.update({"VirtualCoils": len(coils.kspace), "CoilEnergyKept": round(coils.energy_kept, 4)})
         if scan.raw.noise is not None:
-            self.note("The coils' noise was whitened with the raw file's noise scans.")
+            self.note(
+                Message("recon-whitened", "The coils' noise was whitened with the raw file's noise scans.")
+            )
         if coils.energy_kept < _LEAST_ENERGY_KEPT:
             self.warn(
-                f"The virtual coils hold only {coils.energy_kept:.0%} of the energy. Raise --virtual-coils."
+                Message(
+                    "recon-coil-energy",
+                    f"The virtual coils hold only {coils.energy_kept:.0%} of the energy. Raise "
+                    "--virtual-coils.",
+                )
             )
         files = self.save(kspace=coils.kspace, trajectory=trajectory, affine=scan.affine)
         return {

@@ -45,7 +45,7 @@ class _Reconstruction(ArrayStep):
 
     def plan(self) -> FrequencyPlan | None:
         options = self.inputs.options
-        self.record.update(Rank=options.rank, B0Correction="none")
+        self.record.update({"Rank": options.rank, "B0Correction": "none"})
         if (field := self.load_optional("b0")) is None:
             return None
         times = np.arange(self.load("trajectory").shape[-1]) * self.inputs.dwell
@@ -84,10 +84,12 @@ class SubspaceReconstruction(_Reconstruction):
         assert images is not None
         keep_sampled_sphere(images, trajectory)
         self.record.update(
-            Method="locally-low-rank subspace reconstruction (Cao 2022)",
-            Iterations=options.iterations,
-            Regularization=options.regularization,
-            BlockSize=options.block_size,
+            {
+                "Method": "locally-low-rank subspace reconstruction (Cao 2022)",
+                "Iterations": options.iterations,
+                "Regularization": options.regularization,
+                "BlockSize": options.block_size,
+            }
         )
         files = self.save(coefficients=images, projection=subspace.projection)
         checkpoint.discard()

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..motion.rigid import rigid_matrices
-from ..polynomials import polynomial
+from ..numerics.polynomials import polynomial
+from ..preprocessing.motion.rigid import rigid_matrices
 from .volume import Volume, move
 
 _CONVERGED_MM = 0.02

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..polynomials import polynomial
+from ..numerics.polynomials import polynomial
 from .volume import Volume
 
 _SPACING_MM = 3.0

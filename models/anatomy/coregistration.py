@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ..polynomials import polynomial
+from ..numerics.polynomials import polynomial
 from .alignment import Alignment, align, rigid
 from .volume import Volume, correlation, dice, move
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..resampling import FWHM_PER_SIGMA
+from ..numerics.resampling import FWHM_PER_SIGMA
 from .volume import Volume
 
 KERNEL_FWHM_MM = 12.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..resampling import resample
+from ..numerics.resampling import resample
 
 
 def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..compiled import kernel
+from ..numerics.compiled import kernel
 from .priors import Prior
 from .scoring import sensitivities
 from .space import Space, decode

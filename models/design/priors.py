@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..kinetics import apparent_t1
+from ..kinetics.buxton import apparent_t1
 from .kinetic_options import PRIOR_WIDTH, KineticOptions
 
 # Steps of a low-discrepancy sequence in two dimensions: inverse powers of the plastic number.

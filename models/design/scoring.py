@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba.extending import register_jitable
 
-from ..kinetics import CBF_PER_FLOW, Real, tissue_curve_gradient
+from ..kinetics.buxton import CBF_PER_FLOW, Real, tissue_curve_gradient
 from . import fisher
 from .kinetic_options import KineticOptions
 from .priors import Prior

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kinetics import apparent_t1, tissue_curve
+from ..kinetics.buxton import apparent_t1, tissue_curve
+from ..numerics.neighbours import Lattice, gaussian_taps
 from .contract import FitInput
 from .curves import USUAL_CBF, Curves, t1_levels
-from .neighbours import Lattice, gaussian_taps
 from .noise import noise_variance
-from .predictors import Normal
+from .spatial.predictors import Normal
 
 _RANGE = (0.3, 3.0)
 _STEP = 0.05

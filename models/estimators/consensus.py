@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError
+from ...messages import Message
 from ..acquisition import Acquisition
-from ..kinetics import consensus_curve
+from ..kinetics.buxton import consensus_curve
 from .contract import Estimate, FitInput
 from .curves import average_repeats
 from .noise import noise_variance
@@ -34,8 +35,11 @@ def fit_consensus(data: FitInput) -> Estimate:
     delays = sorted(set(np.array(curves.timing.delays)[used].tolist()))
     if len(used) > 1:
         notes += (
-            f"The consensus formula used {used.sum()} of {len(used)} measurements, at delays of "
-            f"{', '.join(f'{delay:g}' for delay in delays)} s: it holds only once all label has arrived.",
+            Message(
+                "consensus-delays",
+                f"The consensus formula used {used.sum()} of {len(used)} measurements, at delays of "
+                f"{', '.join(f'{delay:g}' for delay in delays)} s: it holds only once all label has arrived.",
+            ),
         )
     return Estimate(
         maps={"cbf": cbf},
@@ -49,7 +53,7 @@ def fit_consensus(data: FitInput) -> Estimate:
     )
 
 
-def late_measurements(timing: Acquisition) -> tuple[np.ndarray, tuple[str, ...]]:
+def late_measurements(timing: Acquisition) -> tuple[np.ndarray, tuple[Message, ...]]:
     """Which rows of a table of differences the formula is used on, and a warning if they are too early."""
     delays, durations = np.array(timing.delays), np.array(timing.durations)
     waits = (delays - durations if timing.pulsed else delays).round(6)
@@ -65,9 +69,10 @@ def late_measurements(timing: Acquisition) -> tuple[np.ndarray, tuple[str, ...]]
     if waits.max() >= shortest:
         return waits >= shortest, ()
     name = "time from the bolus cut-off to the readout" if timing.pulsed else "post-labeling delay"
-    warning = (
+    warning = Message(
+        "delay-too-short",
         f"The longest {name} is {waits.max():g} s, and in humans the consensus formula needs {shortest:g} s "
-        "or more. Wherever blood takes longer to arrive, tissue reads low and arteries read high."
+        "or more. Wherever blood takes longer to arrive, tissue reads low and arteries read high.",
     )
     return waits == waits.max(), (warning,)
 

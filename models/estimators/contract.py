@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...messages import Message
 from ..acquisition import Acquisition
 from ..constants import Constants
 
@@ -112,5 +113,5 @@ class Estimate:
     equation: str
     diagnostics: dict[str, Diagnostic] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()

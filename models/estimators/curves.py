@@ -8,9 +8,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..acquisition import Acquisition
-from ..compiled import map_chunks
-from ..grouping import alike_voxels
-from ..kinetics import CBF_PER_FLOW, tissue_curve
+from ..kinetics.buxton import CBF_PER_FLOW, tissue_curve
+from ..numerics.compiled import map_chunks
+from ..numerics.grouping import alike_voxels
 from .choice import require_support
 from .contract import FitInput
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...messages import Message
 from .contract import Diagnostic
 from .curves import Curves
 
@@ -41,12 +42,15 @@ def unresolved_att(
     return {UNRESOLVED_ATT: Diagnostic(too_early | too_late | (sd > _USELESS_SD), description)}
 
 
-def unresolved_warnings(diagnostics: dict[str, Diagnostic]) -> tuple[str, ...]:
+def unresolved_warnings(diagnostics: dict[str, Diagnostic]) -> tuple[Message, ...]:
     """A warning if most of the ATT map is flagged."""
     share = diagnostics[UNRESOLVED_ATT].values.mean()
     if share <= 0.7:
         return ()
     return (
-        f"ATT cannot be told in {share:.0%} of the brain ({UNRESOLVED_ATT}): the delays do not span the "
-        "label's arrival, or the signal is too weak. CBF there is less certain too.",
+        Message(
+            "att-unresolved",
+            f"ATT cannot be told in {share:.0%} of the brain ({UNRESOLVED_ATT}): the delays do not span the "
+            "label's arrival, or the signal is too weak. CBF there is less certain too.",
+        ),
     )

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...messages import Message
+from ..numerics.neighbours import Lattice
 from .contract import FitInput
-from .neighbours import Lattice
 
 _SQUARED_MAD_TO_VARIANCE = 2.198
 _SMALLEST_VARIANCE = 1e-30
-ROUGHNESS_NOTE = (
+ROUGHNESS_NOTE = Message(
+    "noise-from-neighbours",
     "With no repeats to compare, noise was judged from the differences between neighbouring voxels. The SD "
-    "maps are rough: anatomy inflates them and smoothing by the scanner deflates them."
+    "maps are rough: anatomy inflates them and smoothing by the scanner deflates them.",
 )
 
 
@@ -51,7 +53,7 @@ def roughness_variance(data: FitInput, image: np.ndarray) -> np.ndarray:
 
 def noise_variance(
     data: FitInput, squares: np.ndarray, freedom: int, mean: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Message, ...]]:
     """From residuals if there are any, else from the roughness of the (V, K) images; and notes to record."""
     if freedom > 0:
         return pooled_variance(data, squares, freedom), ()

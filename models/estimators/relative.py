@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...messages import Message
 from .contract import Estimate
 
 RELATIVE_MAPS = ("cbf", "abv")  # those that M0 scales
@@ -18,7 +19,10 @@ def relative_estimate(estimate: Estimate) -> Estimate:
     if scale <= 0.1 * (size := float(np.abs(cbf).mean())):
         scale = size or 1.0
         warnings += (
-            "The median CBF is not clearly above 0, so relative CBF is scaled by its mean size instead.",
+            Message(
+                "relative-scale-unsure",
+                "The median CBF is not clearly above 0, so relative CBF is scaled by its mean size instead.",
+            ),
         )
 
     def scaled(maps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError
-from ..resampling import resample
+from ...messages import Message
+from ..numerics.resampling import resample
 
 _USABLE = (0.1, 6.0)  # seconds; outside this a voxel is a failed fit or background
 _USUAL_MEDIAN = (0.3, 4.0)
@@ -15,7 +16,7 @@ _GREY_TO_WHITE_CBF = 2.5
 
 def t1_from_map(
     t1: np.ndarray, affine: np.ndarray, mask: np.ndarray, mask_affine: np.ndarray, fallback: float
-) -> tuple[np.ndarray, tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Message, ...]]:
     """(V,) seconds from a map on any grid, and warnings. Where it has no value, ``fallback`` is used."""
     warnings = []
     if not (t1 > 0).any():
@@ -28,7 +29,12 @@ def t1_from_map(
     _require_coverage(present > 0.5)
     median = np.median(on_grid(np.maximum(t1, 0))[present > 0.5] / present[present > 0.5])
     if _USUAL_MEDIAN[0] <= median / 1000 <= _USUAL_MEDIAN[1]:
-        warnings.append(f"Its median in the brain is {median:.0f}, so it was read as milliseconds.")
+        warnings.append(
+            Message(
+                "t1-map-milliseconds",
+                f"Its median in the brain is {median:.0f}, so it was read as milliseconds.",
+            )
+        )
         t1 = t1 / 1000
     elif not _USUAL_MEDIAN[0] <= median <= _USUAL_MEDIAN[1]:
         raise InputError(
@@ -42,7 +48,10 @@ def t1_from_map(
     _require_coverage(known)
     if (missing := 1 - known.mean()) > 0.01:
         warnings.append(
-            f"It has no usable value in {missing:.0%} of the brain, where {fallback:g} s is used."
+            Message(
+                "t1-map-gaps",
+                f"It has no usable value in {missing:.0%} of the brain, where {fallback:g} s is used.",
+            )
         )
     return np.where(known, total / np.maximum(weight, 0.1), fallback).astype(float), tuple(warnings)
 

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ..compiled import map_chunks
+from ...messages import Message
 from ..estimators.contract import Diagnostic, Estimate, FitInput
+from ..numerics.compiled import map_chunks
 from .likelihood import SMOOTH, Likelihood
 from .networks import Networks
 from .pooling import Neighbours
@@ -65,16 +66,22 @@ def fit_network_paper(data: FitInput, networks: Networks, *, filtered: np.ndarra
     warnings = estimate.warnings
     if (noise := float(np.median(fit.noise))) > 2 * networks.noise:
         warnings += (
-            f"The noise is {noise:.2g} of M0 and the networks were trained for {networks.noise:g}, so the SD "
-            f"maps are too low. Use --estimator network, or 'aslflow train --noise {noise:.2g}'.",
+            Message(
+                "network-noise",
+                f"The noise is {noise:.2g} of M0 and the networks were trained for {networks.noise:g}, so "
+                f"the SD maps are too low. Use --estimator network, or 'aslflow train --noise {noise:.2g}'.",
+            ),
         )
     return replace(
         estimate,
         maps=_by_suffix(outputs, measured),
         warnings=warnings,
         notes=(
-            "These networks pull every voxel toward the middle of their training range, which overstates "
-            "low CBF. --estimator network does not.",
+            Message(
+                "network-shrinks",
+                "These networks pull every voxel toward the middle of their training range, which overstates "
+                "low CBF. --estimator network does not.",
+            ),
         ),
     )
 
@@ -169,22 +176,31 @@ def _predict(fit: Likelihood, measured: np.ndarray) -> tuple[np.ndarray, np.ndar
     return predicted, spread, np.sum(totals, axis=0) / fit.m0.sum()
 
 
-def _warnings(model: FingerprintModel, outside: np.ndarray, frame_misfit: np.ndarray) -> tuple[str, ...]:
+def _warnings(model: FingerprintModel, outside: np.ndarray, frame_misfit: np.ndarray) -> tuple[Message, ...]:
     warnings = []
     if (span := model.blind_span(*_USUAL_ATT)) > _WIDEST_BLIND_SPAN:
         warnings.append(
-            f"LabelingDuration varies so little that ATT can change by {span:.2g} s unseen, with CBF and "
-            "arterial volume making up for it. All three may be off by more than their SD maps say."
+            Message(
+                "schedule-blind-span",
+                f"LabelingDuration varies so little that ATT can change by {span:.2g} s unseen, with CBF and "
+                "arterial volume making up for it. All three may be off by more than their SD maps say.",
+            )
         )
     if (share := outside.any(axis=1).mean()) > 0.25:
         warnings.append(
-            f"{share:.0%} of the brain is outside the networks' training ranges ({OUT_OF_RANGE}), most often "
-            f"in {PARAMETERS[outside.sum(axis=0).argmax()]}. Check the mask, and that the context table does "
-            "not swap label and control."
+            Message(
+                "network-out-of-range",
+                f"{share:.0%} of the brain is outside the networks' training ranges ({OUT_OF_RANGE}), most "
+                f"often in {PARAMETERS[outside.sum(axis=0).argmax()]}. Check the mask, and that the context "
+                "table does not swap label and control.",
+            )
         )
     if abs(frame_misfit[worst := np.abs(frame_misfit).argmax()]) > _WORST_FRAME_MISFIT:
         warnings.append(
-            f"The model misses the brain's mean signal by {abs(frame_misfit[worst]):.1%} of M0 in frame "
-            f"{worst + 1}. Check RepetitionTimePreparation, and that the scan had no dummy frames."
+            Message(
+                "fingerprint-misfit",
+                f"The model misses the brain's mean signal by {abs(frame_misfit[worst]):.1%} of M0 in frame "
+                f"{worst + 1}. Check RepetitionTimePreparation, and that the scan had no dummy frames.",
+            )
         )
     return tuple(warnings)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numba.extending import register_jitable
 
-from ..compiled import kernel
+from ..numerics.compiled import kernel
 
 LANES = 64
 

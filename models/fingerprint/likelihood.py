@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled import kernel, map_chunks
+from ..numerics.compiled import kernel, map_chunks
 from .simulator import ABV, ATT, CBF, FLIP, MT_RATE, T1, FingerprintModel
 
 # The signal is smooth in these, and in log M0, which follows them. The transit time is found by a scan.

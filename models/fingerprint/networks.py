@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..acquisition import Acquisition
-from ..compiled import map_chunks
 from ..constants import Constants
+from ..numerics.compiled import map_chunks
 from .filtering import high_pass, normalise
 from .simulator import ATT, FLIP, PARAMETERS
 

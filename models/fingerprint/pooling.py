@@ -13,7 +13,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..polynomials import polynomial
+from ..numerics.polynomials import polynomial
 
 _NEIGHBOUR_COUNTS = (10, 22, 44, 80)
 _EDGE_SCORE = 5.0  # a neighbour whose estimate differs by this squared z score gets no weight

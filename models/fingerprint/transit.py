@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
-from ..compiled import map_chunks
-from ..grouping import alike_voxels
+from ..numerics.compiled import map_chunks
+from ..numerics.grouping import alike_voxels
 from .likelihood import Likelihood, stepped_signals
 from .pooling import Neighbours, Prior, fit_trend, tissue_trends
 from .simulator import ABV, ATT, CBF, FLIP, T1

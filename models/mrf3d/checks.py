@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError
+from ...messages import Message
 from .dictionary import B1_RANGE, relaxation_grid
 from .matching import TissueMaps
 
@@ -24,30 +25,46 @@ def check_centre_is_bright(kspace: np.ndarray, trajectory: np.ndarray) -> None:
         )
 
 
-def map_warnings(maps: TissueMaps) -> list[str]:
+def map_warnings(maps: TissueMaps) -> list[Message]:
     """Warn when the signals do not look like the dictionary's."""
     warnings = []
     advice = "Check the flip angles, the timing, the trajectory and the order of the readouts."
     if (mismatch := float(np.median(maps.mismatch[maps.mask]))) > _MOST_MISMATCH:
         warnings.append(
-            f"The dictionary leaves {mismatch:.0%} of a typical voxel's signal unexplained. {advice}"
+            Message(
+                "recon-mismatch",
+                f"The dictionary leaves {mismatch:.0%} of a typical voxel's signal unexplained. {advice}",
+            )
         )
     t1, t2 = maps.t1[maps.mask], maps.t2[maps.mask]
     grid_t1, grid_t2 = (values.astype(np.float32) for values in relaxation_grid())
     at_limits = (t1 == grid_t1.min()) | (t1 == grid_t1.max()) | (t2 == grid_t2.min()) | (t2 >= t1)
     if at_limits.mean() > _MOST_AT_LIMITS:
-        warnings.append(f"{at_limits.mean():.0%} of the voxels lie on a limit of the dictionary. {advice}")
+        warnings.append(
+            Message(
+                "recon-at-limits",
+                f"{at_limits.mean():.0%} of the voxels lie on a limit of the dictionary. {advice}",
+            )
+        )
     return warnings
 
 
-def field_warnings(mask: np.ndarray, b0: np.ndarray | None, b1: np.ndarray | None) -> list[str]:
+def field_warnings(mask: np.ndarray, b0: np.ndarray | None, b1: np.ndarray | None) -> list[Message]:
     """Warn when a field map is NaN in much of the object, or B1 lies beyond the dictionary's range."""
     warnings = [
-        f"The {name} map misses {missed:.0%} of the object, which is left uncorrected."
+        Message(
+            "recon-field-coverage",
+            f"The {name} map misses {missed:.0%} of the object, which is left uncorrected.",
+        )
         for name, field in (("B0", b0), ("B1", b1))
         if field is not None and (missed := np.isnan(field[mask]).mean()) > _MOST_UNCOVERED
     ]
     low, high = B1_RANGE
     if b1 is not None and (beyond := np.mean((b1[mask] < low) | (b1[mask] > high))) > _MOST_UNCOVERED:
-        warnings.append(f"B1 is outside {low} to {high} in {beyond:.0%} of the object, and was clipped.")
+        warnings.append(
+            Message(
+                "recon-b1-clipped",
+                f"B1 is outside {low} to {high} in {beyond:.0%} of the object, and was clipped.",
+            )
+        )
     return warnings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiled import kernel, map_chunks
+from ..numerics.compiled import kernel, map_chunks
 from .sequence import PulseTrain
 
 # A state of order n has spent 2n TRs in the transverse plane by its echo: beyond this many T2s it is gone.

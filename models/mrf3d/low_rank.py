@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiled import map_chunks
+from ..numerics.compiled import map_chunks
 
 
 def shrink_blocks(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..resampling import resample
+from ..numerics.resampling import resample
 from .protocol import centred_affine
 
 # Grey matter, white matter, CSF and a lesion at 3 T.

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from ..compiled import kernel, map_chunks
+from ..numerics.compiled import kernel, map_chunks
 from .fourier import Nufft
 
 _PLANES_PER_TASK = 16

@@ -11,9 +11,9 @@ from scipy import ndimage
 from ..acquisition import Acquisition
 from ..constants import Constants
 from ..fingerprint.simulator import PARAMETERS, FingerprintModel
-from ..kinetics import difference_signal
-from ..motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
-from ..resampling import resample
+from ..kinetics.buxton import difference_signal
+from ..numerics.resampling import resample
+from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
 from .phantom import M0, T1, TISSUES, Phantom, Voxels
 
 M0_REPETITION_TIME = 10.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...models.design.kinetic_options import KineticOptions
 from ...models.design.results import Assessment, Design
-from ...models.kinetics import CBF_PER_FLOW, apparent_t1, tissue_curve
+from ...models.kinetics.buxton import CBF_PER_FLOW, apparent_t1, tissue_curve
 from ..charts import COLOURS, Panel, Trace, chart
 from ..page import render
 from .summary import UNITS

@@ -12,8 +12,8 @@ from aslflow.interfaces.estimators import ConsensusFit, NLE2Fit
 from aslflow.interfaces.subtraction import Subtraction
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.constants import Constants
-from aslflow.models.kinetics import difference_signal
-from aslflow.pipelines.execution import run_workflow
+from aslflow.models.kinetics.buxton import difference_signal
+from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.fit import init_fit_wf
 from aslflow.pipelines.settings import Settings
 

@@ -15,7 +15,7 @@ from aslflow.models.design.priors import condensed, make_prior
 from aslflow.models.design.protocols import acquired_protocol, label_blocks, typed_protocol
 from aslflow.models.design.results import DesignRequest
 from aslflow.models.design.scoring import protocol_cost
-from aslflow.models.kinetics import difference_signal
+from aslflow.models.kinetics.buxton import difference_signal
 
 LD = {"scan_lds": 1.4}
 LATE = {"att_start": 1.0, "att_end": 2.0, "att_taper": 0.1}

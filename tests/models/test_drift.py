@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.drift import drift_warnings
-from aslflow.models.subtraction import pair_volumes
+from aslflow.models.preprocessing.drift import drift_warnings
+from aslflow.models.preprocessing.subtraction import pair_volumes
 
 
 def warnings_for(order, gain):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from aslflow import InputError
-from aslflow.models import calibration
-from aslflow.models.cleaning import fill_missing
-from aslflow.models.masking import brain_mask, perfused_hull
-from aslflow.models.resampling import resample
+from aslflow.models.numerics.resampling import resample
+from aslflow.models.preprocessing import calibration
+from aslflow.models.preprocessing.masking import brain_mask, perfused_hull
+from aslflow.models.preprocessing.missing_samples import fill_missing
 
 X, Y, Z = (np.indices((64, 72, 36)).T * (3, 3, 4) - (94, 106, 70)).T
 SIZES = (3.0, 3.0, 4.0)

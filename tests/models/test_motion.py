@@ -4,9 +4,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.motion.correction import apply_transforms, remove_interpolation_error
-from aslflow.models.motion.estimation import estimate_motion, register_volumes
-from aslflow.models.motion.rigid import framewise_displacement
+from aslflow.models.preprocessing.motion.correction import apply_transforms, remove_interpolation_error
+from aslflow.models.preprocessing.motion.estimation import estimate_motion, register_volumes
+from aslflow.models.preprocessing.motion.rigid import framewise_displacement
 
 SHAPE = (40, 44, 20)
 DELAYS = (0.3, 0.9, 1.6)

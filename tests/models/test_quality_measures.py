@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from aslflow.models import plausibility, quality
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.group import RunningMoments, outliers
+from aslflow.models.quality import measures as quality
+from aslflow.models.quality import plausibility
+from aslflow.models.quality.group_statistics import RunningMoments, outliers
 
 SIZE = (3.0, 3.0, 3.0)
 RADIUS = np.linalg.norm(np.indices((32, 32, 32)) - 15.5, axis=0)

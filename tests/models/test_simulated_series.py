@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, ndimage
 
 from aslflow.models.constants import Constants
-from aslflow.models.motion.rigid import grid_centre, rigid_matrices
+from aslflow.models.preprocessing.motion.rigid import grid_centre, rigid_matrices
 from aslflow.models.simulation.options import SimulationOptions
 from aslflow.models.simulation.phantom import Phantom, scanner_affine
 from aslflow.models.simulation.protocols import standard_protocol

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from aslflow.errors import InputError
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.encoding import hadamard_encoding
-from aslflow.models.outliers import find_outliers
-from aslflow.models.subtraction import check_polarity, pair_volumes
+from aslflow.models.preprocessing.outliers import find_outliers
+from aslflow.models.preprocessing.subtraction import check_polarity, pair_volumes
 
 ROWS = [(kind, delay) for delay in (0.5, 1.5) for kind in ("control", "label") * 3]
 ROWS += [("label", 0.5), ("m0scan", 0), ("noRF", 0), ("n/a", 0), ("cbf", 0)]

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from aslflow.pipelines import resources
+from aslflow.pipelines.execution import resources
 
 
 @pytest.fixture(autouse=True)

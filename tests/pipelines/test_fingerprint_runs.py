@@ -13,11 +13,11 @@ from aslflow.formats.network import read_networks
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.constants import Constants
 from aslflow.models.fingerprint.schedule import default_schedule
-from aslflow.models.motion.estimation import estimate_motion
-from aslflow.pipelines.execution import run_workflow
-from aslflow.pipelines.fingerprint import init_fingerprint_wf
+from aslflow.models.preprocessing.motion.estimation import estimate_motion
+from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
+from aslflow.pipelines.workflows.fingerprint import init_fingerprint_wf
 
 PREFIX = "sub-01/perf/sub-01_"
 

@@ -13,10 +13,10 @@ from scipy.spatial.transform import Rotation
 from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.images import save_image
 from aslflow.formats.tables import read_table
-from aslflow.pipelines.anatomy import init_anatomy_wf
-from aslflow.pipelines.execution import run_workflow
+from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.spaces import init_spaces_wf
+from aslflow.pipelines.workflows.anatomy import init_anatomy_wf
 
 SHAPE = (20, 20, 12)
 ASL = from_matvec(np.diag([-3, 3, 5]), [30, -30, -30])

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aslflow.models.estimators.bayes import fit_bayes
-from aslflow.models.estimators.least_squares import fit_nle2
+from aslflow.models.estimators.bayes.fit import fit_bayes
+from aslflow.models.estimators.least_squares.fit import fit_nle2
 
 SHAPE = (30, 30, 14)
 

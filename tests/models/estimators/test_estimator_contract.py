@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from aslflow.errors import InputError
-from aslflow.models.estimators.bayes import fit_bayes
+from aslflow.models.estimators.bayes.fit import fit_bayes
 from aslflow.models.estimators.consensus import fit_consensus
 from aslflow.models.estimators.contract import UNITS
-from aslflow.models.estimators.least_squares import fit_nle2, fit_nle3
-from aslflow.models.estimators.two_stage import fit_two_stage
+from aslflow.models.estimators.least_squares.fit import fit_nle2, fit_nle3
+from aslflow.models.estimators.two_stage.fit import fit_two_stage
 
 KINETIC = [fit_nle2, fit_nle3, fit_bayes, fit_two_stage]
 every_estimator = pytest.mark.parametrize("fit", [fit_consensus, *KINETIC])

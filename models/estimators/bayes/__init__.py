@@ -1,0 +1,1 @@
+"""The Bayesian estimator. docs/bayes.md derives it."""

@@ -1,0 +1,1 @@
+"""Spatial priors that are learnt from the map that they are applied to."""

@@ -1,0 +1,1 @@
+"""Kinetic models: how labeled blood turns into signal."""

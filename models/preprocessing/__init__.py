@@ -1,0 +1,1 @@
+"""From a raw series to calibrated differences."""

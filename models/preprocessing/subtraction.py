@@ -1,0 +1,179 @@
+"""From a series to control-minus-label differences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...messages import Message
+from ..acquisition import Acquisition
+
+_MOST_LISTED = 8
+# Of the static signal. Perfusion gives 0.1% or more; an imbalance between label and control gives less.
+_SMALLEST_PERFUSION = 0.0006
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One difference image as a weighted sum of the series' volumes, with its label duration and delay."""
+
+    volumes: tuple[int, ...]
+    weights: tuple[float, ...]
+    duration: float
+    delay: float
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """How a series is subtracted.
+
+    Attributes
+    ----------
+    differences
+        In the order of acquisition: a pair, a ``deltam`` volume, or one block of a time-encoded cycle.
+    timing
+        Their all-``deltam`` table.
+    warnings, notes
+        What was left out, and why.
+    """
+
+    differences: tuple[Difference, ...]
+    timing: Acquisition
+    warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()
+
+    def subtract(self, series: np.ndarray) -> np.ndarray:
+        """The differences of a series, both with volumes along the last axis."""
+        result = np.empty((*series.shape[:-1], len(self.differences)), np.float32, order="F")
+        for column, difference in enumerate(self.differences):
+            terms = zip(difference.volumes, difference.weights, strict=True)
+            result[..., column] = sum(weight * series[..., v].astype(float) for v, weight in terms)
+        return result
+
+    def volumes_of(self, columns: np.ndarray) -> list[int]:
+        """The volumes of the series behind the differences that a boolean array selects."""
+        return sorted({v for i in np.flatnonzero(columns) for v in self.differences[i].volumes})
+
+    def cycles(self) -> np.ndarray:
+        """A number for each difference, shared by those decoded from the same volumes."""
+        return np.array([min(difference.volumes) for difference in self.differences])
+
+
+def pair_volumes(acquisition: Acquisition) -> Pairing:
+    """Match each label with a control of the same timing, or decode each time-encoded cycle."""
+    groups, types = acquisition.measurement_groups(), np.array(acquisition.volume_types)
+    differences: list[Difference] = []
+    for group in range(groups.max() + 1):
+        rows = np.flatnonzero(groups == group)
+        raw = rows[types[rows] != "deltam"]
+        found = list(_pairs(acquisition, raw) if acquisition.encoding is None else _blocks(acquisition, raw))
+        # Beside pairs of the same timing, a deltam volume is the scanner's summary of those pairs.
+        differences += found or [_of(acquisition, (row,), (1.0,)) for row in rows[types[rows] == "deltam"]]
+    if not differences:
+        raise InputError(_nothing_to_subtract(acquisition))
+    differences.sort(key=lambda difference: min(difference.volumes))
+    timing = replace(
+        acquisition.select([difference.volumes[0] for difference in differences]),
+        volume_types=("deltam",) * len(differences),
+        durations=tuple(difference.duration for difference in differences),
+        delays=tuple(difference.delay for difference in differences),
+        encoding=None,
+    )
+    used = {volume for difference in differences for volume in difference.volumes}
+    return Pairing(tuple(differences), timing, *_remarks(acquisition, used))
+
+
+def check_polarity(differences: np.ndarray, series: np.ndarray) -> tuple[Message, ...]:
+    """Refuse brain voxels' (V, M) differences that are clearly negative; return warnings if doubtfully so."""
+    mean = differences.mean(axis=1, dtype=float)
+    negative = float((mean < 0).sum() / max((mean != 0).sum(), 1))
+    if negative <= 0.55:
+        return ()
+    levels = np.median(differences, axis=0).astype(float)
+    if len(levels) >= 3:
+        consistent = levels.mean() < -3.5 * levels.std(ddof=1) / np.sqrt(len(levels))
+    else:
+        consistent = negative > 0.7
+    large = np.median(mean) < -_SMALLEST_PERFUSION * np.abs(series).mean(axis=0).max()
+    finding = f"Control minus label is negative in {negative:.0%} of the brain"
+    if large and (consistent or negative > 0.85):
+        raise InputError(
+            f"{finding}, so label and control are probably swapped. Exchange them in the volume_type column "
+            "of aslcontext.tsv; for deltam volumes or time encoding, check the sign of the images or matrix."
+        )
+    return (
+        Message(
+            "difference-negative",
+            f"{finding}. Either there is no perfusion signal, or label and control are swapped.",
+        ),
+    )
+
+
+def list_volumes(volumes: list[int]) -> str:
+    """Name volumes in a message."""
+    more = f" and {len(volumes) - _MOST_LISTED} more" if len(volumes) > _MOST_LISTED else ""
+    listed = ", ".join(map(str, volumes[:_MOST_LISTED]))
+    return f"volume{'s' * (len(volumes) > 1)} {listed}{more}, counting from 0"
+
+
+def _of(acquisition: Acquisition, volumes: tuple[int, ...], weights: tuple[float, ...]) -> Difference:
+    first = volumes[0]
+    return Difference(
+        tuple(map(int, volumes)), weights, acquisition.durations[first], acquisition.delays[first]
+    )
+
+
+def _pairs(acquisition: Acquisition, rows: np.ndarray) -> Iterator[Difference]:
+    is_control = np.array(acquisition.volume_types)[rows] == "control"
+    controls, labels = rows[is_control], rows[~is_control]
+    if len(controls) != len(labels):
+        from scipy.optimize import linear_sum_assignment
+
+        # Partners that are close in time share the most drift and head position.
+        chosen = linear_sum_assignment(np.subtract.outer(controls, labels) ** 2)
+        controls, labels = np.sort(controls[chosen[0]]), np.sort(labels[chosen[1]])
+    for pair in zip(controls, labels, strict=True):
+        yield _of(acquisition, pair, (1.0, -1.0))
+
+
+def _blocks(acquisition: Acquisition, rows: np.ndarray) -> Iterator[Difference]:
+    encoding = acquisition.encoding
+    assert encoding is not None
+    size, decoder = len(encoding.matrix), encoding.decoder()
+    for cycle in rows[: len(rows) // size * size].reshape(-1, size):
+        delays = encoding.block_delays(acquisition.delays[cycle[0]]).round(9)
+        for weights, duration, delay in zip(decoder, encoding.block_durations, delays, strict=True):
+            yield Difference(tuple(cycle.tolist()), tuple(weights.tolist()), duration, float(delay))
+
+
+def _nothing_to_subtract(acquisition: Acquisition) -> str:
+    controls, labels = (len(acquisition.indices(kind)) for kind in ("control", "label"))
+    if acquisition.encoding is not None:
+        return (
+            f"The {controls + labels} time-encoded volumes hold no whole cycle of "
+            f"{len(acquisition.encoding.matrix)} at one delay. Check TimeEncodedMatrixSize."
+        )
+    return (
+        f"None of the {labels} label and {controls} control volumes has a partner with the same "
+        "PostLabelingDelay and LabelingDuration. Check those fields and the context table."
+    )
+
+
+def _remarks(acquisition: Acquisition, used: set[int]) -> tuple[tuple[Message, ...], tuple[Message, ...]]:
+    def left_out(code: str, reason: str, *types: str) -> tuple[Message, ...]:
+        volumes = [int(row) for row in acquisition.indices(*types) if row not in used]
+        return (Message(code, f"Left out {list_volumes(volumes)}: {reason}."),) if volumes else ()
+
+    unmatched = "no partner of the same timing" if acquisition.encoding is None else "an incomplete cycle"
+    warnings = left_out("volumes-unpaired", unmatched, "control", "label")
+    notes = (
+        *left_out(
+            "deltam-unused", "deltam, where label and control of the same timing are present", "deltam"
+        ),
+        *left_out("volumes-unused", "noRF or n/a, which carry no perfusion signal", "noRF", "n/a"),
+        *left_out("scanner-cbf-unused", "the scanner's own CBF", "cbf"),
+    )
+    return warnings, notes

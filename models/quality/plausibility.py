@@ -1,0 +1,195 @@
+"""Checks that a result could come from a living brain. Each returns a warning, or None."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ...messages import Message
+from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, framewise_displacement
+from .measures import repeat_variance
+
+# Wide enough for newborns at one end and for children or anaemia at the other.
+HUMAN_CBF = (10.0, 150.0)
+RODENT_CBF = (10.0, 400.0)
+_LONGEST_RODENT_BRAIN_MM = 45.0
+_HUMAN_BRAIN_LENGTH_MM = 170.0
+_GE_GAIN = 32
+_REGIONS_PER_AXIS = 4
+_LEAST_PERFUSED_SHARE = 0.7
+_LEAST_STANDARD_ERRORS = 2.5
+_MOST_NEGATIVE_SHARE = 0.35
+_MOST_CLIPPED_SHARE = 0.005
+_MOST_MISSED_SHARE = 0.2
+_MOST_MISSED_SHARE_BY_BRIGHTNESS = 0.35  # without perfusion to go by, blurred scalp counts too
+_MOST_MEAN_FD_MM, _MOST_FD_MM = 1.0, 5.0
+
+
+def brain_length(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
+    """The longest side of the box around a mask, in mm."""
+    return float(
+        max((np.ptp(axis) + 1) * size for axis, size in zip(np.nonzero(mask), voxel_size, strict=True))
+    )
+
+
+def no_flow(differences: np.ndarray, groups: np.ndarray, mask: np.ndarray) -> Message | None:
+    """Whether (voxels, pairs) of control minus label hold any perfusion, whatever their scale.
+
+    The map cannot tell: a fit that keeps CBF positive, or scales it to a usual size, finds flow in noise.
+    """
+    cells = tuple((axis - axis.min()) * _REGIONS_PER_AXIS // (np.ptp(axis) + 1) for axis in np.nonzero(mask))
+    regions = np.ravel_multi_index(cells, (_REGIONS_PER_AXIS,) * 3)
+    sizes = np.bincount(regions)
+    perfused = np.mean(np.bincount(regions, differences.mean(axis=1))[sizes > sizes.max() / 5] > 0)
+    # Drift moves every region at once, so the whole brain's mean must also stand out among the repeats.
+    course = differences.mean(axis=0, dtype=float)
+    variance, freedom = repeat_variance(course, groups)
+    if perfused < _LEAST_PERFUSED_SHARE:
+        evidence = f"control is brighter than label in only {perfused:.0%} of the brain's regions"
+    elif freedom >= 4 and course.mean() < _LEAST_STANDARD_ERRORS * np.sqrt(variance / len(course)):
+        evidence = "the brain's mean of control minus label is within its scatter from pair to pair"
+    else:
+        return None
+    return Message(
+        "no-flow",
+        f"No perfusion signal was found: {evidence}. Do not use these maps. The scan may be of a phantom, "
+        "the labeling may have failed, or aslcontext.tsv may list the volumes in the wrong order.",
+    )
+
+
+def mostly_noise(differences: np.ndarray) -> Message | None:
+    """Whether single voxels of (voxels, pairs) say little, although the brain as a whole has flow."""
+    if (negative := np.mean(differences.mean(axis=1) < 0)) <= _MOST_NEGATIVE_SHARE:
+        return None
+    return Message(
+        "very-noisy",
+        f"The scan is very noisy: control minus label is below 0 in {negative:.0%} of the brain's voxels, "
+        "where pure noise would give 50%. Trust only means over large regions.",
+    )
+
+
+def implausible_cbf(cbf: float, what: str, length_mm: float) -> str | None:
+    """Whether ``cbf``, named by ``what``, is physiological in a brain of this length."""
+    low, high = _cbf_range(length_mm)
+    if low <= cbf <= high:
+        return None
+    return f"{what} is {cbf:.4g} mL/100 g/min, far from physiological ({low:g} to {high:g})."
+
+
+def scaling_advice(
+    cbf: float,
+    length_mm: float,
+    m0_scale: float = 1.0,
+    manufacturer: str = "",
+    excitations: float | None = None,
+) -> str:
+    """Which scaling of M0 would make an implausible ``cbf``, got with ``m0_scale``, physiological."""
+    low, high = _cbf_range(length_mm)
+    unscaled = cbf * m0_scale
+    if low <= unscaled <= high:
+        return f"Without --m0-scale {m0_scale:g} it would be {unscaled:.3g}."
+    factors = _vendor_factors(manufacturer, excitations)
+    if not (fitting := [item for item in factors if low <= unscaled / item[0] <= high]):
+        return "Check the timing in the sidecar, and that M0 is on the scale of the series."
+    # The manufacturer's own factors come first, then the one that lands nearest a usual value.
+    usual = np.sqrt(low * high)
+    factor, cause, _ = min(fitting, key=lambda item: (not item[2], abs(np.log(unscaled / item[0] / usual))))
+    return (
+        f"A factor of {factor:g} would explain it: {cause}. If that holds for this sequence, "
+        f"pass --m0-scale {factor:g}, which gives about {unscaled / factor:.0f}."
+        + (" Poor labeling would also explain it." if factor < 1 else "")
+    )
+
+
+def _cbf_range(length_mm: float) -> tuple[float, float]:
+    return RODENT_CBF if length_mm < _LONGEST_RODENT_BRAIN_MM else HUMAN_CBF
+
+
+def _vendor_factors(manufacturer: str, excitations: float | None) -> list[tuple[float, str, bool]]:
+    """Each known factor, its cause, and whether it is known of this manufacturer."""
+    maker = manufacturer.strip().lower()
+    is_ge = maker.startswith("ge")
+    factors = [
+        (10.0, "some Siemens sequences store the series at 10 times the scale of M0", "siemens" in maker),
+        (0.1, "M0 may be stored at 10 times the scale of the series", False),
+    ]
+    # Without the field, only a GE scan is worth the guess of each usual number.
+    counts = [excitations] if excitations else [1, 2, 3, 4] if is_ge else [1]
+    for count in counts:
+        source = "NumberOfExcitations" if excitations else "a guess: NumberOfExcitations is missing"
+        cause = f"GE scales difference images by {_GE_GAIN} times the excitations ({count:g}, {source})"
+        factors.append((_GE_GAIN * count, cause, is_ge))
+    return factors
+
+
+def clipped_m0(m0: np.ndarray) -> Message | None:
+    """Whether the M0 image, as the scanner stored it, runs into a ceiling."""
+    ceiling = float(m0.max())
+    tissue = m0 > 0.25 * ceiling
+    count = np.count_nonzero(m0 == ceiling)
+    if ceiling <= 0 or count < max(_MOST_CLIPPED_SHARE * tissue.sum(), 5):
+        return None
+    # A noise-free simulation is flat too, but has an empty background and no converter's limit.
+    at_limit = ceiling in [2.0**bits - less for bits in (8, 12, 15, 16) for less in (0, 1)]
+    if not (at_limit or np.mean(m0 != 0) > 0.9 > np.mean(tissue) or _noisy_below(m0[tissue], ceiling)):
+        return None
+    return Message(
+        "m0-clipped",
+        f"The M0 image is clipped: {count / tissue.sum():.1%} of the head's voxels are at its highest value, "
+        f"{ceiling:g}. CBF reads too high there. Export or acquire M0 with a lower gain.",
+    )
+
+
+def _noisy_below(values: np.ndarray, ceiling: float) -> bool:
+    """Whether these are a scanner's whole numbers, with no second plateau under the ceiling."""
+    levels, counts = np.unique(values[values < ceiling], return_counts=True)
+    return bool(len(levels) > 100 and np.all(levels == levels.round()) and counts.max() < 0.02 * counts.sum())
+
+
+def missed_brain(
+    mask: np.ndarray,
+    voxel_size: tuple[float, ...],
+    reference: np.ndarray,
+    perfusion: np.ndarray | None,
+    from_user: bool = False,
+) -> Message | None:
+    """Whether much thick, bright and perfused tissue lies outside the mask.
+
+    Scalp is too thin to count. Muscle, which surrounds a rodent's brain, has too little ``perfusion``:
+    the 3D mean of control minus label, where there is one.
+    """
+    if perfusion is None and brain_length(mask, voxel_size) < _LONGEST_RODENT_BRAIN_MM:
+        return None
+    level = min(np.median(reference[mask]), np.percentile(reference, 98))
+    # One voxel's margin, except across thick or few slices, where it would hide too much.
+    thick = [
+        3 if length > 8 and size < 1.4 * min(voxel_size) else 1
+        for length, size in zip(mask.shape, voxel_size, strict=True)
+    ]
+    core = ndimage.minimum_filter(reference > 0.3 * level, thick, mode="nearest")
+    missed = ndimage.maximum_filter(core, thick) & ~ndimage.maximum_filter(mask, thick)
+    share = missed.sum() / (missed.sum() + mask.sum())
+    if perfusion is not None:
+        outside = max(perfusion[missed].sum(), 0.0)
+        share = min(share, outside / (outside + abs(perfusion[mask].sum()) or 1.0))
+    if share <= (_MOST_MISSED_SHARE_BY_BRIGHTNESS if perfusion is None else _MOST_MISSED_SHARE):
+        return None
+    cure = "Check that --mask belongs to this scan" if from_user else "Pass a better one with --mask"
+    return Message(
+        "mask-misses-brain", f"The brain mask seems to miss about {share:.0%} of the brain. {cure}."
+    )
+
+
+def much_motion(parameters: np.ndarray, length_mm: float) -> Message | None:
+    """Judge (volumes, 6) of translations in mm and rotations in radians, for a brain of this length."""
+    if len(parameters) < 2:
+        return None
+    size = length_mm / _HUMAN_BRAIN_LENGTH_MM if length_mm < _LONGEST_RODENT_BRAIN_MM else 1.0
+    steps = framewise_displacement(parameters, size * HEAD_RADIUS_MM)[1:]
+    if steps.mean() <= _MOST_MEAN_FD_MM and steps.max() <= _MOST_FD_MM:
+        return None
+    return Message(
+        "much-motion",
+        f"The head moved much: {steps.mean():.2f} mm between volumes on average and {steps.max():.1f} mm "
+        f"at most (the limits are {_MOST_MEAN_FD_MM:g} and {_MOST_FD_MM:g}). Look for rims in the CBF map.",
+    )

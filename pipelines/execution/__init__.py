@@ -1,0 +1,1 @@
+"""Running workflows: processes, plugins, Slurm, resources and the ledger of runs."""

@@ -1,0 +1,85 @@
+"""Running a dataset's jobs with one of Nipype's own plugins."""
+
+from __future__ import annotations
+
+import getpass
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline import plugins
+
+from ...errors import AslflowError, Failure, UsageError
+from ...formats.bids import names
+from ...formats.derivatives import is_current
+from ...formats.locks import locked
+from ..dataset import Job, join_jobs, workflow_name
+from ..provenance import run_digest
+from ..settings import Settings
+from .ledger import Ledger
+from .running import node_failure, run_workflow
+
+_JOBS_AT_ONCE = 200  # Nipype's scheduling grows with the square of a graph's size
+
+
+def run_with_plugin(
+    jobs: Sequence[Job],
+    settings: Settings,
+    work: Path,
+    ledger: Ledger,
+    plugin: str,
+    arguments: dict[str, Any],
+) -> None:
+    """Run and settle these jobs. Those whose anatomy fails are run again without it."""
+    if not hasattr(plugins, f"{plugin}Plugin") or plugin.endswith(("Graph", "DAGMan", "Flow")):
+        raise UsageError(
+            f"--use-plugin names {plugin!r}. Use a Nipype plugin that waits for its nodes, such as Linear, "
+            "MultiProc, SLURM, SGE, PBS or LSF."
+        )
+    os.environ.setdefault("LOGNAME", getpass.getuser())  # Nipype's cluster plugins name jobs with it
+    for start in range(0, len(jobs), _JOBS_AT_ONCE):
+        batch = jobs[start : start + _JOBS_AT_ONCE]
+        failures = _run_batch(batch, settings, work, ledger, plugin, arguments)
+        again = []
+        for job in batch:
+            digest = run_digest(job.run, settings, job.anatomy)
+            if job.anatomy and (lost := failures.get(workflow_name(job.anatomy.name, "anatomy"))):
+                again.append(job.without_anatomy(lost.message))
+            elif job.name in failures or is_current(ledger.output_dir, job.run.image, digest):
+                ledger.settle(job.run.image, digest, failures.get(job.name))
+            else:
+                ledger.settle(job.run.image, digest, failures.get("", Failure("The plugin did not run it.")))
+        run_with_plugin(again, settings, work, ledger, plugin, arguments)
+
+
+def _run_batch(
+    jobs: Sequence[Job],
+    settings: Settings,
+    work: Path,
+    ledger: Ledger,
+    plugin: str,
+    arguments: dict[str, Any],
+) -> dict[str, Failure]:
+    """Failures by the name of their workflow, and under "" the error that ended the whole graph."""
+    failures: dict[str, Failure] = {}
+
+    def on_node(node: Any, status: str) -> None:
+        owner = node.fullname.split(".")[1]
+        if status == "exception":
+            failures.setdefault(owner, node_failure(node))
+        elif status == "start" and not node.run_without_submitting:
+            ledger.step(owner.rsplit("_", 2)[0], node.name)
+
+    with ExitStack() as stack:
+        for stem in sorted(names.stem(job.run.image) for job in jobs):
+            stack.enter_context(locked(ledger.output_dir / "logs", stem))
+        workflow = join_jobs(jobs, settings)
+        try:
+            run_workflow(
+                workflow, work, plugin=plugin, plugin_args=arguments, on_node=on_node, keep_going=True
+            )
+        except (AslflowError, RuntimeError, OSError) as error:
+            failures[""] = Failure.of(error)
+    return failures

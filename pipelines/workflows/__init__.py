@@ -1,0 +1,1 @@
+"""Nipype workflow builders, each with one table of connections."""

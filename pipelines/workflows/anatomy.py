@@ -1,0 +1,50 @@
+"""The anatomical workflow, which runs once for all the runs that share a T1w."""
+
+from __future__ import annotations
+
+from nipype import IdentityInterface, Node, Workflow
+
+from ...formats.anatomy import AnatomySource
+from ...formats.atlas import describe_atlas, is_adult_mni
+from ...formats.spaces import TEMPLATE, parse_spaces
+from ...interfaces.anatomy import PrepareAnatomy, WriteAnatomy
+from ..settings import Settings
+
+MEMORY_GB = 1.5
+
+
+def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anatomy_wf") -> Workflow:
+    """Prepare a T1w, and write what is made of it to ``anat`` under ``settings.output_dir``.
+
+    There is no ``inputnode``. ``outputnode.anatomy_file`` is the manifest that a run's workflow takes.
+    """
+    step = PrepareAnatomy(
+        source=source,
+        source_files=[str(path) for path in source.files],
+        to_template=_needs_template(source, settings),
+    )
+    prepare = Node(step, name="prepare_anatomy", mem_gb=MEMORY_GB)
+    output_dir = settings.output_dir and str(settings.output_dir)
+    write = Node(WriteAnatomy(prefix=source.name, t1w=str(source.t1w), output_dir=output_dir), name="anatomy")
+    outputnode = Node(IdentityInterface(["anatomy_file"]), name="outputnode")
+    workflow = Workflow(name)
+    workflow.connect(
+        [
+            (prepare, write, [("anatomy_file", "anatomy_file"), ("derivatives", "files")]),
+            (prepare, write, [("named_files", "named_files")]),
+            (write, outputnode, [("anatomy_file", "anatomy_file")]),
+        ]
+    )
+    return workflow
+
+
+def _needs_template(source: AnatomySource, settings: Settings) -> bool:
+    if source.mask is None:
+        return True
+    missing = {describe_atlas(path).space for path in settings.atlas} - {
+        space.name for space in source.spaces
+    }
+    requested = parse_spaces(settings.output_spaces or [TEMPLATE])
+    return any(space.name == TEMPLATE for space in requested) or any(
+        space is None or is_adult_mni(space) for space in missing
+    )

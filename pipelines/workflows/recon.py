@@ -1,0 +1,72 @@
+"""The workflow from raw 3D fingerprinting data to T1, T2 and proton density."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from nipype import IdentityInterface, Merge, Node, Workflow
+
+from ...formats.mrf3d.design import DESIGN_FILE
+from ...formats.mrf3d.fields import b0_sidecar
+from ...formats.mrf3d.scan import ScanFiles
+from ...interfaces.mrf3d.base import Progress, no_progress
+from ...interfaces.mrf3d.maps import MatchDictionary, WriteMaps
+from ...interfaces.mrf3d.preparation import Calibrate, LoadKspace
+from ...interfaces.mrf3d.reconstruction import SlidingWindow, SubspaceReconstruction
+from ...models.mrf3d.options import ReconOptions
+
+
+def init_recon_wf(
+    scan: ScanFiles,
+    output_dir: str | Path,
+    options: ReconOptions | None = None,
+    *,
+    prefix: str = "sub-01/anat/sub-01",
+    checkpoint: Path | None = None,
+    n_threads: int = 1,
+    progress: Progress = no_progress,
+    name: str = "recon_wf",
+) -> Workflow:
+    """Load, calibrate, reconstruct, match and write. The node ``write`` gives ``maps`` and ``report``."""
+    options = options or ReconOptions()
+    slow = {"options": options, "progress": progress, "num_threads": n_threads}
+    method = SubspaceReconstruction if options.method == "subspace" else SlidingWindow
+    fields = {"b0_map": scan.b0 and str(scan.b0), "b1_map": scan.b1 and str(scan.b1)}
+
+    inputnode = Node(IdentityInterface(["in_files"]), "inputnode")
+    inputnode.inputs.in_files = list(map(str, _files_read(scan)))
+    load = Node(LoadKspace(scan=scan, virtual_coils=options.virtual_coils, num_threads=n_threads), "load")
+    calibrate = Node(Calibrate(rank=options.rank, num_threads=n_threads, **fields), "calibrate")
+    solve = Node(method(checkpoint=str(checkpoint.absolute()) if checkpoint else "", **slow), "reconstruct")
+    match = Node(MatchDictionary(**slow), "match")
+    records = Node(Merge(4), "gather_records", run_without_submitting=True)
+    write = Node(WriteMaps(output_dir=str(Path(output_dir).absolute()), prefix=prefix), "write")
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, load, [("in_files", "in_files")]),
+        (load, calibrate, [("kspace_file", "kspace_file"), ("trajectory_file", "trajectory_file"),
+                           ("affine_file", "affine_file"), ("matrix", "matrix"), ("train", "train")]),
+        (load, solve, [("kspace_file", "kspace_file"), ("trajectory_file", "trajectory_file"),
+                       ("dwell", "dwell")]),
+        (calibrate, solve, [("coil_maps_file", "coil_maps_file"), ("functions_file", "functions_file"),
+                            ("states", "states"), ("b0_file", "b0_file")]),
+        (load, match, [("train", "train"), ("scale", "scale")]),
+        (calibrate, match, [("b0_file", "b0_file"), ("b1_file", "b1_file")]),
+        (solve, match, [("coefficients_file", "coefficients_file"), ("projection_file", "projection_file")]),
+        (load, records, [("record", "in1")]),
+        (calibrate, records, [("record", "in2")]),
+        (solve, records, [("record", "in3")]),
+        (match, records, [("record", "in4")]),
+        (load, write, [("affine_file", "affine_file"), ("train", "train")]),
+        (match, write, [("maps_file", "maps_file")]),
+        (records, write, [("out", "records")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def _files_read(scan: ScanFiles) -> list[Path]:
+    """The named files and their companions, so that a change to any of them starts the work anew."""
+    companions = [path.with_suffix(".hdr") for path in scan.paths if path.suffix == ".cfl"]
+    companions += [scan.design_folder / DESIGN_FILE, *([b0_sidecar(scan.b0)] if scan.b0 else [])]
+    return [*scan.paths, *filter(Path.is_file, companions)]
