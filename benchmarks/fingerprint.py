@@ -19,7 +19,7 @@ from aslflow.models.estimators.two_stage.fit import fit_two_stage
 from aslflow.models.fingerprint.estimators import fit_network, fit_network_paper
 from aslflow.models.fingerprint.likelihood import drift_basis
 from aslflow.models.fingerprint.networks import Networks
-from aslflow.models.fingerprint.simulator import PARAMETERS, FingerprintModel
+from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 from aslflow.pipelines.simulation import simulate_dataset
 
 Maps = dict[str, np.ndarray]

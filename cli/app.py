@@ -62,8 +62,7 @@ def _participant(args: argparse.Namespace) -> int:
     settings, selection = options.settings_from(args), options.selection_from(args)
     plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
 
-    from ..pipelines.dataset import write_graph
-    from ..pipelines.participant import process_dataset
+    from ..pipelines.participant import process_dataset, write_graph
     from .summary import show_progress, show_summary
 
     records = process_dataset(

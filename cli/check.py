@@ -35,7 +35,7 @@ def main(arguments: Sequence[str]) -> int:
 
     from ..formats.bids.layout import dataset_folder, find_runs
     from ..pipelines.check import check_run
-    from ..pipelines.dataset import check_settings
+    from ..pipelines.planning import check_settings
 
     dataset = dataset_folder(args.bids_dir)
     images = find_runs(dataset, selection)

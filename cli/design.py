@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 import traceback
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ..errors import AslflowError, UsageError
 from ..models.design.fingerprint_options import FingerprintOptions
 from ..models.design.kinetic_options import KineticOptions, PaslOptions, PcaslOptions
-from ..models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions, parse_numbers
+from ..models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions
+from ..options import parse_numbers
 from .options import positive_integer
 from .terminal import progress_bar, say
 
@@ -61,11 +61,10 @@ def _add_common_options(parser: argparse.ArgumentParser, family: type[DesignOpti
 
 def _add_design_options(parser: argparse.ArgumentParser, family: type[DesignOptions]) -> None:
     groups = {name: parser.add_argument_group(name.lower()) for name in (SCAN, SEARCH, PRIOR, PHYSIOLOGY)}
-    defaults = {item.name: item.default for item in fields(family)}
     for name, spec in family.specification().items():
         details: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "help": spec.help}
         if spec.kind is not bool:
-            default = spec.show(defaults[name])
+            default = spec.show(spec.default)
             remarks = "; ".join(filter(None, (spec.unit, default and f"default: {default}")))
             details = {
                 "metavar": "|".join(map(str, spec.choices)) or ("N" if spec.kind is int else "X"),
@@ -85,7 +84,7 @@ def _values(args: argparse.Namespace) -> dict[str, Any]:
     }
     values = args.family.parse(words)
     if getattr(args, "f", None) is not None:
-        from ..models.kinetics.buxton import CBF_PER_FLOW
+        from ..models.kinetics.model import CBF_PER_FLOW
 
         flow = parse_numbers(args.f, "-f")
         if "cbf" in values or len(flow) != 1 or not 1 <= flow[0] * CBF_PER_FLOW <= 500:

@@ -8,19 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, UsageError
-from ..pipelines.options import ESTIMATORS, IGNORABLE
+from ..models.constants import PROLONGED_T1, ConstantOverrides
+from ..models.estimators.catalogue import ESTIMATORS
+from ..options import InputFile, InputFolder, Option, Options
+from ..pipelines.settings import Settings
 
 if TYPE_CHECKING:
     from ..formats.bids.layout import Selection
-    from ..pipelines.settings import Settings
-
-CONSTANT_OPTIONS = {
-    "--t1-blood": "blood T1 in seconds (default: by field strength, 1.65 at 3 T)",
-    "--hematocrit": "as a fraction; sets blood T1 at 3 T",
-    "--labeling-efficiency": "default: the sidecar's, else 0.85 PCASL, 0.98 PASL, 0.68 CASL",
-    "--suppression-efficiency": "share of label that survives all suppression pulses (default: 0.95 a pulse)",
-    "--partition-coefficient": "in mL/g (default: 0.9)",
-}
 
 
 def positive_integer(text: str) -> int:
@@ -53,6 +47,9 @@ def _derivatives_folder(text: str) -> Path:
     raise argparse.ArgumentTypeError(f"{text} is not a folder")
 
 
+_KINDS = {InputFile: (existing_file, "FILE"), InputFolder: (_derivatives_folder, "DIR"), int: (int, "N")}
+
+
 def add_selection_options(parser: argparse.ArgumentParser) -> None:
     """Options that pick runs."""
     add = parser.add_argument_group("which runs").add_argument
@@ -62,34 +59,38 @@ def add_selection_options(parser: argparse.ArgumentParser) -> None:
     add("--bids-filter-file", type=existing_file, metavar="FILE", help="entity filters, as in fMRIPrep")
 
 
+def add_declared(group: Any, name: str, spec: Option) -> None:
+    """Give a parser, or one of its groups, the flags of a declared option."""
+    takers = [estimator.name for estimator in ESTIMATORS.values() if name in estimator.options]
+    details: dict[str, Any] = {"dest": name, "default": spec.default}
+    details["help"] = (f"{', '.join(takers)}: " * bool(takers) + spec.help).replace("%", "%%")
+    if spec.kind is bool:
+        details["action"] = "store_false" if spec.default else "store_true"
+    else:
+        details["type"], metavar = _KINDS.get(spec.kind, (spec.kind, "X"))
+        details |= {"choices": spec.choices} if spec.choices else {"metavar": spec.metavar or metavar}
+    if spec.many:
+        details |= {"nargs": "+", "action": "extend", "default": list(spec.default or ())}
+    group.add_argument(*sorted(spec.flags, key=lambda flag: flag.startswith("--")), **details)
+
+
+def add_options_of(parser: argparse.ArgumentParser, *families: type[Options]) -> None:
+    """Every option of these dataclasses, under the heading of its group."""
+    groups: dict[str, Any] = {}
+    for name, spec in (item for family in families for item in family.specification().items()):
+        if spec.group not in groups:
+            groups[spec.group] = parser.add_argument_group(spec.group)
+        add_declared(groups[spec.group], name, spec)
+
+
+def declared_values(args: argparse.Namespace, family: type[Options]) -> dict[str, Any]:
+    """What was typed for a dataclass's options, or their defaults."""
+    return {name: getattr(args, name) for name in family.specification()}
+
+
 def add_processing_options(parser: argparse.ArgumentParser) -> None:
     """Options that change results."""
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add = parser.add_argument_group("quantification").add_argument
-    add("--estimator", choices=ESTIMATORS, default="auto",
-        help="auto: consensus for one delay, bayes for several, network for fingerprinting")  # fmt: skip
-    add("--ignore", choices=IGNORABLE, **several, help="steps to leave out")
-    add("--mask", type=existing_file, metavar="FILE", help="a brain mask in scanner space, on any grid")
-    add("--m0-scale", "--m0_scale", type=float, default=1.0, metavar="X", help="multiplies M0")
-    add("--smooth-kernel", "--smooth_kernel", type=float, metavar="MM",
-        help="FWHM of M0 smoothing; 0 is off (default: 5, less for a small brain)")  # fmt: skip
-    add("--no-spatial-prior", action="store_true", help="bayes, network: fit each voxel alone")
-    add("--compartments", type=int, choices=(1, 2), default=2, help="two-stage: 1 leaves out the arteries")
-    add("--single-pass", action="store_true", help="two-stage: run each stage once, as Lahiri 2020 does")
-    add("--network", type=existing_file, metavar="FILE", help="networks from 'aslflow train'")
-    add("--random-seed", type=int, default=0, metavar="N", help="default: 0")
-
-    add = parser.add_argument_group("constants").add_argument
-    add("--t1-tissue", metavar="T1", help="seconds; GM,WM; prolonged; or a T1 map (default: 1.3)")
-    for flag, text in CONSTANT_OPTIONS.items():
-        add(flag, type=float, metavar="X", help=text)
-
-    add = parser.add_argument_group("anatomy").add_argument
-    add("-d", "--derivatives", type=_derivatives_folder, **several, metavar="DIR",
-        help="sMRIPrep or fMRIPrep outputs to reuse")  # fmt: skip
-    add("--output-spaces", **several, metavar="SPACE",
-        help="asl, T1w, MNI152NLin2009aSym, or a space in the derivatives")  # fmt: skip
-    add("--atlas", type=existing_file, **several, metavar="FILE", help="label images for regional tables")
+    add_options_of(parser, Settings, ConstantOverrides)
 
 
 def add_running_options(parser: argparse.ArgumentParser) -> None:
@@ -117,32 +118,23 @@ def selection_from(args: argparse.Namespace) -> Selection:
 
 def settings_from(args: argparse.Namespace) -> Settings:
     """The options as a frozen, validated object."""
-    from ..models.constants import ConstantOverrides
-    from ..pipelines.settings import Settings
-
     t1_tissue, t1_by_tissue, t1_map = _tissue_t1(args.t1_tissue)
-    constants = {
-        name: getattr(args, name) for name in (flag[2:].replace("-", "_") for flag in CONSTANT_OPTIONS)
-    }
-    alike = ("estimator", "ignore", "mask", "m0_scale", "smooth_kernel", "compartments", "single_pass")
-    alike += ("network", "random_seed", "derivatives", "output_spaces", "atlas")  # type: ignore[assignment]
     try:
         return Settings(
             output_dir=getattr(args, "output_dir", None),
-            constants=ConstantOverrides(t1_tissue=t1_tissue, **constants),
+            constants=ConstantOverrides(
+                **declared_values(args, ConstantOverrides) | {"t1_tissue": t1_tissue}
+            ),
             t1_by_tissue=t1_by_tissue,
             t1_map=t1_map,
-            spatial_prior=not args.no_spatial_prior,
             omp_nthreads=getattr(args, "omp_nthreads", None) or 1,
-            **{name: getattr(args, name) for name in alike},
+            **declared_values(args, Settings),
         )
     except InputError as error:
         raise UsageError(f"An option is out of range (times are in seconds). {error}") from error
 
 
 def _tissue_t1(text: str | None) -> tuple[float | None, tuple[float, float] | None, Path | None]:
-    from ..models.constants import PROLONGED_T1
-
     if text is None:
         return None, None, None
     if text.lower() == "prolonged":

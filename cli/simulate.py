@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import UsageError
-from ..models.simulation.options import HADAMARD_SIZES, KINDS
+from ..models.simulation.options import KINDS, SimulationOptions
+from .options import add_options_of
 from .terminal import progress_bar, say
 
 
@@ -24,24 +25,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("kind", nargs="?", default=None, metavar="KIND", help=f"{', '.join(KINDS)}; optional with --design")
     add("out_dir", metavar="OUT_DIR", help="a new or empty folder, or an earlier simulation to replace")
     add("--design", type=Path, metavar="DIR", help="take the protocol that `aslflow design` wrote, as it is")
-    add = parser.add_argument_group("subjects").add_argument
-    add("--subjects", type=int, metavar="N", help="later subjects differ in head size and CBF (default 1)")
-    add("--lesions", action="store_true", help="add a high-flow and a low-flow lesion")
-    add("--t1w", action="store_true", help="add a brain-only T1-weighted image")
     add("--grid", type=int, nargs=3, metavar=("X", "Y", "Z"), help="default 64 64 32; mrf-asl 64 64 1")
-    add("--noise", type=float, metavar="SD", help="as a fraction of M0 (default 0.001; mrf-asl 0.01)")
-    add("--motion", type=float, metavar="MM", help="the head's largest displacement (default 0)")
-    add("--drift", type=float, metavar="FRACTION", help="change of signal over the scan (default 0)")
-    add("--random-seed", "--seed", dest="seed", type=int, metavar="N", help="default 0")
-    add = parser.add_argument_group("protocol, without --design").add_argument
-    add("--repeats", type=int, metavar="N", help="of each pair or encoded cycle")
-    add(
-        "--slice-time", type=float, metavar="SECONDS", help="a 2D readout with this time a slice (default 3D)"
-    )
-    add("--suppression", action="store_true", help="background suppression, with two pulses")
-    add("--hadamard", type=int, choices=HADAMARD_SIZES, help="time-encoded: volumes a cycle (default 8)")
-    add("--frames", type=int, metavar="N", help="mrf-asl: number of frames (default 700)")
-    add("--scan-time", type=float, metavar="SECONDS", help="mrf-asl: default 600 for 700 frames")
+    add_options_of(parser, SimulationOptions)
     return parser
 
 

@@ -57,9 +57,9 @@ def main(arguments: Sequence[str]) -> int:
     args = parser.parse_args(arguments)
 
     from ..formats.derivatives import check_outside_dataset
-    from ..pipelines.dataset import check_settings, prepare_output, unfinished_subjects
     from ..pipelines.execution.slurm import Submission
     from ..pipelines.execution.slurm_commands import array_limit
+    from ..pipelines.planning import check_settings, prepare_output, unfinished_subjects
 
     study = Submission(
         bids_dir=args.bids_dir,

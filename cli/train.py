@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError, UsageError
-from .options import CONSTANT_OPTIONS, positive_integer
+from ..models.constants import ConstantOverrides
+from .options import add_declared, positive_integer
 from .terminal import progress_bar, say
 
 _CONSTANTS = ("t1_blood", "hematocrit", "labeling_efficiency", "partition_coefficient")
@@ -30,9 +31,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--noise", type=float, metavar="X", help="their noise SD, as a fraction of M0 (default: 0.01)")
     add("--random-seed", type=int, default=0, metavar="N", help="default: 0")
     add("--nprocs", type=positive_integer, metavar="N", help="threads (default: all that are allowed)")
-    add = parser.add_argument_group("constants, which must be those of the runs").add_argument
-    for flag in (f"--{name.replace('_', '-')}" for name in _CONSTANTS):
-        add(flag, type=float, metavar="X", help=CONSTANT_OPTIONS[flag])
+    group = parser.add_argument_group("constants, which must be those of the runs")
+    for name in _CONSTANTS:
+        add_declared(group, name, ConstantOverrides.specification()[name])
     return parser
 
 
@@ -41,8 +42,7 @@ def main(arguments: Sequence[str]) -> int:
     args = build_parser().parse_args(arguments)
     from threadpoolctl import threadpool_limits
 
-    from ..models.constants import ConstantOverrides
-    from ..models.estimators.contract import UNITS
+    from ..models.parameters import PARAMETERS
     from ..pipelines.execution.resources import available_cpus
     from ..pipelines.train import train_to_file
 
@@ -64,6 +64,6 @@ def main(arguments: Sequence[str]) -> int:
         )
     say(f"Trained on {networks.samples:,} fingerprints of {len(networks.schedule)} frames. Held-out RMSE:")
     for name, error_size in networks.held_out_rmse.items():
-        say(f"  {name:<7} {error_size:<8.3g} {UNITS[name]}")
+        say(f"  {name:<7} {error_size:<8.3g} {PARAMETERS[name].units}")
     say(f"Wrote {args.out}. Give it to the app with --network.")
     return 0

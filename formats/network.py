@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
 from ..models.fingerprint.networks import Network, Networks
-from ..models.fingerprint.simulator import PARAMETERS
+from ..models.kinetics.two_compartment import PARAMETERS
 from .atomic import write_bytes
 from .text import refuse_pointer, shown, unreadable
 
@@ -63,6 +63,17 @@ def write_networks(path: str | Path, networks: Networks) -> Path:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     return write_bytes(path, buffer.getvalue())
+
+
+def read_networks_for(path: str | Path, schedule: Acquisition, constants: Constants) -> Networks:
+    """Networks that were trained for this run."""
+    networks = read_networks(path)
+    if reason := networks.mismatch(schedule, constants):
+        raise InputError(
+            f"{path} was trained for another schedule: {reason}. Leave out --network, or make one with "
+            "'aslflow train' from this run's sidecar and with the same constants."
+        )
+    return networks
 
 
 def read_networks(path: str | Path) -> Networks:

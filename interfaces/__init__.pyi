@@ -1,3 +1,6 @@
+from .base import Step as Step
+from .base import StepInputs as StepInputs
+from .base import StepOutputs as StepOutputs
 from .calibration import Calibration as Calibration
 from .calibration import M0Scaling as M0Scaling
 from .derivatives import WriteDerivatives as WriteDerivatives
@@ -9,7 +12,10 @@ from .estimators import TwoStageFit as TwoStageFit
 from .fingerprint import FingerprintFilter as FingerprintFilter
 from .fingerprint import NetworkInference as NetworkInference
 from .fingerprint import NetworkTraining as NetworkTraining
+from .fit import EstimatorFit as EstimatorFit
 from .loading import LoadRun as LoadRun
 from .masking import BrainMask as BrainMask
+from .motion import EstimateMotion as EstimateMotion
 from .motion import MotionCorrection as MotionCorrection
+from .resampling import ResampleRun as ResampleRun
 from .subtraction import Subtraction as Subtraction

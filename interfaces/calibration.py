@@ -53,6 +53,7 @@ class Calibration(Step):
     def execute(self) -> dict[str, Any]:
         self.series = load_image(self.inputs.series_file, 4)
         self.mask = load_image(self.inputs.mask_file, 3).data > 0
+        self.brain = self.series.data[self.mask]
         kind = self.inputs.source.kind
         self.record["M0"] = {"Kind": kind, "Scale": self.inputs.m0_scale}
         if self.inputs.acquisition.fingerprinting and kind in ("absent", "controls"):
@@ -106,7 +107,7 @@ class Calibration(Step):
         """The brain's (voxels, volumes) calibration signals, less blank volumes, and their recovery times."""
         times = np.array(self.inputs.source.recovery_times)
         if kind == "controls":
-            signals = self.series.data[self.mask][:, self.inputs.acquisition.indices("control")]
+            signals = self.brain[:, self.inputs.acquisition.indices("control")]
         elif self.inputs.m0_volumes_file:
             signals = load_image(self.inputs.m0_volumes_file, 4).data[self.mask]
         else:
@@ -146,7 +147,7 @@ class Calibration(Step):
             )
         controls, level = self.inputs.acquisition.indices("control"), np.median(m0) * self.inputs.m0_scale
         if len(controls) and level > 0:
-            ratio = np.median(self.series.data[self.mask][:, controls].mean(axis=1)) / level
+            ratio = np.median(self.brain[:, controls].mean(axis=1)) / level
             if ratio > _CLEARLY_BRIGHTER:
                 self.warn(
                     Message(
@@ -158,7 +159,7 @@ class Calibration(Step):
 
     def _suppressed(self, m0: np.ndarray | None) -> bool:
         """Whether controls that are not marked as suppressed look it."""
-        acquisition, voxels = self.inputs.acquisition, self.series.data[self.mask]
+        acquisition, voxels = self.inputs.acquisition, self.brain
         controls, labels = acquisition.indices("control"), acquisition.indices("label")
         if (
             acquisition.background_suppression

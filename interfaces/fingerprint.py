@@ -10,21 +10,19 @@ from nipype.interfaces.base import Directory, File, traits
 
 from ..errors import InputError
 from ..formats.images import load_image, save_image
-from ..formats.network import read_networks, write_networks
+from ..formats.network import read_networks_for, write_networks
 from ..formats.network_cache import cache_name, cached_networks
 from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
-from ..models.estimators.choice import FINGERPRINT_ESTIMATORS
+from ..models.estimators.catalogue import ESTIMATORS, FINGERPRINTS
 from ..models.estimators.contract import Estimate, FitInput
-from ..models.fingerprint.estimators import fit_network, fit_network_paper
 from ..models.fingerprint.filtering import high_pass, normalise
-from ..models.fingerprint.networks import Networks
 from ..models.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
 from ..models.numerics.compiled import map_chunks
 from ..reports.fingerprint import fingerprint_figure
 from .base import Step, StepInputs, StepOutputs, optional_file
-from .fit import Fit, FitInputs
+from .fit import Fit, FitInputs, taking_options_of
 
 
 class _FilterInputs(StepInputs):
@@ -87,31 +85,32 @@ class NetworkTraining(Step):
         return {"network_file": write_networks(self.folder / "network.npz", networks)}
 
 
+_METHODS = {name: estimator for name, estimator in ESTIMATORS.items() if estimator.signal == FINGERPRINTS}
+
+
+@taking_options_of(*_METHODS.values())
 class _InferenceInputs(FitInputs):
     network_file = File(exists=True, mandatory=True, desc="networks trained for series_timing")
     filtered_file = optional_file("from FingerprintFilter; without it the series is filtered here")
-    method = traits.Enum(*FINGERPRINT_ESTIMATORS, usedefault=True, desc="network-paper does not refine")
-    spatial_prior = traits.Bool(True, usedefault=True, desc="let neighbouring voxels inform each other")
+    method = traits.Enum(*_METHODS, usedefault=True, desc="network-paper does not refine")
 
 
 class NetworkInference(Fit):
     """CBF, ATT, arterial volume, MT rate, T1 and flip angle from a fingerprinting series."""
 
     input_spec = _InferenceInputs
-    needs_series = True
-    uses_t1_tissue = False
 
-    @property
-    def estimator(self) -> str:  # type: ignore[override]
-        """The name that sidecars record."""
-        return self.inputs.method
+    def execute(self) -> dict[str, Any]:
+        self.estimator = _METHODS[self.inputs.method]
+        return super().execute()
 
     def estimate(self, data: FitInput) -> Estimate:
-        networks, filtered = self._networks(data), self._voxels("filtered_file", 4)
-        if self.estimator == "network":
-            estimate = fit_network(data, networks, spatial_prior=self.inputs.spatial_prior, filtered=filtered)
-        else:
-            estimate = fit_network_paper(data, networks, filtered=filtered)
+        if data.series_timing is None:
+            raise InputError("Fingerprinting needs series_timing.")
+        networks = read_networks_for(self.inputs.network_file, data.series_timing, data.constants)
+        estimate = self.estimator.fit(
+            data, networks, filtered=self._voxels("filtered_file", 4), **self.options()
+        )
         assert data.series is not None
         means = (np.mean(signal, axis=0, dtype=float) for signal in (data.series, estimate.predicted))
         self.publish(self.save_figure(fingerprint_figure(*means)))
@@ -134,15 +133,3 @@ class NetworkInference(Fit):
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
         """A fingerprint carries its own M0, so its maps are absolute even with no M0 scan."""
         return super().publish_estimate(estimate, relative=False)
-
-    def _networks(self, data: FitInput) -> Networks:
-        path = self.inputs.network_file
-        networks = read_networks(path)
-        if data.series_timing is not None and (
-            reason := networks.mismatch(data.series_timing, data.constants)
-        ):
-            raise InputError(
-                f"{path}: this network was trained for another schedule: {reason}. Leave out --network, or "
-                "make one with 'aslflow train' from this run's sidecar and with the same constants."
-            )
-        return networks

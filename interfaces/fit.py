@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from ..errors import InputError
+from ..errors import InputError, UsageError
 from ..formats.facts import merge_facts
 from ..formats.images import Image, load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import ConstantFacts, Constants
-from ..models.estimators.contract import MAP_NAMES, UNITS, Estimate, FitInput
-from ..models.estimators.relative import RELATIVE_MAPS, relative_estimate
+from ..models.estimators.catalogue import Estimator
+from ..models.estimators.contract import Estimate, FitInput
+from ..models.estimators.options import EstimatorOptions
+from ..models.estimators.relative import relative_estimate
 from ..models.estimators.tissue_t1 import t1_from_map, t1_from_tissues
+from ..models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -41,26 +45,52 @@ class FitInputs(StepInputs):
     random_seed = traits.Int(0, usedefault=True, desc="for estimators that draw random numbers")
 
 
+Spec = TypeVar("Spec", bound=FitInputs)
+
+
 class FitOutputs(StepOutputs):
     """Outputs of every estimator."""
 
     maps = traits.Dict(traits.Str, File(exists=True), desc="the estimates by BIDS suffix")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), desc="what each of the maps holds")
     cbf_file = File(exists=True, desc="CBF, absolute or relative")
-    predicted_file = File(exists=True, desc="the fitted signal, like the differences or else the series")
+    predicted_file = optional_file("the fitted signal, like the differences or else the series")
+
+
+def _option_input(name: str) -> Any:
+    """The input for one of ``EstimatorOptions``."""
+    spec = EstimatorOptions.specification()[name]
+    details = {"usedefault": True, "desc": f"see {spec.flags[0]}"}
+    if spec.choices:
+        return traits.Enum(spec.default, spec.choices, **details)
+    return (traits.Bool if spec.kind is bool else traits.Any)(spec.default, **details)
+
+
+def taking_options_of(*estimators: Estimator) -> Callable[[type[Spec]], type[Spec]]:
+    """Decorate an input specification, to give it an input for each option of these estimators."""
+
+    def add(spec: type[Spec]) -> type[Spec]:
+        for name in dict.fromkeys(name for estimator in estimators for name in estimator.options):
+            spec.add_class_trait(name, _option_input(name))
+        return spec
+
+    return add
 
 
 class Fit(Step):
-    """Load a run, call ``estimate``, and publish its maps. A subclass names and calls one estimator."""
+    """Load a run, apply ``estimator``, and publish its maps."""
 
     input_spec = FitInputs
     output_spec = FitOutputs
-    estimator = ""
-    needs_series = False
-    uses_t1_tissue = True
+    estimator: Estimator
+
+    def options(self) -> dict[str, Any]:
+        """The estimator's keyword arguments."""
+        return {name: getattr(self.inputs, name) for name in self.estimator.options}
 
     def estimate(self, data: FitInput) -> Estimate:
         """Fit the run."""
-        raise NotImplementedError
+        return self.estimator.fit(data, **self.options())
 
     def execute(self) -> dict[str, Any]:
         self.grid = load_image(self.inputs.mask_file, ndim=3)
@@ -76,7 +106,7 @@ class Fit(Step):
             voxel_size=self.grid.voxel_size,
             differences=self._voxels("differences_file", 4),
             difference_timing=self.given("difference_timing"),
-            series=self._voxels("series_file", 4) if self.needs_series else None,
+            series=self._voxels("series_file", 4) if self.estimator.needs_series else None,
             series_timing=self.given("series_timing"),
             excluded_volumes=tuple(self.given("excluded_volumes") or ()),
             m0=self._voxels("m0_file", 3),
@@ -92,31 +122,52 @@ class Fit(Step):
         """Publish the maps, their SDs and the diagnostics, record the model, and return the outputs."""
         if relative:
             estimate = relative_estimate(estimate)
-        maps = {}
+        self._check(estimate)
+        maps, parameters = {}, {}
         for suffix, values in estimate.maps.items():
-            description, units = MAP_NAMES[suffix], UNITS[suffix]
+            held = estimate.parameters.get(suffix) or PARAMETERS[suffix]
             ending, sd_ending = suffix, f"desc-sd_{suffix}"
             if relative and suffix in RELATIVE_MAPS:
-                description, units = f"{description}, scaled so that the brain's median CBF is 1", "arbitrary"
+                held = held.relative()
                 ending, sd_ending = f"desc-relative_{suffix}", f"desc-relativesd_{suffix}"
-            maps[suffix] = self._publish(ending, values, description, units)
+            maps[suffix], parameters[suffix] = (
+                self._publish(ending, values, held.description, held.units),
+                held,
+            )
             if suffix in estimate.sd:
-                self._publish(sd_ending, estimate.sd[suffix], f"{description}: standard deviation", units)
+                self._publish(
+                    sd_ending, estimate.sd[suffix], f"{held.description}: standard deviation", held.units
+                )
         for ending, diagnostic in estimate.diagnostics.items():
             self._publish(ending, diagnostic.values, diagnostic.description, diagnostic.units)
         self.warn(*estimate.warnings)
         self.note(*estimate.notes)
         self.record.update(
-            {"Estimator": self.estimator, "Model": estimate.model, "Equation": estimate.equation}
+            {"Estimator": self.estimator.name, "Model": estimate.model, "Equation": estimate.equation}
         )
         self.record = merge_facts([self.record, estimate.details])
         self.describe("fit", f"Perfusion was quantified by {estimate.model}.")
-        predicted = self._volume(estimate.predicted)
-        return {
-            "maps": maps,
-            "cbf_file": maps["cbf"],
-            "predicted_file": save_image(self.folder / "predicted.nii", predicted, self.grid.affine),
-        }
+        self.record.setdefault("ReportUnusedConstants", []).extend(estimate.unused_constants)
+        predicted = None
+        if estimate.predicted.size:
+            predicted = save_image(
+                self.folder / "predicted.nii", self._volume(estimate.predicted), self.grid.affine
+            )
+        return {"maps": maps, "parameters": parameters, "cbf_file": maps["cbf"], "predicted_file": predicted}
+
+    def _check(self, estimate: Estimate) -> None:
+        """Hold an estimator, which may be the user's, to what it declared."""
+        name = self.estimator.name
+        if missing := {"cbf", *self.estimator.maps} - set(estimate.maps):
+            raise UsageError(f"The {name} estimator gave no {min(missing)} map.")
+        for suffix, values in estimate.maps.items():
+            if suffix not in PARAMETERS and not (suffix in estimate.parameters and suffix.isalnum()):
+                raise UsageError(
+                    f"The {name} estimator gave a map {suffix!r}. Name it with letters and digits alone, as "
+                    "BIDS asks of a suffix, and describe it in Estimate.parameters."
+                )
+            if np.shape(values) != (self.mask.sum(),) or not np.isfinite(values).all():
+                raise InputError(f"The {name} estimator's {suffix} is not one finite number for each voxel.")
 
     def _voxels(self, name: str, ndim: int) -> np.ndarray | None:
         if (path := self.given(name)) is None:
@@ -139,13 +190,13 @@ class Fit(Step):
 
     def _tissue_t1(self, data: FitInput) -> np.ndarray | None:
         path, by_tissue = self.given("t1_map_file"), self.given("t1_by_tissue")
-        if not self.uses_t1_tissue:
+        if not self.estimator.uses_tissue_t1(data.difference_timing):
             self.record["ReportUnusedConstants"] = ["T1Tissue"]
             if path or by_tissue or dict(data.constants.sources).get("t1_tissue", "").startswith("option"):
                 self.note(
                     Message(
                         "t1-tissue-unused",
-                        f"The {self.estimator} estimator has no tissue T1, so --t1-tissue acts on M0 at "
+                        f"The {self.estimator.name} estimator has no tissue T1, so --t1-tissue acts on M0 at "
                         "most.",
                     )
                 )
@@ -170,6 +221,24 @@ class Fit(Step):
         }
         self.record["Constants"] = {"T1Tissue": entry}
         return t1
+
+
+class _AnyInputs(FitInputs):
+    estimator = traits.Instance(Estimator, mandatory=True, desc="from the catalogue, or your own")
+    options = traits.Dict(usedefault=True, desc="its keyword arguments")
+
+
+class EstimatorFit(Fit):
+    """Apply the estimator that is given as an input."""
+
+    input_spec = _AnyInputs
+
+    def options(self) -> dict[str, Any]:
+        return dict(self.inputs.options)
+
+    def execute(self) -> dict[str, Any]:
+        self.estimator = self.inputs.estimator
+        return super().execute()
 
 
 def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:

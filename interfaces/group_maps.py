@@ -13,8 +13,8 @@ import numpy as np
 from ..formats.atomic import write_json
 from ..formats.images import Image, load_image, save_image
 from ..formats.records import RunRecord
-from ..models.estimators.contract import MAP_NAMES, UNITS
 from ..models.numerics.resampling import resample
+from ..models.parameters import PARAMETERS
 from ..models.quality.group_statistics import RunningMoments
 from ..reports.colours import map_scale
 from ..reports.figures import RunFigure
@@ -43,7 +43,7 @@ class _Kind:
     def units(self, statistic: str) -> str:
         if statistic == "count":
             return "subjects"
-        return "arbitrary" if self.relative else UNITS[self.suffix]
+        return "arbitrary" if self.relative else PARAMETERS[self.suffix].units
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _figures(
     kind: _Kind, moments: RunningMoments, affine: np.ndarray, count: int, estimators: list[str]
 ) -> list[RunFigure]:
     shown = moments.count >= count / 2
-    name = ("Relative CBF" if kind.relative else MAP_NAMES[kind.suffix]) + f" in {kind.space}"
+    name = ("Relative CBF" if kind.relative else PARAMETERS[kind.suffix].description) + f" in {kind.space}"
     caption = (
         f"{count} subject{'s' * (count > 1)}, each counted once, shown where at least half are covered. "
         "Failed and implausible runs are left out; outliers are not."
@@ -129,7 +129,7 @@ def _figures(
             kind.ending(statistic.lower()),
             f"{name}: {statistic}",
             caption,
-            mosaic(values, affine, shown, map_scale(kind.suffix, values[shown], kind.relative)),
+            mosaic(values, affine, shown, map_scale(kind.suffix, values[shown], kind.units("mean"))),
         )
         for statistic, values in statistics.items()
     ]

@@ -12,6 +12,7 @@ from ..formats.images import Image, load_image, save_image
 from ..models.acquisition import Acquisition
 from ..models.numerics.resampling import resample
 from ..models.preprocessing.masking import brain_mask, perfused_hull
+from ..models.preprocessing.subtraction import mean_difference
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -58,31 +59,23 @@ class BrainMask(Step):
             "reference_file": save_image(self.folder / "reference.nii", reference, series.affine),
         }
 
-    def _mean(self, series: Image, *volume_types: str) -> np.ndarray | None:
-        volumes = self.inputs.acquisition.indices(*volume_types)
-        return series.data[..., volumes].mean(axis=3) if len(volumes) else None
-
     def _reference(self, series: Image) -> tuple[np.ndarray, str]:
         if self.inputs.m0_volumes_file:
             return np.abs(load_image(self.inputs.m0_volumes_file, 4).data).mean(axis=3), "the M0 image"
         if len(paired := self.inputs.acquisition.indices("label", "control")):
             return np.abs(series.data[..., paired]).mean(axis=3), "the mean of the series"
-        difference = self._difference(series)
+        difference = mean_difference(series.data, self.inputs.acquisition)
         if difference is None:
             raise InputError("The context table lists no label, control, deltam or cbf volume.")
         return difference, "the perfusion image"
 
-    def _difference(self, series: Image) -> np.ndarray | None:
-        control, label = self._mean(series, "control"), self._mean(series, "label")
-        if control is not None and label is not None:
-            return control - label
-        deltam = self._mean(series, "deltam")
-        return self._mean(series, "cbf") if deltam is None else deltam
-
     def _find_brain(self, series: Image, reference: np.ndarray) -> np.ndarray:
         acquisition, sizes = self.inputs.acquisition, series.voxel_size
         paired = len(acquisition.indices("label", "control")) > 0
-        if self.inputs.m0_volumes_file or (difference := self._difference(series)) is None:
+        if (
+            self.inputs.m0_volumes_file
+            or (difference := mean_difference(series.data, self.inputs.acquisition)) is None
+        ):
             return brain_mask(reference, sizes)
         if not paired:
             hull = perfused_hull(difference, sizes)

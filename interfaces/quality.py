@@ -11,6 +11,7 @@ from ..formats.bids.run import Run
 from ..formats.images import load_image
 from ..formats.tables import read_table, write_table
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
+from ..models.parameters import Parameter
 from ..models.preprocessing.motion.rigid import PARAMETER_NAMES
 from ..models.quality import measures as quality
 from ..reports import figures, methods
@@ -24,12 +25,14 @@ class QualityControlInputs(StepInputs):
     """Inputs of ``QualityControl``. All images are on the grid of the series."""
 
     run = traits.Instance(Run, mandatory=True, desc="the run as it was read")
-    source_files = traits.List(File(exists=True), desc="the run's images, so that a change recomputes")
+    source_files = traits.List(File(exists=True), desc="the run's M0 images, so that a change recomputes")
     acquisition = traits.Instance(Acquisition, desc="the timing that was used; the run's by default")
+    raw_series_file = File(exists=True, mandatory=True, desc="the series before any resampling")
     series_file = File(exists=True, mandatory=True, desc="the corrected series, all volumes")
     reference_file = File(exists=True, mandatory=True, desc="the best static image")
     mask_file = File(exists=True, mandatory=True, desc="brain mask")
     maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
     relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     motion_file = optional_file("rigid parameters and framewise displacement, one row a volume")
     differences_file = optional_file("control minus label, in fractions of blood M0")
@@ -88,6 +91,7 @@ class QualityControl(Step):
             run=self.inputs.run,
             acquisition=acquisition,
             series=load_image(self.inputs.series_file, 4),
+            raw_series_file=self.inputs.raw_series_file,
             mask=mask,
             reference=load_image(self.inputs.reference_file, 3).data,
             maps={suffix: load_image(path, 3).data for suffix, path in self.inputs.maps.items()},
@@ -135,7 +139,10 @@ class QualityControl(Step):
 
     def _draw(self, data: Results, confounds: dict[str, np.ndarray]) -> list[figures.RunFigure]:
         affine, mask, relative = data.series.affine, data.mask, self.inputs.relative
-        drawn = [figures.map_figure(name, image, affine, mask, relative) for name, image in data.maps.items()]
+        drawn = [
+            figures.map_figure(name, image, affine, mask, self.inputs.parameters[name], relative)
+            for name, image in data.maps.items()
+        ]
         if path := self.given("predicted_file"):
             fitted, timing = load_image(path, 4).data[mask], data.difference_timing
             if data.differences is None:

@@ -11,8 +11,8 @@ from ..formats.bids.run import Run
 from ..formats.images import Image, load_image
 from ..messages import Message
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
+from ..models.preprocessing.subtraction import mean_difference
 from ..models.quality import plausibility
-from ..models.quality.measures import mean_difference
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +22,7 @@ class Results:
     run: Run
     acquisition: Acquisition
     series: Image
+    raw_series_file: str
     mask: np.ndarray
     reference: np.ndarray
     maps: dict[str, np.ndarray]
@@ -62,8 +63,12 @@ def check_cbf(results: Results, measures: Mapping[str, float | None], m0_scale: 
 
 def check_images(results: Results, *, perfused: bool, user_mask: bool) -> list[Message]:
     """What is wrong with the noise, M0, the mask and the motion."""
-    m0 = _stored_m0(results.run)
-    perfusion = mean_difference(results.series.data, results.acquisition) if perfused else None
+    m0 = _stored_m0(results.run, results.raw_series_file)
+    perfusion = (
+        mean_difference(results.series.data, results.acquisition)
+        if perfused and not results.acquisition.fingerprinting
+        else None
+    )
     differences = results.differences if perfused else None
     warnings = [
         None if differences is None else plausibility.mostly_noise(differences),
@@ -76,13 +81,13 @@ def check_images(results: Results, *, perfused: bool, user_mask: bool) -> list[M
     return [warning for warning in warnings if warning]
 
 
-def _stored_m0(run: Run) -> np.ndarray | None:
+def _stored_m0(run: Run, raw_series_file: str) -> np.ndarray | None:
     """The brightest calibration volume before any resampling, which would blur a ceiling away."""
     if run.m0.kind == "separate":
         images = [load_image(path, 4).data for path in run.m0.files]
     elif run.m0.kind in ("included", "controls"):
         rows = run.acquisition.indices("m0scan" if run.m0.kind == "included" else "control")
-        images = [load_image(run.image, 4).data[..., rows]]
+        images = [load_image(raw_series_file, 4).data[..., rows]]
     else:
         return None
     return max((volume for image in images for volume in np.moveaxis(image, 3, 0)), key=np.mean)

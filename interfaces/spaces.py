@@ -20,17 +20,15 @@ from ..messages import Message
 from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION, correct_partial_volume
 from ..models.anatomy.regions import Regions, sample_within
 from ..models.anatomy.volume import Volume
-from ..models.estimators.contract import UNITS
-from ..models.estimators.relative import RELATIVE_MAPS
+from ..models.parameters import RELATIVE_MAPS, Parameter
 from .base import Step, StepInputs, optional_file
-
-_RELATIVE_UNITS = "relative"
 
 
 class SpatialOutputsInputs(StepInputs):
     """Inputs of ``SpatialOutputs``."""
 
     maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
     mask_file = File(exists=True, mandatory=True, desc="the run's brain mask")
     relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
@@ -82,12 +80,13 @@ class SpatialOutputs(Step):
         return {}
 
     def _load(self, suffix: str, mask: np.ndarray) -> _Map:
-        values = load_image(self.inputs.maps[suffix], 3).data
+        values, units = (
+            load_image(self.inputs.maps[suffix], 3).data,
+            {"Units": self.inputs.parameters[suffix].units},
+        )
         if self.inputs.relative and suffix in RELATIVE_MAPS:
-            return _Map(
-                f"desc-relative_{suffix}", f"relative_{suffix}", values, mask, {"Units": _RELATIVE_UNITS}
-            )
-        return _Map(suffix, suffix, values, mask, {"Units": UNITS.get(suffix, "arbitrary")})
+            return _Map(f"desc-relative_{suffix}", f"relative_{suffix}", values, mask, units)
+        return _Map(suffix, suffix, values, mask, units)
 
     def _correct(self, mask: Volume, tissues: np.ndarray) -> list[_Map]:
         cbf = self._load("cbf", mask.data)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,11 @@ VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "noRF", "n/a")
 PERFUSION_TYPES = ("control", "label", "deltam")
 CUTOFF_TECHNIQUES = ("QUIPSS", "QUIPSSII", "Q2TIPS")
 _COLUMNS = ("durations", "delays", "repetition_times", "flip_angles")
+
+
+def readout_time(pulsed: bool, duration: Any, delay: Any) -> Any:
+    """From the start of labeling to the readout. PASL's delay already counts from there."""
+    return delay if pulsed else delay + duration
 
 
 @dataclass(frozen=True, init=False)
@@ -128,8 +134,7 @@ class Acquisition:
     @property
     def times(self) -> np.ndarray:
         """From the start of labeling to the first slice's excitation, for each volume."""
-        delays = np.array(self.delays)
-        return delays if self.pulsed else delays + np.array(self.durations)
+        return readout_time(self.pulsed, np.array(self.durations), np.array(self.delays))
 
     def indices(self, *volume_types: str) -> np.ndarray:
         """The positions of the volumes of these types."""

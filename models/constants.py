@@ -8,7 +8,9 @@ from typing import TypedDict
 
 from ..errors import InputError
 from ..messages import Message
+from ..options import Options, option
 
+GROUP = "constants"
 LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
 EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95
 PROLONGED_T1 = (1.6, 1.0)  # grey and white matter: the least biased pair in Bladt 2020
@@ -62,15 +64,23 @@ class Constants:
 
 
 @dataclass(frozen=True)
-class ConstantOverrides:
+class ConstantOverrides(Options):
     """What the user set; each wins over the sidecar and the default."""
 
-    t1_blood: float | None = None
-    hematocrit: float | None = None
-    t1_tissue: float | None = None
-    labeling_efficiency: float | None = None
-    suppression_efficiency: float | None = None
-    partition_coefficient: float | None = None
+    t1_blood: float | None = option(
+        None, GROUP, float, "blood T1 in seconds (default: by field strength, 1.65 at 3 T)"
+    )
+    hematocrit: float | None = option(None, GROUP, float, "as a fraction; sets blood T1 at 3 T")
+    t1_tissue: float | None = option(
+        None, GROUP, str, "seconds; GM,WM; prolonged; or a T1 map (default: 1.3)", metavar="T1"
+    )
+    labeling_efficiency: float | None = option(
+        None, GROUP, float, "default: the sidecar's, else 0.85 PCASL, 0.98 PASL, 0.68 CASL"
+    )
+    suppression_efficiency: float | None = option(
+        None, GROUP, float, "share of label that survives all suppression pulses (default: 0.95 a pulse)"
+    )
+    partition_coefficient: float | None = option(None, GROUP, float, "in mL/g (default: 0.9)")
 
     def __post_init__(self) -> None:
         if self.hematocrit is not None and not 0.1 <= self.hematocrit <= 0.8:
@@ -140,7 +150,7 @@ def resolve_constants(
             )
         )
     for name, value in overrides.given().items():
-        found[name] = (value, f"option --{name.replace('_', '-')}")
+        found[name] = (value, f"option {overrides.flag(name)}")
     return Constants(
         **{name: float(value) for name, (value, _) in found.items()},
         sources=tuple((name, source) for name, (_, source) in found.items()),

@@ -1,4 +1,3 @@
-from .dataset import init_dataset_wf as init_dataset_wf
 from .design import design_request as design_request
 from .design import run_design as run_design
 from .group import run_group as run_group
@@ -10,5 +9,6 @@ from .settings import Settings as Settings
 from .simulation import simulate_dataset as simulate_dataset
 from .workflows.anatomy import init_anatomy_wf as init_anatomy_wf
 from .workflows.asl import init_asl_wf as init_asl_wf
+from .workflows.dataset import init_dataset_wf as init_dataset_wf
 from .workflows.design import init_design_wf as init_design_wf
 from .workflows.recon import init_recon_wf as init_recon_wf

@@ -9,11 +9,10 @@ from ..errors import AslflowError
 from ..formats.bids.layout import Selection
 from ..formats.images import read_header
 from ..messages import Message
-from ..models.estimators.choice import FINGERPRINT_ESTIMATORS, PASS_THROUGH, choose_estimator
-from ..models.estimators.consensus import late_measurements
+from ..models.estimators.catalogue import DIFFERENCES, PASS_THROUGH, choose_estimator
 from ..models.preprocessing.subtraction import pair_volumes
 from ..reports.protocol import describe_run
-from .dataset import Job, plan_job
+from .planning import Job, plan_job
 from .settings import Settings
 
 
@@ -38,7 +37,7 @@ def check_run(image: Path, dataset: Path, settings: Settings, selection: Selecti
 def _describe(job: Job, settings: Settings) -> RunCheck:
     run, estimator = job.run, choose_estimator(settings.estimator, job.run.acquisition)
     description, warnings, notes = describe_run(run), list(run.warnings), list(run.notes)
-    description["estimator"] = estimator
+    description["estimator"] = estimator.name
     if estimator == PASS_THROUGH:
         description["estimator"] = "none: the scanner's CBF map is passed through"
     else:
@@ -48,11 +47,9 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
             f"blood T1 {constants.t1_blood:.3g} s; efficiency {constants.labeling_efficiency:.3g} (labeling) "
             f"x {constants.suppression_efficiency:.3g} (suppression)"
         )
-    if estimator not in (PASS_THROUGH, *FINGERPRINT_ESTIMATORS):
+    if estimator.signal == DIFFERENCES:
         pairing = pair_volumes(run.acquisition)
-        warnings += pairing.warnings + (
-            late_measurements(pairing.timing)[1] if estimator == "consensus" else ()
-        )
+        warnings += pairing.warnings + (estimator.doubts(pairing.timing) if estimator.doubts else ())
         notes += pairing.notes
     if "slicetiming" in settings.ignore and run.acquisition.slice_offsets:
         notes.append(

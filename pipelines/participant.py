@@ -15,19 +15,21 @@ from nipype import Workflow
 
 from ..errors import Failure
 from ..formats.anatomy import AnatomySource
+from ..formats.atomic import atomic_path
 from ..formats.bids import names
 from ..formats.bids.layout import Selection, dataset_folder, find_runs
 from ..formats.derivatives import check_outside_dataset
 from ..formats.locks import locked
 from ..formats.records import RunRecord
-from .dataset import WORKFLOW_NAME, Job, anatomy_workflow, plan_job, prepare_output
 from .execution.ledger import Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow, work_folder
 from .execution.supervisor import Task, run_tasks
+from .planning import Job, plan_job, prepare_output
 from .provenance import run_digest
 from .settings import Settings
 from .workflows.asl import init_asl_wf
+from .workflows.dataset import WORKFLOW_NAME, init_jobs_wf, init_named_anatomy_wf
 
 _BASE_GB = 0.4
 _COPIES_OF_SERIES = 6
@@ -88,6 +90,16 @@ def process_dataset(
     return sorted(ledger.records, key=lambda record: record.source)
 
 
+def write_graph(bids_dir: str | Path, source: str, settings: Settings) -> Path:
+    """Save one run's workflow for Graphviz, in the output folder's logs."""
+    dataset = dataset_folder(bids_dir)
+    workflow = init_jobs_wf([plan_job(dataset / source, dataset, settings)], settings)
+    path = prepare_output(dataset, settings) / "logs" / "graph.dot"
+    with atomic_path(path) as partial:
+        workflow.write_hierarchical_dotfile(str(partial), colored=True)
+    return path
+
+
 @dataclass(frozen=True)
 class _Scheduler:
     """Turns a subject's jobs into tasks: each anatomy once, and then the runs that wait for it."""
@@ -140,7 +152,7 @@ def _process_run(job: Job, anatomy_file: str | None, settings: Settings, work: P
 
 def _process_anatomy(source: AnatomySource, settings: Settings, work: Path, tell: Any) -> str:
     outputs = _run_alone(
-        partial(anatomy_workflow, source, settings), f"{source.name}_T1w", settings, work, tell
+        partial(init_named_anatomy_wf, source, settings), f"{source.name}_T1w", settings, work, tell
     )
     return outputs["anatomy"].anatomy_file
 

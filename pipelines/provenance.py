@@ -17,7 +17,7 @@ from .settings import Settings
 def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> str:
     """Changes with any input file, any option that affects results, and the version. Reads no voxels."""
     tables = (describe_atlas(image).table for image in settings.atlas)
-    named = (settings.mask, settings.t1_map, settings.network, *settings.atlas, *tables)
+    named = (*settings.input_files(), *tables)
     files = (run.image, *run.inputs, *filter(None, named), *(anatomy.files if anatomy else ()))
     options = replace(settings, output_dir=None, omp_nthreads=1)
     described = repr((__version__, run, options, anatomy, [_stamp(path) for path in files]))

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from ..errors import UsageError
 from ..models.constants import ConstantOverrides
-from .options import ESTIMATORS, IGNORABLE
+from ..models.estimators.catalogue import AUTO, ESTIMATORS, Estimator
+from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
+from ..options import InputFile, InputFolder, Option, option
+
+ANATOMY = "anatomy"
+IGNORABLE = ("motion", "slicetiming", "outliers", "anat")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(EstimatorOptions):
     """What to compute. Each field has the meaning of the command-line option of that name.
 
     Attributes
     ----------
     output_dir
         Where derivatives go; with None, a workflow only fills its ``outputnode``.
+    estimator
+        A name, or an ``Estimator`` of your own.
     constants
         ``--t1-blood``, ``--t1-tissue`` as one number, and the other constants.
     t1_by_tissue, t1_map
@@ -27,47 +34,74 @@ class Settings:
     """
 
     output_dir: Path | None = None
-    estimator: str = "auto"
-    ignore: tuple[str, ...] = ()
+    estimator: str | Estimator = option(
+        AUTO,
+        QUANTIFICATION,
+        str,
+        "auto: consensus for one delay, bayes for several, network for fingerprinting",
+        choices=(AUTO, *ESTIMATORS),
+    )
+    ignore: tuple[str, ...] = option(
+        (), QUANTIFICATION, str, "steps to leave out", choices=IGNORABLE, many=True
+    )
     constants: ConstantOverrides = field(default_factory=ConstantOverrides)
     t1_by_tissue: tuple[float, float] | None = None
     t1_map: Path | None = None
-    m0_scale: float = 1.0
-    smooth_kernel: float | None = None
-    mask: Path | None = None
-    spatial_prior: bool = True
-    compartments: int = 2
-    single_pass: bool = False
-    network: Path | None = None
-    derivatives: tuple[Path, ...] = ()
-    output_spaces: tuple[str, ...] = ()
-    atlas: tuple[Path, ...] = ()
-    random_seed: int = 0
+    m0_scale: float = option(
+        1.0, QUANTIFICATION, float, "multiplies M0", (1e-12, 1e12), flags=("--m0-scale", "--m0_scale")
+    )
+    smooth_kernel: float | None = option(
+        None,
+        QUANTIFICATION,
+        float,
+        "FWHM of M0 smoothing; 0 is off (default: 5, less for a small brain)",
+        (0, 50),
+        "mm",
+        flags=("--smooth-kernel", "--smooth_kernel"),
+        metavar="MM",
+    )
+    mask: Path | None = option(None, QUANTIFICATION, InputFile, "a brain mask in scanner space, on any grid")
+    network: Path | None = option(None, QUANTIFICATION, InputFile, "networks from 'aslflow train'")
+    derivatives: tuple[Path, ...] = option(
+        (),
+        ANATOMY,
+        InputFolder,
+        "sMRIPrep or fMRIPrep outputs to reuse",
+        flags=("--derivatives", "-d"),
+        many=True,
+    )
+    output_spaces: tuple[str, ...] = option(
+        (),
+        ANATOMY,
+        str,
+        "asl, T1w, MNI152NLin2009aSym, or a space in the derivatives",
+        metavar="SPACE",
+        many=True,
+    )
+    atlas: tuple[Path, ...] = option((), ANATOMY, InputFile, "label images for regional tables", many=True)
+    random_seed: int = option(0, QUANTIFICATION, int, "of network training (default: 0)", (0, 2**32 - 1))
     omp_nthreads: int = 1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         # Nipype runs each node in its own folder, where a relative path would mean another file.
-        for name in ("output_dir", "t1_map", "mask", "network"):
-            if (path := getattr(self, name)) is not None:
-                object.__setattr__(self, name, Path(path).absolute())
-        for name in ("derivatives", "atlas"):
-            object.__setattr__(self, name, tuple(Path(path).absolute() for path in getattr(self, name)))
-        object.__setattr__(self, "ignore", tuple(sorted(set(self.ignore))))
-        object.__setattr__(self, "output_spaces", tuple(self.output_spaces))
-        self._validate()
-
-    def _validate(self) -> None:
-        if self.estimator not in ESTIMATORS:
-            raise UsageError(f"--estimator is {self.estimator!r}; use one of {', '.join(ESTIMATORS)}.")
-        if unknown := set(self.ignore) - set(IGNORABLE):
-            raise UsageError(f"--ignore has {min(unknown)!r}; use any of {', '.join(IGNORABLE)}.")
-        if not 0 < self.m0_scale < float("inf"):
-            raise UsageError(f"--m0-scale is {self.m0_scale:g}; it must be above 0.")
-        if self.smooth_kernel is not None and not 0 <= self.smooth_kernel <= 50:
-            raise UsageError(f"--smooth-kernel is {self.smooth_kernel:g}; give 0 to 50 mm.")
-        if self.compartments not in (1, 2):
-            raise UsageError(f"--compartments is {self.compartments}; give 1 or 2.")
-        if not 0 <= self.random_seed < 2**32:
-            raise UsageError(f"--random-seed is {self.random_seed}; give 0 to {2**32 - 1}.")
+        for name in ("output_dir", "t1_map", *self._named(InputFile), *self._named(InputFolder)):
+            if isinstance(value := getattr(self, name), tuple):
+                vars(self)[name] = tuple(Path(path).absolute() for path in value)
+            elif value is not None:
+                vars(self)[name] = Path(value).absolute()
+        vars(self)["ignore"] = tuple(sorted(set(self.ignore)))
         for t1 in self.t1_by_tissue or ():
             ConstantOverrides(t1_tissue=t1)
+
+    def _check(self, spec: Option, value: Any) -> None:
+        if not isinstance(value, Estimator):
+            super()._check(spec, value)
+
+    def _named(self, kind: type) -> list[str]:
+        return [name for name, spec in self.specification().items() if spec.kind is kind]
+
+    def input_files(self) -> list[Path]:
+        """Every file that an option names."""
+        values = [getattr(self, name) for name in ("t1_map", *self._named(InputFile))]
+        return [path for value in values for path in (value if isinstance(value, tuple) else [value]) if path]

@@ -18,7 +18,9 @@ from ..formats.simulated import start_dataset, write_scan, write_t1w
 from ..formats.template import load_template
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
-from ..models.simulation.options import SimulationOptions, flag
+from ..models.kinetics.buxton import BUXTON
+from ..models.kinetics.model import KineticModel
+from ..models.simulation.options import SimulationOptions
 from ..models.simulation.phantom import Phantom, scanner_affine, t1_weighted
 from ..models.simulation.protocols import READOUT_TIME, kind_of, standard_protocol
 from ..models.simulation.series import simulate_scan
@@ -34,15 +36,19 @@ def simulate_dataset(
     *,
     design: str | Path | Acquisition | None = None,
     on_subject: Callable[[int, int], None] | None = None,
+    model: KineticModel | None = None,
     **options: Any,
 ) -> Path:
     """Write a BIDS dataset with its truth in ``derivatives/truth``, and return its folder.
 
     ``design`` is a designed protocol's folder, or a timing table. ``options`` are the fields of
-    ``SimulationOptions``. ``on_subject(done, total)`` reports progress.
+    ``SimulationOptions``. ``on_subject(done, total)`` reports progress. ``model`` is the kinetic model to
+    simulate, Buxton's by default.
     """
     folder, chosen = Path(out_dir).absolute(), SimulationOptions(kind=kind, **options)
     acquisition, grid = _standard(chosen) if design is None else _designed(design, chosen)
+    if model is not None:
+        model.require_support(acquisition)
     if np.prod(grid) * len(acquisition) > MAX_VALUES:
         raise UsageError(
             f"--grid and {len(acquisition)} volumes make over {MAX_VALUES:,} values. Give fewer."
@@ -50,9 +56,8 @@ def simulate_dataset(
     if chosen.noise is None:
         chosen = replace(chosen, noise=_FINGERPRINT_NOISE if acquisition.fingerprinting else _NOISE)
     constants, fields = _scanner(acquisition, design)
-    start_dataset(
-        folder, {name: v for name, v in asdict(replace(chosen, grid=grid)).items() if v is not None}
-    )
+    described = {**asdict(replace(chosen, grid=grid)), "model": model and repr(model)}
+    start_dataset(folder, {name: value for name, value in described.items() if value is not None})
     template, affine = load_template(), scanner_affine(grid)
     for number in range(1, chosen.subjects + 1):
         subject, rng = f"sub-{number:02d}", np.random.default_rng([chosen.seed, number])
@@ -68,6 +73,7 @@ def simulate_dataset(
             noise=chosen.noise or 0,
             motion=chosen.motion,
             drift=chosen.drift,
+            model=model or BUXTON,
         )
         write_scan(folder, subject, scan, affine, acquisition, fields)
         if chosen.t1w:
@@ -92,7 +98,9 @@ def _designed(
     design: str | Path | Acquisition, options: SimulationOptions
 ) -> tuple[Acquisition, tuple[int, int, int]]:
     if names := options.protocol_options():
-        raise UsageError(f"{flag(names[0])} cannot be used with --design, which sets the whole protocol.")
+        raise UsageError(
+            f"{options.flag(names[0])} cannot be used with --design, which sets the whole protocol."
+        )
     try:
         acquisition = design if isinstance(design, Acquisition) else read_acquisition(find_sidecar(design))
     except InputError as error:

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..models.estimators.contract import UNITS
-
 # Evenly spaced stops that rise in lightness, so that they read in grey and with any colour vision.
 GREY = ("#000000", "#ffffff")
 HEAT = ("#0b0724", "#4a106b", "#8f2569", "#d04545", "#f4801a", "#f8c830", "#fdfdb0")
@@ -52,7 +50,6 @@ def _round_up(high: float) -> float:
     )
 
 
-def map_scale(suffix: str, values: np.ndarray, relative: bool = False) -> ColourScale:
+def map_scale(suffix: str, values: np.ndarray, units: str) -> ColourScale:
     """The scale for a map with this BIDS suffix, given its values in the brain."""
-    units = "relative units" if relative and suffix in ("cbf", "abv") else UNITS.get(suffix, "arbitrary")
     return ColourScale(_round_up(high_value(values)), HEAT if suffix in ("cbf", "abv") else OCEAN, units)

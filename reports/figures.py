@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..models.acquisition import Acquisition
-from ..models.estimators.contract import MAP_NAMES
+from ..models.parameters import Parameter
 from ..models.quality.measures import repeat_variance
 from .charts import COLOURS, Panel, Trace, chart
 from .colours import map_scale
@@ -28,11 +28,11 @@ class RunFigure:
 
 
 def map_figure(
-    suffix: str, values: np.ndarray, affine: np.ndarray, mask: np.ndarray, relative: bool
+    suffix: str, values: np.ndarray, affine: np.ndarray, mask: np.ndarray, held: Parameter, relative: bool
 ) -> RunFigure:
     """One estimated map."""
-    scale = map_scale(suffix, values[mask], relative)
-    title = MAP_NAMES.get(suffix, suffix)
+    scale = map_scale(suffix, values[mask], held.units)
+    title = held.description
     low, median, high = np.percentile(values[mask], (25, 50, 75))
     caption = f"Median {median:.3g}, quartiles {low:.3g} and {high:.3g} ({scale.units}), in the brain mask."
     if low == high == 0:

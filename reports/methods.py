@@ -1,10 +1,10 @@
-"""The timing of a run in words, and the methods paragraph with its references."""
+"""The methods paragraph with its references."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from .. import __version__
 from ..formats.bids.run import Run
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
-from ..models.estimators.choice import PASS_THROUGH
+from ..models.estimators.catalogue import PASS_THROUGH
+from .protocol import describe_run, scheme, seconds, timing_names
 from .references import REFERENCES
 
 CONSTANT_NAMES = {
@@ -27,29 +28,34 @@ _MOST_LISTED = 10
 
 
 def timing_table(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ...]) -> dict[str, str]:
-    """The scan as it was understood, row by row."""
-    counts = Counter(acquisition.volume_types)
-    rows = {
-        "Labeling": ", ".join(filter(None, [acquisition.labeling, acquisition.cutoff, _scheme(acquisition)])),
-        "Volumes": ", ".join(f"{count} {kind}" for kind, count in counts.items()),
-        **{name.capitalize(): text for name, text in _times(acquisition).items()},
-        "Slice timing": f"adds {_seconds(acquisition.slice_offsets, 1)}"
-        if acquisition.slice_offsets
-        else "none used",
-        "Background suppression": "yes" if acquisition.background_suppression else "no",
-        "Voxels": "{} of {} mm".format(
-            *(" x ".join(f"{n:.3g}" for n in sizes) for sizes in (run.shape[:3], voxel_size))
-        ),
-        "Scanner": f"{run.manufacturer} {run.field_strength:.3g} T".strip(),
-    }
-    return rows
+    """The scan as it was understood, in the words of ``aslflow check``."""
+    rows = describe_run(replace(run, acquisition=acquisition))
+    rows["voxels"] = f"{' x '.join(f'{size:.3g}' for size in voxel_size)} mm"
+    rows |= {"scanner": run.manufacturer} if run.manufacturer else {}
+    return {name[0].upper() + name[1:]: text.replace("\n", "; ") for name, text in rows.items()}
 
 
 def acquisition_sentence(run: Run, acquisition: Acquisition) -> str:
     """How the scan was acquired."""
-    details = [f"{name} {text}" for name, text in _times(acquisition).items()]
+    rows, (duration, delay) = acquisition.indices(*PERFUSION_TYPES), timing_names(acquisition)
+    durations, delays, repetition = (
+        np.take(column, rows)
+        for column in (acquisition.durations, acquisition.delays, acquisition.repetition_times)
+    )
+    columns = zip(
+        (
+            f"{duration} duration",
+            delay if acquisition.pulsed else f"post-labeling {delay}",
+            "repetition time",
+        ),
+        (durations, delays, repetition[repetition > 0]),
+        strict=True,
+    )
+    details = [
+        f"{name} {seconds(values, _MOST_LISTED)}" for name, values in columns if np.isfinite(values).any()
+    ]
     details += filter(
-        None, [_scheme(acquisition), "background suppression" * acquisition.background_suppression]
+        None, [scheme(acquisition), "background suppression" * acquisition.background_suppression]
     )
     listed = f" ({'; '.join(details)})" if details else ""
     volumes = f"{len(acquisition)} volume{'s' * (len(acquisition) > 1)}"
@@ -61,7 +67,7 @@ def acquisition_sentence(run: Run, acquisition: Acquisition) -> str:
 
 def constants_used(facts: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """Name, value and source of each constant that entered the result."""
-    if facts.get("Estimator") == PASS_THROUGH:
+    if facts.get("Estimator") == PASS_THROUGH.name:
         return []
     rows = []
     for key, entry in facts.get("Constants", {}).items():
@@ -85,35 +91,6 @@ def methods_paragraph(facts: Mapping[str, Any]) -> str:
 def references_cited(text: str) -> list[str]:
     """The references for each "Author year" in a text."""
     return [entry for key, entry in sorted(REFERENCES.items()) if re.search(rf"\b{key}\b", text)]
-
-
-def _scheme(acquisition: Acquisition) -> str:
-    if acquisition.encoding is not None:
-        return f"time-encoded in {len(acquisition.encoding.block_durations)} blocks"
-    return "fingerprinting" if acquisition.fingerprinting else ""
-
-
-def _times(acquisition: Acquisition) -> dict[str, str]:
-    rows = acquisition.indices(*PERFUSION_TYPES)
-    names = (
-        ("bolus duration", "inversion time")
-        if acquisition.pulsed
-        else ("label duration", "post-labeling delay")
-    )
-    repetition = np.array(acquisition.repetition_times)[rows]
-    columns = {
-        names[0]: np.array(acquisition.durations)[rows],
-        names[1]: np.array(acquisition.delays)[rows],
-        "repetition time": repetition[repetition > 0],
-    }
-    return {name: _seconds(values) for name, values in columns.items() if np.isfinite(values).any()}
-
-
-def _seconds(values: Iterable[float], most: int = _MOST_LISTED) -> str:
-    distinct = sorted({round(float(value), 3) for value in values if np.isfinite(value)})
-    if len(distinct) > most:
-        return f"{distinct[0]:g} to {distinct[-1]:g} s"
-    return ", ".join(f"{value:g}" for value in distinct) + " s"
 
 
 def _words(value: Any) -> str:

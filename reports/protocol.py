@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -29,23 +30,23 @@ def describe_run(run: Run) -> dict[str, str]:
 def _timing(labeled: Acquisition) -> dict[str, str]:
     if labeled.fingerprinting:
         durations = [duration for duration in labeled.durations if duration]
-        silent, seconds = len(labeled) - len(durations), sum(labeled.repetition_times)
+        silent, length = len(labeled) - len(durations), sum(labeled.repetition_times)
         return {
-            "labeling": f"fingerprinting, {len(labeled)} frames ({silent} silent) in {seconds:.0f} s",
-            "timing": f"label {_seconds(durations)}, delay {_seconds(labeled.delays)}",
+            "labeling": f"fingerprinting, {len(labeled)} frames ({silent} silent) in {length:.0f} s",
+            "timing": f"label {seconds(durations)}, delay {seconds(labeled.delays)}",
         }
     labeling, timing = labeled.labeling, pair_volumes(labeled).timing
     if labeled.encoding is not None:
-        labeling += f", time-encoded in cycles of {len(labeled.encoding.matrix)}"
+        labeling += f", {scheme(labeled)}"
     if labeled.pulsed:
         labeling += (
             f", bolus cut off by {labeled.cutoff}" if labeled.cutoff else ", no cut-off: the bolus is fitted"
         )
-    duration, delay = ("bolus", "inversion time") if labeled.pulsed else ("label", "delay")
+    duration, delay = timing_names(labeled)
     repeats = Counter(sorted(zip(timing.delays, timing.durations, strict=True)))
     if len(repeats) > _MOST_LISTED:
-        rows = [f"{len(timing)} differences: {delay} {_seconds(timing.delays)}"]
-        rows[0] += f", {duration} {_seconds(timing.durations)}" if labeled.bolus_known else ""
+        rows = [f"{len(timing)} differences: {delay} {seconds(timing.delays)}"]
+        rows[0] += f", {duration} {seconds(timing.durations)}" if labeled.bolus_known else ""
     else:
         rows = [
             f"{count} x {delay} {wait:g} s" + (f", {duration} {length:g} s" if labeled.bolus_known else "")
@@ -64,7 +65,7 @@ def _readout(run: Run, labeled: Acquisition) -> str:
     if labeled.background_suppression:
         pulses = "an unknown number of" if run.suppression_pulses is None else run.suppression_pulses
         suppression = f"background suppression with {pulses} pulses"
-    return f"{slices}; TR {_seconds(known) if known else 'unknown'}; {suppression}"
+    return f"{slices}; TR {seconds(known) if known else 'unknown'}; {suppression}"
 
 
 def _m0(run: Run) -> str:
@@ -79,13 +80,24 @@ def _m0(run: Run) -> str:
         )
     names = {"included": "the m0scan volumes of the series", "controls": "the unsuppressed controls"}
     origin = names.get(source.kind) or " and ".join(file.name for file in source.files)
-    return (
-        f"{origin}; {'inversion' if source.inverted else 'recovery'} time {_seconds(source.recovery_times)}"
-    )
+    return f"{origin}; {'inversion' if source.inverted else 'recovery'} time {seconds(source.recovery_times)}"
 
 
-def _seconds(times: Iterable[float]) -> str:
-    distinct = sorted(set(times)) or [0.0]
-    if len(distinct) > 4:
+def seconds(times: Iterable[float], most: int = 4) -> str:
+    """The distinct times, or their range if there are more than ``most``."""
+    distinct = sorted({round(float(time), 4) for time in times if math.isfinite(time)}) or [0.0]
+    if len(distinct) > most:
         return f"{distinct[0]:g} to {distinct[-1]:g} s"
     return f"{', '.join(f'{time:g}' for time in distinct)} s"
+
+
+def timing_names(acquisition: Acquisition) -> tuple[str, str]:
+    """What the durations and the delays of this kind of labeling are called."""
+    return ("bolus", "inversion time") if acquisition.pulsed else ("label", "delay")
+
+
+def scheme(acquisition: Acquisition) -> str:
+    """How the labels are arranged, unless they are plain pairs."""
+    if acquisition.encoding is not None:
+        return f"time-encoded in cycles of {len(acquisition.encoding.matrix)}"
+    return "fingerprinting" if acquisition.fingerprinting else ""

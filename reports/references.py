@@ -8,16 +8,13 @@ REFERENCES = MappingProxyType(
         "Asllani 2008": "Asllani I, Borogovac A, Brown TR. Magn Reson Med 2008;60:1362-1371.",
         "Bladt 2020": "Bladt P, den Dekker AJ, Clement P, Achten E, Sijbers J. NMR Biomed 2020;33:e4182.",
         "Buxton 1998": "Buxton RB, Frank LR, Wong EC, et al. Magn Reson Med 1998;40:383-396.",
-        "Dolui 2017": "Dolui S, Wang Z, Shinohara RT, et al. J Magn Reson Imaging 2017;45:1786-1797.",
         "Dolui 2024": "Dolui S, Wang Z, Wolf RL, et al. J Magn Reson Imaging 2024;60:2497-2508.",
         "Fonov 2011": "Fonov V, Evans AC, Botteron K, et al. NeuroImage 2011;54:313-327.",
         "Gorgolewski 2011": "Gorgolewski K, Burns CD, Madison C, et al. Front Neuroinform 2011;5:13.",
         "Lahiri 2020": "Lahiri A, Fessler JA, Hernandez-Garcia L. Magn Reson Med 2020;83:1979-1991.",
         "Lu 2004": "Lu H, Clingman C, Golay X, van Zijl PCM. Magn Reson Med 2004;52:679-682.",
-        "Power 2012": "Power JD, Barnes KA, Snyder AZ, et al. NeuroImage 2012;59:2142-2154.",
         "Thirion 1998": "Thirion JP. Med Image Anal 1998;2:243-260.",
         "Tohka 2004": "Tohka J, Zijdenbos A, Evans A. NeuroImage 2004;23:84-97.",
         "Van Leemput 1999": "Van Leemput K, Maes F, et al. IEEE Trans Med Imaging 1999;18:885-896.",
-        "Tustison 2010": "Tustison NJ, Avants BB, Cook PA, et al. IEEE Trans Med Imaging 2010;29:1310-1320.",
     }
 )

@@ -1,6 +1,8 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
+import shutil
 import subprocess
 import sys
 
@@ -27,7 +29,7 @@ def test_nested_workflow_uses_the_callers_mask_and_gives_the_true_flow(checkout,
     image = bids / "sub-01/perf/sub-01_asl.nii.gz"
     printed = run_python(checkout / "docs/examples/nested_workflow.py", image, tmp_path, folder=tmp_path)
     theirs = nib.load(tmp_path / "study_wf/my_mask/mask.nii").get_fdata() > 0
-    used = nib.load(tmp_path / "study_wf/asl_wf/mask/desc-brain_mask.nii.gz").get_fdata() > 0
+    used = nib.load(tmp_path / "study_wf/asl_wf/preprocessing_wf/mask/desc-brain_mask.nii.gz").get_fdata() > 0
     truth = nib.load(bids / "derivatives/truth/sub-01/perf/sub-01_cbf.nii.gz").get_fdata()
     assert (used == theirs).all()
     assert float(printed.split()[-1]) == pytest.approx(truth[theirs].mean(), rel=0.1)
@@ -49,3 +51,23 @@ def test_links_lead_to_files(checkout):
     links = [page.parent / link for page in pages for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert links
     assert not [link for link in links if not link.exists()]
+
+
+def test_the_page_on_extending_runs_and_its_model_gives_the_truth(checkout, tmp_path):
+    shutil.copy(checkout / "docs/examples/two_paths.py", tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (checkout / "docs/extending.md").read_text(), re.DOTALL)
+    (tmp_path / "page.py").write_text("\n".join(blocks))
+    printed = run_python("page.py", folder=tmp_path)
+    assert "least squares: [60. 20.] [0.8 0.8]" in printed
+    assert "bayes: [60. 20.]" in printed
+
+    def load(folder, ending):
+        return nib.load(tmp_path / folder / f"sub-01/perf/sub-01_{ending}.nii.gz").get_fdata()
+
+    grey = load("collateral/derivatives/truth", "label-GM_probseg") > 0.8
+    truth = load("collateral/derivatives/truth", "cbf")[grey].mean()
+    assert load("collateral_out", "cbf")[grey].mean() == pytest.approx(truth, rel=0.07)
+    assert load("collateral_out", "lag")[grey].mean() == pytest.approx(0.8, abs=0.1)
+    assert json.loads((tmp_path / "collateral_out/sub-01/perf/sub-01_lag.json").read_text())["Units"] == "s"
+    assert "spikes-clipped" in (tmp_path / "clipped_out/sub-01/perf/sub-01_cbf.json").read_text()
+    assert load("clipped_out", "desc-clipped_asl").ndim == 4

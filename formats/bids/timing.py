@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...models.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition
+from ...models.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition, readout_time
 from ...models.preprocessing.subtraction import pair_volumes
 from ..text import shown
 from .columns import per_volume, repetition_times, seconds
@@ -52,7 +52,7 @@ def parse_acquisition(
     labeled = np.isin(types, PERFUSION_TYPES)
     times = np.zeros(len(types))
     if durations is not None and delays is not None:
-        times = delays if labeling == "PASL" else delays + durations
+        times = readout_time(labeling == "PASL", durations, delays)
     trs = repetition_times(fields, types, times, fall_back=not fingerprinting)
     if fingerprinting and not trs[labeled].all():
         fields.refuse("RepetitionTimePreparation", "is needed for every frame of a fingerprinting scan.")
@@ -216,7 +216,7 @@ def _flip_angles(fields: Fields, types: Sequence[str]) -> np.ndarray:
 
 def _check_usable(fields: Fields, acquisition: Acquisition) -> None:
     if acquisition.fingerprinting:
-        from ...models.fingerprint.simulator import why_not_modelled
+        from ...models.kinetics.two_compartment import why_not_modelled
 
         if reason := why_not_modelled(acquisition):
             fields.refuse(

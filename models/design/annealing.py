@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from ..acquisition import readout_time
+from ..kinetics.buxton import tissue_curve_gradient
 from ..numerics.compiled import kernel
 from .priors import Prior
-from .scoring import sensitivities
 from .space import Space, decode
 
 DRAWS = 8  # uniform random numbers that one step uses
@@ -64,8 +65,9 @@ def _accumulate(
         timings[slot, 0], timings[slot, 1] = duration, delay
         for i in range(len(prior.att)):
             cbf, att, t1 = prior.cbf[i], prior.att[i], prior.t1_apparent[i]
-            offset = prior.slice_offset[i] - _EARLY
-            slopes = sensitivities(pulsed, duration, delay, offset, cbf, att, t1, objective.t1_blood)
+            time = readout_time(pulsed, duration, delay) + (prior.slice_offset[i] - _EARLY)
+            curve, by_att, by_t1 = tissue_curve_gradient(pulsed, time, duration, att, t1, objective.t1_blood)
+            slopes = curve, cbf * by_att, cbf * by_t1
             for parameter in range(gradients.shape[1]):
                 gradients[slot, parameter, i] = slopes[parameter]
     entry = 0

@@ -102,6 +102,8 @@ def _notes(chosen: Assessment, others: list[Assessment], options: KineticOptions
                 "has begun to. If such times do not occur, narrow --att-start and --att-end."
             )
     assert chosen.protocol is not None
+    if options.model is not None:
+        yield f"Costs are under {options.model.description}, which the command line cannot give."
     if chosen.name == DESIGNED:
         if any(other.cost < chosen.cost - 1e-6 * abs(chosen.cost) for other in others):
             yield "The search's limits, steps or number of delays exclude the cheaper protocol beside it."
@@ -112,7 +114,7 @@ def _notes(chosen: Assessment, others: list[Assessment], options: KineticOptions
             )
         if options.n_blocks > 1 and not (options.scan_npld or options.scan_plds):
             yield "The blocks already spread the delays, so fewer PLDs often do better: try --scan-npld 1."
-        if options.labeling == "PASL" and min(chosen.protocol.delays) < options.scan_lds[0]:
+        if options.pulsed and min(chosen.protocol.delays) < options.scan_lds[0]:
             yield "Some TIs come before the bolus cut-off. If your sequence forbids that, raise --ti-min."
     if options.scan_nslices > 1 and not options.scan_slicedt:
         yield "--scan-slicedt is 0, so all slices were taken to be read at once."

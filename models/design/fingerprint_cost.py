@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ..acquisition import Acquisition
-from ..fingerprint.simulator import ATT, FLIP, PARAMETERS, T1, FingerprintModel
+from ..kinetics.two_compartment import ATT, FLIP, PARAMETERS, T1, FingerprintModel
 from . import fisher
 from .fingerprint_options import FingerprintOptions
 

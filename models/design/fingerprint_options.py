@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar
 
-from .options import PRIOR, SCAN, SEARCH, DesignOptions, option
+from ...options import option
+from .options import PRIOR, SCAN, SEARCH, DesignOptions
 
 SEARCHES = ("free", "knots", "random", "decreasing")
 # In the order of the simulator's parameters.

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from ...options import option
 from ..constants import LABELING_EFFICIENCY
-from .options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions, option
+from .options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions
+
+if TYPE_CHECKING:
+    from ..kinetics.model import KineticModel
 
 PROTOCOLS = ("pcasl", "hadamard", "hadamardt1", "hadamardvar", "hadamardfl")
 PRIOR_WIDTH = 4.0  # a Gaussian prior is cut off this many SDs from its mean
@@ -49,7 +53,10 @@ _OWEN = {
 
 @dataclass(frozen=True, kw_only=True)
 class KineticOptions(DesignOptions):
-    """What PCASL and PASL designs share. For PASL a "PLD" is an inversion time, as in BIDS."""
+    """What PCASL and PASL designs share. For PASL a "PLD" is an inversion time, as in BIDS.
+
+    ``model``, which has no flag, is a ``KineticModel`` in place of Buxton's. Its own parameters are known.
+    """
 
     scan_duration: float = option(300.0, SCAN, float, "Scan time", (1, 36000), "s")
     scan_npld: int | None = option(None, SCAN, int, "Number of PLDs; by default 6, or as given", _COUNT)
@@ -98,6 +105,7 @@ class KineticOptions(DesignOptions):
     )
     cbf: float = option(50.0, PHYSIOLOGY, float, "CBF", (1, 500), "mL/100 g/min")
     t1_tissue: float = option(1.445, PHYSIOLOGY, float, "Tissue T1", (0.1, 6), "s")
+    model: KineticModel | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -147,6 +155,11 @@ class KineticOptions(DesignOptions):
             if fixed in values:
                 displaced[prior] = ()
         return super().create(preset, **{**displaced, **values})
+
+    @property
+    def pulsed(self) -> bool:
+        """Whether this is PASL."""
+        return self.labeling == "PASL"
 
     @property
     def parameters(self) -> tuple[str, ...]:

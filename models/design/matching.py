@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError, UsageError
 from ..acquisition import PERFUSION_TYPES, Acquisition
-from ..fingerprint.simulator import why_not_modelled
+from ..kinetics.two_compartment import why_not_modelled
 from .fingerprint_options import FingerprintOptions
 from .kinetic_options import KineticOptions, PaslOptions, PcaslOptions
 from .options import DesignOptions

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, UsageError
-from ..acquisition import PERFUSION_TYPES, Acquisition
+from ..acquisition import PERFUSION_TYPES, Acquisition, readout_time
 from ..encoding import Encoding, hadamard_encoding
 from .kinetic_options import KineticOptions, PcaslOptions
 
@@ -48,11 +48,16 @@ class Protocol:
         cycles = len(self.delays)
         return np.tile(self.encoding.block_durations, cycles), delays.round(_DECIMALS), np.tile(worth, cycles)
 
+    def differences(self, options: KineticOptions) -> Acquisition:
+        """The timing table of ``measurements``."""
+        durations, delays, _ = self.measurements()
+        cutoff = "Q2TIPS" if options.pulsed else None
+        return Acquisition(options.labeling, ["deltam"] * len(delays), durations, delays, cutoff=cutoff)
+
     def acquisition(self, options: KineticOptions) -> Acquisition:
         """The timing table, with a row for each volume of each repeat."""
-        pulsed = options.labeling == "PASL"
         cycle = self.encoding.volume_types if self.encoding else ("label", "control")
-        times = np.add(self.delays, 0.0 if pulsed else self.durations)
+        times = readout_time(options.pulsed, np.array(self.durations), np.array(self.delays))
         repetition_times = np.round(self.repetition_times or times + options.scan_readout, _DECIMALS)
         columns = np.array([self.durations, self.delays, repetition_times])
         return Acquisition(
@@ -60,16 +65,18 @@ class Protocol:
             cycle * len(self.delays) * self.repeats,
             *np.tile(np.repeat(columns, len(cycle), axis=1), self.repeats),
             slice_offsets=options.slice_offsets if options.scan_nslices > 1 else (),
-            cutoff="Q2TIPS" if pulsed else None,
+            cutoff="Q2TIPS" if options.pulsed else None,
             encoding=self.encoding,
         )
 
 
 def pass_duration(options: KineticOptions, blocks: np.ndarray, delays: np.ndarray) -> float:
     """How long one pass takes, given label blocks (delays, blocks)."""
-    labeling = 0.0 if options.labeling == "PASL" else blocks.sum()
     images = (blocks.shape[1] + 1) * options.scan_segments
-    return float(images * (labeling + delays.sum() + len(delays) * options.scan_readout))
+    return float(
+        images
+        * (readout_time(options.pulsed, blocks.sum(), delays.sum()) + len(delays) * options.scan_readout)
+    )
 
 
 def make_protocol(options: KineticOptions, blocks: ArrayLike, delays: ArrayLike) -> Protocol:
@@ -125,7 +132,7 @@ def even_protocol(options: KineticOptions) -> Protocol | None:
     if options.reference_times:
         first, last, count = options.reference_times
         times = np.linspace(first, last, int(count))
-        if options.labeling == "PASL":
+        if options.pulsed:
             return make_protocol(options, blocks, times)
         durations = np.minimum(blocks.max(), times - options.pld_min)
         return make_protocol(options, durations[:, None], times - durations)

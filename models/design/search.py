@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ..acquisition import readout_time
 from .annealing import DRAWS, Objective, anneal, make_objective
 from .kinetic_options import KineticOptions, PcaslOptions
 from .priors import Prior, condensed, make_prior
@@ -20,6 +22,7 @@ _HOT, _COLD = 0.3, 0.002  # temperatures, in log cost, times the number of choic
 _NARROWEST_BIN, _WIDEST_BIN = 0.02, 0.04
 _MOST_POLISHING_SAMPLES = 20_000
 _MOST_BUDGETS = 6  # on each side of the continuous optimum
+_DESCENT_STEPS = (8, 3, 1)  # grid positions
 _CLOSE = 0.01  # log costs this close on the condensed prior may change places on the full one
 
 
@@ -30,7 +33,7 @@ def check_feasible(options: KineticOptions) -> None:
     if once > options.scan_duration + 1e-9:
         reason = f"one pass through {options.counts[0]} delays takes at least {once:.4g} s"
         options.refuse("scan_duration", f"{reason}. Allow more time, or use fewer delays or shorter labels")
-    latest = options.pld_max + (0 if space.pulsed else space.labels[-1].sum())
+    latest = readout_time(space.pulsed, space.labels[-1].sum(), options.pld_max)
     if (prior.att - prior.slice_offset).max() >= latest:
         reason = f"the last readout, at {latest:g} s, comes before the longest ATT, {prior.att.max():g} s"
         options.refuse("pld_max", f"{reason}. Raise it, or lower --att-end")
@@ -70,7 +73,8 @@ class _Search:
         self.prior = make_prior(options)
         width = options.pld_step * math.ceil(_NARROWEST_BIN / options.pld_step)
         width /= math.ceil(width / _WIDEST_BIN)
-        self.coarse = self._objective(condensed(self.prior, options.pld_min, width))
+        self.condensed = condensed(self.prior, options.pld_min, width)
+        self.coarse = self._objective(self.condensed)
         large = len(self.prior.att) > _MOST_POLISHING_SAMPLES
         self.fine = self._objective(
             condensed(self.prior, options.pld_min, width / 5) if large else self.prior
@@ -98,9 +102,38 @@ class _Search:
             for repeats, (state, energy) in found.items()
             if energy <= least + _CLOSE
         ]
+        if self.options.model is not None:
+            polished = [self._descend(state) for state in polished]
         protocols = [state_protocol(self.space, state, self.options) for state in polished]
         scored = [(protocol_cost(protocol, self.prior, self.options), protocol) for protocol in protocols]
         return min(scored, key=lambda result: result[0])
+
+    def _descend(self, state: np.ndarray) -> np.ndarray:
+        """From Buxton's optimum, which compiled code finds, downhill in the cost under the options' model."""
+
+        def cost(trial: np.ndarray) -> float:
+            if (
+                (trial < 0).any()
+                or (trial > self.highest).any()
+                or self.once(trial) > self.options.scan_duration + 1e-9
+            ):
+                return math.inf
+            return protocol_cost(
+                state_protocol(self.space, trial, self.options), self.condensed, self.options
+            )
+
+        steps = np.vstack(
+            [np.zeros(len(state), np.int64), np.eye(len(state), dtype=np.int64)[self.highest > 0]]
+        )
+        moves, least = [up - down for up, down in itertools.permutations(steps, 2)], cost(state)
+        for size in _DESCENT_STEPS:
+            before = math.inf
+            while least < before:
+                before = least
+                for move in moves:
+                    while (lower := cost(state + size * move)) < least:
+                        state, least = state + size * move, lower
+        return state
 
     def _whole_repeats(
         self, relaxed: np.ndarray, steps: int, advance: Callable[[float], None]

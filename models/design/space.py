@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from ..acquisition import readout_time
 from .kinetic_options import KineticOptions, PcaslOptions
 from .protocols import SHORTEST_CUT_LABEL, Protocol, label_blocks, make_protocol
+
+register_jitable(readout_time)  # the search's kernels call it
 
 
 class Space(NamedTuple):
@@ -61,7 +64,7 @@ def make_space(options: KineticOptions, rows: int) -> Space:
         float(options.pld_min),
         float(options.scan_readout),
         float((options.n_blocks + 1) * options.scan_segments),
-        options.labeling == "PASL",
+        options.pulsed,
     )
 
 
@@ -87,8 +90,7 @@ def decode(space: Space, state: np.ndarray, timing: np.ndarray) -> float:
             duration = space.labels[state[space.label_source[row, block]], block]
             duration = max(duration - cut, min(duration, SHORTEST_CUT_LABEL))
             timing[row * blocks + block, 0], timing[row * blocks + block, 1] = duration, delay
-            if not space.pulsed:
-                delay += duration
+            delay = readout_time(space.pulsed, duration, delay)
         total += delay + space.readout
     return total * space.images
 

@@ -6,14 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kinetics.buxton import apparent_t1, tissue_curve
+from ..kinetics.model import apparent_t1
 from ..numerics.neighbours import Lattice, gaussian_taps
+from ..parameters import PARAMETERS
 from .contract import FitInput
 from .curves import USUAL_CBF, Curves, t1_levels
 from .noise import noise_variance
 from .spatial.predictors import Normal
 
-_RANGE = (0.3, 3.0)
+_RANGE = PARAMETERS["bolus"].bounds
 _STEP = 0.05
 _ATT_STEP = 0.025
 _WINDOW, _REACH = 2.5, 6  # voxels: one artery's territory shares its bolus
@@ -60,12 +61,9 @@ def _likelihood(data: FitInput, curves: Curves) -> tuple[np.ndarray, np.ndarray]
         result = np.empty((len(levels), len(y)))
         for voxels in groups:
             offset, values = curves.offsets[voxels[0]], y[voxels].T.astype(np.float32)
-            att, times = (
-                np.arange(0, float(curves.longest_att(offset)), _ATT_STEP)[:, None],
-                curves.timing.times + offset,
-            )
-            tables = roots * tissue_curve(
-                True, times, levels[:, None, None], att, t1[voxels[0]], curves.t1_blood
+            att = np.arange(0, float(curves.longest_att(offset)), _ATT_STEP)[:, None]
+            tables = roots * curves.model.tissue(
+                curves.readouts(offset, levels[:, None, None]), att, t1[voxels[0]]
             )
             tables = (tables / np.linalg.norm(tables, axis=2, keepdims=True)).astype(np.float32)
             result[:, voxels] = [reduce(np.maximum(table @ values, 0) ** 2, voxels) for table in tables]

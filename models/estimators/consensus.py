@@ -7,7 +7,8 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message
 from ..acquisition import Acquisition
-from ..kinetics.buxton import consensus_curve
+from ..kinetics.consensus import consensus_curve, consensus_equation
+from .catalogue import ESTIMATORS
 from .contract import Estimate, FitInput
 from .curves import average_repeats
 from .noise import noise_variance
@@ -23,7 +24,7 @@ def fit_consensus(data: FitInput) -> Estimate:
     Of several delays, those that are long enough for that are combined by least squares; failing any, the
     longest is used.
     """
-    curves = average_repeats(data, "consensus")
+    curves = average_repeats(data, ESTIMATORS["consensus"])
     used, warnings = late_measurements(curves.timing)
     unit = curves.gain * np.maximum(consensus_curve(curves.timing, curves.t1_blood, curves.offsets), 0)
     weights = unit * curves.counts * used
@@ -46,7 +47,7 @@ def fit_consensus(data: FitInput) -> Estimate:
         sd={"cbf": np.sqrt(variance / precision)},
         predicted=predicted.astype(np.float32)[:, curves.columns],
         model="the single-delay consensus formula (Alsop 2015)",
-        equation=_equation(curves.timing),
+        equation=consensus_equation(curves.timing),
         details={"DelaysUsed": delays},
         warnings=warnings,
         notes=notes,
@@ -77,7 +78,6 @@ def late_measurements(timing: Acquisition) -> tuple[np.ndarray, tuple[Message, .
     return waits == waits.max(), (warning,)
 
 
-def _equation(timing: Acquisition) -> str:
-    if not timing.pulsed:
-        return "CBF = 6000 dM exp(PLD/T1b) / (2 alpha M0b T1b (1 - exp(-tau/T1b)))"
-    return f"CBF = 6000 dM exp(TI/T1b) / (2 alpha M0b {'(TI - TI1)' if timing.cutoff == 'QUIPSS' else 'TI1'})"
+def early_warnings(timing: Acquisition) -> tuple[Message, ...]:
+    """What a table of differences alone casts in doubt."""
+    return late_measurements(timing)[1]

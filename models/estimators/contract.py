@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,27 +11,7 @@ import numpy as np
 from ...messages import Message
 from ..acquisition import Acquisition
 from ..constants import Constants
-
-MAP_NAMES = {
-    "cbf": "Cerebral blood flow",
-    "att": "Arterial transit time",
-    "abv": "Arterial blood volume",
-    "T1map": "Tissue T1",
-    "M0map": "Equilibrium magnetisation",
-    "mtrate": "Magnetisation transfer rate",
-    "flip": "Flip angle",
-    "bolus": "Bolus duration",
-}
-UNITS = {
-    "cbf": "mL/100 g/min",
-    "att": "s",
-    "abv": "fraction",
-    "T1map": "s",
-    "M0map": "arbitrary",
-    "mtrate": "1/s",
-    "flip": "degrees",
-    "bolus": "s",
-}
+from ..parameters import Parameter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +74,7 @@ class Estimate:
     Attributes
     ----------
     maps, sd
-        Estimates and their standard deviations, by BIDS suffix (the keys of ``UNITS``).
+        Estimates and their standard deviations, by BIDS suffix (``cbf``, ``att``, ...).
     predicted
         The fitted signal, shaped like ``differences``, or like ``series`` where there are none.
     model, equation
@@ -104,6 +85,10 @@ class Estimate:
         Further JSON-ready facts for the sidecars.
     warnings, notes
         What casts doubt on the numbers, and choices that the user should know of.
+    parameters
+        By suffix, what each map holds that is not one of aslflow's own.
+    unused_constants
+        The sidecar's keys of constants that did not enter the maps, which the report then leaves out.
     """
 
     maps: dict[str, np.ndarray]
@@ -115,3 +100,5 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    unused_constants: tuple[str, ...] = ()

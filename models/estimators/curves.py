@@ -8,10 +8,11 @@ import numpy as np
 
 from ...errors import InputError
 from ..acquisition import Acquisition
-from ..kinetics.buxton import CBF_PER_FLOW, tissue_curve
+from ..kinetics.buxton import BUXTON
+from ..kinetics.model import CBF_PER_FLOW, KineticModel, Readouts, Real
 from ..numerics.compiled import map_chunks
 from ..numerics.grouping import alike_voxels
-from .choice import require_support
+from .catalogue import Estimator
 from .contract import FitInput
 
 CHUNK = 2048  # voxels whose working arrays stay in the processor's cache
@@ -34,7 +35,7 @@ class Curves:
     offsets, t1_tissue
         (V,) seconds.
     gain
-        The signal of 1 mL/100 g/min is this times ``tissue_curve``.
+        The signal of 1 mL/100 g/min is this times ``model.tissue``.
     """
 
     timing: Acquisition
@@ -46,11 +47,16 @@ class Curves:
     t1_tissue: np.ndarray
     t1_blood: float
     gain: float
+    model: KineticModel
 
     @property
     def spare_repeats(self) -> int:
         """The degrees of freedom of ``scatter``."""
         return len(self.columns) - len(self.counts)
+
+    def readouts(self, offset: Real = 0.0, bolus: Real = None) -> Readouts:
+        """Those of a slice; ``bolus`` replaces the label durations."""
+        return Readouts.of(self.timing, self.t1_blood, offset, bolus)
 
     def longest_att(self, offset: np.ndarray | float) -> np.ndarray:
         """Beyond this, fewer than two readouts see label, and any ATT fits as well as another."""
@@ -63,27 +69,20 @@ class Curves:
     def typical_cbf(self) -> float:
         """A rough upper quartile of the brain's CBF."""
         att = min(1.0, float(self.longest_att(0.0)) / 2)
-        time, duration = self.timing.times + self.offsets.mean(), np.minimum(self.timing.durations, 1e3)
-        curve = tissue_curve(self.timing.pulsed, time, duration, att, self.t1_tissue.mean(), self.t1_blood)
+        at = self.readouts(self.offsets.mean(), np.minimum(self.timing.durations, 1e3))
+        curve = self.model.tissue(at, att, self.t1_tissue.mean())
         cbf = self.mean @ (self.counts * curve) / (self.gain * self.counts @ curve**2)
         return max(float(np.quantile(np.abs(cbf), 0.75)), 1e-6)
 
     def unit_curves(
         self, att: np.ndarray, t1_apparent: np.ndarray, bolus: np.ndarray | None = None
     ) -> np.ndarray:
-        """(V, K) ``tissue_curve`` of (V,) parameters; ``bolus`` replaces the label durations."""
-        timing, result = self.timing, np.empty_like(self.mean)
+        """(V, K) ``model.tissue`` of (V,) parameters; ``bolus`` replaces the label durations."""
+        result = np.empty_like(self.mean)
         for start in range(0, len(result), CHUNK):
             rows = np.s_[start : start + CHUNK, None]
-            duration = np.array(timing.durations) if bolus is None else bolus[rows]
-            result[rows[0]] = tissue_curve(
-                timing.pulsed,
-                timing.times + self.offsets[rows],
-                duration,
-                att[rows],
-                t1_apparent[rows],
-                self.t1_blood,
-            )
+            at = self.readouts(self.offsets[rows], None if bolus is None else bolus[rows])
+            result[rows[0]] = self.model.tissue(at, att[rows], t1_apparent[rows])
         return result
 
     def amplitude(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -96,11 +95,11 @@ class Curves:
         return alike_voxels(self.offsets, *keys, most=CHUNK)
 
 
-def average_repeats(data: FitInput, estimator: str) -> Curves:
+def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | None = None) -> Curves:
     """Check that the estimator suits the differences, and reduce them to curves."""
     differences, timing = data.differences, data.difference_timing
     if differences is None or timing is None:
-        raise InputError(f"The {estimator} estimator needs differences and their timing table.")
+        raise InputError(f"The {estimator.name} estimator needs differences and their timing table.")
     n_voxels = int(np.count_nonzero(data.mask))
     if not n_voxels:
         raise InputError("The brain mask is empty. Pass another with --mask.")
@@ -109,7 +108,9 @@ def average_repeats(data: FitInput, estimator: str) -> Curves:
             f"The differences have shape {differences.shape}, for {n_voxels} voxels in the mask and "
             f"{len(timing.indices('deltam'))} deltam volumes among the timing table's {len(timing)}."
         )
-    require_support(estimator, timing)
+    estimator.require_support(timing)
+    if model is not None:
+        model.require_support(timing)
     columns = timing.measurement_groups()
     _, first, counts = np.unique(columns, return_index=True, return_counts=True)
     averaging = (columns[:, None] == np.arange(len(counts))) / counts
@@ -127,7 +128,18 @@ def average_repeats(data: FitInput, estimator: str) -> Curves:
     constants = data.constants
     t1 = np.full(n_voxels, constants.t1_tissue if data.t1_tissue is None else data.t1_tissue, float)
     offsets, gain = timing.voxel_offsets(data.mask), 2 * constants.efficiency / CBF_PER_FLOW
-    return Curves(timing.select(first), counts, columns, mean, scatter, offsets, t1, constants.t1_blood, gain)
+    return Curves(
+        timing.select(first),
+        counts,
+        columns,
+        mean,
+        scatter,
+        offsets,
+        t1,
+        constants.t1_blood,
+        gain,
+        model or BUXTON,
+    )
 
 
 def flow_unit(typical_cbf: float) -> float:

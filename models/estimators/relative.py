@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...messages import Message
+from ..parameters import RELATIVE_MAPS
 from .contract import Estimate
-
-RELATIVE_MAPS = ("cbf", "abv")  # those that M0 scales
 
 
 def relative_estimate(estimate: Estimate) -> Estimate:

@@ -9,12 +9,12 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message
 from ..estimators.contract import Diagnostic, Estimate, FitInput
+from ..kinetics.two_compartment import EQUATION, MODEL, PARAMETERS, FingerprintModel
 from ..numerics.compiled import map_chunks
 from .likelihood import SMOOTH, Likelihood
 from .networks import Networks
 from .pooling import Neighbours
 from .refinement import LIMITS, likelihood_step, refine
-from .simulator import EQUATION, MODEL, PARAMETERS, FingerprintModel
 
 OUT_OF_RANGE = "desc-outofrange_mask"
 FIT_RESIDUAL = "desc-fitresidual_asl"

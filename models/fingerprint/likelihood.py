@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, T1, FingerprintModel
 from ..numerics.compiled import kernel, map_chunks
-from .simulator import ABV, ATT, CBF, FLIP, MT_RATE, T1, FingerprintModel
 
 # The signal is smooth in these, and in log M0, which follows them. The transit time is found by a scan.
 SMOOTH = (CBF, ABV, MT_RATE, T1, FLIP)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..acquisition import Acquisition
 from ..constants import Constants
+from ..kinetics.two_compartment import ATT, FLIP, PARAMETERS
 from ..numerics.compiled import map_chunks
 from .filtering import high_pass, normalise
-from .simulator import ATT, FLIP, PARAMETERS
 
 # Table 1 of Lahiri 2020.
 HIDDEN_LAYERS = {

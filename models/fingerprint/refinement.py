@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, PARAMETERS, T1
 from .likelihood import N_FREE, SMOOTH, VAGUE_SD, Likelihood, Quadratic
 from .pooling import Neighbours, Prior, fit_trend, tissue_trends
-from .simulator import ABV, ATT, CBF, FLIP, MT_RATE, PARAMETERS, T1
 from .transit import TransitScan, summarise, with_neighbours
 
 # Wider than the networks' ranges. CBF and its like may fall below 0, or noise would bias their means.

@@ -11,9 +11,9 @@ import numpy as np
 from ...errors import InputError, UsageError
 from ..acquisition import Acquisition
 from ..constants import Constants
+from ..kinetics.two_compartment import ATT, PARAMETERS, FingerprintModel
 from .filtering import high_pass, normalise
 from .networks import HIDDEN_LAYERS, HIGH_PASSED, Network, Networks, apply_networks, training_ranges
-from .simulator import ATT, PARAMETERS, FingerprintModel
 
 DEFAULT_SAMPLES = 500_000
 DEFAULT_NOISE = 0.01

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
+from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, T1
 from ..numerics.compiled import map_chunks
 from ..numerics.grouping import alike_voxels
 from .likelihood import Likelihood, stepped_signals
 from .pooling import Neighbours, Prior, fit_trend, tissue_trends
-from .simulator import ABV, ATT, CBF, FLIP, T1
 
 STEP = 0.02
 GRID = np.arange(0.1, 3.4 + STEP / 2, STEP)

@@ -1,12 +1,12 @@
-"""The kinetic models of the difference signal (Buxton 1998; Alsop 2015).
+"""The single-compartment model with plug flow (Buxton 1998).
 
-Times are in seconds from the start of labeling, and CBF is in mL/100 g/min. The curve functions have
-no branches on their numbers, so the same code broadcasts over arrays and compiles inside kernels.
+Its curves have no branches on their numbers, so the same code broadcasts over arrays and compiles inside
+kernels, which are the fast path of ``nle2``, ``nle3`` and the designer's search.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numba.extending import register_jitable
@@ -14,17 +14,9 @@ from numpy.typing import ArrayLike
 
 from ..acquisition import Acquisition
 from ..constants import Constants
+from .model import KineticModel, Readouts, Real
 
-CBF_PER_FLOW = 6000.0  # mL/100 g/min in one mL/g/s
 _TIE = 1e-9  # a readout at the very end of the bolus counts as during it
-
-Real = Any  # a float, or arrays that broadcast together
-
-
-@register_jitable
-def apparent_t1(cbf: Real, t1_tissue: Real, partition_coefficient: Real) -> Real:
-    """Tissue T1 as shortened by outflow."""
-    return 1.0 / (1.0 / t1_tissue + cbf / (CBF_PER_FLOW * partition_coefficient))
 
 
 @register_jitable
@@ -78,26 +70,25 @@ def tissue_curve_gradient(
     return curve, by_att, by_t1
 
 
-@register_jitable
-def arterial_curve(pulsed: bool, time: Real, duration: Real, arrival: Real, t1_blood: Real) -> Real:
-    """Signal of label still in the arteries, in units of ``2 alpha M0b aBV``."""
-    present = (time > arrival) * (time < arrival + duration)
-    if pulsed:
-        return present * np.exp(-time / t1_blood)
-    return present * np.exp(-arrival / t1_blood)
+@dataclass(frozen=True)
+class Buxton(KineticModel):
+    """All label arrives after one transit time, and at once decays with the tissue's apparent T1."""
+
+    description = "the single-compartment kinetic model (Buxton 1998)"
+
+    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
+        return tissue_curve(at.timing.pulsed, at.time, at.duration, att, t1, at.t1_blood)
+
+    def tissue_gradient(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return tissue_curve_gradient(at.timing.pulsed, at.time, at.duration, att, t1, at.t1_blood)
+
+    def equation(self, timing: Acquisition) -> str:
+        if timing.pulsed:
+            return "exp(-t/T1b) exp(k t) (exp(-k a) - exp(-k min(t, a+tau))) / k for t > a, k = 1/T1b - 1/T"
+        return "T exp(-a/T1b) (1 - exp(-min(t-a, tau)/T)) exp(-max(t-a-tau, 0)/T) for t > a"
 
 
-def consensus_curve(timing: Acquisition, t1_blood: float, slice_offset: ArrayLike = 0.0) -> np.ndarray:
-    """The consensus model in the units of ``tissue_curve``: all label has arrived, and decays as in blood.
-
-    The result has the shape of ``slice_offset``, and then one entry a volume.
-    """
-    delay = np.asarray(slice_offset)[..., None] + np.array(timing.delays)
-    duration = np.array(timing.durations)
-    if not timing.pulsed:
-        return -t1_blood * np.expm1(-duration / t1_blood) * np.exp(-delay / t1_blood)
-    bolus = delay - duration if timing.cutoff == "QUIPSS" else duration
-    return bolus * np.exp(-delay / t1_blood)
+BUXTON = Buxton()
 
 
 def difference_signal(
@@ -111,19 +102,14 @@ def difference_signal(
     arterial_att: ArrayLike | None = None,
     slice_offset: ArrayLike = 0.0,
 ) -> np.ndarray:
-    """Control minus label as a fraction of blood M0.
-
-    The parameters broadcast together; the result has their shape, and then one entry a volume. Label
-    reaches the arteries at ``arterial_att``, by default the tissue's ATT.
-    """
-
-    def column(values: ArrayLike) -> np.ndarray:
-        return np.asarray(values, dtype=float)[..., None]
-
-    time, duration = timing.times + column(slice_offset), np.array(timing.durations)
-    t1 = column(constants.t1_tissue if t1_tissue is None else t1_tissue)
-    t1 = apparent_t1(column(cbf), t1, constants.partition_coefficient)
-    tissue = tissue_curve(timing.pulsed, time, duration, column(att), t1, constants.t1_blood)
-    arrival = column(att if arterial_att is None else arterial_att)
-    artery = arterial_curve(timing.pulsed, time, duration, arrival, constants.t1_blood)
-    return 2 * constants.efficiency * (column(cbf) / CBF_PER_FLOW * tissue + column(abv) * artery)
+    """Control minus label as a fraction of blood M0, by Buxton's model: see ``KineticModel.signal``."""
+    return BUXTON.signal(
+        timing,
+        constants,
+        cbf,
+        att,
+        t1_tissue=t1_tissue,
+        abv=abv,
+        arterial_att=arterial_att,
+        slice_offset=slice_offset,
+    )

@@ -9,7 +9,8 @@ from scipy import ndimage
 from ...errors import InputError
 from ..acquisition import Acquisition
 from ..constants import Constants
-from ..kinetics.buxton import CBF_PER_FLOW, consensus_curve
+from ..kinetics.consensus import consensus_curve
+from ..kinetics.model import CBF_PER_FLOW
 from ..numerics.resampling import FWHM_PER_SIGMA
 from .masking import head_width
 

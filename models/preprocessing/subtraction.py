@@ -86,6 +86,19 @@ def pair_volumes(acquisition: Acquisition) -> Pairing:
     return Pairing(tuple(differences), timing, *_remarks(acquisition, used))
 
 
+def mean_difference(series: np.ndarray, acquisition: Acquisition) -> np.ndarray | None:
+    """A rough perfusion-weighted image of a 4D series, outside the mask as well as in it."""
+    control, label, deltam, cbf = map(acquisition.indices, ("control", "label", "deltam", "cbf"))
+    weights = np.zeros(len(acquisition), np.float32)
+    if len(control) and len(label):
+        weights[control], weights[label] = 1 / len(control), -1 / len(label)
+    elif len(ready := deltam if len(deltam) else cbf):
+        weights[ready] = 1 / len(ready)
+    else:
+        return None
+    return np.einsum("xyzt,t->xyz", series, weights)  # copies no volumes
+
+
 def check_polarity(differences: np.ndarray, series: np.ndarray) -> tuple[Message, ...]:
     """Refuse brain voxels' (V, M) differences that are clearly negative; return warnings if doubtfully so."""
     mean = differences.mean(axis=1, dtype=float)

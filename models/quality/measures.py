@@ -119,19 +119,6 @@ def temporal_snr(differences: np.ndarray, groups: np.ndarray) -> float | None:
     return float(np.median(differences.mean(axis=1)[noisy] / np.sqrt(variance[noisy])))
 
 
-def mean_difference(series: np.ndarray, acquisition: Acquisition) -> np.ndarray | None:
-    """A rough perfusion-weighted image of a 4D series, outside the mask as well as in it."""
-    control, label, deltam, cbf = map(acquisition.indices, ("control", "label", "deltam", "cbf"))
-    weights = np.zeros(len(acquisition), np.float32)
-    if len(control) and len(label) and not acquisition.fingerprinting:
-        weights[control], weights[label] = 1 / len(control), -1 / len(label)
-    elif len(ready := deltam if len(deltam) else cbf):
-        weights[ready] = 1 / len(ready)
-    else:
-        return None
-    return np.einsum("xyzt,t->xyz", series, weights)  # copies no volumes
-
-
 def dvars(series: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The RMS change of (voxels, volumes) since the volume before, at a median intensity of 1000.
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...errors import UsageError
+from ...options import Options, option
 
 KINDS = ("single-delay", "multi-delay", "pasl", "pasl-no-cutoff", "time-encoded", "mrf-asl")
-HADAMARD_SIZES = (4, 8, 12)
 # Options that shape a built-in protocol, with the kinds that they apply to.
 PROTOCOL_OPTIONS = {
     "repeats": KINDS[:-1],
@@ -17,21 +17,11 @@ PROTOCOL_OPTIONS = {
     "frames": ("mrf-asl",),
     "scan_time": ("mrf-asl",),
 }
-_RANGES = {
-    "subjects": (1, 9999),
-    "seed": (0, 2**32 - 1),
-    "noise": (0, 0.5),
-    "motion": (0, 20),
-    "drift": (-0.5, 0.5),
-    "repeats": (1, 400),
-    "slice_time": (0, 0.5),
-    "frames": (7, 10_000),
-    "scan_time": (1, 7200),
-}
+_SUBJECTS, _PROTOCOL = "subjects", "protocol, without --design"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulationOptions:
+class SimulationOptions(Options):
     """Each field has the meaning of the option of ``aslflow simulate`` of that name; None is its default.
 
     Attributes
@@ -49,29 +39,45 @@ class SimulationOptions:
     """
 
     kind: str | None = None
+    subjects: int = option(
+        1, _SUBJECTS, int, "later subjects differ in head size and CBF (default 1)", (1, 9999)
+    )
+    lesions: bool = option(False, _SUBJECTS, bool, "add a high-flow and a low-flow lesion")
+    t1w: bool = option(False, _SUBJECTS, bool, "add a brain-only T1-weighted image")
     grid: tuple[int, int, int] | None = None
-    subjects: int = 1
-    seed: int = 0
-    noise: float | None = None
-    motion: float = 0.0
-    drift: float = 0.0
-    lesions: bool = False
-    t1w: bool = False
-    repeats: int | None = None
-    suppression: bool | None = None
-    slice_time: float | None = None
-    hadamard: int | None = None
-    frames: int | None = None
-    scan_time: float | None = None
+    noise: float | None = option(
+        None, _SUBJECTS, float, "as a fraction of M0 (default 0.001; mrf-asl 0.01)", (0, 0.5), metavar="SD"
+    )
+    motion: float = option(
+        0.0, _SUBJECTS, float, "the head's largest displacement (default 0)", (0, 20), "mm", metavar="MM"
+    )
+    drift: float = option(
+        0.0, _SUBJECTS, float, "change of signal over the scan (default 0)", (-0.5, 0.5), metavar="FRACTION"
+    )
+    seed: int = option(0, _SUBJECTS, int, "default 0", (0, 2**32 - 1), flags=("--seed", "--random-seed"))
+    repeats: int | None = option(None, _PROTOCOL, int, "of each pair or encoded cycle", (1, 400))
+    slice_time: float | None = option(
+        None,
+        _PROTOCOL,
+        float,
+        "a 2D readout with this time a slice (default 3D)",
+        (0, 0.5),
+        "s",
+        metavar="SECONDS",
+    )
+    suppression: bool | None = option(None, _PROTOCOL, bool, "background suppression, with two pulses")
+    hadamard: int | None = option(
+        None, _PROTOCOL, int, "time-encoded: volumes a cycle (default 8)", choices=(4, 8, 12)
+    )
+    frames: int | None = option(None, _PROTOCOL, int, "mrf-asl: number of frames (default 700)", (7, 10_000))
+    scan_time: float | None = option(
+        None, _PROTOCOL, float, "mrf-asl: default 600 for 700 frames", (1, 7200), "s", metavar="SECONDS"
+    )
 
     def __post_init__(self) -> None:
         if self.kind not in (None, *KINDS):
             raise UsageError(f"KIND is {self.kind!r}; use one of {', '.join(KINDS)}.")
-        for name, (low, high) in _RANGES.items():
-            if (value := getattr(self, name)) is not None and not low <= value <= high:
-                raise UsageError(f"{flag(name)} is {value:g}; give {low} to {high}.")
-        if self.hadamard not in (None, *HADAMARD_SIZES):
-            raise UsageError(f"--hadamard is {self.hadamard}; give 4, 8 or 12.")
+        super().__post_init__()
         if self.grid is not None:
             object.__setattr__(self, "grid", tuple(self.grid))
             if len(self.grid) != 3 or min(self.grid[:2]) < 8 or self.grid[2] < 1 or max(self.grid) > 256:
@@ -82,8 +88,3 @@ class SimulationOptions:
     def protocol_options(self) -> list[str]:
         """The names of the options that are set and would shape a built-in protocol."""
         return [name for name in PROTOCOL_OPTIONS if getattr(self, name) is not None]
-
-
-def flag(name: str) -> str:
-    """An option as the command line spells it."""
-    return f"--{name.replace('_', '-')}"

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
+from ..acquisition import Acquisition, readout_time
 from ..encoding import hadamard_encoding
 from ..fingerprint.schedule import default_schedule
-from .options import KINDS, PROTOCOL_OPTIONS, SimulationOptions, flag
+from .options import KINDS, PROTOCOL_OPTIONS, SimulationOptions
 
 # Labeling type, duration, delays and repeats.
 _PAIRED = {
@@ -32,7 +32,7 @@ def standard_protocol(options: SimulationOptions, n_slices: int) -> Acquisition:
         raise UsageError(f"Give a KIND ({', '.join(KINDS)}) or --design.")
     for name in options.protocol_options():
         if options.kind not in PROTOCOL_OPTIONS[name]:
-            raise UsageError(f"{flag(name)} does not apply to {options.kind}.")
+            raise UsageError(f"{options.flag(name)} does not apply to {options.kind}.")
     step = options.slice_time
     if options.kind == "mrf-asl":
         offsets = _offsets(step or 0.0, n_slices) if step or n_slices == 1 else []
@@ -49,7 +49,7 @@ def standard_protocol(options: SimulationOptions, n_slices: int) -> Acquisition:
         labeling, duration, distinct, repeats = _PAIRED[options.kind]
         delays = np.tile(np.repeat(distinct, 2), options.repeats or repeats)
         types = ("label", "control") * (len(delays) // 2)
-    busy = delays.max() + (0 if labeling == "PASL" else duration) + max(offsets, default=0) + READOUT_TIME
+    busy = readout_time(labeling == "PASL", duration, delays.max()) + max(offsets, default=0) + READOUT_TIME
     return Acquisition(
         *(labeling, types, duration, delays, max(_SHORTEST_TR, round(busy, 3))),
         slice_offsets=offsets,

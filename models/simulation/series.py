@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from ..acquisition import Acquisition
 from ..constants import Constants
-from ..fingerprint.simulator import PARAMETERS, FingerprintModel
-from ..kinetics.buxton import difference_signal
+from ..kinetics.buxton import BUXTON
+from ..kinetics.model import KineticModel
+from ..kinetics.two_compartment import PARAMETERS, FingerprintModel
 from ..numerics.resampling import resample
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
 from .phantom import M0, T1, TISSUES, Phantom, Voxels
@@ -50,6 +51,7 @@ def simulate_scan(
     noise: float = 0.0,
     motion: float = 0.0,
     drift: float = 0.0,
+    model: KineticModel = BUXTON,
 ) -> Scan:
     """Scan a phantom. The options are those of ``SimulationOptions``."""
     still, count = phantom.voxels(), len(acquisition)
@@ -57,9 +59,10 @@ def simulate_scan(
     noise_rng, motion_rng = rng.spawn(2)
     path = head_path(count, motion, motion_rng, in_plane=phantom.shape[2] == 1)
     poses = rigid_matrices(path, grid_centre(phantom.shape, phantom.affine))
-    images = (_fingerprints if acquisition.fingerprinting else _volumes)(
-        phantom, still, acquisition, constants, poses
-    )
+    if acquisition.fingerprinting:
+        images = _fingerprints(phantom, still, acquisition, constants, poses)
+    else:
+        images = _volumes(phantom, still, acquisition, constants, poses, model)
 
     def measured(image: np.ndarray, signed: bool = False) -> np.ndarray:
         noisy = image + noise_rng.normal(0, noise * M0[0], image.shape)
@@ -89,7 +92,9 @@ def _recovered(voxels: Voxels, time: float) -> np.ndarray:
     return voxels.fractions * M0 * -np.expm1(-time / T1)
 
 
-def _volume(voxels: Voxels, acquisition: Acquisition, constants: Constants, volume: int) -> np.ndarray:
+def _volume(
+    voxels: Voxels, acquisition: Acquisition, constants: Constants, volume: int, model: KineticModel
+) -> np.ndarray:
     """The sum of each tissue's own signal, so that mixed voxels do not follow one kinetic curve."""
     kind, offsets = acquisition.volume_types[volume], acquisition.voxel_offsets(voxels.mask)[:, None]
     static = _recovered(voxels, acquisition.repetition_times[volume])
@@ -98,7 +103,7 @@ def _volume(voxels: Voxels, acquisition: Acquisition, constants: Constants, volu
     labels = _labels(acquisition, volume)
     if labels is None:
         return voxels.parameters()["cbf"] if kind == "cbf" else static.sum(axis=1)
-    curves = difference_signal(
+    curves = model.signal(
         labels, constants, voxels.cbf[:, :2], voxels.att[:, :2], t1_tissue=T1[:2], slice_offset=offsets
     )
     difference = (curves.sum(axis=2) * voxels.fractions[:, :2]) @ M0[:2] / constants.partition_coefficient
@@ -140,11 +145,16 @@ def _fingerprints(
 
 
 def _volumes(
-    phantom: Phantom, still: Voxels, acquisition: Acquisition, constants: Constants, poses: np.ndarray
+    phantom: Phantom,
+    still: Voxels,
+    acquisition: Acquisition,
+    constants: Constants,
+    poses: np.ndarray,
+    model: KineticModel,
 ) -> Iterator[np.ndarray]:
     for volume, pose in enumerate(poses):
         voxels = still if np.allclose(pose, np.eye(4)) else phantom.voxels(pose)
-        yield voxels.image(_volume(voxels, acquisition, constants, volume))
+        yield voxels.image(_volume(voxels, acquisition, constants, volume, model))
 
 
 def _fingerprint_maps(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:

@@ -15,9 +15,10 @@ from ...errors import AslflowError, Failure, UsageError
 from ...formats.bids import names
 from ...formats.derivatives import is_current
 from ...formats.locks import locked
-from ..dataset import Job, join_jobs, workflow_name
+from ..planning import Job, workflow_name
 from ..provenance import run_digest
 from ..settings import Settings
+from ..workflows.dataset import init_jobs_wf
 from .ledger import Ledger
 from .running import node_failure, run_workflow
 
@@ -75,7 +76,7 @@ def _run_batch(
     with ExitStack() as stack:
         for stem in sorted(names.stem(job.run.image) for job in jobs):
             stack.enter_context(locked(ledger.output_dir / "logs", stem))
-        workflow = join_jobs(jobs, settings)
+        workflow = init_jobs_wf(jobs, settings)
         try:
             run_workflow(
                 workflow, work, plugin=plugin, plugin_args=arguments, on_node=on_node, keep_going=True

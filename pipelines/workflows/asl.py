@@ -7,35 +7,24 @@ from nipype import IdentityInterface, Node, Workflow
 from ...formats.anatomy import AnatomySource
 from ...formats.bids.names import entities
 from ...formats.bids.run import Run
-from ...formats.derivatives import is_current
-from ...interfaces.calibration import Calibration, M0Scaling
-from ...interfaces.derivatives import WriteDerivatives
-from ...interfaces.loading import LoadRun
-from ...interfaces.masking import BrainMask
-from ...interfaces.motion import MotionCorrection
-from ...interfaces.scanner_cbf import ScannerCBF
-from ...interfaces.subtraction import Subtraction
-from ...models.estimators.choice import FINGERPRINT_ESTIMATORS, PASS_THROUGH, choose_estimator
-from ..fit import init_fit_wf
-from ..provenance import run_digest, run_facts
-from ..quality import init_quality_wf
+from ...interfaces.quality import QualityControl
+from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, SCANNER_MAP, choose_estimator
 from ..settings import Settings
-from ..wiring import Chain
+from .fit import init_fit_wf, init_network_wf
+from .preprocessing import init_preprocessing_wf
+from .publishing import add_publishing
+from .signal import init_differences_wf, init_fingerprints_wf, init_scanner_map_wf
 
-OUTPUTS = (
-    "cbf_file",
-    "maps",
-    "relative",
-    "mask_file",
-    "series_file",
-    "reference_file",
-    "m0_file",
-    "transforms_file",
-    "confounds_file",
-    "quality_file",
-    "tissue_file",
-    "out_files",
-)
+_INPUTS = ["asl_file", "m0_files", "mask_file", "anatomy_file", "derivatives", "records"]
+_OUTPUTS = [
+    *("cbf_file", "maps", "relative", "mask_file", "series_file", "reference_file", "m0_file"),
+    *("transforms_file", "confounds_file", "quality_file", "tissue_file", "out_files"),
+]
+_BUILDERS = {
+    DIFFERENCES: (init_differences_wf, init_fit_wf),
+    FINGERPRINTS: (init_fingerprints_wf, init_network_wf),
+    SCANNER_MAP: (init_scanner_map_wf, init_fit_wf),
+}
 
 
 def init_asl_wf(
@@ -55,74 +44,111 @@ def init_asl_wf(
     Notes
     -----
     The fields of ``inputnode`` are all optional: ``asl_file`` and ``m0_files`` replace the run's voxels,
-    ``mask_file`` the computed mask, and ``anatomy_file`` is as above. ``outputnode`` has those of
-    ``OUTPUTS`` that the run can give; docs/python.md describes them.
+    ``mask_file`` the computed mask, and ``anatomy_file`` is as above. docs/python.md describes the others,
+    and those of ``outputnode``.
     """
     settings = settings or Settings()
     estimator = choose_estimator(settings.estimator, run.acquisition)
-    inputnode = Node(IdentityInterface(["asl_file", "m0_files", "mask_file", "anatomy_file"]), "inputnode")
+    init_signal, init_fit = _BUILDERS[estimator.signal]
+    inputnode = Node(IdentityInterface(_INPUTS, asl_file=None, anatomy_file=None), "inputnode")
     inputnode.inputs.m0_files = [str(path) for path in run.m0.files]
     inputnode.inputs.mask_file = settings.mask and str(settings.mask)
-    inputnode.inputs.asl_file = inputnode.inputs.anatomy_file = None
+    prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
+    register, fit = _coregistration(settings, anatomy), init_fit(run, settings, estimator)
+    spaces, quality = _spaces(run, settings, anatomy), _quality(run, settings)
+    outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
 
-    chain = Chain(name, inputnode, constants=run.constants(settings.constants))
-    _preprocess(chain, run, settings, estimator)
-    if anatomy is not None:
-        from ..coregistration import init_coregistration_wf
-
-        chain.add(init_coregistration_wf(settings), perfusion_file="mean_file")
-    _estimate(chain, settings, estimator)
-    if anatomy is not None or settings.atlas or settings.output_spaces:
-        from ..spaces import init_spaces_wf
-
-        found = entities(run.image)
-        chain.add(init_spaces_wf(settings, subject=found["sub"], session=found.get("ses")))
-    chain.add(init_quality_wf(run, settings))
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, prepare, [("asl_file", "inputnode.asl_file"), ("m0_files", "inputnode.m0_files"),
+                              ("mask_file", "inputnode.user_mask_file")]),
+        (prepare, signal, [("outputnode.acquisition", "inputnode.acquisition"),
+                           ("outputnode.series_file", "inputnode.series_file"),
+                           ("outputnode.m0_volumes_file", "inputnode.m0_volumes_file"),
+                           ("outputnode.mask_file", "inputnode.mask_file")]),
+        (inputnode, register, [("anatomy_file", "anatomy_file")]),
+        (prepare, register, [("outputnode.reference_file", "reference_file"),
+                             ("outputnode.mask_file", "mask_file")]),
+        (signal, register, [("outputnode.perfusion_file", "perfusion_file")]),
+        (prepare, fit, [("outputnode.acquisition", "inputnode.series_timing"),
+                        ("outputnode.series_file", "inputnode.series_file"),
+                        ("outputnode.mask_file", "inputnode.mask_file")]),
+        (signal, fit, [("outputnode.differences_file", "inputnode.differences_file"),
+                       ("outputnode.difference_timing", "inputnode.difference_timing"),
+                       ("outputnode.excluded_volumes", "inputnode.excluded_volumes"),
+                       ("outputnode.m0_file", "inputnode.m0_file"),
+                       ("outputnode.m0_measured", "inputnode.m0_measured"),
+                       ("outputnode.relative", "inputnode.relative")]),
+        (register, fit, [("tissue_file", "inputnode.tissue_file")]),
+        (inputnode, spaces, [("anatomy_file", "anatomy_file")]),
+        (prepare, spaces, [("outputnode.mask_file", "mask_file")]),
+        (signal, spaces, [("outputnode.relative", "relative")]),
+        (register, spaces, [("tissue_file", "tissue_file"), ("transform_file", "transform_file")]),
+        (fit, spaces, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters")]),
+        (prepare, quality, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
+                            ("outputnode.raw_series_file", "raw_series_file"),
+                            ("outputnode.series_file", "series_file"),
+                            ("outputnode.reference_file", "reference_file"),
+                            ("outputnode.motion_file", "motion_file")]),
+        (signal, quality, [("outputnode.differences_file", "differences_file"),
+                           ("outputnode.difference_timing", "difference_timing"),
+                           ("outputnode.excluded_volumes", "excluded_volumes"),
+                           ("outputnode.relative", "relative")]),
+        (register, quality, [("tissue_file", "tissue_file")]),
+        (fit, quality, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters"),
+                        ("outputnode.predicted_file", "predicted_file")]),
+        (prepare, outputnode, [("outputnode.mask_file", "mask_file"),
+                               ("outputnode.series_file", "series_file"),
+                               ("outputnode.reference_file", "reference_file"),
+                               ("outputnode.transforms_file", "transforms_file")]),
+        (signal, outputnode, [("outputnode.m0_file", "m0_file"), ("outputnode.relative", "relative")]),
+        (register, outputnode, [("tissue_file", "tissue_file")]),
+        (fit, outputnode, [("outputnode.cbf_file", "cbf_file"), ("outputnode.maps", "maps")]),
+        (quality, outputnode, [("confounds_file", "confounds_file"), ("quality_file", "quality_file")]),
+    ])  # fmt: skip
     if settings.output_dir is not None:
-        _publish(chain, run, settings, anatomy)
-    chain.add(Node(IdentityInterface(OUTPUTS, mandatory_inputs=False), "outputnode"))
-    return chain.workflow
+        add_publishing(workflow, run, settings, anatomy)
+    return workflow
 
 
-def _preprocess(chain: Chain, run: Run, settings: Settings, estimator: str) -> None:
-    ignored, threads = settings.ignore, settings.omp_nthreads
-    load = Node(
-        LoadRun(run=run, source_files=list(run.inputs), ignore_slice_timing="slicetiming" in ignored), "load"
+def _absent(name: str, *fields: str) -> Node:
+    """Stands in for a step that the run has no use for. Nipype drops it before running."""
+    return Node(IdentityInterface(list(fields)), name)
+
+
+def _coregistration(settings: Settings, anatomy: AnatomySource | None) -> Node:
+    if anatomy is None:
+        inputs = ("anatomy_file", "reference_file", "mask_file", "perfusion_file")
+        return _absent("no_coregistration", *inputs, "tissue_file", "transform_file")
+    from ...interfaces.coregistration import Coregister
+
+    return Node(Coregister(user_mask=settings.mask is not None), "coregistration", mem_gb=1.0)
+
+
+def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Node:
+    if anatomy is None and not (settings.atlas or settings.output_spaces):
+        inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
+        return _absent("no_spaces", *inputs, "maps", "parameters")
+    from ...formats.atlas import describe_atlas
+    from ...interfaces.spaces import SpatialOutputs
+
+    found, described = entities(run.image), map(describe_atlas, dict.fromkeys(settings.atlas))
+    atlases = [atlas for atlas in described if atlas.applies_to(found["sub"], found.get("ses"))]
+    step = SpatialOutputs(
+        output_spaces=list(settings.output_spaces),
+        atlases=atlases,
+        atlas_files=[path for atlas in atlases for path in (atlas.image, atlas.table) if path],
     )
-    # A replaced input can keep its size and date, and every later step follows from this one.
-    load.config = {"execution": {"hash_method": "content"}}
-    chain.add(load)
-    chain.add(Node(MotionCorrection(enabled="motion" not in ignored, num_threads=threads), "motion"))
-    chain.add(Node(BrainMask(), "mask"), user_mask_file="mask_file")
-    if estimator == PASS_THROUGH:
-        return
-    calibration = Calibration(source=run.m0, m0_scale=settings.m0_scale, smooth_kernel=settings.smooth_kernel)
-    calibration.inputs.t1_map_file = settings.t1_map and str(settings.t1_map)
-    chain.add(Node(calibration, "calibration"))
-    if estimator not in FINGERPRINT_ESTIMATORS:
-        chain.add(Node(Subtraction(reject_outliers="outliers" not in ignored), "subtraction"))
-        chain.add(Node(M0Scaling(), "scaling"))
+    return Node(step, "spaces", mem_gb=1.0)
 
 
-def _estimate(chain: Chain, settings: Settings, estimator: str) -> None:
-    if estimator == PASS_THROUGH:
-        chain.add(Node(ScannerCBF(), "scanner_cbf"))
-    elif estimator in FINGERPRINT_ESTIMATORS:
-        from .fingerprint import init_fingerprint_wf
-
-        chain.add(init_fingerprint_wf(estimator, settings), series_timing="acquisition")
-    else:
-        chain.add(init_fit_wf(estimator, settings), series_timing="acquisition")
-
-
-def _publish(chain: Chain, run: Run, settings: Settings, anatomy: AnatomySource | None) -> None:
-    assert settings.output_dir is not None
-    source, digest = run.image.relative_to(run.dataset).as_posix(), run_digest(run, settings, anatomy)
-    writer = WriteDerivatives(
-        output_dir=str(settings.output_dir), source=source, digest=digest, facts=run_facts(run, settings)
+def _quality(run: Run, settings: Settings) -> Node:
+    step = QualityControl(
+        run=run,
+        source_files=list(run.m0.files),
+        m0_scale=settings.m0_scale,
+        user_mask=settings.mask is not None,
+        motion_estimated="motion" not in settings.ignore
+        and len(run.acquisition.indices("label", "control")) > 0,
     )
-    # Nipype's cache cannot see the output folder, which may have been emptied or written over since.
-    write = Node(writer, "write", overwrite=not is_current(settings.output_dir, source, digest) or None)
-    chain.add(write)
-    chain.gather(write, "files", "derivatives")
-    chain.gather(write, "records", "record", "records")
+    return Node(step, "quality")

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...models.design.kinetic_options import KineticOptions
 from ...models.design.results import Assessment, Design
-from ...models.kinetics.buxton import CBF_PER_FLOW, apparent_t1, tissue_curve
+from ...models.kinetics.buxton import BUXTON
+from ...models.kinetics.model import CBF_PER_FLOW, Readouts, apparent_t1
 from ..charts import COLOURS, Panel, Trace, chart
 from ..page import render
 from .summary import UNITS
@@ -65,8 +66,8 @@ def sensitivity_chart(design: Design, parameter: str) -> str:
 def kinetic_charts(item: Assessment, options: KineticOptions) -> list[tuple[float, str]]:
     """The difference signal with the readouts marked, for each stop of an ATT slider."""
     assert item.protocol is not None
-    pulsed, (durations, delays, _) = item.acquisition.pulsed, item.protocol.measurements()
-    times = delays if pulsed else delays + durations
+    timing, model = item.protocol.differences(options), options.model or BUXTON
+    times, durations = timing.times, np.array(timing.durations)
     cbf = np.mean(options.prior_cbf[::2] or options.cbf)
     t1 = apparent_t1(cbf, np.mean(options.prior_t1[::2] or options.t1_tissue), options.partition_coefficient)
     first, last = item.att[[0, -1]]
@@ -77,7 +78,7 @@ def kinetic_charts(item: Assessment, options: KineticOptions) -> list[tuple[floa
 
     def signal(time: np.ndarray, duration: float, att: float) -> np.ndarray:
         scale = 200 * options.labeling_efficiency * cbf / CBF_PER_FLOW
-        return scale * tissue_curve(pulsed, time, duration, att, t1, options.t1_blood)
+        return scale * model.tissue(Readouts(timing, time, np.array(duration), options.t1_blood), att, t1)
 
     top = float(signal(np.linspace(0, end, 400), lengths[0], stops[0]).max()) * 1.02
     guides = [Trace([time, time], [0, top], colour=_GUIDE) for time in np.unique(times)]

@@ -24,6 +24,21 @@ def change(bids, **fields):
     sidecar.write_text(json.dumps({**json.loads(sidecar.read_text()), **fields}))
 
 
+@pytest.mark.parametrize("estimator", ["consensus", "nle2", "nle3", "two-stage", "bayes"])
+def test_check_and_the_app_agree_on_who_needs_tissue_maps(bids, tmp_path, estimator):
+    options = ["--estimator", estimator, "--t1-tissue", "1.4,0.9", "--ignore", "anat"]
+    expected = int(estimator in ("nle2", "two-stage", "bayes"))
+    assert main(["check", str(bids), *options]) == expected
+    assert main([str(bids), str(tmp_path / "out"), "participant", *options]) == expected
+
+
+def test_an_option_of_another_estimator_is_noted(bids, capsys):
+    assert main(["check", str(bids), "--single-pass", "--no-spatial-prior"]) == 0
+    printed = capsys.readouterr().out
+    assert "--single-pass has no effect on the bayes estimator" in printed
+    assert "--no-spatial-prior" not in printed
+
+
 def test_shows_what_would_be_done_and_writes_nothing(bids, capsys, monkeypatch):
     monkeypatch.chdir(bids.parent)
     before = {path: path.stat().st_mtime_ns for path in bids.parent.rglob("*")}

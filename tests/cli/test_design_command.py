@@ -9,7 +9,7 @@ import pytest
 
 from aslflow.cli.main import main
 from aslflow.formats.bids.sidecar import read_acquisition
-from aslflow.models.design.options import parse_numbers
+from aslflow.options import parse_numbers
 
 QUICK_MRF = "mrf-asl --scan-frames 60 --scan-duration 50 --effort 0.005"
 

@@ -16,7 +16,7 @@ from aslflow.models.design.priors import make_prior
 from aslflow.models.design.protocols import make_protocol
 from aslflow.models.design.results import DesignRequest
 from aslflow.models.design.scoring import protocol_cost
-from aslflow.models.fingerprint.simulator import FingerprintModel
+from aslflow.models.kinetics.two_compartment import FingerprintModel
 
 SMALL = {"scan_frames": 150, "scan_duration": 130, "optimize_repeats": 1}
 

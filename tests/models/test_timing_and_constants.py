@@ -1,11 +1,14 @@
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
 
 from aslflow import InputError
+from aslflow.cli.app import build_parser
+from aslflow.cli.options import settings_from
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import ConstantOverrides, resolve_constants
+from aslflow.models.constants import ConstantOverrides, Constants, resolve_constants
+from aslflow.models.estimators.tissue_t1 import t1_from_tissues
 
 
 def test_time_runs_from_the_start_of_labeling():
@@ -71,3 +74,74 @@ def test_suppression_costs_label_and_an_unknown_count_warns():
     unknown = resolve_constants("PCASL", suppression_pulses=None)
     assert unknown.efficiency == 0.85
     assert "BackgroundSuppressionNumberPulses" in unknown.warnings[0]
+
+
+@pytest.mark.parametrize(("labeling", "efficiency"), [("PCASL", 0.85), ("PASL", 0.98), ("CASL", 0.68)])
+def test_the_defaults_are_the_published_ones(labeling, efficiency):
+    constants = resolve_constants(labeling)
+    values = [entry["Value"] for entry in constants.describe().values()]
+    assert values == [1.65, 1.3, efficiency, 1.0, 0.9]
+    assert not constants.warnings
+    assert Constants() == replace(resolve_constants("PCASL"), sources=())
+
+
+def test_prolonged_gives_grey_matter_the_longer_t1():
+    settings = settings_from(
+        build_parser().parse_args(["in", "out", "participant", "--t1-tissue", "prolonged"])
+    )
+    fractions = np.array([[1.0, 0, 0], [0, 1.0, 0]])
+    assert t1_from_tissues(fractions, *settings.t1_by_tissue) == pytest.approx([1.6, 1.0], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"),
+    [
+        ("t1_blood", 0.3, 5),
+        ("t1_tissue", 0.1, 6),
+        ("labeling_efficiency", 0.05, 1),
+        ("suppression_efficiency", 0.05, 1),
+        ("partition_coefficient", 0.3, 1.5),
+        ("hematocrit", 0.1, 0.8),
+    ],
+)
+def test_each_constant_has_its_limits(name, low, high):
+    for value in (low, high):
+        assert getattr(ConstantOverrides(**{name: value}), name) == value
+    for value in (0.99 * low, 1.01 * high):
+        with pytest.raises(InputError):
+            ConstantOverrides(**{name: value})
+
+
+@pytest.mark.parametrize(
+    ("given", "others", "codes"),
+    [
+        ({"hematocrit": 0.38}, {}, []),
+        ({"hematocrit": 0.46}, {"field_strength": 2.76}, []),
+        ({"hematocrit": 0.37}, {}, ["hematocrit-extrapolated"]),
+        ({"hematocrit": 0.47}, {}, ["hematocrit-extrapolated"]),
+        ({"hematocrit": 0.47, "t1_blood": 1.6}, {}, []),
+        ({"hematocrit": 0.4, "t1_tissue": 1.0}, {"field_strength": 1.5}, ["hematocrit-extrapolated"]),
+        ({}, {"field_strength": 3.26}, ["t1-tissue-field"]),
+        ({}, {"suppression_pulses": None}, ["suppression-pulses-missing"]),
+        ({"suppression_efficiency": 0.9}, {"suppression_pulses": None}, []),
+    ],
+)
+def test_doubtful_constants_are_warned_of(given, others, codes):
+    constants = resolve_constants("PCASL", ConstantOverrides(**given), **others)
+    assert [warning.code for warning in constants.warnings] == codes
+    assert constants.suppression_efficiency == given.get("suppression_efficiency", 1)
+
+
+@pytest.mark.parametrize(
+    ("field", "t1", "how"),
+    [
+        (0.5, 1.15, "extrapolated"),
+        (2, 1.45, "interpolated"),
+        (5, 1.875, "interpolated"),
+        (11, 2.55, "extrapolated"),
+    ],
+)
+def test_blood_t1_is_linear_between_and_beyond_the_measured_fields(field, t1, how):
+    entry = resolve_constants("PCASL", field_strength=field).describe()["T1Blood"]
+    assert entry["Value"] == pytest.approx(t1)
+    assert how in entry["Source"]

@@ -9,8 +9,8 @@ from aslflow.models.acquisition import Acquisition
 from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.estimators.two_stage.fit import fit_two_stage
-from aslflow.models.fingerprint.simulator import PARAMETERS, FingerprintModel
 from aslflow.models.kinetics.buxton import difference_signal
+from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 
 MASK = np.ones((10, 10, 3), bool)
 DELAYS = np.repeat(np.linspace(0.1, 2.4, 16), 2)

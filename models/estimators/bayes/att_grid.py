@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kinetics.buxton import CBF_PER_FLOW, apparent_t1, arterial_curve, tissue_curve_gradient
+from ...kinetics.model import CBF_PER_FLOW, apparent_t1
 from ...numerics.compiled import map_chunks
 from ..contract import FitInput
 from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
@@ -94,17 +94,15 @@ class AttGrid:
         self.groups = [(voxels, self._table(voxels[0])) for voxels in curves.groups(*keys)]
 
     def _table(self, voxel: int) -> Table:
-        timing, t1_blood = self.curves.timing, self.curves.t1_blood
-        duration = np.array(timing.durations) if self.bolus is None else self.bolus[voxel]
-        protocol = timing.pulsed, timing.times + self.curves.offsets[voxel], duration
-        att = self.att.astype(float)[:, None]
-        tissue, slope, _ = (
-            np.array(tissue_curve_gradient(*protocol, att, self.t1[voxel], t1_blood)) * self.roots
+        model, att = self.curves.model, self.att.astype(float)[:, None]
+        at = self.curves.readouts(
+            self.curves.offsets[voxel], None if self.bolus is None else self.bolus[voxel]
         )
+        tissue, slope, _ = np.array(model.tissue_gradient(at, att, self.t1[voxel])) * self.roots
         along = (tissue * slope).sum(axis=1) ** 2 / ((tissue**2).sum(axis=1) + 1e-30)
         information = np.maximum((slope**2).sum(axis=1) - along, 0)
         arrival = np.maximum(att - _LEADS[:, None, None], att / 3)
-        arteries = arterial_curve(*protocol, arrival, t1_blood) * self.roots
+        arteries = model.artery(at, arrival) * self.roots
         present = arteries > 0
         distances = (present[:, None] != present[_FITTED_LEADS]).sum(axis=3)
         nearest = distances == distances.min(axis=1, keepdims=True)

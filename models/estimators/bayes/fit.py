@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ....messages import Message
-from ...kinetics.buxton import apparent_t1
+from ...kinetics.model import KineticModel, apparent_t1
 from ..bolus import cbf_variance_from_bolus, regional_bolus
+from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
 from ..curves import Curves, average_repeats
-from ..description import KINETIC_MODEL, kinetic_equation, unresolved_att, unresolved_warnings
 from ..spatial.predictors import Normal, Windows
 from ..spatial.shrinkage import flow_prior
+from ..unresolved import unresolved_att, unresolved_warnings
 from .att_grid import FLOW_PRIOR_MEAN, FLOW_PRIOR_VARIANCE, AttGrid
 from .att_posterior import Likelihood, Posterior, infer
 from .noise import Noise, noise_from_repeats, noise_from_residuals
@@ -20,12 +21,13 @@ from .white_matter import WhiteMatter, white_matter_correction
 _CORRECTION_ERROR = 0.3  # of the white-matter correction
 
 
-def fit_bayes(data: FitInput, *, spatial_prior: bool = True) -> Estimate:
+def fit_bayes(data: FitInput, *, spatial_prior: bool = True, model: KineticModel | None = None) -> Estimate:
     """Posterior means and SDs of CBF and ATT, and of arterial volume where the data support it.
 
     Without ``spatial_prior``, ATT's prior is the whole brain's distribution and CBF's is nearly flat.
+    ``model`` is Buxton's by default; its own parameters keep their values.
     """
-    curves = average_repeats(data, "bayes")
+    curves = average_repeats(data, ESTIMATORS["bayes"], model)
     bolus = None if curves.timing.bolus_known else regional_bolus(data, curves, local=spatial_prior)
     grid, noise = _grid_and_noise(data, curves, None if bolus is None else bolus.mean)
     windows = Windows(data.mask, data.voxel_size, noise.correlation) if spatial_prior else None
@@ -61,7 +63,7 @@ def fit_bayes(data: FitInput, *, spatial_prior: bool = True) -> Estimate:
         sd=sd,
         predicted=np.take(predicted.astype(np.float32), curves.columns, axis=1),
         model=_model(grid, spatial_prior, data.tissue_fractions is not None, white),
-        equation=kinetic_equation(curves.timing.pulsed, arterial=grid.has_arteries),
+        equation=curves.model.full_equation(curves.timing, arterial=grid.has_arteries),
         diagnostics=diagnostics,
         details={
             "SpatialPrior": spatial_prior,
@@ -122,7 +124,7 @@ def _corrected(cbf: Normal, att: Normal, white: WhiteMatter) -> dict[str, Normal
 
 
 def _model(grid: AttGrid, spatial: bool, guided: bool, white: WhiteMatter | None) -> str:
-    parts = [f"Bayesian inference on {KINETIC_MODEL}"]
+    parts = [f"Bayesian inference on {grid.curves.model.description}"]
     if grid.has_arteries:
         parts.append("with an arterial term where the data supported one")
     if grid.bolus is not None:

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kinetics.buxton import tissue_curve
 from ..contract import FitInput
 from ..spatial.predictors import NEAR, WIDE, Windows
 from ..tissue_t1 import white_signal_share
@@ -65,10 +64,8 @@ def white_matter_correction(
 
 def _tables(grid: AttGrid, offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Weighted curves as (offsets, T1 factors, G, K)."""
-    timing = grid.curves.timing
-    times, t1 = timing.times + offsets[:, None, None, None], grid.t1[0] * factors[:, None, None]
-    att, durations = grid.att.astype(float)[:, None], np.array(timing.durations)
-    return grid.roots * tissue_curve(timing.pulsed, times, durations, att, t1, grid.curves.t1_blood)
+    at, t1 = grid.curves.readouts(offsets[:, None, None, None]), grid.t1[0] * factors[:, None, None]
+    return grid.roots * grid.curves.model.tissue(at, grid.att.astype(float)[:, None], t1)
 
 
 def _t1_likelihood(grid: AttGrid, voxels: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ...kinetics.buxton import apparent_t1, tissue_curve_gradient
+from ...kinetics.buxton import tissue_curve_gradient
+from ...kinetics.model import apparent_t1
 from ...numerics.compiled import kernel
 
 Triple = tuple[float, float, float]

@@ -1,4 +1,4 @@
-"""Least squares in every voxel: tables for the search, and the covariance of what it finds."""
+"""The fast path for Buxton's model: tables for the search, and the covariance of what it finds."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...kinetics.buxton import apparent_t1, tissue_curve
+from ...kinetics.buxton import tissue_curve
+from ...kinetics.model import apparent_t1
 from ...numerics.compiled import map_chunks
+from ...parameters import PARAMETERS
 from ..contract import FitInput
 from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
 from .buxton_search import Problem, search
 
-_T1_RANGE, _T1_LEVELS = (0.3, 5.0), 20
-_HIGHEST_CBF = 300.0
+_T1_RANGE, _T1_LEVELS = PARAMETERS["T1map"].bounds, 20
+_HIGHEST_CBF = PARAMETERS["cbf"].bounds[1]
 _HIGHEST_OVER_TYPICAL = 4.0
 _T1_SPACING = 0.04
 
@@ -27,8 +29,8 @@ class VoxelFits:
     ----------
     points
         (V, 3) CBF, ATT and T1, which if fitted is the apparent one.
-    squares, freedom
-        (V,) residual sums of squares over all repeats, and their degrees of freedom.
+    squares
+        (V,) residual sums of squares over all repeats.
     information
         (6, V) upper triangle of the Fisher matrix at unit noise variance.
     predicted
@@ -39,7 +41,6 @@ class VoxelFits:
 
     points: np.ndarray
     squares: np.ndarray
-    freedom: int
     information: np.ndarray
     predicted: np.ndarray
     bounds: np.ndarray
@@ -92,7 +93,6 @@ def fit_voxels(data: FitInput, curves: Curves, bolus: np.ndarray | None, *, fit_
     return VoxelFits(
         points=results[:, :3],
         squares=curves.scatter + results[:, 3] * curves.gain**2,
-        freedom=len(curves.columns) - 2 - fit_t1,
         information=np.multiply(results[:, 4:].T, curves.gain**2, order="C"),
         predicted=predicted,
         bounds=np.array([(0.0, highest), (0.0, longest), _T1_RANGE if fit_t1 else (0.0, 0.0)]),

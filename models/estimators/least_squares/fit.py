@@ -1,16 +1,24 @@
-"""The voxelwise least-squares estimators of Bladt 2020."""
+"""Voxelwise least squares: the two estimators of Bladt 2020, and one for any kinetic model."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from ....errors import UsageError
 from ....messages import Message
+from ...kinetics.buxton import BUXTON
+from ...kinetics.model import KineticModel
 from ..bolus import cbf_variance_from_bolus, regional_bolus
+from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
-from ..curves import average_repeats
-from ..description import KINETIC_MODEL, kinetic_equation, unresolved_att, unresolved_warnings
+from ..curves import Curves, average_repeats
 from ..noise import noise_variance
+from ..unresolved import unresolved_att, unresolved_warnings
 from .buxton_tables import VoxelFits, fit_voxels
+from .general import fit_any_model
 
 _SINGULAR = 1e12
 _CONDITION = (
@@ -26,42 +34,72 @@ _BOLUS_NOTE = Message(
 
 def fit_nle2(data: FitInput) -> Estimate:
     """CBF and ATT by least squares at a given tissue T1; for PASL with no cut-off, the bolus duration too."""
-    return _fit(data, fit_t1=False)
+    return _fit(data, average_repeats(data, ESTIMATORS["nle2"]), ("cbf", "att"), compiled=True)
 
 
 def fit_nle3(data: FitInput) -> Estimate:
     """CBF, ATT and apparent tissue T1 by least squares, with the Fisher matrix's condition number."""
-    return _fit(data, fit_t1=True)
+    return _fit(data, average_repeats(data, ESTIMATORS["nle3"]), ("cbf", "att", "T1map"), compiled=True)
 
 
-def _fit(data: FitInput, *, fit_t1: bool) -> Estimate:
-    curves = average_repeats(data, "nle3" if fit_t1 else "nle2")
+def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str] = ()) -> Estimate:
+    """CBF and ATT by least squares in each voxel, under any kinetic model.
+
+    Parameters
+    ----------
+    data
+        With ``differences`` and ``difference_timing``.
+    model
+        Its own parameters keep their values unless they are named in ``also``.
+    also
+        Further names from ``model.parameters`` to fit. ``T1map`` is the tissue's T1, without outflow.
+
+    Returns
+    -------
+    Estimate
+        A map and an SD map for each fitted parameter.
+    """
+    free = tuple(dict.fromkeys(("cbf", "att", *also)))
+    if unknown := [name for name in free if name not in model.parameters]:
+        raise UsageError(f"The model has no parameter {unknown[0]!r}; it has {', '.join(model.parameters)}.")
+    needs = replace(ESTIMATORS["nle2"], name="least-squares", fewest_measurements=len(free))
+    return _fit(data, average_repeats(data, needs, model), free, compiled=model == BUXTON and len(free) == 2)
+
+
+def _fit(data: FitInput, curves: Curves, free: tuple[str, ...], *, compiled: bool) -> Estimate:
     bolus = None if curves.timing.bolus_known else regional_bolus(data, curves)
-    durations = None if bolus is None else bolus.mean.round(2)
-    fits = fit_voxels(data, curves, durations, fit_t1=fit_t1)
-    variance, notes = noise_variance(data, fits.squares, fits.freedom, curves.mean)
-    suffixes = ("cbf", "att", "T1map")[: 2 + fit_t1]
-    maps = dict(zip(suffixes, fits.points.T.copy(), strict=False))
-    sd = dict(zip(suffixes, fits.standard_deviations(variance), strict=False))
+    durations, apparent = None if bolus is None else bolus.mean.round(2), compiled and "T1map" in free
+    fits = (
+        fit_voxels(data, curves, durations, fit_t1=apparent)
+        if compiled
+        else fit_any_model(data, curves, durations, free)
+    )
+    variance, notes = noise_variance(data, fits.squares, len(curves.columns) - len(free), curves.mean)
+    maps = dict(zip(free, fits.points.T.copy(), strict=False))
+    sd = dict(zip(free, fits.standard_deviations(variance), strict=False))
     maps["att"][maps["cbf"] == 0] = 0
     if bolus is not None:
         maps["bolus"], sd["bolus"] = bolus.mean.round(2), np.sqrt(bolus.variance)
         sd["cbf"] = np.sqrt(sd["cbf"] ** 2 + cbf_variance_from_bolus(curves, maps["cbf"], maps["att"], bolus))
         notes += (_BOLUS_NOTE,)
     diagnostics = unresolved_att(curves, maps["att"], sd["att"], durations)
-    if fit_t1:
+    if isinstance(fits, VoxelFits) and apparent:
         diagnostics["desc-condition_T1map"] = Diagnostic(_condition_number(fits), _CONDITION)
-    fitted = "CBF, ATT and apparent tissue T1" if fit_t1 else "CBF and ATT"
+    words = {"cbf": "CBF", "att": "ATT", "T1map": "apparent tissue T1" if apparent else "tissue T1"}
+    *first, last = (words.get(name, name) for name in free)
+    fitted = f"{', '.join(first)} and {last}" + " (Bladt 2020)" * compiled
     return Estimate(
         maps=maps,
         sd=sd,
         predicted=np.take(fits.predicted.astype(np.float32), curves.columns, axis=1),
-        model=f"voxelwise least squares for {fitted} (Bladt 2020) on {KINETIC_MODEL}",
-        equation=kinetic_equation(curves.timing.pulsed, fitted_t1=fit_t1),
+        model=f"voxelwise least squares for {fitted} on {curves.model.description}",
+        equation=curves.model.full_equation(curves.timing, fitted_t1=apparent),
         diagnostics=diagnostics,
-        details={"Bounds": dict(zip(suffixes, fits.bounds.round(4).tolist(), strict=False))},
+        details={"Bounds": dict(zip(free, fits.bounds.round(4).tolist(), strict=False))},
         warnings=unresolved_warnings(diagnostics),
         notes=notes,
+        parameters=curves.model.parameters,
+        unused_constants=("T1Tissue",) * ("T1map" in free and bolus is None),
     )
 
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....errors import UsageError
 from ....messages import Message
-from ...fingerprint.simulator import ABV, ATT, CBF, EQUATION, FLIP, MODEL, PARAMETERS, T1
-from ...kinetics.buxton import difference_signal
+from ...kinetics.two_compartment import ABV, ATT, CBF, EQUATION, FLIP, MODEL, PARAMETERS, T1
+from ..catalogue import ESTIMATORS
 from ..contract import Estimate, FitInput
 from ..curves import USUAL_CBF, Curves, average_repeats, flow_unit
-from ..description import KINETIC_MODEL, kinetic_equation, unresolved_att, unresolved_warnings
 from ..noise import noise_variance
+from ..options import EstimatorOptions
+from ..unresolved import unresolved_att, unresolved_warnings
 from .label_scan import HIGHEST_ABV, HIGHEST_CBF, NOMINAL_ABV, LabelScan
 from .recovery import RecoveryFit, contrasts, dot, why_series_lacks_t1
 
@@ -30,9 +30,8 @@ def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = 
     The stages are repeated until they agree, unless ``single_pass``. Where the series cannot give T1, the
     calibrated differences are fitted at the given T1, and a note says so.
     """
-    if compartments not in (1, 2):
-        raise UsageError(f"--compartments is {compartments}; give 1 or 2.")
-    curves = average_repeats(data, "two-stage")
+    EstimatorOptions(compartments=compartments)  # refuses another number
+    curves = average_repeats(data, ESTIMATORS["two-stage"])
     arterial, notes = compartments == 2, []
     if arterial and len(curves.counts) < 3:
         arterial = False
@@ -150,8 +149,8 @@ def _fit_series(
             "SinglePass": single_pass,
             "MTRate": _NOMINAL_MT_RATE,
             "UnsettledFraction": round(unsettled, 4),
-            "ReportUnusedConstants": ["T1Tissue"],
         },
+        unused_constants=("T1Tissue",),
         notes=(
             Message(
                 "two-stage-own-m0",
@@ -189,9 +188,9 @@ def _fit_differences(data: FitInput, curves: Curves, parameters: np.ndarray, art
         maps={suffix: values * scales[suffix] for suffix, values in _maps(parameters).items()},
         sd={suffix: np.sqrt(variance) * scales[suffix] for suffix, variance in variances.items()},
         predicted=predicted.astype(np.float32)[:, curves.columns],
-        model=f"two-stage least squares (Lahiri 2020) on {KINETIC_MODEL}"
+        model=f"two-stage least squares (Lahiri 2020) on {curves.model.description}"
         + arterial * " with an arterial term",
-        equation=kinetic_equation(curves.timing.pulsed, arterial=arterial) + arterial * ", b = a",
+        equation=curves.model.full_equation(curves.timing, arterial=arterial) + arterial * ", b = a",
         details={"Stage1": "the calibration's M0 and the given T1"},
         notes=notes,
     )
@@ -201,7 +200,7 @@ def _differences(
     data: FitInput, curves: Curves, parameters: np.ndarray, offsets: np.ndarray | float
 ) -> np.ndarray:
     cbf, att, abv, t1 = parameters[:, [CBF, ATT, ABV, T1]].T
-    return difference_signal(
+    return curves.model.signal(
         curves.timing, data.constants, cbf, att, t1_tissue=t1, abv=abv, slice_offset=offsets
     )
 

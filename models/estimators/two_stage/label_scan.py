@@ -12,14 +12,14 @@ from collections.abc import Callable
 import numpy as np
 from numba.extending import register_jitable
 
-from ...fingerprint.simulator import ABV, ATT, CBF, T1
+from ...kinetics.two_compartment import ABV, ATT, CBF, T1
 from ...numerics.compiled import kernel, map_chunks
 from ...numerics.grouping import alike_voxels
+from ...parameters import PARAMETERS
 from ..curves import USUAL_CBF
 
 Signal = Callable[[np.ndarray, float], np.ndarray]  # parameters (V, 6) and a slice offset, to (V, M)
-HIGHEST_CBF = 300.0
-HIGHEST_ABV = 0.2
+HIGHEST_CBF, HIGHEST_ABV = PARAMETERS["cbf"].bounds[1], PARAMETERS["abv"].bounds[1]
 NOMINAL_ABV = 0.01
 _ATT_STEP = 0.01
 _SHORTEST_ATT = 0.1 - 1e-6  # keeps the grid off round delays, where the arterial term jumps

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...acquisition import Acquisition
-from ...fingerprint.simulator import T1, FingerprintModel, why_not_modelled
+from ...kinetics.two_compartment import T1, FingerprintModel, why_not_modelled
 from ...numerics.compiled import map_chunks
 from ..contract import FitInput
 

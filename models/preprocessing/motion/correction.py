@@ -12,12 +12,44 @@ from scipy import ndimage
 
 from ...acquisition import Acquisition
 from ...numerics.compiled import map_chunks
+from ...numerics.resampling import resample as resample_volume
 from .estimation import contrast_groups
 from .splines import grid_points, sample_spline, spline_coefficients
 
 _NEGLIGIBLE_VOXELS = 1e-4
 _TERMS = 6
 _FEWEST_SPARE_VOLUMES = _TERMS + 2
+
+
+def aligned_series(
+    series: np.ndarray,
+    affine: np.ndarray,
+    transforms: np.ndarray,
+    acquisition: Acquisition,
+    n_threads: int = 1,
+) -> tuple[np.ndarray, bool]:
+    """A 4D series without its motion, and whether the error of interpolation could be removed too."""
+    aligned = apply_transforms(series, affine, transforms, n_threads)
+    return aligned, remove_interpolation_error(aligned, affine, transforms, acquisition, n_threads)
+
+
+def volumes_on_grid(
+    volumes: np.ndarray,
+    affine: np.ndarray,
+    shape: tuple[int, ...],
+    grid_affine: np.ndarray,
+    transforms: np.ndarray,
+) -> np.ndarray:
+    """4D volumes from their own grid straight to their place on another. Much finer ones are averaged."""
+    sizes, grid_sizes = (np.sort(np.linalg.norm(matrix[:3, :3], axis=0)) for matrix in (affine, grid_affine))
+    finer = bool(max(grid_sizes / sizes) >= 1.5)
+    moved = [
+        resample_volume(
+            volume, affine, shape, grid_affine, transform=matrix, order=1 if finer else 3, average=finer
+        )
+        for volume, matrix in zip(np.moveaxis(volumes, 3, 0), transforms, strict=True)
+    ]
+    return np.stack(moved, axis=3)
 
 
 def apply_transforms(

@@ -9,7 +9,7 @@ from ...numerics.compiled import map_chunks
 from .registration import Match, Template
 from .rigid import grid_centre, rigid_matrices, rigid_parameters
 from .splines import grid_points, sample_spline, spline_coefficients
-from .trajectory import contrast_patterns, true_path
+from .trajectory import contrast_patterns, never_recurs, true_path
 
 _TEMPLATE_VOLUMES = 12
 _LEAST_AGREEMENT = 0.2  # below this a volume is noise, or shows something else
@@ -55,11 +55,11 @@ def estimate_motion(
     failed = np.array([[match.agreement < _LEAST_AGREEMENT] for match in matches])
     measured = np.where(failed, 0, rigid_parameters(np.array([m.transform for m in matches]), centre))
     uncertainty = np.where(failed, np.inf, [match.uncertainty for match in matches])
-    if acquisition.fingerprinting:
-        # The first frames start from full relaxation, a contrast that never recurs.
-        uncertainty[:2] = np.inf
     appearances = np.array([match.appearance for match in matches], dtype=float)
-    patterns = contrast_patterns(contrast_groups(acquisition)[static], appearances)
+    groups = contrast_groups(acquisition)[static]
+    # An M0 has no neighbour to take its position from, so its own match is kept however odd it looks.
+    uncertainty[never_recurs(groups, appearances) & np.isin(static, paired)] = np.inf
+    patterns = contrast_patterns(groups, appearances)
     voxel_mm = float(np.cbrt(abs(np.linalg.det(affine))))
     path = rigid_matrices(true_path(measured, uncertainty, patterns, voxel_mm), centre)
     path = path @ np.linalg.inv(path[np.searchsorted(static, typical[0])])

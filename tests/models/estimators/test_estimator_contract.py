@@ -7,15 +7,26 @@ import numpy as np
 import pytest
 
 from aslflow.errors import InputError
-from aslflow.models.estimators.bayes.fit import fit_bayes
-from aslflow.models.estimators.consensus import fit_consensus
-from aslflow.models.estimators.contract import UNITS
-from aslflow.models.estimators.least_squares.fit import fit_nle2, fit_nle3
-from aslflow.models.estimators.two_stage.fit import fit_two_stage
+from aslflow.models import Buxton, fit_least_squares
+from aslflow.models.estimators.catalogue import DIFFERENCES, ESTIMATORS
+from aslflow.models.parameters import PARAMETERS
 
-KINETIC = [fit_nle2, fit_nle3, fit_bayes, fit_two_stage]
-every_estimator = pytest.mark.parametrize("fit", [fit_consensus, *KINETIC])
-kinetic_estimators = pytest.mark.parametrize("fit", KINETIC)
+
+class Uncompiled(Buxton):
+    """Takes the general fitter's own path."""
+
+
+CATALOGUE = {name: entry for name, entry in ESTIMATORS.items() if entry.signal == DIFFERENCES}
+CATALOGUE["any model"] = replace(CATALOGUE["nle2"], fit=lambda data: fit_least_squares(data, Uncompiled()))
+
+
+def those(keep):
+    chosen = {name: entry.fit for name, entry in CATALOGUE.items() if keep(entry)}
+    return pytest.mark.parametrize("fit", chosen.values(), ids=chosen)
+
+
+every_estimator = those(lambda entry: True)
+kinetic_estimators = those(lambda entry: "att" in entry.maps)
 SHAPE = (12, 14, 6)
 SLICES = np.arange(6) * 0.06
 PROTOCOLS = {
@@ -38,7 +49,7 @@ def data(phantoms):
 
 
 def assert_sound(estimate, data):
-    assert estimate.maps.keys() == estimate.sd.keys() <= UNITS.keys()
+    assert estimate.maps.keys() == estimate.sd.keys() <= PARAMETERS.keys()
     diagnostics = [diagnostic.values for diagnostic in estimate.diagnostics.values()]
     for values in (*estimate.maps.values(), *estimate.sd.values(), *diagnostics):
         assert values.shape == (data.mask.sum(),)
@@ -149,10 +160,20 @@ def test_degenerate_data_give_finite_maps(fit, data, case, repeats):
         assert 0.7 < np.median(estimate.maps["cbf"]) / np.median(fit(data).maps["cbf"][keep]) < 1.3
 
 
-@kinetic_estimators
-def test_one_delay_is_refused(fit, phantoms):
-    with pytest.raises(InputError, match="distinct delays"):
-        fit(phantoms.make_phantom(phantoms.pcasl([1.8]), shape=SHAPE).data)
+@pytest.mark.parametrize("entry", CATALOGUE.values(), ids=CATALOGUE)
+def test_it_needs_and_gives_what_the_catalogue_says(entry, phantoms):
+    def scan(count):
+        return phantoms.make_phantom(phantoms.pcasl([1.8, 0.5, 1.1][:count]), shape=SHAPE).data
+
+    data = scan(entry.fewest_measurements)
+    estimate = entry.fit(data)
+    assert set(entry.maps) <= set(estimate.maps)
+    other_t1 = entry.fit(replace(data, t1_tissue=np.full(data.mask.sum(), 0.9)))
+    change = np.mean(other_t1.maps["cbf"]) / np.mean(estimate.maps["cbf"]) - 1
+    assert (abs(change) > 0.02) == entry.uses_tissue_t1(data.difference_timing)
+    if entry.fewest_measurements > 1:
+        with pytest.raises(InputError, match="distinct delays"):
+            entry.fit(scan(entry.fewest_measurements - 1))
 
 
 @every_estimator

@@ -8,8 +8,8 @@ import pytest
 from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.fingerprint.schedule import default_schedule
-from aslflow.models.fingerprint.simulator import PARAMETERS, FingerprintModel
 from aslflow.models.fingerprint.training import train_networks
+from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 
 
 @pytest.fixture(scope="session")

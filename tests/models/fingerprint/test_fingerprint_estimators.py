@@ -9,8 +9,8 @@ from aslflow.formats.images import load_image
 from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.fingerprint.estimators import FIT_RESIDUAL, OUT_OF_RANGE, fit_network, fit_network_paper
-from aslflow.models.fingerprint.simulator import PARAMETERS, FingerprintModel
 from aslflow.models.fingerprint.training import train_networks
+from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 
 
 def test_networks_have_the_papers_layers_and_beat_a_guess(networks):

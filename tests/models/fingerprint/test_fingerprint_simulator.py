@@ -11,8 +11,8 @@ from aslflow.models.acquisition import Acquisition
 from aslflow.models.constants import Constants
 from aslflow.models.fingerprint.filtering import high_pass, normalise
 from aslflow.models.fingerprint.schedule import default_schedule, fingerprint_acquisition
-from aslflow.models.fingerprint.simulator import PARAMETERS, FingerprintModel
 from aslflow.models.kinetics.buxton import difference_signal
+from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 
 
 def small_steps(timing, parameters, offset, constants, step=1e-4):

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from ...errors import InputError
 from ..acquisition import Acquisition
 from ..constants import Constants
-from ..kinetics.buxton import CBF_PER_FLOW, apparent_t1
 from ..numerics.compiled import map_chunks
-from .integration import LANES, integrate_block
+from .model import CBF_PER_FLOW, apparent_t1
+from .two_compartment_kernel import LANES, integrate_block
 
 # The columns of a parameter array, by BIDS suffix: mL/100 g/min, s, fraction, 1/s, s, degrees.
 PARAMETERS = ("cbf", "att", "abv", "mtrate", "T1map", "flip")

@@ -1,4 +1,4 @@
-"""What the kinetic fits say about themselves: their equation, and where ATT cannot be told."""
+"""Where a kinetic fit cannot tell ATT."""
 
 from __future__ import annotations
 
@@ -9,22 +9,8 @@ from .contract import Diagnostic
 from .curves import Curves
 
 UNRESOLVED_ATT = "desc-attunresolved_mask"
-KINETIC_MODEL = "the single-compartment kinetic model (Buxton 1998)"
 _ONE_SIDED_95 = 1.645
 _USELESS_SD = 0.5  # seconds: as wide as ATT's own spread across a brain
-
-
-def kinetic_equation(pulsed: bool, *, fitted_t1: bool = False, arterial: bool = False) -> str:
-    """The model of the difference signal, as plain text."""
-    if pulsed:
-        tissue = "exp(-t/T1b) exp(k t) (exp(-k a) - exp(-k min(t, a+tau))) / k for t > a, k = 1/T1b - 1/T"
-    else:
-        tissue = "T exp(-a/T1b) (1 - exp(-min(t-a, tau)/T)) exp(-max(t-a-tau, 0)/T) for t > a"
-    parts = [f"dM = 2 alpha M0b f {tissue}"]
-    if arterial:
-        parts.append(f"plus 2 alpha M0b aBV exp(-{'t' if pulsed else 'b'}/T1b) for b < t < b+tau, b <= a")
-    parts.append("T is fitted" if fitted_t1 else "1/T = 1/T1t + f/lambda")
-    return "; ".join([*parts, "f = CBF/6000, a = ATT, t = time since labeling began"])
 
 
 def unresolved_att(

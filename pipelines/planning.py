@@ -1,18 +1,14 @@
-"""Which runs a dataset holds, and one workflow for all of them."""
+"""What is to be done with each run of a dataset, from its headers alone."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-
-from nipype import Workflow
 
 from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy import AnatomySource, find_anatomy
 from ..formats.atlas import check_atlases
-from ..formats.atomic import atomic_path
 from ..formats.bids import names
 from ..formats.bids.layout import Selection, dataset_folder, find_runs
 from ..formats.bids.reader import read_run
@@ -21,13 +17,10 @@ from ..formats.derivatives import check_outside_dataset, is_current, write_datas
 from ..formats.images import read_header
 from ..formats.spaces import check_spaces
 from ..messages import Message
-from ..models.estimators.choice import FINGERPRINT_ESTIMATORS, choose_estimator
+from ..models.estimators.catalogue import FINGERPRINTS, Estimator, choose_estimator
+from ..models.estimators.options import EstimatorOptions
 from .provenance import run_digest
 from .settings import Settings
-from .workflows.asl import init_asl_wf
-
-WORKFLOW_NAME = "aslflow_wf"
-_TAKE_TISSUE_T1 = ("nle2", "bayes")
 
 
 @dataclass(frozen=True)
@@ -58,14 +51,10 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     run = read_run(image, dataset)
     estimator = choose_estimator(settings.estimator, run.acquisition)
     constants = run.constants(settings.constants)
-    if estimator in FINGERPRINT_ESTIMATORS and settings.network and "slicetiming" not in settings.ignore:
-        from ..formats.network import read_networks
+    if estimator.signal == FINGERPRINTS and settings.network and "slicetiming" not in settings.ignore:
+        from ..formats.network import read_networks_for
 
-        if difference := read_networks(settings.network).mismatch(run.acquisition, constants):
-            raise InputError(
-                f"{settings.network} was trained for another schedule: {difference}. Leave out --network, "
-                "or make one for this run with 'aslflow train'."
-            )
+        read_networks_for(settings.network, run.acquisition, constants)
     found, anatomy = names.entities(image), None
     if "anat" not in settings.ignore:
         anatomy = find_anatomy(
@@ -75,12 +64,22 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
             settings.derivatives,
             selection.filter_file if selection else None,
         )
-    if settings.t1_by_tissue and anatomy is None and estimator in _TAKE_TISSUE_T1:
+    if settings.t1_by_tissue and anatomy is None and estimator.uses_tissue_t1(run.acquisition):
         raise InputError(
             "--t1-tissue gives grey and white matter their own T1, which needs anatomy. Add a T1w image or "
             "--derivatives and do not ignore anat, or give one number or a T1 map."
         )
+    run = replace(run, notes=(*run.notes, *_unused_options(settings, estimator)))
     return Job(_with_remarks(run, anatomy, settings), anatomy)
+
+
+def _unused_options(settings: Settings, estimator: Estimator) -> list[Message]:
+    taken = (*estimator.options, *["network"] * (estimator.signal == FINGERPRINTS))
+    return [
+        Message("option-unused", f"{spec.flags[0]} has no effect on the {estimator.name} estimator.")
+        for name in (*EstimatorOptions.specification(), "network")
+        if name not in taken and getattr(settings, name) != (spec := settings.specification()[name]).default
+    ]
 
 
 def _with_remarks(run: Run, anatomy: AnatomySource | None, settings: Settings) -> Run:
@@ -125,47 +124,6 @@ def prepare_output(dataset: Path, settings: Settings) -> Path:
     check_outside_dataset(settings.output_dir, dataset, "output folder")
     write_dataset_description(settings.output_dir, dataset)
     return settings.output_dir
-
-
-def init_dataset_wf(
-    bids_dir: str | Path, settings: Settings, selection: Selection | None = None, name: str = WORKFLOW_NAME
-) -> Workflow:
-    """Every selected run's workflow, with each anatomy once. A run that cannot be read is an error."""
-    dataset = dataset_folder(bids_dir)
-    jobs = [plan_job(image, dataset, settings, selection) for image in find_runs(dataset, selection)]
-    prepare_output(dataset, settings)
-    return join_jobs(jobs, settings, name)
-
-
-def join_jobs(jobs: Iterable[Job], settings: Settings, name: str = WORKFLOW_NAME) -> Workflow:
-    """One workflow for these jobs."""
-    workflow = Workflow(name)
-    anatomies: dict[AnatomySource, Workflow] = {}
-    for job in jobs:
-        asl = init_asl_wf(job.run, settings, anatomy=job.anatomy, name=job.name)
-        workflow.add_nodes([asl])
-        if job.anatomy is not None:
-            if job.anatomy not in anatomies:
-                anatomies[job.anatomy] = anatomy_workflow(job.anatomy, settings)
-            workflow.connect(anatomies[job.anatomy], "outputnode.anatomy_file", asl, "inputnode.anatomy_file")
-    return workflow
-
-
-def anatomy_workflow(source: AnatomySource, settings: Settings) -> Workflow:
-    """The anatomy workflow under its name within a dataset."""
-    from .workflows.anatomy import init_anatomy_wf
-
-    return init_anatomy_wf(source, settings, name=workflow_name(source.name, "anatomy"))
-
-
-def write_graph(bids_dir: str | Path, source: str, settings: Settings) -> Path:
-    """Save one run's workflow for Graphviz, in the output folder's logs."""
-    dataset = dataset_folder(bids_dir)
-    workflow = join_jobs([plan_job(dataset / source, dataset, settings)], settings)
-    path = prepare_output(dataset, settings) / "logs" / "graph.dot"
-    with atomic_path(path) as partial:
-        workflow.write_hierarchical_dotfile(str(partial), colored=True)
-    return path
 
 
 def unfinished_subjects(

@@ -1,0 +1,81 @@
+"""From a run's signal to its maps. Both builders have the same ``inputnode`` and ``outputnode``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nipype import IdentityInterface, Node, Workflow
+
+from ...formats.bids.run import Run
+from ...interfaces.fit import EstimatorFit
+from ...models.estimators.catalogue import Estimator
+from ..settings import Settings
+
+_INPUTS = [
+    *("mask_file", "series_file", "series_timing", "differences_file", "difference_timing"),
+    *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file"),
+]
+_OUTPUTS = ["maps", "parameters", "cbf_file", "predicted_file"]
+
+
+def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
+    """Apply an estimator."""
+    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
+    step = EstimatorFit(
+        estimator=estimator,
+        options={name: getattr(settings, name) for name in estimator.options},
+        t1_map_file=settings.t1_map and str(settings.t1_map),
+        t1_by_tissue=settings.t1_by_tissue,
+        **_common_inputs(run, settings),
+    )
+    fit = Node(step, "fit", n_procs=settings.omp_nthreads)
+    outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, fit, [(field, field) for field in _INPUTS]),
+        (fit, outputnode, [(field, field) for field in _OUTPUTS]),
+    ])  # fmt: skip
+    return workflow
+
+
+def init_network_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
+    """Filter fingerprints, train networks unless ``settings.network`` is given, and infer."""
+    from ...formats.network_cache import user_cache
+    from ...interfaces.fingerprint import FingerprintFilter, NetworkInference, NetworkTraining
+
+    threads, common = settings.omp_nthreads, _common_inputs(run, settings)
+    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
+    filtering = Node(FingerprintFilter(), "filter")
+    if settings.network is None:
+        # Jobs whose home is read-only still share their output folder.
+        caches = (user_cache(), settings.output_dir and settings.output_dir / "logs" / "networks")
+        train = Node(
+            NetworkTraining(cache_dirs=[str(c) for c in caches if c], **common), "train", n_procs=threads
+        )
+    else:
+        train = Node(
+            IdentityInterface(["schedule", "network_file"], network_file=str(settings.network)), "trained"
+        )
+    options = {name: getattr(settings, name) for name in estimator.options}
+    fit = Node(NetworkInference(method=estimator.name, **options, **common), "fit", n_procs=threads)
+    outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, filtering, [("series_file", "series_file")]),
+        (inputnode, train, [("series_timing", "schedule")]),
+        (inputnode, fit, [(field, field) for field in _INPUTS]),
+        (filtering, fit, [("filtered_file", "filtered_file")]),
+        (train, fit, [("network_file", "network_file")]),
+        (fit, outputnode, [(field, field) for field in _OUTPUTS]),
+    ])  # fmt: skip
+    return workflow
+
+
+def _common_inputs(run: Run, settings: Settings) -> dict[str, Any]:
+    return {
+        "constants": run.constants(settings.constants),
+        "random_seed": settings.random_seed,
+        "num_threads": settings.omp_nthreads,
+    }

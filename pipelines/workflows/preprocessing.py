@@ -1,0 +1,54 @@
+"""From a run's files to an aligned series and its brain mask."""
+
+from __future__ import annotations
+
+from nipype import IdentityInterface, Node, Workflow
+
+from ...formats.bids.run import Run
+from ...interfaces.loading import LoadRun
+from ...interfaces.masking import BrainMask
+from ...interfaces.motion import EstimateMotion
+from ...interfaces.resampling import ResampleRun
+from ..settings import Settings
+
+
+def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessing_wf") -> Workflow:
+    """Load, estimate transforms, resample once through all of them, and find the brain."""
+    threads = settings.omp_nthreads
+    inputnode = Node(IdentityInterface(["asl_file", "m0_files", "user_mask_file"]), "inputnode")
+    load = Node(
+        LoadRun(run=run, source_files=list(run.inputs), ignore_slice_timing="slicetiming" in settings.ignore),
+        "load",
+    )
+    # A replaced input can keep its size and date, and every later step follows from this one.
+    load.config = {"execution": {"hash_method": "content"}}
+    motion = Node(EstimateMotion(enabled="motion" not in settings.ignore, num_threads=threads), "motion")
+    resample = Node(ResampleRun(num_threads=threads), "resample")
+    mask = Node(BrainMask(), "mask")
+    outputs = [
+        "acquisition",
+        "raw_series_file",
+        "series_file",
+        "m0_volumes_file",
+        "motion_file",
+        "transforms_file",
+    ]
+    outputnode = Node(IdentityInterface([*outputs, "mask_file", "reference_file"]), "outputnode")
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, load, [("asl_file", "asl_file")]),
+        (inputnode, motion, [("m0_files", "m0_files")]),
+        (load, motion, [("series_file", "series_file"), ("acquisition", "acquisition")]),
+        (inputnode, resample, [("m0_files", "m0_files")]),
+        (load, resample, [("series_file", "series_file"), ("acquisition", "acquisition")]),
+        (motion, resample, [("transforms", "transforms"), ("m0_transforms", "m0_transforms")]),
+        (inputnode, mask, [("user_mask_file", "user_mask_file")]),
+        (load, mask, [("acquisition", "acquisition"), ("usable_file", "usable_file")]),
+        (resample, mask, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file")]),
+        (load, outputnode, [("acquisition", "acquisition"), ("series_file", "raw_series_file")]),
+        (motion, outputnode, [("motion_file", "motion_file"), ("transforms_file", "transforms_file")]),
+        (resample, outputnode, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file")]),
+        (mask, outputnode, [("mask_file", "mask_file"), ("reference_file", "reference_file")]),
+    ])  # fmt: skip
+    return workflow
