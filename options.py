@@ -64,10 +64,11 @@ class Option:
         elif self.limits != _NO_LIMITS:
             for number in value if self.kind is tuple else [value]:
                 if not low <= number <= high:
+                    verb = "has the value" if self.kind is tuple else "is"
                     in_ms = self.unit == "s" and max(low, 0.005) <= number / 1000 <= high
                     span = f"from {low:.10g} to {high:.10g} {self.unit}".strip()
                     hint = " Give seconds, not milliseconds." if in_ms else ""
-                    raise UsageError(f"{flag} has the value {number:g}; it must be {span}.{hint}")
+                    raise UsageError(f"{flag} {verb} {number:g}; it must be {span}.{hint}")
                 if self.kind is int and number != int(number):
                     raise UsageError(f"{flag} is {number:g}; give a whole number.")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy import AnatomySource
@@ -55,7 +57,7 @@ def init_asl_wf(
     inputnode.inputs.mask_file = settings.mask and str(settings.mask)
     prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
     register, fit = _coregistration(settings, anatomy), init_fit(run, settings, estimator)
-    spaces, quality = _spaces(run, settings, anatomy), _quality(run, settings)
+    spaces, quality = spaces_node(run.image, settings, anatomy), _quality(run, settings)
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
 
     workflow = Workflow(name)
@@ -125,14 +127,15 @@ def _coregistration(settings: Settings, anatomy: AnatomySource | None) -> Node:
     return Node(Coregister(user_mask=settings.mask is not None), "coregistration", mem_gb=1.0)
 
 
-def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Node:
+def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) -> Node:
+    """Other spaces and regional tables, with the atlases that apply to this ASL image."""
     if anatomy is None and not (settings.atlas or settings.output_spaces):
         inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
         return _absent("no_spaces", *inputs, "maps", "parameters")
     from ...formats.atlas import describe_atlas
     from ...interfaces.spaces import SpatialOutputs
 
-    found, described = entities(run.image), map(describe_atlas, dict.fromkeys(settings.atlas))
+    found, described = entities(image), map(describe_atlas, dict.fromkeys(settings.atlas))
     atlases = [atlas for atlas in described if atlas.applies_to(found["sub"], found.get("ses"))]
     step = SpatialOutputs(
         output_spaces=list(settings.output_spaces),

@@ -5,17 +5,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from nipype import Node, Workflow
 
 from aslflow.errors import InputError
 from aslflow.formats.images import load_image, save_image
+from aslflow.interfaces import EstimatorFit
 from aslflow.interfaces.estimators import ConsensusFit, NLE2Fit
 from aslflow.interfaces.subtraction import Subtraction
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.constants import Constants
+from aslflow.models.estimators.catalogue import ESTIMATORS
 from aslflow.models.kinetics.buxton import difference_signal
 from aslflow.pipelines.execution.running import run_workflow
-from aslflow.pipelines.fit import init_fit_wf
-from aslflow.pipelines.settings import Settings
 
 AFFINE = np.diag([4.0, 4.0, 6.0, 1.0])
 SHAPE = (8, 8, 4)
@@ -67,8 +68,8 @@ def test_subtraction_drops_an_outlier_and_keeps_the_table_aligned(reject):
 
 @pytest.mark.parametrize("estimator", ["nle2", "nle3", "bayes", "two-stage"])
 def test_each_workflow_publishes_maps_with_their_sd(estimator, tmp_path):
-    workflow = init_fit_wf(estimator, Settings())
-    workflow.get_node("inputnode").inputs.trait_set(**fit_inputs())
+    workflow = Workflow("fit_wf")
+    workflow.add_nodes([Node(EstimatorFit(estimator=ESTIMATORS[estimator], **fit_inputs()), "fit")])
     outputs = run_workflow(workflow, tmp_path / "work")["fit"]
     np.testing.assert_allclose(load_image(outputs.cbf_file).data, 50, rtol=0.015)
     np.testing.assert_allclose(load_image(outputs.maps["att"]).data, 1, atol=0.02)

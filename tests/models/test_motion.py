@@ -5,9 +5,8 @@ from scipy.spatial.transform import Rotation
 
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.preprocessing.motion.correction import apply_transforms, remove_interpolation_error
-from aslflow.models.preprocessing.motion.estimation import estimate_motion, register_volumes
+from aslflow.models.preprocessing.motion.estimation import estimate_motion, never_recurs, register_volumes
 from aslflow.models.preprocessing.motion.rigid import framewise_displacement
-from aslflow.models.preprocessing.motion.trajectory import never_recurs
 
 SHAPE = (40, 44, 20)
 DELAYS = (0.3, 0.9, 1.6)
@@ -177,9 +176,18 @@ def test_framewise_displacement_turns_rotation_into_arc_length():
     np.testing.assert_allclose(framewise_displacement(parameters), [0, 3.5])
 
 
-def test_only_a_contrast_with_no_repeat_and_no_likeness_is_set_aside():
-    rng = np.random.default_rng(0)
-    usual, odd, other = rng.uniform(0.5, 1.5, (3, 200))
-    appearances = np.array([odd, other, other, *[usual] * 9]) + rng.normal(0, 0.01, (12, 200))
-    assert np.flatnonzero(never_recurs(np.arange(12), appearances)).tolist() == [0]
-    assert not never_recurs(np.arange(12) % 2, appearances).any()
+@pytest.mark.parametrize(
+    ("delays", "tr", "suppressed", "expected"),
+    [
+        ([0.01, 0.02, 0.03], 0.3, False, [0, 1]),
+        ([0.01, 0.02, 0.03], 2.0, False, [0]),
+        ([0.01, 0.02, 0.03], 5.0, False, []),
+        ([0.01, 0.02, 0.03], 0.3, True, []),
+        ([0.01, 0.01, 0.01], 0.3, False, []),
+    ],
+)
+def test_a_contrast_that_never_recurs_is_set_aside(delays, tr, suppressed, expected):
+    timing = Acquisition(
+        "PCASL", ["label", "control"] * 3, 0.2, np.repeat(delays, 2), tr, background_suppression=suppressed
+    )
+    assert np.flatnonzero(never_recurs(timing)).tolist() == expected

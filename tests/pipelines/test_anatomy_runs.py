@@ -12,9 +12,10 @@ from aslflow.formats.anatomy_manifest import load_volume, read_manifest
 from aslflow.formats.images import save_image
 from aslflow.formats.template import load_template
 from aslflow.formats.transforms import map_grid
+from aslflow.pipelines import init_dataset_wf
 from aslflow.pipelines.execution.running import quiet_nipype, run_workflow
 from aslflow.pipelines.participant import process_dataset
-from aslflow.pipelines.planning import init_dataset_wf, plan_job, unfinished_subjects
+from aslflow.pipelines.planning import plan_job, unfinished_subjects
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
 from aslflow.pipelines.workflows.anatomy import init_anatomy_wf

@@ -6,18 +6,19 @@ import numpy as np
 import pytest
 
 from aslflow.cli.main import main
+from aslflow.formats import read_run
 from aslflow.formats.bids.sidecar import read_acquisition
 from aslflow.formats.bids.writer import write_protocol
 from aslflow.formats.images import load_image
 from aslflow.formats.network import read_networks
 from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import Constants
+from aslflow.models.estimators.catalogue import ESTIMATORS
 from aslflow.models.fingerprint.schedule import default_schedule
 from aslflow.models.preprocessing.motion.estimation import estimate_motion
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
-from aslflow.pipelines.workflows.fingerprint import init_fingerprint_wf
+from aslflow.pipelines.workflows.fit import init_network_wf
 
 PREFIX = "sub-01/perf/sub-01_"
 
@@ -69,13 +70,16 @@ def test_workflow_trains_on_first_need_even_without_a_user_cache(
     dataset, network, tmp_path, monkeypatch, estimator
 ):
     monkeypatch.setenv("ASLFLOW_CACHE_DIR", str(network / "unwritable"))
-    workflow = init_fingerprint_wf(estimator, Settings(output_dir=tmp_path / "out", spatial_prior=False))
+    run, settings = (
+        read_run(dataset / f"{PREFIX}asl.nii.gz"),
+        Settings(output_dir=tmp_path / "out", spatial_prior=False),
+    )
+    workflow = init_network_wf(run, settings, ESTIMATORS[estimator])
     workflow.inputs.train.samples = 30_000
     workflow.inputs.inputnode.trait_set(
         series_file=str(dataset / f"{PREFIX}asl.nii.gz"),
         mask_file=str(dataset / f"derivatives/truth/{PREFIX}desc-brain_mask.nii.gz"),
         series_timing=read_acquisition(dataset / f"{PREFIX}asl.json"),
-        constants=Constants(),
     )
     record = run_workflow(workflow, tmp_path / "work")["fit"].record
     assert record["Estimator"] == estimator and not record.get("SpatialPrior")

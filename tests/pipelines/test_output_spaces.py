@@ -8,15 +8,17 @@ import nitransforms
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine, from_matvec
+from nipype import Workflow
 from scipy.spatial.transform import Rotation
 
 from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.images import save_image
 from aslflow.formats.tables import read_table
+from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
-from aslflow.pipelines.spaces import init_spaces_wf
 from aslflow.pipelines.workflows.anatomy import init_anatomy_wf
+from aslflow.pipelines.workflows.asl import spaces_node
 
 SHAPE = (20, 20, 12)
 ASL = from_matvec(np.diag([-3, 3, 5]), [30, -30, -30])
@@ -50,8 +52,9 @@ def run_spaces(tmp_path):
         settings = Settings(**{"output_spaces": ["asl"], **options})
         source = find_anatomy(tmp_path / "bids", "01", None, [tmp_path / "fmriprep"])
         anatomy = run_workflow(init_anatomy_wf(source, settings), tmp_path / "work")["anatomy"]
-        workflow = init_spaces_wf(settings, subject="01", session="a")
-        workflow.get_node("inputnode").inputs.trait_set(
+        workflow, spaces = Workflow("spaces_wf"), spaces_node(Path("sub-01_ses-a_asl.nii"), settings, source)
+        workflow.add_nodes([spaces])
+        spaces.inputs.trait_set(
             anatomy_file=anatomy.anatomy_file,
             transform_file=str(tmp_path / "coregistration.txt") if registered else None,
             tissue_file=str(save_image(tmp_path / "tissues.nii", np.ones((*SHAPE, 3)) / 3, ASL))
@@ -59,6 +62,7 @@ def run_spaces(tmp_path):
             else None,
             mask_file=str(save_image(tmp_path / "mask.nii", np.ones(SHAPE, bool), ASL)),
             maps={"cbf": str(save_image(tmp_path / "cbf.nii", value_at(centres(SHAPE, ASL)), ASL))},
+            parameters={"cbf": PARAMETERS["cbf"].relative() if relative else PARAMETERS["cbf"]},
             relative=relative,
         )
         result = run_workflow(workflow, tmp_path / "work")["spaces"]
@@ -111,7 +115,7 @@ def test_relative_cbf_is_relative_everywhere(run_spaces, tmp_path):
     of_flow = [name for name in files if "_cbf" in name]
     assert len(of_flow) == 12 and all("desc-relative" in name for name in of_flow)
     assert not any("mL" in files[name].read_text() for name in of_flow if name.endswith(".json"))
-    assert json.loads(files["space-T1w_desc-relative_cbf.json"].read_text())["Units"] == "relative"
+    assert json.loads(files["space-T1w_desc-relative_cbf.json"].read_text())["Units"] == "arbitrary"
     assert "cbf" not in read_table(files["atlas-all_desc-relative_cbf.tsv"])
 
 

@@ -11,6 +11,7 @@ import pytest
 from aslflow.formats.bids.layout import Selection
 from aslflow.formats.bids.reader import read_run
 from aslflow.interfaces.quality import QualityControl
+from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
 from aslflow.reports.methods import references_cited
@@ -113,7 +114,14 @@ def test_the_interface_alone_judges_grey_matter_when_it_has_tissues(tmp_path):
     for name, data in images.items():
         nib.save(nib.Nifti1Image(data.astype("f4"), np.diag([8, 8, 8, 1])), tmp_path / f"{name}.nii")
     files = {f"{name}_file": tmp_path / f"{name}.nii" for name in ("mask", "reference", "tissue")}
-    control = QualityControl(run=run, series_file=run.image, maps={"cbf": tmp_path / "cbf.nii"}, **files)
+    control = QualityControl(
+        run=run,
+        series_file=run.image,
+        raw_series_file=run.image,
+        maps={"cbf": tmp_path / "cbf.nii"},
+        parameters={"cbf": PARAMETERS["cbf"]},
+        **files,
+    )
     record = control.run(cwd=str(tmp_path)).outputs.record
     assert [record["Quality"][name] for name in ("cbf_gm", "cbf_wm", "cbf_brain")] == [400, 100, 100]
     assert record["Quality"]["qei"] > 0.9
@@ -141,8 +149,13 @@ def test_the_report_stands_alone_and_is_true_of_its_run(out, browser, tmp_path):
 
 
 def test_every_paper_that_a_step_cites_has_a_reference(checkout):
-    folders = ("interfaces", "models/estimators", "models/fingerprint")
-    source = "".join(path.read_text() for folder in folders for path in (checkout / folder).glob("*.py"))
+    folders = ("interfaces", "models/estimators", "models/fingerprint", "models/kinetics")
+    source = "".join(
+        path.read_text()
+        for folder in folders
+        for path in (checkout / folder).rglob("*.py")
+        if path.parent.name != "mrf3d"
+    )
     source = re.sub(r'""".*?"""|# [^\n]*', "", source, flags=re.DOTALL)
     cited = set(re.findall(r"(?:Van )?[A-Z][a-z]+ (?:19|20)\d\d\b", source))
     assert "Buxton 1998" in cited

@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from ...acquisition import Acquisition
+from ...constants import Constants
 from ...numerics.compiled import map_chunks
 from .registration import Match, Template
 from .rigid import grid_centre, rigid_matrices, rigid_parameters
 from .splines import grid_points, sample_spline, spline_coefficients
-from .trajectory import contrast_patterns, never_recurs, true_path
+from .trajectory import contrast_patterns, true_path
 
 _TEMPLATE_VOLUMES = 12
 _LEAST_AGREEMENT = 0.2  # below this a volume is noise, or shows something else
 _CLEAR_AGREEMENT = 0.5  # two images of pure noise can be brought to 0.3
+_LEFT_BY_EXCITATION = 0.3  # of the magnetisation, where the transmit field is a fifth weak
+_VISIBLE_MEMORY = 0.1  # of M0
 
 
 def contrast_groups(acquisition: Acquisition) -> np.ndarray:
@@ -26,6 +29,18 @@ def contrast_groups(acquisition: Acquisition) -> np.ndarray:
         kinds[encoded] = -1 - np.arange(len(encoded)) % len(acquisition.encoding.matrix)
     table = np.column_stack([kinds, acquisition.measurement_groups(), acquisition.flip_angles])
     return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def never_recurs(acquisition: Acquisition) -> np.ndarray:
+    """Labels and controls that have no repeat and still show the full relaxation that a series starts from.
+
+    Nothing can tell the offset that such a contrast adds to a registration from motion.
+    """
+    recovered = np.cumsum(acquisition.repetition_times) / Constants.t1_tissue
+    memory = np.exp(-recovered) * _LEFT_BY_EXCITATION ** np.arange(len(acquisition))
+    groups, paired = contrast_groups(acquisition), np.isin(acquisition.volume_types, ("label", "control"))
+    known = all(acquisition.repetition_times) and not acquisition.background_suppression
+    return known & paired & (np.bincount(groups)[groups] == 1) & (memory > _VISIBLE_MEMORY)
 
 
 def estimate_motion(
@@ -56,10 +71,8 @@ def estimate_motion(
     measured = np.where(failed, 0, rigid_parameters(np.array([m.transform for m in matches]), centre))
     uncertainty = np.where(failed, np.inf, [match.uncertainty for match in matches])
     appearances = np.array([match.appearance for match in matches], dtype=float)
-    groups = contrast_groups(acquisition)[static]
-    # An M0 has no neighbour to take its position from, so its own match is kept however odd it looks.
-    uncertainty[never_recurs(groups, appearances) & np.isin(static, paired)] = np.inf
-    patterns = contrast_patterns(groups, appearances)
+    uncertainty[never_recurs(acquisition)[static]] = np.inf
+    patterns = contrast_patterns(contrast_groups(acquisition)[static], appearances)
     voxel_mm = float(np.cbrt(abs(np.linalg.det(affine))))
     path = rigid_matrices(true_path(measured, uncertainty, patterns, voxel_mm), centre)
     path = path @ np.linalg.inv(path[np.searchsorted(static, typical[0])])

@@ -19,31 +19,13 @@ _LARGEST_OFFSET_VOXELS = 0.02  # as an SD; for a rotation, twenty voxels from th
 _JUMP_DEGREES_OF_FREEDOM = 3.0
 _APPEARANCE_COMPONENTS = 3
 _MOST_GROUPS = 100
-_FAR = 3.0  # times the usual distance to the most similar volume, which is noise
-_ALIKE = 0.02  # in a series without noise, a smaller difference is no contrast of its own
-
-
-def never_recurs(groups: np.ndarray, appearances: np.ndarray) -> np.ndarray:
-    """Volumes with no repeat that look like no other, as when a series starts from full relaxation.
-
-    Nothing can tell such a volume's offset from motion.
-    """
-    shapes = _shapes(appearances)
-    distances = np.sqrt(np.maximum(2 - 2 * shapes @ shapes.T, 0))
-    np.fill_diagonal(distances, np.inf)
-    nearest = distances.min(axis=1)
-    return (np.bincount(groups)[groups] == 1) & (nearest > _FAR * np.median(nearest) + _ALIKE)
-
-
-def _shapes(appearances: np.ndarray) -> np.ndarray:
-    return appearances / np.maximum(np.linalg.norm(appearances, axis=1, keepdims=True), 1e-30)
 
 
 def contrast_patterns(groups: np.ndarray, appearances: np.ndarray) -> np.ndarray:
     """Columns that an offset may follow: each repeated contrast, and the main changes of appearance."""
     names, counts = np.unique(groups, return_counts=True)
     repeated = groups[:, None] == names[counts > 1][:_MOST_GROUPS]
-    shapes = _shapes(appearances)
+    shapes = appearances / np.maximum(np.linalg.norm(appearances, axis=1, keepdims=True), 1e-30)
     members = np.searchsorted(names, groups)
     means = np.zeros((len(names), shapes.shape[1]))
     np.add.at(means, members, shapes / counts[members, None])
