@@ -22,6 +22,8 @@ class Option:
         bool, int, float, str, tuple (of numbers), ``InputFile`` or ``InputFolder``.
     flags
         By default the field's name with dashes. A bool that is true by default has ``--no-`` in front.
+    words
+        What a number may be given as instead, such as ``auto``.
     many
         The field is a tuple of such values, and the flag takes several words.
     """
@@ -34,11 +36,14 @@ class Option:
     choices: tuple[Any, ...] = ()
     flags: tuple[str, ...] = ()
     metavar: str | None = None
+    words: tuple[str, ...] = ()
     many: bool = False
     default: Any = None
 
     def parse(self, text: str) -> Any:
         """The value of typed text."""
+        if text.strip().lower() in self.words:
+            return text.strip().lower()
         if self.kind is str:
             return next((name for name in self.choices if name.lower() == text.strip().lower()), text)
         if self.kind is bool:
@@ -58,7 +63,10 @@ class Option:
     def check(self, value: Any) -> None:
         """Refuse a value outside the choices or limits."""
         flag, (low, high) = self.flags[0], self.limits
-        if self.choices:
+        if self.words and isinstance(value, str):
+            if value not in self.words:
+                raise UsageError(f"{flag} is {value!r}; give {', '.join(self.words)} or a number.")
+        elif self.choices:
             if value not in self.choices:
                 raise UsageError(f"{flag} is {value!r}; use one of {', '.join(map(str, self.choices))}.")
         elif self.limits != _NO_LIMITS:

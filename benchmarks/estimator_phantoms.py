@@ -51,7 +51,7 @@ def make_phantom(
     lesion_flow: float = 0.4,
     lesion_delay: float = 0.0,
     arteries: float = 0.0,
-    white_t1: float = 1.3,
+    white_t1: float = 0.95,
     shape: tuple[int, int, int] = (44, 48, 24),
 ) -> Phantom:
     """Folded grey and white matter (or smooth gradients) whose flow and ATT vary within each tissue."""

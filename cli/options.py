@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,15 @@ def add_selection_options(parser: argparse.ArgumentParser) -> None:
     add("--bids-filter-file", type=existing_file, metavar="FILE", help="entity filters, as in fMRIPrep")
 
 
+def _parsed(spec: Option, text: str) -> Any:
+    try:
+        return spec.parse(text)
+    except UsageError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not {spec.metavar}; numbers take a decimal point"
+        ) from None
+
+
 def add_declared(group: Any, name: str, spec: Option) -> None:
     """Give a parser, or one of its groups, the flags of a declared option."""
     takers = [estimator.name for estimator in ESTIMATORS.values() if name in estimator.options]
@@ -68,6 +78,8 @@ def add_declared(group: Any, name: str, spec: Option) -> None:
         details["action"] = "store_false" if spec.default else "store_true"
     else:
         details["type"], metavar = _KINDS.get(spec.kind, (spec.kind, "X"))
+        if spec.words or spec.kind is tuple:
+            details["type"] = partial(_parsed, spec)
         details |= {"choices": spec.choices} if spec.choices else {"metavar": spec.metavar or metavar}
     if spec.many:
         details |= {"nargs": "+", "action": "extend", "default": list(spec.default or ())}

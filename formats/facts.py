@@ -18,6 +18,13 @@ class MotionFacts(TypedDict, total=False):
     InterpolationErrorRemoved: bool
 
 
+class DriftFacts(TypedDict):
+    """``Change`` is from the first volume to the last, as a share of the static signal."""
+
+    Removed: bool
+    Change: float
+
+
 class M0Facts(TypedDict, total=False):
     """``Kind`` is as in ``M0Source``. Times are in seconds, and the FWHM in mm."""
 
@@ -51,6 +58,13 @@ class CoregistrationFacts(TypedDict):
     Overlap: float
     TissueCorrelation: float
     Succeeded: bool
+
+
+class BlurFacts(TypedDict):
+    """For each image axis: the factor by which the kernel falls a voxel, and an equivalent FWHM in mm."""
+
+    FactorPerVoxel: list[float]
+    FWHM: list[float]
 
 
 class FigureFacts(TypedDict):
@@ -90,10 +104,12 @@ class Facts(ReconFacts, total=False):
     SliceTimingCorrected: bool
     Constants: dict[str, ConstantFacts]
     MotionCorrection: MotionFacts
+    Drift: DriftFacts
     M0: M0Facts
     Subtraction: SubtractionFacts
     Anatomy: AnatomyFacts
     Coregistration: CoregistrationFacts
+    ReadoutBlur: BlurFacts
     Estimator: str
     Model: str
     Equation: str

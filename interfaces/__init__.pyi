@@ -4,6 +4,7 @@ from .base import StepOutputs as StepOutputs
 from .calibration import Calibration as Calibration
 from .calibration import M0Scaling as M0Scaling
 from .derivatives import WriteDerivatives as WriteDerivatives
+from .drift import RemoveDrift as RemoveDrift
 from .estimators import BayesFit as BayesFit
 from .estimators import ConsensusFit as ConsensusFit
 from .estimators import NLE2Fit as NLE2Fit

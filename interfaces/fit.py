@@ -17,15 +17,16 @@ from ..models.acquisition import Acquisition
 from ..models.constants import ConstantFacts, Constants
 from ..models.estimators.catalogue import Estimator
 from ..models.estimators.contract import Estimate, FitInput
+from ..models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map
 from ..models.estimators.options import EstimatorOptions
 from ..models.estimators.relative import relative_estimate
-from ..models.estimators.tissue_t1 import t1_from_map, t1_from_tissues
+from ..models.estimators.tissue_t1 import t1_from_tissues
 from ..models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
 class FitInputs(StepInputs):
-    """Inputs of every estimator. Images are on the mask's grid, except the T1 map."""
+    """Inputs of every estimator. Images are on the mask's grid, except the T1 and ATT maps."""
 
     mask_file = File(exists=True, mandatory=True, desc="the voxels to fit")
     constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
@@ -39,6 +40,7 @@ class FitInputs(StepInputs):
     relative = traits.Bool(False, usedefault=True, desc="there is no usable M0")
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
     t1_map_file = optional_file("tissue T1 in seconds, on any grid")
+    att_map_file = optional_file("ATT in seconds, on any grid, for bayes on one delay")
     t1_by_tissue = traits.Either(
         None, traits.Tuple(traits.Float, traits.Float), desc="T1 of grey and white matter; needs tissue_file"
     )
@@ -116,6 +118,10 @@ class Fit(Step):
             n_threads=self.inputs.num_threads,
             seed=self.inputs.random_seed,
         )
+        if path := self.given("att_map_file"):
+            att, warnings = _load_seconds(ATT_MAP, path, self.grid)
+            self.warn(*warnings)
+            data = replace(data, att=att)
         return replace(data, t1_tissue=self._tissue_t1(data))
 
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
@@ -243,9 +249,14 @@ class EstimatorFit(Fit):
 
 def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:
     """A ``--t1-tissue`` map's seconds over the mask's voxels, and warnings about it."""
-    image = load_image(path, ndim=3)
+    t1, warnings = _load_seconds(T1_MAP, path, mask)
+    return np.nan_to_num(t1, nan=fallback), warnings
+
+
+def _load_seconds(kind: MapKind, path: str, mask: Image) -> tuple[np.ndarray, list[Message]]:
+    image, subject = load_image(path, ndim=3), f"{path} ({kind.flag})"
     try:
-        t1, warnings = t1_from_map(image.data, image.affine, mask.data > 0, mask.affine, fallback)
+        values, warnings = seconds_from_map(kind, image.data, image.affine, mask.data > 0, mask.affine)
     except InputError as error:
-        raise InputError(f"{path} (--t1-tissue): {error}") from None
-    return t1, [warning.about(f"{path} (--t1-tissue)") for warning in warnings]
+        raise InputError(f"{subject}: {error}") from None
+    return values, [warning.about(subject) for warning in warnings]

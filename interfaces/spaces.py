@@ -1,14 +1,16 @@
-"""What follows the fit: partial-volume correction, maps in other spaces, and regional tables."""
+"""What follows the fit: maps in other spaces, and regional tables."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
+from ..formats.anatomy import TISSUES
 from ..formats.anatomy_manifest import read_manifest
 from ..formats.atlas import Atlas, load_labels, read_names
 from ..formats.images import load_image
@@ -17,7 +19,7 @@ from ..formats.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ..formats.tables import write_table
 from ..formats.transforms import read_itk_affine
 from ..messages import Message
-from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION, correct_partial_volume
+from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION
 from ..models.anatomy.regions import Regions, sample_within
 from ..models.anatomy.volume import Volume
 from ..models.parameters import RELATIVE_MAPS, Parameter
@@ -34,6 +36,7 @@ class SpatialOutputsInputs(StepInputs):
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
     transform_file = optional_file("from Coregister")
     tissue_file = optional_file("from Coregister")
+    corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
     output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
     atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
     atlas_files = traits.List(File(exists=True), desc="their images and tables, so that a change recomputes")
@@ -64,7 +67,8 @@ class SpatialOutputs(Step):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
         maps = [self._load(suffix, mask.data) for suffix in self.inputs.maps]
         if path := self.given("tissue_file"):
-            maps += self._correct(mask, load_image(path, 4).data)
+            tissues = load_image(path, 4).data
+            maps += [self._corrected(name, mask.data, tissues) for name in self.inputs.corrected]
         default = [TEMPLATE] if placement.anatomy else []
         self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, maps)
         for atlas in self.inputs.atlases:
@@ -88,25 +92,13 @@ class SpatialOutputs(Step):
             return _Map(f"desc-relative_{suffix}", f"relative_{suffix}", values, mask, units)
         return _Map(suffix, suffix, values, mask, units)
 
-    def _correct(self, mask: Volume, tissues: np.ndarray) -> list[_Map]:
-        cbf = self._load("cbf", mask.data)
-        corrected = correct_partial_volume(mask.holding(cbf.values), tissues, mask.data)
-        relative = "relative" if self.inputs.relative else ""
-        what = f"{relative} CBF".strip()
-        maps = []
-        for k, tissue in enumerate(("GM", "WM")):
-            weights = tissues[..., k] * (mask.data & (tissues[..., k] >= LEAST_FRACTION))
-            description = f"The {what} of pure {tissue}; 0 where its fraction is below {LEAST_FRACTION}"
-            metadata = {**cbf.metadata, "Description": description, "KernelFWHM": KERNEL_FWHM_MM}
-            ending, column = f"desc-{relative}pvc{tissue}_cbf", f"{cbf.column}_pvc_{tissue.lower()}"
-            self.publish_image(ending, corrected[..., k], mask.affine, **metadata)
-            maps.append(_Map(ending, column, corrected[..., k], weights, metadata))
-        self.describe(
-            "partial volume",
-            f"Grey- and white-matter {what} were separated by local linear regression on the tissue "
-            f"fractions (Asllani 2008), with a Gaussian kernel of {KERNEL_FWHM_MM:g} mm FWHM.",
-        )
-        return maps
+    def _corrected(self, name: str, mask: np.ndarray, tissues: np.ndarray) -> _Map:
+        (tissue, suffix), path = name.split("_"), Path(self.inputs.corrected[name])
+        mixed, fraction = self._load(suffix, mask), tissues[..., TISSUES.index(tissue)]
+        weights = fraction * (mask & (fraction >= LEAST_FRACTION))
+        metadata = {**mixed.metadata, "Description": f"Of pure {tissue}", "KernelFWHM": KERNEL_FWHM_MM}
+        column = f"{mixed.column}_pvc_{tissue.lower()}"
+        return _Map(path.name.partition(".")[0], column, load_image(path, 3).data, weights, metadata)
 
     def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[_Map]) -> None:
         written = []

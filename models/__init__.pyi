@@ -21,6 +21,7 @@ from .fingerprint.schedule import default_schedule as default_schedule
 from .fingerprint.training import train_networks as train_networks
 from .kinetics.buxton import Buxton as Buxton
 from .kinetics.buxton import difference_signal as difference_signal
+from .kinetics.dispersion import Dispersed as Dispersed
 from .kinetics.model import KineticModel as KineticModel
 from .kinetics.model import Readouts as Readouts
 from .kinetics.model import parameter as parameter

@@ -74,10 +74,11 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
 
 
 def _unused_options(settings: Settings, estimator: Estimator) -> list[Message]:
-    taken = (*estimator.options, *["network"] * (estimator.signal == FINGERPRINTS))
+    files = {"network": estimator.signal == FINGERPRINTS, "att_map": "att_prior" in estimator.options}
+    taken = (*estimator.options, *filter(files.get, files))
     return [
         Message("option-unused", f"{spec.flags[0]} has no effect on the {estimator.name} estimator.")
-        for name in (*EstimatorOptions.specification(), "network")
+        for name in (*EstimatorOptions.specification(), *files)
         if name not in taken and getattr(settings, name) != (spec := settings.specification()[name]).default
     ]
 
@@ -108,7 +109,11 @@ def check_settings(settings: Settings) -> None:
     anatomy = (settings.derivatives, "anat" not in settings.ignore)
     check_spaces(settings.output_spaces, *anatomy)
     check_atlases(settings.atlas, *anatomy)
-    for option, path in (("--mask", settings.mask), ("--t1-tissue", settings.t1_map)):
+    for option, path in (
+        ("--mask", settings.mask),
+        ("--t1-tissue", settings.t1_map),
+        ("--att-map", settings.att_map),
+    ):
         try:
             if path is not None and (volumes := read_header(path).n_volumes) > 1:
                 raise InputError(f"{path} has {volumes} volumes; give a 3D image.")

@@ -12,7 +12,7 @@ from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
 from ..options import InputFile, InputFolder, Option, option
 
 ANATOMY = "anatomy"
-IGNORABLE = ("motion", "slicetiming", "outliers", "anat")
+IGNORABLE = ("motion", "slicetiming", "outliers", "anat", "drift")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +61,9 @@ class Settings(EstimatorOptions):
         metavar="MM",
     )
     mask: Path | None = option(None, QUANTIFICATION, InputFile, "a brain mask in scanner space, on any grid")
+    att_map: Path | None = option(
+        None, QUANTIFICATION, InputFile, "bayes: for one delay, ATT in scanner space, on any grid"
+    )
     network: Path | None = option(None, QUANTIFICATION, InputFile, "networks from 'aslflow train'")
     derivatives: tuple[Path, ...] = option(
         (),

@@ -20,6 +20,7 @@ from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
 from ..models.kinetics.buxton import BUXTON
 from ..models.kinetics.model import KineticModel
+from ..models.simulation.departures import LogNormalTransit
 from ..models.simulation.options import SimulationOptions
 from ..models.simulation.phantom import Phantom, scanner_affine, t1_weighted
 from ..models.simulation.protocols import READOUT_TIME, kind_of, standard_protocol
@@ -47,8 +48,7 @@ def simulate_dataset(
     """
     folder, chosen = Path(out_dir).absolute(), SimulationOptions(kind=kind, **options)
     acquisition, grid = _standard(chosen) if design is None else _designed(design, chosen)
-    if model is not None:
-        model.require_support(acquisition)
+    kinetics = _kinetics(chosen, acquisition, model)
     if np.prod(grid) * len(acquisition) > MAX_VALUES:
         raise UsageError(
             f"--grid and {len(acquisition)} volumes make over {MAX_VALUES:,} values. Give fewer."
@@ -64,7 +64,17 @@ def simulate_dataset(
         # The first subject is the template itself, with the nominal flow.
         size, flow = rng.uniform((0.92, 0.8), (1.0, 1.2)) if number > 1 else (1.0, 1.0)
         anatomy = template.tissues, template.t1w.affine
-        phantom = Phantom(*anatomy, grid, affine, lesions=chosen.lesions, size=size, flow=flow)
+        phantom = Phantom(
+            *anatomy,
+            grid,
+            affine,
+            lesions=chosen.lesions,
+            size=size,
+            flow=flow,
+            later=chosen.later,
+            late_territory=chosen.late_territory,
+            arteries=chosen.arteries,
+        )
         scan = simulate_scan(
             phantom,
             acquisition,
@@ -73,7 +83,9 @@ def simulate_dataset(
             noise=chosen.noise or 0,
             motion=chosen.motion,
             drift=chosen.drift,
-            model=model or BUXTON,
+            model=kinetics,
+            blur=chosen.blur,
+            labeling_noise=chosen.labeling_noise,
         )
         write_scan(folder, subject, scan, affine, acquisition, fields)
         if chosen.t1w:
@@ -84,6 +96,23 @@ def simulate_dataset(
         if on_subject:
             on_subject(number, chosen.subjects)
     return folder
+
+
+def _kinetics(
+    options: SimulationOptions, acquisition: Acquisition, model: KineticModel | None
+) -> KineticModel:
+    if options.blur and len(acquisition.slice_offsets) > 1:
+        options.refuse("blur", "only a 3D readout blurs across slices. Leave out --slice-time")
+    for name in ("exchange_time", "arteries", "labeling_noise"):
+        if getattr(options, name) and acquisition.fingerprinting:
+            options.refuse(name, "it does not apply to mrf-asl")
+    departs = options.dispersion or options.exchange_time
+    if model is None:
+        return LogNormalTransit(options.dispersion, options.exchange_time) if departs else BUXTON
+    if departs:
+        raise UsageError("Give a model, or a dispersion and an exchange time, not both.")
+    model.require_support(acquisition)
+    return model
 
 
 def _standard(options: SimulationOptions) -> tuple[Acquisition, tuple[int, int, int]]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ..estimators.noise import neighbour_correlation
 from ..numerics.resampling import FWHM_PER_SIGMA
 from .volume import Volume
 
@@ -11,21 +14,57 @@ KERNEL_FWHM_MM = 12.0
 LEAST_FRACTION = 0.1
 # Where a tissue is nearly absent from the kernel, its value leans on the whole brain's.
 _SHRINKAGE = 0.003
+# What no residual shows: wrong fractions, and a voxel's own departure from the kernel's mean.
+_FRACTION_ERROR = 0.1
 
 
-def correct_partial_volume(cbf: Volume, tissues: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The CBF of pure grey and of pure white matter (X, Y, Z, 2); 0 where there is next to none of it.
+@dataclass(frozen=True)
+class PureTissues:
+    """(X, Y, Z, 2) values of pure grey and white matter, and their SDs; 0 outside the mask."""
 
-    A voxel's CBF is taken as the sum of each tissue's fraction times its CBF. CSF has no flow.
-    """
-    fractions = tissues[..., :2] * mask[..., None]
-    overall = np.linalg.lstsq(fractions[mask].astype(float), cbf.data[mask], rcond=None)[0]
-    grey, white = np.moveaxis(fractions, -1, 0)
-    rest = cbf.data - fractions @ overall
-    products = np.stack([grey * grey, grey * white, white * white, grey * rest, white * rest, mask], axis=-1)
-    sums = cbf.holding(products).smoothed(KERNEL_FWHM_MM / FWHM_PER_SIGMA).data[mask].astype(float)
-    means = sums[:, :5] / sums[:, 5:]
-    normal = means[:, [[0, 1], [1, 2]]] + _SHRINKAGE * np.eye(2)
-    corrected = np.zeros(fractions.shape, np.float32)
-    corrected[mask] = overall + np.linalg.solve(normal, means[:, 3:, None])[..., 0]
-    return corrected * (fractions >= LEAST_FRACTION)
+    values: np.ndarray
+    sd: np.ndarray
+
+
+def correct_partial_volume(cbf: Volume, tissues: np.ndarray, mask: np.ndarray) -> PureTissues:
+    """A voxel's CBF is taken as the sum of each tissue's fraction times its CBF. CSF has no flow."""
+    found = _separate(cbf, tissues[..., :2], mask, np.ones(mask.shape))
+    return PureTissues(found.values, np.hypot(found.sd, _FRACTION_ERROR * found.values))
+
+
+def correct_transit_time(
+    att: Volume, tissues: np.ndarray, pure_cbf: np.ndarray, mask: np.ndarray
+) -> PureTissues:
+    """A voxel's ATT is taken as the mean of its tissues', weighted by their flow, which also sets its precision."""
+    flows = tissues[..., :2] * np.maximum(pure_cbf, 0)
+    total = flows.sum(axis=-1)
+    return _separate(att, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9))
+
+
+def _separate(image: Volume, shares: np.ndarray, mask: np.ndarray, weight: np.ndarray) -> PureTissues:
+    design, target = (shares * weight[..., None])[mask].astype(float), (image.data * weight)[mask]
+    sigma = KERNEL_FWHM_MM / FWHM_PER_SIGMA
+
+    def local_mean(columns: np.ndarray, sigma: float) -> np.ndarray:
+        volumes = np.zeros((*mask.shape, columns.shape[1] + 1), np.float32)
+        volumes[mask] = np.column_stack([columns, np.ones(len(columns))])
+        sums = image.holding(volumes).smoothed(sigma).data[mask].astype(float)
+        return sums[:, :-1] / sums[:, -1:]
+
+    overall = np.linalg.lstsq(design, target, rcond=None)[0]
+    rest, products = target - design @ overall, design[:, [0, 0, 1]] * design[:, [0, 1, 1]]
+    means, square = local_mean(np.column_stack([products, design * rest[:, None]]), sigma), [[0, 1], [1, 2]]
+    inverse = np.linalg.inv(means[:, square] + _SHRINKAGE * np.eye(2))
+    change = (inverse @ means[:, 3:, None])[..., 0]
+
+    # The sandwich estimate. A Gaussian's square is a narrower one, and neighbours' errors are alike.
+    residual = rest - (design * change).sum(axis=1)
+    scatter = local_mean(products * residual[:, None] ** 2, sigma / np.sqrt(2))[:, square]
+    alike = np.array(neighbour_correlation(mask, residual[:, None]))
+    widths = np.maximum(2 * np.sqrt(np.pi) * sigma / image.spacing * (1 - alike) / (1 + alike), 1)
+    variance = np.einsum("vij,vjk,vik->vi", inverse, scatter, inverse) / np.minimum(widths, mask.shape).prod()
+    # What was borrowed from the whole brain is as uncertain as the tissue's spread over it.
+    variance += _SHRINKAGE * np.einsum("vii->vi", inverse) * change.var(axis=0)
+    values, sd = np.zeros((2, *mask.shape, 2), np.float32)
+    values[mask], sd[mask] = overall + change, np.sqrt(np.abs(variance))
+    return PureTissues(values, sd)

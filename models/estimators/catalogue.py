@@ -153,9 +153,7 @@ _BUILT_IN = (
     Estimator(
         name="bayes",
         fit=_Later(".bayes.fit", "fit_bayes"),
-        maps=("cbf", "att"),
-        options=("spatial_prior",),
-        fewest_measurements=2,
+        options=("spatial_prior", "dispersion", "att_prior"),
         fits_bolus=True,
     ),
     Estimator(

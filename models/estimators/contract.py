@@ -39,6 +39,8 @@ class FitInput:
         (V,) seconds, in place of the constant.
     tissue_fractions
         (V, 3) grey matter, white matter and CSF, to guide a spatial prior.
+    att
+        (V,) seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
     """
 
     mask: np.ndarray
@@ -56,6 +58,7 @@ class FitInput:
     tissue_fractions: np.ndarray | None = None
     n_threads: int = 1
     seed: int = 0
+    att: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -90,9 +90,9 @@ class Curves:
         weighted = unit * self.counts
         return np.einsum("vk,vk->v", weighted, values) / (np.einsum("vk,vk->v", weighted, unit) + 1e-30)
 
-    def groups(self, *keys: np.ndarray) -> list[np.ndarray]:
+    def groups(self, *keys: np.ndarray, most: int | None = CHUNK) -> list[np.ndarray]:
         """Chunks of voxels that share their slice offset and every (V,) key."""
-        return alike_voxels(self.offsets, *keys, most=CHUNK)
+        return alike_voxels(self.offsets, *keys, most=most)
 
 
 def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | None = None) -> Curves:

@@ -16,3 +16,26 @@ class EstimatorOptions(Options):
     spatial_prior: bool = option(True, QUANTIFICATION, bool, "fit each voxel alone")
     compartments: int = option(2, QUANTIFICATION, int, "1 leaves out the arteries", choices=(1, 2))
     single_pass: bool = option(False, QUANTIFICATION, bool, "run each stage once, as Lahiri 2020 does")
+    dispersion: str | float = option(
+        "auto",
+        QUANTIFICATION,
+        float,
+        "SD of the transit time over its mean; auto learns it from the scan",
+        (0, 0.5),
+        words=("auto", "none"),
+        metavar="auto|none|X",
+    )
+    att_prior: tuple[float, ...] = option(
+        (),
+        QUANTIFICATION,
+        tuple,
+        "for one delay, the ATT of grey matter (default: 1.3,0.4; PASL 0.7,0.4)",
+        (0, 5),
+        "s",
+        metavar="MEAN[,SD]",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.att_prior) > 2 or self.att_prior[:1] == (0,):
+            self.refuse("att_prior", "give MEAN or MEAN,SD in seconds, with a mean above 0")

@@ -26,7 +26,7 @@ def _phases(time: Real, duration: Real, att: Real) -> tuple[Real, Real]:
 
 
 @register_jitable
-def _rate_gap(t1_apparent: Real, t1_blood: Real) -> Real:
+def rate_gap(t1_apparent: Real, t1_blood: Real) -> Real:
     """Blood's relaxation rate less tissue's, kept off zero because it divides."""
     gap = 1.0 / t1_blood - 1.0 / t1_apparent
     return gap + (np.abs(gap) < 1e-8) * 2e-8
@@ -39,7 +39,7 @@ def _tissue_terms(
     """The tissue signal, and what is left of the label that arrived first and of that which arrived last."""
     arriving, since = _phases(time, duration, att)
     if pulsed:
-        gap = _rate_gap(t1_apparent, t1_blood)
+        gap = rate_gap(t1_apparent, t1_blood)
         last, change = np.exp(gap * since - time / t1_blood), np.expm1(gap * arriving)
         return last * change / gap, last * (1.0 + change), last
     last, decay = np.exp(-att / t1_blood - since / t1_apparent), np.exp(-arriving / t1_apparent)
@@ -61,7 +61,7 @@ def tissue_curve_gradient(
     """``tissue_curve`` and its derivatives by ATT and by apparent T1."""
     curve, first, last = _tissue_terms(pulsed, time, duration, att, t1_apparent, t1_blood)
     arriving, since = _phases(time, duration, att)
-    gap = _rate_gap(t1_apparent, t1_blood)
+    gap = rate_gap(t1_apparent, t1_blood)
     by_att = -gap * curve - (arriving > 0.0) * (since <= _TIE) * last
     if pulsed:
         by_t1 = (since * curve + (arriving * first - curve) / gap) / t1_apparent**2

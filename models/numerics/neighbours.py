@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,6 +41,19 @@ class Lattice:
         number[self.positions] = np.arange(len(self.positions))
         following = number[self.positions + self.strides[axis]]
         return np.flatnonzero(following >= 0), following[following >= 0]
+
+
+def window_sums(mask: np.ndarray, values: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
+    """As ``Lattice.sum``, for (V, N) values at once: three matrix products are quicker than N filters."""
+    box = mask[tuple(slice(rows.min(), rows.max() + 1) for rows in np.nonzero(mask))]
+    grid = np.zeros((*box.shape, values.shape[1]), np.float32)
+    grid[box] = values
+    for axis, (length, weights) in enumerate(zip(box.shape, taps, strict=True)):
+        band = np.pad(weights, (0, length))[np.abs(np.subtract.outer(*[np.arange(length)] * 2))].astype(
+            np.float32
+        )
+        grid = (band @ grid.reshape(math.prod(box.shape[:axis]), length, -1)).reshape(grid.shape)
+    return grid[box]
 
 
 def gaussian_taps(mask: np.ndarray, voxel_size: Sequence[float], sd: float, reach: int) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Slow change of the static signal, which subtraction takes for perfusion."""
+"""The warning for drift that is still in a series when it is subtracted."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def drift_warnings(
         Message(
             "drift",
             f"The signal drifts by {slope * len(paired) / brain_means[paired].mean():+.1%} over the series. "
-            f"Drift is not removed, so CBF reads about {abs(spurious) / perfusion:.0%} too "
+            f"It was not removed, so CBF reads about {abs(spurious) / perfusion:.0%} too "
             f"{'high' if spurious > 0 else 'low'}.",
         ),
     )

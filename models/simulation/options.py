@@ -17,7 +17,11 @@ PROTOCOL_OPTIONS = {
     "frames": ("mrf-asl",),
     "scan_time": ("mrf-asl",),
 }
-_SUBJECTS, _PROTOCOL = "subjects", "protocol, without --design"
+_SUBJECTS, _DEPARTURES, _PROTOCOL = (
+    "subjects",
+    "departures from the model (default: none)",
+    "protocol, without --design",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,59 @@ class SimulationOptions(Options):
         0.0, _SUBJECTS, float, "change of signal over the scan (default 0)", (-0.5, 0.5), metavar="FRACTION"
     )
     seed: int = option(0, _SUBJECTS, int, "default 0", (0, 2**32 - 1), flags=("--seed", "--random-seed"))
+    dispersion: float = option(
+        0.0, _DEPARTURES, float, "SD of the transit time over its mean; 0.2 is usual", (0, 0.5)
+    )
+    exchange_time: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "that label stays in the vessels; 0.4 is usual",
+        (0, 1.5),
+        "s",
+        metavar="SECONDS",
+    )
+    later: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "added to ATT, and twice that in the border zones, as with age",
+        (0, 2),
+        "s",
+        metavar="SECONDS",
+    )
+    late_territory: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "added to ATT in one territory of normal flow",
+        (0, 3),
+        "s",
+        metavar="SECONDS",
+    )
+    arteries: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "blood volume in the voxels that large arteries cross; 0.01 is usual",
+        (0, 0.1),
+        metavar="FRACTION",
+    )
+    blur: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "a 3D readout's signal spreads with this factor a slice; 0.4 is usual",
+        (0, 0.8),
+    )
+    labeling_noise: float = option(
+        0.0,
+        _DEPARTURES,
+        float,
+        "SD of the labeling efficiency between shots; 0.05 is usual",
+        (0, 0.3),
+        metavar="FRACTION",
+    )
     repeats: int | None = option(None, _PROTOCOL, int, "of each pair or encoded cycle", (1, 400))
     slice_time: float | None = option(
         None,

@@ -19,6 +19,7 @@ _T1W = np.array([600.0, 900.0, 200.0])
 # Centre in MNI millimetres, factor on CBF and added ATT: a high-flow lesion and a low-flow one.
 _LESIONS = (((42.0, -28.0, 18.0), 1.6, -0.2), ((-44.0, -14.0, 18.0), 0.4, 0.4))
 _LESION_RADIUS = 13.0
+_TERRITORY_CENTRE, _TERRITORY_RADIUS = np.array([-30.0, -68.0, 18.0]), 28.0
 _FIELD_OF_VIEW = np.array([220.0, 220.0, 160.0])
 _BRAIN_CENTRE = np.array([0.0, -17.0, 5.0])
 _SLAB_HEIGHT = 18.0
@@ -32,6 +33,8 @@ class Voxels:
     ----------
     lesions
         The share of the voxel in each lesion.
+    arteries
+        The blood volume of large arteries.
     flip_scale
         The true flip angle over the nominal one.
     """
@@ -42,6 +45,7 @@ class Voxels:
     att: np.ndarray
     lesions: np.ndarray
     flip_scale: np.ndarray
+    arteries: np.ndarray
 
     def mean(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         """The mean over each voxel's tissues."""
@@ -89,6 +93,8 @@ class Phantom:
         The scanner's grid.
     size, flow
         Factors on the head's lengths and on its CBF.
+    later, late_territory, arteries
+        As the options of ``aslflow simulate``.
     """
 
     def __init__(
@@ -101,8 +107,12 @@ class Phantom:
         lesions: bool = False,
         size: float = 1.0,
         flow: float = 1.0,
+        later: float = 0.0,
+        late_territory: float = 0.0,
+        arteries: float = 0.0,
     ) -> None:
         self.shape, self.affine, self.lesions, self.size, self.flow = shape, affine, lesions, size, flow
+        self.later, self.late_territory, self.arteries = later, late_territory, arteries
         self._voxel_size = np.linalg.norm(affine[:3, :3], axis=0)
         self._to_template = np.linalg.inv(template_affine)
         widths = self._voxel_size / size / np.abs(np.diag(template_affine)[:3])
@@ -123,13 +133,20 @@ class Phantom:
         fractions /= np.maximum(fractions.sum(axis=1, keepdims=True), 1)
         # Blood arrives later toward the back and the top of the brain.
         lag = 0.3 * np.clip(-(mni[:, 1] + 20) / 80, 0, 1) + 0.2 * np.clip(mni[:, 2] / 80, 0, 1)
+        lag += self.later * (1 + lag / 0.5)
+        lag += self.late_territory * (np.linalg.norm(mni - _TERRITORY_CENTRE, axis=1) < _TERRITORY_RADIUS)
+        # Sheets of arteries cross a fifth of the cortex, and thin out where blood comes late.
+        crossed = np.abs(np.sin(mni @ (0.11, 0.07, 0.05)) + np.sin(mni @ (-0.05, 0.1, 0.08))) < 0.2
+        arteries = self.arteries * crossed * (fractions[:, 0] > 0.3) * np.exp(-2 * (lag - self.later))
         shares = self._lesion_shares(mni)
         factor = self.flow * (1 + shares @ [lesion[1] - 1 for lesion in _LESIONS])
         lag = lag + shares @ [lesion[2] for lesion in _LESIONS]
         # The transmit field is strongest in the middle of the coil, and does not move with the head.
         flip_scale = 1.05 - 0.2 * np.sum((scanner[inside] - _BRAIN_CENTRE) ** 2, axis=1) / 90**2
         mask = inside.reshape(self.shape)
-        return Voxels(mask, fractions, np.outer(factor, _CBF), lag[:, None] + _ATT, shares, flip_scale)
+        return Voxels(
+            mask, fractions, np.outer(factor, _CBF), lag[:, None] + _ATT, shares, flip_scale, arteries
+        )
 
     def _lesion_shares(self, mni: np.ndarray) -> np.ndarray:
         width = self._voxel_size[:2].max()

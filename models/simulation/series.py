@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +17,7 @@ from ..kinetics.model import KineticModel
 from ..kinetics.two_compartment import PARAMETERS, FingerprintModel
 from ..numerics.resampling import resample
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
+from .departures import ARTERIAL_LEAD, blurred
 from .phantom import M0, T1, TISSUES, Phantom, Voxels
 
 M0_REPETITION_TIME = 10.0
@@ -52,20 +55,23 @@ def simulate_scan(
     motion: float = 0.0,
     drift: float = 0.0,
     model: KineticModel = BUXTON,
+    blur: float = 0.0,
+    labeling_noise: float = 0.0,
 ) -> Scan:
     """Scan a phantom. The options are those of ``SimulationOptions``."""
     still, count = phantom.voxels(), len(acquisition)
     # Separate streams: a moving scan has the noise of the still one.
-    noise_rng, motion_rng = rng.spawn(2)
+    noise_rng, motion_rng, labeling_rng = rng.spawn(3)
     path = head_path(count, motion, motion_rng, in_plane=phantom.shape[2] == 1)
     poses = rigid_matrices(path, grid_centre(phantom.shape, phantom.affine))
     if acquisition.fingerprinting:
         images = _fingerprints(phantom, still, acquisition, constants, poses)
     else:
-        images = _volumes(phantom, still, acquisition, constants, poses, model)
+        gains = 1 + labeling_noise * labeling_rng.normal(size=count)
+        images = _volumes(phantom, still, acquisition, constants, poses, model, gains)
 
     def measured(image: np.ndarray, signed: bool = False) -> np.ndarray:
-        noisy = image + noise_rng.normal(0, noise * M0[0], image.shape)
+        noisy = blurred(image, blur, acquisition.slice_axis) + noise_rng.normal(0, noise * M0[0], image.shape)
         return (noisy if signed else np.abs(noisy)).astype(np.float32)
 
     series = np.empty((*phantom.shape, count), np.float32, order="F")
@@ -92,22 +98,35 @@ def _recovered(voxels: Voxels, time: float) -> np.ndarray:
     return voxels.fractions * M0 * -np.expm1(-time / T1)
 
 
-def _volume(
-    voxels: Voxels, acquisition: Acquisition, constants: Constants, volume: int, model: KineticModel
-) -> np.ndarray:
-    """The sum of each tissue's own signal, so that mixed voxels do not follow one kinetic curve."""
+def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
+    """A volume without its label."""
     kind, offsets = acquisition.volume_types[volume], acquisition.voxel_offsets(voxels.mask)[:, None]
-    static = _recovered(voxels, acquisition.repetition_times[volume])
+    if kind == "cbf":
+        return voxels.parameters()["cbf"]
+    static = _recovered(voxels, acquisition.repetition_times[volume]) * (kind != "deltam")
     if acquisition.background_suppression and kind != "m0scan":
         static *= 1 - (1 - _SUPPRESSED) * np.exp(-offsets / T1)
-    labels = _labels(acquisition, volume)
-    if labels is None:
-        return voxels.parameters()["cbf"] if kind == "cbf" else static.sum(axis=1)
+    return static.sum(axis=1)
+
+
+def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model: KineticModel) -> np.ndarray:
+    """The sum of each tissue's own signal, so that mixed voxels do not follow one kinetic curve."""
+    offsets = labels.voxel_offsets(voxels.mask)
     curves = model.signal(
-        labels, constants, voxels.cbf[:, :2], voxels.att[:, :2], t1_tissue=T1[:2], slice_offset=offsets
+        labels,
+        constants,
+        voxels.cbf[:, :2],
+        voxels.att[:, :2],
+        t1_tissue=T1[:2],
+        slice_offset=offsets[:, None],
     )
-    difference = (curves.sum(axis=2) * voxels.fractions[:, :2]) @ M0[:2] / constants.partition_coefficient
-    return difference if kind == "deltam" else static.sum(axis=1) - difference
+    difference = (curves.sum(axis=2) * voxels.fractions[:, :2]) @ M0[:2]
+    if voxels.arteries.any():
+        arrival = voxels.att[:, 0] - ARTERIAL_LEAD
+        difference += M0[0] * model.signal(
+            labels, constants, 0, arrival, abv=voxels.arteries, slice_offset=offsets
+        ).sum(axis=1)
+    return difference / constants.partition_coefficient
 
 
 def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
@@ -124,8 +143,12 @@ def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
     elif kind not in ("label", "deltam"):
         return None
     durations = np.where(np.isinf(durations), UNCUT_BOLUS, durations)
+    slices: dict[str, Any] = {
+        "slice_offsets": acquisition.slice_offsets,
+        "slice_axis": acquisition.slice_axis,
+    }
     return (
-        Acquisition(acquisition.labeling, ["deltam"] * len(delays), durations, delays)
+        Acquisition(acquisition.labeling, ["deltam"] * len(delays), durations, delays, **slices)
         if len(delays)
         else None
     )
@@ -151,10 +174,21 @@ def _volumes(
     constants: Constants,
     poses: np.ndarray,
     model: KineticModel,
+    gains: np.ndarray,
 ) -> Iterator[np.ndarray]:
+    of_still_head = lru_cache(maxsize=64)(lambda labels: _difference(still, labels, constants, model))
     for volume, pose in enumerate(poses):
         voxels = still if np.allclose(pose, np.eye(4)) else phantom.voxels(pose)
-        yield voxels.image(_volume(voxels, acquisition, constants, volume, model))
+        signal = _static(voxels, acquisition, volume)
+        if labels := _labels(acquisition, volume):
+            difference = (
+                of_still_head(labels) if voxels is still else _difference(voxels, labels, constants, model)
+            )
+            signal = (
+                signal
+                + gains[volume] * (1 if acquisition.volume_types[volume] == "deltam" else -1) * difference
+            )
+        yield voxels.image(signal)
 
 
 def _fingerprint_maps(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
@@ -171,6 +205,8 @@ def _truth(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
     maps = {name: values * brain for name, values in maps.items()}
     maps |= {f"label-{name}_probseg": voxels.fractions[:, i] for i, name in enumerate(TISSUES)}
     maps["desc-brain_mask"] = brain
+    if voxels.arteries.any() and not acquisition.fingerprinting:
+        maps["abv"] = voxels.arteries * brain
     if voxels.lesions.any():
         maps["desc-lesions_dseg"] = (((voxels.lesions > 0.5) @ [1, 2]) * brain).astype(np.uint8)
     return {ending: voxels.image(values) for ending, values in maps.items()}

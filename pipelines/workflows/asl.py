@@ -9,8 +9,9 @@ from nipype import IdentityInterface, Node, Workflow
 from ...formats.anatomy import AnatomySource
 from ...formats.bids.names import entities
 from ...formats.bids.run import Run
+from ...interfaces.drift import RemoveDrift
 from ...interfaces.quality import QualityControl
-from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, SCANNER_MAP, choose_estimator
+from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, SCANNER_MAP, Estimator, choose_estimator
 from ..settings import Settings
 from .fit import init_fit_wf, init_network_wf
 from .preprocessing import init_preprocessing_wf
@@ -56,6 +57,7 @@ def init_asl_wf(
     inputnode.inputs.m0_files = [str(path) for path in run.m0.files]
     inputnode.inputs.mask_file = settings.mask and str(settings.mask)
     prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
+    drift, (blur, pure) = _drift(settings, estimator), _partial_volume(anatomy)
     register, fit = _coregistration(settings, anatomy), init_fit(run, settings, estimator)
     spaces, quality = spaces_node(run.image, settings, anatomy), _quality(run, settings)
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
@@ -64,8 +66,11 @@ def init_asl_wf(
     workflow.connect([
         (inputnode, prepare, [("asl_file", "inputnode.asl_file"), ("m0_files", "inputnode.m0_files"),
                               ("mask_file", "inputnode.user_mask_file")]),
+        (prepare, drift, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
+                          ("outputnode.series_file", "series_file")]),
+        (drift, signal, [("series_file", "inputnode.series_file")]),
+        (drift, fit, [("series_file", "inputnode.series_file")]),
         (prepare, signal, [("outputnode.acquisition", "inputnode.acquisition"),
-                           ("outputnode.series_file", "inputnode.series_file"),
                            ("outputnode.m0_volumes_file", "inputnode.m0_volumes_file"),
                            ("outputnode.mask_file", "inputnode.mask_file")]),
         (inputnode, register, [("anatomy_file", "anatomy_file")]),
@@ -73,7 +78,6 @@ def init_asl_wf(
                              ("outputnode.mask_file", "mask_file")]),
         (signal, register, [("outputnode.perfusion_file", "perfusion_file")]),
         (prepare, fit, [("outputnode.acquisition", "inputnode.series_timing"),
-                        ("outputnode.series_file", "inputnode.series_file"),
                         ("outputnode.mask_file", "inputnode.mask_file")]),
         (signal, fit, [("outputnode.differences_file", "inputnode.differences_file"),
                        ("outputnode.difference_timing", "inputnode.difference_timing"),
@@ -81,7 +85,16 @@ def init_asl_wf(
                        ("outputnode.m0_file", "inputnode.m0_file"),
                        ("outputnode.m0_measured", "inputnode.m0_measured"),
                        ("outputnode.relative", "inputnode.relative")]),
-        (register, fit, [("tissue_file", "inputnode.tissue_file")]),
+        (prepare, blur, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file")]),
+        (signal, blur, [("outputnode.perfusion_file", "perfusion_file")]),
+        (register, blur, [("tissue_file", "tissue_file")]),
+        (blur, fit, [("seen_tissue_file", "inputnode.tissue_file")]),
+        (prepare, pure, [("outputnode.mask_file", "mask_file")]),
+        (signal, pure, [("outputnode.relative", "relative")]),
+        (register, pure, [("tissue_file", "tissue_file")]),
+        (blur, pure, [("seen_tissue_file", "seen_tissue_file")]),
+        (fit, pure, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters")]),
+        (pure, spaces, [("corrected", "corrected")]),
         (inputnode, spaces, [("anatomy_file", "anatomy_file")]),
         (prepare, spaces, [("outputnode.mask_file", "mask_file")]),
         (signal, spaces, [("outputnode.relative", "relative")]),
@@ -118,6 +131,12 @@ def _absent(name: str, *fields: str) -> Node:
     return Node(IdentityInterface(list(fields)), name)
 
 
+def _drift(settings: Settings, estimator: Estimator) -> Node:
+    if "drift" in settings.ignore or estimator.signal != DIFFERENCES:
+        return _absent("no_drift", "acquisition", "mask_file", "series_file")
+    return Node(RemoveDrift(), "drift")
+
+
 def _coregistration(settings: Settings, anatomy: AnatomySource | None) -> Node:
     if anatomy is None:
         inputs = ("anatomy_file", "reference_file", "mask_file", "perfusion_file")
@@ -127,11 +146,23 @@ def _coregistration(settings: Settings, anatomy: AnatomySource | None) -> Node:
     return Node(Coregister(user_mask=settings.mask is not None), "coregistration", mem_gb=1.0)
 
 
+def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
+    if anatomy is None:
+        shared = ("mask_file", "tissue_file", "seen_tissue_file")
+        return (
+            _absent("no_blur", *shared, "acquisition", "perfusion_file"),
+            _absent("no_partial_volume", *shared, "relative", "maps", "parameters", "corrected"),
+        )
+    from ...interfaces.partial_volume import CorrectPartialVolume, EstimateBlur
+
+    return Node(EstimateBlur(), "blur"), Node(CorrectPartialVolume(), "partial_volume")
+
+
 def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) -> Node:
     """Other spaces and regional tables, with the atlases that apply to this ASL image."""
     if anatomy is None and not (settings.atlas or settings.output_spaces):
         inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
-        return _absent("no_spaces", *inputs, "maps", "parameters")
+        return _absent("no_spaces", *inputs, "maps", "parameters", "corrected")
     from ...formats.atlas import describe_atlas
     from ...interfaces.spaces import SpatialOutputs
 

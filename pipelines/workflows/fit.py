@@ -25,6 +25,7 @@ def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = 
         estimator=estimator,
         options={name: getattr(settings, name) for name in estimator.options},
         t1_map_file=settings.t1_map and str(settings.t1_map),
+        att_map_file=str(settings.att_map) if settings.att_map and "att_prior" in estimator.options else None,
         t1_by_tissue=settings.t1_by_tissue,
         **_common_inputs(run, settings),
     )

@@ -8,12 +8,13 @@ import nitransforms
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine, from_matvec
-from nipype import Workflow
+from nipype import Node, Workflow
 from scipy.spatial.transform import Rotation
 
 from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.images import save_image
 from aslflow.formats.tables import read_table
+from aslflow.interfaces.partial_volume import CorrectPartialVolume
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
@@ -65,8 +66,14 @@ def run_spaces(tmp_path):
             parameters={"cbf": PARAMETERS["cbf"].relative() if relative else PARAMETERS["cbf"]},
             relative=relative,
         )
-        result = run_workflow(workflow, tmp_path / "work")["spaces"]
-        return {Path(path).name: Path(path) for path in result.derivatives}, result.record["Warnings"]
+        given = {
+            name: getattr(spaces.inputs, name)
+            for name in ("maps", "parameters", "mask_file", "tissue_file", "relative")
+        }
+        workflow.connect(Node(CorrectPartialVolume(**given), "pure"), "corrected", spaces, "corrected")
+        results = run_workflow(workflow, tmp_path / "work")
+        result, files = results["spaces"], results["pure"].derivatives + results["spaces"].derivatives
+        return {Path(path).name: Path(path) for path in files}, result.record["Warnings"]
 
     return run
 

@@ -2,156 +2,169 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from ....errors import UsageError
 from ....messages import Message
-from ...kinetics.model import KineticModel, apparent_t1
-from ..bolus import cbf_variance_from_bolus, regional_bolus
+from ...kinetics.dispersion import Dispersed
+from ...kinetics.model import KineticModel
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
-from ..curves import Curves, average_repeats
-from ..spatial.predictors import Normal, Windows
-from ..spatial.shrinkage import flow_prior
+from ..curves import average_repeats
+from ..options import EstimatorOptions
+from ..spatial.predictors import Normal
 from ..unresolved import unresolved_att, unresolved_warnings
-from .att_grid import FLOW_PRIOR_MEAN, FLOW_PRIOR_VARIANCE, AttGrid
-from .att_posterior import Likelihood, Posterior, infer
-from .noise import Noise, noise_from_repeats, noise_from_residuals
-from .white_matter import WhiteMatter, white_matter_correction
+from . import single_delay, white_matter
+from .dispersion import PRIOR_MEAN, PRIOR_SD, Dispersion, model_with
+from .late_arrival import late_arrival
+from .multi_delay import Inference, infer_multi_delay
 
-_CORRECTION_ERROR = 0.3  # of the white-matter correction
+_ARTERY_PROBABILITY = (
+    "Probability that the voxel has arterial signal. Arterial volume is 0 where it is below 0.5."
+)
 
 
-def fit_bayes(data: FitInput, *, spatial_prior: bool = True, model: KineticModel | None = None) -> Estimate:
+def fit_bayes(
+    data: FitInput,
+    *,
+    spatial_prior: bool = True,
+    dispersion: str | float = "auto",
+    att_prior: Sequence[float] = (),
+    model: KineticModel | None = None,
+) -> Estimate:
     """Posterior means and SDs of CBF and ATT, and of arterial volume where the data support it.
 
-    Without ``spatial_prior``, ATT's prior is the whole brain's distribution and CBF's is nearly flat.
-    ``model`` is Buxton's by default; its own parameters keep their values.
+    Parameters
+    ----------
+    data
+        With ``differences`` and ``difference_timing``. One delay gives CBF alone.
+    spatial_prior
+        Without it, ATT's prior is the whole brain's distribution and CBF's is nearly flat.
+    dispersion
+        The SD of the transit time over its mean; ``auto`` learns it, and ``none`` is Buxton's model.
+    att_prior
+        For one delay: ATT's mean, and optionally its SD, in seconds. ``data.att`` replaces the mean.
+    model
+        A kinetic model in place of the dispersed one. Its own parameters keep their values.
+
+    Returns
+    -------
+    Estimate
+        CBF in mL/100 g/min, and the mean transit time in seconds.
     """
+    stated = EstimatorOptions(dispersion=dispersion, att_prior=tuple(att_prior)).att_prior
     curves = average_repeats(data, ESTIMATORS["bayes"], model)
-    bolus = None if curves.timing.bolus_known else regional_bolus(data, curves, local=spatial_prior)
-    grid, noise = _grid_and_noise(data, curves, None if bolus is None else bolus.mean)
-    windows = Windows(data.mask, data.voxel_size, noise.correlation) if spatial_prior else None
-    likelihood = Likelihood(grid, noise.variance / grid.signal_unit**2)
-    posterior = infer(likelihood, windows)
-    moments = {
-        "cbf": _cbf(likelihood, posterior, bolus, windows, data.tissue_fractions),
-        "att": posterior.att,
+    single = len(curves.counts) == 1
+    known = _given_dispersion(dispersion, model, single)
+    if model is None and known is not None:
+        curves = replace(curves, model=model_with(known.value))
+    if known is not None and single:
+        prior = single_delay.att_prior(data, curves, stated)
+        found = single_delay.infer_single_delay(data, curves, known, prior, spatial_prior)
+        estimate = _estimate(data, found, spatial_prior)
+        return _with_assumed_att(estimate, data, found, prior)
+    found = infer_multi_delay(data, curves, known, spatial_prior)
+    estimate = _with_fitted_att(_estimate(data, found, spatial_prior), data, found)
+    if stated or data.att is not None:
+        unused = Message(
+            "option-unused", "This scan measures ATT, so --att-prior and --att-map were not used."
+        )
+        return replace(estimate, notes=(*estimate.notes, unused))
+    return estimate
+
+
+def _given_dispersion(option: str | float, model: KineticModel | None, single: bool) -> Dispersion | None:
+    if model is not None:
+        if not isinstance(option, str):
+            raise UsageError("Give a dispersion or a model, not both: a model has its own.")
+        return Dispersion(0.0, 0.0, "none beyond the given model's")
+    if option == "auto":
+        return Dispersion(PRIOR_MEAN, PRIOR_SD, "assumed: one delay cannot tell it") if single else None
+    return Dispersion(0.0 if option == "none" else float(option), 0.0, "option --dispersion")
+
+
+def _estimate(data: FitInput, found: Inference, spatial: bool) -> Estimate:
+    curves, arterial = found.curves, found.artery_probability is not None
+    details: dict[str, Any] = {
+        "SpatialPrior": spatial,
+        "NoiseSource": found.noise.source,
+        "NoiseCorrelation": np.round(found.noise.correlation, 3).tolist(),
+        "Dispersion": found.dispersion.value,
+        "DispersionSD": found.dispersion.sd,
+        "DispersionSource": found.dispersion.source,
+        "WhiteMatterT1Ratio": white_matter.T1_RATIO if found.white_matter else 1.0,
     }
-    cbf, att = moments["cbf"].mean, posterior.att.mean
-    predicted = curves.gain * cbf[:, None] * _exact_curves(grid, cbf, att, bolus)
-    predicted += posterior.arterial_signal * (grid.signal_unit / grid.roots)
-    white = None
-    if bolus is not None:
-        moments["bolus"] = bolus
-    elif windows is not None and data.t1_tissue is None:
-        white = white_matter_correction(data, grid, windows, cbf, att, posterior.artery_probability < 0.2)
-    if white is not None:
-        moments.update(_corrected(moments["cbf"], posterior.att, white))
-    if grid.has_arteries:
-        volume = (posterior.artery_probability > 0.5) * posterior.volume.mean
-        moments["abv"] = Normal(volume * grid.abv_unit, posterior.volume.variance * grid.abv_unit**2)
-    maps = {suffix: moment.mean for suffix, moment in moments.items()}
-    sd = {suffix: np.sqrt(moment.variance) for suffix, moment in moments.items()}
-    diagnostics = unresolved_att(curves, maps["att"], sd["att"], maps.get("bolus"))
-    if grid.has_arteries:
-        diagnostics["desc-probability_abv"] = Diagnostic(
-            posterior.artery_probability,
-            "Probability that the voxel has arterial signal. Arterial volume is 0 where it is below 0.5.",
+    if isinstance(curves.model, Dispersed):
+        details["AssumedExchangeTime"] = curves.model.texch
+    notes = found.noise.notes
+    if found.white_matter:
+        notes += (
+            Message(
+                "white-matter-t1",
+                f"White matter, told by {found.white_matter}, was given {white_matter.T1_RATIO:g} of the "
+                "tissue T1. To set both, give --t1-tissue as GM,WM or as a map.",
+            ),
         )
     return Estimate(
-        maps=maps,
-        sd=sd,
-        predicted=np.take(predicted.astype(np.float32), curves.columns, axis=1),
-        model=_model(grid, spatial_prior, data.tissue_fractions is not None, white),
-        equation=curves.model.full_equation(curves.timing, arterial=grid.has_arteries),
-        diagnostics=diagnostics,
-        details={
-            "SpatialPrior": spatial_prior,
-            "NoiseSource": noise.source,
-            "NoiseCorrelation": np.round(noise.correlation, 3).tolist(),
-            "WhiteMatterT1Ratio": 1.0 if white is None else round(white.ratio, 3),
-        },
-        warnings=unresolved_warnings(diagnostics),
-        notes=noise.notes + _notes(grid, white),
+        maps={suffix: moment.mean for suffix, moment in found.moments.items()},
+        sd={suffix: np.sqrt(moment.variance) for suffix, moment in found.moments.items()},
+        predicted=np.take(found.predicted.astype(np.float32), curves.columns, axis=1),
+        model=_in_words(found, spatial, data.tissue_fractions is not None),
+        equation=curves.model.full_equation(curves.timing, arterial=arterial),
+        details=details,
+        notes=notes,
     )
 
 
-def _grid_and_noise(data: FitInput, curves: Curves, bolus: np.ndarray | None) -> tuple[AttGrid, Noise]:
-    if curves.spare_repeats:
-        noise = noise_from_repeats(data, curves)
-        return AttGrid(data, curves, noise.weights, bolus), noise
-    grid = AttGrid(data, curves, curves.counts, bolus)
-    return grid, noise_from_residuals(data, grid)
+def _with_fitted_att(estimate: Estimate, data: FitInput, found: Inference) -> Estimate:
+    curves, bolus, notes = found.curves, estimate.maps.get("bolus"), estimate.notes
+    diagnostics, late = late_arrival(data, curves, found.moments["att"], bolus)
+    diagnostics |= unresolved_att(curves, estimate.maps["att"], estimate.sd["att"], bolus)
+    if found.artery_probability is None:
+        text = f"{len(curves.counts)} measurements are too few for an arterial term, so none was fitted."
+        notes += (Message("no-arterial-term", text),)
+    else:
+        diagnostics["desc-probability_abv"] = Diagnostic(found.artery_probability, _ARTERY_PROBABILITY)
+    return replace(
+        estimate, diagnostics=diagnostics, warnings=late + unresolved_warnings(diagnostics), notes=notes
+    )
 
 
-def _exact_curves(grid: AttGrid, cbf: np.ndarray, att: np.ndarray, bolus: Normal | None) -> np.ndarray:
-    """Unit curves with each voxel's own T1, outflow and bolus, where the grid's are rounded."""
-    t1 = apparent_t1(np.maximum(cbf, 0), grid.curves.t1_tissue, grid.partition_coefficient)
-    return grid.curves.unit_curves(att, t1, None if bolus is None else bolus.mean)
+def _with_assumed_att(estimate: Estimate, data: FitInput, found: Inference, prior: Normal) -> Estimate:
+    mean, sd = (round(float(np.median(values)), 3) for values in (prior.mean, np.sqrt(prior.variance)))
+    source = "a prior" if data.att is None else "the given map"
+    diagnostics, late = late_arrival(data, found.curves, prior, None)
+    note = Message(
+        "att-assumed",
+        f"One delay cannot measure ATT. It was taken from {source}, at a median of {mean:g} s with an SD of "
+        f"{sd:g} s; where blood is much later, CBF reads low.",
+    )
+    return replace(
+        estimate,
+        model=f"{estimate.model}, with ATT from {source} ({mean:g} s, SD {sd:g} s)",
+        diagnostics=diagnostics,
+        details={**estimate.details, "ATTPrior": {"Mean": mean, "SD": sd, "Source": source}},
+        warnings=late,
+        notes=(*estimate.notes, note),
+    )
 
 
-def _cbf(
-    likelihood: Likelihood,
-    posterior: Posterior,
-    bolus: Normal | None,
-    windows: Windows | None,
-    fractions: np.ndarray | None,
-) -> Normal:
-    """From each voxel's flow on the grid to CBF under the exact model and the spatial prior."""
-    grid, flow, att = likelihood.grid, posterior.flow, posterior.att.mean
-    curves = grid.curves
-    if windows is not None:  # the spatial prior takes the place of the weak one
-        kept = np.maximum(1 - flow.variance / FLOW_PRIOR_VARIANCE, 0.2)
-        flow = Normal(FLOW_PRIOR_MEAN + (flow.mean - FLOW_PRIOR_MEAN) / kept, flow.variance / kept)
-    exact = _exact_curves(grid, flow.mean * grid.cbf_unit, att, bolus)
-    correction = np.clip(curves.amplitude(curves.unit_curves(att, grid.t1, grid.bolus), exact), 0.5, 2)
-    flow = Normal(flow.mean * correction, flow.variance * correction**2 / likelihood.widening)
-    if windows is not None:
-        flow = flow_prior(flow, windows, fractions).posterior()
-    variance = flow.variance + posterior.flow_variance_from_att
-    if bolus is not None:
-        variance += cbf_variance_from_bolus(curves, flow.mean, att, bolus)
-    return Normal(np.maximum(flow.mean, 0) * grid.cbf_unit, variance * grid.cbf_unit**2)
-
-
-def _corrected(cbf: Normal, att: Normal, white: WhiteMatter) -> dict[str, Normal]:
-    gain = np.exp(white.log_gain)
-    doubt = (_CORRECTION_ERROR * cbf.mean * (gain - 1)) ** 2, (_CORRECTION_ERROR * white.att_shift) ** 2
-    return {
-        "cbf": Normal(cbf.mean * gain, cbf.variance * gain**2 + doubt[0]),
-        "att": Normal(att.mean + white.att_shift, att.variance + doubt[1]),
-    }
-
-
-def _model(grid: AttGrid, spatial: bool, guided: bool, white: WhiteMatter | None) -> str:
-    parts = [f"Bayesian inference on {grid.curves.model.description}"]
-    if grid.has_arteries:
+def _in_words(found: Inference, spatial: bool, guided: bool) -> str:
+    parts = [f"Bayesian inference on {found.curves.model.description}"]
+    if found.dispersion.value:
+        parts[0] += f" (dispersion {found.dispersion.value:g}, {found.dispersion.source})"
+    if found.artery_probability is not None:
         parts.append("with an arterial term where the data supported one")
-    if grid.bolus is not None:
+    if "bolus" in found.moments:
         parts.append("with the bolus duration fitted")
-    if white is not None:
-        parts.append(f"with white matter's T1 inferred as {white.ratio:.2f} of grey matter's")
+    if found.white_matter:
+        parts.append(f"with white matter's T1 at {white_matter.T1_RATIO:g} of grey matter's")
     if spatial:
-        source = "the scan and its tissue fractions" if guided else "the scan"
-        parts.append(f"under edge-preserving spatial priors learnt from {source}")
+        parts.append(
+            f"under edge-preserving spatial priors learnt from the scan{' and its tissue fractions' * guided}"
+        )
     return ", ".join(parts)
-
-
-def _notes(grid: AttGrid, white: WhiteMatter | None) -> tuple[Message, ...]:
-    notes = []
-    if not grid.has_arteries:
-        notes.append(
-            Message(
-                "no-arterial-term",
-                f"{len(grid.roots)} measurements are too few for an arterial term, so none was fitted.",
-            )
-        )
-    if white is not None:
-        notes.append(
-            Message(
-                "white-matter-t1",
-                f"The label decays faster in white matter, whose T1 was inferred as {white.ratio:.2f} of the "
-                "given tissue T1 and used there. To fix both, give --t1-tissue as GM,WM or as a map.",
-            )
-        )
-    return tuple(notes)

@@ -38,6 +38,7 @@ class Windows:
     def __init__(
         self, mask: np.ndarray, voxel_size: tuple[float, ...], correlation: tuple[float, ...] = (0, 0, 0)
     ) -> None:
+        self.mask, self.voxel_size = mask, voxel_size
         self.lattice = Lattice(mask, _REACH)
         self.taps = [gaussian_taps(mask, voxel_size, sd, _REACH) for sd in _WINDOW_SDS]
         self.counts = [self.others(np.ones(len(self.lattice.positions)), size) for size in range(3)]
@@ -106,10 +107,10 @@ class Neighbourhoods:
             self.level + blend @ design, ratio * means[NEAR].variance, windows.correlation(blend)
         )
 
-    def low_side(self, guess: np.ndarray) -> Prediction:
-        """The mean of the neighbours that are themselves predicted low: white matter, or a lesion."""
-        emphasis = np.exp(-_TILT * np.clip((guess - self.level) / np.sqrt(self.spread), -2, 2))
-        return self.mean(WIDE, emphasis)
+    def one_side(self, guess: np.ndarray, side: int, size: int) -> Prediction:
+        """The mean of the neighbours that are themselves predicted low (``side`` -1) or high (1)."""
+        emphasis = np.exp(side * _TILT * np.clip((guess - self.level) / np.sqrt(self.spread), -2, 2))
+        return self.mean(size, emphasis)
 
     def guided(self, guide: np.ndarray, means: dict[int, Prediction]) -> list[Prediction]:
         """Windows' means, scaled by how the voxel should differ from them given (V, n) tissue measures.
@@ -124,19 +125,6 @@ class Neighbourhoods:
             gain = (self.level + pattern).clip(floor) / (self.level + self._blur(pattern, size)).clip(floor)
             predictions.append(Prediction(gain * mean.mean, gain**2 * mean.variance, mean.correlation))
         return predictions
-
-    def regressed(self, covariate: np.ndarray, size: int, mean: Prediction) -> Prediction:
-        """A window's mean, moved along the line that relates the neighbours to a (V,) covariate."""
-        covariate = covariate - np.average(covariate, weights=self.weight)
-        usual = self._blur(covariate, size)
-        variance = np.maximum(self._blur(covariate**2, size) - usual**2, 0)
-        covariance = self._blur(covariate * self.value, size) - usual * (mean.mean - self.level)
-        # Where the covariate hardly varies, the slope is the brain's usual one.
-        ridge = 0.2 * variance.mean() + 1e-4
-        slope = (covariance + ridge * covariance.mean() / (variance.mean() + 1e-4)) / (variance + ridge)
-        step = covariate - usual
-        leverage = 1 + step**2 * variance / (variance + ridge) ** 2
-        return Prediction(mean.mean + slope * step, leverage * mean.variance, mean.correlation)
 
     def unevenness(self, middle: Prediction) -> np.ndarray:
         """The logarithm of the variance among the neighbours, relative to their noise."""

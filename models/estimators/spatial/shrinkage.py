@@ -16,8 +16,7 @@ import numpy as np
 from .predictors import MIDDLE, NEAR, WIDE, Neighbourhoods, Normal, Prediction, Windows
 
 Option = tuple[Prediction, tuple[float, ...]]  # a centre, and its widths as shares of the map's spread
-_BRAIN_WIDTHS = (0.4, 1, 2.5)
-_LEAST_ATT_SPREAD = 0.2  # seconds
+_BRAIN_WIDTHS = (0.4, 1.2)
 _LEAST_FLOW_SPREAD = 0.2
 _VOXELS_A_CLASS = 300
 _ROUNDS = 24
@@ -36,12 +35,6 @@ class Mixture:
     noise_shared: np.ndarray
     likelihood: np.ndarray
 
-    def prior(self) -> Normal:
-        """The location and squared scale of one heavy-tailed distribution that stands for the mixture."""
-        mean = (self.weights * self.centres).sum(axis=0)
-        spread = np.log(self.variances + (self.centres - mean) ** 2)
-        return Normal(mean, np.exp((self.weights * spread).sum(axis=0)))
-
     def posterior(self) -> Normal:
         """Each voxel after its own observation."""
         value, noise = (x.astype(np.float32) for x in (self.observed.mean, self.observed.variance))
@@ -55,52 +48,24 @@ class Mixture:
         return Normal(self.observed.mean + shift, (weights * variances).sum(axis=0, dtype=float))
 
 
-def att_centre(observed: Normal, flow: np.ndarray, windows: Windows | None) -> np.ndarray:
-    """A quick centre for ATT's prior: from neighbours of like flow, or else the brain's mean."""
-    whole, spread = _population(observed, _LEAST_ATT_SPREAD)
-    if windows is None:
-        return whole.mean
-    around = Neighbourhoods(windows, observed, whole.mean[0], spread)
-    return around.regressed(_weakness(flow), MIDDLE, around.mean(MIDDLE)).mean
-
-
-def att_prior(observed: Normal, flow: np.ndarray, windows: Windows | None) -> Mixture:
-    """The prior of ATT; without ``windows``, the same for every voxel.
-
-    Weakly perfused voxels say little about ATT and are reached later. A plain mean would give them the ATT of
-    their well-perfused neighbours, so each window's mean is moved along its trend with ``flow``.
-    """
-    whole, spread = _population(observed, _LEAST_ATT_SPREAD)
-    options: list[Option] = [(whole, _BRAIN_WIDTHS)]
-    classes = _graded(flow, 1)
-    if windows is not None:
-        around = Neighbourhoods(windows, observed, whole.mean[0], spread)
-        near, middle, wide = (around.mean(size) for size in (NEAR, MIDDLE, WIDE))
-        options += [
-            (near, (0, 0.3, 1)),
-            (around.regressed(_weakness(flow), MIDDLE, middle), (0, 0.25, 0.5, 1)),
-            (around.regressed(_weakness(flow), WIDE, wide), (0, 0.25, 0.5)),
-        ]
-        classes = _classes(around.unevenness(middle), flow, 3)
-    return _learn(observed, spread, options, classes)
-
-
-def flow_prior(observed: Normal, windows: Windows, fractions: np.ndarray | None) -> Mixture:
-    """The prior of flow, in units of its typical value. (V, 3) tissue ``fractions`` may guide it."""
+def flow_prior(observed: Normal, windows: Windows, guide: np.ndarray | None) -> Mixture:
+    """The prior of flow, in units of its typical value. (V, n) measures of tissue may guide it."""
     whole, spread = _population(observed, _LEAST_FLOW_SPREAD)
     around = Neighbourhoods(windows, observed, whole.mean[0], spread)
     means = [around.mean(size) for size in (NEAR, MIDDLE, WIDE)]
     sharp = around.sharpened(means)
-    options = [(whole, _BRAIN_WIDTHS), (sharp, (0, 0.2, 0.45, 1)), (means[MIDDLE], (0, 0.25))]
-    others = [means[WIDE], around.low_side(sharp.mean)]
-    if fractions is not None:
-        others += around.guided(fractions[:, :2], {size: means[size] for size in (MIDDLE, WIDE)})
-    options += [(prediction, (0, 0.15)) for prediction in others]
-    return _learn(observed, spread, options, _classes(around.unevenness(means[MIDDLE]), sharp.mean, 6))
-
-
-def _weakness(flow: np.ndarray) -> np.ndarray:
-    return 1 / (np.clip(flow, 0, 1.5) + 0.5)
+    options = [(whole, _BRAIN_WIDTHS), (sharp, (0, 0.2, 0.45, 1, 4)), (means[MIDDLE], (0, 0.25))]
+    others = [means[WIDE], around.one_side(sharp.mean, -1, WIDE), around.one_side(sharp.mean, 1, MIDDLE)]
+    if guide is not None:
+        others += around.guided(guide, {size: means[size] for size in (MIDDLE, WIDE)})
+    none = Prediction(0 * whole.mean, whole.variance)  # an infarct, or fluid
+    options += [(none, (0,))] + [(prediction, (0, 0.15)) for prediction in others]
+    return _learn(
+        observed,
+        spread,
+        options,
+        neighbourhood_classes(around.unevenness(means[MIDDLE]), np.sqrt(np.maximum(sharp.mean, 0)), 8),
+    )
 
 
 def _learn(observed: Normal, spread: float, options: Sequence[Option], classes: np.ndarray) -> Mixture:
@@ -112,7 +77,7 @@ def _learn(observed: Normal, spread: float, options: Sequence[Option], classes: 
     total = variances + noise - 2 * shared
     surprise = (value - centres) ** 2 / (2 * total)
     likelihood = np.exp(np.maximum(surprise.min(axis=0) - surprise, -30)) * np.sqrt(total[0] / total)
-    return Mixture(observed, _mixture_weights(likelihood, classes), centres, variances, shared, likelihood)
+    return Mixture(observed, mixture_weights(likelihood, classes), centres, variances, shared, likelihood)
 
 
 def _population(observed: Normal, least_spread: float) -> tuple[Prediction, float]:
@@ -124,23 +89,28 @@ def _population(observed: Normal, least_spread: float) -> tuple[Prediction, floa
     return Prediction(np.full(len(value), level), np.full(len(value), 1 / trust.sum())), spread
 
 
-def _classes(unevenness: np.ndarray, flow: np.ndarray, levels: int) -> np.ndarray:
+def neighbourhood_classes(
+    unevenness: np.ndarray, flow: np.ndarray, levels: int, kinds: int = 2
+) -> np.ndarray:
     """(classes, V) shares of kinds of neighbourhood, as many as there are voxels to learn from."""
     most = len(flow) // _VOXELS_A_CLASS
-    shares = _graded(unevenness, min(most, 2))[:, None] * _graded(flow, min(most // 2, levels))
+    shares = graded(unevenness, min(most, kinds))[:, None] * graded(
+        flow, min(most // kinds, levels), lowest=0
+    )
     return shares.reshape(-1, len(flow))
 
 
-def _graded(measure: np.ndarray, count: int) -> np.ndarray:
+def graded(measure: np.ndarray, count: int, lowest: float = np.inf) -> np.ndarray:
     """Shares that pass smoothly from one class to the next, so that the map gets no contour lines."""
     low, high = np.quantile(measure, (0.02, 0.98))
+    low = min(low, lowest)
     if count < 2 or high - low < 1e-9:
         return np.ones((1, len(measure)), np.float32)
     position = (np.clip((measure - low) / (high - low), 0, 1) * (count - 1)).astype(np.float32)
     return np.maximum(1 - np.abs(position - np.arange(count, dtype=np.float32)[:, None]), 0)
 
 
-def _mixture_weights(likelihood: np.ndarray, classes: np.ndarray) -> np.ndarray:
+def mixture_weights(likelihood: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """(components, V) weights by expectation-maximisation, with momentum because that alone is slow."""
     weights = np.full((len(classes), len(likelihood)), 1 / len(likelihood), np.float32)
     sizes, velocity = classes.sum(axis=1, keepdims=True) + 1, np.zeros_like(weights)

@@ -24,14 +24,14 @@ def test_beats_least_squares_with_honest_intervals(phantoms, options):
         assert rmse(errors) < 0.75 * rmse(nle2.maps[suffix] - getattr(phantom, suffix))
         assert np.mean(np.abs(errors) < 1.96 * bayes.sd[suffix]) > 0.88
     assert (bayes.maps["abv"] > 0).mean() < 0.002
-    assert bayes.details["WhiteMatterT1Ratio"] == 1
 
 
 def test_smooths_as_much_as_the_map_allows(phantoms):
     gains = []
     for folded in (True, False):
-        phantom = phantoms.make_phantom(seed=3, shape=SHAPE, folded=folded)
-        errors = [fit_bayes(phantom.data, spatial_prior=on).maps["cbf"] - phantom.cbf for on in (False, True)]
+        phantom = phantoms.make_phantom(seed=3, shape=SHAPE, folded=folded, white_t1=1.3)
+        data = replace(phantom.data, t1_tissue=np.full(len(phantom.cbf), 1.3))
+        errors = [fit_bayes(data, spatial_prior=on).maps["cbf"] - phantom.cbf for on in (False, True)]
         gains.append(rmse(errors[0]) / rmse(errors[1]))
     assert 1.4 < gains[0] < 0.6 * gains[1]
 
@@ -39,10 +39,9 @@ def test_smooths_as_much_as_the_map_allows(phantoms):
 def test_without_the_spatial_prior_neighbours_hardly_matter(phantoms):
     data = phantoms.make_phantom(seed=3, shape=SHAPE).data
     order = np.random.default_rng(0).permutation(len(data.m0))
-    scattered = fit_bayes(
-        replace(data, differences=data.differences[order], m0=data.m0[order]), spatial_prior=False
-    )
-    assert rmse(scattered.maps["cbf"] - fit_bayes(data, spatial_prior=False).maps["cbf"][order]) < 0.5
+    alone = {"spatial_prior": False, "dispersion": "none"}
+    scattered = fit_bayes(replace(data, differences=data.differences[order], m0=data.m0[order]), **alone)
+    assert rmse(scattered.maps["cbf"] - fit_bayes(data, **alone).maps["cbf"][order]) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -76,24 +75,25 @@ def test_arteries_are_found_and_kept_out_of_cbf(phantoms, repeats):
     assert abs((estimate.maps["cbf"] - phantom.cbf)[artery].mean()) < 1.5
 
 
-def test_white_matter_gets_its_own_t1_only_when_none_is_given(phantoms):
-    phantom = phantoms.make_phantom(seed=6, shape=SHAPE, white_t1=0.83, noise=0.0007)
-    white = phantom.cbf < 24
-    learnt, fixed = (
-        fit_bayes(phantom.data),
-        fit_bayes(replace(phantom.data, t1_tissue=np.full(len(white), 1.3))),
-    )
-    assert learnt.details["WhiteMatterT1Ratio"] == pytest.approx(0.83 / 1.3, abs=0.06)
-    assert np.median((learnt.maps["cbf"] / phantom.cbf)[white]) == pytest.approx(1, abs=0.08)
-    assert np.median((fixed.maps["cbf"] / phantom.cbf)[white]) < 0.75
+@pytest.mark.parametrize("options", [{"noise": 0.0005}, {"noise": 0.003}, {"later": 0.4}], ids=str)
+@pytest.mark.parametrize("anatomy", [False, True])
+def test_white_matter_gets_its_own_t1_whatever_the_noise_unless_one_is_given(phantoms, options, anatomy):
+    phantom = phantoms.make_phantom(seed=6, shape=SHAPE, **options)
+    fractions = np.column_stack([phantom.grey, 1 - phantom.grey, 0 * phantom.grey]) if anatomy else None
+    data, white = replace(phantom.data, tissue_fractions=fractions), phantom.grey < 0.05
+    ruled, fixed = fit_bayes(data), fit_bayes(replace(data, t1_tissue=np.full(len(white), 1.3)))
+    assert (ruled.details["WhiteMatterT1Ratio"], fixed.details["WhiteMatterT1Ratio"]) == (0.75, 1)
+    assert np.median((ruled.maps["cbf"] / phantom.cbf)[white]) == pytest.approx(1, abs=0.12)
+    assert np.median((ruled.maps["cbf"] / fixed.maps["cbf"])[white]) > 1.15
 
 
 def test_tissue_fractions_help_when_right_and_do_no_harm_when_wrong(phantoms):
-    phantom = phantoms.make_phantom(seed=7, shape=SHAPE, lesion_width=7)
+    phantom = phantoms.make_phantom(seed=7, shape=SHAPE, white_t1=1.3, lesion_width=7)
 
     def guided(grey):
         fractions = None if grey is None else np.column_stack([grey, 1 - grey, 0 * grey])
-        return fit_bayes(replace(phantom.data, tissue_fractions=fractions)).maps["cbf"]
+        t1 = np.full(len(phantom.cbf), 1.3)
+        return fit_bayes(replace(phantom.data, tissue_fractions=fractions, t1_tissue=t1, m0=None)).maps["cbf"]
 
     plain, right, wrong = guided(None), guided(phantom.grey), guided(phantom.grey[::-1])
     assert rmse(right - phantom.cbf) < 0.95 * rmse(plain - phantom.cbf)

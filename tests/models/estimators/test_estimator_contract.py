@@ -63,7 +63,9 @@ def assert_sound(estimate, data):
 @kinetic_estimators
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_recovers_the_truth(fit, protocol, phantoms):
-    phantom = phantoms.make_phantom(phantoms.pcasl(**PROTOCOLS[protocol]), shape=SHAPE, noise=2e-5)
+    phantom = phantoms.make_phantom(
+        phantoms.pcasl(**PROTOCOLS[protocol]), shape=SHAPE, noise=2e-5, white_t1=1.3
+    )
     estimate = fit(phantom.data)
     assert_sound(estimate, phantom.data)
     assert np.quantile(np.abs(estimate.maps["cbf"] / phantom.cbf - 1), 0.8) < 0.02
@@ -74,7 +76,9 @@ def test_recovers_the_truth(fit, protocol, phantoms):
 
 @kinetic_estimators
 def test_intervals_cover_the_truth(fit, phantoms):
-    phantom = phantoms.make_phantom(phantoms.pcasl(**PROTOCOLS["pcasl 3D"]), shape=(16, 16, 8), noise=0.0005)
+    phantom = phantoms.make_phantom(
+        phantoms.pcasl(**PROTOCOLS["pcasl 3D"]), shape=(16, 16, 7), noise=0.0005, white_t1=1.3
+    )
     estimate = fit(phantom.data)
     assert 0.88 < np.mean(np.abs(estimate.maps["cbf"] - phantom.cbf) < 1.96 * estimate.sd["cbf"]) < 0.99
 

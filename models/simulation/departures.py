@@ -1,0 +1,55 @@
+"""How a simulated head departs from Buxton's model, in other ways than the estimators assume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import ndtri
+
+from ..acquisition import Acquisition
+from ..kinetics.buxton import BUXTON, rate_gap
+from ..kinetics.model import KineticModel, Readouts, Real, parameter
+
+ARTERIAL_LEAD = 0.4  # seconds by which label reaches a voxel's arteries before its tissue
+_PATHS = ndtri((np.arange(9) + 0.5) / 9)  # equally likely ones
+
+
+@dataclass(frozen=True)
+class LogNormalTransit(KineticModel):
+    """Nine paths with log-normal transit times, and water that leaves the vessels at a finite rate."""
+
+    description = "log-normal transit times and finite exchange"
+
+    dispersion: float = parameter(0.0, "SD of the transit time over its mean", "fraction", (0.0, 0.5))
+    texch: float = parameter(0.0, "Time for label to leave the vessels", "s", (0.0, 1.5))
+
+    def _paths(self) -> np.ndarray:
+        """Factors on ATT, with a mean of 1."""
+        factors = np.exp(np.sqrt(np.log1p(self.dispersion**2)) * _PATHS / _PATHS.std())
+        return np.unique(factors / factors.mean())
+
+    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
+        def decaying(t1: Real) -> np.ndarray:
+            return np.mean([BUXTON.tissue(at, att * path, t1) for path in self._paths()], axis=0)
+
+        if not self.texch:
+            return decaying(t1)
+        in_vessels = 1 / (1 / self.texch + 1 / at.t1_blood)
+        vessels = decaying(in_vessels)
+        return vessels + (decaying(t1) - vessels) / (self.texch * rate_gap(t1, in_vessels))
+
+    def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
+        return np.mean([BUXTON.artery(at, arrival * path) for path in self._paths()], axis=0)
+
+    def equation(self, timing: Acquisition) -> str:
+        return f"{BUXTON.equation(timing)}, averaged over log-normal a, with finite exchange"
+
+
+def blurred(image: np.ndarray, blur: float, axis: int) -> np.ndarray:
+    """A 3D readout's two-sided exponential across slices, which falls by the factor ``blur`` a slice."""
+    if not blur:
+        return image
+    kernel = blur ** np.abs(np.arange(-12, 13))
+    return ndimage.convolve1d(image, kernel / kernel.sum(), axis=axis, mode="constant")
