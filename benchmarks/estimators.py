@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ from harness import cpu_seconds, parser, print_table
 from scipy_baseline import cost_excess, scipy_seconds_per_voxel
 
 from aslflow.models.estimators.bayes.fit import fit_bayes
+from aslflow.models.estimators.contract import Estimate, FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2
 from aslflow.models.estimators.unresolved import UNRESOLVED_ATT
 from aslflow.models.numerics.resampling import resample
@@ -29,6 +33,7 @@ PHANTOMS = {
     "PASL": {"timing": pcasl(np.arange(1, 11) * 0.3, 0.8, 3, labeling="PASL", cutoff="Q2TIPS")},
     "Arteries in a tenth of voxels": {"arteries": 0.1},
     "White-matter T1 0.83 s": {"white_t1": 0.83},
+    "White-matter T1 1.3 s": {"white_t1": 1.3},
     "Lesions, 7 voxels, -60%": {"lesion_width": 7},
     "The same, three times the noise": {"lesion_width": 7, "noise": 0.006},
     "The same, 0.8 s late": {"lesion_width": 7, "lesion_delay": 0.8},
@@ -143,8 +148,35 @@ def print_real(flat: Scan, solid: Scan) -> None:
     print_table(["", "Median CBF", *halves_header, "ATT, 2D less 3D: r, median"], rows)
 
 
+def held_out_error(data: FitInput, fit: Callable[[FitInput], Estimate]) -> float:
+    """The RMS by which a fit of half the repeats misses the other half's means, in % of blood M0."""
+    errors = []
+    for fitted, kept in permutations(halves(data)):
+        predicted = fit(fitted).predicted
+        seen, unseen = (half.difference_timing.measurement_groups() for half in (fitted, kept))
+        errors += [
+            predicted[:, np.argmax(seen == group)] - kept.differences[:, unseen == group].mean(axis=1)
+            for group in np.unique(unseen)
+        ]
+    return 100 * rmse(np.array(errors))
+
+
+def print_held_out(scans: dict[str, Scan]) -> None:
+    """Whether dispersion describes real heads better."""
+    fits = {
+        "bayes": fit_bayes,
+        "bayes, no dispersion": partial(fit_bayes, dispersion="none"),
+        "nle2": fit_nle2,
+    }
+    rows = [
+        (name, *(f"{held_out_error(scan.data, fit):.4f}" for scan in scans.values()))
+        for name, fit in fits.items()
+    ]
+    print_table(["Error on held-out repeats", *scans], rows)
+
+
 def main() -> None:
-    """Print the three tables."""
+    """Print the tables."""
     options = parser(__doc__)
     options.add_argument("--voxels", type=int, default=400, help="of each scan, for multi-start SciPy")
     arguments = options.parse_args()
@@ -153,7 +185,9 @@ def main() -> None:
     rows = least_squares_rows(simulated, flat, arguments.voxels) + bayes_rows(scan)
     print_table(["", "Target", "Measured"], rows + speed_rows({"multi_delay": scan, "real 2D scan": flat}))
     print_phantoms()
-    print_real(flat, preprocess(real / "siemens_pcasl3d_multipld"))
+    solid = preprocess(real / "siemens_pcasl3d_multipld")
+    print_real(flat, solid)
+    print_held_out({"2D": flat, "3D": solid})
 
 
 if __name__ == "__main__":

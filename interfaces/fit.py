@@ -54,6 +54,7 @@ class FitOutputs(StepOutputs):
     """Outputs of every estimator."""
 
     maps = traits.Dict(traits.Str, File(exists=True), desc="the estimates by BIDS suffix")
+    sds = traits.Dict(traits.Str, File(exists=True), desc="their standard deviations, likewise")
     parameters = traits.Dict(traits.Str, traits.Instance(Parameter), desc="what each of the maps holds")
     cbf_file = File(exists=True, desc="CBF, absolute or relative")
     predicted_file = optional_file("the fitted signal, like the differences or else the series")
@@ -129,7 +130,7 @@ class Fit(Step):
         if relative:
             estimate = relative_estimate(estimate)
         self._check(estimate)
-        maps, parameters = {}, {}
+        maps, sds, parameters = {}, {}, {}
         for suffix, values in estimate.maps.items():
             held = estimate.parameters.get(suffix) or PARAMETERS[suffix]
             ending, sd_ending = suffix, f"desc-sd_{suffix}"
@@ -141,7 +142,7 @@ class Fit(Step):
                 held,
             )
             if suffix in estimate.sd:
-                self._publish(
+                sds[suffix] = self._publish(
                     sd_ending, estimate.sd[suffix], f"{held.description}: standard deviation", held.units
                 )
         for ending, diagnostic in estimate.diagnostics.items():
@@ -159,7 +160,13 @@ class Fit(Step):
             predicted = save_image(
                 self.folder / "predicted.nii", self._volume(estimate.predicted), self.grid.affine
             )
-        return {"maps": maps, "parameters": parameters, "cbf_file": maps["cbf"], "predicted_file": predicted}
+        return {
+            "maps": maps,
+            "sds": sds,
+            "parameters": parameters,
+            "cbf_file": maps["cbf"],
+            "predicted_file": predicted,
+        }
 
     def _check(self, estimate: Estimate) -> None:
         """Hold an estimator, which may be the user's, to what it declared."""

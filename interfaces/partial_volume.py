@@ -76,11 +76,13 @@ class EstimateBlur(Step):
 
 class _CorrectionInputs(StepInputs):
     maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
+    sds = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="their standard deviations")
     parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
     mask_file = File(exists=True, mandatory=True, desc="the brain")
     relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     tissue_file = optional_file("fractions of grey matter, white matter and CSF; with None nothing is done")
     seen_tissue_file = optional_file("from EstimateBlur; by default tissue_file")
+    m0_file = optional_file("the M0 that CBF was divided by")
 
 
 class _CorrectionOutputs(StepOutputs):
@@ -104,19 +106,24 @@ class CorrectPartialVolume(Step):
             Volume(image.data > 0, image.affine),
             load_image(inputs.seen_tissue_file or inputs.tissue_file, 4).data,
         )
+        if inputs.m0_file:
+            seen = partial_volume.shares_of_m0(
+                grid.holding(load_image(inputs.m0_file, 3).data), seen, grid.data
+            )
         cbf = partial_volume.correct_partial_volume(
             grid.holding(load_image(inputs.maps["cbf"], 3).data), seen, grid.data
         )
         found = {("GM", "cbf"): cbf, ("WM", "cbf"): cbf}
         if "att" in inputs.maps:
+            att_sd = load_image(path, 3).data if (path := inputs.sds.get("att")) else np.zeros(grid.shape)
             att = grid.holding(load_image(inputs.maps["att"], 3).data)
-            found["GM", "att"] = partial_volume.correct_transit_time(att, seen, cbf.values, grid.data)
-        corrected = {}
+            found["GM", "att"] = partial_volume.correct_transit_time(att, att_sd, seen, cbf.values, grid.data)
+        corrected, least = {}, partial_volume.LEAST_FRACTION
         for (tissue, suffix), pure in found.items():
             column, held = ("GM", "WM").index(tissue), inputs.parameters[suffix]
-            present = tissues[..., column] >= partial_volume.LEAST_FRACTION
+            present = tissues[..., column] >= least
             label = f"desc-{'relative' * (inputs.relative and suffix == 'cbf')}pvc{tissue}"
-            what = f"{held.description}, of pure {tissue}; 0 where its fraction is below {partial_volume.LEAST_FRACTION}"
+            what = f"{held.description}, of pure {tissue}; 0 where its fraction is below {least}"
             facts = {"Units": held.units, "KernelFWHM": partial_volume.KERNEL_FWHM_MM}
             values, sd = pure.values[..., column] * present, pure.sd[..., column] * present
             corrected[f"{tissue}_{suffix}"] = str(

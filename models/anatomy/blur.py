@@ -43,25 +43,29 @@ def estimate_blur(
     if min(inside.shape) < _FEWEST_SLICES:
         return None
     sigmas, weight = _TREND_MM / np.asarray(spacing), inside.astype(np.float32)
-    level = ndimage.gaussian_filter(perfusion[box] * weight, sigmas)
-    expected = ndimage.gaussian_filter(fractions @ np.float32([3, 1]) * weight, sigmas)
+    nearby = ndimage.gaussian_filter(weight, sigmas) + 1e-6
+    level, expected = (
+        ndimage.gaussian_filter(image * weight, sigmas) / nearby
+        for image in (perfusion[box], fractions @ np.float32([3, 1]))
+    )
     gain, target = (level / np.maximum(expected, 1e-6))[inside, None], perfusion[box][inside]
 
-    def misfit(factors: np.ndarray) -> float:
-        seen = blurred(np.pad(fractions, ((1, 1),) * 3 + ((0, 0),)), tuple(factors))[1:-1, 1:-1, 1:-1][inside]
-        design = np.column_stack([seen * gain, gain]).astype(float)
+    def unexplained(*columns: np.ndarray) -> float:
+        design = np.column_stack([*columns, gain, level[inside]]).astype(float)
         return float(
             np.sum(
-                (target - design @ np.linalg.solve(design.T @ design + 1e-20 * np.eye(3), target @ design))
-                ** 2
+                (target - design @ np.linalg.lstsq(design.T @ design, target @ design, rcond=1e-10)[0]) ** 2
             )
         )
+
+    def misfit(factors: np.ndarray) -> float:
+        seen = blurred(np.pad(fractions, ((1, 1),) * 3 + ((0, 0),)), tuple(factors))[1:-1, 1:-1, 1:-1]
+        return unexplained(seen[inside] * gain)
 
     factors = np.zeros(3)
     for axis in (*np.argsort(spacing)[::-1], *np.argsort(spacing)[::-1]):
         factors[axis] = _least([misfit(np.where(np.arange(3) == axis, trial, factors)) for trial in _FACTORS])
-    detail = np.sum((target - gain[:, 0] * (gain[:, 0] @ target) / (np.sum(gain**2) + 1e-30)) ** 2)
-    if not misfit(factors) < (1 - _LEAST_EXPLAINED) * detail:
+    if not misfit(factors) < (1 - _LEAST_EXPLAINED) * unexplained():
         return None
     variances = 2 * factors / (1 - factors) ** 2 * np.square(spacing)
     excess = (variances - variances.min()) / np.square(spacing)

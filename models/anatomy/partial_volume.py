@@ -16,6 +16,8 @@ LEAST_FRACTION = 0.1
 _SHRINKAGE = 0.003
 # What no residual shows: wrong fractions, and a voxel's own departure from the kernel's mean.
 _FRACTION_ERROR = 0.1
+_FILLED, _FEWEST_FILLED = 0.9, 100  # voxels that lie wholly in the brain give the tissues' M0
+_COIL_MM = 12.0  # SD of the coil's shading: wider than a gyrus
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,32 @@ class PureTissues:
     sd: np.ndarray
 
 
+def shares_of_m0(m0: Volume, tissues: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Each tissue's (X, Y, Z, 3) share of the M0 that CBF was divided by, which is its weight in that CBF.
+
+    It differs from the tissue's fraction, since white matter is darker than grey, and the brain's edge too.
+    """
+    filled = mask & (tissues.sum(axis=-1) > _FILLED)
+    if filled.sum() < _FEWEST_FILLED or not np.ptp(m0.data[mask]) > 1e-3 * m0.data[mask].max():
+        return tissues
+
+    def coil(densities: np.ndarray) -> np.ndarray:
+        sums = (
+            m0.holding(np.stack([m0.data, tissues @ densities], axis=-1) * filled[..., None])
+            .smoothed(_COIL_MM)
+            .data
+        )
+        return (sums[..., 0] + 1e-6 * m0.data[filled].mean()) / (sums[..., 1] + 1e-6)
+
+    densities = np.ones(3)
+    for _ in range(2):
+        densities = np.linalg.lstsq(tissues[filled], (m0.data / coil(densities))[filled], rcond=None)[0].clip(
+            0.5, 1.5
+        )
+    relative = np.clip(m0.data / coil(densities), 0.5, 2)
+    return tissues * densities / relative[..., None]
+
+
 def correct_partial_volume(cbf: Volume, tissues: np.ndarray, mask: np.ndarray) -> PureTissues:
     """A voxel's CBF is taken as the sum of each tissue's fraction times its CBF. CSF has no flow."""
     found = _separate(cbf, tissues[..., :2], mask, np.ones(mask.shape))
@@ -33,12 +61,19 @@ def correct_partial_volume(cbf: Volume, tissues: np.ndarray, mask: np.ndarray) -
 
 
 def correct_transit_time(
-    att: Volume, tissues: np.ndarray, pure_cbf: np.ndarray, mask: np.ndarray
+    att: Volume, att_sd: np.ndarray, tissues: np.ndarray, pure_cbf: np.ndarray, mask: np.ndarray
 ) -> PureTissues:
-    """A voxel's ATT is taken as the mean of its tissues', weighted by their flow, which also sets its precision."""
-    flows = tissues[..., :2] * np.maximum(pure_cbf, 0)
+    """A voxel's ATT is the mean of its tissues', weighted by their flow, which also sets its precision."""
+    flows = tissues[..., :2] * np.maximum(pure_cbf, 0) * mask[..., None]
     total = flows.sum(axis=-1)
-    return _separate(att, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9))
+    found = _separate(att, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9))
+    # Much of ATT's error is shared by neighbours, and no kernel averages it away.
+    weights = flows**2
+    both = att.holding(np.concatenate([weights * att_sd[..., None], weights], axis=-1))
+    sums = both.smoothed(KERNEL_FWHM_MM / FWHM_PER_SIGMA).data
+    return PureTissues(
+        found.values, np.hypot(found.sd, sums[..., :2] / (sums[..., 2:] + 1e-9)) * mask[..., None]
+    )
 
 
 def _separate(image: Volume, shares: np.ndarray, mask: np.ndarray, weight: np.ndarray) -> PureTissues:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import ndtri
 
 from ..acquisition import Acquisition
@@ -45,11 +44,3 @@ class LogNormalTransit(KineticModel):
 
     def equation(self, timing: Acquisition) -> str:
         return f"{BUXTON.equation(timing)}, averaged over log-normal a, with finite exchange"
-
-
-def blurred(image: np.ndarray, blur: float, axis: int) -> np.ndarray:
-    """A 3D readout's two-sided exponential across slices, which falls by the factor ``blur`` a slice."""
-    if not blur:
-        return image
-    kernel = blur ** np.abs(np.arange(-12, 13))
-    return ndimage.convolve1d(image, kernel / kernel.sum(), axis=axis, mode="constant")

@@ -11,13 +11,14 @@ import numpy as np
 from scipy import ndimage
 
 from ..acquisition import Acquisition
+from ..anatomy.blur import blurred
 from ..constants import Constants
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import KineticModel
 from ..kinetics.two_compartment import PARAMETERS, FingerprintModel
 from ..numerics.resampling import resample
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
-from .departures import ARTERIAL_LEAD, blurred
+from .departures import ARTERIAL_LEAD
 from .phantom import M0, T1, TISSUES, Phantom, Voxels
 
 M0_REPETITION_TIME = 10.0
@@ -71,7 +72,9 @@ def simulate_scan(
         images = _volumes(phantom, still, acquisition, constants, poses, model, gains)
 
     def measured(image: np.ndarray, signed: bool = False) -> np.ndarray:
-        noisy = blurred(image, blur, acquisition.slice_axis) + noise_rng.normal(0, noise * M0[0], image.shape)
+        noisy = blurred(image, tuple(blur * (np.arange(3) == acquisition.slice_axis))) + noise_rng.normal(
+            0, noise * M0[0], image.shape
+        )
         return (noisy if signed else np.abs(noisy)).astype(np.float32)
 
     series = np.empty((*phantom.shape, count), np.float32, order="F")

@@ -90,10 +90,11 @@ def init_asl_wf(
         (register, blur, [("tissue_file", "tissue_file")]),
         (blur, fit, [("seen_tissue_file", "inputnode.tissue_file")]),
         (prepare, pure, [("outputnode.mask_file", "mask_file")]),
-        (signal, pure, [("outputnode.relative", "relative")]),
+        (signal, pure, [("outputnode.relative", "relative"), ("outputnode.m0_file", "m0_file")]),
         (register, pure, [("tissue_file", "tissue_file")]),
         (blur, pure, [("seen_tissue_file", "seen_tissue_file")]),
-        (fit, pure, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters")]),
+        (fit, pure, [("outputnode.maps", "maps"), ("outputnode.sds", "sds"),
+                     ("outputnode.parameters", "parameters")]),
         (pure, spaces, [("corrected", "corrected")]),
         (inputnode, spaces, [("anatomy_file", "anatomy_file")]),
         (prepare, spaces, [("outputnode.mask_file", "mask_file")]),
@@ -151,7 +152,9 @@ def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
         shared = ("mask_file", "tissue_file", "seen_tissue_file")
         return (
             _absent("no_blur", *shared, "acquisition", "perfusion_file"),
-            _absent("no_partial_volume", *shared, "relative", "maps", "parameters", "corrected"),
+            _absent(
+                "no_partial_volume", *shared, "relative", "m0_file", "maps", "sds", "parameters", "corrected"
+            ),
         )
     from ...interfaces.partial_volume import CorrectPartialVolume, EstimateBlur
 

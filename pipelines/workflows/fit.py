@@ -15,7 +15,7 @@ _INPUTS = [
     *("mask_file", "series_file", "series_timing", "differences_file", "difference_timing"),
     *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file"),
 ]
-_OUTPUTS = ["maps", "parameters", "cbf_file", "predicted_file"]
+_OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
 
 
 def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:

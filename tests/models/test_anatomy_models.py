@@ -133,9 +133,9 @@ def test_partial_volume_correction_separates_tissues_and_keeps_a_lesion():
     cbf = grey * tissues[..., 0] + 20 * tissues[..., 1] + random.normal(0, 4, grey.shape)
     mask = np.ones(grey.shape, bool)
     mask[:, :2], cbf[:, :2] = False, 1000
-    corrected = correct_partial_volume(Volume(cbf, np.diag([4, 4, 4, 1])), tissues, mask)
+    corrected = correct_partial_volume(Volume(cbf, np.diag([4, 4, 4, 1])), tissues, mask).values
     present = (tissues[..., :2] >= 0.1) & mask[..., None]
-    assert not corrected[~present].any()
+    assert not corrected[~mask].any()
     for part, truth in ((slice(0, 11), 70), (slice(19, 30), 30)):
         assert corrected[part][..., 0][present[part][..., 0]].mean() == pytest.approx(truth, rel=0.04)
     assert corrected[..., 1][present[..., 1]].mean() == pytest.approx(20, abs=1)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from aslflow.models.acquisition import Acquisition
+from aslflow.models.preprocessing.detrending import find_drift
 from aslflow.models.preprocessing.drift import drift_warnings
 from aslflow.models.preprocessing.subtraction import pair_volumes
 
@@ -23,3 +24,36 @@ def test_noise_a_spike_or_slight_drift_is_no_cause():
     noise = 1 + np.random.default_rng(0).normal(0, 0.002, 20)
     for gain in (noise, 1 + 0.2 * (np.arange(20) == 19), 1 + 0.0001 * np.arange(20)):
         assert not warnings_for(["control", "label"], gain)
+
+
+def series_with(course, types, delays, level=1000.0):
+    """200 voxels whose label is 5 darker than its control."""
+    timing, rng = Acquisition("PCASL", types, 1.8, delays), np.random.default_rng(0)
+    static = rng.uniform(0.8, 1.2, (200, 1)) * level * (1 + rng.uniform(0.5, 1.5, (200, 1)) * course)
+    series = static - 5 * (np.array(types) == "label") + rng.normal(0, 1, static.shape)
+    return series.astype(np.float32), timing
+
+
+@pytest.mark.parametrize(
+    "course", [lambda t: 0.05 * t, lambda t: 0.06 * np.exp(-5 * t), lambda t: -0.04 * t**2]
+)
+@pytest.mark.parametrize("order", ["label first", "control first", "in blocks", "delays in turn"])
+def test_drift_is_removed_whatever_the_order(course, order):
+    types = {"control first": ["control", "label"] * 24, "in blocks": (["label"] * 4 + ["control"] * 4) * 6}
+    delays = np.tile(np.repeat([0.5, 1.0, 1.5], 2), 8) if order == "delays in turn" else np.full(48, 1.8)
+    series, timing = series_with(
+        course(np.linspace(0, 1, 48)), types.get(order, ["label", "control"] * 24), delays, 600 * delays
+    )
+    subtract = pair_volumes(timing).subtract
+    assert abs(subtract(series).mean() - 5) > 0.4
+    assert subtract(series - find_drift(series, timing).signal).mean() == pytest.approx(5, rel=0.02)
+
+
+def test_a_steady_series_a_spike_and_a_change_of_flow_keep_their_difference():
+    series, timing = series_with(np.zeros(48), ["label", "control"] * 24, 1.8)
+    assert find_drift(series, timing) is None
+    assert find_drift(series + 300 * (np.arange(48) == 0), timing) is None
+    series[:, 16:32:2] -= 2
+    drift, subtract = find_drift(series, timing), pair_volumes(timing).subtract
+    differences = subtract(series if drift is None else series - drift.signal).mean(axis=0)
+    assert differences[8:16].mean() - differences[:8].mean() == pytest.approx(2, abs=0.15)

@@ -4,15 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from aslflow import InputError, UsageError
 from aslflow.models import (
     Acquisition,
     Buxton,
     Constants,
+    Dispersed,
     FitInput,
     KineticModel,
     PcaslOptions,
+    Readouts,
     difference_signal,
     fit_bayes,
     fit_consensus,
@@ -165,3 +168,41 @@ def test_what_a_model_cannot_do_is_refused():
         Leaky().require_support(replace(PASL, cutoff="QUIPSS"))
     with pytest.raises(InputError, match="fingerprinting"):
         Leaky().require_support(replace(PCASL, fingerprinting=True))
+
+
+def stepped(timing, att, dispersion, texch, t1):
+    """Two compartments in steps of 1 ms, fed by a bolus with gamma-distributed transit times."""
+    step, scale, pulsed = 1e-3, dispersion * att / 3**0.5, timing.labeling == "PASL"
+    clock = (np.arange(5000) + 0.5) * step
+    transit = (
+        stats.gamma.pdf(clock, 3, att - 3 * scale, scale) * step * (1 if pulsed else np.exp(-clock / 1.6))
+    )
+    inflow = np.convolve(
+        transit, np.clip((timing.durations[0] - clock) / step + 1, 0, 1) * (1 - 0.5 * (clock < step))
+    )[:5000]
+    inflow *= np.exp(-clock / 1.6) if pulsed else 1
+    vessels, tissue, course = 0.0, 0.0, []
+    for arriving in inflow:
+        middle = vessels + step / 2 * (arriving - vessels * (1 / texch + 1 / 1.6))
+        tissue += step * (middle / texch - (tissue + step / 2 * (vessels / texch - tissue / t1)) / t1)
+        vessels += step * (arriving - middle * (1 / texch + 1 / 1.6))
+        course.append(vessels + tissue)
+    return np.interp(timing.times, clock + step / 2, course), np.interp(timing.times, clock, inflow)
+
+
+@both_labelings
+@pytest.mark.parametrize(
+    "case", [(1.1, 0.2, 0.3, 1.3), (2.4, 0.5, 0.6, 0.35), (0.6, 0.1, 0.02, 1.6)], ids=str
+)
+def test_the_dispersed_model_is_its_equations_stepped_in_time(timing, case):
+    att, dispersion, texch, t1 = case
+    model, at = Dispersed(dispersion, texch), Readouts.of(timing, 1.6)
+    tissue, artery = stepped(timing, *case)
+    assert model.tissue(at, att, t1) == pytest.approx(tissue, abs=1e-3 * tissue.max())
+    assert model.artery(at, att) == pytest.approx(artery, abs=2e-3 * artery.max())
+
+
+@both_labelings
+def test_with_no_dispersion_and_instant_exchange_it_is_buxtons(timing):
+    found = Dispersed(0.0, 0.0).signal(timing, CONSTANTS, 70, 0.93, abv=0.01)
+    assert found == pytest.approx(convolved(timing, 70, 0.93, 0.01), rel=1e-3, abs=1e-9)

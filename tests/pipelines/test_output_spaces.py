@@ -120,7 +120,7 @@ def test_relative_cbf_is_relative_everywhere(run_spaces, tmp_path):
     atlas = save_image(tmp_path / "all_space-asl.nii", np.ones(SHAPE, bool), ASL)
     files, _ = run_spaces(relative=True, output_spaces=["T1w"], atlas=[atlas])
     of_flow = [name for name in files if "_cbf" in name]
-    assert len(of_flow) == 12 and all("desc-relative" in name for name in of_flow)
+    assert len(of_flow) == 16 and all("desc-relative" in name for name in of_flow)
     assert not any("mL" in files[name].read_text() for name in of_flow if name.endswith(".json"))
     assert json.loads(files["space-T1w_desc-relative_cbf.json"].read_text())["Units"] == "arbitrary"
     assert "cbf" not in read_table(files["atlas-all_desc-relative_cbf.tsv"])

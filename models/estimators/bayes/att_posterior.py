@@ -23,7 +23,7 @@ _RARE = 1e-3  # a chance of arteries below which their term is not worth its tim
 
 @dataclass(frozen=True)
 class Posterior:
-    """(V,) moments in the grid's units, and the (V, K) arterial signal.
+    """(V,) moments in the grid's units, and the (V, K) mean of the whole signal.
 
     ``flow.variance`` leaves out ``flow_variance_from_att``, which neighbours share, so smoothing keeps it.
     """
@@ -33,7 +33,7 @@ class Posterior:
     flow_variance_from_att: np.ndarray
     volume: Normal
     artery_probability: np.ndarray
-    arterial_signal: np.ndarray
+    signal: np.ndarray
 
 
 class Likelihood:
@@ -79,9 +79,10 @@ class Likelihood:
                 second += (share * (lower**2 + spread)).sum(axis=0)
                 share *= artery.visible
                 amount = share * volume
-                signal[voxels] = (amount @ table.arteries).sum(axis=0)
+                signal[voxels] += (amount @ table.arteries).sum(axis=0)
                 parts = share, amount, amount * volume + share * variance
                 moments[6:, voxels] = [part.sum(axis=0).sum(axis=1) for part in parts]
+            signal[voxels] += first @ table.tissue
             moments[:6, voxels] = (
                 weight.sum(axis=1),
                 weight @ att,
@@ -102,7 +103,7 @@ class Likelihood:
             flow_variance_from_att=shared,
             volume=Normal(volume, np.maximum(volume2 - volume**2, 0)),
             artery_probability=np.clip(probability, 0, 1),
-            arterial_signal=signal / moments[0][:, None],
+            signal=signal / moments[0][:, None],
         )
 
 

@@ -53,10 +53,11 @@ def infer_multi_delay(
     likelihood = Likelihood(grid, curves.model, noise.variance / grid.signal_unit**2)
     posterior = infer(likelihood, windows)
     tissues = white_matter.Tissues(data, windows)
-    flow, exact = _flow(likelihood, posterior, bolus, windows, tissues.guide)
+    flow, exact, own = _flow(likelihood, posterior, bolus, windows, tissues.guide)
     cbf = Normal(np.maximum(flow.mean, 0) * grid.cbf_unit, flow.variance * grid.cbf_unit**2)
-    predicted = curves.gain * cbf.mean[:, None] * exact + posterior.arterial_signal * (
-        grid.signal_unit / grid.roots
+    # What the spatial prior changed goes on top of the posterior's mean signal, which averages over ATT.
+    predicted = posterior.signal * (grid.signal_unit / grid.roots) + curves.gain * (
+        cbf.mean[:, None] * exact - own * grid.cbf_unit
     )
 
     sensitivity = Sensitivity(grid, curves.model, posterior.att.mean)
@@ -86,8 +87,11 @@ def _flow(
     bolus: Normal | None,
     windows: Windows | None,
     guide: np.ndarray | None,
-) -> tuple[Normal, np.ndarray]:
-    """Flow under the spatial prior and each voxel's own T1, outflow and bolus; and its (V, K) curves."""
+) -> tuple[Normal, np.ndarray, np.ndarray]:
+    """Flow under the spatial prior and each voxel's own T1, outflow and bolus.
+
+    Also its (V, K) unit curves, and the curves of the grid's flow without any of these.
+    """
     grid, flow, att = likelihood.grid, posterior.flow, posterior.att.mean
     curves = grid.curves
     if windows is not None:  # the spatial prior takes the place of the weak one, as far as the data had a say
@@ -95,14 +99,15 @@ def _flow(
         flow = Normal(FLOW_PRIOR_MEAN + (flow.mean - FLOW_PRIOR_MEAN) / kept, flow.variance / kept)
     t1 = apparent_t1(np.maximum(flow.mean, 0) * grid.cbf_unit, curves.t1_tissue, grid.partition_coefficient)
     exact = curves.unit_curves(att, t1, None if bolus is None else bolus.mean)
-    correction = np.clip(curves.amplitude(curves.unit_curves(att, grid.t1, grid.bolus), exact), 0.5, 2)
+    rounded = curves.unit_curves(att, grid.t1, grid.bolus)
+    correction = np.clip(curves.amplitude(rounded, exact), 0.5, 2)
     flow = Normal(flow.mean * correction, flow.variance * correction**2 / likelihood.widening)
     if windows is not None:
         flow = flow_prior(flow, windows, guide).posterior()
     variance = flow.variance + posterior.flow_variance_from_att
     if bolus is not None:
         variance += cbf_variance_from_bolus(curves, flow.mean, att, bolus)
-    return Normal(flow.mean, variance), exact
+    return Normal(flow.mean, variance), exact, posterior.flow.mean[:, None] * rounded
 
 
 def _widened(

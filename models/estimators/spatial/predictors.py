@@ -10,9 +10,9 @@ import numpy as np
 from ...numerics.neighbours import Lattice, gaussian_taps
 
 NEAR, MIDDLE, WIDE = range(3)
-_WINDOW_SDS = (0.6, 1.1, 2.0)  # in voxels of mean size
-_REACH = 4
-_TILT = 2.5  # a neighbour counts e to this power more for each SD that it lies below the mean
+_WINDOW_SDS = (0.6, 1.1, 2.0)  # in voxels of mean size: the adjacent ones, a gyrus, and a small territory
+_REACH = 4  # two SDs of the widest
+_TILT = 2.5  # a neighbour counts e to this power more for each SD to the chosen side of the mean
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ import numpy as np
 from .predictors import MIDDLE, NEAR, WIDE, Neighbourhoods, Normal, Prediction, Windows
 
 Option = tuple[Prediction, tuple[float, ...]]  # a centre, and its widths as shares of the map's spread
+# Widths and centres are only offered: the scan sets their weights, so they need to span what may occur.
 _BRAIN_WIDTHS = (0.4, 1.2)
-_LEAST_FLOW_SPREAD = 0.2
-_VOXELS_A_CLASS = 300
-_ROUNDS = 24
-_MOMENTUM = 0.8
+_LEAST_FLOW_SPREAD = 0.2  # of typical flow: even a uniform brain may hold a lesion
+_VOXELS_A_CLASS = 300  # some fifteen for each weight that a class learns
+_ROUNDS, _MOMENTUM, _STRIDE = 24, 0.8, 1.5  # of the search for the weights
 _PSEUDO_COUNT = 0.1  # keeps every component possible
 
 
@@ -117,7 +117,7 @@ def mixture_weights(likelihood: np.ndarray, classes: np.ndarray) -> np.ndarray:
     for _ in range(_ROUNDS):
         evidence = np.einsum("cv,cv->v", classes, weights @ likelihood)
         support = (classes / evidence) @ likelihood.T + _PSEUDO_COUNT / weights
-        velocity = _MOMENTUM * velocity + 1.5 * np.log(np.clip(support / sizes, 0.5, 2))
+        velocity = _MOMENTUM * velocity + _STRIDE * np.log(np.clip(support / sizes, 0.5, 2))
         weights *= np.exp(velocity)
         weights /= weights.sum(axis=1, keepdims=True)
     return weights.T @ classes
