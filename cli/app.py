@@ -17,6 +17,8 @@ from . import options
 from .terminal import say
 
 _OTHER_COMMANDS = """other commands, each with its own --help:
+  aslflow import SOURCE BIDS_DIR    DICOM, or dcm2niix's output, to a BIDS dataset
+  aslflow quantify -i ASL -o OUT    one NIfTI and typed timings, with oxford_asl's flags
   aslflow check BIDS_DIR            what each run is, what would be done, and what is wrong
   aslflow demo OUT_DIR              simulate a subject, process it, and compare with the truth
   aslflow simulate KIND OUT_DIR     a BIDS dataset with known truth
@@ -51,31 +53,41 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str]) -> int:
     """Run one analysis level."""
     args = build_parser().parse_args(arguments)
-    if threading.current_thread() is threading.main_thread():
-        # A scheduler ends a job with SIGTERM; exiting by exception clears away the temporary folder.
-        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    exit_on_sigterm()
     return _group(args) if args.analysis_level == "group" else _participant(args)
+
+
+def exit_on_sigterm() -> None:
+    """A scheduler ends a job with SIGTERM; exiting by exception clears away the temporary folder."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+
+
+def running_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of ``process_dataset`` that say how the work is done."""
+    plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
+
+    from .summary import show_progress
+
+    return {
+        "work_dir": args.work_dir,
+        "nprocs": args.nprocs,
+        "omp_nthreads": args.omp_nthreads,
+        "memory_gb": args.mem,
+        "on_progress": lambda progress: show_progress(progress, args.verbose),
+        **plugin,
+    }
 
 
 def _participant(args: argparse.Namespace) -> int:
     start = time.monotonic()
     settings, selection = options.settings_from(args), options.selection_from(args)
-    plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
+    running = running_from(args)
 
     from ..pipelines.participant import process_dataset, write_graph
-    from .summary import show_progress, show_summary
+    from .summary import show_summary
 
-    records = process_dataset(
-        args.bids_dir,
-        settings,
-        selection,
-        work_dir=args.work_dir,
-        nprocs=args.nprocs,
-        omp_nthreads=args.omp_nthreads,
-        memory_gb=args.mem,
-        on_progress=lambda progress: show_progress(progress, args.verbose),
-        **plugin,
-    )
+    records = process_dataset(args.bids_dir, settings, selection, **running)
     if args.write_graph and (done := [record for record in records if record.error is None]):
         say(f"Graph: {write_graph(args.bids_dir, done[0].source, settings)}")
     show_summary(records, args.output_dir, time.monotonic() - start)

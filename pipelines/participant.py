@@ -17,7 +17,7 @@ from ..errors import Failure
 from ..formats.anatomy import AnatomySource
 from ..formats.atomic import atomic_path
 from ..formats.bids import names
-from ..formats.bids.layout import Selection, dataset_folder, find_runs
+from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.derivatives import check_outside_dataset
 from ..formats.locks import locked
 from ..formats.records import RunRecord
@@ -27,9 +27,9 @@ from .execution.running import run_workflow, work_folder
 from .execution.supervisor import Task, run_tasks
 from .planning import Job, plan_job, prepare_output
 from .provenance import run_digest
+from .selecting import select_runs
 from .settings import Settings
-from .workflows.asl import init_asl_wf
-from .workflows.dataset import WORKFLOW_NAME, init_jobs_wf, init_named_anatomy_wf
+from .workflows.dataset import WORKFLOW_NAME, init_job_wf, init_jobs_wf, init_named_anatomy_wf
 
 _BASE_GB = 0.4
 _COPIES_OF_SERIES = 6
@@ -56,7 +56,7 @@ def process_dataset(
     ``omp_nthreads`` to a share of the CPUs that the runs leave free.
     """
     dataset = dataset_folder(bids_dir)
-    images = find_runs(dataset, selection)
+    images = select_runs(dataset, settings, selection)
     if work_dir is not None:
         check_outside_dataset(work_dir, dataset, "work folder")
     ledger = Ledger(dataset, prepare_output(dataset, settings), images, on_progress)
@@ -143,7 +143,7 @@ class _Scheduler:
 
 def _process_run(job: Job, anatomy_file: str | None, settings: Settings, work: Path, tell: Any) -> None:
     def build() -> Workflow:
-        workflow = init_asl_wf(job.run, settings, anatomy=job.anatomy, name=job.name)
+        workflow = init_job_wf(job, settings)
         workflow.get_node("inputnode").inputs.anatomy_file = anatomy_file
         return workflow
 

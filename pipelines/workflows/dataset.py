@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from pathlib import Path
 
-from nipype import Workflow
+from nipype import Node, Workflow
 
 from ...formats.anatomy import AnatomySource
-from ...formats.bids.layout import Selection, dataset_folder, find_runs
+from ...formats.bids.joining import JoinedRun
+from ...formats.bids.layout import Selection, dataset_folder
+from ...interfaces.joining import JoinSeries
 from ..planning import Job, plan_job, prepare_output, workflow_name
+from ..selecting import select_runs
 from ..settings import Settings
 from .asl import init_asl_wf
 
@@ -21,7 +24,9 @@ def init_dataset_wf(
 ) -> Workflow:
     """Every selected run's workflow, with each anatomy once. A run that cannot be read is an error."""
     dataset = dataset_folder(bids_dir)
-    jobs = [plan_job(image, dataset, settings, selection) for image in find_runs(dataset, selection)]
+    jobs = [
+        plan_job(image, dataset, settings, selection) for image in select_runs(dataset, settings, selection)
+    ]
     prepare_output(dataset, settings)
     return init_jobs_wf(jobs, settings, name)
 
@@ -31,12 +36,25 @@ def init_jobs_wf(jobs: Iterable[Job], settings: Settings, name: str = WORKFLOW_N
     workflow = Workflow(name)
     anatomies: dict[AnatomySource, Workflow] = {}
     for job in jobs:
-        asl = init_asl_wf(job.run, settings, anatomy=job.anatomy, name=job.name)
+        asl = init_job_wf(job, settings)
         workflow.add_nodes([asl])
         if job.anatomy is not None:
             if job.anatomy not in anatomies:
                 anatomies[job.anatomy] = init_named_anatomy_wf(job.anatomy, settings)
             workflow.connect(anatomies[job.anatomy], "outputnode.anatomy_file", asl, "inputnode.anatomy_file")
+    return workflow
+
+
+def init_job_wf(job: Job, settings: Settings) -> Workflow:
+    """One run's workflow. That of a joined run starts by putting its files together."""
+    workflow = init_asl_wf(job.run, settings, anatomy=job.anatomy, name=job.name)
+    if isinstance(job.run, JoinedRun):
+        timing = job.run.acquisition
+        m0_volumes = timing.indices("m0scan").tolist()
+        alike = not job.run.m0.inverted and len({timing.repetition_times[v] for v in m0_volumes}) == 1
+        join = Node(JoinSeries(series_files=list(job.run.parts), m0_volumes=m0_volumes * alike), "join")
+        connections = [("series_file", "asl_file"), ("record", "records")]
+        workflow.connect([(join, workflow.get_node("inputnode"), connections)])
     return workflow
 
 

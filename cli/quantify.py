@@ -1,0 +1,173 @@
+"""``aslflow quantify``: one NIfTI series and typed timing, in oxford_asl's spelling."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from ..errors import UsageError
+from ..options import parse_numbers
+from . import app, options
+from .terminal import say
+
+_INSTEAD = {
+    "--spatial": "several delays get a spatial prior by default, and --no-spatial-prior turns it off",
+    "--fixbolus": "the bolus is always fixed",
+    "--cmethod": "calibration is voxelwise; see --help for any other",
+    "--fslanat": "give the T1w with -s, or fMRIPrep's outputs with --derivatives",
+    "--sbrain": "give the whole head with -s",
+    "--taus": "give the list to --bolus",
+    "--fmap": "field maps are read from BIDS, which `aslflow import` writes",
+}
+_SAME_OPTION = {"alpha": "labeling_efficiency", "t1": "t1_tissue", "t1b": "t1_blood"}
+
+
+def _image(text: str) -> Path:
+    """FSL's users leave the extension off."""
+    found = (
+        [text]
+        if Path(text).is_file()
+        else [text + end for end in (".nii.gz", ".nii") if Path(text + end).is_file()]
+    )
+    if len(found) != 1:
+        raise argparse.ArgumentTypeError(
+            f"{text} is both .nii and .nii.gz" if found else f"{text} is not a file"
+        )
+    return Path(found[0]).absolute()
+
+
+def _numbers(flag: str) -> Callable[[str], tuple[float, ...]]:
+    def numbers(text: str) -> tuple[float, ...]:
+        try:
+            return parse_numbers(text, flag)
+        except UsageError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+
+    return numbers
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """oxford_asl's flags, and then the app's."""
+    parser = argparse.ArgumentParser(
+        prog="aslflow quantify",
+        usage="aslflow quantify -i ASL -o OUT --iaf tc --casl --plds S,S --bolus S [-c M0 --tr S] ...",
+        description="Maps and a report from one NIfTI series, with oxford_asl's flags. Times are in seconds.",
+        epilog="Exit status: 0 done; 1 the data cannot be used; 2 wrong usage, or a flag that aslflow lacks.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument_group("images").add_argument
+    add("-i", dest="asl", required=True, type=_image, metavar="ASL", help="the series, without M0 volumes")
+    add("-o", dest="output_dir", required=True, type=Path, metavar="OUT", help="for the maps and the report")
+    add("-m", dest="mask", type=_image, metavar="MASK", help="a brain mask (default: computed)")
+    add("-s", dest="structural", type=_image, metavar="T1W", help="a whole-head T1w")
+    add(
+        "-c",
+        dest="calibration",
+        type=_image,
+        metavar="M0",
+        help="the calibration image; without it CBF is relative",
+    )
+    add("--cblip", type=_image, metavar="M0", help="the same, with the phase encoding reversed")
+    add = parser.add_argument_group("the protocol").add_argument
+    add("--casl", action="store_true", help="PCASL (default: PASL)")
+    add(
+        "--iaf", choices=("diff", "tc", "ct"), help="differences (the default), label first, or control first"
+    )
+    add(
+        "--ibf",
+        choices=("rpt", "tis"),
+        help="each delay in turn, or grouped by delay (default: what the images show)",
+    )
+    for flag, text in (
+        ("--plds", "post-labeling delays"),
+        ("--tis", "inversion times; for PCASL, delay plus bolus"),
+        ("--bolus", "label duration, or PASL's cut-off time; one, or one a delay"),
+        ("--rpts", "repeats at each delay (default: equal)"),
+    ):
+        add(flag, type=_numbers(flag), default=(), metavar="X[,X...]", help=text)
+    add("--slicedt", type=float, metavar="S", help="time between ascending slices (default: a 3D readout)")
+    add(
+        "--sliceband",
+        type=options.positive_integer,
+        metavar="N",
+        help="slices in each band of a multiband readout",
+    )
+    add("--tr", type=float, metavar="S", help="TR of the calibration image")
+    add("--asl-tr", type=float, metavar="S", help="TR of the series, which only two-stage needs")
+    add("--pedir", metavar="DIR", help="with --cblip: x, y, z, -x, -y or -z")
+    add("--echospacing", type=float, metavar="S", help="with --cblip: the effective echo spacing")
+    add("--trust-order", action="store_true", help="accept an order of volumes that the images contradict")
+    add = parser.add_argument_group("the analysis").add_argument
+    add("--cgain", type=float, metavar="X", help="gain of the series relative to the calibration image")
+    add(
+        "--alpha",
+        type=float,
+        metavar="X",
+        help="labeling efficiency, with any loss to background suppression",
+    )
+    add("--t1", metavar="S", help="tissue T1 (default: 1.3)")
+    add("--t1b", type=float, metavar="S", help="blood T1 (default: 1.65, for 3 T)")
+    add("--wp", action="store_true", help="the white paper's formula: --estimator consensus")
+    add("--mc", action="store_true", help="correct motion (default: off, as in oxford_asl)")
+    options.add_processing_options(parser)
+    options.add_running_options(parser)
+    return parser
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    words = list(arguments)
+    # argparse would take the direction -y for a flag.
+    if "--pedir" in words[:-1] and re.fullmatch(r"-[xyz]", words[(at := words.index("--pedir")) + 1]):
+        words[at : at + 2] = [f"--pedir={words[at + 1]}"]
+    args, unknown = build_parser().parse_known_args(words)
+    if unknown:
+        flags = [word.partition("=")[0] for word in unknown if word.startswith("-")] or unknown
+        named = ", ".join(f"{flag} ({_INSTEAD[flag]})" if flag in _INSTEAD else flag for flag in flags)
+        raise UsageError(
+            f"aslflow quantify does not have {named}. Remove {'it' if len(flags) == 1 else 'them'}."
+        )
+    for theirs, ours in _SAME_OPTION.items():
+        if getattr(args, theirs) is not None:
+            if getattr(args, ours) is not None:
+                raise UsageError(f"--{theirs} and --{ours.replace('_', '-')} are one option. Give one.")
+            setattr(args, ours, getattr(args, theirs))
+    if args.cgain is not None:
+        if not args.cgain > 0 or args.m0_scale != 1 or not args.calibration:
+            raise UsageError("--cgain must be above 0, needs -c, and is the same option as --m0-scale.")
+        args.m0_scale = args.cgain
+    if args.wp:
+        if args.estimator not in ("auto", "consensus"):
+            raise UsageError(f"--wp is --estimator consensus, so it cannot go with {args.estimator}.")
+        args.estimator = "consensus"
+    args.ignore = [*args.ignore, *["motion"] * (not args.mc)]
+    return args
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Quantify one series."""
+    args, start = _parse(arguments), time.monotonic()
+    settings, running = options.settings_from(args), app.running_from(args)
+    app.exit_on_sigterm()
+
+    from ..formats.bids.typed_scan import TypedScan
+
+    scan = TypedScan(**{field.name: getattr(args, field.name) for field in fields(TypedScan)})
+
+    from ..pipelines.participant import write_graph
+    from ..pipelines.quantifying import INPUT_FOLDER, quantify
+    from .summary import show_summary
+
+    if not args.mc:
+        say("note: Without --mc, motion is not corrected.")
+    kinds = {"quantify-assumed": "note", "import-order-unchecked": "note"}
+    record = quantify(
+        scan, settings, on_message=lambda text: say(f"{kinds.get(text.code, 'warning')}: {text}"), **running
+    )
+    if args.write_graph and record.error is None:
+        say(f"Graph: {write_graph(args.output_dir / INPUT_FOLDER, record.source, settings)}")
+    show_summary([record], args.output_dir, time.monotonic() - start)
+    return int(record.error is not None)

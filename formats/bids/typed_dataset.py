@@ -1,0 +1,157 @@
+"""A ``TypedScan`` as a BIDS dataset."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, UsageError
+from ...messages import Message
+from ...models.preprocessing import volume_order as order
+from ..atomic import write_json
+from ..dicom.dataset import describe_dataset, save_compactly
+from ..dicom.ordering import Ordering
+from ..dicom.values import Reading
+from ..images import Image, load_image
+from ..tables import write_table
+from .typed_scan import AXES, BLOCKS, FORMATS, TypedScan
+
+_QUESTIONS = {
+    "DelayOrder": "--ibf rpt (each delay in turn) or --ibf tis (all repeats of one delay, then the next)",
+    "Repeats": "--rpts",
+}
+_STEM = "sub-01/{}/sub-01_{}"
+
+
+def write_typed_scan(
+    scan: TypedScan, root: Path, m0_scale: float = 1.0, alpha_given: bool = False
+) -> list[Message]:
+    """Put the dataset in place of the one at ``root``, and say what was taken for granted."""
+    series = load_image(scan.asl, 4, keep_nan=True)
+    reading = _ordered(scan, np.nan_to_num(series.data))
+    sidecar = _sidecar(scan, reading, series)
+    images = {("perf", "asl"): (series, sidecar)}
+    if scan.structural:
+        images["anat", "T1w"] = (load_image(scan.structural, 3), {})
+    if scan.calibration:
+        m0 = load_image(scan.calibration, 4)
+        shared = ("MagneticFieldStrength", "MRAcquisitionType", "PhaseEncodingDirection", "TotalReadoutTime")
+        links = [f"bids::{_STEM.format('perf', suffix)}.nii.gz" for suffix in ("asl", "m0scan")]
+        fields = {key: sidecar[key] for key in shared if key in sidecar} | {
+            "RepetitionTimePreparation": scan.tr
+        }
+        images["perf", "m0scan"] = (m0, fields | {"IntendedFor": links[:1]})
+        suppressed = _suppressed(reading, series, m0, m0_scale)
+        sidecar["BackgroundSuppression"] = suppressed is not False
+        if suppressed and not alpha_given:
+            del sidecar["BackgroundSuppressionNumberPulses"]  # so that the report warns of the lost label
+        if scan.cblip:
+            forward = sidecar["PhaseEncodingDirection"]
+            reverse = {"PhaseEncodingDirection": forward[0] + "-" * (len(forward) == 1), "IntendedFor": links}
+            images["fmap", "dir-reversed_m0scan"] = (load_image(scan.cblip, 4), fields | reverse)
+    if root.exists():
+        shutil.rmtree(root)
+    describe_dataset(root, "The input of aslflow quantify")
+    for (folder, suffix), (image, fields) in images.items():
+        save_compactly(root / f"{_STEM.format(folder, suffix)}.nii.gz", image.data, image.affine)
+        write_json(root / f"{_STEM.format(folder, suffix)}.json", fields)
+    write_table(
+        root / f"{_STEM.format('perf', 'aslcontext')}.tsv", {"volume_type": reading.get("VolumeTypes")}
+    )
+    return reading.warnings + reading.notes
+
+
+def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
+    reading, volumes = Reading(), data.shape[3]
+    if scan.iaf is None and order.looks_unsubtracted(data):
+        raise UsageError(
+            f"{scan.asl} looks unsubtracted. Give --iaf tc (label first), ct (control first) or diff."
+        )
+    if scan.iaf is None:
+        reading.notes.append(Message("quantify-assumed", "Without --iaf, the volumes are differences."))
+    kinds, bolus = FORMATS[scan.iaf or "diff"], np.ravel(scan.bolus)
+    delays = (
+        np.ravel(scan.plds) if np.size(scan.plds) else (np.ravel(scan.tis) - bolus * scan.casl).round(9) + 0.0
+    )
+    repeats = np.broadcast_to(scan.rpts, len(delays)) if np.size(scan.rpts) == 1 else np.ravel(scan.rpts)
+    cycle = len(kinds) * (int(repeats.sum()) or len(delays))
+    if len(repeats) not in (0, len(delays)) or volumes % cycle or (len(repeats) and volumes != cycle):
+        listed = f"--rpts {','.join(f'{n:g}' for n in repeats)}" if len(repeats) else "equal repeats"
+        raise InputError(
+            f"{scan.asl} has {volumes} volumes, which is not {len(delays)} delays of --iaf "
+            f"{scan.iaf or 'diff'} with {listed}. If it holds an M0, take that out and give it with -c, or "
+            "use `aslflow import`."
+        )
+    reading.offer("VolumeTypes", kinds)
+    reading.offer("PostLabelingDelay", delays.tolist())
+    reading.offer("LabelingDuration", bolus.tolist() if scan.casl else None)
+    reading.offer("DelayOrder", BLOCKS.get(scan.ibf or ""))
+    reading.offer("Repeats", repeats.tolist())
+    Ordering(reading, order.slice_levels(data), scan.trust_order).settle()
+    problems = reading.problems + [
+        f"The images do not show the order of the delays. Give {_QUESTIONS[key]}."
+        for key in reading.questions
+    ]
+    if problems:
+        raise InputError(f"{scan.asl}, with these --iaf, --ibf and delays: {' '.join(problems)}")
+    if scan.ibf is None and (found := reading.get("DelayOrder")):
+        block = next(name for name, meaning in BLOCKS.items() if meaning == found)
+        reading.notes.append(Message("quantify-assumed", f"The images show --ibf {block}."))
+    return reading
+
+
+def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]:
+    types = reading.get("VolumeTypes")
+    sidecar: dict[str, Any] = {
+        "ArterialSpinLabelingType": "PCASL" if scan.casl else "PASL",
+        **{
+            key: reading.get(key)
+            for key in ("PostLabelingDelay", "LabelingDuration")
+            if key in reading.values
+        },
+        **({"RepetitionTimePreparation": scan.asl_tr} if scan.asl_tr else {"RepetitionTimeNotGiven": True}),
+        "MRAcquisitionType": "2D" if scan.slicedt else "3D",
+        "MagneticFieldStrength": 3,
+        "M0Type": "Separate" if scan.calibration else "Absent",
+        "TotalAcquiredPairs": len(types) - types.count("control"),
+        # As in oxford_asl, controls never stand in for M0, and --alpha includes any loss to suppression.
+        "BackgroundSuppression": True,
+        "BackgroundSuppressionNumberPulses": 0,
+    }
+    if not scan.casl:
+        cut_off = float(np.ravel(scan.bolus)[0])
+        sidecar |= {
+            "BolusCutOffFlag": True,
+            "BolusCutOffDelayTime": cut_off,
+            "BolusCutOffTechnique": "QUIPSSII",
+        }
+        reading.notes.append(
+            Message("quantify-assumed", f"Without --casl, this is PASL, cut off at {cut_off:g} s.")
+        )
+    if scan.slicedt:
+        slices = series.data.shape[2]
+        sidecar["SliceTiming"] = (
+            (np.arange(slices) % (scan.sliceband or slices) * scan.slicedt).round(9).tolist()
+        )
+    else:
+        text = "Without --slicedt, the readout is 3D. If it is 2D, the upper slices will read low."
+        reading.notes.append(Message("quantify-assumed", text))
+    if scan.pedir and scan.echospacing:
+        axis = AXES[scan.pedir.strip("-")]
+        # FSL counts x backwards in an image whose affine has a positive determinant.
+        backwards = ("-" in scan.pedir) != (axis == "i" and np.linalg.det(series.affine) > 0)
+        sidecar["PhaseEncodingDirection"] = axis + "-" * bool(backwards)
+        sidecar["TotalReadoutTime"] = round(scan.echospacing * (series.data.shape["ijk".index(axis)] - 1), 9)
+    return sidecar
+
+
+def _suppressed(reading: Reading, series: Image, m0: Image, scale: float) -> bool | None:
+    if not (controls := np.array(reading.get("VolumeTypes")) == "control").any():
+        return None
+    times = (np.array(reading.get("PostLabelingDelay")) + (reading.get("LabelingDuration") or 0))[controls]
+    levels = order.slice_levels(np.nan_to_num(series.data)).sum(axis=1)[controls]
+    share = levels[times == times.max()].mean() / (scale * order.slice_levels(m0.data).sum(axis=1).mean())
+    return order.shows_suppression(share, times.max())

@@ -1,0 +1,108 @@
+"""One NIfTI series and its typed timing, in oxford_asl's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import UsageError
+from ...models.preprocessing import volume_order as order
+from ..dicom.choices import checked
+
+FORMATS = {"diff": ["deltam"], "tc": ["label", "control"], "ct": ["control", "label"]}
+BLOCKS = {"rpt": order.CYCLED, "tis": order.GROUPED}
+AXES = {"x": "i", "y": "j", "z": "k"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TypedScan:
+    """A series and its protocol. Each field has the meaning of oxford_asl's flag; times are in seconds.
+
+    Attributes
+    ----------
+    asl, calibration, structural, cblip
+        The images of ``-i``, ``-c``, ``-s`` and ``--cblip``.
+    casl
+        PCASL; otherwise PASL with its bolus cut off.
+    iaf
+        ``diff``, ``tc`` or ``ct``. None is ``diff``, unless the images look unsubtracted.
+    ibf
+        ``rpt`` or ``tis``. With None, the images must show the order.
+    plds, tis
+        One a delay. For PCASL a TI is the delay plus the bolus.
+    tr, asl_tr
+        Of the calibration image, and of the series if it is known.
+    pedir, echospacing
+        Of the series, for ``cblip``.
+    trust_order
+        Accept an order of volumes that the images contradict.
+
+    Examples
+    --------
+    >>> TypedScan(asl="asl.nii.gz", casl=True, iaf="tc", plds=[1.8], bolus=[1.8]).casl
+    True
+    """
+
+    asl: str | Path
+    calibration: str | Path | None = None
+    structural: str | Path | None = None
+    cblip: str | Path | None = None
+    casl: bool = False
+    iaf: str | None = None
+    ibf: str | None = None
+    plds: Sequence[float] | float = ()
+    tis: Sequence[float] | float = ()
+    rpts: Sequence[float] | float = ()
+    bolus: Sequence[float] | float = ()
+    slicedt: float | None = None
+    sliceband: int | None = None
+    tr: float | None = None
+    asl_tr: float | None = None
+    pedir: str | None = None
+    echospacing: float | None = None
+    trust_order: bool = False
+
+    def __post_init__(self) -> None:
+        keys = {
+            "plds": "PostLabelingDelay",
+            "tis": "PostLabelingDelay",
+            "bolus": "LabelingDuration",
+            "rpts": "Repeats",
+        }
+        keys |= {"tr": "RepetitionTimePreparation", "asl_tr": "RepetitionTimePreparation"}
+        for name, key in (keys | {"slicedt": "SliceDuration", "echospacing": "EffectiveEchoSpacing"}).items():
+            values = np.ravel(getattr(self, name) if getattr(self, name) is not None else ()).tolist()
+            if values and (name, values) != ("slicedt", [0]):
+                checked(key, values, f"--{name.replace('_', '-')}")
+        if faults := [*self._timing_faults(), *self._other_faults()]:
+            raise UsageError(" ".join(faults))
+
+    def _timing_faults(self) -> Iterator[str]:
+        plds, tis, bolus = (np.ravel(values) for values in (self.plds, self.tis, self.bolus))
+        if bool(len(plds)) == bool(len(tis)):
+            yield "Give the timing with --plds or with --tis, and not both."
+        if len(plds) and not self.casl:
+            yield "--plds is for PCASL. Add --casl or, for PASL, give --tis."
+        if not (len(bolus) and bolus.all()):
+            yield "Give --bolus, the length of the label in seconds. It has no default."
+        elif len(bolus) > 1 and (not self.casl or len(bolus) != len(plds) + len(tis)):
+            yield f"--bolus has {len(bolus)} values; give one or, with --casl, one for each delay."
+        elif self.casl and not len(plds) and len(tis) and (tis < bolus - 1e-9).any():
+            yield "With --casl, --tis counts from the start of the label, so none is under --bolus."
+        if self.calibration and not self.tr:
+            yield "Give --tr, the calibration image's TR in seconds. It has no default."
+
+    def _other_faults(self) -> Iterator[str]:
+        if self.cblip and not self.calibration:
+            yield "--cblip needs -c."
+        if self.sliceband is not None and (not self.slicedt or self.sliceband < 1):
+            yield "--sliceband needs --slicedt, and at least 1 slice."
+        if len({bool(self.cblip), bool(self.pedir), bool(self.echospacing)}) > 1:
+            yield "--cblip, --pedir and --echospacing go together."
+        if self.pedir and self.pedir.strip("-") not in AXES:
+            yield "--pedir is x, y, z, -x, -y or -z."
+        if self.iaf not in (None, *FORMATS) or self.ibf not in (None, *BLOCKS):
+            yield "--iaf is diff, tc or ct, and --ibf is rpt or tis."

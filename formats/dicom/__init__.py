@@ -1,0 +1,1 @@
+"""From a scanner's DICOM, or dcm2niix's output, to BIDS."""

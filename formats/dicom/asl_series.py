@@ -1,0 +1,187 @@
+"""One ASL series: from its headers, its images and the user's values to a complete sidecar."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...messages import Message
+from ...models.acquisition import PERFUSION_TYPES
+from ...models.preprocessing.volume_order import slice_levels
+from . import ge, philips, siemens
+from .calibration import settle_m0
+from .choices import OWN_KEYS
+from .ordering import Ordering
+from .series import Series
+from .sidecars import shared_fields
+from .values import HEADER, Reading, Value
+
+_VENDORS = {"siemens": siemens.read_siemens, "philips": philips.read_philips, "ge": ge.read_ge}
+_CONTRASTS = {"PSEUDOCONTINUOUS": "PCASL", "CONTINUOUS": "CASL", "PULSED": "PASL"}
+_READOUT = (
+    "MagneticFieldStrength",
+    "MRAcquisitionType",
+    "EchoTime",
+    "FlipAngle",
+    "PhaseEncodingDirection",
+    "TotalReadoutTime",
+)
+_PULSED_ONLY = ("BolusCutOffFlag", "BolusCutOffDelayTime", "BolusCutOffTechnique", "PASLType")
+_TIMING = ("PostLabelingDelay", "LabelingDuration")
+
+
+def read_headers(series: Series) -> Reading:
+    """All that the headers hold."""
+    reading, protocol = Reading(series.vendor), series.protocol
+    labeling = _CONTRASTS.get(protocol.get("ArterialSpinLabelingContrast", ""))
+    reading.offer("ArterialSpinLabelingType", labeling or series.fields.get("ArterialSpinLabelingType"))
+    if series.vendor in _VENDORS:
+        _VENDORS[series.vendor](series, reading)
+    reading.offer(
+        "VolumeTypes", None if reading.subtracted else series.column("context"), "each frame's ASL context"
+    )
+    for key in _READOUT:
+        reading.offer(key, series.fields.get(key))
+    if not reading.get("LookLocker"):
+        reading.offer("RepetitionTimePreparation", series.repetition_time)
+    if not series.vendor:
+        for key in _TIMING:
+            if key in series.fields:
+                reading.hints[key] = (
+                    f"The converter reports {series.fields[key]}, which may mean something else"
+                )
+    for key, tag in (("VascularCrushing", "ASLCrusherFlag"), ("BolusCutOffFlag", "ASLBolusCutoffFlag")):
+        reading.offer(key, {"YES": True, "NO": False}.get(protocol.get(tag, "")))
+    for key in ("BackgroundSuppression", "VascularCrushing", "LookLocker"):
+        reading.offer(key, value if isinstance(value := series.fields.get(key), bool) else None)
+    times = series.fields.get("SliceTiming")
+    # Some mosaics hold times that run on for seconds.
+    if (
+        isinstance(times, list)
+        and len(times) == series.grid[2]
+        and 0 < max(times) < (series.value("RepetitionTime") or 3)
+    ):
+        reading.offer("SliceTiming", times)
+    return reading
+
+
+def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -> None:
+    """Settle the order, draw what follows from the values, and ask for the rest."""
+    labeling = reading.get("ArterialSpinLabelingType")
+    if reading.get("BolusCutOffDelayTime") and "BolusCutOffFlag" not in reading.stated:
+        reading.values["BolusCutOffFlag"] = Value(True, reading.values["BolusCutOffDelayTime"].origin)
+    unused = ("LabelingDuration",) if labeling == "PASL" else _PULSED_ONLY if labeling else ()
+    for key in unused + _PULSED_ONLY[1:3] * (reading.get("BolusCutOffFlag") is False):
+        reading.values.pop(key, None)
+    reading.require("ArterialSpinLabelingType", "PostLabelingDelay")
+    if labeling:
+        reading.require("BolusCutOffFlag" if labeling == "PASL" else "LabelingDuration")
+    if labeling == "PASL" and reading.get("BolusCutOffFlag"):
+        reading.require("BolusCutOffDelayTime", "BolusCutOffTechnique")
+    reading.require("RepetitionTimePreparation", *_READOUT[: 4 if reading.get("LookLocker") else 3])
+    if reading.subtracted:
+        reading.require("NumberOfExcitations")
+    _slice_timing(series, reading)
+    levels = slice_levels(series.image.data)
+    Ordering(reading, levels, trust).settle()
+    if reading.get("BackgroundSuppressionNumberPulses"):
+        reading.offer("BackgroundSuppression", True, "the number of pulses")
+    types = np.array(reading.get("VolumeTypes") or ())
+    if len(types) == len(series):
+        pairs = min((types == "label").sum(), (types == "control").sum())
+        count = pairs + (types == "deltam").sum() * (reading.get("NumberOfExcitations") or 1)
+        reading.offer("TotalAcquiredPairs", max(int(count), 1), "the volumes")
+        settle_m0(series, reading, levels.sum(axis=1), m0)
+        if all(len(reading.numbers(key)) == len(types) for key in _TIMING if key in reading.values):
+            _repetition_times(series, reading, types)
+    reading.require("BackgroundSuppression")
+    if (
+        reading.get("BackgroundSuppression") is False
+        and "BackgroundSuppressionNumberPulses" not in reading.stated
+    ):
+        reading.values.pop("BackgroundSuppressionNumberPulses", None)
+    if reading.get("BackgroundSuppression") and "BackgroundSuppressionNumberPulses" not in reading.values:
+        reading.warnings.append(
+            Message(
+                "import-pulses-unknown",
+                "No header gives the number of suppression pulses, and each costs about 5% of the label. "
+                "Add --set BackgroundSuppressionNumberPulses=N, from the protocol sheet.",
+            )
+        )
+
+
+def _slice_timing(series: Series, reading: Reading) -> None:
+    if reading.get("MRAcquisitionType") != "2D":
+        reading.values.pop("SliceTiming", None)
+        return
+    slices = series.grid["ijk".index((reading.get("SliceEncodingDirection") or "k")[0])]
+    if (step := reading.get("SliceDuration")) or slices == 1:
+        times = (np.arange(slices) * (step or 0)).round(6).tolist()
+        if "SliceTiming" not in reading.stated:
+            reading.values["SliceTiming"] = Value(
+                times, "SliceDuration, ascending" if step else "its one slice"
+            )
+    if "SliceTiming" not in reading.values:
+        reading.ask("SliceDuration")
+    elif len(reading.numbers("SliceTiming")) != slices:
+        reading.problems.append(
+            f"SliceTiming has {len(reading.numbers('SliceTiming'))} values for {slices} slices."
+        )
+
+
+def _repetition_times(series: Series, reading: Reading, types: np.ndarray) -> None:
+    key, labeled = "RepetitionTimePreparation", np.isin(types, PERFUSION_TYPES)
+    trs, clock = reading.numbers(key), series.column("time")
+    paired = np.flatnonzero(np.isin(types, ("label", "control")))
+    if (
+        len(trs) == 1
+        and key not in reading.stated
+        and clock
+        and series.vendor == "siemens"
+        and len(paired) % 2 == 0 < len(paired)
+    ):
+        # Some sequences shorten the TR with the delay, and their header holds only the longest.
+        gaps = np.diff(np.array(clock)[paired].reshape(-1, 2)).ravel().round(2)
+        if 0 < gaps.min() < 0.97 * gaps.max() and abs(gaps.max() / trs[0] - 1) < 0.02:
+            column = np.full(len(types), float(trs[0]))
+            column[paired] = gaps.repeat(2)
+            reading.values[key] = Value(trs := column.tolist(), f"{HEADER}'s acquisition times")
+    if len(trs) not in (0, 1, len(types)):
+        reading.problems.append(
+            f"{key} has {len(trs)} values for {len(types)} volumes. Give one, or one a volume."
+        )
+    elif trs and (late := labeled & (reading.readout_times > np.array(trs) + 0.01)).any():
+        time = np.broadcast_to(reading.readout_times, late.shape)[late].max()
+        reading.problems.append(
+            f"Label and delay take {time:g} s, which does not fit in the TR of {max(trs):g} s. Check all "
+            "three."
+        )
+
+
+def sidecar_of(series: Series, reading: Reading) -> dict[str, Any]:
+    """The BIDS fields of a complete reading. A time that all labeled volumes share is one number."""
+    sidecar = shared_fields(series) | {
+        key: one.value for key, one in reading.values.items() if key not in OWN_KEYS
+    }
+    labeled = np.isin(reading.get("VolumeTypes"), PERFUSION_TYPES)
+    for key in _TIMING:
+        if len(times := reading.numbers(key)) == len(labeled) and len(set(np.array(times)[labeled])) == 1:
+            sidecar[key] = float(np.array(times)[labeled][0])
+    return sidecar
+
+
+def voxels_of(series: Series, reading: Reading) -> np.ndarray:
+    """The series with differences and M0 on one scale."""
+    data, types = series.image.data.copy(), np.array(reading.get("VolumeTypes"))
+    if reading.subtracted:
+        gain = ge.DIFFERENCE_GAIN * reading.get("NumberOfExcitations")
+        data[..., types == "deltam"] /= gain
+        reading.notes.append(
+            Message(
+                "import-rescaled",
+                f"GE's difference images were divided by {gain:g}: 32 times the excitations.",
+            )
+        )
+    data[..., types == "m0scan"] *= reading.get("M0Scale") or 1
+    return data

@@ -1,0 +1,178 @@
+"""The values that a user gives with ``--set``, and the file that keeps them for a study."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, UsageError
+from ...models.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
+from ...models.preprocessing.volume_order import CYCLED, GROUPED
+from ...options import Option, parse_numbers
+from ..atomic import write_json
+from ..bids.fields import as_number
+from ..text import read_json, shown
+from .roles import ROLES
+from .series import Series
+
+FORMAT_VERSION = 1
+EVERY_SERIES = ""
+# Read by the import, and not written to sidecars.
+OWN_KEYS = ("VolumeTypes", "DelayOrder", "Repeats", "SliceDuration", "M0Scale", "NumberOfExcitations", "Role")
+_LISTS = {
+    "PostLabelingDelay": (0, 10, "s"),
+    "LabelingDuration": (0, 15, "s"),
+    "BolusCutOffDelayTime": (0.01, 10, "s"),
+    "RepetitionTimePreparation": (0.05, 90, "s"),
+    "SliceTiming": (0, 3, "s"),
+    "BackgroundSuppressionPulseTime": (0, 15, "s"),
+    "InversionTime": (0, 30, "s"),
+    "EchoTime": (1e-4, 1, "s"),
+    "FlipAngle": (0, 360, ""),
+    "AcquisitionVoxelSize": (0.01, 50, ""),
+    "VascularCrushingVENC": (0, 1000, ""),
+    "Repeats": (1, 5000, ""),
+}
+_NUMBERS = {
+    **dict.fromkeys(("SliceDuration", "TotalReadoutTime", "EchoTime1", "EchoTime2"), (1e-4, 1, "s")),
+    **dict.fromkeys(("LabelingDistance", "LabelingSlabThickness"), (-1000, 1000, "")),
+    **dict.fromkeys(("LabelingPulseAverageGradient", "LabelingPulseMaximumGradient"), (0, 100, "")),
+    **dict.fromkeys(
+        ("LabelingPulseAverageB1", "LabelingPulseDuration", "LabelingPulseInterval"), (0, 100, "")
+    ),
+    **dict.fromkeys(("M0Scale", "M0Estimate"), (1e-12, 1e15, "")),
+    "EffectiveEchoSpacing": (1e-6, 0.01, "s"),
+    "LabelingPulseFlipAngle": (0, 360, ""),
+    "LabelingEfficiency": (0.05, 1, ""),
+    "MagneticFieldStrength": (0.01, 25, ""),
+    "BackgroundSuppressionNumberPulses": (0, 20, ""),
+    "NumberOfExcitations": (1, 100, ""),
+    "TotalAcquiredPairs": (1, 5000, ""),
+    "TimeEncodedMatrixSize": (2, 64, ""),
+}
+_DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
+_WORDS = {
+    "ArterialSpinLabelingType": LABELING_TYPES,
+    "BolusCutOffTechnique": CUTOFF_TECHNIQUES,
+    "MRAcquisitionType": ("2D", "3D"),
+    "M0Type": ("Separate", "Included", "Estimate", "Absent"),
+    "PhaseEncodingDirection": _DIRECTIONS,
+    "SliceEncodingDirection": _DIRECTIONS,
+    "PCASLType": ("balanced", "unbalanced"),
+    "CASLType": ("single-coil", "double-coil"),
+    "TimeEncodedMatrixType": ("Hadamard", "Walsh"),
+    "DelayOrder": (CYCLED, GROUPED),
+    "Role": ROLES,
+}
+_FLAGS = ("BackgroundSuppression", "BolusCutOffFlag", "LookLocker", "VascularCrushing")
+_TEXTS = ("PASLType", "LabelingLocationDescription", "PulseSequenceType", "Manufacturer")
+KEYS = (*_LISTS, *_NUMBERS, *_WORDS, *_FLAGS, *_TEXTS, "VolumeTypes", "TimeEncodedMatrix")
+
+
+@dataclass
+class Choices:
+    """Checked values, by scope: every ASL series, a series' number, or its name in lower case."""
+
+    scopes: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> Choices:
+        """From ``KEY`` or ``SERIES:KEY``, and a value or its text."""
+        choices = cls()
+        for scoped, value in values.items() if isinstance(values, Mapping) else values:
+            scope, _, typed = scoped.rpartition(":")
+            key = _known(typed)
+            choices.scopes.setdefault(scope.strip().lower(), {})[key] = checked(key, value)
+        return choices
+
+    def own(self, series: Series) -> dict[str, Any]:
+        """Those that name this series."""
+        return self.scopes.get(series.name.lower(), {}) | self.scopes.get(str(series.number), {})
+
+    def save(self, path: Path, series: Iterable[Series]) -> None:
+        """Series' numbers change from one person to the next, so their names are kept instead."""
+        names = {str(one.number): one.name.lower() for one in series}
+        values: dict[str, Any] = {}
+        for scope in sorted(self.scopes, key=lambda scope: scope in names):
+            shared = list(names.values()).count(names.get(scope, "")) > 1
+            prefix = scope if shared else names.get(scope, scope)
+            values |= {
+                f"{prefix}:{key}" if prefix else key: value for key, value in self.scopes[scope].items()
+            }
+        write_json(path, {"FormatVersion": FORMAT_VERSION, **values})
+
+
+def read_choices(path: str | Path) -> dict[str, Any]:
+    """The entries of a settings file."""
+    try:
+        content = read_json(path)
+        if as_number(content.pop("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise UsageError("a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        Choices.of(content)
+    except InputError as error:
+        raise UsageError(str(error)) from error
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from error
+    return content
+
+
+def _known(typed: str) -> str:
+    plain = typed.strip().lower().replace("labelling", "labeling")
+    names = {key.lower(): key for key in KEYS}
+    if plain not in names:
+        close = difflib.get_close_matches(plain, names, 1)
+        advice = f"Did you mean {names[close[0]]}?" if close else "docs/import.md lists them."
+        raise UsageError(f"{shown(typed)} is not a field that can be set. {advice}")
+    return names[plain]
+
+
+def checked(key: str, value: Any, flag: str | None = None) -> Any:
+    """A value in its BIDS form, from text or from JSON. ``flag`` is how the user spelled its key."""
+    text = (
+        value if isinstance(value, str) else json.dumps(value, default=lambda array: array.tolist())
+    ).strip()
+    if key in _LISTS or key in _NUMBERS:
+        low, high, unit = (_LISTS | _NUMBERS)[key]
+        numbers = parse_numbers(text.replace('"', ""), key)
+        Option("", tuple, "", (low, high), unit, flags=(flag or key,)).check(numbers)
+        if key in _NUMBERS and len(numbers) > 1:
+            raise UsageError(f"{key} is {shown(text)}; give one number, with a decimal point.")
+        plain = [int(number) if number.is_integer() and not unit else number for number in numbers]
+        return (
+            plain[0]
+            if len(plain) == 1 and key not in ("SliceTiming", "BackgroundSuppressionPulseTime")
+            else plain
+        )
+    if key in _FLAGS:
+        words = {
+            "true": True,
+            "yes": True,
+            "on": True,
+            "1": True,
+            "false": False,
+            "no": False,
+            "off": False,
+            "0": False,
+        }
+        return words[_one_of(key, text, list(words)[::4], words)]
+    if key in _WORDS:
+        return _one_of(key, text, _WORDS[key])
+    if key == "VolumeTypes":
+        return [_one_of(key, word, VOLUME_TYPES) for word in re.findall(r"[\w/]+", text) or [text]]
+    if key == "TimeEncodedMatrix":
+        return [
+            [int(n) for n in parse_numbers(row, key)] for row in re.findall(r"\[([^\[\]]+)\]", text) or [""]
+        ]
+    return text
+
+
+def _one_of(key: str, text: str, names: Iterable[str], spellings: Iterable[str] = ()) -> str:
+    for name in (*names, *spellings):
+        if re.sub(r"[\s_]", "", text).lower() == name.lower():
+            return name
+    raise UsageError(f"{key} is {shown(text)}; use one of {', '.join(names)}.")

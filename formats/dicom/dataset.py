@@ -1,0 +1,210 @@
+"""Adding one session's images to a BIDS dataset, so that nothing already there is lost."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...errors import InputError, UsageError
+from ..atomic import atomic_path, write_json, write_text
+from ..bids.context import read_context
+from ..bids.fields import Findings
+from ..images import save_image
+from ..tables import write_table
+from ..text import read_json, read_text
+from .choices import FORMAT_VERSION, KEYS, checked
+
+RECORDS = Path("sourcedata", "aslflow")
+SCANNER_MAPS = Path("derivatives", "scanner")
+_README = """# ASL dataset
+
+`aslflow import` converted these scans. `sourcedata/aslflow/` records where each value came from, and
+`derivatives/scanner/` holds any maps that the scanner computed. Anatomical images have not been defaced.
+"""
+
+
+def label_of(text: str, key: str) -> str:
+    """A subject's or session's label, without its prefix."""
+    label = str(text).removeprefix(f"{key}-")
+    if not re.fullmatch(r"[A-Za-z0-9]+", label):
+        raise UsageError(f"The label {text!r} cannot name a {key}- folder. Use only letters and digits.")
+    return label
+
+
+def describe_dataset(root: Path, name: str, kind: str = "raw") -> None:
+    """Write the files that every dataset needs, where they are absent."""
+    if not (path := root / "dataset_description.json").exists():
+        made_by = [{"Name": "aslflow", "Version": __version__}]
+        write_json(path, {"Name": name, "BIDSVersion": "1.10.1", "DatasetType": kind, "GeneratedBy": made_by})
+
+
+def save_compactly(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+    """A new header, which carries no text, and integers where the scanner gave integers."""
+    whole = 0 <= data.min() <= data.max() < 2**16 and np.array_equal(data, data.round())
+    save_image(path, data.astype(np.uint16) if whole else data, affine)
+
+
+class Session:
+    """One subject's session. Its record tells a repeated scan from a new one, and our text from edits."""
+
+    def __init__(self, root: Path, subject: str, session: str | None) -> None:
+        self.root = root
+        self.folder = Path(f"sub-{subject}", *[f"ses-{session}"] * bool(session))
+        self.prefix = "_".join(self.folder.parts)
+        self._path = root / RECORDS / f"{self.prefix}_import.json"
+        record = read_json(self._path) if self._path.is_file() else {"FormatVersion": FORMAT_VERSION}
+        if record.get("FormatVersion") != FORMAT_VERSION:
+            raise UsageError(f"{self._path}: a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        self._record: dict[str, Any] = {"Names": {}, "Given": {}, "Companions": {}, "Files": {}, **record}
+        subject_folder = root / self.folder.parts[0]
+        clash = [
+            p for p in subject_folder.glob("*/") if p.name.startswith("ses-") != bool(session) and p.is_dir()
+        ]
+        if clash:
+            cure = "Move its folders into a ses- folder first" if session else "Add --session-label"
+            raise UsageError(
+                f"{subject_folder} has {clash[0].name}/, and BIDS does not mix data with and without "
+                f"sessions. {cure}."
+            )
+        self.had_asl = any((root / self.folder / "perf").glob("*_asl.nii*"))
+
+    def knows(self, digest: str) -> bool:
+        """Whether this scan was imported before."""
+        return any(key.startswith(digest) for key in self._record["Names"])
+
+    def stem(
+        self, digest: str, folder: str, suffixes: Sequence[str], several: bool, entities: str = ""
+    ) -> Path:
+        """The start of a scan's names, below the dataset: its earlier one, or else the first that is free."""
+        key, base = f"{digest} {suffixes[0]}", self.folder / folder / f"{self.prefix}{entities}"
+        if (name := self._record["Names"].get(key)) is None:
+            taken = {
+                name for other, name in self._record["Names"].items() if other.partition(" ")[2] in suffixes
+            }
+            taken |= {
+                re.sub(r"(_echo-\d+)?_[^_]+$", "", path.relative_to(self.root).as_posix())
+                for suffix in suffixes
+                for path in (self.root / base.parent).glob(f"*_{suffix}.*")
+            }
+            taken = {
+                re.sub(r"_run-0*", "_run-", name)
+                for name in taken
+                if re.fullmatch(rf"{re.escape(base.as_posix())}(_run-\d+)?", name)
+            }
+            numbered = (f"{base.as_posix()}_run-{n}" for n in count(1 + (base.as_posix() in taken)))
+            name = (
+                next(name for name in numbered if name not in taken) if several or taken else base.as_posix()
+            )
+            self._record["Names"][key] = name
+        if Path(name).parent != base.parent:
+            raise InputError(
+                f"{self._path}: {name!r} is not in {base.parent}. Restore or remove this record."
+            )
+        return Path(name)
+
+    def earlier_values(self, digest: str) -> dict[str, Any]:
+        """What the user gave for this scan before, and has since edited in its sidecar and table."""
+        earlier = self._record["Given"].get(digest, {})
+        values, name = dict(earlier.get("Values", {})), earlier.get("Image", "")
+        values |= {key: checked(key, value) for key, value in self._edits(name).items() if key in KEYS}
+        table = self.root / f"{name}context.tsv"
+        if name.endswith("_asl") and table.is_file():
+            types = read_context(table, findings := Findings())
+            findings.refuse_if_any(table)
+            if types and list(types) != self._record["Files"].get(name, {}).get("VolumeTypes"):
+                values["VolumeTypes"] = list(types)
+        return values
+
+    def had_separate_m0(self, digest: str) -> bool:
+        """Whether an earlier import gave this scan an M0 image, which a partial source may now lack."""
+        name = self._record["Given"].get(digest, {}).get("Image")
+        return self._record["Files"].get(name, {}).get("Sidecar", {}).get("M0Type") == "Separate"
+
+    def companion_values(self, key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What was given for a series that is not ASL, before and now."""
+        if merged := self._record["Companions"].get(key, {}) | dict(values):
+            self._record["Companions"][key] = merged
+        return merged
+
+    def _edits(self, name: str) -> dict[str, Any]:
+        path, written = self.root / f"{name}.json", self._record["Files"].get(name, {}).get("Sidecar", {})
+        return (
+            {k: v for k, v in read_json(path).items() if written.get(k) != v}
+            if name and path.is_file()
+            else {}
+        )
+
+    def remember(
+        self, digest: str, name: Path, values: Mapping[str, Any], origins: Mapping[str, str]
+    ) -> None:
+        """Keep the user's values for the next import of this scan."""
+        self._record["Given"][digest] = {
+            "Image": name.as_posix(),
+            "Values": dict(values),
+            "Origins": dict(origins),
+        }
+
+    def write(
+        self,
+        name: Path,
+        data: np.ndarray,
+        affine: np.ndarray,
+        sidecar: Mapping[str, Any],
+        types: Sequence[str] = (),
+    ) -> Path:
+        """An image with its sidecar and context table. One that was since defaced, say, is left alone."""
+        key, image = name.as_posix(), self.root / f"{name}.nii.gz"
+        earlier = self._record["Files"].get(key, {})
+        voxels = hashlib.sha256(np.ascontiguousarray(data).tobytes()).hexdigest()[:24]
+        written, sidecar = earlier.get("Sidecar", {}), dict(sidecar)
+        if links := [*written.get("IntendedFor", ()), *sidecar.get("IntendedFor", ())]:
+            sidecar["IntendedFor"] = list(dict.fromkeys(links))
+        # An edit stays until the value that it replaced changes. Those of an ASL sidecar came as values.
+        edits = {
+            k: v
+            for k, v in self._edits(key).items()
+            if sidecar.get(k) == written.get(k) and not (types and k in KEYS)
+        }
+        if not (self.root / "dataset_description.json").exists():
+            describe_dataset(self.root, "ASL dataset")
+            if not any(self.root.glob("README*")):
+                write_text(self.root / "README.md", _README)
+        self._record["Files"][key] = {"Voxels": earlier.get("Voxels", voxels), **earlier}
+        write_json(self._path, self._record)
+        path, table = self.root / f"{name}.json", self.root / f"{name}context.tsv"
+        if not path.is_file() or read_json(path) != sidecar | edits:
+            self._replace(path, lambda target: write_json(target, sidecar | edits))
+        if types and not (table.is_file() and read_context(table, Findings()) == tuple(types)):
+            self._replace(table, lambda target: write_table(target, {"volume_type": types}))
+        present = image if image.exists() or not image.with_suffix("").exists() else image.with_suffix("")
+        if not present.exists() or earlier.get("Voxels", voxels) != voxels:
+            self._replace(present, lambda target: save_compactly(target, data, affine))
+        self._record["Files"][key] = {"Voxels": voxels, "Sidecar": dict(sidecar), "VolumeTypes": list(types)}
+        write_json(self._path, self._record)
+        self._list_subject()
+        return present
+
+    def _replace(self, path: Path, write: Callable[[Path], object]) -> None:
+        if path.exists():
+            copies = (self.root / RECORDS / "replaced" / f"{number}-{path.name}" for number in count(1))
+            with atomic_path(next(copy for copy in copies if not copy.exists())) as partial:
+                shutil.copyfile(path, partial)
+        write(path)
+
+    def _list_subject(self) -> None:
+        """A participants table is not made, but one that is there must list everyone."""
+        if (path := self.root / "participants.tsv").is_file():
+            lines, subject = read_text(path).rstrip("\n").split("\n"), self.folder.parts[0]
+            if lines[0].startswith("participant_id") and subject not in (
+                line.split("\t")[0].strip() for line in lines
+            ):
+                row = "\t".join([subject, *["n/a"] * lines[0].count("\t")])
+                write_text(path, "\n".join([*lines, row, ""]))

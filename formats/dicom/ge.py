@@ -1,0 +1,86 @@
+"""GE's 3D spiral sequences, which store difference images on a scale of their own, and an M0."""
+
+from __future__ import annotations
+
+import math
+import re
+
+from ...messages import Message
+from ...models.preprocessing.volume_order import smoothest_volume
+from .series import Series
+from .values import IMAGES, Reading
+
+DIFFERENCE_GAIN = 32
+_SUPPRESSION_PULSES = 4  # as in the GE dataset of the BIDS examples
+_TAGGED = {"ASLContrastTechnique", "ArterialSpinLabelingType"}  # older and newer dcm2niix
+
+
+def read_ge(series: Series, reading: Reading) -> None:
+    """The product's tags, or the control variables of the multi-delay sequence, eASL."""
+    # The M0 pass is tagged as continuous labeling, and a converter may report that for the whole series.
+    reading.values.pop("ArterialSpinLabelingType", None)
+    marked = series.protocol.get("tagged") or _TAGGED & set(series.fields)
+    named = re.search(r"spiral|3dasl|easl", f"{series.text('ScanOptions')} {series.sequence}".lower())
+    spiral = series.text("MRAcquisitionType") == "3D" and (marked or named)
+    reading.offer("ArterialSpinLabelingType", "PCASL" if spiral else None, "the sequence")
+    if not spiral:
+        return
+    reading.offer("BackgroundSuppression", True, "the sequence")
+    reading.offer("BackgroundSuppressionNumberPulses", _SUPPRESSION_PULSES, "the sequence")
+    reading.offer("NumberOfExcitations", series.value("NumberOfExcitations", "NumberOfAverages"))
+    types, origin = _types(series)
+    if "easl" in f"{series.sequence} {series.name.lower()}":
+        _multi_delay(series, reading)
+        count = len(reading.numbers("PostLabelingDelay"))
+        if types and count > 1 and types.count("deltam") == count + 1:
+            types[len(types) - 1 - types[::-1].index("deltam")] = "n/a"
+            origin += "; the last difference combines the others"
+    else:
+        for key, name in (("PostLabelingDelay", "inversion"), ("LabelingDuration", "duration")):
+            times = [getattr(v.frames[0], name) for v in series.volumes if v.frames[0].context == "deltam"]
+            reading.offer(key, times if all(times) else None)
+        if not types or types.count("deltam") == 1:
+            reading.offer("PostLabelingDelay", series.value("PostLabelingDelay", "InversionTime"))
+        reading.offer("LabelingDuration", series.value("LabelingDuration"))
+    reading.offer("VolumeTypes", types, origin)
+    reading.hints["VolumeTypes"] = "GE gives differences and an M0: as deltam,m0scan, with n/a for any other"
+    reading.subtracted = True
+
+
+def _types(series: Series) -> tuple[list[str] | None, str]:
+    contexts = series.column("context")
+    if len(series) == 1:
+        return ["deltam"], "the sequence"
+    if contexts and contexts.count("m0scan") == 1:
+        return contexts, "each frame's ASL technique"
+    if (m0 := smoothest_volume(series.image.data)) is not None and (
+        not contexts or "m0scan" not in contexts or contexts[m0] == "m0scan"
+    ):
+        others = ["n/a" if kind == "m0scan" else kind for kind in contexts or ["deltam"] * len(series)]
+        return [*others[:m0], "m0scan", *others[m0 + 1 :]], f"{IMAGES}: M0 is the least noisy"
+    return (contexts if contexts and "m0scan" not in contexts else None), "each frame's ASL technique"
+
+
+def _multi_delay(series: Series, reading: Reading) -> None:
+    reading.warnings.append(
+        Message(
+            "import-ge-multi-delay",
+            "The order and scale of eASL's volumes follow public descriptions, and were never tried on a "
+            "scanner's files. Compare CBF and transit time with the scanner's own maps.",
+        )
+    )
+    first, total, count, linearity = (series.protocol.get(f"CV{index}") for index in range(4, 8))
+    if not (first and total and count and 1 <= count <= 15) or linearity is None or not 0 <= linearity <= 1:
+        return
+    t1_blood = 1.65 if (series.value("MagneticFieldStrength") or 3) > 2 else 1.4
+    durations = block_durations(first / 1000, total / 1000, int(count), linearity, t1_blood)
+    delays = [first / 1000 + sum(durations[:index]) for index in range(len(durations))]
+    for key, times in (("PostLabelingDelay", delays), ("LabelingDuration", durations)):
+        reading.offer(key, [round(time, 4) for time in times], "GE's control variables 4 to 7")
+
+
+def block_durations(delay: float, total: float, count: int, linearity: float, t1_blood: float) -> list[float]:
+    """eASL's blocks, shortest delay first: a blend of equal lengths and of lengths that give equal signal."""
+    start, end = math.exp(-delay / t1_blood), math.exp(-(delay + total) / t1_blood)
+    edges = [-t1_blood * math.log(start + (end - start) * index / count) for index in range(count + 1)]
+    return [linearity * total / count + (1 - linearity) * (edges[i + 1] - edges[i]) for i in range(count)]

@@ -1,0 +1,152 @@
+"""What dcm2niix does not report, read with pydicom: whose a file is, and what each frame is."""
+
+from __future__ import annotations
+
+import re
+import struct
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pydicom
+from pydicom.dataset import Dataset
+
+from ...errors import InputError
+from .series import Frame
+
+PERSON = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex")
+SITE = ("InstitutionName", "StationName")
+_SERIES = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID")
+_IMAGE = ("SOPInstanceUID", "InstanceNumber", "Modality", "Rows", "ImageType")
+_PHILIPS_LABEL, _PHILIPS_PHASE, _PHILIPS_BEGIN = 0x20051429, 0x20011008, 0x200510A0
+_GE_TECHNIQUE, _GE_DURATION, _GE_CV0, _GE_SEQUENCES = (
+    0x004310A3,
+    0x004310A5,
+    0x001910A7,
+    (0x0019109C, 0x0019109E),
+)
+_CONTEXTS = {"L": "label", "C": "control", "M": "m0scan"}
+_GE_CONTEXTS = {"PSEUDOCONTINUOUS": "deltam", "CONTINUOUS": "m0scan"}
+_ASL_MODULE = (
+    "ArterialSpinLabelingContrast",
+    "ASLCrusherFlag",
+    "ASLBolusCutoffFlag",
+    "ASLBolusCutoffTechnique",
+    "ASLBolusCutoffDelayTime",
+)
+_ASCCONV = re.compile(rb"### ASCCONV BEGIN.*?### ASCCONV END", re.DOTALL)
+_ENTRY = re.compile(r"^([\w.\[\]]+)\s*=\s*(-?\d+\.?\d*(?:e[-+]?\d+)?)\s*$", re.MULTILINE)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """pydicom parses lazily, and its warnings quote the values that it dislikes, names among them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{path}: this DICOM file is damaged ({type(error).__name__}). Export it again."
+            ) from error
+
+
+def read_dataset(path: Path) -> Dataset:
+    """The header alone. Call it within ``reading``."""
+    return pydicom.dcmread(path, stop_before_pixels=True, force=True)
+
+
+def read_identity(path: Path) -> dict[str, str]:
+    """The few tags that place a file in a series and with a person."""
+    keys = (*PERSON, *SITE, *_SERIES, *_IMAGE)
+    with reading(path):
+        dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True, specific_tags=list(keys))
+        return {key: _text(dataset.get(key)) for key in keys}
+
+
+def frames_of(dataset: Dataset) -> Iterator[Frame]:
+    """The frames of a classic or an enhanced file."""
+    return map(_frame, _elements(dataset))
+
+
+def read_protocol(path: Path) -> dict[str, Any]:
+    """A series' settings, from one of its files. ``tagged`` says that its frames are marked as ASL."""
+    with reading(path):
+        elements = next(_elements(read_dataset(path)))
+        protocol: dict[str, Any] = {key: _text(_get(elements, key)) for key in _ASL_MODULE}
+        protocol["tagged"] = _frame(elements).context is not None
+        if _vendor(elements).startswith("GE"):
+            protocol["sequence"] = " ".join(_text(_get(elements, tag)) for tag in _GE_SEQUENCES)
+            protocol |= {f"CV{index}": _number(_get(elements, _GE_CV0 + index)) for index in range(4, 8)}
+        elif block := _ASCCONV.search(path.read_bytes()):
+            text = (
+                block[0].decode("latin-1").replace("sWiPMem", "sWipMem").replace("sCoilSelectMeas.dO", "dO")
+            )
+            protocol |= {key: float(value) for key, value in _ENTRY.findall(text)}
+        return protocol
+
+
+def _elements(dataset: Dataset) -> Iterator[Mapping[int, Any]]:
+    """Each frame's elements by tag: its own, then those that it shares."""
+    if not (frames := dataset.get("PerFrameFunctionalGroupsSequence")):
+        yield dataset  # type: ignore[misc]
+        return
+    shared: dict[int, Any] = {element.tag: element for element in dataset}
+    for group in dataset.get("SharedFunctionalGroupsSequence") or ():
+        shared |= {element.tag: element for element in group.iterall()}
+    for frame in frames:
+        yield shared | {element.tag: element for element in frame.iterall()}
+
+
+def _frame(elements: Mapping[int, Any]) -> Frame:
+    def number(*keys: str | int, scale: float = 1) -> float | None:
+        values = (_number(_get(elements, key)) for key in keys)
+        return next((value / scale for value in values if value is not None), None)
+
+    # A private tag means what it does only in its vendor's files.
+    philips, ge = (_vendor(elements).startswith(name) for name in ("PHILIPS", "GE"))
+    word = _text(_get(elements, "ASLContext")) or (_text(_get(elements, _PHILIPS_LABEL)) if philips else "")
+    clock = _text(_get(elements, "FrameAcquisitionDateTime"))[8:] or _text(_get(elements, "AcquisitionTime"))
+    parts = re.match(r"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)", clock)
+    time = 3600 * int(parts[1]) + 60 * int(parts[2]) + float(parts[3]) if parts else None
+    return Frame(
+        context=_GE_CONTEXTS.get(_text(_get(elements, _GE_TECHNIQUE)))
+        if ge
+        else _CONTEXTS.get(word[:1].upper()),
+        dynamic=number("TemporalPositionIdentifier", "TemporalPositionIndex"),
+        phase=number(_PHILIPS_PHASE) if philips else None,
+        acquisition=number("AcquisitionNumber"),
+        time=number(_PHILIPS_BEGIN) if philips else time,
+        trigger=number("NominalCardiacTriggerDelayTime", "TriggerTime", scale=1000),
+        inversion=number("InversionTime", scale=1000),
+        duration=number(_GE_DURATION if ge else "ASLPulseTrainDuration", scale=1000),
+        repetition_time=number("RepetitionTime", scale=1000),
+    )
+
+
+def _vendor(elements: Mapping[int, Any]) -> str:
+    return _text(_get(elements, "Manufacturer")).upper()
+
+
+def _get(elements: Mapping[int, Any], key: str | int) -> Any:
+    element = elements.get(pydicom.tag.Tag(key))
+    return None if element is None else element.value
+
+
+def _text(value: Any) -> str:
+    """Without its value representation, a private element comes as bytes."""
+    text = value.decode("latin-1") if isinstance(value, bytes) else "" if value is None else str(value)
+    return text.strip(" \0")
+
+
+def _number(value: Any) -> float | None:
+    if isinstance(value, list | pydicom.multival.MultiValue):
+        value = value[0] if value else None
+    try:
+        return float(_text(value))
+    except ValueError:
+        return struct.unpack("<f", value)[0] if isinstance(value, bytes) and len(value) == 4 else None

@@ -1,0 +1,212 @@
+"""Which volume is which, and at what delay. Whoever says so, it is checked on the images."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle, islice
+
+import numpy as np
+
+from ...messages import Message
+from ...models.acquisition import PERFUSION_TYPES
+from ...models.preprocessing import volume_order as order
+from .values import IMAGES, Reading, Value
+
+_TIMES = ("PostLabelingDelay", "LabelingDuration")
+
+
+@dataclass
+class Ordering:
+    """Completes a ``reading`` with one type, delay and duration a volume.
+
+    ``levels`` is from ``slice_levels``. With ``trust``, what the images contradict is a warning.
+    """
+
+    reading: Reading
+    levels: np.ndarray
+    trust: bool = False
+
+    def settle(self) -> None:
+        """Leave a question or a problem wherever the order cannot be told."""
+        if (types := self._types()) is None:
+            return
+        if self.reading.get("TimeEncodedMatrixSize") or self.reading.get("TimeEncodedMatrix"):
+            return
+        self._check_sign(types)
+        self._expand_times(types)
+
+    def _contradict(self, text: str) -> None:
+        if self.trust:
+            self.reading.warnings.append(Message("import-order-contradicted", text))
+        else:
+            self.reading.problems.append(f"{text} If the images mislead, add --trust-order.")
+
+    def _types(self) -> list[str] | None:
+        reading, count = self.reading, len(self.levels)
+        given = reading.get("VolumeTypes")
+        if given is None:
+            types = None if reading.subtracted else self._types_from_images()
+        elif len(given) > count:
+            reading.problems.append(f"VolumeTypes has {len(given)} entries for {count} volumes.")
+            return None
+        else:
+            types = _filled(given, count)
+            reading.values["VolumeTypes"] = Value(types, reading.values["VolumeTypes"].origin)
+        if types is None:
+            reading.ask("VolumeTypes", f"Neither header nor images show what the {count} volumes are")
+        elif "deltam" not in types and "cbf" not in types and not {"label", "control"} <= set(types):
+            reading.problems.append("It has no label and control pair, and no difference image.")
+            return None
+        return types
+
+    def _types_from_images(self) -> list[str] | None:
+        reading, totals = self.reading, self.levels.sum(axis=1)
+        delays = len(reading.numbers("PostLabelingDelay"))
+        period = 2 * delays if 1 < delays <= len(totals) // 2 and not reading.get("Repeats") else 2
+        lead, trail = order.bright_ends(totals, period)
+        head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] * bool(lead or trail)
+        # Without suppression an M0 is hardly brighter than the rest, but it is never darker.
+        if reading.leading and (lead or (len(reading.leading) == 1 and totals[0] >= 0.98 * totals[1:].max())):
+            head, origins = (
+                [*reading.leading, *head[len(reading.leading) :]],
+                [f"the sequence and {IMAGES} (M0)"],
+            )
+        count = len(totals) - len(head) - trail
+        if count < 2:
+            return None
+        pairs = totals[len(head) : len(head) + count // 2 * 2].reshape(-1, 2)
+        first = {1: "label", -1: "control", 0: None}[order.perfusion_sign(*pairs.T)]
+        # An odd volume may be the start of an unfinished pair, or an M0 or dummy that went unnoticed.
+        if count % 2 and not (head and first and first == reading.first):
+            return None
+        if first and reading.first in (None, first):
+            origins.append(f"{'the sequence and ' * bool(reading.first)}{IMAGES} ({first} first)")
+        elif first:
+            origins.append(f"{IMAGES} ({first} first)")
+            reading.warnings.append(
+                Message(
+                    "import-order-unusual",
+                    f"This sequence starts with a {reading.first}, but the images show a {first} first, and "
+                    "were followed. Check that no volume is missing.",
+                )
+            )
+        elif reading.first:
+            first = reading.first
+            origins.append(f"the sequence ({first} first)")
+        else:
+            return None
+        pair = ["label", "control"] if first == "label" else ["control", "label"]
+        types = [*head, *islice(cycle(pair), count), *["m0scan"] * trail]
+        reading.offer("VolumeTypes", types, "; ".join(origins))
+        return types
+
+    def _check_sign(self, types: Sequence[str]) -> None:
+        labels, controls = _pairs(types)
+        if not len(labels):
+            return
+        totals = self.levels.sum(axis=1)
+        stray = [v for v in (0, len(types) - 1) if types[v] in ("label", "control")]
+        labeled = np.flatnonzero(np.isin(types, ("label", "control")))
+        if len(labeled) > 3 and any(
+            order.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray
+        ):
+            self._contradict(
+                "The first or last volume is far brighter than the other pairs, as M0 is. Correct "
+                "VolumeTypes."
+            )
+        elif (sign := order.perfusion_sign(totals[labels], totals[controls])) < 0:
+            self._contradict(
+                "The labels are brighter than the controls, so the two are swapped. Correct their order."
+            )
+        elif sign == 0:
+            self.reading.notes.append(
+                Message(
+                    "import-order-unchecked",
+                    "The images show too little perfusion to confirm which volumes are labels.",
+                )
+            )
+
+    def _expand_times(self, types: Sequence[str]) -> None:
+        reading = self.reading
+        labels, controls = _pairs(types)
+        if len(labels):
+            members = np.column_stack([labels, controls])
+            static, differences = (
+                self.levels[members].mean(axis=1),
+                self.levels[controls] - self.levels[labels],
+            )
+        else:
+            members = np.flatnonzero(np.array(types) == "deltam")[:, None]
+            static, differences = None, self.levels[members[:, 0]]
+        labeled = np.isin(types, PERFUSION_TYPES)
+        lists = {key: values for key in _TIMES if (values := reading.numbers(key))}
+        short = {len(v) for v in lists.values()} - {1, len(types), labeled.sum(), len(members)}
+        if len(short) > 1 or max(short, default=0) > len(members):
+            found = " and ".join(f"{key} has {len(values)}" for key, values in lists.items())
+            reading.problems.append(
+                f"{found} values, for {len(members)} measurements in {len(types)} volumes. Give one in all, "
+                "one a delay, one a pair or one a volume."
+            )
+            return
+        indices = self._delay_indices(short.pop(), static, differences) if short else np.arange(len(members))
+        if indices is None or not lists or not len(members):
+            return
+        for key, values in lists.items():
+            column = np.zeros(len(types))
+            if len(values) in (1, len(types)):
+                column[:] = values
+            elif len(values) == labeled.sum():
+                column[labeled] = values
+            else:
+                column[labeled] = np.array(values)[indices[-1]]  # for a last volume without its partner
+                column[members] = np.array(values)[indices, None]
+            reading.values[key] = Value((column * labeled).tolist(), reading.values[key].origin)
+        if static is not None and "PostLabelingDelay" in lists:
+            timing = np.column_stack([np.array(reading.get(key))[members[:, 0]] for key in lists])
+            groups = np.unique(timing, axis=0, return_inverse=True)[1].ravel()
+            if order.repeats_differ(static.sum(axis=1), groups):
+                self._contradict(
+                    "Volumes that should share a delay differ in brightness, so the series has other "
+                    "delays, or another order of them. Check the list of delays and its order."
+                )
+
+    def _delay_indices(
+        self, count: int, static: np.ndarray | None, differences: np.ndarray
+    ) -> np.ndarray | None:
+        reading, total = self.reading, len(differences)
+        stated, repeats = reading.get("DelayOrder"), [int(n) for n in reading.numbers("Repeats")]
+        repeats = repeats * count if len(repeats) == 1 else repeats
+        if repeats and (len(repeats), sum(repeats)) != (count, total):
+            reading.problems.append(
+                f"The repeats are {len(repeats)} numbers that add up to {sum(repeats)}, for {count} delays "
+                f"and {total} measurements."
+            )
+            return None
+        even = repeats or [len(range(first, total, count)) for first in range(count)]
+        orders = {name: order.delay_indices(name, even) for name in (order.CYCLED, order.GROUPED)}
+        shown = order.likeliest_order(orders, static, differences)
+        if stated and shown and stated != shown:
+            self._contradict(
+                f"The delays are said to be {stated}, but the images show them {shown}. Correct their order."
+            )
+        if not (chosen := stated or shown):
+            reading.ask("DelayOrder", f"The images do not show the order of the {count} delays")
+            return None
+        if chosen == order.GROUPED and not repeats and total % count:
+            reading.ask("Repeats", f"{total} measurements do not divide among {count} delays")
+            return None
+        reading.offer("DelayOrder", chosen, IMAGES)
+        return orders[chosen]
+
+
+def _pairs(types: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    labels, controls = (np.flatnonzero(np.array(types) == kind) for kind in ("label", "control"))
+    return labels[: len(controls)], controls[: len(labels)]
+
+
+def _filled(given: Sequence[str], count: int) -> list[str]:
+    """The stretch of labels and controls, or of differences, repeats between what precedes and follows it."""
+    inner = [index for index, kind in enumerate(given) if kind in PERFUSION_TYPES] or [0, len(given) - 1]
+    head, body, tail = given[: inner[0]], given[inner[0] : inner[-1] + 1], given[inner[-1] + 1 :]
+    return [*head, *islice(cycle(body), count - len(head) - len(tail)), *tail]

@@ -1,0 +1,133 @@
+"""What each series is for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from .series import Series
+
+ASL, M0, DERIVED, SKIP = "asl", "m0scan", "derived", "skip"
+FIELD_MAPS = ("phasediff", "phase1", "phase2", "fieldmap", "epi")
+MAGNITUDE = "magnitude"
+ROLES = (ASL, M0, "T1w", *FIELD_MAPS, MAGNITUDE, DERIVED, SKIP)
+ASL_NAME = re.compile(r"(?i)(?<![a-z])(e|pc?|c|3d|2d|vepc)?asl|fairest|pcasl")
+M0_NAME = re.compile(r"(?i)(?<![a-z])m(0|_?zero)(?!\d)")
+_DERIVED_NAME = re.compile(r"(?i)cbf|blood.?flow|perfusion.?weighted|transit|mocoseries")
+_DERIVED_TYPES = {"SUBTRACTION", "SUB", "RCBF", "RELCBF", "CBF", "TTEST", "MOCO"}
+_T1_NAME = re.compile(r"(?i)t1(?!.?map)|mp.?rage|bravo|spgr")
+_NOT_T1_NAME = re.compile(r"(?i)inv[12]|flair|t1.?(map|images)|scout|locali[sz]er|survey|mpr_(sag|cor|tra)")
+_FIELD_MAP_NAME = re.compile(r"(?i)field.?map|fmap|(?<![a-z])b0|topup|blip|distortion|fm2d")
+_FEWEST_T1_SLICES = 40
+_MOST_REFERENCE_VOLUMES = 10
+
+
+def is_asl_sequence(series: Series) -> bool:
+    """Whether an ASL sequence made it, be it the series, an M0 or a derived map."""
+    return bool(
+        series.protocol.get("tagged")
+        or "ASL" in series.image_type
+        or (
+            series.vendor == "philips"
+            and "PERFUSION" in series.image_type
+            and "SOURCE" in series.name.upper()
+        )
+        or {"ArterialSpinLabelingType", "ASLContrastTechnique"} & set(series.fields)
+        or ASL_NAME.search(f"{series.name} {series.sequence}")
+        or (series.vendor == "philips" and _guess(series)[0] == "perf")
+    )
+
+
+def role_of(series: Series, others: Sequence[Series]) -> str:
+    """One of ``ROLES``. ``others`` are the series of the same visit."""
+    kinds, (folder, suffix) = series.image_type, _guess(series)
+    if is_asl_sequence(series) or M0_NAME.search(series.name):
+        return SKIP if "PHASE" in kinds else _asl_role(series, others)
+    if "DERIVED" in kinds and series.text("Units") != "Hz":
+        return SKIP
+    if folder == "fmap" or _FIELD_MAP_NAME.search(f"{series.name} {series.sequence}"):
+        return _field_map_role(series)
+    named = suffix == "T1w" or _T1_NAME.search(series.name)
+    whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _FEWEST_T1_SLICES
+    magnitude = len(series) == 1 and not kinds & {"PHASE", "IMAGINARY"}
+    return "T1w" if named and whole_head and magnitude and not _NOT_T1_NAME.search(series.name) else SKIP
+
+
+def _guess(series: Series) -> tuple[str, str]:
+    guess = series.fields.get("BidsGuess")
+    return (
+        (guess[0], str(guess[1]).rpartition("_")[2])
+        if isinstance(guess, list) and len(guess) == 2
+        else ("", "")
+    )
+
+
+def _asl_role(series: Series, others: Sequence[Series]) -> str:
+    contexts = set(series.column("context") or ())
+    if series.image_type & _DERIVED_TYPES:
+        return DERIVED
+    if series.vendor == "ge":
+        # GE marks its difference images as DERIVED, though they are all that it gives.
+        if (_DERIVED_NAME.search(series.name) and len(series) == 1) or "SECONDARY" in series.image_type:
+            return DERIVED
+        pd_only = len(series) == 1 and series.text("ArterialSpinLabelingType") == "CASL"
+        pd_only |= len(series) == 1 and series.text("ASLContrastTechnique") == "CONTINUOUS"
+        return M0 if contexts == {M0} or pd_only else ASL
+    if "DERIVED" in series.image_type or (_DERIVED_NAME.search(series.name) and len(series) == 1):
+        return DERIVED
+    if series.name.lower() == "mocoseries" or (
+        series.vendor == "philips" and not contexts and _has_source(series, others)
+    ):
+        return DERIVED
+    beside = [other for other in others if is_asl_sequence(other) and not M0_NAME.search(other.name)]
+    longer = [other for other in beside if len(other) > len(series)]
+    # "pcasl_with_M0" names a series and not its calibration, so the name counts only beside another series.
+    serves = len(series) <= 2 or any(len(other) >= len(series) for other in beside)
+    named = M0_NAME.search(series.name) and len(series) <= _MOST_REFERENCE_VOLUMES and serves
+    if contexts == {M0} or named:
+        return M0
+    if len(series) == 1:
+        return DERIVED if "PERFUSION" in series.image_type else M0
+    opposed = any(are_opposed(series, other) for other in longer)
+    return M0 if opposed and len(series) <= 4 else ASL
+
+
+def _has_source(series: Series, others: Sequence[Series]) -> bool:
+    """Philips stores the unsubtracted images as a second series of the same acquisition."""
+    return "SOURCE" not in series.name.upper() and any(
+        other.value("AcquisitionNumber") == series.value("AcquisitionNumber")
+        and ("SOURCE" in other.name.upper() or other.column("context"))
+        for other in others
+        if other is not series
+    )
+
+
+def _field_map_role(series: Series) -> str:
+    kinds = series.image_type
+    if series.text("Units") == "Hz" or "FIELDMAPHZ" in kinds:
+        return "fieldmap"
+    if kinds & {"PHASE", "P"}:
+        if "EchoTime2" in series.fields or "fm2d" in series.sequence:
+            return "phasediff"
+        return "phase2" if series.value("EchoNumber") == 2 else "phase1"
+    if kinds & {"REAL", "IMAGINARY"}:
+        return SKIP
+    if "EP" in series.text("ScanningSequence") or "ep" in series.text("SequenceName").lower():
+        return "epi" if len(series) <= _MOST_REFERENCE_VOLUMES else SKIP
+    return MAGNITUDE
+
+
+def are_opposed(first: Series, second: Series) -> bool:
+    """Whether their phase encoding runs opposite ways along one axis."""
+    one, other = (series.text("PhaseEncodingDirection") for series in (first, second))
+    return bool(one) and one != other and one[:1] == other[:1]
+
+
+def nearest(series: Series, candidates: Iterable[Series]) -> Series | None:
+    """The candidate of the same visit that was acquired closest to a series; of two, the earlier."""
+    own = (other for other in candidates if other.visit == series.visit)
+    return min(
+        own,
+        key=lambda other: (abs((other.number or 0) - (series.number or 0)), other.number or 0),
+        default=None,
+    )

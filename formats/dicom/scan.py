@@ -1,0 +1,187 @@
+"""From a source's files to its series, which must all be one person's."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ..bids.fields import as_number
+from ..images import read_header
+from ..text import read_json
+from . import converter
+from .headers import PERSON, SITE, read_identity, read_protocol
+from .roles import ASL_NAME, M0_NAME, is_asl_sequence
+from .series import Frame, Series, Volume
+from .sources import is_dicom, sidecar_of
+
+_ANONYMOUS = re.compile(r"(anon\w*|unknown|none|patient|\W*|0+|x+)", re.IGNORECASE)
+
+
+@dataclass
+class Scan:
+    """The series that could be read; the titles of those that could not, with the cause."""
+
+    series: list[Series] = field(default_factory=list)
+    failed: list[tuple[str, str]] = field(default_factory=list)
+    ignored: list[tuple[str, str]] = field(default_factory=list)
+
+
+def read_scan(files: Sequence[Path], scratch: Path, numbers: Collection[int] = ()) -> Scan:
+    """The DICOM among ``files`` or, if there is none, dcm2niix's output. ``numbers`` picks series."""
+    dicom = [file for file in files if is_dicom(file)]
+    return _from_dicom(dicom, scratch, numbers) if dicom else _from_converted(files, numbers)
+
+
+def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) -> Scan:
+    groups: dict[tuple[str, ...], dict[tuple[str, ...], Path]] = defaultdict(dict)
+    firsts: dict[tuple[str, ...], dict[str, str]] = {}
+    identities = []
+    key: tuple[str, ...]
+    for file in files:
+        tags = read_identity(file)
+        if tags["ImageType"] and not tags["SeriesInstanceUID"] and not tags["Rows"]:
+            raise InputError(f"{file}: this DICOM file is cut short. Export it again.")
+        if tags["Rows"] and tags["Modality"] == "MR" and (not numbers or _series_number(tags) in numbers):
+            key = (tags["StudyInstanceUID"], tags["SeriesInstanceUID"], tags["SeriesNumber"])
+            groups[key].setdefault((tags["SOPInstanceUID"] or str(file), tags["InstanceNumber"]), file)
+            firsts.setdefault(key, tags)
+            identities.append(tags)
+    _require_one_person(identities)
+    scan = Scan()
+    for index, key in enumerate(sorted(groups, key=lambda key: (key[0], _series_number(firsts[key]) or 0))):
+        tags, own, folder = firsts[key], list(groups[key].values()), scratch / f"series-{index}"
+        name = _name(tags)
+        title = f"series {tags['SeriesNumber']} ({name})"
+        if "DIFFUSION" in tags["ImageType"]:
+            scan.ignored.append((title, "diffusion"))
+            continue
+        wanted = bool(ASL_NAME.search(f"{name} {tags['ImageType']}") or M0_NAME.search(name))
+        try:
+            protocol = read_protocol(own[0])
+            images = converter.convert(own, folder)
+            parts = [_part(image, tags, protocol) for image in images]
+            if (
+                any(is_asl_sequence(part) and "DERIVED" not in part.image_type for part in parts)
+                or protocol["tagged"]
+            ):
+                wanted = True
+                traced = converter.trace(own, images, folder)
+                for part, image in zip(parts, images, strict=True):
+                    part.volumes, part.traced = traced[image], True
+            scan.series += _merged(parts)
+        except InputError as error:
+            (scan.failed if wanted else scan.ignored).append((title, str(error)))
+    return scan
+
+
+def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
+    scan, identities = Scan(), []
+    groups: dict[Any, dict[str, Series]] = defaultdict(dict)
+    for image in files:
+        if (sidecar := sidecar_of(image)) is None:
+            continue
+        fields = read_json(sidecar)
+        tags = defaultdict(str, {key: str(value) for key, value in fields.items()})
+        if numbers and _series_number(tags) not in numbers:
+            continue
+        tags["SeriesDescription"] = tags["SeriesDescription"] or tags["ProtocolName"] or sidecar.stem
+        identities.append(tags)
+        part = _part(image, tags, {})
+        # One series gives several files only if something that dcm2niix reports tells them apart.
+        kind = [
+            tags[key]
+            for key in ("ImageType", "EchoTime", "TriggerDelayTime", "ASLContrastTechnique", "CoilString")
+        ]
+        twin = groups[part.number or image].setdefault(repr(kind), part)
+        if twin is not part and twin.digest != part.digest:
+            raise InputError(
+                f"The source holds two different scans as series {part.number}, so it is of two people or "
+                "two visits. Nothing was imported. Give each a folder of its own."
+            )
+    _require_one_person(identities)
+    scan.series = [series for parts in groups.values() for series in _merged(parts.values())]
+    scan.series.sort(key=lambda series: series.number or 0)
+    return scan
+
+
+def _series_number(tags: Mapping[str, str]) -> int | None:
+    number = as_number(tags["SeriesNumber"])
+    return None if number is None else int(number)
+
+
+def _name(tags: Mapping[str, str]) -> str:
+    """Operators sometimes type the person's name into the series' own."""
+    name = tags["SeriesDescription"] or tags["ProtocolName"] or "unnamed"
+    words = {word for key in (*PERSON, *SITE) for word in re.findall(r"[^\W_]{3,}", tags[key])}
+    for word in sorted(words, key=len, reverse=True):
+        name = re.sub(rf"(?i)(?<![^\W\d_]){re.escape(word)}(?![^\W\d_])", "***", name)
+    return name
+
+
+def _part(image: Path, tags: Mapping[str, str], protocol: dict[str, Any]) -> Series:
+    fields, header = read_json(sidecar_of(image) or image), read_header(image)
+    trigger = as_number(fields.get("TriggerDelayTime"))
+    frames = (Frame(trigger=trigger and trigger / 1000),)
+    volumes = [Volume(image, index, frames) for index in range(header.n_volumes)]
+    visit = tags["StudyInstanceUID"]
+    return Series(_series_number(tags), _name(tags), visit, fields, volumes, header.shape[:3], protocol)
+
+
+def _merged(parts: Iterable[Series]) -> list[Series]:
+    """dcm2niix splits some ASL series by delay, and GE's into difference and M0. They are joined again."""
+    groups: dict[Any, list[Series]] = defaultdict(list)
+    for part in parts:
+        key = (part.grid, part.value("EchoTime"), "PHASE" in part.image_type, "CBF" in part.image_type)
+        groups[key if is_asl_sequence(part) else id(part)].append(part)
+    merged = []
+    for group in groups.values():
+        group.sort(key=lambda part: (_is_ge_m0(part), part.value("TriggerDelayTime") or 0))
+        if len(group) > 1 and not group[0].traced and group[0].vendor == "ge":
+            for part in group:
+                frames = (Frame("m0scan" if _is_ge_m0(part) else "deltam"),)
+                part.volumes = [Volume(volume.image, volume.index, frames) for volume in part.volumes]
+        first = group[0]
+        first.volumes = [volume for part in group for volume in part.volumes]
+        _sort_volumes(first)
+        merged.append(first)
+    return merged
+
+
+def _is_ge_m0(part: Series) -> bool:
+    technique = (
+        part.text("ASLContrastTechnique") == "CONTINUOUS" or part.text("ArterialSpinLabelingType") == "CASL"
+    )
+    return part.vendor == "ge" and technique
+
+
+def _sort_volumes(series: Series) -> None:
+    if series.vendor == "philips" and series.column("context"):
+        # Within a repeat Philips acquires every phase of the control, and then of the label.
+        series.volumes.sort(
+            key=lambda v: (v.frames[0].dynamic or 0, v.frames[0].context, v.frames[0].phase or 0)
+        )
+    elif series.vendor == "siemens" and (times := series.column("time")) and max(times) - min(times) < 43_200:
+        series.volumes.sort(key=lambda volume: min(frame.time or 0 for frame in volume.frames))
+
+
+def _require_one_person(identities: Sequence[Mapping[str, str]]) -> None:
+    """Tags that were blanked prove nothing; with no name or ID left, each examination may be anyone's."""
+    named = any(not _ANONYMOUS.fullmatch(tags[key]) for tags in identities for key in PERSON[:2])
+    for key in PERSON if named else (*PERSON, "StudyInstanceUID"):
+        owners: dict[str, set[str]] = defaultdict(set)
+        for tags in identities:
+            if value := re.sub(r"[\^\s]+", " ", tags[key]).strip().casefold():
+                owners[value].add(tags["SeriesNumber"])
+        if len(owners) > 1:
+            lists = "; ".join(
+                f"series {', '.join(sorted(own, key=lambda n: n.zfill(9)))}" for own in owners.values()
+            )
+            raise InputError(
+                f"The source seems to hold {len(owners)} people: {key} differs ({lists}). Nothing was "
+                "imported. Give each person a folder of their own, or pick one's series with --series."
+            )

@@ -1,0 +1,146 @@
+"""A converted series, with what its headers say of each volume."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..bids.fields import as_number
+from ..images import Image, load_image
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One slice or mosaic. Times are in seconds, and None where the header has none.
+
+    Attributes
+    ----------
+    context
+        A BIDS volume type.
+    dynamic, phase
+        The repeat, and the readout within one labeling.
+    time, trigger
+        Since midnight or the start of the series, and since the start of the labeling cycle.
+    inversion, duration
+        The inversion time and the length of the labeling train.
+    """
+
+    context: str | None = None
+    dynamic: float | None = None
+    phase: float | None = None
+    acquisition: float | None = None
+    time: float | None = None
+    trigger: float | None = None
+    inversion: float | None = None
+    duration: float | None = None
+    repetition_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Where a volume's voxels are, and its frames in the order of its slices."""
+
+    image: Path
+    index: int
+    frames: tuple[Frame, ...] = (Frame(),)
+
+
+@dataclass(eq=False)
+class Series:
+    """The volumes of one series, echo and component, in the order acquired.
+
+    Attributes
+    ----------
+    name
+        The operator's name for it, without the person's or the site's. It is shown and never stored.
+    visit
+        Equal for series of one examination.
+    fields
+        dcm2niix's sidecar.
+    protocol
+        What dcm2niix leaves out: Siemens's protocol, GE's control variables and the standard ASL module.
+    traced
+        Whether the frames come from DICOM.
+    given
+        The values that the user gave for this series alone.
+    """
+
+    number: int | None
+    name: str
+    visit: str
+    fields: dict[str, Any]
+    volumes: list[Volume]
+    grid: tuple[int, ...]
+    protocol: dict[str, Any] = field(default_factory=dict)
+    traced: bool = False
+    given: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.volumes)
+
+    @property
+    def title(self) -> str:
+        """For the terminal."""
+        return self.name if self.number is None else f"series {self.number} ({self.name})"
+
+    @property
+    def vendor(self) -> str:
+        """``siemens``, ``philips``, ``ge`` or empty."""
+        match = re.match(r"siemens|philips|ge\b|ge(?=ms|_)", self.text("Manufacturer").lower())
+        return match[0] if match else ""
+
+    @property
+    def image_type(self) -> set[str]:
+        """The words of ImageType."""
+        return set(re.findall(r"\w+", f"{self.text('ImageType')} {self.text('ImageTypeText')}".upper()))
+
+    @property
+    def sequence(self) -> str:
+        """The names of the pulse sequence, in lower case."""
+        keys = ("PulseSequenceDetails", "SequenceName", "PulseSequenceName", "InternalPulseSequenceName")
+        return " ".join([*map(self.text, keys), self.protocol.get("sequence", "")]).lower()
+
+    def text(self, key: str) -> str:
+        """A field as text; empty if it is absent."""
+        return str(self.fields.get(key, ""))
+
+    def value(self, *keys: str) -> float | None:
+        """The first of these fields that is a number other than 0."""
+        return next(filter(None, (as_number(self.fields.get(key)) for key in keys)), None)
+
+    def column(self, name: str) -> list[Any] | None:
+        """An attribute of each volume's first frame, if all have it."""
+        values = [getattr(volume.frames[0], name) for volume in self.volumes]
+        return None if None in values else values
+
+    @property
+    def repetition_time(self) -> float | list[float] | None:
+        """The protocol's TR, which dcm2niix may replace by its estimate of the time between volumes."""
+        if "RepetitionTimePreparation" in self.given:
+            return self.given["RepetitionTimePreparation"]
+        if (times := self.column("repetition_time")) and all(times):
+            return times if len(set(times)) > 1 else times[0]
+        lost = self.vendor == "philips" and "PERFUSION" in self.image_type and len(self) > 1
+        return self.value("RepetitionTimeExcitation") or (None if lost else self.value("RepetitionTime"))
+
+    @cached_property
+    def image(self) -> Image:
+        """4D. Philips's display values become the floating-point ones, which compare between series."""
+        files = {path: load_image(path, 4) for path in dict.fromkeys(v.image for v in self.volumes)}
+        data = np.stack([files[volume.image].data[..., volume.index] for volume in self.volumes], axis=3)
+        if self.fields.get("UsePhilipsFloatNotDisplayScaling") in (0, False) and "Units" not in self.fields:
+            data /= (self.value("PhilipsRescaleSlope") or 1) * (self.value("PhilipsScaleSlope") or 1)
+        return Image(data, files[self.volumes[0].image].affine)
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells this scan from any other by its voxels alone, whatever their order."""
+        volumes = np.moveaxis(self.image.data, 3, 0)
+        each = sorted(hashlib.sha256(np.sort(volume, axis=None).tobytes()).digest() for volume in volumes)
+        return hashlib.sha256(b"".join(each)).hexdigest()[:24]

@@ -1,0 +1,146 @@
+"""The files of a folder or archive, in any arrangement."""
+
+from __future__ import annotations
+
+import lzma
+import os
+import shutil
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from itertools import count, islice
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from ...errors import InputError, UsageError
+from ..text import unreadable
+
+_ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2")
+_DEEPEST_NESTING = 3
+_SPARE_BYTES = 2**28
+_FILES_TO_SNIFF = 200
+
+
+def is_dicom(path: Path) -> bool:
+    """By content: the standard's mark, or the first tag of a file that was saved without one."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(132)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    return start[128:] == b"DICM" or start[:4] in (
+        b"\x08\x00\x05\x00",
+        b"\x08\x00\x08\x00",
+        b"\x08\x00\x00\x00",
+    )
+
+
+def looks_importable(path: Path) -> bool:
+    """Whether a first look finds DICOM, an archive or dcm2niix's output outside a BIDS layout."""
+    try:
+        if path.is_dir() and any(path.glob("sub-*/")) and (path / "dataset_description.json").exists():
+            return False
+        return any(
+            _is_archive(file) or is_dicom(file) or (sidecar_of(file) and not file.name.startswith("sub-"))
+            for file in islice(_walk(path), _FILES_TO_SNIFF)
+        )
+    except InputError:
+        return False
+
+
+def sidecar_of(image: Path) -> Path | None:
+    """The JSON file beside a NIfTI image."""
+    name = image.name.removesuffix(".gz")
+    sidecar = image.with_name(f"{name[:-4]}.json")
+    return sidecar if name.endswith(".nii") and sidecar.is_file() else None
+
+
+def gather(source: Path, scratch: Path) -> list[Path]:
+    """Every file, with archives unpacked into ``scratch``."""
+    if not source.exists():
+        raise UsageError(f"{source}: there is no such folder or archive.")
+    numbers = count()
+
+    def expand(path: Path, depth: int) -> Iterator[Path]:
+        for file in _walk(path):
+            if (_is_archive(file) or _is_unnamed_archive(file, source)) and depth < _DEEPEST_NESTING:
+                folder = scratch / f"archive-{next(numbers)}"
+                _unpack(file, folder)
+                yield from expand(folder, depth + 1)
+            else:
+                yield file
+
+    return list(expand(source, 0))
+
+
+def _is_archive(path: Path) -> bool:
+    return path.name.lower().endswith(_ARCHIVES)
+
+
+def _is_unnamed_archive(path: Path, source: Path) -> bool:
+    if path != source or is_dicom(path) or ".nii" in path.suffixes:
+        return False
+    return zipfile.is_zipfile(path) or tarfile.is_tarfile(path)
+
+
+def _walk(top: Path) -> Iterator[Path]:
+    if top.is_file():
+        yield top
+        return
+
+    def refuse(error: OSError) -> None:
+        raise unreadable(error.filename, error)
+
+    seen: set[Path] = set()
+    for folder, inner, names in os.walk(top, onerror=refuse, followlinks=True):
+        if (real := Path(folder).resolve()) in seen:
+            inner.clear()
+            continue
+        seen.add(real)
+        inner[:] = sorted(name for name in inner if not name.startswith(".") and name != "__MACOSX")
+        files = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
+        yield from (file for file in files if file.is_file() or not file.exists())
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    """Only plain files are taken, and each of the archive's folders gets a number for its name."""
+    folders: dict[PurePosixPath, int] = {}
+    folder.mkdir()
+    try:
+        for name, size, stream in _members(archive):
+            member = PurePosixPath(name.replace("\\", "/"))
+            if member.name.startswith(".") or not member.name:
+                continue
+            if size + _SPARE_BYTES > shutil.disk_usage(folder).free:
+                raise InputError(f"{archive}: there is no room to unpack it. Set TMPDIR to a larger disk.")
+            target = folder / str(folders.setdefault(member.parent, len(folders))) / member.name
+            target.parent.mkdir(exist_ok=True)
+            with stream, open(target, "wb") as file:
+                shutil.copyfileobj(stream, file)
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        tarfile.TarError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+    ) as error:
+        cause = str(error).partition("\n")[0].rstrip(":")
+        raise InputError(
+            f"{archive}: cannot unpack it: {cause}. Copy it again, or unpack it yourself."
+        ) from error
+
+
+def _members(archive: Path) -> Iterator[tuple[str, int, IO[bytes]]]:
+    if zipfile.is_zipfile(archive) and not tarfile.is_tarfile(archive):
+        with zipfile.ZipFile(archive) as zipped:
+            yield from (
+                (i.filename, i.file_size, zipped.open(i)) for i in zipped.infolist() if not i.is_dir()
+            )
+        return
+    with tarfile.open(archive) as tar:
+        for member in tar:
+            if member.isfile() and (stream := tar.extractfile(member)):
+                yield member.name, member.size, stream

@@ -1,0 +1,69 @@
+"""One NIfTI series with typed timing, through the app's own workflow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import UsageError
+from ..formats.bids.typed_dataset import write_typed_scan
+from ..formats.bids.typed_scan import TypedScan
+from ..formats.derivatives import write_dataset_description
+from ..formats.locks import locked
+from ..formats.records import RunRecord
+from ..messages import Message
+from .participant import process_dataset
+from .settings import Settings
+
+INPUT_FOLDER = Path("sourcedata", "quantify")
+
+
+def quantify(
+    scan: TypedScan,
+    settings: Settings,
+    *,
+    on_message: Callable[[Message], None] | None = None,
+    **running: Any,
+) -> RunRecord:
+    """Do what ``aslflow quantify`` does, with motion corrected unless ``settings`` ignores it.
+
+    Parameters
+    ----------
+    scan
+        The images and their timing.
+    settings
+        As for the app. ``output_dir`` also gets the scan as a dataset, in ``sourcedata/quantify``.
+    on_message
+        Called with what was taken for granted or is in doubt, before any processing.
+    **running
+        ``work_dir``, ``nprocs`` and the other keywords of ``process_dataset``.
+
+    Returns
+    -------
+    RunRecord
+        The run is named ``sub-01``. Check its ``error``.
+
+    Examples
+    --------
+    >>> scan = TypedScan(asl="asl.nii.gz", casl=True, iaf="tc", plds=1.8, bolus=1.8)
+    >>> quantify(scan, Settings(output_dir="out")).error  # doctest: +SKIP
+    """
+    if (output := settings.output_dir) is None:
+        raise UsageError("Quantifying needs Settings.output_dir.")
+    dataset = output / INPUT_FOLDER
+    if any(output.glob("sub-*")) and not dataset.is_dir():
+        raise UsageError(
+            f"{output} holds a dataset or its results, which sub-01 would replace. Choose another folder."
+        )
+    given = [scan.asl, scan.calibration, scan.structural, scan.cblip, *settings.input_files()]
+    if any(path and Path(path).resolve().is_relative_to(dataset.resolve()) for path in given):
+        raise UsageError(f"An input lies in {dataset}, which is written anew. Choose another output folder.")
+    write_dataset_description(output, dataset)
+    with locked(output / "logs", "quantify"):
+        alpha_given = settings.constants.labeling_efficiency is not None
+        for message in write_typed_scan(scan, dataset, settings.m0_scale, alpha_given):
+            if on_message:
+                on_message(message)
+        (record,) = process_dataset(dataset, settings, **running)
+    return record
