@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, traits
 
 from ..formats.images import load_image, save_image
 from ..messages import Message
-from ..models.preprocessing.volume_order import slice_levels
+from ..models.preprocessing.brightness import slice_levels
 from .base import Step, StepInputs, StepOutputs
 
 _MOST_M0_SPREAD = 0.05

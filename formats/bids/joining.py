@@ -152,5 +152,12 @@ def _m0(sources: Sequence[M0Source]) -> M0Source:
     best = min(sources, key=lambda source: kinds.index(source.kind))
     if best.kind not in ("included", "controls"):
         return best
-    times = tuple(time for source in sources if source.kind == best.kind for time in source.recovery_times)
-    return replace(best, recovery_times=times)
+    alike = [vars(source) for source in sources if source.kind == best.kind]
+    columns: dict[str, Any] = {
+        name: tuple(value for source in alike for value in source[name])
+        if all(s[name] for s in alike)
+        else ()
+        for name, column in vars(best).items()
+        if isinstance(column, tuple)
+    }
+    return replace(best, **columns)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError, UsageError
 from ...messages import Message
-from ...models.preprocessing import volume_order as order
+from ...models.preprocessing import brightness
 from ..atomic import write_json
 from ..dicom.dataset import describe_dataset, save_compactly
 from ..dicom.ordering import Ordering
@@ -66,7 +66,7 @@ def write_typed_scan(
 
 def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
     reading, volumes = Reading(), data.shape[3]
-    if scan.iaf is None and order.looks_unsubtracted(data):
+    if scan.iaf is None and brightness.looks_unsubtracted(data):
         raise UsageError(
             f"{scan.asl} looks unsubtracted. Give --iaf tc (label first), ct (control first) or diff."
         )
@@ -90,7 +90,7 @@ def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
     reading.offer("LabelingDuration", bolus.tolist() if scan.casl else None)
     reading.offer("DelayOrder", BLOCKS.get(scan.ibf or ""))
     reading.offer("Repeats", repeats.tolist())
-    Ordering(reading, order.slice_levels(data), scan.trust_order).settle()
+    Ordering(reading, brightness.slice_levels(data), scan.trust_order).settle()
     problems = reading.problems + [
         f"The images do not show the order of the delays. Give {_QUESTIONS[key]}."
         for key in reading.questions
@@ -152,6 +152,8 @@ def _suppressed(reading: Reading, series: Image, m0: Image, scale: float) -> boo
     if not (controls := np.array(reading.get("VolumeTypes")) == "control").any():
         return None
     times = (np.array(reading.get("PostLabelingDelay")) + (reading.get("LabelingDuration") or 0))[controls]
-    levels = order.slice_levels(np.nan_to_num(series.data)).sum(axis=1)[controls]
-    share = levels[times == times.max()].mean() / (scale * order.slice_levels(m0.data).sum(axis=1).mean())
-    return order.shows_suppression(share, times.max())
+    levels = brightness.slice_levels(np.nan_to_num(series.data)).sum(axis=1)[controls]
+    share = levels[times == times.max()].mean() / (
+        scale * brightness.slice_levels(m0.data).sum(axis=1).mean()
+    )
+    return brightness.shows_suppression(share, times.max())

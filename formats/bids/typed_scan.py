@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UsageError
-from ...models.preprocessing import volume_order as order
+from ...models.preprocessing import brightness
 from ..dicom.choices import checked
 
 FORMATS = {"diff": ["deltam"], "tc": ["label", "control"], "ct": ["control", "label"]}
-BLOCKS = {"rpt": order.CYCLED, "tis": order.GROUPED}
+BLOCKS = {"rpt": brightness.CYCLED, "tis": brightness.GROUPED}
 AXES = {"x": "i", "y": "j", "z": "k"}
 
 

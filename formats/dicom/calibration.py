@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...messages import Message
-from ...models.preprocessing.volume_order import shows_suppression, slice_levels
+from ...models.preprocessing.brightness import shows_suppression, slice_levels
 from . import roles, siemens
 from .roles import nearest
 from .series import Series

@@ -12,7 +12,7 @@ from typing import Any
 
 from ...errors import InputError, UsageError
 from ...models.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
-from ...models.preprocessing.volume_order import CYCLED, GROUPED
+from ...models.preprocessing.brightness import CYCLED, GROUPED
 from ...options import Option, parse_numbers
 from ..atomic import write_json
 from ..bids.fields import as_number
@@ -163,7 +163,8 @@ def checked(key: str, value: Any, flag: str | None = None) -> Any:
     if key in _WORDS:
         return _one_of(key, text, _WORDS[key])
     if key == "VolumeTypes":
-        return [_one_of(key, word, VOLUME_TYPES) for word in re.findall(r"[\w/]+", text) or [text]]
+        runs = re.findall(r"(?:(\d{1,4}) ?x ?)?([\w/]+)", text) or [("", text)]
+        return [_one_of(key, word, VOLUME_TYPES) for count, word in runs for _ in range(int(count or 1) or 1)]
     if key == "TimeEncodedMatrix":
         return [
             [int(n) for n in parse_numbers(row, key)] for row in re.findall(r"\[([^\[\]]+)\]", text) or [""]

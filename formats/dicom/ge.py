@@ -6,7 +6,7 @@ import math
 import re
 
 from ...messages import Message
-from ...models.preprocessing.volume_order import smoothest_volume
+from ...models.preprocessing.brightness import smoothest_volume
 from .series import Series
 from .values import IMAGES, Reading
 

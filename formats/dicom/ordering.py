@@ -10,7 +10,7 @@ import numpy as np
 
 from ...messages import Message
 from ...models.acquisition import PERFUSION_TYPES
-from ...models.preprocessing import volume_order as order
+from ...models.preprocessing import brightness
 from .values import IMAGES, Reading, Value
 
 _TIMES = ("PostLabelingDelay", "LabelingDuration")
@@ -46,7 +46,7 @@ class Ordering:
         reading, count = self.reading, len(self.levels)
         given = reading.get("VolumeTypes")
         if given is None:
-            types = None if reading.subtracted else self._types_from_images()
+            types = None if reading.subtracted or reading.get("LookLocker") else self._types_from_images()
         elif len(given) > count:
             reading.problems.append(f"VolumeTypes has {len(given)} entries for {count} volumes.")
             return None
@@ -64,7 +64,7 @@ class Ordering:
         reading, totals = self.reading, self.levels.sum(axis=1)
         delays = len(reading.numbers("PostLabelingDelay"))
         period = 2 * delays if 1 < delays <= len(totals) // 2 and not reading.get("Repeats") else 2
-        lead, trail = order.bright_ends(totals, period)
+        lead, trail = brightness.bright_ends(totals, period)
         head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] * bool(lead or trail)
         # Without suppression an M0 is hardly brighter than the rest, but it is never darker.
         if reading.leading and (lead or (len(reading.leading) == 1 and totals[0] >= 0.98 * totals[1:].max())):
@@ -76,7 +76,7 @@ class Ordering:
         if count < 2:
             return None
         pairs = totals[len(head) : len(head) + count // 2 * 2].reshape(-1, 2)
-        first = {1: "label", -1: "control", 0: None}[order.perfusion_sign(*pairs.T)]
+        first = {1: "label", -1: "control", 0: None}[brightness.perfusion_sign(*pairs.T)]
         # An odd volume may be the start of an unfinished pair, or an M0 or dummy that went unnoticed.
         if count % 2 and not (head and first and first == reading.first):
             return None
@@ -109,13 +109,13 @@ class Ordering:
         stray = [v for v in (0, len(types) - 1) if types[v] in ("label", "control")]
         labeled = np.flatnonzero(np.isin(types, ("label", "control")))
         if len(labeled) > 3 and any(
-            order.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray
+            brightness.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray
         ):
             self._contradict(
                 "The first or last volume is far brighter than the other pairs, as M0 is. Correct "
                 "VolumeTypes."
             )
-        elif (sign := order.perfusion_sign(totals[labels], totals[controls])) < 0:
+        elif (sign := brightness.perfusion_sign(totals[labels], totals[controls])) < 0:
             self._contradict(
                 "The labels are brighter than the controls, so the two are swapped. Correct their order."
             )
@@ -165,7 +165,7 @@ class Ordering:
         if static is not None and "PostLabelingDelay" in lists:
             timing = np.column_stack([np.array(reading.get(key))[members[:, 0]] for key in lists])
             groups = np.unique(timing, axis=0, return_inverse=True)[1].ravel()
-            if order.repeats_differ(static.sum(axis=1), groups):
+            if brightness.repeats_differ(static.sum(axis=1), groups):
                 self._contradict(
                     "Volumes that should share a delay differ in brightness, so the series has other "
                     "delays, or another order of them. Check the list of delays and its order."
@@ -184,8 +184,10 @@ class Ordering:
             )
             return None
         even = repeats or [len(range(first, total, count)) for first in range(count)]
-        orders = {name: order.delay_indices(name, even) for name in (order.CYCLED, order.GROUPED)}
-        shown = order.likeliest_order(orders, static, differences)
+        orders = {
+            name: brightness.delay_indices(name, even) for name in (brightness.CYCLED, brightness.GROUPED)
+        }
+        shown = brightness.likeliest_order(orders, static, differences)
         if stated and shown and stated != shown:
             self._contradict(
                 f"The delays are said to be {stated}, but the images show them {shown}. Correct their order."
@@ -193,7 +195,7 @@ class Ordering:
         if not (chosen := stated or shown):
             reading.ask("DelayOrder", f"The images do not show the order of the {count} delays")
             return None
-        if chosen == order.GROUPED and not repeats and total % count:
+        if chosen == brightness.GROUPED and not repeats and total % count:
             reading.ask("Repeats", f"{total} measurements do not divide among {count} delays")
             return None
         reading.offer("DelayOrder", chosen, IMAGES)

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ...models.preprocessing.volume_order import outshines, slice_levels
+from ...models.preprocessing.brightness import outshines, slice_levels
 from .series import Series
 from .values import IMAGES, Reading
 
@@ -26,10 +26,10 @@ def read_philips(series: Series, reading: Reading) -> None:
     elif not series.traced and "CG" in series.text("ScanOptions").split("\\"):
         reading.offer("LookLocker", True, "the header's cardiac gating, which Philips uses for phases")
     if reading.get("LookLocker"):
-        if not series.traced:
-            reading.problems.append(
-                "It is a multi-phase series, whose order and timing dcm2niix does not keep. Import its DICOM."
-            )
+        reading.hints["VolumeTypes"] = (
+            "dcm2niix does not keep the marks of a multi-phase series. Import its DICOM, or write them as "
+            "8xcontrol,8xlabel"
+        )
         return
     if series.column("context"):
         types, origin = list(series.column("context") or ()), "each frame's label type"
