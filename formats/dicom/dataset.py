@@ -115,7 +115,7 @@ class Session:
         earlier = self._record["Given"].get(digest, {})
         values, name = dict(earlier.get("Values", {})), earlier.get("Image", "")
         values |= {key: checked(key, value) for key, value in self._edits(name).items() if key in KEYS}
-        table = self.root / f"{name}context.tsv"
+        table = self._table(name)
         if name.endswith("_asl") and table.is_file():
             types = read_context(table, findings := Findings())
             findings.refuse_if_any(table)
@@ -133,6 +133,10 @@ class Session:
         if merged := self._record["Companions"].get(key, {}) | dict(values):
             self._record["Companions"][key] = merged
         return merged
+
+    def _table(self, name: str | Path) -> Path:
+        """The echoes of a run share one context table."""
+        return self.root / re.sub(r"(_echo-\d+)?_asl$", "_aslcontext.tsv", str(name))
 
     def _edits(self, name: str) -> dict[str, Any]:
         path, written = self.root / f"{name}.json", self._record["Files"].get(name, {}).get("Sidecar", {})
@@ -179,7 +183,7 @@ class Session:
                 write_text(self.root / "README.md", _README)
         self._record["Files"][key] = {"Voxels": earlier.get("Voxels", voxels), **earlier}
         write_json(self._path, self._record)
-        path, table = self.root / f"{name}.json", self.root / f"{name}context.tsv"
+        path, table = self.root / f"{name}.json", self._table(name)
         if not path.is_file() or read_json(path) != sidecar | edits:
             self._replace(path, lambda target: write_json(target, sidecar | edits))
         if types and not (table.is_file() and read_context(table, Findings()) == tuple(types)):

@@ -282,3 +282,59 @@ def test_real_archives_give_the_hand_built_voxels_and_timing(
     np.testing.assert_allclose(
         nib.load(ours.image).get_fdata(), nib.load(theirs.image).get_fdata()[..., :count], rtol=1e-5
     )
+
+
+def write_converted(folder, name, volumes, **fields):
+    folder.mkdir(exist_ok=True)
+    nib.Nifti1Image(np.stack(volumes, 3).astype("f4"), np.diag([-7.0, 7, 12, 1])).to_filename(
+        folder / f"{name}.nii"
+    )
+    fields = {
+        "SeriesDescription": name,
+        "MagneticFieldStrength": 3,
+        "MRAcquisitionType": "3D",
+        "EchoTime": 0.012,
+    } | fields
+    (folder / f"{name}.json").write_text(
+        json.dumps({"RepetitionTime": 4.5, "TotalReadoutTime": 0.03, **fields})
+    )
+
+
+def test_echoes_and_other_kinds_of_field_map(tmp_path):
+    source = tmp_path / "nifti"
+    for echo in (1, 2):
+        write_converted(
+            source,
+            f"pcasl_e{echo}",
+            noisy(pairs([2.0] * 3), echo),
+            SeriesNumber=7,
+            EchoTime=0.012 * echo,
+            PhaseEncodingDirection="j-",
+        )
+    write_converted(source, "B0map", noisy([head()], 3), SeriesNumber=5)
+    write_converted(source, "B0map_hz", [head() / 100], SeriesNumber=5, Units="Hz", ImageType=["REAL"])
+    for number, direction in ((2, "j"), (3, "j-")):
+        epi = {"ScanningSequence": "EP", "PhaseEncodingDirection": direction}
+        write_converted(source, f"topup{number}", noisy([head()], number + 9), SeriesNumber=number, **epi)
+    values = TIMING | {"ArterialSpinLabelingType": "PCASL", "BackgroundSuppression": False}
+    dataset = imported(source, values).files[0].parents[2]
+    names = {path.name[7:-7] for path in dataset.glob("sub-01/*/*.nii.gz")}
+    assert names == {"echo-1_asl", "echo-2_asl", "fieldmap", "magnitude", "dir-AP_epi", "dir-PA_epi"}
+    assert len(json.loads((dataset / "sub-01/fmap/sub-01_fieldmap.json").read_text())["IntendedFor"]) == 2
+    assert not validator_errors(dataset)
+
+
+def test_a_time_encoded_series_takes_its_typed_matrix(tmp_path):
+    write_converted(tmp_path / "nifti", "pcasl", noisy([head()] * 8), SeriesNumber=7)
+    values = {
+        "ArterialSpinLabelingType": "PCASL",
+        "BackgroundSuppression": False,
+        "VolumeTypes": "label,control",
+    }
+    values |= {
+        "TimeEncodedMatrixSize": 4,
+        "TimeEncodedMatrix": "[[1,1,1,1],[1,-1,-1,1],[1,1,-1,-1],[1,-1,1,-1]]",
+    }
+    values |= {"LabelingDuration": [3, 1, 1, 1] * 2, "PostLabelingDelay": [0.2, 0.2, 1.2, 2.2] * 2}
+    timing = read_run(imported(tmp_path / "nifti", values).files[0]).acquisition
+    assert timing.n_measurements == 3
