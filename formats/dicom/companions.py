@@ -121,15 +121,13 @@ class Companions:
             (m for m in beside if closest and (m.number, m.visit) == (closest.number, closest.visit)),
             key=lambda m: m.value("EchoTime") or 0,
         )
-        magnitudes: list[_Member] = [(series, volume, {}) for series in own for volume in range(len(series))][
-            :2
-        ]
+        magnitudes: list[_Member] = [(series, volume, {}) for series in own for volume in range(len(series))]
         self.reasons[one] = "a field map without its magnitude image, its second phase or its echo times"
         if not magnitudes:
             return {}
         if one in self.by_role["fieldmap"]:
             return {"fieldmap": (one, 0, {"Units": "Hz"}), "magnitude": magnitudes[0]}
-        members: dict[str, _Member] = {f"magnitude{n}": m for n, m in enumerate(magnitudes, 1)}
+        members: dict[str, _Member] = {f"magnitude{n}": m for n, m in enumerate(magnitudes[:2], 1)}
         if one in self.by_role["phase1"]:
             second = nearest(one, self.by_role["phase2"])
             return members | {"phase1": (one, 0, {}), "phase2": (second, 0, {})} if second else {}
