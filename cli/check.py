@@ -33,12 +33,13 @@ def main(arguments: Sequence[str]) -> int:
     args = build_parser().parse_args(arguments)
     settings, selection = options.settings_from(args), options.selection_from(args)
 
-    from ..formats.bids.layout import dataset_folder, find_runs
+    from ..formats.bids.layout import dataset_folder
     from ..pipelines.check import check_run
     from ..pipelines.planning import check_settings
+    from ..pipelines.selecting import select_runs
 
     dataset = dataset_folder(args.bids_dir)
-    images = find_runs(dataset, selection)
+    images = select_runs(dataset, settings, selection)
     check_settings(settings)
     failed = doubted = 0
     for image in images:

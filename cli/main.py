@@ -16,6 +16,8 @@ _COMMANDS = {
     ("check",): "check",
     ("demo",): "demo",
     ("design",): "design",
+    ("import",): "import_scans",
+    ("quantify",): "quantify",
     ("recon",): "recon",
     ("simulate",): "simulate",
     ("submit",): "submit",

@@ -5,7 +5,9 @@ from .bids.reader import read_run as read_run
 from .bids.run import M0Source as M0Source
 from .bids.run import Run as Run
 from .bids.sidecar import read_acquisition as read_acquisition
+from .bids.typed_scan import TypedScan as TypedScan
 from .bids.writer import write_protocol as write_protocol
+from .dicom.importer import ImportedSeries as ImportedSeries
 from .network import read_networks as read_networks
 from .network import write_networks as write_networks
 from .records import RunRecord as RunRecord

@@ -1,7 +1,9 @@
 from .design import design_request as design_request
 from .design import run_design as run_design
 from .group import run_group as run_group
+from .importing import import_scans as import_scans
 from .participant import process_dataset as process_dataset
+from .quantifying import quantify as quantify
 from .recon import ReconOptions as ReconOptions
 from .recon import ScanFiles as ScanFiles
 from .recon import reconstruct as reconstruct

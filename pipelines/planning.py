@@ -10,7 +10,8 @@ from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy import AnatomySource, find_anatomy
 from ..formats.atlas import check_atlases
 from ..formats.bids import names
-from ..formats.bids.layout import Selection, dataset_folder, find_runs
+from ..formats.bids.joining import read_joined
+from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
 from ..formats.derivatives import check_outside_dataset, is_current, write_dataset_description
@@ -20,6 +21,7 @@ from ..messages import Message
 from ..models.estimators.catalogue import FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
 from .provenance import run_digest
+from .selecting import select_runs
 from .settings import Settings
 
 
@@ -48,7 +50,8 @@ def workflow_name(entities: str, kind: str) -> str:
 
 def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selection | None = None) -> Job:
     """Read a run's headers and find its anatomy, or say why it cannot be processed."""
-    run = read_run(image, dataset)
+    filter_file = selection.filter_file if selection else None
+    run = read_joined(image, dataset, filter_file) if settings.join_delays else read_run(image, dataset)
     estimator = choose_estimator(settings.estimator, run.acquisition)
     constants = run.constants(settings.constants)
     if estimator.signal == FINGERPRINTS and settings.network and "slicetiming" not in settings.ignore:
@@ -62,7 +65,7 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
             found["sub"],
             found.get("ses"),
             settings.derivatives,
-            selection.filter_file if selection else None,
+            filter_file,
         )
     if settings.t1_by_tissue and anatomy is None and estimator.uses_tissue_t1(run.acquisition):
         raise InputError(
@@ -146,5 +149,5 @@ def unfinished_subjects(
         except AslflowError:
             return False
 
-    subjects = {image: names.entities(image)["sub"] for image in find_runs(dataset, selection)}
+    subjects = {image: names.entities(image)["sub"] for image in select_runs(dataset, settings, selection)}
     return sorted({subject for image, subject in subjects.items() if not finished(image, subject)})

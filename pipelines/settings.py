@@ -60,6 +60,9 @@ class Settings(EstimatorOptions):
         flags=("--smooth-kernel", "--smooth_kernel"),
         metavar="MM",
     )
+    join_delays: bool = option(
+        False, QUANTIFICATION, bool, "fit a session's runs together where they differ only in their delays"
+    )
     mask: Path | None = option(None, QUANTIFICATION, InputFile, "a brain mask in scanner space, on any grid")
     att_map: Path | None = option(
         None, QUANTIFICATION, InputFile, "bayes: for one delay, ATT in scanner space, on any grid"

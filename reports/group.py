@@ -46,7 +46,8 @@ class Row:
 def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> list[Row]:
     """A row for each record, and for each of the dataset's ``sources`` that has none."""
     rows = [_row(record) for record in records]
-    unrecorded = set(sources) - {record.source for record in records}
+    joined = {uri.removeprefix("bids:raw:") for record in records for uri in record.facts.get("Sources", ())}
+    unrecorded = set(sources) - {record.source for record in records} - joined
     rows += [Row(source, MISSING, messages=(MISSING.headline,)) for source in unrecorded]
     # Estimators differ by design, so a run is compared only with those that had its own.
     for estimator in {row.estimator for row in rows}:

@@ -42,6 +42,8 @@ def test_imports_run_downward(checkout, layer):
     [
         "",
         "check",
+        "import",
+        "quantify",
         "demo",
         "simulate",
         "simulate mrf3d",

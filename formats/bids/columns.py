@@ -86,7 +86,7 @@ def repetition_times(
     wrong |= np.isin(times, times[wrong]) & np.isin(types, "m0scan")
     times[wrong] = 0
     wrong &= ~np.isin(types, ("noRF", "n/a", "cbf"))
-    if not wrong.any() or (given is None and key in fields):
+    if not wrong.any() or (given is None and key in fields) or fields.flag("RepetitionTimeNotGiven"):
         return times
     fault = "is missing" if given is None else _fault(fields, wrong, shortest)
     other = _volume_repetition_time(fields) if fall_back else 0.0
