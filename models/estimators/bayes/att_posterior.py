@@ -120,22 +120,26 @@ def infer(likelihood: Likelihood, windows: Windows | None) -> Posterior:
     )
     if grid.has_arteries:
         without, within = (np.einsum("vg,vg->v", prior, part).astype(float) for part in (plain, arterial))
-        chance = _chance_of_artery(within / (without + 1e-30), windows)
+        chance = _chance_of_artery(within / (without + 1e-30), chance, windows)
     return likelihood.posterior(prior, chance)
 
 
-def _chance_of_artery(bayes_factor: np.ndarray, windows: Windows | None) -> np.ndarray:
-    """Half how common arteries are in the brain, and half how likely they are nearby."""
-    ratio, low, high = np.clip(bayes_factor, 0, 1e12), 1e-5, 0.98
+def _chance_of_artery(bayes_factor: np.ndarray, expected: np.ndarray, windows: Windows | None) -> np.ndarray:
+    """Half the ``expected`` chances, scaled to fit the brain; and half how likely arteries are nearby."""
+    ratio, odds, low, high = (
+        np.clip(bayes_factor, 0, 1e12),
+        expected / (1 - expected.astype(float)),
+        1e-5,
+        100.0,
+    )
 
-    def probability(chance: float) -> np.ndarray:
-        return chance * ratio / (1 + chance * (ratio - 1))
+    def probability(factor: np.ndarray | float) -> np.ndarray:
+        return 1 - 1 / (1 + factor * odds)
 
-    for _ in range(20):  # bisection for the share that reproduces itself
-        common = np.sqrt(low * high)
-        low, high = (
-            (common, high) if probability(common).mean() > common * (1 + _SCEPTICISM) else (low, common)
-        )
+    for _ in range(20):  # bisection for the scale that reproduces itself
+        scale = np.sqrt(low * high)
+        too_low = probability(scale * ratio).mean() > probability(scale).mean() * (1 + _SCEPTICISM)
+        low, high = (scale, high) if too_low else (low, scale)
     if windows is None:
-        return np.full(len(ratio), common)
-    return (common + windows.average(probability(common), NEAR)) / 2
+        return probability(scale)
+    return (probability(scale) + windows.average(probability(scale * ratio), NEAR)) / 2
