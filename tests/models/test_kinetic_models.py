@@ -24,7 +24,7 @@ from aslflow.models import (
     parameter,
 )
 from aslflow.models.design.designer import find_design
-from aslflow.models.kinetics.consensus import consensus_curve
+from aslflow.models.kinetics.consensus import consensus_curve, consensus_equation
 from aslflow.pipelines import design_request
 
 CONSTANTS = Constants(
@@ -206,3 +206,31 @@ def test_the_dispersed_model_is_its_equations_stepped_in_time(timing, case):
 def test_with_no_dispersion_and_instant_exchange_it_is_buxtons(timing):
     found = Dispersed(0.0, 0.0).signal(timing, CONSTANTS, 70, 0.93, abv=0.01)
     assert found == pytest.approx(convolved(timing, 70, 0.93, 0.01), rel=1e-3, abs=1e-9)
+
+
+@both_labelings
+def test_by_default_there_are_no_arteries_and_no_slice_offset(timing):
+    truth, model = convolved(timing, 70, 0.93), Buxton()
+    assert difference_signal(timing, CONSTANTS, 70, 0.93) == pytest.approx(truth, rel=1e-3, abs=1e-9)
+    assert model.signal(timing, CONSTANTS, 70, 0.93) == pytest.approx(truth, rel=1e-3, abs=1e-9)
+    assert model.signal(timing, CONSTANTS, 0, 0.93, abv=[0, 0]).shape == (2, 9)
+
+
+@both_labelings
+@pytest.mark.parametrize("att", [0.66, 1.39, 2.4])
+def test_the_jacobian_holds_at_high_flow_and_just_after_arrival(timing, att):
+    found = Buxton().jacobian(timing, CONSTANTS, [300, 300], att)
+    assert found.shape == (2, 9, 2)
+    for column, (flow, time) in zip(found[0].T, [(1.0, 0), (0, 0.004)], strict=True):
+        slope = (convolved(timing, 300 + flow, att + time) - convolved(timing, 300 - flow, att - time)) / (
+            2 * (flow + time)
+        )
+        assert column == pytest.approx(slope, abs=(0.001 if flow else 0.02) * np.abs(slope).max())
+
+
+def test_each_equation_is_that_of_its_scan():
+    continuous, pulsed = (Buxton().full_equation(t, arterial=True, fitted_t1=t.pulsed) for t in (PCASL, PASL))
+    assert "aBV exp(-b/T1b)" in continuous and "1/T = 1/T1t + f/lambda" in continuous
+    assert "aBV exp(-t/T1b)" in pulsed and "T is fitted" in pulsed
+    assert consensus_equation(PASL).endswith("M0b TI1)")
+    assert consensus_equation(replace(PASL, cutoff="QUIPSS")).endswith("M0b (TI - TI1))")
