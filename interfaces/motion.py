@@ -13,7 +13,7 @@ from ..formats.images import Image, load_image
 from ..formats.tables import write_table
 from ..formats.transforms import write_itk_transforms
 from ..messages import Message
-from ..models.preprocessing.motion.correction import aligned_series
+from ..models.preprocessing.motion.correction import aligned_mean
 from ..models.preprocessing.motion.estimation import estimate_motion, register_volumes
 from ..models.preprocessing.motion.rigid import (
     PARAMETER_NAMES,
@@ -86,10 +86,8 @@ class EstimateMotion(Step):
 
     def _m0_transforms(self, series: Image, transforms: np.ndarray) -> list:
         acquisition, found = self.inputs.acquisition, []
-        aligned, _ = aligned_series(
-            series.data, series.affine, transforms, acquisition, self.inputs.num_threads
-        )
-        reference = aligned[..., acquisition.indices("label", "control")].mean(axis=3)
+        paired = acquisition.indices("label", "control")
+        reference = aligned_mean(series.data, series.affine, transforms, paired)
         for path in self.inputs.m0_files:
             volumes = m0_on_grid(path, load_image(path, 4), series)
             matrices = register_volumes(volumes, reference, series.affine, acquisition)

@@ -13,7 +13,7 @@ from scipy import ndimage
 from ...acquisition import Acquisition
 from ...numerics.compiled import map_chunks
 from ...numerics.resampling import resample as resample_volume
-from .estimation import contrast_groups
+from .estimation import contrast_groups, template_volumes
 from .splines import grid_points, sample_spline, spline_coefficients
 
 _NEGLIGIBLE_VOXELS = 1e-4
@@ -31,6 +31,14 @@ def aligned_series(
     """A 4D series without its motion, and whether the error of interpolation could be removed too."""
     aligned = apply_transforms(series, affine, transforms, n_threads)
     return aligned, remove_interpolation_error(aligned, affine, transforms, acquisition, n_threads)
+
+
+def aligned_mean(
+    series: np.ndarray, affine: np.ndarray, transforms: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """A template of some volumes, in the reference's position, at a cost that does not grow with them."""
+    picks = template_volumes(volumes)
+    return apply_transforms(series[..., picks], affine, transforms[picks]).mean(axis=3)
 
 
 def volumes_on_grid(

@@ -93,13 +93,17 @@ def register_volumes(
     return [match.transform if match.agreement >= _CLEAR_AGREEMENT else None for match in matches]
 
 
+def template_volumes(candidates: np.ndarray) -> np.ndarray:
+    """A few of these volumes, spread over the series: enough for a mean to register to."""
+    return candidates[np.unique(np.linspace(0, len(candidates) - 1, _TEMPLATE_VOLUMES).round().astype(int))]
+
+
 def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarray) -> Template | None:
     """Average some aligned volumes: less noisy than any one, and between them in contrast.
 
     None if no two of them show the same thing.
     """
-    picks = np.unique(np.linspace(0, len(candidates) - 1, _TEMPLATE_VOLUMES).round().astype(int))
-    volumes = [series[..., volume] for volume in candidates[picks]]
+    volumes = [series[..., volume] for volume in template_volumes(candidates)]
     flat = np.array([volume.ravel()[::7] for volume in volumes], dtype=float)
     flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
     # The volume most like the others is neither blank nor far out of place.
