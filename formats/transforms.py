@@ -82,6 +82,22 @@ def map_grid(path: str | Path, shape: tuple[int, ...], affine: np.ndarray) -> np
     return points
 
 
+def warp_grid(path: str | Path) -> tuple[tuple[int, ...], np.ndarray] | None:
+    """The shape and affine of the displacement field in an ITK file; None if it holds none."""
+    transform = _read_transform(path).Downcast()
+    parts = [transform]
+    if transform.GetName() == "CompositeTransform":
+        transform.FlattenTransform()
+        parts = [transform.GetNthTransform(n).Downcast() for n in range(transform.GetNumberOfTransforms())]
+    for part in parts:
+        if part.GetName() == "DisplacementFieldTransform":
+            size, origin, spacing, direction = np.split(np.array(part.GetFixedParameters()), [3, 6, 9])
+            affine = np.eye(4)
+            affine[:3] = np.column_stack([direction.reshape(3, 3) * spacing, origin]) * _FLIP[:, None]
+            return tuple(int(n) for n in size), affine
+    return None
+
+
 def _read_transform(path: str | Path) -> Any:
     import SimpleITK as sitk
 

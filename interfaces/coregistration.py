@@ -12,8 +12,9 @@ from ..errors import InputError
 from ..formats.anatomy import TISSUES
 from ..formats.anatomy_manifest import load_anatomy, read_manifest
 from ..formats.atomic import write_bytes
-from ..formats.images import load_image, save_image
+from ..formats.images import load_image, read_header, save_image
 from ..formats.transforms import write_itk_transforms
+from ..formats.user_transform import read_asl_to_t1w
 from ..messages import Message
 from ..models.anatomy.coregistration import Coregistration, coregister
 from ..models.anatomy.volume import Volume
@@ -23,6 +24,7 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 
 _DOUBTFUL_OVERLAP, _DOUBTFUL_AGREEMENT = 0.8, 0.45
 _THIN_SLAB_MM = 15.0
+_GIVEN_METHOD = "The transform from the ASL images to the T1-weighted image was supplied by the user."
 
 
 class CoregisterInputs(StepInputs):
@@ -33,6 +35,8 @@ class CoregisterInputs(StepInputs):
     mask_file = File(exists=True, mandatory=True, desc="the run's brain mask")
     perfusion_file = optional_file("mean of control minus label")
     user_mask = traits.Bool(False, usedefault=True, desc="the mask is the user's, and may be part of a brain")
+    user_transform_file = optional_file("from the ASL to the T1w, in place of a registration")
+    original_t1w_file = traits.Either(None, traits.Str, usedefault=True, desc="that a FLIRT matrix is for")
 
 
 class CoregisterOutputs(StepOutputs):
@@ -61,9 +65,10 @@ class Coregister(Step):
         reference, mask = Volume(image.data, image.affine), load_image(self.inputs.mask_file, 3).data > 0
         perfusion = load_image(path, 3).data if (path := self.given("perfusion_file")) else None
         t1w, _, tissues = load_anatomy(anatomy)
+        given = self._user_matrix(anatomy.t1w)
         try:
             whole = brain_mask(image.data, image.voxel_size) if self.inputs.user_mask else mask
-            result = coregister(reference, whole, perfusion, t1w, tissues)
+            result = coregister(reference, whole, perfusion, t1w, tissues, given)
             self._describe(result, reference, perfusion, tissues)
             if result.problem:
                 raise InputError(result.problem)
@@ -72,17 +77,23 @@ class Coregister(Step):
                 Message(
                     "coregistration-failed",
                     f"Registration to {facts['Anatomy']['T1w']} failed: {error}. The maps in ASL space "
-                    "stand, without anything that needs anatomy. Check that both scans are of the same head.",
+                    "stand, without anything that needs anatomy. Check that both scans are of the same head"
+                    f"{'' if given is None else ', and the direction of --asl-to-t1w'}.",
                 )
             )
             return nothing
         self.warn(*_doubts(result, reference, whole))
         images = "reference was" if perfusion is None else "reference and perfusion-weighted images were"
-        self.describe(
-            "coregistration",
-            f"The ASL {images} rigidly registered to the tissue maps, without distortion correction.",
-        )
+        method = f"The ASL {images} rigidly registered to the tissue maps."
+        self.describe("coregistration", method if given is None else _GIVEN_METHOD)
         return self._save(result, mask, reference.affine)
+
+    def _user_matrix(self, t1w: Path) -> np.ndarray | None:
+        if not (path := self.inputs.user_transform_file):
+            return None
+        self.note(Message("transform-given", f"{Path(path).name} placed the run in the T1w."))
+        grids = map(read_header, (self.inputs.reference_file, self.inputs.original_t1w_file or t1w))
+        return read_asl_to_t1w(Path(path), *grids)
 
     def _describe(
         self, result: Coregistration, reference: Volume, perfusion: np.ndarray | None, tissues: Volume
@@ -136,7 +147,7 @@ def _doubts(result: Coregistration, reference: Volume, mask: np.ndarray) -> list
             "distortion, another person's T1w, or left and right swapped"
         )
     thickness = (reference.spacing * reference.cropped(reference.box(mask)).shape).min()
-    if thickness < _THIN_SLAB_MM:
+    if thickness < _THIN_SLAB_MM and not result.given:
         doubts.append(f"a slab of {thickness:.3g} mm can be misplaced by several millimetres")
     text = Message(
         "coregistration-doubtful",

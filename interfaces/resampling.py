@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from ..errors import InputError
+from ..errors import InputError, UsageError
 from ..formats.images import Image, load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.numerics.resampling import resample
+from ..models.preprocessing.distortion.field import Readout, Warp, sampled
 from ..models.preprocessing.masking import share_outside
-from ..models.preprocessing.motion.correction import aligned_series, volumes_on_grid
-from .base import Step, StepInputs, StepOutputs
+from ..models.preprocessing.motion.correction import Distortion, aligned_series, volumes_on_grid
+from .base import Step, StepInputs, StepOutputs, optional_file
 
 _MOST_WITHOUT_M0 = 0.15
 
@@ -43,39 +45,69 @@ class ResampledOutputs(StepOutputs):
 class _Inputs(RunInputs):
     transforms = transforms_trait("from the reference's world points to each volume's")
     m0_transforms = transforms_trait("likewise, a list for each of m0_files")
+    field_file = optional_file("Hz on the series' grid, at the undistorted positions")
+    readout = traits.Instance(Readout, desc="the series' phase encoding, which field_file needs")
+    m0_readouts = traits.List(traits.Instance(Readout), usedefault=True, desc="by default the series'")
+    usable_file = optional_file("voxels that were measured")
+
+
+class _Outputs(ResampledOutputs):
+    usable_file = optional_file("the same voxels, where the field has taken them")
 
 
 class ResampleRun(Step):
-    """Take a series and its M0 volumes through their transforms, in one interpolation."""
+    """Take a series and its M0 volumes through their transforms and the field, in one interpolation."""
 
     input_spec = _Inputs
-    output_spec = ResampledOutputs
+    output_spec = _Outputs
 
     def execute(self) -> dict[str, Any]:
-        inputs = self.inputs
+        inputs, cleaned = self.inputs, False
         series = load_series(inputs.series_file, inputs.acquisition)
-        if inputs.transforms is not None:
-            moved = series.data, series.affine, np.array(inputs.transforms), inputs.acquisition
-            data, cleaned = aligned_series(*moved, inputs.num_threads)
-            series, text = Image(data, series.affine), "They were resampled once with cubic splines."
+        self._warp = self._load_warp(series)
+        distortion = self._distortion(inputs.readout, series.affine)
+        if inputs.transforms is not None or distortion:
+            transforms = np.array(inputs.transforms or [np.eye(4)] * len(inputs.acquisition))
+            moved = series.data, series.affine, transforms, inputs.acquisition
+            data, cleaned = aligned_series(*moved, inputs.num_threads, distortion)
+            series, text = Image(data, series.affine), "The volumes were resampled once with cubic splines."
             if cleaned:
                 text += " The remaining interpolation error was fitted from the displacements and removed."
             self.describe("resampling", text)
-        self.record["MotionCorrection"] = {
-            "InterpolationErrorRemoved": inputs.transforms is not None and cleaned
-        }
+        self.record["MotionCorrection"] = {"InterpolationErrorRemoved": cleaned}
         m0 = series.data[..., inputs.acquisition.indices("m0scan")]
-        if inputs.m0_files:
-            pairs = zip(inputs.m0_files, inputs.m0_transforms or [None] * len(inputs.m0_files), strict=True)
-            m0 = np.concatenate([self._m0(path, series, transforms) for path, transforms in pairs], axis=3)
+        if count := len(inputs.m0_files):
+            readouts = inputs.m0_readouts if len(inputs.m0_readouts) == count else [inputs.readout] * count
+            files = zip(inputs.m0_files, inputs.m0_transforms or [None] * count, readouts, strict=True)
+            m0 = np.concatenate([self._m0(series, *file) for file in files], axis=3)
         return {
             "series_file": save_image(self.folder / "corrected.nii", series.data, series.affine),
             "m0_volumes_file": save_image(self.folder / "m0.nii", m0, series.affine) if m0.size else None,
+            "usable_file": self._usable(distortion),
         }
 
-    def _m0(self, path: str, series: Image, transforms: list | None) -> np.ndarray:
+    def _load_warp(self, series: Image) -> Warp | None:
+        if not (path := self.inputs.field_file):
+            return None
+        if self.given("readout") is None:
+            raise UsageError("ResampleRun needs a readout to apply field_file.")
+        field = load_image(path, 3)
+        return Warp(sampled(field.data, field.affine, series.data.shape, series.affine), series.affine)
+
+    def _distortion(self, readout: Readout, affine: np.ndarray) -> Distortion | None:
+        return partial(self._warp.undo, step=readout.step(affine)) if self._warp else None
+
+    def _usable(self, distortion: Distortion | None) -> str | Path | None:
+        if not (distortion and self.inputs.usable_file):
+            return self.inputs.usable_file
+        usable = load_image(self.inputs.usable_file, 3)
+        grid = usable.affine, usable.data.shape, usable.affine
+        moved = resample(usable.data, *grid, points=distortion(np.eye(4))[0])
+        return save_image(self.folder / "usable.nii", moved > 0.5, usable.affine)
+
+    def _m0(self, series: Image, path: str, transforms: list | None, readout: Readout) -> np.ndarray:
         m0 = load_image(path, 4)
-        volumes = m0_on_grid(path, m0, series, transforms)
+        volumes = m0_on_grid(path, m0, series, transforms, self._distortion(readout, m0.affine))
         field = np.ones(m0.data.shape[:3], np.float32)
         covered = resample(field, m0.affine, series.data.shape, series.affine, order=0) > 0
         if (
@@ -102,10 +134,12 @@ def load_series(path: str | Path, acquisition: Acquisition) -> Image:
     return series
 
 
-def m0_on_grid(path: str, m0: Image, series: Image, transforms: list | None = None) -> np.ndarray:
+def m0_on_grid(
+    path: str, m0: Image, series: Image, transforms: list | None = None, distortion: Distortion | None = None
+) -> np.ndarray:
     """A separate M0's volumes on the series' grid; without transforms, where its header puts them."""
     matrices = np.array(transforms or [np.eye(4)] * m0.data.shape[3])
-    volumes = volumes_on_grid(m0.data, m0.affine, series.data.shape, series.affine, matrices)
+    volumes = volumes_on_grid(m0.data, m0.affine, series.data.shape, series.affine, matrices, distortion)
     if not volumes.any():
         raise InputError(f"{path}: this M0 scan is empty where the ASL slices lie. Check its header.")
     return volumes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..errors import AslflowError, InputError, UsageError
@@ -12,11 +12,13 @@ from ..formats.atlas import check_atlases
 from ..formats.bids import names
 from ..formats.bids.joining import read_joined
 from ..formats.bids.layout import Selection, dataset_folder
+from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
 from ..formats.derivatives import check_outside_dataset, is_current, write_dataset_description
 from ..formats.images import read_header
 from ..formats.spaces import check_spaces
+from ..formats.user_transform import read_rigid, transform_for
 from ..messages import Message
 from ..models.estimators.catalogue import FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
@@ -27,10 +29,11 @@ from .settings import Settings
 
 @dataclass(frozen=True)
 class Job:
-    """A run that can be processed, and its anatomy."""
+    """A run that can be processed, with its anatomy and its field map."""
 
     run: Run
     anatomy: AnatomySource | None
+    fieldmap: FieldPlan = field(default_factory=FieldPlan)
 
     @property
     def name(self) -> str:
@@ -40,7 +43,7 @@ class Job:
     def without_anatomy(self, reason: str) -> Job:
         """This job after its anatomy has failed."""
         warning = Message("anatomy-failed", f"Anatomy failed, so there are only native-space maps. {reason}")
-        return Job(replace(self.run, warnings=(*self.run.warnings, warning)), None)
+        return replace(self, run=replace(self.run, warnings=(*self.run.warnings, warning)), anatomy=None)
 
 
 def workflow_name(entities: str, kind: str) -> str:
@@ -72,8 +75,21 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
             "--t1-tissue gives grey and white matter their own T1, which needs anatomy. Add a T1w image or "
             "--derivatives and do not ignore anat, or give one number or a T1 map."
         )
-    run = replace(run, notes=(*run.notes, *_unused_options(settings, estimator)))
-    return Job(_with_remarks(run, anatomy, settings), anatomy)
+    notes = _unused_options(settings, estimator)
+    if settings.asl_to_t1w and not (anatomy and transform_for(image, settings.asl_to_t1w)):
+        why = "no file is named for this run, so it is registered as usual" if anatomy else "there is no T1w"
+        notes.append(Message("option-unused", f"--asl-to-t1w has no effect: {why}."))
+    run = replace(run, notes=(*run.notes, *notes))
+    run, fieldmap = with_fieldmap(_with_remarks(run, anatomy, settings), settings)
+    return Job(run, anatomy, fieldmap)
+
+
+def with_fieldmap(run: Run, settings: Settings) -> tuple[Run, FieldPlan]:
+    """A run's field map, and the run with that map's files and messages among its own, each once."""
+    plan = FieldPlan() if "fieldmaps" in settings.ignore else find_fieldmap(run)
+    names = ("inputs", "warnings", "notes")
+    joined: dict = {name: tuple(dict.fromkeys((*getattr(run, name), *getattr(plan, name)))) for name in names}
+    return replace(run, **joined), plan
 
 
 def _unused_options(settings: Settings, estimator: Estimator) -> list[Message]:
@@ -112,6 +128,11 @@ def check_settings(settings: Settings) -> None:
     anatomy = (settings.derivatives, "anat" not in settings.ignore)
     check_spaces(settings.output_spaces, *anatomy)
     check_atlases(settings.atlas, *anatomy)
+    for transform in settings.asl_to_t1w:
+        try:
+            read_rigid(transform)
+        except InputError as error:
+            raise UsageError(f"--asl-to-t1w: {error}") from error
     for option, path in (
         ("--mask", settings.mask),
         ("--t1-tissue", settings.t1_map),

@@ -41,19 +41,22 @@ class Coregistration:
         Dice of the two brain masks, within the ASL's field of view.
     agreement
         How well the tissue pattern inside the brain correlates with the better of the two ASL images.
+    given
+        The matrix is the user's, who may know better than images that show little of the tissue pattern.
     """
 
     matrix: np.ndarray
     tissues: np.ndarray
     overlap: float
     agreement: float
+    given: bool = False
 
     @property
     def problem(self) -> str | None:
         """Why the result must not be used, if it must not."""
         if self.overlap < _LEAST_OVERLAP:
             return f"their brain masks overlap by {self.overlap:.2f} (Dice), where {_LEAST_OVERLAP} is needed"
-        if self.agreement < _LEAST_AGREEMENT:
+        if self.agreement < _LEAST_AGREEMENT and not self.given:
             return (
                 f"the ASL images follow the tissue pattern with a correlation of {self.agreement:.2f}, "
                 f"where {_LEAST_AGREEMENT} is needed"
@@ -62,9 +65,17 @@ class Coregistration:
 
 
 def coregister(
-    reference: Volume, mask: np.ndarray, perfusion: np.ndarray | None, t1w: Volume, tissues: Volume
+    reference: Volume,
+    mask: np.ndarray,
+    perfusion: np.ndarray | None,
+    t1w: Volume,
+    tissues: Volume,
+    matrix: np.ndarray | None = None,
 ) -> Coregistration:
-    """Register a static image, with its brain mask and perfusion-weighted twin, to a T1w's tissue maps."""
+    """Register a static image, with its brain mask and perfusion-weighted twin, to a T1w's tissue maps.
+
+    A given ``matrix`` is only applied and scored.
+    """
     if np.count_nonzero(mask) < 100:
         raise InputError("the ASL's brain mask has fewer than 100 voxels")
     box = reference.box(mask, _MARGIN_MM)
@@ -72,10 +83,21 @@ def coregister(
     fixed = reference.holding(np.stack([_tamed(image, mask) for image in images], axis=-1)).cropped(box)
     inside = mask[box]
     brain = tissues.data.sum(axis=-1) > 0.5
-    channels = _channels(t1w, tissues, brain, reference)
+    given = matrix is not None
+    if matrix is None:
+        centre = t1w.points(brain)[::50].mean(axis=0)
+        matrix = _register(fixed, inside, _channels(t1w, tissues, brain, reference), centre)
 
+    fractions = np.zeros((*reference.shape, 3), np.float32)
+    fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).on(fixed, matrix, average=True).data
+    covered = fractions.sum(axis=-1)
+    agreement = _agreement(fixed, fractions[box], inside & (covered[box] > 0.95))
+    return Coregistration(matrix, fractions, dice(mask, covered > 0.5), agreement, given)
+
+
+def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre: np.ndarray) -> np.ndarray:
     region = fixed.holding(inside).distance() <= _RIM_MM
-    poses = _starts(fixed.points(inside).mean(axis=0), t1w.points(brain)[::50].mean(axis=0))
+    poses = _starts(fixed.points(inside).mean(axis=0), brain_centre)
     for sigma, most, kept in _LEVELS:
         if not sigma:
             # Once the brain is found, scalp and eyes, which the tissue maps do not describe, are left out.
@@ -83,12 +105,7 @@ def coregister(
             if np.count_nonzero(described := region & (near.data > 0.1)) > 100:
                 region = described
         poses = [fit.matrix for fit in _refine(fixed, region, channels, poses, sigma, most)[:kept]]
-
-    fractions = np.zeros((*reference.shape, 3), np.float32)
-    fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).on(fixed, poses[0], average=True).data
-    covered = fractions.sum(axis=-1)
-    agreement = _agreement(fixed, fractions[box], inside & (covered[box] > 0.95))
-    return Coregistration(poses[0], fractions, dice(mask, covered > 0.5), agreement)
+    return poses[0]
 
 
 def _tamed(image: np.ndarray, mask: np.ndarray) -> np.ndarray:

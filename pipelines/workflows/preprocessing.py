@@ -9,11 +9,14 @@ from ...interfaces.loading import LoadRun
 from ...interfaces.masking import BrainMask
 from ...interfaces.motion import EstimateMotion
 from ...interfaces.resampling import ResampleRun
+from ..planning import with_fieldmap
 from ..settings import Settings
+from .distortion import init_distortion_wf
 
 
 def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessing_wf") -> Workflow:
     """Load, estimate transforms, resample once through all of them, and find the brain."""
+    run, fieldmap = with_fieldmap(run, settings)
     threads = settings.omp_nthreads
     inputnode = Node(IdentityInterface(["asl_file", "m0_files", "user_mask_file"]), "inputnode")
     load = Node(
@@ -41,14 +44,30 @@ def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessi
         (inputnode, motion, [("m0_files", "m0_files")]),
         (load, motion, [("series_file", "series_file"), ("acquisition", "acquisition")]),
         (inputnode, resample, [("m0_files", "m0_files")]),
-        (load, resample, [("series_file", "series_file"), ("acquisition", "acquisition")]),
-        (motion, resample, [("transforms", "transforms"), ("m0_transforms", "m0_transforms")]),
+        (load, resample, [("series_file", "series_file"), ("acquisition", "acquisition"),
+                          ("usable_file", "usable_file")]),
+        (motion, resample, [("transforms", "transforms")]),
         (inputnode, mask, [("user_mask_file", "user_mask_file")]),
-        (load, mask, [("acquisition", "acquisition"), ("usable_file", "usable_file")]),
-        (resample, mask, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file")]),
+        (load, mask, [("acquisition", "acquisition")]),
+        (resample, mask, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file"),
+                          ("usable_file", "usable_file")]),
         (load, outputnode, [("acquisition", "acquisition"), ("series_file", "raw_series_file")]),
         (motion, outputnode, [("motion_file", "motion_file"), ("transforms_file", "transforms_file")]),
         (resample, outputnode, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file")]),
         (mask, outputnode, [("mask_file", "mask_file"), ("reference_file", "reference_file")]),
+    ])  # fmt: skip
+    if fieldmap.source is None:
+        workflow.connect(motion, "m0_transforms", resample, "m0_transforms")
+        return workflow
+    resample.inputs.readout = fieldmap.source.readout
+    resample.inputs.m0_readouts = list(fieldmap.source.m0_readouts)
+    field = init_distortion_wf(fieldmap.source)
+    workflow.connect([
+        (inputnode, field, [("m0_files", "inputnode.m0_files")]),
+        (load, field, [("series_file", "inputnode.series_file"), ("acquisition", "inputnode.acquisition")]),
+        (motion, field, [("transforms", "inputnode.transforms"),
+                         ("m0_transforms", "inputnode.m0_transforms")]),
+        (field, resample, [("outputnode.field_file", "field_file"),
+                           ("outputnode.m0_transforms", "m0_transforms")]),
     ])  # fmt: skip
     return workflow

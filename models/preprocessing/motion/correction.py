@@ -1,4 +1,4 @@
-"""Undoing motion: one cubic resampling, then removal of the error that resampling leaves.
+"""Undoing motion and distortion: one cubic resampling, then removal of the error that resampling leaves.
 
 Unsuppressed tissue is a hundred times the perfusion signal, so even a small interpolation error swamps it.
 That error is periodic in a voxel's displacement d, and is fitted as sin(2 pi d) and cos(2 pi d) along each
@@ -6,6 +6,8 @@ axis, beside a free mean for every contrast.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +17,9 @@ from ...numerics.compiled import map_chunks
 from ...numerics.resampling import resample as resample_volume
 from .estimation import contrast_groups, template_volumes
 from .splines import grid_points, sample_spline, spline_coefficients
+
+# For a volume's transform: the grid's indices, moved by the distortion, and the Jacobian there.
+Distortion = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _NEGLIGIBLE_VOXELS = 1e-4
 _TERMS = 6
@@ -27,9 +32,16 @@ def aligned_series(
     transforms: np.ndarray,
     acquisition: Acquisition,
     n_threads: int = 1,
+    distortion: Distortion | None = None,
 ) -> tuple[np.ndarray, bool]:
     """A 4D series without its motion, and whether the error of interpolation could be removed too."""
-    aligned = apply_transforms(series, affine, transforms, n_threads)
+    aligned = apply_transforms(series, affine, transforms, n_threads, distortion)
+    if distortion:
+        # A scanner's CBF is a ratio of two images, in which the Jacobian has already cancelled.
+        for volume in acquisition.indices("cbf"):
+            aligned[..., volume] /= distortion(transforms[volume])[1]
+    if np.allclose(transforms, np.eye(4)):
+        return aligned, False
     return aligned, remove_interpolation_error(aligned, affine, transforms, acquisition, n_threads)
 
 
@@ -47,21 +59,25 @@ def volumes_on_grid(
     shape: tuple[int, ...],
     grid_affine: np.ndarray,
     transforms: np.ndarray,
+    distortion: Distortion | None = None,
 ) -> np.ndarray:
     """4D volumes from their own grid straight to their place on another. Much finer ones are averaged."""
     sizes, grid_sizes = (np.sort(np.linalg.norm(matrix[:3, :3], axis=0)) for matrix in (affine, grid_affine))
     finer = bool(max(grid_sizes / sizes) >= 1.5)
-    moved = [
-        resample_volume(
-            volume, affine, shape, grid_affine, transform=matrix, order=1 if finer else 3, average=finer
-        )
-        for volume, matrix in zip(np.moveaxis(volumes, 3, 0), transforms, strict=True)
-    ]
+    moved = []
+    for volume, matrix in zip(np.moveaxis(volumes, 3, 0), transforms, strict=True):
+        points, jacobian = distortion(matrix) if distortion else (None, np.float32(1))
+        how: dict = {"transform": matrix, "order": 1 if finer else 3, "average": finer, "points": points}
+        moved.append(jacobian * resample_volume(volume, affine, shape, grid_affine, **how))
     return np.stack(moved, axis=3)
 
 
 def apply_transforms(
-    series: np.ndarray, affine: np.ndarray, transforms: np.ndarray, n_threads: int = 1
+    series: np.ndarray,
+    affine: np.ndarray,
+    transforms: np.ndarray,
+    n_threads: int = 1,
+    distortion: Distortion | None = None,
 ) -> np.ndarray:
     """Resample each volume of a 4D series at its transform of the grid's world points."""
     points = grid_points(series.shape)
@@ -71,9 +87,10 @@ def apply_transforms(
 
     def resample(chunk: slice) -> None:
         for volume in range(chunk.start, chunk.stop):
-            if largest_shifts[volume] > _NEGLIGIBLE_VOXELS:
+            if distortion or largest_shifts[volume] > _NEGLIGIBLE_VOXELS:
+                where, jacobian = distortion(transforms[volume]) if distortion else (points, np.float32(1))
                 spline = spline_coefficients(series[..., volume])
-                result[..., volume] = sample_spline(spline, matrices[volume], points)
+                result[..., volume] = jacobian * sample_spline(spline, matrices[volume], where)
 
     map_chunks(resample, len(matrices), 8, n_threads)
     return result

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...acquisition import Acquisition
@@ -14,7 +16,7 @@ from .trajectory import contrast_patterns, true_path
 
 _TEMPLATE_VOLUMES = 12
 _LEAST_AGREEMENT = 0.2  # below this a volume is noise, or shows something else
-_CLEAR_AGREEMENT = 0.5  # two images of pure noise can be brought to 0.3
+CLEAR_AGREEMENT = 0.5  # two images of pure noise can be brought to 0.3
 _LEFT_BY_EXCITATION = 0.3  # of the magnetisation, where the transmit field is a fifth weak
 _VISIBLE_MEMORY = 0.1  # of M0
 
@@ -82,15 +84,21 @@ def estimate_motion(
     return path[np.maximum(np.searchsorted(static, np.arange(len(acquisition)), side="right") - 1, 0)]
 
 
+def matcher(
+    reference: np.ndarray, affine: np.ndarray, acquisition: Acquisition | None = None
+) -> Callable[[np.ndarray], Match]:
+    """A function that registers a volume on the reference's grid, of any contrast, to the reference."""
+    template = Template(*_standard_view(reference, affine, acquisition))
+    return lambda volume: template.match(_standard_view(volume, affine, acquisition)[0])
+
+
 def register_volumes(
-    volumes: np.ndarray, reference: np.ndarray, affine: np.ndarray, acquisition: Acquisition
+    volumes: np.ndarray, reference: np.ndarray, affine: np.ndarray, acquisition: Acquisition | None = None
 ) -> list[np.ndarray | None]:
     """For each of some 4D volumes on the reference's grid, the matrix from the reference's world points to
     its own; None where no match is found."""
-    template = Template(*_standard_view(reference, affine, acquisition))
-    volumes = _standard_view(volumes, affine, acquisition)[0]
-    matches = [template.match(volumes[..., index]) for index in range(volumes.shape[3])]
-    return [match.transform if match.agreement >= _CLEAR_AGREEMENT else None for match in matches]
+    matches = map(matcher(reference, affine, acquisition), np.moveaxis(volumes, 3, 0))
+    return [match.transform if match.agreement >= CLEAR_AGREEMENT else None for match in matches]
 
 
 def template_volumes(candidates: np.ndarray) -> np.ndarray:
@@ -110,7 +118,7 @@ def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarra
     first = Template(volumes[int(np.argmax(np.abs(flat @ flat.T).sum(axis=1)))], affine)
     points, total = grid_points(series.shape), np.zeros(series.shape[:3], np.float32)
     matches = [first.match(volume) for volume in volumes]
-    if sum(match.agreement >= _CLEAR_AGREEMENT for match in matches) < min(2, len(volumes)):
+    if sum(match.agreement >= CLEAR_AGREEMENT for match in matches) < min(2, len(volumes)):
         return None
     for volume, match in zip(volumes, matches, strict=True):
         if match.agreement >= _LEAST_AGREEMENT:
@@ -120,7 +128,7 @@ def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarra
 
 
 def _standard_view(
-    data: np.ndarray, affine: np.ndarray, acquisition: Acquisition
+    data: np.ndarray, affine: np.ndarray, acquisition: Acquisition | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same voxels with slices last and axes in a fixed order, so that storage order has no effect."""
     axes = affine[:3, :3]
@@ -129,7 +137,7 @@ def _standard_view(
     extents = (np.linalg.norm(axes, axis=0) * data.shape[:3]).round(2)
     if min(data.shape[:3]) == 1:
         across = int(np.argmin(data.shape[:3]))
-    elif acquisition.slice_offsets:
+    elif acquisition is not None and acquisition.slice_offsets:
         across = acquisition.slice_axis
     else:
         across = min(reversed(order), key=lambda axis: extents[axis])
