@@ -35,15 +35,33 @@ def copies(head: Volume, clean: Preprocessed) -> Iterator[tuple[str, Volume, np.
     yield "Bright speckle for air and bone, as MP2RAGE", head.holding(speckle), same
     yield "2 mm voxels", head.coarsened(2.0), same
     yield "4 mm slices", head.on(head.grid(np.array([1, 1, 4])), average=True), same
-    top = head.box(clean.mask)[2].stop
-    yield "Top 10 mm of the brain cut off", head.holding(data[:, :, : top - 10]), same
-    yield "Top half cut off", head.holding(data[:, :, : top - 65]), same
+    grey = np.median(data[clean.tissues[..., 0] > 0.9])
+    yield "Spin echo after contrast agent, 6 mm slices", clinical(head, clean, (csf, grey, white)), same
+    tumour, infarct = (np.hypot(np.hypot(x - side, y), z - 0.25) * 80 for side in (0.55, -0.5))
+    ring = np.where(tumour < 14, 0.5, np.where(tumour < 24, 1.8, 0.7)) * white
+    yield (
+        "Enhancing tumour at the surface",
+        head.holding(np.where((tumour < 34) & clean.mask, ring, data)),
+        same,
+    )
+    yield "Old infarct, 80 mm wide", head.holding(np.where((infarct < 40) & clean.mask, csf, data)), same
+    top, per_mm = head.box(clean.mask)[2].stop, 1 / head.spacing[2]
+    yield "Top 10 mm of the brain cut off", head.holding(data[:, :, : top - round(10 * per_mm)]), same
+    yield "Top half cut off", head.holding(data[:, :, : top - round(65 * per_mm)]), same
     yield (
         "Contrast reversed, as a T2w",
         head.holding(np.where(clean.mask, np.maximum(1.5 * white - data, 0), data)),
         same,
     )
     yield "Upside down", head.holding(data[::-1, :, ::-1]), same
+
+
+def clinical(head: Volume, clean: Preprocessed, levels: tuple[float, float, float]) -> Volume:
+    """Next to no contrast between grey and white matter, a scalp that outshines both, and thick slices."""
+    brain = np.interp(clean.t1w.data, [0, *levels], [0, 0.55, 0.97, 1])
+    image = head.holding(np.where(clean.mask, brain, 2.2 * clean.t1w.data / levels[2]))
+    thick = image.on(image.grid(np.array([1, 1, 6])), average=True)
+    return thick.holding(np.abs(thick.data + np.random.default_rng(0).normal(0, 0.03, thick.shape)))
 
 
 def compare(result: Preprocessed, clean: Preprocessed, matrix: np.ndarray, brain: np.ndarray) -> list[float]:
@@ -67,6 +85,7 @@ def main() -> None:
     options.add_argument("--only", nargs="+", default=[""], help="beginnings of the copies' names")
     arguments = options.parse_args()
     head = load_volume(arguments.data / "real/ds000240_pcasl3d_t1w/sub-01/anat/sub-01_T1w.nii.gz")
+    head = head.coarsened(1.5)  # which halves the time
     template = load_template()
     clean = preprocess(head, template)
     rows = []

@@ -49,6 +49,8 @@ class AnatomySource:
         The brain mask; None for a raw T1w.
     tissues
         Grey matter, white matter and CSF maps, or one image with these as labels 1, 2 and 3.
+    lesion
+        A mask of what is not healthy tissue, beside a raw T1w.
     """
 
     name: str
@@ -58,12 +60,13 @@ class AnatomySource:
     spaces: tuple[Space, ...] = ()
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
+    lesion: Path | None = None
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that is read."""
         in_spaces = [path for space in self.spaces for path in (space.transform, *dict(space.grids).values())]
-        return (self.t1w, *([self.mask] if self.mask else []), *self.tissues, *in_spaces)
+        return (self.t1w, *filter(None, [self.mask, self.lesion]), *self.tissues, *in_spaces)
 
 
 def find_anatomy(
@@ -98,13 +101,13 @@ def find_anatomy(
     wanted = read_filter(filter_file, "t1w")
     for folder in _anat_folders(dataset_folder(dataset) / subject, session):
         magnitudes = (path for path in images_in(folder, "T1w") if entities(path).get("part", "mag") == "mag")
-        if raw := list(filter(wanted.matches, magnitudes)):
-            notes = (
-                [Message("t1w-chosen", f"Of {len(raw)} T1w images, the first was used: {raw[0].name}.")]
-                if raw[1:]
-                else []
+        # Contrast agent dims the difference between grey and white matter.
+        if raw := sorted(filter(wanted.matches, magnitudes), key=lambda path: "ce" in entities(path)):
+            chosen = Message("t1w-chosen", f"Of {len(raw)} T1w images, the first was used: {raw[0].name}.")
+            notes = (chosen,) if raw[1:] else ()
+            return AnatomySource(
+                _name(raw[0]), raw[0], warnings=warnings, notes=notes, lesion=_lesion(raw[0])
             )
-            return AnatomySource(_name(raw[0]), raw[0], warnings=warnings, notes=tuple(notes))
     if preprocessed:
         return AnatomySource(_name(preprocessed[0]), preprocessed[0], warnings=warnings)
     return None
@@ -113,6 +116,19 @@ def find_anatomy(
 def derivative_roots(derivatives: Sequence[str | Path]) -> list[Path]:
     """The folders that may hold subjects."""
     return [Path(folder).absolute() / inner for folder in derivatives for inner in _PIPELINE_FOLDERS]
+
+
+def _lesion(t1w: Path) -> Path | None:
+    """The lesion mask in a T1w's folder whose name is most like the T1w's."""
+    masks = [
+        path
+        for suffix in ("roi", "mask")
+        for path in images_in(t1w.parent, suffix)
+        if "lesion" in (entities(path).get(key, "").lower() for key in ("label", "desc"))
+        and entities(path).get("space", "orig") in ("orig", "T1w")
+    ]
+    own = entities(t1w).items()
+    return max(masks, key=lambda path: len(entities(path).items() & own), default=None)
 
 
 def _anat_folders(subject: Path, session: str | None) -> list[Path]:

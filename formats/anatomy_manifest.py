@@ -17,6 +17,7 @@ from .images import load_image
 from .text import read_json
 
 FORMAT_VERSION = 1
+_LARGEST_LESION_ML = 700  # a hemisphere
 
 
 def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], record: Facts) -> Path:
@@ -49,6 +50,17 @@ def load_volume(path: str | Path) -> Volume:
     """A 3D image, upright."""
     image = load_image(path, ndim=3)
     return upright(Volume(image.data, image.affine))
+
+
+def load_lesion(path: Path, t1w: Volume) -> Volume:
+    """A lesion mask on any grid, as 0 and 1. Every label of a label image counts."""
+    given = load_volume(path)
+    lesion = given.holding((given.data > 0) & (given.data >= min(0.5, given.data.max() / 2)))
+    if (volume := lesion.data.sum() * lesion.voxel_ml) > _LARGEST_LESION_ML:
+        raise InputError(f"{path}: it marks {volume:.0f} mL. Mark the lesion with 1 and the rest with 0.")
+    if volume and not np.mean(t1w.at(lesion.points(lesion.data), order=0) != 0) > 0.5:
+        raise InputError(f"{path}: the lesion lies outside the T1w's head. Give a mask in the T1w's space.")
+    return lesion
 
 
 def upright(volume: Volume) -> Volume:

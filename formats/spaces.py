@@ -47,10 +47,13 @@ def space_name(text: str) -> str:
 
 
 def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
-    """The spaces to write beside the native one, from fMRIPrep's spelling: ``NAME[:cohort-C][:res-R]``."""
+    """The spaces to write beside the native one, from fMRIPrep's spelling: ``NAME[:cohort-C][:res-R]``.
+
+    ``NAME+C``, as in sMRIPrep's file names, is a cohort too.
+    """
     spaces = []
     for text in (part for entry in texts for part in entry.replace(",", " ").split()):
-        name, *modifiers = text.split(":")
+        name, *modifiers = text.replace("+", ":cohort-", 1).split(":")
         pairs = [modifier.replace(".", "p").partition("-")[::2] for modifier in modifiers]
         known = all(
             key in ("res", "resolution", "cohort") and _LABEL.fullmatch(value) for key, value in pairs

@@ -2,38 +2,36 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import Directory, File, traits
+from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
 from ..formats.anatomy import TISSUES, AnatomySource, Space
-from ..formats.anatomy_manifest import load_anatomy, load_volume, write_manifest
-from ..formats.atomic import write_bytes
+from ..formats.anatomy_manifest import load_anatomy, load_lesion, load_volume, write_manifest
 from ..formats.images import save_image
 from ..formats.spaces import TEMPLATE
 from ..formats.template import load_template
 from ..formats.transforms import write_itk_composite
 from ..messages import Message
 from ..models.anatomy.normalisation import Normalisation, Template, register_brain, register_head
-from ..models.anatomy.preprocessing import preprocess
+from ..models.anatomy.preprocessing import Preprocessed, preprocess
 from ..models.anatomy.volume import Volume
 from ..reports import anatomy as figures
 from ..reports.figures import RunFigure
 from .base import Step, StepInputs, StepOutputs
 
-_OWN_ENDING = re.compile(
-    r"(dseg|desc-preproc_T1w|desc-brain_mask|label-(GM|WM|CSF)_probseg)\.(nii\.gz|json)"
-    rf"|from-(T1w_to-{TEMPLATE}|{TEMPLATE}_to-T1w)_mode-image_xfm\.h5"
-)
+_MOST_ASYMMETRY = 0.1  # in correlation; healthy hemispheres differ by a few hundredths
 _OWN_METHOD = (
     "The T1-weighted image was corrected for intensity bias (Van Leemput 1999), brain-extracted with a "
-    "registered template, and segmented into grey matter, white matter and CSF fractions with a "
-    "partial-volume mixture model (Tohka 2004)."
+    "registered template, and"
+)
+_SEGMENTATION_METHOD = (
+    "segmented into grey matter, white matter and CSF fractions with a partial-volume mixture model "
+    "(Tohka 2004), with the template's help in the deep nuclei and at the ventricles."
 )
 _REUSED_METHOD = (
     "The preprocessed T1-weighted image and its tissue maps were taken from existing derivatives."
@@ -79,7 +77,7 @@ class PrepareAnatomy(Step):
             "T1w": source.t1w.name,
             "Route": "derivatives" if source.mask else "raw T1w",
         }
-        self.describe("anatomy", _REUSED_METHOD if source.mask else _OWN_METHOD)
+        self.describe("anatomy", _REUSED_METHOD if source.mask else f"{_OWN_METHOD} {_SEGMENTATION_METHOD}")
         anatomy = self._reuse(source) if source.mask else self._process(source)
         return {
             "anatomy_file": write_manifest(self.folder / "anatomy.json", anatomy, self._figures, self.record),
@@ -90,14 +88,18 @@ class PrepareAnatomy(Step):
 
     def _process(self, source: AnatomySource) -> AnatomySource:
         head, template = load_volume(source.t1w), load_template()
+        lesion = load_lesion(source.lesion, head) if source.lesion else None
         try:
-            result = preprocess(head, template)
+            result = preprocess(head, template, lesion)
         except InputError as error:
             raise InputError(f"{source.t1w}: {error}. Check the image, or pass --derivatives.") from error
+        self._remark(source, result)
         affine = result.t1w.affine
         # Shorter mantissas make the files a third smaller and quicker to write.
         fractions = np.round(result.tissues * 256) / 256
-        labels = np.where(result.mask, result.tissues.argmax(axis=-1) + 1, 0).astype(np.uint8)
+        labels = np.zeros(result.mask.shape, np.uint8)
+        inside = result.tissues[result.mask]
+        labels[result.mask] = (inside.argmax(axis=-1) + 1) * inside.any(axis=-1)
         self.publish_image("dseg", labels, affine, Description="1 grey matter, 2 white matter, 3 CSF")
         self._draw(figures.segmentation_figure(result.t1w, result.mask, result.tissues))
         return AnatomySource(
@@ -110,6 +112,27 @@ class PrepareAnatomy(Step):
             ),
             (self._template_space(result.t1w, template, result.normalisation, result.template_correlation),),
         )
+
+    def _remark(self, source: AnatomySource, result: Preprocessed) -> None:
+        if source.lesion:
+            text = f"{source.lesion.name} was left out of the T1w's fits, and counts as no tissue."
+            self.note(Message("lesion-masked", text))
+            self.describe("lesion", "A lesion mask was left out of those steps.")
+        if result.asymmetry > _MOST_ASYMMETRY:
+            text = (
+                f"One hemisphere of {source.t1w.name} matches the template poorly, as with a large lesion, "
+                "so the brain mask, tissue maps and template space may be wrong there. Check the report, "
+                f"and mark any lesion in {source.name}_label-lesion_roi.nii.gz beside the T1w."
+            )
+            self.warn(Message("t1w-asymmetric", text))
+        if result.faint:
+            text = (
+                f"Grey and white matter look alike in {source.t1w.name}, as after contrast agent, so the "
+                "template divided them. Tissue means and partial-volume-corrected CBF are rough; use a T1w "
+                "with more contrast if there is one."
+            )
+            self.warn(Message("t1w-faint", text))
+            self.describe("anatomy", f"{_OWN_METHOD} divided into tissues by that template's maps.")
 
     def _reuse(self, source: AnatomySource) -> AnatomySource:
         t1w, mask, tissues = load_anatomy(source)
@@ -124,7 +147,7 @@ class PrepareAnatomy(Step):
             return replace(source, spaces=(*others, replace(given[0], grids=self._template_grid(template))))
         brain = t1w.holding(t1w.data * mask.data)
         try:
-            normalisation, score = register_brain(brain, template, register_head(brain, template))
+            normalisation, (score, *_) = register_brain(brain, template, register_head(brain, template))
         except InputError as error:
             self.warn(
                 Message(
@@ -169,39 +192,3 @@ def _tissue_doubts(source: AnatomySource, t1w: Volume, tissues: Volume) -> list[
         f"Check {source.tissues[0].name}; in a dseg, 1 must be grey matter, 2 white matter and 3 CSF.",
     )
     return [doubt] if csf > grey or grey > white else []
-
-
-class WriteAnatomyInputs(StepInputs):
-    """Inputs of ``WriteAnatomy``."""
-
-    anatomy_file = File(exists=True, mandatory=True, desc="passed on once the files are in place")
-    files = traits.List(File(exists=True), usedefault=True, desc="each named by its BIDS ending")
-    named_files = traits.List(File(exists=True), desc="connected so that Nipype does not delete them")
-    prefix = traits.Str(mandatory=True, desc="sub-01 or sub-01_ses-a")
-    t1w = File(mandatory=True, desc="what the files were made from")
-    output_dir = traits.Either(None, Directory(), usedefault=True, desc="with None nothing is written")
-
-
-class WriteAnatomy(Step):
-    """Copy a subject's anatomical derivatives to its ``anat`` folder."""
-
-    input_spec = WriteAnatomyInputs
-    output_spec = AnatomyOutputs
-    _always_run = True  # The cache cannot know whether the output folder still has the files.
-
-    def execute(self) -> dict[str, Any]:
-        """Files that are already there and the same are left untouched."""
-        if self.inputs.output_dir:
-            self._write(Path(self.inputs.output_dir, *self.inputs.prefix.split("_"), "anat"))
-        return {"anatomy_file": self.inputs.anatomy_file}
-
-    def _write(self, folder: Path) -> None:
-        prefix = f"{self.inputs.prefix}_"
-        files = {folder / (prefix + path.name): path for path in map(Path, self.inputs.files)}
-        # Files made from another T1w would pass for one set with these, unless they are this run's input.
-        if Path(self.inputs.t1w).parent.resolve() != folder.resolve():
-            for path in set(folder.glob(f"{prefix}*")) - set(files):
-                if _OWN_ENDING.fullmatch(path.name.removeprefix(prefix)):
-                    path.unlink(missing_ok=True)
-        for target, path in files.items():
-            write_bytes(target, path.read_bytes())

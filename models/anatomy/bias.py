@@ -21,11 +21,16 @@ _TRUST = np.array([0.3, 1.0])
 _OUTLIER_DENSITY = 0.03
 
 
-def correct_bias(image: Volume, priors: Volume) -> Volume:
-    """Divide by the bias field. ``priors`` holds the template's grey matter, white matter and CSF."""
+def correct_bias(image: Volume, priors: Volume, lesion: Volume | None = None) -> Volume:
+    """Divide by the bias field. ``priors`` holds the template's grey matter, white matter and CSF.
+
+    The voxels of a ``lesion`` are not fitted.
+    """
     grid = image.grid(_SPACING_MM)
     coarse, prior = image.on(grid).data, priors.on(grid).data
     mask = (prior.sum(axis=-1) > 0.5) & (coarse > 0)
+    if lesion is not None:
+        mask &= lesion.on(grid).data < 0.5
     points = grid.points(mask)
     log_field = np.zeros(grid.shape, np.float32)
     log_field[mask] = _fit((points - points.mean(axis=0)) / 70, np.log(coarse[mask]), prior[mask])

@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from .alignment import align, rigid
+from .alignment import Alignment, align, rigid
 from .volume import Volume, move
 
 _SEARCH_MM = 7.0
@@ -15,26 +15,46 @@ _PITCHES = (-45, -30, -15, 0, 15, 30)
 _TILTS = ((0, 0), (20, 0), (-20, 0), (0, 20), (0, -20))
 _SCALES = (0.66, 0.76, 0.86, 0.96)
 _POSES_PER_SCALE = 2
+# Along any axis, against a template that is larger than most heads; and the longest over the shortest.
+_SIZE_RANGE, _MOST_ELONGATION = (0.55, 1.25), 1.45
 # The template is empty around the brain, where a T1w has dark fluid and bone before the bright scalp.
 _RIM_MM = 5.0
+_THIN_VOXELS = 3  # of 2 mm
+# Blurred by this much, a head is densest in its brain.
+_DEEP_MM = 20.0
+# Times white matter: brightness from the first on is doubtful, and from the second on no healthy brain's.
+_TOO_BRIGHT = (1.15, 1.5)
 
 
 def flatten(head: Volume) -> Volume:
-    """An image whose bright tissue is near 1 everywhere, with fat clipped."""
+    """An image whose brain is near 1 everywhere, and in which what is far brighter is dark.
+
+    Fat, marrow and whatever takes up contrast agent can outshine the brain, and would pass for it.
+    """
     coarse = head.coarsened(6.0)
-    bright = coarse.data > 0.25 * np.percentile(coarse.data[coarse.data > coarse.data.mean()], 90)
-    for _ in range(3):
-        weight = coarse.holding(bright).smoothed(22.0).data
-        total = coarse.holding(coarse.data * bright).smoothed(22.0).data
-        level = (total + 0.01 * coarse.data[bright].mean()) / (weight + 0.01)
-        bright = coarse.data > 0.7 * level
+    solid = coarse.data > 0.25 * np.percentile(coarse.data[coarse.data > coarse.data.mean()], 90)
+    depth = ndimage.gaussian_filter(solid.astype(np.float32), _DEEP_MM / coarse.spacing, mode="constant")
+    deep = solid & (depth >= np.percentile(depth[solid], 75))
+    typical = np.median(coarse.data[deep])
+    level = np.full(coarse.shape, typical)
+    for _ in range(4):
+        alike = (coarse.data > 0.7 * level) & (coarse.data < 1.4 * level)
+        weight = coarse.holding(alike).smoothed(22.0).data
+        level = (coarse.holding(coarse.data * alike).smoothed(22.0).data + 0.01 * typical) / (weight + 0.01)
+    white = np.percentile((coarse.data / level)[deep & (alike | ~alike[deep].any())], 90)
     gain = coarse.holding(level).on(head).data
-    return head.holding(np.clip(head.data / np.where(gain > 0, gain, level.mean()), 0, 1.5))
+    knots = white * np.array([0, *_TOO_BRIGHT])
+    flat = np.interp(head.data / np.where(gain > 0, gain, typical), knots, [0, knots[1], 0.1])
+    return head.holding(flat.astype(np.float32))
 
 
 def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
-    """The affine map from the template's points to those of a flattened head image."""
+    """The affine map from the template's points to those of a flattened head image, both at 2 mm."""
     region = template.holding(brain).distance() <= _RIM_MM
+    # Scalp is thin, and otherwise the whole head can match the template as well as the brain does.
+    head, template = (
+        image.holding(ndimage.grey_opening(image.data, _THIN_VOXELS)) for image in (head, template)
+    )
     candidates = _search(head, template, region)
     # Blurred, a whole small head passes for a brain; so sizes compete only once the detail shows.
     for sigma, stride, kept in ((3.0, 5, len(candidates)), (1.5, 4, 1), (1.5, 2, 1)):
@@ -42,9 +62,23 @@ def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
         sparse[::stride, ::stride, ::stride] = region[::stride, ::stride, ::stride]
         points, values = template.points(sparse), template.smoothed(sigma).data[sparse][None]
         moving = head.holding(head.smoothed(sigma).data[..., None])
-        fits = [align(points, values, moving, start, affine=True, iterations=25) for start in candidates]
+        fits = [_fit(points, values, moving, start) for start in candidates]
         candidates = [fit.matrix for fit in sorted(fits, key=lambda fit: fit.cost)[:kept]]
     return candidates[0]
+
+
+def _fit(points: np.ndarray, values: np.ndarray, moving: Volume, start: np.ndarray) -> Alignment:
+    """Affine, unless that squeezes the template into a part of the brain, as beside a large lesion."""
+    fit = align(points, values, moving, start, affine=True, iterations=25)
+    sizes = np.linalg.svd(fit.matrix[:3, :3], compute_uv=False)
+    low, high = _SIZE_RANGE
+    if (
+        low < sizes[-1]
+        and sizes[0] < min(high, _MOST_ELONGATION * sizes[-1])
+        and np.linalg.det(fit.matrix) > 0
+    ):
+        return fit
+    return align(points, values, moving, start, iterations=10)
 
 
 def _search(head: Volume, template: Volume, region: np.ndarray) -> list[np.ndarray]:

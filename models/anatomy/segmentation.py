@@ -12,6 +12,9 @@ _CLASSES = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
 _SHARES = (np.arange(12) + 0.5) / 12
 _BINS = 256
 _LEAST_PRIOR = 0.02
+# Grey over white matter is 0.6 to 0.8 in an MPRAGE, near 1 in a spin echo or after contrast agent, and
+# 1.2 or more in a FLAIR.
+_FAINT_RATIO, _REVERSED_RATIO = 0.92, 1.06
 
 
 def tissue_levels(values: np.ndarray, priors: np.ndarray) -> np.ndarray:
@@ -20,7 +23,7 @@ def tissue_levels(values: np.ndarray, priors: np.ndarray) -> np.ndarray:
     # Voxels that should be CSF and are not can only be brighter.
     levels = np.array([np.percentile(values[sure[:, k]], rank) for k, rank in enumerate((50, 50, 25))])
     grey, white, csf = levels
-    if not csf < grey < 0.97 * white:
+    if not (csf < 0.92 * min(grey, white) and grey < _REVERSED_RATIO * white):
         raise InputError(
             f"its contrast is not T1-weighted: CSF, grey and white matter read {csf:.3g}, {grey:.3g} "
             f"and {white:.3g}"
@@ -28,10 +31,29 @@ def tissue_levels(values: np.ndarray, priors: np.ndarray) -> np.ndarray:
     return levels
 
 
-def segment(image: Volume, mask: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """Fractions (X, Y, Z, 3) of grey matter, white matter and CSF; ``priors`` (N, 3) are the template's."""
+def is_faint(levels: np.ndarray) -> bool:
+    """Whether grey and white matter are too alike to be told apart by these intensities."""
+    return bool(levels[0] > _FAINT_RATIO * levels[1])
+
+
+def segment_faint(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Like ``segment``, but the image gives only the CSF: the template divides the rest."""
+    tissue = levels[:2].mean()
+    # The first quarter of the way from tissue to CSF is within the tissue's own variation.
+    csf = np.clip(((tissue - image.smoothed(0.7).data[mask]) / (tissue - levels[2]) - 0.25) / 0.75, 0, 1)
+    # Where the template has neither, as in its sulci, tissue is cortex.
+    white = priors[:, 1] / (priors[:, 0] + priors[:, 1] + _LEAST_PRIOR)
+    fractions = np.zeros((*image.shape, 3), np.float32)
+    fractions[mask] = np.column_stack([(1 - csf) * (1 - white), (1 - csf) * white, csf])
+    return fractions
+
+
+def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Fractions (X, Y, Z, 3) of grey matter, white matter and CSF.
+
+    ``priors`` (N, 3) are the template's, and ``levels`` are from ``tissue_levels``.
+    """
     values = image.data[mask]
-    levels = tissue_levels(values, priors)
     edges = np.linspace(0, levels[1] + 1.5 * (levels[1] - levels[0]), _BINS + 1)
     bins = np.clip((values / edges[1]).astype(np.intp), 0, _BINS - 1)
     centres = (edges[1:] + edges[:-1]) / 2

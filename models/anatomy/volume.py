@@ -94,6 +94,11 @@ class Volume:
             slice(max(part.start - n, 0), part.stop + n) for part, n in zip(tight, extra, strict=True)
         )
 
+    def box_around(self, points: np.ndarray) -> tuple[slice, ...]:
+        """The smallest block that holds as many of these world points (N, 3) as it can."""
+        indices = np.clip(move(np.linalg.inv(self.affine), points), 0, np.array(self.shape) - 1)
+        return tuple(slice(int(axis.min()), int(np.ceil(axis.max())) + 1) for axis in indices.T)
+
     def cropped(self, box: tuple[slice, ...]) -> Volume:
         """A block of voxels, which keep their places."""
         affine = self.affine.copy()

@@ -7,7 +7,8 @@ from nipype import IdentityInterface, Node, Workflow
 from ...formats.anatomy import AnatomySource
 from ...formats.atlas import describe_atlas, is_adult_mni
 from ...formats.spaces import TEMPLATE, parse_spaces
-from ...interfaces.anatomy import PrepareAnatomy, WriteAnatomy
+from ...interfaces.anatomy import PrepareAnatomy
+from ...interfaces.anatomy_writing import WriteAnatomy
 from ..settings import Settings
 
 MEMORY_GB = 1.5

@@ -5,10 +5,11 @@ import pytest
 
 from aslflow.errors import InputError, UsageError
 from aslflow.formats.anatomy import find_anatomy
-from aslflow.formats.anatomy_manifest import read_manifest
+from aslflow.formats.anatomy_manifest import load_lesion, read_manifest
 from aslflow.formats.atlas import check_atlases, describe_atlas, read_names
 from aslflow.formats.images import save_image
 from aslflow.formats.spaces import check_spaces, parse_spaces
+from aslflow.models.anatomy.volume import Volume
 
 PREPROCESSED = ("desc-preproc_T1w.nii.gz", "desc-brain_mask.nii.gz", "dseg.nii.gz")
 
@@ -154,3 +155,21 @@ def test_a_newer_manifest_is_refused(tmp_path):
     (tmp_path / "anatomy.json").write_text('{"FormatVersion": 2}')
     with pytest.raises(InputError, match="FormatVersion is 2"):
         read_manifest(tmp_path / "anatomy.json")
+
+
+def test_a_plain_t1w_comes_before_a_post_contrast_one_and_a_lesion_mask_is_found(tmp_path):
+    touch(tmp_path, "sub-01", "ce-gad_T1w.nii.gz", "run-1_T1w.nii.gz", "space-MNI_label-lesion_roi.nii")
+    source = find_anatomy(tmp_path, "01")
+    assert (source.t1w.name, source.lesion) == ("sub-01_run-1_T1w.nii.gz", None)
+    touch(tmp_path, "sub-01", "ce-gad_label-lesion_roi.nii", "run-1_label-lesion_mask.nii.gz")
+    source = find_anatomy(tmp_path, "01")
+    assert source.lesion.name == "sub-01_run-1_label-lesion_mask.nii.gz" and source.lesion in source.files
+
+
+@pytest.mark.parametrize(("width", "offset", "message"), [(19, 0, "Mark the lesion"), (4, 200, "outside")])
+def test_an_inverted_or_misplaced_lesion_mask_is_refused(tmp_path, width, offset, message):
+    t1w, affine = Volume(np.ones((20, 20, 20)), np.diag([6, 6, 6, 1])), np.diag([6, 6, 6, 1])
+    affine[0, 3] = offset
+    path = save_image(tmp_path / "roi.nii", np.indices(t1w.shape).max(axis=0) < width, affine)
+    with pytest.raises(InputError, match=message):
+        load_lesion(path, t1w)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from aslflow.errors import InputError
 from aslflow.formats.template import load_template
 from aslflow.models.anatomy.coregistration import coregister
+from aslflow.models.anatomy.deep_structures import deep_priors, mend_deep_tissues
 from aslflow.models.anatomy.partial_volume import correct_partial_volume
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.regions import Regions, sample_within
@@ -73,6 +74,39 @@ def test_a_raw_head_is_segmented_and_registered(head, template):
     assert error < 1.6 and error < 0.6 * affine_error
     back = points + found.field.data[inside]
     assert np.linalg.norm(back + found.inverse_field.at(back) - points, axis=1).mean() < 0.1
+
+
+def test_a_thick_sliced_post_contrast_head_with_a_lesion_is_accepted(head, template):
+    points, brain = head.t1w.points(), head.brain
+    lesion = (np.linalg.norm(to_template(points) - [40, -20, 25], axis=-1) < 30) & brain
+    image = np.where(brain, head.tissues.data @ [98, 100, 45], 1.8 * head.t1w.data)
+    image = np.where(lesion, 190, image)[:, :, :117].reshape(96, 112, 39, 3).mean(axis=3)
+    thick = Volume(image, head.t1w.affine @ from_matvec(np.diag([1, 1, 3]), [0, 0, 1]))
+    result = preprocess(thick, template, head.t1w.holding(lesion))
+    assert result.faint and overlap(result.mask, brain[:, :, 1::3]) > 0.94
+    assert result.mask[lesion[:, :, 1::3]].all() and not result.tissues[lesion[:, :, 1::3]].any()
+    white = (head.tissues.data[..., 1] > 0.5) & ~lesion
+    assert overlap(result.tissues[..., 1] > 0.5, white[:, :, 1::3]) > 0.75
+
+
+def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
+    atlas = template.t1w.holding(template.tissues)
+    fractions = atlas.holding(template.tissues.copy())
+    mend_deep_tissues(fractions, deep_priors(atlas), np.array([60, 100, 20]))
+    thalamus, putamen, capsule, cortex, roof = (
+        [15, -18, 8],
+        [-26, 2, 2],
+        [22, -14, 10],
+        [42, 0, 4],
+        [10, 0, 26],
+    )
+    before, after = (
+        image.at(np.array([thalamus, putamen, capsule, cortex, roof]))[:, 0] for image in (atlas, fractions)
+    )
+    assert before[:2].max() < 0.8 and after[:2].min() > 0.9
+    np.testing.assert_allclose(after[2:4], before[2:4], atol=0.05)
+    assert before[4] > 0.2 and after[4] < 0.05
+    np.testing.assert_allclose(fractions.data.sum(axis=-1), template.tissues.sum(axis=-1), atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["empty", "slab", "noise", "reversed"])

@@ -11,7 +11,7 @@ from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.anatomy_manifest import load_volume, read_manifest
 from aslflow.formats.images import save_image
 from aslflow.formats.template import load_template
-from aslflow.formats.transforms import map_grid
+from aslflow.formats.transforms import map_grid, write_itk_transforms
 from aslflow.pipelines import init_dataset_wf
 from aslflow.pipelines.execution.running import quiet_nipype, run_workflow
 from aslflow.pipelines.participant import process_dataset
@@ -197,3 +197,22 @@ def test_files_from_another_t1w_are_removed_unless_they_are_the_input(tmp_path):
         (anat / name).touch()
     reuse(tmp_path / "smriprep", out, (2, 3, 1))
     assert [path.name for path in anat.iterdir()] == ["sub-01_T1map.nii.gz"]
+
+
+def test_a_users_transform_places_the_tissues(tiny, tmp_path):
+    truth = tiny / "derivatives/truth"
+    mask = nib.load(truth / "sub-01/perf/sub-01_desc-brain_mask.nii.gz")
+    moved = nib.affines.from_matvec(np.diag([-1, -1, 1]), [40, 0, 300])  # beyond any search
+    grey, white = (perf(truth, f"label-{name}_probseg") for name in ("GM", "WM"))
+    images = {"desc-preproc_T1w": 2 * grey + 3 * white, "desc-brain_mask": mask.get_fdata()}
+    images["dseg"] = np.where(grey + white > 0.5, 1 + (white > grey), 3) * mask.get_fdata()
+    for ending, data in images.items():
+        save_image(tmp_path / f"prep/sub-01/anat/sub-01_{ending}.nii.gz", data, moved @ mask.affine)
+    given = write_itk_transforms(tmp_path / "mine.txt", [np.linalg.inv(moved)])
+    options = {"derivatives": [tmp_path / "prep"], "asl_to_t1w": [given], "output_spaces": ["asl"]}
+    record = process(tiny, tmp_path / "out", **options)
+    assert "transform-given" in [note.code for note in record.facts["Notes"]]
+    inside = perf(tmp_path / "out", "desc-brain_mask") > 0
+    np.testing.assert_allclose(
+        perf(tmp_path / "out", "label-GM_probseg")[inside], images["dseg"][inside] == 1
+    )

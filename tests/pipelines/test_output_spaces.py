@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.images import save_image
 from aslflow.formats.tables import read_table
+from aslflow.formats.transforms import write_itk_composite
 from aslflow.interfaces.partial_volume import CorrectPartialVolume
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
@@ -135,3 +136,27 @@ def test_without_registration_only_a_native_atlas_is_used(run_spaces, tmp_path):
         value_at(centres(SHAPE, ASL)).mean()
     )
     assert len(warnings) == 2 and all("not registered to a T1w" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    ("space", "entities", "warped", "shape"),
+    [
+        ("MNI152NLin2009cAsym:res-2", "space-MNI152NLin2009cAsym_res-2", False, (97, 115, 97)),
+        ("MNIPediatricAsym+2", "space-MNIPediatricAsym_cohort-2", True, (44, 40, 36)),
+        ("Study", "space-Study", False, None),
+    ],
+)
+def test_a_transform_without_an_image_is_enough(run_spaces, tmp_path, space, entities, warped, shape):
+    path = tmp_path / f"fmriprep/sub-01/anat/sub-01_from-T1w_to-{space.partition(':')[0]}_mode-image_xfm"
+    if warped:
+        still = np.zeros((*shape, 3))
+        write_itk_composite(f"{path}.h5", OTHER_TO_T1W, still, LEFTWARD, field_first=True)
+    else:
+        nitransforms.Affine(OTHER_TO_T1W).to_filename(f"{path}.txt", fmt="itk")
+    files, warnings = run_spaces(output_spaces=[space])
+    image = nib.load(files[f"{entities}_cbf.nii.gz"])
+    points = apply_affine(T1W_TO_ASL @ OTHER_TO_T1W, centres(image.shape, image.affine))
+    inside = np.abs(points).max(axis=-1) < 20
+    assert image.shape == (shape or image.shape) and inside.sum() > 8000
+    np.testing.assert_allclose(image.get_fdata()[inside], value_at(points[inside]), atol=0.01)
+    assert "space-failed" not in [warning.code for warning in warnings]

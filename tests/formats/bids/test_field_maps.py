@@ -62,7 +62,7 @@ def test_a_lone_opposite_image_is_paired_with_the_m0(add, plan):
 def test_a_suppressed_series_is_no_twin_and_an_unsuppressed_one_is(add, plan):
     add("fmap/dir-AP_epi", REVERSE | FOR_RUN)
     assert plan(m0=False).warnings[0].code == "fieldmap-unusable"
-    found = plan(J | {"BackgroundSuppression": False}, m0=False)
+    found = plan(J | {"BackgroundSuppression": False, "RepetitionTimePreparation": 5}, m0=False)
     assert names(found) == ["asl", "dir-AP_epi"] and found.source.volumes == (0,)
 
 
