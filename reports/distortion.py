@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..models.anatomy.volume import Volume
-from ..models.preprocessing.distortion.field import head_mask
+from ..models.preprocessing.masking import brain_mask
 from .colours import OCEAN, ColourScale
 from .figures import RunFigure
 from .mosaic import Outline, mosaic
 
-_HEAD = "#ff5c5c"
-_OUTLINE_LEVEL = 0.55  # of the head's median: about halfway up the brain's edge
+_BRAIN = "#ff5c5c"
 
 
 def distortion_figures(
@@ -20,11 +18,10 @@ def distortion_figures(
 ) -> list[RunFigure]:
     """Both states under one outline, that of the field map's picture if it has one; and the shift in mm."""
     picture, whose = (after, "corrected image") if undistorted is None else (undistorted, "field map")
-    bright = picture > _OUTLINE_LEVEL * np.median(picture[head_mask(picture)])
-    outlines = [Outline(ndimage.binary_fill_holes(bright), _HEAD, f"head in the {whose}")]
-    region, size = head_mask(after), np.abs(shift)
+    outlines = [Outline(brain_mask(picture, tuple(before.spacing)), _BRAIN, f"brain in the {whose}")]
+    region, size = outlines[0].mask | brain_mask(after, tuple(before.spacing)), np.abs(shift)
     verdict = "" if applied else "Rejected, and not used. "
-    scale = ColourScale(4 * float(np.ceil(max(size[region].max(), 0.1) / 4)), OCEAN, "mm")
+    scale = ColourScale(4 * float(np.ceil(size[region].max(initial=0.1) / 4)), OCEAN, "mm")
     return [
         RunFigure(
             "desc-sdcbefore_asl",

@@ -10,10 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..numerics.polynomials import polynomial
+from .head_search import flatten
 from .volume import Volume
 
 _SPACING_MM = 3.0
 _DEGREES = (2,) * 4 + (3,) * 4 + (4,) * 12
+_LESION_VOXELS = 6  # 18 mm, wider than any sulcus
 _LEAST_PRIOR = 0.03
 # Grey matter is thinner and less uniform than white; CSF says nothing of the field.
 _TRUST = np.array([0.3, 1.0])
@@ -29,6 +31,8 @@ def correct_bias(image: Volume, priors: Volume, lesion: Volume | None = None) ->
     grid = image.grid(_SPACING_MM)
     coarse, prior = image.on(grid).data, priors.on(grid).data
     mask = (prior.sum(axis=-1) > 0.5) & (coarse > 0)
+    # The field would bend to make tissue of a large cavity or tumour.
+    mask &= ~ndimage.grey_opening(mask & (flatten(grid.holding(coarse)).data < 0.5), _LESION_VOXELS)
     if lesion is not None:
         mask &= lesion.on(grid).data < 0.5
     points = grid.points(mask)

@@ -31,7 +31,7 @@ _PRESENT = 0.1
 def deep_priors(tissues: Volume) -> Volume:
     """From the template's tissues, two weights from 0 to 1: of being a nucleus, and a ventricle's wall."""
     points = tissues.points()
-    block = tissues.cropped(tissues.box(((points >= _LOW) & (points <= _HIGH)).all(axis=-1)))
+    block = tissues.cropped(tissues.box(np.abs(points - np.clip(points, _LOW, _HIGH)).max(axis=-1) == 0))
     points, grey, csf = block.points(), block.data[..., 0], block.data[..., 2]
     points[..., 0] = np.abs(points[..., 0])
     nuclei = np.zeros(block.shape)
@@ -55,7 +55,7 @@ def mend_deep_tissues(fractions: Volume, priors: Volume, levels: np.ndarray) -> 
 
     ``priors`` are ``deep_priors`` in the subject's world, and ``levels`` the three tissues' intensities.
     """
-    corners = priors.points(priors.data.any(axis=-1))
+    corners = priors.points(priors.data.max(axis=-1) > 0)
     block = fractions.cropped(fractions.box_around(corners))
     nuclei, walls = np.moveaxis(priors.on(block).data, -1, 0)
     around = np.clip(block.smoothed(1.2).data / _PRESENT, 0, 1)

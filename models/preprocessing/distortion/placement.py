@@ -68,7 +68,7 @@ def place_field(field: Field, reference: Volume, readout: Readout, acquisition: 
         indices = move(np.linalg.inv(matrix @ field.affine), reference.points(head))
         within = ((indices > -1) & (indices < field.hertz.shape)).all(axis=1)
         image = None if field.image is None else at(matrix, field.image)
-        return Placed(at(matrix, field.hertz), image, float(within.sum() / max(len(within), 1)))
+        return Placed(at(matrix, field.hertz), image, float(within.sum() / max(within.size, 1)))
 
     by_headers = placed(np.eye(4))
     if by_headers.image is None or not by_headers.coverage:
