@@ -98,7 +98,7 @@ def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
         [-26, 2, 2],
         [22, -14, 10],
         [42, 0, 4],
-        [10, 0, 26],
+        [10, 0, 24],
     )
     before, after = (
         image.at(np.array([thalamus, putamen, capsule, cortex, roof]))[:, 0] for image in (atlas, fractions)
