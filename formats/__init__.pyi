@@ -1,4 +1,5 @@
 from .anatomy import find_anatomy as find_anatomy
+from .bids.fieldmaps import find_fieldmap as find_fieldmap
 from .bids.layout import Selection as Selection
 from .bids.layout import find_runs as find_runs
 from .bids.reader import read_run as read_run

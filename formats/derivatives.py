@@ -25,7 +25,10 @@ _NOT_IN_BIDS = (
     "group*",
     "*_xfm.*",
     "*_timeseries.*",
-    *(f"*_{suffix}.*" for suffix in ("cbf", "att", "abv", "bolus", "mtrate", "flip", "M0map", "T1map")),
+    *(
+        f"*_{suffix}.*"
+        for suffix in ("cbf", "att", "abv", "bolus", "mtrate", "flip", "M0map", "T1map", "fieldmap")
+    ),
 )
 _UNFINISHED = "The run was interrupted while it wrote its results. Run it again."
 

@@ -25,6 +25,16 @@ class DriftFacts(TypedDict):
     Change: float
 
 
+class DistortionFacts(TypedDict, total=False):
+    """Pairs of numbers are without and with correction. ``Shift99`` is a percentile in the head, in mm."""
+
+    Applied: bool
+    Method: str
+    PairCorrelation: list[float]
+    Agreement: list[float]
+    Shift99: float
+
+
 class M0Facts(TypedDict, total=False):
     """``Kind`` is as in ``M0Source``. Times are in seconds, and the FWHM in mm."""
 
@@ -104,6 +114,7 @@ class Facts(ReconFacts, total=False):
     SliceTimingCorrected: bool
     Constants: dict[str, ConstantFacts]
     MotionCorrection: MotionFacts
+    DistortionCorrection: DistortionFacts
     Drift: DriftFacts
     M0: M0Facts
     Subtraction: SubtractionFacts

@@ -4,12 +4,14 @@ from .base import StepOutputs as StepOutputs
 from .calibration import Calibration as Calibration
 from .calibration import M0Scaling as M0Scaling
 from .derivatives import WriteDerivatives as WriteDerivatives
+from .distortion import EstimateField as EstimateField
 from .drift import RemoveDrift as RemoveDrift
 from .estimators import BayesFit as BayesFit
 from .estimators import ConsensusFit as ConsensusFit
 from .estimators import NLE2Fit as NLE2Fit
 from .estimators import NLE3Fit as NLE3Fit
 from .estimators import TwoStageFit as TwoStageFit
+from .field_placement import PlaceField as PlaceField
 from .fingerprint import FingerprintFilter as FingerprintFilter
 from .fingerprint import NetworkInference as NetworkInference
 from .fingerprint import NetworkTraining as NetworkTraining

@@ -13,4 +13,5 @@ from .workflows.anatomy import init_anatomy_wf as init_anatomy_wf
 from .workflows.asl import init_asl_wf as init_asl_wf
 from .workflows.dataset import init_dataset_wf as init_dataset_wf
 from .workflows.design import init_design_wf as init_design_wf
+from .workflows.distortion import init_distortion_wf as init_distortion_wf
 from .workflows.recon import init_recon_wf as init_recon_wf

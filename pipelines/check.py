@@ -57,8 +57,10 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
                 "slice-timing-ignored", "--ignore slicetiming: every slice is given the first one's delay."
             )
         )
+    description["field map"] = job.fieldmap.description
     description["anatomy"] = "none" if job.anatomy is None else job.anatomy.t1w.name
     if job.anatomy is not None:
+        description["anatomy"] += f", without {job.anatomy.lesion.name}" if job.anatomy.lesion else ""
         warnings += job.anatomy.warnings
         notes += job.anatomy.notes
         try:

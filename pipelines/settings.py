@@ -12,7 +12,7 @@ from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
 from ..options import InputFile, InputFolder, Option, option
 
 ANATOMY = "anatomy"
-IGNORABLE = ("motion", "slicetiming", "outliers", "anat", "drift")
+IGNORABLE = ("motion", "slicetiming", "outliers", "anat", "drift", "fieldmaps")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +85,9 @@ class Settings(EstimatorOptions):
         many=True,
     )
     atlas: tuple[Path, ...] = option((), ANATOMY, InputFile, "label images for regional tables", many=True)
+    asl_to_t1w: tuple[Path, ...] = option(
+        (), ANATOMY, InputFile, "your own ITK or FLIRT transforms, in place of registration", many=True
+    )
     random_seed: int = option(0, QUANTIFICATION, int, "of network training (default: 0)", (0, 2**32 - 1))
     omp_nthreads: int = 1
 

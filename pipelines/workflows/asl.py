@@ -58,7 +58,7 @@ def init_asl_wf(
     inputnode.inputs.mask_file = settings.mask and str(settings.mask)
     prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
     drift, (blur, pure) = _drift(settings, estimator), _partial_volume(anatomy)
-    register, fit = _coregistration(settings, anatomy), init_fit(run, settings, estimator)
+    register, fit = _coregistration(run, settings, anatomy), init_fit(run, settings, estimator)
     spaces, quality = spaces_node(run.image, settings, anatomy), _quality(run, settings)
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
 
@@ -138,13 +138,19 @@ def _drift(settings: Settings, estimator: Estimator) -> Node:
     return Node(RemoveDrift(), "drift")
 
 
-def _coregistration(settings: Settings, anatomy: AnatomySource | None) -> Node:
+def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Node:
     if anatomy is None:
         inputs = ("anatomy_file", "reference_file", "mask_file", "perfusion_file")
         return _absent("no_coregistration", *inputs, "tissue_file", "transform_file")
+    from ...formats.user_transform import transform_for
     from ...interfaces.coregistration import Coregister
 
-    return Node(Coregister(user_mask=settings.mask is not None), "coregistration", mem_gb=1.0)
+    step = Coregister(
+        user_mask=settings.mask is not None,
+        user_transform_file=transform_for(run.image, settings.asl_to_t1w),
+        original_t1w_file=str(anatomy.t1w),
+    )
+    return Node(step, "coregistration", mem_gb=1.0)
 
 
 def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
