@@ -1,7 +1,8 @@
-"""Calibration, and scaling differences by M0."""
+"""Calibration: an equilibrium M0 image from whatever a run offers."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
 from ..formats.bids.run import M0Source
-from ..formats.images import Image, load_image, save_image
+from ..formats.images import load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
-from ..models.preprocessing import calibration
+from ..models.preprocessing import calibration, controls, m0_recovery, m0_selection
 from ..models.preprocessing.masking import head_width
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import load_t1_map
@@ -23,7 +24,7 @@ _SOURCES = {
     "included": "the M0 volumes of the series",
     "controls": "the unsuppressed control volumes",
 }
-_CLEARLY_BRIGHTER = 1.3
+_RELAXED = 100.0  # seconds
 
 
 class _CalibrationInputs(StepInputs):
@@ -54,7 +55,9 @@ class Calibration(Step):
         self.series = load_image(self.inputs.series_file, 4)
         self.mask = load_image(self.inputs.mask_file, 3).data > 0
         self.brain = self.series.data[self.mask]
-        kind = self.inputs.source.kind
+        kind, self.t1 = self.inputs.source.kind, self.inputs.constants.t1_tissue
+        self.controls = controls.Controls.of(self.brain, self.mask, self.inputs.acquisition, self.t1)
+        self.note(*self.inputs.constants.notes)
         self.record["M0"] = {"Kind": kind, "Scale": self.inputs.m0_scale}
         if self.inputs.acquisition.fingerprinting and kind in ("absent", "controls"):
             self._describe("M0 was fitted with the other parameters.")
@@ -67,32 +70,56 @@ class Calibration(Step):
             return self._calibrated(tissue * self.mask, measured=True)
         if kind == "absent":
             return self._relative("The run has no M0, and no unsuppressed controls to serve as one")
-        if kind == "controls" and self._suppressed(None):
+        if kind == "controls" and self._looks_suppressed():
             return self._relative("The run has no M0, and its controls look suppressed though not marked so")
-        m0 = self._from_images(kind)
-        return self._calibrated(m0, measured=kind != "controls")
-
-    def _from_images(self, kind: str) -> np.ndarray:
-        inverted = self.inputs.source.inverted
-        signals, times = self._signals(kind)
         m0 = np.zeros(self.mask.shape)
-        if kind != "controls" and calibration.can_fit_t1(times, inverted):
+        m0[self.mask], times, how = self._from_controls() if kind == "controls" else self._from_volumes()
+        return self._calibrated(self._smoothed(m0, times, how), measured=kind != "controls")
+
+    def _from_controls(self) -> tuple[np.ndarray, np.ndarray, str]:
+        timing = self.inputs.acquisition
+        rows = timing.indices("control")
+        signals, times = self.brain[:, rows], np.take(timing.repetition_times, rows)
+        known = bool(len(rows) and times.all())  # the series' own table, from which a dummy may have gone
+        times = times if known else self._stated_times(signals)
+        levels = np.median(np.abs(signals), axis=0)
+        kept = self._tell(*m0_selection.lit_volumes(levels, times, self.t1, timing.times[rows]))
+        if known and self.controls is not None:
+            times = self._tell(*controls.recovery_of_controls(self.controls))
+        t1, words = self._tissue_t1()
+        m0 = m0_recovery.equilibrium_m0(signals[:, kept], times[..., kept], t1)
+        return m0, np.atleast_2d(times).min(axis=0)[kept], f"corrected for incomplete recovery with {words}"
+
+    def _from_volumes(self) -> tuple[np.ndarray, np.ndarray, str]:
+        signals, times = self._volumes()
+        inverted = self.inputs.source.inverted
+        depth = m0_recovery.preparation_depth(signals, times, self.t1) if inverted else 1.0
+        if m0_recovery.can_fit_t1(times[times < _RELAXED], depth > 1):
             t1_map = np.zeros(self.mask.shape)
-            m0[self.mask], t1_map[self.mask] = calibration.fit_recovery(signals, times, inverted)
+            m0, t1_map[self.mask] = m0_recovery.fit_recovery(signals, times, depth)
             self.publish_image("desc-calibration_T1map", t1_map, self.series.affine, Units="s")
-            how = "by fitting M0 and T1 to their recovery"
+            how = f"by fitting M0 and T1 to their recovery from {'inversion' if depth > 1 else 'saturation'}"
         else:
             t1, words = self._tissue_t1()
-            m0[self.mask] = calibration.equilibrium_m0(signals, times, t1, inverted)
-            how = f"corrected for incomplete recovery with {words}"
-        if kind != "controls":
-            self._compare_with_controls(m0[self.mask])
+            m0 = m0_recovery.equilibrium_m0(signals, times, t1, depth)
+            how = (
+                f"corrected for incomplete recovery with {words}"
+                if times.min() < _RELAXED
+                else "fully relaxed"
+            )
+        if (gain := self._compare_with_controls(m0, signals)) != 1:
+            how += f", scaled by {gain:.3g} to match the controls"
+        return gain * m0, times, how
+
+    def _smoothed(self, m0: np.ndarray, times: np.ndarray, how: str) -> np.ndarray:
         fwhm = self.inputs.smooth_kernel
         if fwhm is None:
             fwhm = calibration.default_smoothing(self.mask, self.series.voxel_size)
-        self.record["M0"].update({"RecoveryTimes": sorted(set(times.tolist())), "SmoothingFWHM": fwhm})
+        self.record["M0"].update(
+            {"RecoveryTimes": np.unique(times.astype(float).round(5)).tolist(), "SmoothingFWHM": fwhm}
+        )
         smoothed = f", and smoothed by {fwhm:g} mm FWHM inside the brain" if fwhm else ""
-        self._describe(f"M0 was taken from {_SOURCES[kind]}, {how}{smoothed}.")
+        self._describe(f"M0 was taken from {_SOURCES[self.inputs.source.kind]}, {how}{smoothed}.")
         return calibration.smooth_m0(m0, self.mask, self.series.voxel_size, fwhm)
 
     def _tissue_t1(self) -> tuple[np.ndarray | float, str]:
@@ -103,76 +130,78 @@ class Calibration(Step):
         self.warn(*warnings)
         return t1, "the given T1 map"
 
-    def _signals(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        """The brain's (voxels, volumes) calibration signals, less blank volumes, and their recovery times."""
+    def _stated_times(self, signals: np.ndarray) -> np.ndarray:
         times = np.array(self.inputs.source.recovery_times)
-        if kind == "controls":
-            signals = self.brain[:, self.inputs.acquisition.indices("control")]
-        elif self.inputs.m0_volumes_file:
-            signals = load_image(self.inputs.m0_volumes_file, 4).data[self.mask]
-        else:
-            raise InputError(f"The M0 is {kind}, but no M0 volumes were given.")
         if signals.shape[1] != len(times) or times.min() <= 0:
             raise InputError(f"Each of the {signals.shape[1]} M0 volumes needs a recovery time above 0.")
-        if self.inputs.source.inverted:
+        return times
+
+    def _volumes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The brain's usable (voxels, volumes) M0 signals as the series would read them, and their times."""
+        source = self.inputs.source
+        if not self.inputs.m0_volumes_file:
+            raise InputError(f"The M0 is {source.kind}, but no M0 volumes were given.")
+        signals = np.abs(load_image(self.inputs.m0_volumes_file, 4).data[self.mask])
+        times = self._stated_times(signals)
+        gains = np.array(source.gains or np.ones(len(times)))
+        if source.directions:
+            series = np.abs(self.brain).mean(axis=1)
+            gains *= self._noting(*m0_selection.of_own_direction(signals, source.directions, series))
+        if source.echo_offsets:
+            used, offsets = gains > 0, np.array(source.echo_offsets)
+            levels = np.median(signals, axis=0)[used] / gains[used]
+            gains[used] *= self._noting(*m0_selection.at_series_echo(levels, offsets[used]))
+        signals, times = signals[:, gains > 0] / gains[gains > 0], times[gains > 0]
+        if source.inverted:
             return signals, times
-        if (blank := calibration.blank_volumes(signals, times, self.inputs.constants.t1_tissue)).any():
-            self.warn(
-                Message(
-                    "m0-blank",
-                    f"Left out {blank.sum()} of the {len(blank)} volumes that serve as M0: no signal.",
-                )
-            )
-            signals, times = signals[:, ~blank], times[~blank]
-        if (ratio := calibration.repeat_ratio(signals, times)) > _CLEARLY_BRIGHTER:
-            self.warn(
-                Message(
-                    "m0-repeats-differ",
-                    f"The volumes that serve as M0 differ {ratio:.2g}-fold in brightness at the same "
-                    "RepetitionTimePreparation, so CBF may be wrongly scaled. Check that each is an "
-                    "unsuppressed image of the same gain, and keep only those.",
-                )
-            )
-        return signals, times
+        levels = np.median(signals, axis=0)
+        if self._first_is_relaxed(levels, times):
+            times[0] = _RELAXED
+        kept = self._tell(*m0_selection.lit_volumes(levels, times, self.t1))
+        return signals[:, kept], times[kept]
 
-    def _compare_with_controls(self, m0: np.ndarray) -> None:
-        if self._suppressed(m0):
-            self.warn(
-                Message(
-                    "controls-dark",
-                    "BackgroundSuppression is false, but the controls are far darker than M0. If they were "
-                    "suppressed, correct the sidecar: the label that each pulse costs was not allowed for. "
-                    "If not, M0 is on another scale: see --m0-scale.",
-                )
-            )
-        controls, level = self.inputs.acquisition.indices("control"), np.median(m0) * self.inputs.m0_scale
-        if len(controls) and level > 0:
-            ratio = np.median(self.brain[:, controls].mean(axis=1)) / level
-            if ratio > _CLEARLY_BRIGHTER:
-                self.warn(
-                    Message(
-                        "controls-bright",
-                        f"The controls are {ratio:.2g} times as bright as M0, which tissue cannot be. M0 is "
-                        "on another scale or was suppressed, so CBF reads too high: see --m0-scale.",
-                    )
-                )
-
-    def _suppressed(self, m0: np.ndarray | None) -> bool:
-        """Whether controls that are not marked as suppressed look it."""
-        acquisition, voxels = self.inputs.acquisition, self.brain
-        controls, labels = acquisition.indices("control"), acquisition.indices("label")
-        if (
-            acquisition.background_suppression
-            or acquisition.fingerprinting
-            or not len(controls) * len(labels)
-        ):
+    def _first_is_relaxed(self, levels: np.ndarray, times: np.ndarray) -> bool:
+        timing, source = self.inputs.acquisition, self.inputs.source
+        if len(times) > 1:
+            return self._noting(*m0_selection.first_of_repeats_is_relaxed(levels, times, self.t1))
+        opens = source.kind == "included" and timing.volume_types[0] == "m0scan" and not timing.fingerprinting
+        if not opens or times[0] != timing.repetition_times[0] or source.scale_to_controls:
             return False
-        return calibration.controls_look_suppressed(
-            voxels[:, controls].mean(axis=1),
-            voxels[:, labels].mean(axis=1),
-            None if m0 is None else m0 * self.inputs.m0_scale,
-            head_width(self.mask, self.series.voxel_size),
-        )
+        unsuppressed = None if timing.background_suppression or self._looks_suppressed() else self.controls
+        level = levels[0] * self.inputs.m0_scale
+        return self._tell(*controls.first_is_relaxed(level, times[0], self.t1, unsuppressed))
+
+    def _compare_with_controls(self, m0: np.ndarray, signals: np.ndarray) -> float:
+        """Warn of an M0 that the controls refute, and return the factor that it still needs."""
+        scale, level = self.inputs.m0_scale, float(np.median(m0))
+        if self.controls is None or level <= 0:
+            return 1.0
+        if self.inputs.acquisition.background_suppression:
+            brightest = signals[:, np.argmax(signals.mean(axis=0))]
+            ratio, same, warnings = controls.against_suppressed(self.controls, brightest, scale)
+            self.record["M0"].update({"ControlRatio": round(ratio, 4), "SameAsControls": same})
+        elif self.inputs.source.scale_to_controls and scale == 1 and not self._looks_suppressed():
+            return self.controls.level(self.controls.recoveries()[0]) / level
+        else:
+            ratio, warnings = controls.against_unsuppressed(self.controls, level * scale)
+            self.record["M0"]["ControlRatio"] = round(ratio * scale, 4)
+        self.warn(*warnings)
+        return 1.0
+
+    def _looks_suppressed(self) -> bool:
+        """Whether the label is too large a share of the controls, or they follow no recovery."""
+        if self.controls is None:
+            return False
+        limit = calibration.largest_label_share(head_width(self.mask, self.series.voxel_size))
+        return self.controls.label_share > limit or not self.controls.recoveries()
+
+    def _tell(self, result: Any, warnings: list[Message], notes: Sequence[Message] = ()) -> Any:
+        self.warn(*warnings)
+        return self._noting(result, notes)
+
+    def _noting(self, result: Any, notes: Sequence[Message]) -> Any:
+        self.note(*notes)
+        return result
 
     def _describe(self, text: str) -> None:
         if self.inputs.m0_scale != 1 and self.record["M0"]["Kind"] != "absent":
@@ -201,53 +230,3 @@ class Calibration(Step):
         else:
             path = save_image(self.folder / "m0.nii", m0, affine)
         return {"m0_file": path, "m0_measured": measured, "relative": False}
-
-
-class _ScalingInputs(StepInputs):
-    deltam_file = File(exists=True, mandatory=True, desc="control minus label, in scanner units")
-    difference_timing = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    mask_file = File(exists=True, mandatory=True, desc="the brain")
-    constants = traits.Instance(Constants, mandatory=True, desc="for the partition coefficient")
-    m0_file = optional_file("equilibrium M0 of tissue; without it the scale is only of a usual size")
-
-
-class _ScalingOutputs(StepOutputs):
-    differences_file = File(exists=True, desc="control minus label as fractions of blood M0")
-    m0_file = File(exists=True, desc="the tissue M0 that was divided by")
-
-
-class M0Scaling(Step):
-    """Turn differences into fractions of blood M0."""
-
-    input_spec = _ScalingInputs
-    output_spec = _ScalingOutputs
-
-    def execute(self) -> dict[str, Any]:
-        deltam, constants = load_image(self.inputs.deltam_file, 4), self.inputs.constants
-        mask = load_image(self.inputs.mask_file, 3).data > 0
-        differences = deltam.data[mask]
-        if self.inputs.m0_file:
-            m0 = load_image(self.inputs.m0_file, 3).data[mask]
-        else:
-            stand_in = calibration.stand_in_m0(differences, self.inputs.difference_timing, constants)
-            m0 = np.full(len(differences), stand_in)
-        m0, trusted = calibration.guard_m0(m0)
-        if not trusted.all():
-            report = self.warn if trusted.mean() < 0.98 else self.note
-            report(
-                Message(
-                    "m0-near-zero",
-                    f"{(~trusted).sum()} brain voxels have almost no M0, so their perfusion signal was set "
-                    "to 0.",
-                )
-            )
-        differences *= (trusted * constants.partition_coefficient / m0)[:, None]
-        return {
-            "differences_file": self._save("differences.nii", differences, mask, deltam),
-            "m0_file": self._save("m0.nii", m0, mask, deltam),
-        }
-
-    def _save(self, name: str, voxels: np.ndarray, mask: np.ndarray, like: Image) -> str:
-        image = np.zeros(mask.shape + voxels.shape[1:], np.float32, order="F")
-        image[mask] = voxels
-        return str(save_image(self.folder / name, image, like.affine))

@@ -15,6 +15,7 @@ from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.preprocessing.missing_samples import fill_missing
 from ..models.preprocessing.motion.estimation import contrast_groups
+from ..models.preprocessing.volume_order import check_order
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -28,11 +29,11 @@ class _Inputs(StepInputs):
 class _Outputs(StepOutputs):
     series_file = File(exists=True, desc="4D, float32, without NaN")
     usable_file = File(exists=True, desc="voxels that were measured")
-    acquisition = traits.Instance(Acquisition, desc="the timing table")
+    acquisition = traits.Instance(Acquisition, desc="the timing table, corrected where the images refute it")
 
 
 class LoadRun(Step):
-    """Decompress a run's series and mend its missing samples."""
+    """Decompress a run's series mend its missing samples, and hold its timing table against it."""
 
     input_spec = _Inputs
     output_spec = _Outputs
@@ -56,6 +57,8 @@ class LoadRun(Step):
         unused = acquisition.indices("noRF", "n/a")
         image.data[..., unused] = 0
         usable, filled = fill_missing(image.data, contrast_groups(acquisition))
+        acquisition, doubts = check_order(image.data, acquisition)
+        self.warn(*doubts)
         if filled:
             self.note(
                 Message(

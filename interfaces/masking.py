@@ -9,11 +9,17 @@ from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
 from ..formats.images import Image, load_image, save_image
+from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.numerics.resampling import resample
-from ..models.preprocessing.masking import brain_mask, perfused_hull
+from ..models.preprocessing import perfusion_mask
+from ..models.preprocessing.masking import brain_mask
 from ..models.preprocessing.subtraction import mean_difference
+from ..models.quality.regions import coverage
 from .base import Step, StepInputs, StepOutputs, optional_file
+
+_LIKE_ANATOMY = (0.75, 1.25)  # of the T1w's brain volume; blur and the rim of CSF add about a tenth
+_TRUSTED_AGREEMENT = 0.45
 
 
 class _Inputs(StepInputs):
@@ -22,6 +28,7 @@ class _Inputs(StepInputs):
     m0_volumes_file = optional_file("M0 volumes on the same grid")
     usable_file = optional_file("voxels that were measured")
     user_mask_file = optional_file("a mask on any grid, used in place of ours")
+    anatomy_file = optional_file("the manifest from PrepareAnatomy, to settle a mask that is in doubt")
 
 
 class _Outputs(StepOutputs):
@@ -41,7 +48,8 @@ class BrainMask(Step):
         if self.inputs.user_mask_file:
             mask, text = self._user_mask(series), "The brain mask was supplied by the user."
         else:
-            mask, text = self._find_brain(series, reference), f"The brain mask was drawn from {source}."
+            mask, helpers = self._find_brain(series, reference)
+            text = f"The brain mask was drawn from {' and '.join(dict.fromkeys([source, *helpers]))}."
         if self.inputs.usable_file:
             mask &= load_image(self.inputs.usable_file, 3).data > 0
         if not mask.any():
@@ -69,22 +77,74 @@ class BrainMask(Step):
             raise InputError("The context table lists no label, control, deltam or cbf volume.")
         return difference, "the perfusion image"
 
-    def _find_brain(self, series: Image, reference: np.ndarray) -> np.ndarray:
+    def _find_brain(self, series: Image, reference: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The mask, and the other images that changed it."""
         acquisition, sizes = self.inputs.acquisition, series.voxel_size
-        paired = len(acquisition.indices("label", "control")) > 0
+        static = brain_mask(reference, sizes)
+        perfusion = perfusion_mask.perfusion_image(series.data, acquisition, static)
+        mask, leaked = static, False
+        if perfusion is not None and static.any():
+            if not (self.inputs.m0_volumes_file or len(acquisition.indices("label", "control"))):
+                perfused = perfusion_mask.perfused_region(perfusion, sizes)
+                return (perfused if perfused.any() else static), []
+            if not self.inputs.m0_volumes_file and acquisition.background_suppression:
+                # Suppression can leave the scalp as bright as the brain.
+                perfused = perfusion_mask.perfused_part(static, perfusion, series.affine)
+                mask = perfused if perfused.sum() > 0.4 * static.sum() else static
+            elif (trimmed := perfusion_mask.without_scalp(static, perfusion, series.affine)) is not None:
+                mask, leaked = trimmed, True
+            else:
+                mask = static | perfusion_mask.perfused_lesions(reference, perfusion, static, sizes)
+        helpers = ["the perfusion image"] * bool((mask != static).any())
+        if (brain := self._anatomical_brain(series, reference, perfusion, mask, leaked)) is not None:
+            return brain, [*helpers, "the T1w's tissue maps"]
+        if leaked:
+            self.note(
+                Message(
+                    "mask-trimmed",
+                    "The static image joins the brain to scalp or muscle, so the "
+                    f"{1 - mask.sum() / static.sum():.0%} of its mask that lay outside the perfused brain "
+                    "was cut away.",
+                )
+            )
+        return mask, helpers
+
+    def _anatomical_brain(
+        self,
+        series: Image,
+        reference: np.ndarray,
+        perfusion: np.ndarray | None,
+        mask: np.ndarray,
+        leaked: bool,
+    ) -> np.ndarray | None:
+        """The T1w's brain on the series' grid, if the mask is in doubt and the two can be registered."""
+        if not self.inputs.anatomy_file:
+            return None
+        from ..formats.anatomy_manifest import load_anatomy, load_volume, read_manifest
+        from ..models.anatomy.coregistration import coregister
+        from ..models.anatomy.volume import Volume
+
+        anatomy = read_manifest(self.inputs.anatomy_file)[0]
+        if anatomy.mask is None:
+            return None
+        own, sizes = load_volume(anatomy.mask), series.voxel_size
+        expected = (own.data > 0.5).sum() * np.prod(own.spacing) * coverage(mask, sizes)
         if (
-            self.inputs.m0_volumes_file
-            or (difference := mean_difference(series.data, self.inputs.acquisition)) is None
+            not leaked
+            and _LIKE_ANATOMY[0] < mask.sum() * np.prod(sizes) / (expected or np.inf) < _LIKE_ANATOMY[1]
         ):
-            return brain_mask(reference, sizes)
-        if not paired:
-            hull = perfused_hull(difference, sizes)
-            return hull if hull.any() else brain_mask(reference, sizes)
-        mask = brain_mask(reference, sizes)
-        if acquisition.background_suppression and acquisition.encoding is None:
-            perfused = mask & perfused_hull(difference, sizes)
-            return perfused if perfused.sum() > 0.4 * mask.sum() else mask
-        return mask
+            return None
+        try:
+            t1w, _, tissues = load_anatomy(anatomy)
+            placed = coregister(Volume(reference, series.affine), mask, perfusion, t1w, tissues)
+        except (InputError, np.linalg.LinAlgError):
+            return None  # the registration step meets the same fault, and reports it
+        if placed.problem or placed.agreement < _TRUSTED_AGREEMENT:
+            return None
+        brain = (placed.tissues.sum(axis=-1) > 0.5) & (reference > 0.1 * np.median(reference[mask]))
+        text = f"The mask from the ASL images was in doubt, so the brain of {anatomy.t1w.name} replaced it."
+        self.note(Message("mask-from-anatomy", text))
+        return brain
 
     def _user_mask(self, series: Image) -> np.ndarray:
         path = self.inputs.user_mask_file

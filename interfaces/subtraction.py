@@ -11,9 +11,11 @@ from ..errors import InputError
 from ..formats.images import load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
+from ..models.preprocessing import polarity
 from ..models.preprocessing.drift import drift_warnings
+from ..models.preprocessing.flow_changes import flow_change_warnings
 from ..models.preprocessing.outliers import find_outliers
-from ..models.preprocessing.subtraction import Pairing, check_polarity, list_volumes, pair_volumes
+from ..models.preprocessing.subtraction import Pairing, list_volumes, pair_volumes
 from .base import Step, StepInputs, StepOutputs
 
 
@@ -49,10 +51,11 @@ class Subtraction(Step):
         self.warn(*pairing.warnings)
         self.note(*pairing.notes)
         differences = pairing.subtract(series.data)
-        brain = differences[mask]
+        differences[mask] = brain = self._signed(pairing, differences[mask], mask)
         rejected = self._reject(pairing, brain)
         static = series.data[mask]
-        self.warn(*check_polarity(brain[:, ~rejected], static))
+        self.warn(*polarity.check_polarity(brain[:, ~rejected], static))
+        self._check_course(pairing, brain, static, ~rejected)
         self.warn(*drift_warnings(static.mean(axis=0, dtype=float), self.inputs.acquisition, pairing))
         kept = differences[..., ~rejected]
         return {
@@ -61,6 +64,26 @@ class Subtraction(Step):
             "excluded_volumes": pairing.volumes_of(rejected),
             "mean_file": save_image(self.folder / "mean_deltam.nii", kept.mean(axis=3), series.affine),
         }
+
+    def _signed(self, pairing: Pairing, brain: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """The brain's differences, with their sign restored where static tissue was below its null."""
+        contrasts = pairing.contrasts(self.inputs.acquisition)
+        reversal = polarity.find_reversal(brain, mask, pairing.timing, contrasts)
+        if not reversal.where.any():
+            return brain
+        mended = polarity.may_be_inverted(pairing.timing)
+        self.warn(polarity.reversal_warning(reversal, mask, pairing.timing, mended))
+        if mended:
+            self.describe("sign", "The sign of the difference was restored where tissue was below its null.")
+        return brain * reversal.signs if mended else brain
+
+    def _check_course(
+        self, pairing: Pairing, brain: np.ndarray, series: np.ndarray, kept: np.ndarray
+    ) -> None:
+        acquisition, groups = self.inputs.acquisition, pairing.timing.measurement_groups()
+        if polarity.may_be_inverted(acquisition) and len(pairing.differences[0].volumes) > 1:
+            self.warn(*polarity.near_null(pairing.static(series), brain, pairing.contrasts(acquisition)))
+        self.warn(*flow_change_warnings(brain.mean(axis=0, dtype=float)[kept], groups[kept]))
 
     def _reject(self, pairing: Pairing, brain: np.ndarray) -> np.ndarray:
         rejected = np.zeros(len(pairing.timing), bool)

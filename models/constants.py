@@ -14,6 +14,9 @@ GROUP = "constants"
 LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
 EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95
 PROLONGED_T1 = (1.6, 1.0)  # grey and white matter: the least biased pair in Bladt 2020
+HEMATOCRIT_RANGE = (0.1, 0.8)
+_MEASURED_HEMATOCRIT = (0.38, 0.46)  # Lu 2004
+_USUAL_HEMATOCRIT = (0.34, 0.52)  # of healthy adults: near enough to that range to need no warning
 _BLOOD_T1_BY_FIELD = {1.5: 1.35, 3.0: 1.65, 7.0: 2.1}
 # Field name: sidecar key, lowest and highest accepted value.
 _FIELDS = {
@@ -43,6 +46,7 @@ class Constants:
     partition_coefficient: float = 0.9
     sources: tuple[tuple[str, str], ...] = ()
     warnings: tuple[Message, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     def __post_init__(self) -> None:
         for name, (key, low, high) in _FIELDS.items():
@@ -70,7 +74,9 @@ class ConstantOverrides(Options):
     t1_blood: float | None = option(
         None, GROUP, float, "blood T1 in seconds (default: by field strength, 1.65 at 3 T)"
     )
-    hematocrit: float | None = option(None, GROUP, float, "as a fraction; sets blood T1 at 3 T")
+    hematocrit: float | None = option(
+        None, GROUP, float, "as a fraction; sets blood T1 (default: the dataset's)"
+    )
     t1_tissue: float | None = option(
         None, GROUP, str, "seconds; GM,WM; prolonged; or a T1 map (default: 1.3)", metavar="T1"
     )
@@ -83,7 +89,7 @@ class ConstantOverrides(Options):
     partition_coefficient: float | None = option(None, GROUP, float, "in mL/g (default: 0.9)")
 
     def __post_init__(self) -> None:
-        if self.hematocrit is not None and not 0.1 <= self.hematocrit <= 0.8:
+        if self.hematocrit is not None and not HEMATOCRIT_RANGE[0] <= self.hematocrit <= HEMATOCRIT_RANGE[1]:
             raise InputError(f"The hematocrit is {self.hematocrit:g}; give a fraction from 0.1 to 0.8.")
         Constants(**self.given())
 
@@ -99,13 +105,16 @@ def resolve_constants(
     field_strength: float = 3.0,
     labeling_efficiency: float | None = None,
     suppression_pulses: int | None = 0,
+    hematocrit: tuple[float, str] | None = None,
 ) -> Constants:
     """Take each constant from the user's options, else the sidecar's values, else its default.
 
     ``suppression_pulses`` is 0 without background suppression and None when their number is unknown.
+    ``hematocrit`` is the dataset's, as a fraction, with the name of the file that states it.
     """
     overrides = overrides or ConstantOverrides()
-    warnings = []
+    warnings: list[Message] = []
+    notes: list[Message] = []
     found = {
         "t1_blood": _blood_t1(field_strength),
         "t1_tissue": (Constants.t1_tissue, "default at 3 T (as BASIL)"),
@@ -117,28 +126,29 @@ def resolve_constants(
         found["labeling_efficiency"] = (labeling_efficiency, "sidecar: LabelingEfficiency")
     if suppression_pulses is None:
         found["suppression_efficiency"] = (1.0, "default: the number of suppression pulses is unknown")
-        if overrides.suppression_efficiency is None:
-            warnings.append(
-                Message(
-                    "suppression-pulses-missing",
-                    "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression is "
-                    "ignored and CBF may read about 5% low for each pulse. Add it, or pass "
-                    "--suppression-efficiency.",
-                )
-            )
     elif suppression_pulses:
         found["suppression_efficiency"] = (
             round(EFFICIENCY_PER_SUPPRESSION_PULSE**suppression_pulses, 10),
             f"sidecar: {suppression_pulses} suppression pulses at {EFFICIENCY_PER_SUPPRESSION_PULSE} each",
         )
+    if overrides.suppression_efficiency is None:
+        stated = labeling_efficiency if overrides.labeling_efficiency is None else None
+        _explain_suppression(labeling, stated, suppression_pulses, warnings, notes)
     at_3t = abs(field_strength - 3.0) < 0.25
-    if overrides.hematocrit is not None and overrides.t1_blood is None:
-        found["t1_blood"] = (1 / (0.52 * overrides.hematocrit + 0.38), "option --hematocrit (Lu 2004)")
-        if not (at_3t and 0.38 <= overrides.hematocrit <= 0.46):
-            warnings.append(
+    if overrides.hematocrit is not None:
+        hematocrit = (overrides.hematocrit, "option --hematocrit")
+    if hematocrit is not None and overrides.t1_blood is None:
+        fraction, origin = hematocrit
+        t1 = 1 / (0.52 * fraction + 0.38) * (1 if at_3t else found["t1_blood"][0] / Constants.t1_blood)
+        found["t1_blood"] = (t1, f"{origin}: hematocrit {fraction:g} (Lu 2004)")
+        low, high = _MEASURED_HEMATOCRIT
+        if not (at_3t and low <= fraction <= high):
+            usual = at_3t and _USUAL_HEMATOCRIT[0] <= fraction <= _USUAL_HEMATOCRIT[1]
+            (notes if usual else warnings).append(
                 Message(
                     "hematocrit-extrapolated",
-                    "Blood T1 from --hematocrit is extrapolated beyond 3 T and 0.38 to 0.46 (Lu 2004).",
+                    f"Blood T1 is {t1:.3g} s, from a hematocrit of {fraction:g} ({origin}). That is "
+                    f"extrapolated beyond 3 T and {low:g} to {high:g} (Lu 2004); --t1-blood overrides it.",
                 )
             )
     if not at_3t and overrides.t1_tissue is None:
@@ -155,7 +165,44 @@ def resolve_constants(
         **{name: float(value) for name, (value, _) in found.items()},
         sources=tuple((name, source) for name, (_, source) in found.items()),
         warnings=tuple(warnings),
+        notes=tuple(notes),
     )
+
+
+def _explain_suppression(
+    labeling: str, stated: float | None, pulses: int | None, warnings: list[Message], notes: list[Message]
+) -> None:
+    """BIDS does not say whether a ``stated`` LabelingEfficiency includes the loss to suppression."""
+    if pulses and stated is not None:
+        kept = EFFICIENCY_PER_SUPPRESSION_PULSE**pulses
+        notes.append(
+            Message(
+                "efficiency-multiplied",
+                f"LabelingEfficiency ({stated:.3g}) was multiplied by {kept:.3g} for the label lost to "
+                f"{pulses} suppression pulses. ASLPrep takes it as final, so CBF is {1 / kept - 1:.0%} "
+                "higher here. If it already includes that loss, pass --suppression-efficiency 1.",
+            )
+        )
+    elif (
+        pulses is None
+        and (stated or 1) <= LABELING_EFFICIENCY[labeling] * EFFICIENCY_PER_SUPPRESSION_PULSE**2
+    ):
+        notes.append(
+            Message(
+                "efficiency-final",
+                f"LabelingEfficiency ({stated:.3g}) is low enough to include the label lost to suppression, "
+                "whose pulses are not counted, so it was taken as final. If it is not, pass "
+                "--suppression-efficiency.",
+            )
+        )
+    elif pulses is None:
+        warnings.append(
+            Message(
+                "suppression-pulses-missing",
+                "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression is ignored "
+                "and CBF may read about 5% low for each pulse. Add it, or pass --suppression-efficiency.",
+            )
+        )
 
 
 def _blood_t1(field_strength: float) -> tuple[float, str]:

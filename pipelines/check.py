@@ -43,6 +43,7 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
     else:
         constants = run.constants(settings.constants)
         warnings += constants.warnings
+        notes += constants.notes
         description["constants"] = (
             f"blood T1 {constants.t1_blood:.3g} s; efficiency {constants.labeling_efficiency:.3g} (labeling) "
             f"x {constants.suppression_efficiency:.3g} (suppression)"

@@ -5,15 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ...messages import Message
 from ...models.acquisition import Acquisition
 from ..text import shown
-from .columns import per_volume, seconds
 from .fields import Fields
 from .m0_files import find_m0_files, read_m0_files
+from .m0_volumes import m0_source, m0_volumes
 from .run import M0Source
+from .scanner import vendor
 
 _DECLARED = ("SEPARATE", "INCLUDED", "ESTIMATE", "ABSENT")
 GE_RECOVERY_TIME = 2.0
@@ -107,25 +106,18 @@ def _from_series(fields: Fields, acquisition: Acquisition, included: bool) -> M0
         acquisition.background_suppression or acquisition.fingerprinting or not len(volumes)
     ):
         return M0Source("absent")
-    # Converters copy one stale InversionTime into many sidecars; only a series of them is believed.
-    if included and isinstance(fields.raw("InversionTime"), list):
-        times = seconds(fields, "InversionTime")
-        if times is not None and len(times) != len(volumes):
-            column = per_volume(fields, "InversionTime", times, acquisition.volume_types)
-            times = None if column is None else column[volumes]
-        if times is not None and np.ptp(times) > 0:
-            return M0Source("included", recovery_times=tuple(times.tolist()), inverted=True)
+    if included:
+        found = m0_volumes(fields, acquisition.volume_types, acquisition.repetition_times)
+        return m0_source(found, fields, acquisition)
     recovery = tuple(acquisition.repetition_times[volume] for volume in volumes)
-    return M0Source("included" if included else "controls", recovery_times=recovery)
+    return M0Source("controls", recovery_times=recovery)
 
 
 def _check_recovery(fields: Fields, acquisition: Acquisition, source: M0Source) -> M0Source:
     if source.inverted or not source.recovery_times:
         return source
-    by_ge = (fields.word("Manufacturer") or "").startswith(("GEM", "GEH", "GENERALELECTRIC"))
-    by_ge |= fields.word("Manufacturer") == "GE"
     if (
-        by_ge
+        vendor(fields) == "GE"
         and source.kind != "controls"
         and not acquisition.slice_offsets
         and len(set(source.recovery_times)) == 1

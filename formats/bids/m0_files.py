@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +12,13 @@ from ...errors import InputError
 from ...messages import Message
 from ...models.acquisition import Acquisition
 from ..images import read_header
-from .columns import per_volume, repetition_times, seconds
+from .columns import repetition_times
 from .fields import Fields, Findings
 from .inheritance import inherited_fields
 from .layout import images_in
+from .m0_volumes import M0Volume, m0_source, m0_volumes
 from .names import entities, stem
 from .run import M0Source
-
-# Settings that scale the signal, with the ratio between M0 and series that is worth a warning.
-_SHOULD_MATCH = {"EchoTime": 1.1, "FlipAngle": 1.1}
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,10 @@ class _Candidate:
     sidecars: list[Path]
     fields: Fields
     targets: frozenset[str]
+
+    @property
+    def direction(self) -> str:
+        return self.fields.text("PhaseEncodingDirection") or entities(self.image).get("dir", "")
 
 
 def find_m0_files(image: Path) -> list[Path]:
@@ -42,21 +44,23 @@ def read_m0_files(
     """The run's M0 among ``files``, and the files that the choice rests on."""
     candidates = [_candidate(path, dataset) for path in files]
     chosen = _choose(image, candidates, run)
-    timings = [_timing(candidate, run, acquisition) for candidate in chosen]
-    trs, inversions = (tuple(time for timing in timings for time in timing[i]) for i in (0, 1))
-    inverted = len(inversions) == len(trs) and len(set(inversions)) > 1
-    intended = all(stem(image) in candidate.targets for candidate in chosen)
-    if len(chosen) > 1 and not (intended and (inverted or len(set(trs)) > 1)):
-        run.findings.problems.append(
-            f"{' and '.join(candidate.image.name for candidate in chosen)} are equally likely to be this "
-            f"run's M0. Name {image.name} in the IntendedFor of only one."
-        )
+    found = [_volumes(candidate, run, acquisition) for candidate in chosen]
+    volumes = [volume for of_file in found for volume in of_file]
+    source = M0Source("separate", tuple(candidate.image for candidate in chosen))
+    if acquisition is not None and all(found):
+        source = m0_source(volumes, run, acquisition, source.files)
+    directions = [
+        candidate.direction for candidate, of_file in zip(chosen, found, strict=True) for _ in of_file
+    ]
+    if len(set(directions)) > 1 and all(directions):
+        source = replace(source, directions=tuple(directions))
     for candidate in chosen:
-        _compare_readouts(candidate.fields, run)
-        run.findings.problems.extend(candidate.fields.findings.problems)
-        if not inverted:
-            run.findings.warnings.extend(candidate.fields.findings.warnings)
-    source = M0Source("separate", tuple(c.image for c in chosen), inversions if inverted else trs, inverted)
+        _compare_scales(candidate.fields, run)
+        own = candidate.fields.findings
+        run.findings.problems.extend(own.problems)
+        run.findings.notes.extend(own.notes)
+        # A series of inversion times has no use for a TR.
+        run.findings.warnings.extend(w for w in own.warnings if not (source.inverted and w.code[:3] == "tr-"))
     return source, [*source.files, *(path for candidate in candidates for path in candidate.sidecars)]
 
 
@@ -69,17 +73,22 @@ def _candidate(image: Path, dataset: Path) -> _Candidate:
 
 
 def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Candidate]:
-    """The likeliest candidates: by IntendedFor, then phase encoding, then the entities of their names."""
+    """The likeliest candidates: by phase encoding, then IntendedFor, then the entities of their names."""
     others = {stem(path) for path in images_in(image.parent, "asl")} - {stem(image)}
     own, direction = entities(image), run.text("PhaseEncodingDirection")
 
+    def opposed(candidate: _Candidate) -> bool:
+        if direction and (theirs := candidate.fields.text("PhaseEncodingDirection")):
+            return theirs != direction
+        return "dir" in own and entities(candidate.image).get("dir", own["dir"]) != own["dir"]
+
     def rank(candidate: _Candidate) -> tuple[int, ...]:
         claim = 2 if stem(image) in candidate.targets else 0 if candidate.targets & others else 1
-        opposed = direction and candidate.fields.text("PhaseEncodingDirection") not in (None, direction)
         shared = [_same(value, own[key]) for key, value in entities(candidate.image).items() if key in own]
         return (
+            claim > 0,
+            not opposed(candidate),
             claim,
-            not opposed,
             -shared.count(False),
             shared.count(True),
             stem(candidate.image) not in others,
@@ -87,7 +96,7 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
 
     best = max(map(rank, candidates))
     chosen = [candidate for candidate in candidates if rank(candidate) == best]
-    name, claim = chosen[0].image.name, best[0]
+    name, claim = " and ".join(candidate.image.name for candidate in chosen), best[2]
     served = {entities(f"{target}_asl").get("acq") for target in chosen[0].targets}
     if claim == 0 and own.get("acq") not in served:
         run.findings.problems.append(
@@ -95,7 +104,14 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
             f"If they share readout and gain, add {image.name} to its IntendedFor; if not, "
             "set M0Type to Absent."
         )
-    elif len(chosen) == 1 and (claim == 0 or (claim == 1 and best[2] < 0)):
+    elif (
+        claim < 2 and len({(entities(c.image).get("acq"), entities(c.image).get("rec")) for c in chosen}) > 1
+    ):
+        run.findings.problems.append(
+            f"{name} are equally likely to be this run's M0, and may differ in gain. Name {image.name} in "
+            "the IntendedFor of each that is."
+        )
+    elif claim == 0 or (claim == 1 and best[3] < 0):
         run.findings.warnings.append(
             Message(
                 "m0-of-another-run",
@@ -103,13 +119,20 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
                 f"add {image.name} to its IntendedFor.",
             )
         )
-    elif len(chosen) == 1 and (claim == 1 or len(candidates) > 1):
+    elif claim == 1 or len(candidates) > 1:
         why = (
             "its IntendedFor names this run"
             if claim == 2
             else "no IntendedFor names this run, and it fits best"
         )
-        run.findings.notes.append(Message("m0-chosen", f"{name} was used as M0: {why}."))
+        run.findings.notes.append(Message("m0-chosen", f"{name} served as M0: {why}."))
+    if opposed(chosen[0]):
+        chosen[0].fields.warn(
+            "m0-direction-differs",
+            "PhaseEncodingDirection",
+            "is not the series', so the two are distorted differently. Unless that is corrected, CBF is "
+            "wrong near the sinuses and ear canals.",
+        )
     return chosen
 
 
@@ -117,40 +140,22 @@ def _same(first: str, second: str) -> bool:
     return first.lstrip("0") == second.lstrip("0")
 
 
-def _timing(
-    candidate: _Candidate, run: Fields, acquisition: Acquisition | None
-) -> tuple[list[float], list[float]]:
-    """Each volume's TR, and its inversion time where the sidecar has one."""
+def _volumes(candidate: _Candidate, run: Fields, acquisition: Acquisition | None) -> list[M0Volume]:
     fields = candidate.fields
     try:
         types = ["m0scan"] * read_header(candidate.image).n_volumes
     except InputError as error:
         fields.findings.problems.append(str(error))
-        return [], []
-    inversions = per_volume(fields, "InversionTime", seconds(fields, "InversionTime"), types)
+        return []
     # A TR that was impossible for the series is no truer for having been copied to the M0's sidecar.
     key = "RepetitionTimePreparation"
     copied = key in fields and fields.numbers(key) == run.numbers(key)
     shortest = acquisition.times.max() if acquisition and copied else 0.0
     trs = repetition_times(fields, types, np.full(len(types), shortest))
-    return trs.tolist(), [] if inversions is None else inversions.tolist()
+    return m0_volumes(fields, types, trs.tolist())
 
 
-def _compare_readouts(m0: Fields, run: Fields) -> None:
-    echoes = m0.numbers("EchoTime") or [0.0]
-    if max(echoes) - min(echoes) > 0.01 * abs(max(echoes)):
-        m0.refuse(
-            "EchoTime", "has several values, and several echoes are not supported. Keep the first echo."
-        )
-    for key, ratio in _SHOULD_MATCH.items():
-        ours, theirs = (max(fields.numbers(key) or [0.0]) for fields in (m0, run))
-        if min(ours, theirs) > 0 and max(ours, theirs) > ratio * min(ours, theirs):
-            m0.warn(
-                "m0-settings-differ",
-                key,
-                f"is {ours:g} for M0 and {theirs:g} for the series. The difference in signal is not "
-                "corrected; --m0-scale can do so.",
-            )
+def _compare_scales(m0: Fields, run: Fields) -> None:
     ours, theirs = _philips_display_gain(m0), _philips_display_gain(run)
     if abs(ours - theirs) > 0.01 * abs(theirs):
         m0.warn(

@@ -10,12 +10,14 @@ from ...models.acquisition import Acquisition
 from ..images import Header, read_header
 from .context import read_context
 from .fields import Findings, as_number
+from .hematocrit import find_hematocrit
 from .inheritance import applicable, dataset_of, inherited_fields
 from .layout import dataset_folder, images_in
 from .m0 import choose_m0
 from .names import entities, stem
+from .readout import readout_name
 from .run import M0Source, Run
-from .scanner import field_strength, labeling_efficiency, suppression
+from .scanner import field_strength, labeling_efficiency, suppression, vendor
 from .timing import parse_acquisition
 
 
@@ -40,7 +42,10 @@ def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
         m0, m0_inputs = choose_m0(image, dataset, fields, acquisition)
         pulses = suppression(fields)[1]
     tesla, efficiency = field_strength(fields), labeling_efficiency(fields)
-    manufacturer, excitations = fields.text("Manufacturer"), as_number(fields.raw("NumberOfExcitations"))
+    manufacturer = fields.text("Manufacturer") or vendor(fields)
+    excitations = as_number(fields.raw("NumberOfExcitations") or fields.raw("NumberOfAverages"))
+    readout = readout_name(fields, bool(acquisition and acquisition.slice_offsets))
+    hematocrit = find_hematocrit(image, dataset, fields)
     findings.refuse_if_any(name)
     assert acquisition is not None and header is not None
     return Run(
@@ -53,8 +58,10 @@ def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
         field_strength=tesla,
         labeling_efficiency=efficiency,
         suppression_pulses=pulses if acquisition.background_suppression else 0,
-        manufacturer=manufacturer or "",
+        manufacturer=manufacturer,
         excitations=excitations if excitations and excitations > 0 else None,
+        hematocrit=hematocrit,
+        readout=readout,
         warnings=tuple(dict.fromkeys(findings.warnings)),
         notes=tuple(dict.fromkeys(findings.notes)),
     )

@@ -23,9 +23,17 @@ class M0Source:
     recovery_times
         Seconds of recovery before each M0 volume (or control): its TR, or its inversion time.
     inverted
-        Whether ``recovery_times`` are inversion times.
+        Whether ``recovery_times`` are a series of ``InversionTime``, after inversion or saturation.
     estimate
         For ``estimate``: the M0 of blood.
+    echo_offsets
+        Seconds by which each volume's echo is later than the series'; empty if none differs.
+    gains
+        Each volume's signal over what the series' flip angle would give; empty if none differs.
+    directions
+        Each volume's phase encoding, where the headers do not say which of several is the series'.
+    scale_to_controls
+        Whether a difference from the series that cannot be computed is to be measured on the controls.
     """
 
     kind: str
@@ -33,6 +41,10 @@ class M0Source:
     recovery_times: tuple[float, ...] = ()
     inverted: bool = False
     estimate: float | None = None
+    echo_offsets: tuple[float, ...] = ()
+    gains: tuple[float, ...] = ()
+    directions: tuple[str, ...] = ()
+    scale_to_controls: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +59,10 @@ class Run:
         0 without background suppression; None when their number is unknown.
     excitations
         GE's ``NumberOfExcitations``, which scales its difference images.
+    hematocrit
+        As a fraction, with the name of the file that states it.
+    readout
+        In words, as ``3D GRASE``.
     warnings, notes
         What casts doubt on the numbers, and choices that the user should know of.
     """
@@ -62,6 +78,8 @@ class Run:
     suppression_pulses: int | None = 0
     manufacturer: str = ""
     excitations: float | None = None
+    hematocrit: tuple[float, str] | None = None
+    readout: str = ""
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
 
@@ -73,4 +91,5 @@ class Run:
             field_strength=self.field_strength,
             labeling_efficiency=self.labeling_efficiency,
             suppression_pulses=self.suppression_pulses,
+            hematocrit=self.hematocrit,
         )

@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from ...models.vendors import vendor_of
 from ..tables import parse_number
 from ..text import shown
-from .fields import Fields, Findings
+from .fields import Fields, Findings, as_number
 
 _GAUSS_PER_TESLA = 10_000
+_MOST_PULSES = 8
 
 
 def read_scanner(sidecar: Path) -> tuple[float, float | None, int | None]:
@@ -18,6 +20,11 @@ def read_scanner(sidecar: Path) -> tuple[float, float | None, int | None]:
     found = field_strength(fields), labeling_efficiency(fields), suppression(fields)[1]
     fields.findings.refuse_if_any(sidecar)
     return found
+
+
+def vendor(fields: Fields) -> str:
+    """``GE``, ``Siemens``, ``Philips``, or an empty string."""
+    return vendor_of(fields.text("Manufacturer") or fields.text("ManufacturersModelName") or "")
 
 
 def labeling_efficiency(fields: Fields) -> float | None:
@@ -48,14 +55,13 @@ def field_strength(fields: Fields) -> float:
 def suppression(fields: Fields) -> tuple[bool, int | None]:
     """Whether static tissue may be suppressed, and by how many pulses (None if that is unknown)."""
     key = "BackgroundSuppression"
-    flag, count = fields.flag(key), fields.number(f"{key}NumberPulses", 0, 20)
-    pulses = None if count is None else round(count)
+    flag, pulses = fields.flag(key), _pulses(fields)
     if flag is False and pulses:
         fields.warn(
             "suppression-contradicted",
             key,
-            f"is false, but {key}NumberPulses is {pulses}. No label loss was allowed for, and the controls "
-            "were not trusted as M0. Correct one of them.",
+            f"is false, but {pulses} of its pulses are listed. No label loss was allowed for, and the "
+            "controls were not trusted as M0. Correct one of them.",
         )
         return True, 0
     if key not in fields and pulses is None and not fields.flag("Fingerprinting"):
@@ -67,3 +73,29 @@ def suppression(fields: Fields) -> tuple[bool, int | None]:
         return True, None
     suppressed = bool(pulses) if flag is None else flag
     return suppressed, pulses if suppressed else 0
+
+
+def _pulses(fields: Fields) -> int | None:
+    """The stated number of suppression pulses, or else the number of their times."""
+    key = "BackgroundSuppressionPulseTime"
+    count = fields.number("BackgroundSuppressionNumberPulses", 0, 20)
+    listed = fields.raw(key)
+    numbers = [as_number(time) for time in (listed if isinstance(listed, list) else [listed])]
+    # A pulse at or before the start of labeling meets no label.
+    times = {time for time in numbers if time is not None and time > 0}
+    # A longer list joins the times of several delays.
+    timed = len(times) if 0 < len(times) <= _MOST_PULSES else None
+    if count is None:
+        if timed:
+            fields.note(
+                "suppression-pulses-counted", key, f"lists {timed} pulses, so that many were assumed."
+            )
+        return timed
+    if timed and count != len(numbers) and (count == 0 or timed % count):
+        fields.warn(
+            "suppression-contradicted",
+            key,
+            f"lists {timed} pulses, but BackgroundSuppressionNumberPulses is {count:g}, which was used. Each "
+            "pulse changes CBF by about 5%: correct one of them.",
+        )
+    return round(count)

@@ -13,6 +13,7 @@ from ..images import MAX_VOLUMES
 from .context import read_context
 from .fields import Fields, Findings
 from .inheritance import applicable, dataset_of
+from .readout import GENTLE_FLIP
 from .slices import AXES
 from .time_encoding import encoded_fields
 from .timing import parse_acquisition
@@ -48,6 +49,8 @@ def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
         sidecar["SliceEncodingDirection"] = AXES[acquisition.slice_axis]
     if acquisition.fingerprinting:
         sidecar["Fingerprinting"] = True
+    elif acquisition.n_measurements > 1 and min(acquisition.flip_angles) < GENTLE_FLIP:
+        sidecar["LookLocker"] = False
     if acquisition.encoding is not None:
         sidecar.update(encoded_fields(acquisition, acquisition.encoding))
     return sidecar

@@ -10,6 +10,7 @@ from .fields import Fields
 
 AXES = "ijk"
 _LONGEST_READOUT = 3.0
+_HARMLESS_START = 0.05  # seconds: 3% of CBF
 
 
 def slice_timing(
@@ -69,7 +70,15 @@ def _within_readout(
             "SliceTiming",
             f"starts at {offsets.min():g} s, so it counts from the label. It was shifted to start at 0.",
         )
-        offsets = offsets - offsets.min()
+    elif offsets.min() > 0:
+        tell = fields.warn if offsets.min() > _HARMLESS_START else fields.note
+        tell(
+            "slice-timing-shifted",
+            "SliceTiming",
+            f"starts at {offsets.min():g} s, but the delay counts to the first slice, so it was shifted to "
+            "start at 0. If earlier slices were cropped away, add that time to PostLabelingDelay.",
+        )
+    offsets = (offsets - offsets.min()).round(9)
     known = repetition_times > 0
     if offsets.max() > _LONGEST_READOUT:
         fields.refuse(

@@ -18,6 +18,7 @@ from ...models.encoding import Encoding
 from ..text import shown
 from .columns import seconds
 from .fields import Fields, as_number
+from .scanner import vendor
 
 _MATRIX, _TYPE, _SIZE = "TimeEncodedMatrix", "TimeEncodedMatrixType", "TimeEncodedMatrixSize"
 _LARGEST = 64
@@ -104,7 +105,7 @@ def _block_signs(fields: Fields) -> np.ndarray | None:
     if size and size != matrix.shape[1]:
         fields.refuse(_SIZE, f"is {size:g}, but {_MATRIX} has {matrix.shape[1]} columns.")
         return None
-    if (fields.word("Manufacturer") or "").startswith("PHILIPS"):
+    if vendor(fields) == "Philips":
         fields.note(
             "encoding-signs-reversed",
             "Manufacturer",

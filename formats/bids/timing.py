@@ -12,7 +12,9 @@ from ...models.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition, 
 from ...models.preprocessing.subtraction import pair_volumes
 from ..text import shown
 from .columns import per_volume, repetition_times, seconds
+from .delays import without_label_duration
 from .fields import Fields
+from .readout import check_look_locker, flip_angles, without_crushed
 from .scanner import suppression
 from .slices import slice_timing
 from .time_encoding import is_encoded, read_encoded
@@ -49,6 +51,8 @@ def parse_acquisition(
             durations, cutoff = _bolus(fields, types, delays)
         elif labeling or "LabelingDuration" in fields:
             durations = _durations(fields, types, fingerprinting)
+            if durations is not None and delays is not None and not fingerprinting:
+                delays = without_label_duration(fields, durations, delays)
     labeled = np.isin(types, PERFUSION_TYPES)
     times = np.zeros(len(types))
     if durations is not None and delays is not None:
@@ -57,11 +61,11 @@ def parse_acquisition(
     if fingerprinting and not trs[labeled].all():
         fields.refuse("RepetitionTimePreparation", "is needed for every frame of a fingerprinting scan.")
     offsets, axis = slice_timing(fields, grid, times[labeled & (times > 0)], trs[labeled & (times > 0)])
-    flip_angles = _flip_angles(fields, types)
+    angles = flip_angles(fields, types)
     if len(fields.findings.problems) > before or labeling is None or durations is None or delays is None:
         return None
     acquisition = Acquisition(
-        *(labeling, types, durations, delays, trs, flip_angles),
+        *(labeling, types, durations, delays, trs, angles),
         slice_offsets=offsets,
         slice_axis=axis,
         cutoff=cutoff,
@@ -69,6 +73,9 @@ def parse_acquisition(
         background_suppression=suppressed,
         fingerprinting=fingerprinting,
     )
+    if not fingerprinting:
+        acquisition = without_crushed(fields, acquisition)
+        check_look_locker(fields, acquisition)
     _check_usable(fields, acquisition)
     return acquisition
 
@@ -203,15 +210,6 @@ def _bolus(
             "names no known technique, so it was taken to act as QUIPSS II.",
         )
     return length * labeled, technique
-
-
-def _flip_angles(fields: Fields, types: Sequence[str]) -> np.ndarray:
-    angles = per_volume(fields, "FlipAngle", fields.numbers("FlipAngle"), types)
-    if angles is None:
-        return np.full(len(types), 90.0)
-    if angles.min() < 0 or angles.max() > 360:
-        fields.refuse("FlipAngle", f"is {shown(fields.raw('FlipAngle'))}; give degrees, from 0 to 360.")
-    return np.where(angles > 0, angles, 90.0)
 
 
 def _check_usable(fields: Fields, acquisition: Acquisition) -> None:

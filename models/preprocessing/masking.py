@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import ConvexHull, QhullError
 
 from ...errors import InputError
 
@@ -22,58 +21,38 @@ _HOLE_LEVEL = 0.08  # an enclosed voxel darker than this has no signal to calibr
 def brain_mask(image: np.ndarray, voxel_size: tuple[float, ...]) -> np.ndarray:
     """The brain in a 3D image of static signal, without scalp and eyes."""
     sizes = np.array(voxel_size)
+    flat, width = flattened(image, voxel_size)
+    tissue = flat > _BRAIN_LEVEL
+    # Dark ventricles are brain; the skull is also a hole in the head, but a shallow one.
+    tissue |= distance_from(~fill_holes(tissue), sizes) > _SKULL_DEPTH * width
+    radius = _BRIDGE_RADIUS * width
+    depth = distance_from(~tissue, sizes)
+    core = main_parts(depth > min(radius, 0.7 * depth.max()))
+    reach = distance_from(core, sizes)
+    brain = tissue & (reach <= radius + sizes.min())
+    # Grow back over thin lobes and the partly filled rim, but never uphill into the scalp.
+    rim = ndimage.binary_dilation(brain) & (flat > _RIM_LEVEL) & ~_borders_brighter(flat, brain)
+    rim &= ndimage.uniform_filter((brain | rim).astype(float), 3) > 0.42
+    brain = fill_holes(main_parts(brain | rim))
+    return brain & (flat > _HOLE_LEVEL)
+
+
+def flattened(image: np.ndarray, voxel_size: tuple[float, ...]) -> tuple[np.ndarray, float]:
+    """A 3D image over the level of the tissue about each voxel, and the head's width in mm."""
     image = np.abs(image).astype(float)
     if not image.any():
         raise InputError("The image has no signal: every voxel is 0.")
     image /= _bright_level(image)
     head = image > 0.2
     width = head_width(head, voxel_size)
-    flat = image / _shading(image, head, _SHADING_WIDTH * width / sizes)
-
-    tissue = flat > _BRAIN_LEVEL
-    # Dark ventricles are brain; the skull is also a hole in the head, but a shallow one.
-    tissue |= _distance_from(~_fill_holes(tissue), sizes) > _SKULL_DEPTH * width
-    radius = _BRIDGE_RADIUS * width
-    depth = _distance_from(~tissue, sizes)
-    core = _main_parts(depth > min(radius, 0.7 * depth.max()))
-    reach = _distance_from(core, sizes)
-    brain = tissue & (reach <= radius + sizes.min())
-    # Grow back over thin lobes and the partly filled rim, but never uphill into the scalp.
-    rim = ndimage.binary_dilation(brain) & (flat > _RIM_LEVEL) & ~_borders_brighter(flat, brain)
-    rim &= ndimage.uniform_filter((brain | rim).astype(float), 3) > 0.42
-    brain = _fill_holes(_main_parts(brain | rim))
-    return brain & (flat > _HOLE_LEVEL)
+    return image / _shading(image, head, _SHADING_WIDTH * width / np.array(voxel_size)), width
 
 
-def perfused_hull(difference: np.ndarray, voxel_size: tuple[float, ...]) -> np.ndarray:
-    """The convex hull of what is perfused in a mean control-minus-label image; empty if nothing is.
-
-    Suppression can leave the scalp as bright as the brain, but it has almost no flow. Taking the hull keeps
-    white matter and infarcts inside.
-    """
-    sizes = np.array(voxel_size)
-    smooth = ndimage.gaussian_filter(difference.astype(float), 0.8 * sizes.min() / sizes, mode="nearest")
-    level = np.percentile(smooth, 97)
-    if level <= 2 * max(-np.percentile(smooth, 3), 0):
-        return np.zeros(difference.shape, bool)
-    perfused = smooth > 0.35 * level
-    depth = _distance_from(~perfused, sizes)
-    core = _main_parts(depth > min(1.5 * sizes.min(), 0.7 * depth.max()))
-    return _convex_hull(perfused & (_distance_from(core, sizes) <= 3 * sizes.min()))
-
-
-def _convex_hull(mask: np.ndarray) -> np.ndarray:
-    flat = mask.squeeze()
-    try:
-        planes = ConvexHull(np.argwhere(flat & ~ndimage.binary_erosion(flat))).equations
-    except (QhullError, ValueError):
-        return mask
-    inside = np.argwhere(np.ones(flat.shape, bool))
-    for plane in np.unique(planes.round(9), axis=0):
-        inside = inside[inside @ plane[:-1] + plane[-1] <= 0.25]
-    hull = np.zeros(flat.shape, bool)
-    hull[tuple(inside.T)] = True
-    return hull.reshape(mask.shape)
+def dark_tissue(image: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]) -> np.ndarray:
+    """The parts of a mask that are far darker than the tissue nearby, and too thick to be its rim."""
+    dark = mask & (flattened(image * mask, voxel_size)[0] < _BRAIN_LEVEL)
+    cores = ndimage.binary_erosion(dark, border_value=1)
+    return dark & ndimage.maximum_filter(cores, 5)
 
 
 def head_width(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
@@ -114,13 +93,14 @@ def _blur(image: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     return ndimage.uniform_filter(ndimage.uniform_filter(image, widths), widths)
 
 
-def _distance_from(region: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def distance_from(region: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each voxel's distance to a region, in mm."""
     if not region.any():
         return np.full(region.shape, np.linalg.norm(sizes * region.shape))
     return ndimage.distance_transform_edt(~region, sampling=sizes)
 
 
-def _main_parts(mask: np.ndarray) -> np.ndarray:
+def main_parts(mask: np.ndarray) -> np.ndarray:
     """The largest piece, and any of like size: one slice can cut the brain in two."""
     labels = ndimage.label(mask)[0]
     counts = np.bincount(labels.ravel())
@@ -128,7 +108,7 @@ def _main_parts(mask: np.ndarray) -> np.ndarray:
     return mask & (counts >= 0.2 * counts.max())[labels]
 
 
-def _fill_holes(mask: np.ndarray) -> np.ndarray:
+def fill_holes(mask: np.ndarray) -> np.ndarray:
     """Fill what is enclosed within a slice, since a slab leaves the ventricles open above and below."""
     across = [axis for axis in range(3) if mask.shape[axis] == min(mask.shape)]
     structure = ndimage.generate_binary_structure(3, 1)

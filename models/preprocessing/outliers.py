@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..acquisition import Acquisition
+from .flow_changes import lasting_changes
 
 SD_PER_MAD = 1.4826
 _ROBUST_SDS = 4.0
@@ -24,7 +25,8 @@ def find_outliers(
 
     Each image is judged among the repeats of its own measurement, or failing those, among nearly the same
     ones: by its variance about their median (motion, spikes), and by its mean over the brain (failed
-    labeling). At least half of each set is kept. Columns with the same number in ``cycles`` go together.
+    labeling). A lasting change of flow is kept, and so is at least half of each set.
+    Columns with the same number in ``cycles`` go together.
     """
     rejected, score = np.zeros(len(timing), bool), np.zeros(len(timing))
     if len(differences) < _FEWEST_VOXELS:
@@ -34,7 +36,10 @@ def find_outliers(
     members = [np.flatnonzero(sets == number) for number in np.unique(sets)]
     harmless = _HARMLESS**2 * np.mean(np.median(differences, axis=1).astype(float) ** 2) + 1e-100
     if many := [columns for columns in members if len(columns) >= 3]:
-        score = _scores(differences, many, harmless)
+        pattern, level = _scores(differences, many, harmless)
+        score = np.maximum(pattern, level)
+        if (score > 1).any():
+            score[lasting_changes(differences, sets, score > 1, pattern <= 1)] = 0
         for columns in many:
             score[columns] /= 1 + (np.ptp(groups[columns]) > 0)  # some of their difference is the curve's
     if len(twins := [columns for columns in members if len(columns) == 2]) >= 3:
@@ -58,8 +63,10 @@ def _comparable_sets(timing: Acquisition, groups: np.ndarray) -> np.ndarray:
     return sets
 
 
-def _scores(differences: np.ndarray, sets: list[np.ndarray], harmless: float) -> np.ndarray:
-    """Above 1 for an image that is both unusual and harmful."""
+def _scores(
+    differences: np.ndarray, sets: list[np.ndarray], harmless: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each image's pattern and its level: above 1 if that is both unusual and harmful."""
     excess, shift, signal = np.zeros((3, differences.shape[1]))
     for columns in sets:
         images = differences[:, columns].astype(float)
@@ -73,7 +80,7 @@ def _scores(differences: np.ndarray, sets: list[np.ndarray], harmless: float) ->
     signal = np.maximum(signal, signal[np.concatenate(sets)].mean())
     excess_limit = max(np.log(_VARIANCE_RATIO), _ROBUST_SDS * _spread(excess, sets))
     shift_limit = np.maximum(_LEVEL_SHIFT * signal, _ROBUST_SDS * _spread(shift, sets))
-    return np.maximum(excess / excess_limit, np.abs(shift) / (shift_limit + 1e-100))
+    return excess / excess_limit, np.abs(shift) / (shift_limit + 1e-100)
 
 
 def _spread(deviations: np.ndarray, sets: list[np.ndarray]) -> float:

@@ -12,8 +12,6 @@ from ...messages import Message
 from ..acquisition import Acquisition
 
 _MOST_LISTED = 8
-# Of the static signal. Perfusion gives 0.1% or more; an imbalance between label and control gives less.
-_SMALLEST_PERFUSION = 0.0006
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,16 @@ class Pairing:
         """The volumes of the series behind the differences that a boolean array selects."""
         return sorted({v for i in np.flatnonzero(columns) for v in self.differences[i].volumes})
 
+    def static(self, series: np.ndarray) -> np.ndarray:
+        """Like ``subtract``, the mean magnitude of each difference's volumes."""
+        return np.stack([np.abs(series[..., d.volumes]).mean(axis=-1) for d in self.differences], axis=-1)
+
+    def contrasts(self, acquisition: Acquisition) -> np.ndarray:
+        """A number for each difference, shared by those whose volumes have the same static signal."""
+        if len(self.differences[0].volumes) == 1 and len(set(self.timing.durations)) > 1:
+            return np.zeros(len(self.differences), int)  # blocks that the scanner decoded
+        return np.unique(acquisition.measurement_groups()[self.cycles()], return_inverse=True)[1]
+
     def cycles(self) -> np.ndarray:
         """A number for each difference, shared by those decoded from the same volumes."""
         return np.array([min(difference.volumes) for difference in self.differences])
@@ -99,32 +107,6 @@ def mean_difference(series: np.ndarray, acquisition: Acquisition) -> np.ndarray 
     return np.einsum("xyzt,t->xyz", series, weights)  # copies no volumes
 
 
-def check_polarity(differences: np.ndarray, series: np.ndarray) -> tuple[Message, ...]:
-    """Refuse brain voxels' (V, M) differences that are clearly negative; return warnings if doubtfully so."""
-    mean = differences.mean(axis=1, dtype=float)
-    negative = float((mean < 0).sum() / max((mean != 0).sum(), 1))
-    if negative <= 0.55:
-        return ()
-    levels = np.median(differences, axis=0).astype(float)
-    if len(levels) >= 3:
-        consistent = levels.mean() < -3.5 * levels.std(ddof=1) / np.sqrt(len(levels))
-    else:
-        consistent = negative > 0.7
-    large = np.median(mean) < -_SMALLEST_PERFUSION * np.abs(series).mean(axis=0).max()
-    finding = f"Control minus label is negative in {negative:.0%} of the brain"
-    if large and (consistent or negative > 0.85):
-        raise InputError(
-            f"{finding}, so label and control are probably swapped. Exchange them in the volume_type column "
-            "of aslcontext.tsv; for deltam volumes or time encoding, check the sign of the images or matrix."
-        )
-    return (
-        Message(
-            "difference-negative",
-            f"{finding}. Either there is no perfusion signal, or label and control are swapped.",
-        ),
-    )
-
-
 def list_volumes(volumes: list[int]) -> str:
     """Name volumes in a message."""
     more = f" and {len(volumes) - _MOST_LISTED} more" if len(volumes) > _MOST_LISTED else ""
@@ -146,7 +128,9 @@ def _pairs(acquisition: Acquisition, rows: np.ndarray) -> Iterator[Difference]:
         from scipy.optimize import linear_sum_assignment
 
         # Partners that are close in time share the most drift and head position.
-        chosen = linear_sum_assignment(np.subtract.outer(controls, labels) ** 2)
+        # In a tie the earliest is left out, since dummies come first.
+        lateness = np.add.outer(controls, labels) / (2 * len(acquisition) * len(rows))
+        chosen = linear_sum_assignment(np.subtract.outer(controls, labels) ** 2 - lateness)
         controls, labels = np.sort(controls[chosen[0]]), np.sort(labels[chosen[1]])
     for pair in zip(controls, labels, strict=True):
         yield _of(acquisition, pair, (1.0, -1.0))
@@ -180,13 +164,17 @@ def _remarks(acquisition: Acquisition, used: set[int]) -> tuple[tuple[Message, .
         volumes = [int(row) for row in acquisition.indices(*types) if row not in used]
         return (Message(code, f"Left out {list_volumes(volumes)}: {reason}."),) if volumes else ()
 
-    unmatched = "no partner of the same timing" if acquisition.encoding is None else "an incomplete cycle"
+    unmatched = (
+        "no partner of the same timing, as for a dummy"
+        if acquisition.encoding is None
+        else "an incomplete cycle"
+    )
     warnings = left_out("volumes-unpaired", unmatched, "control", "label")
     notes = (
         *left_out(
             "deltam-unused", "deltam, where label and control of the same timing are present", "deltam"
         ),
-        *left_out("volumes-unused", "noRF or n/a, which carry no perfusion signal", "noRF", "n/a"),
+        *left_out("volumes-unused", "noRF, n/a, or set aside for a reason given apart", "noRF", "n/a"),
         *left_out("scanner-cbf-unused", "the scanner's own CBF", "cbf"),
     )
     return warnings, notes

@@ -5,7 +5,8 @@ from __future__ import annotations
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.run import Run
-from ...interfaces.calibration import Calibration, M0Scaling
+from ...interfaces.calibration import Calibration
+from ...interfaces.scaling import M0Scaling
 from ...interfaces.subtraction import Subtraction
 from ..settings import Settings
 
@@ -18,6 +19,8 @@ _OUTPUTS = [
     "difference_timing",
     "excluded_volumes",
     "perfusion_file",
+    "calibration_record",
+    "subtraction_record",
 ]
 
 
@@ -38,8 +41,10 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
         (inputnode, scaling, [("mask_file", "mask_file")]),
         (calibration, scaling, [("m0_file", "m0_file")]),
         (subtraction, scaling, [("deltam_file", "deltam_file"), ("difference_timing", "difference_timing")]),
-        (calibration, outputnode, [("m0_measured", "m0_measured"), ("relative", "relative")]),
-        (subtraction, outputnode, [("difference_timing", "difference_timing"),
+        (calibration, outputnode, [("m0_measured", "m0_measured"), ("relative", "relative"),
+                                   ("record", "calibration_record")]),
+        (subtraction, outputnode, [("record", "subtraction_record"),
+                                   ("difference_timing", "difference_timing"),
                                    ("mean_file", "perfusion_file"),
                                    ("excluded_volumes", "excluded_volumes")]),
         (scaling, outputnode, [("differences_file", "differences_file"), ("m0_file", "m0_file")]),

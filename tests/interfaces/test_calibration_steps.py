@@ -56,7 +56,7 @@ def test_differences_become_fractions_of_the_m0_of_blood(save, tmp_path):
 def test_each_kind_of_m0_gives_that_of_tissue(save, tmp_path, source, stored, tissue, measured):
     step = Calibration(
         source=source,
-        series_file=save("series", [595.0, 600.0]),
+        series_file=save("series", [595.0, 600.0] if stored is None else [965.0, 970.0]),
         acquisition=PAIR,
         mask_file=save("mask", 1),
         m0_volumes_file=stored and save("volumes", [stored]),

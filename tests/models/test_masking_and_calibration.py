@@ -3,9 +3,10 @@ import pytest
 
 from aslflow import InputError
 from aslflow.models.numerics.resampling import resample
-from aslflow.models.preprocessing import calibration
-from aslflow.models.preprocessing.masking import brain_mask, perfused_hull
+from aslflow.models.preprocessing import calibration, m0_recovery
+from aslflow.models.preprocessing.masking import brain_mask
 from aslflow.models.preprocessing.missing_samples import fill_missing
+from aslflow.models.preprocessing.perfusion_mask import perfused_region
 
 X, Y, Z = (np.indices((64, 72, 36)).T * (3, 3, 4) - (94, 106, 70)).T
 SIZES = (3.0, 3.0, 4.0)
@@ -30,28 +31,29 @@ def test_an_empty_image_is_refused():
         brain_mask(np.zeros((5, 5, 5)), SIZES)
 
 
-def test_perfused_hull_keeps_an_infarct_and_finds_nothing_in_noise():
+def test_the_perfused_region_keeps_an_infarct_and_finds_nothing_in_noise():
     noise = np.random.default_rng(1).normal(0, 0.1, BRAIN.shape)
     infarct = np.sqrt((X - 45) ** 2 + Y**2 + Z**2) < 22
-    hull = perfused_hull((BRAIN & ~infarct) + noise, SIZES)
+    hull = perfused_region((BRAIN & ~infarct) + noise, SIZES)
     assert hull[infarct & (RADIUS < 0.9)].all()
     assert hull[SCALP].mean() < 0.01
-    assert not perfused_hull(noise, SIZES).any()
+    assert not perfused_region(noise, SIZES).any()
 
 
 def test_each_m0_volume_is_corrected_for_its_own_repetition_time():
     times = np.array([2.0, 6.0])
     signals = 800 * (1 - np.exp(-times / 1.3))[None]
-    np.testing.assert_allclose(calibration.equilibrium_m0(signals, times, 1.3), [800])
+    np.testing.assert_allclose(m0_recovery.equilibrium_m0(signals, times, 1.3), [800])
 
 
 @pytest.mark.parametrize(("inverted", "depth"), [(False, 1), (True, 2)])
 def test_m0_and_t1_are_fitted_to_a_recovery(inverted, depth):
     times, t1 = np.array([0.3, 0.8, 1.5, 3.0, 5.0]), np.array([0.83, 1.4, 3.1])
     signals = 500 * np.abs(1 - depth * np.exp(-times / t1[:, None]))
-    assert calibration.can_fit_t1(times, inverted)
-    np.testing.assert_allclose(calibration.fit_recovery(signals, times, inverted), [[500] * 3, t1], rtol=0.01)
-    assert not calibration.can_fit_t1([4.0, 5.0, 6.0], inverted)
+    assert m0_recovery.can_fit_t1(times, inverted)
+    assert m0_recovery.preparation_depth(signals, times, 1.3) == depth
+    np.testing.assert_allclose(m0_recovery.fit_recovery(signals, times, depth), [[500] * 3, t1], rtol=0.01)
+    assert not m0_recovery.can_fit_t1([4.0, 5.0, 6.0], inverted)
 
 
 def test_smoothing_leaves_no_dark_rim_in_m0():

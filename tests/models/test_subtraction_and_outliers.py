@@ -9,7 +9,8 @@ from aslflow.errors import InputError
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.encoding import hadamard_encoding
 from aslflow.models.preprocessing.outliers import find_outliers
-from aslflow.models.preprocessing.subtraction import check_polarity, pair_volumes
+from aslflow.models.preprocessing.polarity import check_polarity, find_reversal
+from aslflow.models.preprocessing.subtraction import pair_volumes
 
 ROWS = [(kind, delay) for delay in (0.5, 1.5) for kind in ("control", "label") * 3]
 ROWS += [("label", 0.5), ("m0scan", 0), ("noRF", 0), ("n/a", 0), ("cbf", 0)]
@@ -118,3 +119,28 @@ def test_a_cycle_is_rejected_whole_and_half_are_always_kept():
     assert np.flatnonzero(find_outliers(differences, timing, cycles)).tolist() == [3, 4, 5]
     differences[:, [0, 8, 9, 13]] *= 10
     assert find_outliers(differences, timing, cycles).sum() == 9
+
+
+@pytest.mark.parametrize("delays", [1, 4])
+@pytest.mark.parametrize(("voxels", "gain"), [(1500, 1.8), (1500, 0.45), (500, 2.2)])
+def test_a_lasting_change_of_flow_is_kept(delays, voxels, gain):
+    differences, timing = brain(delays, 24 // delays, noise=0.05)
+    differences[:voxels, 8:16] *= gain
+    assert not find_outliers(differences, timing).any()
+
+
+def test_a_lasting_failure_of_labeling_or_artefact_is_still_rejected():
+    differences, timing = brain(1, 24, noise=0.2)
+    differences[:, 3:6] *= 0.1
+    differences[:, 15:18] += np.random.default_rng(1).normal(0, 2, (1500, 1))
+    assert np.flatnonzero(find_outliers(differences, timing)).tolist() == [3, 4, 5, 15, 16, 17]
+
+
+def test_a_region_below_the_null_is_found_and_noise_is_left_alone():
+    mask, rng = np.ones((20, 20, 6), bool), np.random.default_rng(0)
+    timing, groups = Acquisition("PCASL", ["deltam"] * 8, 1.8, 1.8), np.zeros(8, int)
+    below, noise = (np.indices(mask.shape)[0] < 7)[mask], rng.normal(0, 0.5, (2400, 8))
+    found = find_reversal(noise + np.where(below, -1, 1)[:, None], mask, timing, groups).where[:, 0]
+    assert np.mean(found == below) > 0.98
+    for signal in (np.where(below, 0, 1), np.zeros(2400), -np.ones(2400)):
+        assert not find_reversal(noise + signal[:, None], mask, timing, groups).where.any()

@@ -117,8 +117,8 @@ def test_each_constant_has_its_limits(name, low, high):
     [
         ({"hematocrit": 0.38}, {}, []),
         ({"hematocrit": 0.46}, {"field_strength": 2.76}, []),
-        ({"hematocrit": 0.37}, {}, ["hematocrit-extrapolated"]),
-        ({"hematocrit": 0.47}, {}, ["hematocrit-extrapolated"]),
+        ({"hematocrit": 0.33}, {}, ["hematocrit-extrapolated"]),
+        ({"hematocrit": 0.53}, {}, ["hematocrit-extrapolated"]),
         ({"hematocrit": 0.47, "t1_blood": 1.6}, {}, []),
         ({"hematocrit": 0.4, "t1_tissue": 1.0}, {"field_strength": 1.5}, ["hematocrit-extrapolated"]),
         ({}, {"field_strength": 3.26}, ["t1-tissue-field"]),

@@ -224,11 +224,12 @@ class TestM0:
         wanted = dataset.m0("sub-01_dir-AP", PhaseEncodingDirection="j-")
         assert read_run(image).m0.files == (wanted,)
 
-    @pytest.mark.parametrize("intended", [False, True])
-    def test_two_equally_likely(self, dataset, image, intended):
+    def test_two_acquisitions_are_refused_unless_both_are_intended(self, dataset, image):
         for name in ("a", "b"):
-            dataset.m0(f"sub-01_acq-{name}", IntendedFor=image.name if intended else None)
+            dataset.m0(f"sub-01_acq-{name}")
         assert "equally likely" in refusal(image)
+        both = tuple(dataset.m0(f"sub-01_acq-{name}", IntendedFor=image.name) for name in ("a", "b"))
+        assert read_run(image).m0.files == both
 
     def test_one_file_for_each_tr(self, dataset, image):
         for tr in (1, 2, 5):
@@ -247,10 +248,11 @@ class TestM0:
         dataset.m0().rename(dataset.root / "sub-01/fmap/sub-01_dir-PA_m0scan.nii.gz")
         assert "fmap/ is for distortion" in refusal(image)
 
-    def test_a_stale_inversion_time_is_not_believed(self, dataset, image):
+    def test_an_inversion_time_copied_from_the_series_is_not_believed(self, dataset):
         dataset.m0(InversionTime=1.8)
-        m0 = read_run(image).m0
-        assert (m0.inverted, m0.recovery_times) == (False, (6,))
+        run = read_run(dataset.run(context=PAIRS, M0Type="Separate", InversionTime=1.8))
+        assert (run.m0.inverted, run.m0.recovery_times) == (False, (6,))
+        assert [warning.code for warning in run.warnings] == ["m0-inversion-time"]
 
     def test_a_different_echo_time_is_warned_of(self, dataset, image):
         dataset.m0(EchoTime=0.016)
@@ -284,7 +286,22 @@ class TestM0:
             read_run(dataset.run(context=PAIRS, M0Type="Absent", BackgroundSuppression=flag)).m0.kind == kind
         )
 
-    @pytest.mark.parametrize(("maker", "recovery"), [("GE MEDICAL SYSTEMS", 2), ("GE", 2), ("Genesis", 4.1)])
+    @pytest.mark.parametrize(
+        ("maker", "recovery"),
+        [
+            *(
+                (name, 2)
+                for name in (
+                    "GE MEDICAL SYSTEMS",
+                    "ge",
+                    "G.E.",
+                    "General_Electric Co",
+                    "GE Precision Healthcare",
+                )
+            ),
+            ("Genesis", 4.1),
+        ],
+    )
     def test_ge_recovers_for_two_seconds(self, dataset, maker, recovery):
         run = read_run(dataset.run(context=("m0scan", "deltam"), Manufacturer=maker))
         assert run.m0.recovery_times == (recovery,)

@@ -1,0 +1,114 @@
+"""Readouts that change the perfusion signal from volume to volume: Look-Locker, echoes and crushing."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...models.acquisition import PERFUSION_TYPES, Acquisition
+from ..text import shown
+from .columns import per_volume
+from .fields import Fields
+
+# Look-Locker excites gently to leave label for the next readout; one readout a label has no reason to.
+GENTLE_FLIP, _LOOK_LOCKER_FLIP = 80.0, 60.0
+_LONGEST_LOOK_LOCKER_STEP = 0.8  # seconds
+_READOUTS = {
+    "spiral": (("2D", "3D"), "SPIRAL"),
+    "GRASE": (("3D",), "GRASE|TGSE"),
+    "EPI": (("2D",), "EPI|EP2D|EPFID"),
+}
+
+
+def readout_name(fields: Fields, sliced: bool) -> str:
+    """``2D`` or ``3D``, and the kind of readout where the sequence's names give it away."""
+    names = " ".join(
+        fields.word(key) or "" for key in ("PulseSequenceType", "SequenceName", "PulseSequenceDetails")
+    )
+    shape = "2D" if sliced else fields.word("MRAcquisitionType") or ""
+    kinds = (
+        kind for kind, (shapes, marks) in _READOUTS.items() if shape in shapes and re.search(marks, names)
+    )
+    return f"{shape} {next(kinds, '')}".strip()
+
+
+def flip_angles(fields: Fields, types: Sequence[str]) -> np.ndarray:
+    """Each volume's, in degrees; 90 where none is given."""
+    angles = per_volume(fields, "FlipAngle", fields.numbers("FlipAngle"), types)
+    if angles is None:
+        return np.full(len(types), 90.0)
+    if angles.min() < 0 or angles.max() > 360:
+        fields.refuse("FlipAngle", f"is {shown(fields.raw('FlipAngle'))}; give degrees, from 0 to 360.")
+    return np.where(angles > 0, angles, 90.0)
+
+
+def echo_times(fields: Fields) -> np.ndarray:
+    """In seconds, as listed; one 0 if there are none. No echo of these scans comes after a second."""
+    times = np.array(fields.numbers("EchoTime") or [0.0])
+    return times / 1000 if times.max() > 1 else times
+
+
+def check_look_locker(fields: Fields, acquisition: Acquisition) -> None:
+    """Converters do not write ``LookLocker``, so tell it by the flip angle and the delays."""
+    labeled = acquisition.select(acquisition.indices(*PERFUSION_TYPES))
+    steps, angles = np.diff(np.unique(labeled.times.round(3))), np.array(labeled.flip_angles)
+    cure = "If each label was read out only once, add LookLocker as false."
+    if "LookLocker" not in fields and len(steps) and np.median(steps) <= _LONGEST_LOOK_LOCKER_STEP:
+        types = np.array(labeled.volume_types)
+        in_trains = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
+        sign = f"with delays {np.median(steps):.2g} s apart that suggests a Look-Locker readout"
+        if angles.min() <= _LOOK_LOCKER_FLIP:
+            fields.refuse(
+                "FlipAngle",
+                f"is {angles.min():g}, and {sign}. Such scans are not supported: each readout uses up label, "
+                f"so CBF would read far too low. {cure}",
+            )
+        elif angles.min() < GENTLE_FLIP or (
+            "FlipAngle" not in fields and in_trains.mean() >= 0.5 and labeled.encoding is None
+        ):
+            fields.warn(
+                "look-locker-suspected",
+                "FlipAngle",
+                f"is {fields.text('FlipAngle') or 'missing'}, and {sign}, for which CBF would read far too "
+                f"low. {cure}",
+            )
+    if np.ptp(angles) > 0.05 * angles.max():
+        fields.warn(
+            "flip-angles-vary",
+            "FlipAngle",
+            f"runs from {angles.min():g} to {angles.max():g} among the labeled volumes, which were treated "
+            "as equally bright. Keep those of one angle.",
+        )
+
+
+def without_crushed(fields: Fields, acquisition: Acquisition) -> Acquisition:
+    """Of volumes with and without vascular crushing, keep the least crushed: the model is of all label."""
+    key, types = "VascularCrushingVENC", acquisition.volume_types
+    if not isinstance(fields.raw(key), list) or len(set(fields.numbers(key) or ())) < 2:
+        return acquisition
+    limits = per_volume(fields, key, fields.numbers(key), types)
+    if limits is None:
+        return acquisition
+    groups = acquisition.measurement_groups()
+    limits = np.where(limits > 0, limits, np.inf)  # blood faster than this is crushed; 0 means none is
+    crushed = (groups >= 0) & (limits < limits[groups >= 0].max())
+    if not crushed.any():
+        return acquisition
+    every = set(zip(groups[crushed], np.array(types)[crushed], strict=True))
+    if not every <= set(zip(groups[~crushed], np.array(types)[~crushed], strict=True)):
+        fields.warn(
+            "crushing-mixed",
+            key,
+            "differs between delays or within pairs, so crushed and uncrushed volumes were pooled. Crushing "
+            "removes label that is still in arteries: ATT and CBF are biased.",
+        )
+        return acquisition
+    fields.note(
+        "crushed-left-out",
+        key,
+        f"differs between volumes, so the {crushed.sum()} with more vascular crushing were left out.",
+    )
+    return replace(acquisition, volume_types=tuple(np.where(crushed, "n/a", types)))
