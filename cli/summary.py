@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..formats.records import RunRecord
+from ..models.quality.grade import GRADES
 from ..pipelines.execution.ledger import Progress
-from ..reports.verdict import verdict
+from ..reports.verdict import headline_numbers, verdict
 from .terminal import say
 
 _STATUSES = {"ok": "ok", "warnings": "with warnings", "implausible": "implausible", "failed": "failed"}
@@ -28,6 +29,8 @@ def show_progress(progress: Progress, verbose: int = 0) -> None:
         say(f"{prefix}: FAILED ({record.source})\n{textwrap.indent(record.error, '    ')}", sys.stderr)
     else:
         say(f"{prefix}: done{_headline(record)}")
+        for reason in record.facts.get("GradeReasons", ()):
+            say(f"    grade: {reason}")
         for warning in record.facts.get("Warnings", ()):
             say(f"    warning: {warning}")
         for note in record.facts.get("Notes", ()):
@@ -35,10 +38,9 @@ def show_progress(progress: Progress, verbose: int = 0) -> None:
 
 
 def _headline(record: RunRecord) -> str:
-    quality = record.facts.get("Quality", {})
-    medians = (("cbf_brain", "median CBF {:.1f} mL/100 g/min"), ("att_brain", "median ATT {:.2f} s"))
-    found = [text.format(quality[key]) for key, text in medians if quality.get(key) is not None]
-    return "; ".join([f" with {record.facts.get('Estimator')}", *found])
+    found = headline_numbers(record.facts.get("Quality", {}))
+    graded = [f"images {record.facts['Grade']}"] if "Grade" in record.facts else []
+    return "; ".join([f" with {record.facts.get('Estimator')}", *found, *graded])
 
 
 def show_summary(records: Sequence[RunRecord], output_dir: Path, seconds: float) -> None:
@@ -47,6 +49,9 @@ def show_summary(records: Sequence[RunRecord], output_dir: Path, seconds: float)
     counts = Counter(statuses.values())
     tally = ", ".join(f"{counts[status]} {words}" for status, words in _STATUSES.items() if counts[status])
     say(f"\n{len(records)} run{'s' * (len(records) != 1)} in {seconds:.0f} s: {tally}.")
+    grades = Counter(record.facts.get("Grade") for record in records)
+    if graded := ", ".join(f"{grades[word]} {word}" for word in GRADES if grades[word]):
+        say(f"Images: {graded}.")
     for status in ("implausible", "failed"):
         if stems := [stem for stem, found in statuses.items() if found == status]:
             more = f" and {len(stems) - _MOST_LISTED} more" if len(stems) > _MOST_LISTED else ""

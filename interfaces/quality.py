@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..formats.bids.run import Run
+from ..formats.facts import M0Facts, merge_facts
 from ..formats.images import load_image
 from ..formats.tables import read_table, write_table
+from ..formats.text import read_json
+from ..messages import code_of
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
+from ..models.estimators.unresolved import UNRESOLVED_ATT
 from ..models.parameters import Parameter
 from ..models.preprocessing.motion.rigid import PARAMETER_NAMES
 from ..models.quality import measures as quality
-from ..reports import figures, methods
+from ..models.quality.catalogue import MEASURES
+from ..models.quality.grade import grade_run
+from ..reports import figures, map_figures, methods
 from .base import Step, StepInputs, StepOutputs, optional_file
-from .quality_checks import Results, check_cbf, check_flow, check_images
+from .quality_checks import Results, check_cbf, check_images, check_signal, pattern_measures
 
 _MOTION = (*PARAMETER_NAMES, "framewise_displacement")
+_LATE_ARRIVAL = "desc-latearrival_mask"
+_COMPANIONS = re.compile(r"desc-(relative)?(sd_(cbf|att)|pvc[GW]M_cbf)")
+_VISIBLE_SHARE = 0.002  # of the brain: a map that is 0 in all the rest would be an empty picture
+_FEWEST_SLICES_OF_A_BRAIN = 5  # fewer are meant as a sample of it
+
+
+def _record(step: str) -> Any:
+    return traits.Either(None, traits.Dict(), desc=f"of {step}, whose findings bear on the advice and grade")
 
 
 class QualityControlInputs(StepInputs):
@@ -43,6 +59,13 @@ class QualityControlInputs(StepInputs):
     m0_scale = traits.Float(1.0, usedefault=True, desc="the factor that M0 was multiplied by")
     user_mask = traits.Bool(False, usedefault=True, desc="the mask is the user's")
     motion_estimated = traits.Bool(True, usedefault=True, desc="False makes the motion measures n/a")
+    fit_files = traits.Either(
+        None, traits.List(File(exists=True)), desc="the fit's derivatives, with SD maps"
+    )
+    space_files = traits.Either(None, traits.List(File(exists=True)), desc="derivatives with corrected maps")
+    loading_record = _record("LoadRun")
+    calibration_record = _record("Calibration")
+    subtraction_record = _record("Subtraction")
 
 
 class QualityControlOutputs(StepOutputs):
@@ -53,13 +76,15 @@ class QualityControlOutputs(StepOutputs):
 
 
 class QualityControl(Step):
-    """Measure a run's quality, warn of what is implausible, and draw its figures."""
+    """Measure a run's quality, warn of what is implausible, grade it, and draw its figures."""
 
     input_spec = QualityControlInputs
     output_spec = QualityControlOutputs
 
     def execute(self) -> dict[str, Any]:
         """Write both tables and the figures; the measures are recorded under ``Quality``."""
+        files = map(Path, [*(self.given("fit_files") or ()), *(self.given("space_files") or ())])
+        self.others = {path.name.removesuffix(".nii.gz"): path for path in files if path.suffix == ".gz"}
         motion = self._read_motion()
         data = self._load(motion)
         confounds = self._confounds(data, motion)
@@ -69,7 +94,7 @@ class QualityControl(Step):
         for figure in self._draw(data, confounds):
             self.publish(self.save_figure(figure))
         confounds_file = write_table(self.folder / "desc-confounds_timeseries.tsv", confounds)
-        row = {name: [value] for name, value in measures.items()}
+        row = {name: [value] for name, value in measures.items()} | {"grade": [self.record["Grade"]]}
         quality_file = write_table(self.folder / "desc-qualitycontrol_cbf.tsv", row)
         return {"confounds_file": self.publish(confounds_file), "quality_file": self.publish(quality_file)}
 
@@ -98,7 +123,13 @@ class QualityControl(Step):
             differences=load_image(differences, 4).data[mask] if differences else None,
             difference_timing=self.given("difference_timing") or acquisition,
             motion=np.column_stack([motion[name] for name in PARAMETER_NAMES]) if motion else None,
+            user_mask=self.inputs.user_mask,
+            unresolved=self._flags(UNRESOLVED_ATT),
+            late=self._flags(_LATE_ARRIVAL),
         )
+
+    def _flags(self, ending: str) -> np.ndarray | None:
+        return load_image(self.others[ending], 3).data > 0 if ending in self.others else None
 
     def _confounds(self, data: Results, motion: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         count = len(data.acquisition)
@@ -110,46 +141,71 @@ class QualityControl(Step):
 
     def _measure(self, data: Results, confounds: dict[str, np.ndarray]) -> dict[str, float | None]:
         tissues = load_image(path, 4).data if (path := self.given("tissue_file")) else None
-        found: dict[str, Any] = dict.fromkeys(quality.MEASURES)
+        found: dict[str, Any] = dict.fromkeys(MEASURES)
         size, relative = data.series.voxel_size, self.inputs.relative
         found.update(quality.map_measures(data.maps["cbf"], data.mask, size, tissues, relative))
-        if "att" in data.maps:
-            found["att_brain"] = np.median(data.maps["att"][data.mask])
+        found.update(pattern_measures(data))
         if data.differences is not None:
-            found["tsnr"] = quality.temporal_snr(
-                data.differences, data.difference_timing.measurement_groups()
-            )
             found["outlier_share"] = confounds["outlier"][data.acquisition.indices(*PERFUSION_TYPES)].mean()
         if data.motion is not None and len(steps := confounds["framewise_displacement"][1:]):
             found.update(fd_mean=steps.mean(), fd_max=steps.max())
         return {name: None if value is None else float(f"{value:.5g}") for name, value in found.items()}
 
     def _check(self, data: Results, measures: dict[str, float | None]) -> None:
-        no_flow = check_flow(data)
-        if unusable := no_flow or check_cbf(data, measures, self.inputs.m0_scale):
-            self.record["ReportUnusable"] = unusable
-            self.warn(unusable)
-        self.warn(*check_images(data, perfused=not no_flow, user_mask=self.inputs.user_mask))
+        steps = ("loading", "calibration", "subtraction")
+        earlier = merge_facts(self.given(f"{step}_record") or {} for step in steps)
+
+        def codes() -> list[str]:
+            return [
+                *map(code_of, [*data.run.warnings, *earlier.get("Warnings", ()), *self.record["Warnings"]])
+            ]
+
+        self.warn(*check_signal(data, measures))
+        perfused = "no-flow" not in codes()
+        self.warn(*check_images(data, perfused=perfused))
+        m0: M0Facts = {**earlier.get("M0", {}), "Scale": self.inputs.m0_scale}
+        if perfused and (doubt := check_cbf(data, measures, m0, codes())):
+            self.warn(doubt)
+        for warning in self.record["Warnings"]:
+            if warning.code in ("no-flow", "cbf-implausible"):
+                self.record["ReportUnusable"] = warning
+        whole = data.human and min(data.mask.shape) >= _FEWEST_SLICES_OF_A_BRAIN
+        grade = grade_run(measures, codes(), relative=self.inputs.relative, whole=whole)
+        self.record.update({"Grade": grade.word, "GradeReasons": list(grade.reasons)})
 
     def _describe(self, data: Results, measures: dict[str, float | None]) -> None:
-        self.describe("acquisition", methods.acquisition_sentence(data.run, data.acquisition))
+        self.describe(
+            "acquisition", methods.acquisition_sentence(data.run, data.acquisition, data.series.voxel_size)
+        )
         if measures["qei"] is not None:
             self.describe("quality", "The CBF map was rated with the quality evaluation index (Dolui 2024).")
         self.record["ReportTiming"] = methods.timing_table(data.run, data.acquisition, data.series.voxel_size)
 
     def _draw(self, data: Results, confounds: dict[str, np.ndarray]) -> list[figures.RunFigure]:
         affine, mask, relative = data.series.affine, data.mask, self.inputs.relative
-        drawn = [
-            figures.map_figure(name, image, affine, mask, self.inputs.parameters[name], relative)
-            for name, image in data.maps.items()
-        ]
-        if path := self.given("predicted_file"):
-            fitted, timing = load_image(path, 4).data[mask], data.difference_timing
-            if data.differences is None:
-                drawn.append(figures.series_fit_figure(data.series.data[mask], fitted))
-            else:
-                att = data.maps["att"][mask] if "att" in data.maps else None
-                drawn.append(figures.difference_fit_figure(data.differences, fitted, timing, att, relative))
-        if len(data.acquisition) > 1:
-            drawn.append(figures.motion_figure(confounds))
-        return [*drawn, figures.mask_figure(data.reference, affine, mask)]
+        drawn: list[figures.RunFigure | None] = []
+        for name, image in data.maps.items():
+            held, unresolved = self.inputs.parameters[name], data.unresolved if name == "att" else None
+            if name == "cbf" or (np.ptp(image[mask]) > 0 and np.mean(image[mask] != 0) > _VISIBLE_SHARE):
+                drawn.append(map_figures.map_figure(name, image, affine, mask, held, relative, unresolved))
+        for ending in filter(_COMPANIONS.fullmatch, self.others):
+            image, about = (
+                load_image(self.others[ending], 3).data,
+                self.others[ending].with_name(f"{ending}.json"),
+            )
+            if image[mask].any():
+                held = Parameter(*(read_json(about).get(key, "") for key in ("Description", "Units")))
+                drawn.append(map_figures.companion_figure(ending, image, affine, mask, held))
+        timing, fitted = data.difference_timing, self.given("predicted_file")
+        if data.differences is not None and timing.n_measurements > 1:
+            drawn.append(map_figures.differences_figure(data.differences, timing, affine, mask, relative))
+        if fitted and data.differences is None:
+            drawn.append(figures.series_fit_figure(data.series.data[mask], load_image(fitted, 4).data[mask]))
+        elif fitted and data.differences is not None and len(timing) > 1:
+            att, model = (
+                data.maps["att"][mask] if "att" in data.maps else None,
+                load_image(fitted, 4).data[mask],
+            )
+            drawn.append(figures.difference_fit_figure(data.differences, model, timing, att, relative))
+        drawn += [figures.motion_figure(confounds), figures.mask_figure(data.reference, affine, mask)]
+        return [figure for figure in drawn if figure]

@@ -11,7 +11,8 @@ GREY = ("#000000", "#ffffff")
 HEAT = ("#0b0724", "#4a106b", "#8f2569", "#d04545", "#f4801a", "#f8c830", "#fdfdb0")
 OCEAN = ("#3c1361", "#414a8c", "#2b788e", "#21a385", "#74cf56", "#fbe723")
 BELOW_ZERO = "#1f5f96"
-_LEVELS = 254  # a palette's other two entries are for negative values and the background
+UNKNOWN = "#8a8f98"
+_LEVELS = 253  # a palette's other entries are for negative values, unknown ones and the background
 
 
 @dataclass(frozen=True)
@@ -22,19 +23,23 @@ class ColourScale:
     stops: tuple[str, ...] = GREY
     units: str = ""
 
-    def indices(self, values: np.ndarray, shown: np.ndarray) -> np.ndarray:
-        """Positions in the palette; black where not ``shown``."""
+    def indices(
+        self, values: np.ndarray, shown: np.ndarray, unknown: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """Positions in the palette; black where not ``shown``, and grey where ``unknown``."""
         levels = np.round(np.clip(values / self.top, 0, 1) * (_LEVELS - 1))
         if self.units:
             levels = np.where(values < 0, _LEVELS, levels)
-        return np.where(shown, levels, _LEVELS + 1).astype(np.uint8)
+        return np.where(shown, np.where(unknown, _LEVELS + 1, levels), _LEVELS + 2).astype(np.uint8)
 
     def palette(self) -> bytes:
         """256 RGB triples."""
         stops = np.array([list(bytes.fromhex(stop[1:])) for stop in self.stops])
         positions = np.linspace(0, len(stops) - 1, _LEVELS)
         ramp = np.column_stack([np.interp(positions, np.arange(len(stops)), channel) for channel in stops.T])
-        return ramp.round().astype(np.uint8).tobytes() + bytes.fromhex(BELOW_ZERO[1:]) + bytes(3)
+        return (
+            ramp.round().astype(np.uint8).tobytes() + bytes.fromhex(BELOW_ZERO[1:] + UNKNOWN[1:]) + bytes(3)
+        )
 
 
 def high_value(values: np.ndarray) -> float:

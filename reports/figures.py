@@ -8,10 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..models.acquisition import Acquisition
-from ..models.parameters import Parameter
 from ..models.quality.measures import repeat_variance
 from .charts import COLOURS, Panel, Trace, chart
-from .colours import map_scale
 from .mosaic import Outline, mosaic
 
 _TRANSIT_BANDS = ("Earliest", "Middle", "Latest")
@@ -27,24 +25,6 @@ class RunFigure:
     svg: str
 
 
-def map_figure(
-    suffix: str, values: np.ndarray, affine: np.ndarray, mask: np.ndarray, held: Parameter, relative: bool
-) -> RunFigure:
-    """One estimated map."""
-    scale = map_scale(suffix, values[mask], held.units)
-    title = held.description
-    low, median, high = np.percentile(values[mask], (25, 50, 75))
-    caption = f"Median {median:.3g}, quartiles {low:.3g} and {high:.3g} ({scale.units}), in the brain mask."
-    if low == high == 0:
-        caption = f"It is above 0 in {np.mean(values[mask] > 0):.0%} of the brain mask."
-    if relative and suffix == "cbf":
-        title, caption = (
-            "Relative cerebral blood flow",
-            "There is no usable M0, so only the pattern has meaning.",
-        )
-    return RunFigure(f"desc-map_{suffix}", title, caption, mosaic(values, affine, mask, scale))
-
-
 def mask_figure(reference: np.ndarray, affine: np.ndarray, mask: np.ndarray) -> RunFigure:
     """The mask over the reference image, with the whole head in view so that missed brain shows."""
     head = mask | (reference > 0.3 * np.percentile(reference, 98))
@@ -53,8 +33,8 @@ def mask_figure(reference: np.ndarray, affine: np.ndarray, mask: np.ndarray) -> 
     return RunFigure("desc-brain_mask", "Brain mask", caption, svg)
 
 
-def motion_figure(confounds: Mapping[str, np.ndarray]) -> RunFigure:
-    """The confounds table, with the volumes that were left out shaded."""
+def motion_figure(confounds: Mapping[str, np.ndarray]) -> RunFigure | None:
+    """The confounds table, with the volumes that were left out shaded; None if it has no course to show."""
     volumes = np.arange(len(confounds["outlier"]))
 
     def three(prefix: str, factor: float) -> list[Trace]:
@@ -64,13 +44,16 @@ def motion_figure(confounds: Mapping[str, np.ndarray]) -> RunFigure:
         ]
 
     panels = [Panel("DVARS", [Trace(volumes, confounds["dvars"], colour="#5b6675")])]
-    if np.isfinite(confounds["trans_x"]).any():
+    panels *= int(np.count_nonzero(confounds["dvars"] > 0) > 1)
+    if np.count_nonzero(confounds["framewise_displacement"] > 0):
         displacement = Trace(volumes, confounds["framewise_displacement"], colour=COLOURS[3])
         panels[:0] = [
             Panel("Translation (mm)", three("trans", 1), (-0.25, 0.25)),
             Panel("Rotation (degrees)", three("rot", 180 / np.pi), (-0.25, 0.25)),
             Panel("Framewise displacement (mm)", [displacement], (0, 0.5)),
         ]
+    if not panels:
+        return None
     outliers = volumes[confounds["outlier"] > 0]
     caption = (
         f"{len(outliers) or 'None'} of the {len(volumes)} volumes were left out as outliers. DVARS is the "
@@ -90,7 +73,7 @@ def difference_fit_figure(
         pairs = np.arange(1, len(groups) + 1)
         traces = [
             Trace(pairs, 100 * data.mean(axis=0), "data", points=True),
-            Trace(pairs, 100 * fitted.mean(axis=0), "model", COLOURS[1], points=len(pairs) == 1),
+            Trace(pairs, 100 * fitted.mean(axis=0), "model", COLOURS[1]),
         ]
         caption = (
             "The brain's mean in each pair that was used. With one delay the model matches the average by "

@@ -12,13 +12,15 @@ from ..formats.atomic import write_text
 from ..formats.bids.names import entities, stem
 from ..formats.records import RunRecord
 from ..formats.tables import write_table
+from ..models.quality.catalogue import MEASURES, Measure
+from ..models.quality.grade import GRADES
 from ..models.quality.group_statistics import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
-from ..models.quality.measures import MEASURES, Measure
 from .figures import RunFigure
 from .page import image_uri, render
 from .verdict import MISSING, Verdict, verdict
 
 _COLUMNS = {**MEASURES, "overlap": Measure("Registration overlap", bad="low", least_spread=0.02)}
+_RANKS: dict[str | None, int] = {word: rank for rank, word in enumerate(GRADES)}
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Row:
     measures: dict[str, float | None] = field(default_factory=dict)
     messages: tuple[str, ...] = ()
     flags: list[str] = field(default_factory=list)
+    grade: str | None = None
 
     @property
     def stem(self) -> str:
@@ -68,6 +71,7 @@ def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:
         "status": [row.verdict.status for row in rows],
         "estimator": [row.estimator for row in rows],
         **{name: [row.measures.get(name) for row in rows] for name in _COLUMNS},
+        "grade": [row.grade for row in rows],
         "outlier_in": [",".join(row.flags) or None for row in rows],
         "messages": [" | ".join(row.messages) or None for row in rows],
     }
@@ -82,8 +86,9 @@ def write_group_page(output_dir: Path, rows: Sequence[Row], figures: Sequence[Ru
             columns[name] = (measure, float(np.median(values)))
     page = render(
         "group.html",
-        rows=sorted(rows, key=lambda row: (-row.verdict.rank, -len(row.flags))),
+        rows=sorted(rows, key=lambda row: (-row.verdict.rank, -_RANKS.get(row.grade, 0), -len(row.flags))),
         columns=columns,
+        ranks=_RANKS,
         reported={path.stem for path in output_dir.glob("sub-*.html")},
         figures=[(figure, image_uri(figure.svg.encode(), ".svg")) for figure in figures],
         outlier_score=OUTLIER_SCORE,
@@ -100,5 +105,11 @@ def _row(record: RunRecord) -> Row:
         **facts.get("Quality", {}),
         "overlap": facts["Coregistration"]["Overlap"] if "Coregistration" in facts else None,
     }
-    messages = (record.error,) if record.error is not None else tuple(facts.get("Warnings", ()))
-    return Row(record.source, verdict(record), facts.get("Estimator"), measures, messages)
+    messages = (
+        (record.error,)
+        if record.error is not None
+        else (*facts.get("Warnings", ()), *facts.get("GradeReasons", ()))
+    )
+    return Row(
+        record.source, verdict(record), facts.get("Estimator"), measures, messages, grade=facts.get("Grade")
+    )

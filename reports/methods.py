@@ -35,7 +35,7 @@ def timing_table(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ..
     return {name[0].upper() + name[1:]: text.replace("\n", "; ") for name, text in rows.items()}
 
 
-def acquisition_sentence(run: Run, acquisition: Acquisition) -> str:
+def acquisition_sentence(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ...]) -> str:
     """How the scan was acquired."""
     rows, (duration, delay) = acquisition.indices(*PERFUSION_TYPES), timing_names(acquisition)
     durations, delays, repetition = (
@@ -54,14 +54,28 @@ def acquisition_sentence(run: Run, acquisition: Acquisition) -> str:
     details = [
         f"{name} {seconds(values, _MOST_LISTED)}" for name, values in columns if np.isfinite(values).any()
     ]
+    if acquisition.pulsed and len(rows):
+        details.append(f"bolus cut off by {acquisition.cutoff}" if acquisition.cutoff else "no bolus cut-off")
+    details.append(run.readout and f"{run.readout} readout")
+    details.append(f"voxels of {' x '.join(f'{size:.3g}' for size in voxel_size)} mm")
     details += filter(
         None, [scheme(acquisition), "background suppression" * acquisition.background_suppression]
     )
-    listed = f" ({'; '.join(details)})" if details else ""
+    listed = f" ({'; '.join(filter(None, details))})"
     volumes = f"{len(acquisition)} volume{'s' * (len(acquisition) > 1)}"
     return (
         f"{_LABELING_NAMES[acquisition.labeling]} ASL data of {volumes} at {run.field_strength:.3g} T"
         f"{listed} were processed with aslflow {__version__}, which is built on Nipype (Gorgolewski 2011)."
+        + _slice_timing(run, acquisition)
+    )
+
+
+def _slice_timing(run: Run, acquisition: Acquisition) -> str:
+    if any(acquisition.slice_offsets):
+        last = max(acquisition.slice_offsets)
+        return f" Each slice's time after the first (up to {last:.3g} s) was added to its delay."
+    return (
+        " Slice timing was not corrected." if run.readout.startswith("2D") and min(run.shape[:3]) > 1 else ""
     )
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,13 @@ import numpy as np
 from nibabel.orientations import apply_orientation, io_orientation
 from PIL import Image
 
-from .colours import BELOW_ZERO, ColourScale, high_value
+from .colours import BELOW_ZERO, UNKNOWN, ColourScale, high_value
 from .page import image_uri, render
 
 _WIDTH = 1060
 _COLUMNS = 7
 _MOST_SLICES = 12
+_COMPARED_SLICES = 3
 _TALLEST_TILE = 340
 _GAP = 18  # between rows, and between the tiles of a row, where the side marks stand
 _FEWEST_FOR_CROSS_VIEWS = 8
@@ -42,23 +43,21 @@ def mosaic(
     region: np.ndarray,
     scale: ColourScale | None = None,
     outlines: Sequence[Outline] = (),
+    *,
+    unknown: np.ndarray | None = None,
+    brief: bool = False,
 ) -> str:
     """Draw the slices that cover the boolean ``region``.
 
     With a ``scale`` the image is a map and is shown only there. Without, it is all shown, in grey.
+    ``unknown`` voxels of a map are greyed out. A ``brief`` mosaic has one row.
     """
-    orientation = io_orientation(affine)
-    sizes = np.empty(3)
-    sizes[orientation[:, 0].astype(int)] = np.linalg.norm(affine[:3, :3], axis=0)
-    box = _bounding_box(apply_orientation(region, orientation), margin=0.03 if scale else 0.1)
-
-    def upright(volume: np.ndarray) -> np.ndarray:
-        return apply_orientation(volume, orientation)[box]
-
+    upright, sizes = _uprighting(affine, region, margin=0.03 if scale else 0.1)
     shown = region if scale else np.ones(image.shape, bool)
     scale = scale or ColourScale(1.1 * high_value(image[region]))
-    indices, palette = scale.indices(upright(image), upright(shown)), scale.palette()
-    views = _choose_views(upright(region))
+    unknown = np.zeros(image.shape, bool) if unknown is None else unknown
+    indices, palette = scale.indices(upright(image), upright(shown), upright(unknown)), scale.palette()
+    views = _choose_views(upright(region), _COLUMNS if brief else None)
     tiles, height = _lay_out([axis for axis, _ in views], sizes * indices.shape)
     for tile, (axis, position) in zip(tiles, views, strict=True):
         pixels = _plane(indices, axis, position)
@@ -66,6 +65,7 @@ def mosaic(
             uri=_png(pixels, palette),
             shape=pixels.shape,
             sides=_SIDES[axis],
+            title="",
             edges=[(line.colour, _edges(_plane(upright(line.mask), axis, position))) for line in outlines],
         )
     return render(
@@ -76,7 +76,40 @@ def mosaic(
         scale=scale,
         outlines=outlines,
         below_zero=BELOW_ZERO if (image[region] < 0).any() else None,
+        unknown=UNKNOWN if unknown[region].any() else None,
     )
+
+
+def columns_of_slices(
+    images: np.ndarray, labels: Sequence[str], affine: np.ndarray, region: np.ndarray, scale: ColourScale
+) -> str:
+    """The same few slices of each of some (images, x, y, z) maps, one labeled column a map."""
+    upright, sizes = _uprighting(affine, region, margin=0.03)
+    inside = upright(region)
+    views, palette = _choose_views(inside, _COMPARED_SLICES), scale.palette()
+    tiles, height = _lay_out([views[0][0]] * len(views) * len(images), sizes * inside.shape, len(images))
+    indices = [scale.indices(upright(image), inside) for image in images]
+    for number, tile in enumerate(tiles):
+        row, column = divmod(number, len(images))
+        pixels = _plane(indices[column], *views[row])
+        title = "" if row else labels[column]
+        tile.update(
+            uri=_png(pixels, palette), shape=pixels.shape, sides=_SIDES[views[row][0]], edges=[], title=title
+        )
+    below_zero = BELOW_ZERO if (images[:, region] < 0).any() else None
+    shared = {"width": _WIDTH, "outlines": (), "unknown": None}
+    return render("mosaic.svg", height=height, tiles=tiles, scale=scale, below_zero=below_zero, **shared)
+
+
+def _uprighting(
+    affine: np.ndarray, region: np.ndarray, margin: float
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """A function that turns a volume to RAS and crops it about ``region``, and the voxel sizes after that."""
+    orientation = io_orientation(affine)
+    sizes = np.empty(3)
+    sizes[orientation[:, 0].astype(int)] = np.linalg.norm(affine[:3, :3], axis=0)
+    box = _bounding_box(apply_orientation(region, orientation), margin)
+    return lambda volume: apply_orientation(volume, orientation)[box], sizes
 
 
 def _bounding_box(region: np.ndarray, margin: float) -> tuple[slice, ...]:
@@ -86,13 +119,19 @@ def _bounding_box(region: np.ndarray, margin: float) -> tuple[slice, ...]:
     return tuple(slice(max(low - pad, 0), high + pad) for low, high, pad in spans)
 
 
-def _choose_views(region: np.ndarray) -> list[tuple[int, int]]:
-    """Axis and position of each slice: axial, unless the volume is a thin slab in another plane."""
+def _choose_views(region: np.ndarray, few: int | None = None) -> list[tuple[int, int]]:
+    """Axis and position of each slice: axial, unless the volume is a thin slab in another plane.
+
+    If only a ``few`` are wanted, they are from the inner part of that stack.
+    """
     thinnest = int(np.argmin(region.shape))
     axis = thinnest if 2 * region.shape[thinnest] < region.shape[2] else 2
     others = tuple(other for other in range(3) if other != axis)
     areas = region.sum(axis=others)
     filled = np.flatnonzero(areas >= 0.1 * areas.max())
+    if few:
+        inner = np.unique(((np.arange(few) + 1) / (few + 1) * len(filled)).astype(int))
+        return [(axis, int(position)) for position in filled[inner]]
     chosen = np.linspace(0, len(filled) - 1, min(len(filled), _MOST_SLICES)).round().astype(int)
     views = [(axis, int(position)) for position in filled[chosen]]
     if region.shape[axis] >= _FEWEST_FOR_CROSS_VIEWS:
@@ -101,12 +140,14 @@ def _choose_views(region: np.ndarray) -> list[tuple[int, int]]:
     return views
 
 
-def _lay_out(axes: list[int], extent: np.ndarray) -> tuple[list[dict[str, Any]], int]:
+def _lay_out(
+    axes: list[int], extent: np.ndarray, columns: int | None = None
+) -> tuple[list[dict[str, Any]], int]:
     """Each view's box in the figure, and the height of them all."""
-    rows = math.ceil(len(axes) / _COLUMNS)
+    rows = math.ceil(len(axes) / (columns or _COLUMNS))
     columns = math.ceil(len(axes) / rows)
     width, height = np.delete(extent, axes[0])
-    zoom = min(((_WIDTH - _GAP) / columns - _GAP) / width, _TALLEST_TILE / height)
+    zoom = min(((_WIDTH - _GAP) / columns - _GAP) / width, _TALLEST_TILE / height / min(rows, 2))
     cell_width, cell_height = width * zoom + _GAP, height * zoom + _GAP
     left = (_WIDTH - columns * cell_width) / 2
     tiles = []

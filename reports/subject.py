@@ -7,12 +7,12 @@ from typing import Any
 
 from ..formats.atomic import write_text
 from ..formats.records import RunRecord, read_records
-from ..models.quality.measures import MEASURES
+from ..models.quality.catalogue import MEASURES
 from .methods import constants_used, methods_paragraph, references_cited
 from .page import image_uri, render
-from .verdict import verdict
+from .verdict import headline_numbers, verdict
 
-_SHOWN_FIRST = ("desc-map_", "desc-fit_")
+_SHOWN_FIRST = ("desc-map_", "desc-sd_", "desc-relative", "desc-pvc", "desc-differences_", "desc-fit_")
 
 
 def write_subject_report(output_dir: str | Path, subject: str) -> Path:
@@ -25,15 +25,17 @@ def write_subject_report(output_dir: str | Path, subject: str) -> Path:
 def _run(output_dir: Path, record: RunRecord) -> dict[str, Any]:
     facts = record.facts
     quality = facts.get("Quality", {})
+    shown = [name for name in MEASURES if quality.get(name) is not None]
     methods = methods_paragraph(facts)
     return {
         "record": record,
         "verdict": verdict(record),
         "warnings": sorted(facts.get("Warnings", []), key=lambda text: text != facts.get("ReportUnusable")),
+        "grade": facts.get("Grade"),
+        "reasons": facts.get("GradeReasons", []),
+        "headline": headline_numbers(quality),
         "notes": facts.get("Notes", []),
-        "measures": [
-            (measure, quality[name]) for name, measure in MEASURES.items() if quality.get(name) is not None
-        ],
+        "measures": [(MEASURES[name], quality[name]) for name in shown],
         "has_tissues": quality.get("negative_gm") is not None,
         "figures": _figures(output_dir, record),
         "timing": facts.get("ReportTiming", {}),
@@ -45,7 +47,7 @@ def _run(output_dir: Path, record: RunRecord) -> dict[str, Any]:
         },
         "equation": facts.get("Equation"),
         "methods": methods,
-        "references": references_cited(methods),
+        "references": references_cited(" ".join([methods, *(MEASURES[name].source for name in shown)])),
     }
 
 

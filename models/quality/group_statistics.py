@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..preprocessing.outliers import SD_PER_MAD
-from .measures import Measure
+from .catalogue import Measure
 
 FEWEST_FOR_OUTLIERS = 5
 OUTLIER_SCORE = 3.5

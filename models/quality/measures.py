@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 
@@ -12,37 +10,8 @@ from ..numerics.resampling import FWHM_PER_SIGMA
 
 TISSUE_THRESHOLD = 0.7
 _FEWEST_TISSUE_VOXELS = 10
+_LEAST_LEVEL = 0.25  # of the strongest measurement
 _QEI_SIGMA_MM = 5.0 / FWHM_PER_SIGMA
-
-
-@dataclass(frozen=True)
-class Measure:
-    """How a measure is shown and judged. ``bad`` is the side that means trouble: low, high or both."""
-
-    label: str
-    units: str = ""
-    bad: str = "both"
-    digits: int = 2
-    least_spread: float = 0.0  # so that a uniform group does not make outliers of trivial differences
-
-
-MEASURES = {
-    "qei": Measure("QEI", bad="low", least_spread=0.03),
-    "cbf_gm": Measure("GM CBF", "mL/100 g/min", digits=1, least_spread=3.0),
-    "cbf_wm": Measure("WM CBF", "mL/100 g/min", digits=1, least_spread=2.0),
-    "gm_wm_ratio": Measure("GM/WM ratio", bad="low", least_spread=0.1),
-    "spatial_cov_gm": Measure("Spatial CoV, GM", bad="high", least_spread=0.03),
-    "negative_gm": Measure("Share negative, GM", bad="high", digits=3, least_spread=0.01),
-    "cbf_brain": Measure("Median CBF", "mL/100 g/min", digits=1, least_spread=3.0),
-    "att_brain": Measure("Median ATT", "s", least_spread=0.05),
-    "spatial_cov_brain": Measure("Spatial CoV, brain", bad="high", least_spread=0.03),
-    "negative_brain": Measure("Share negative, brain", bad="high", digits=3, least_spread=0.01),
-    "tsnr": Measure("Temporal SNR", bad="low", least_spread=0.1),
-    "fd_mean": Measure("Mean FD", "mm", "high", least_spread=0.05),
-    "fd_max": Measure("Largest FD", "mm", "high", least_spread=0.2),
-    "outlier_share": Measure("Share of volumes left out", bad="high", least_spread=0.04),
-    "mask_volume": Measure("Mask volume", "mL", digits=1),
-}
 
 
 def map_measures(
@@ -117,6 +86,22 @@ def temporal_snr(differences: np.ndarray, groups: np.ndarray) -> float | None:
     if not noisy.any():
         return None
     return float(np.median(differences.mean(axis=1)[noisy] / np.sqrt(variance[noisy])))
+
+
+def signal_measures(differences: np.ndarray, groups: np.ndarray) -> dict[str, float | None]:
+    """The median SNR and the negative share of the mean of (voxels, pairs), whatever the estimator.
+
+    Measurements at which the brain has little signal are left out, as they count for little in a fit.
+    """
+    counts = np.bincount(groups)
+    levels = np.bincount(groups, differences.mean(axis=0)) / counts
+    weights = ((levels >= _LEAST_LEVEL * levels.max()) | (levels.max() <= 0))[groups].astype(float)
+    weights /= weights.sum()
+    mean, (variance, freedom) = differences @ weights, repeat_variance(differences, groups)
+    snr = None
+    if freedom >= 2 and (noisy := variance > 0).any():
+        snr = float(np.median(mean[noisy] / np.sqrt(variance[noisy] * (weights**2).sum())))
+    return {"snr": snr, "negative_signal": float(np.mean(mean < 0))}
 
 
 def dvars(series: np.ndarray, acquisition: Acquisition) -> np.ndarray:

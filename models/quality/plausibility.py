@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ...messages import Message
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, framewise_displacement
+from .catalogue import MEASURES
 from .measures import repeat_variance
 
 # Wide enough for newborns at one end and for children or anaemia at the other.
@@ -14,7 +15,8 @@ HUMAN_CBF = (10.0, 150.0)
 RODENT_CBF = (10.0, 400.0)
 _LONGEST_RODENT_BRAIN_MM = 45.0
 _HUMAN_BRAIN_LENGTH_MM = 170.0
-_GE_GAIN = 32
+_HIGH_HUMAN_MEDIAN = 95.0
+_LEAST_FILLING = 0.45  # of the ellipsoid in the box about a mask; a brain fills nearly all of it
 _REGIONS_PER_AXIS = 4
 _LEAST_PERFUSED_SHARE = 0.7
 _LEAST_STANDARD_ERRORS = 2.5
@@ -22,7 +24,7 @@ _MOST_NEGATIVE_SHARE = 0.35
 _MOST_CLIPPED_SHARE = 0.005
 _MOST_MISSED_SHARE = 0.2
 _MOST_MISSED_SHARE_BY_BRIGHTNESS = 0.35  # without perfusion to go by, blurred scalp counts too
-_MOST_MEAN_FD_MM, _MOST_FD_MM = 1.0, 5.0
+_MOST_MEAN_FD_MM, _MOST_FD_MM = MEASURES["fd_mean"].usual[1], MEASURES["fd_max"].usual[1]
 
 
 def brain_length(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
@@ -70,56 +72,26 @@ def mostly_noise(differences: np.ndarray) -> Message | None:
 
 def implausible_cbf(cbf: float, what: str, length_mm: float) -> str | None:
     """Whether ``cbf``, named by ``what``, is physiological in a brain of this length."""
-    low, high = _cbf_range(length_mm)
+    low, high = cbf_range(length_mm)
     if low <= cbf <= high:
         return None
     return f"{what} is {cbf:.4g} mL/100 g/min, far from physiological ({low:g} to {high:g})."
 
 
-def scaling_advice(
-    cbf: float,
-    length_mm: float,
-    m0_scale: float = 1.0,
-    manufacturer: str = "",
-    excitations: float | None = None,
-) -> str:
-    """Which scaling of M0 would make an implausible ``cbf``, got with ``m0_scale``, physiological."""
-    low, high = _cbf_range(length_mm)
-    unscaled = cbf * m0_scale
-    if low <= unscaled <= high:
-        return f"Without --m0-scale {m0_scale:g} it would be {unscaled:.3g}."
-    factors = _vendor_factors(manufacturer, excitations)
-    if not (fitting := [item for item in factors if low <= unscaled / item[0] <= high]):
-        return "Check the timing in the sidecar, and that M0 is on the scale of the series."
-    # The manufacturer's own factors come first, then the one that lands nearest a usual value.
-    usual = np.sqrt(low * high)
-    factor, cause, _ = min(fitting, key=lambda item: (not item[2], abs(np.log(unscaled / item[0] / usual))))
-    return (
-        f"A factor of {factor:g} would explain it: {cause}. If that holds for this sequence, "
-        f"pass --m0-scale {factor:g}, which gives about {unscaled / factor:.0f}."
-        + (" Poor labeling would also explain it." if factor < 1 else "")
+def high_cbf(median: float | None, length_mm: float) -> Message | None:
+    """Whether a human brain's median CBF, though possible, is more often a fault."""
+    if median is None or median <= _HIGH_HUMAN_MEDIAN or length_mm < _LONGEST_RODENT_BRAIN_MM:
+        return None
+    return Message(
+        "cbf-high",
+        f"The brain's median CBF is {median:.0f} mL/100 g/min. Children, anaemia and hypercapnia can give "
+        "that. If none applies, check the delays, the label duration and how M0 was acquired.",
     )
 
 
-def _cbf_range(length_mm: float) -> tuple[float, float]:
+def cbf_range(length_mm: float) -> tuple[float, float]:
+    """The CBF that a brain of this length can have."""
     return RODENT_CBF if length_mm < _LONGEST_RODENT_BRAIN_MM else HUMAN_CBF
-
-
-def _vendor_factors(manufacturer: str, excitations: float | None) -> list[tuple[float, str, bool]]:
-    """Each known factor, its cause, and whether it is known of this manufacturer."""
-    maker = manufacturer.strip().lower()
-    is_ge = maker.startswith("ge")
-    factors = [
-        (10.0, "some Siemens sequences store the series at 10 times the scale of M0", "siemens" in maker),
-        (0.1, "M0 may be stored at 10 times the scale of the series", False),
-    ]
-    # Without the field, only a GE scan is worth the guess of each usual number.
-    counts = [excitations] if excitations else [1, 2, 3, 4] if is_ge else [1]
-    for count in counts:
-        source = "NumberOfExcitations" if excitations else "a guess: NumberOfExcitations is missing"
-        cause = f"GE scales difference images by {_GE_GAIN} times the excitations ({count:g}, {source})"
-        factors.append((_GE_GAIN * count, cause, is_ge))
-    return factors
 
 
 def clipped_m0(m0: np.ndarray) -> Message | None:
@@ -177,6 +149,23 @@ def missed_brain(
     cure = "Check that --mask belongs to this scan" if from_user else "Pass a better one with --mask"
     return Message(
         "mask-misses-brain", f"The brain mask seems to miss about {share:.0%} of the brain. {cure}."
+    )
+
+
+def unlikely_mask(mask: np.ndarray, voxel_size: tuple[float, ...], from_user: bool = False) -> Message | None:
+    """Whether a mask is larger than a brain or, if it is ours, far too small for its own extent."""
+    volume = mask.sum() * np.prod(voxel_size) / 1000
+    box = np.prod([np.ptp(axis) + 1 for axis in np.nonzero(mask)])
+    if volume > MEASURES["mask_volume"].usual[1]:
+        fault = "more than a brain, so scalp or muscle may lower the summary values"
+    elif not from_user and mask.sum() < _LEAST_FILLING * np.pi / 6 * box:
+        fault = "too little for a brain of its extent"
+    else:
+        return None
+    return Message(
+        "mask-size",
+        f"The brain mask holds {volume:.4g} mL, {fault}. Check its outline in the report; a T1w image or "
+        "--mask can mend it.",
     )
 
 

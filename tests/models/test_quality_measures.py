@@ -6,6 +6,7 @@ import pytest
 from aslflow.models.acquisition import Acquisition
 from aslflow.models.quality import measures as quality
 from aslflow.models.quality import plausibility
+from aslflow.models.quality.catalogue import MEASURES
 from aslflow.models.quality.group_statistics import RunningMoments, outliers
 
 SIZE = (3.0, 3.0, 3.0)
@@ -81,26 +82,6 @@ def test_drift_that_lifts_every_region_is_not_flow():
     assert "scatter" in plausibility.no_flow(drift, ONE_DELAY, BRAIN)
 
 
-@pytest.mark.parametrize(
-    ("cbf", "facts", "advice"),
-    [
-        (520, {"manufacturer": "Siemens"}, "--m0-scale 10, which gives about 52"),
-        (520, {}, "--m0-scale 10,"),
-        (5.2, {}, "--m0-scale 0.1, which gives about 52"),
-        (45 * 96, {"manufacturer": "GE", "excitations": 3}, "--m0-scale 96, which gives about 45"),
-        (40 * 32, {"manufacturer": "GE MEDICAL SYSTEMS", "excitations": 1}, "--m0-scale 32,"),
-        (45 * 64, {"manufacturer": "GE"}, "NumberOfExcitations is missing"),
-        (260, {"m0_scale": 2.0}, "--m0-scale 10, which gives about 52"),
-        (5, {"m0_scale": 10.0}, "Without --m0-scale 10 it would be 50"),
-        (1e6, {}, "Check the timing"),
-        (-3, {}, "Check the timing"),
-    ],
-)
-def test_implausible_cbf_names_the_factor(cbf, facts, advice):
-    assert "far from physiological" in plausibility.implausible_cbf(cbf, "CBF", 170)
-    assert advice in plausibility.scaling_advice(cbf, 170, **facts)
-
-
 @pytest.mark.parametrize(("cbf", "length"), [(15, 110), (50, 170), (120, 160), (60, 25), (250, 15)])
 def test_newborns_adults_children_and_rodents_are_plausible(cbf, length):
     assert plausibility.implausible_cbf(cbf, "CBF", length) is None
@@ -151,5 +132,5 @@ def test_running_moments_skip_what_a_map_does_not_cover():
 
 def test_outliers_lie_on_the_bad_side_and_need_company():
     values = np.array([0.80, 0.80, 0.80, 0.80, 0.79, 0.99, 0.3, np.nan])
-    assert np.flatnonzero(outliers(values, quality.MEASURES["qei"])).tolist() == [6]
-    assert not outliers(values[3:], quality.MEASURES["qei"]).any()
+    assert np.flatnonzero(outliers(values, MEASURES["qei"])).tolist() == [6]
+    assert not outliers(values[3:], MEASURES["qei"]).any()

@@ -14,6 +14,7 @@ from aslflow.interfaces.quality import QualityControl
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
+from aslflow.pipelines.simulation import simulate_dataset
 from aslflow.reports.methods import references_cited
 
 MARKUP = '</td><script>document.title="x"</script>'
@@ -78,7 +79,7 @@ def table(out, label, ending):
     [
         ("healthy", "ok", []),
         ("rat", "ok", []),
-        ("scaled", "implausible", ["--m0-scale 10, which gives about 50"]),
+        ("scaled", "implausible", ["scale is not the cause"]),
         ("clipped", "warnings", ["M0 image is clipped"]),
         ("dead", "implausible", ["No perfusion signal"]),
         ("masked", "warnings", ["--mask belongs"]),
@@ -92,6 +93,38 @@ def test_a_flaw_and_nothing_else_reaches_the_sidecar_and_the_report(out, label, 
     assert len(warnings) == len(expected), warnings
     assert all(words in warning and words in top for words, warning in zip(expected, warnings, strict=True))
     assert f'class="verdict {status}"' in top
+
+
+@pytest.mark.parametrize(("label", "grade"), [("healthy", "good"), ("clipped", "doubtful"), ("dead", "poor")])
+def test_the_grade_reaches_the_sidecar_the_table_and_the_report(out, label, grade):
+    ending = "desc-relative_cbf" if label == "dead" else "cbf"
+    sidecar = json.loads((out / f"sub-{label}/perf/sub-{label}_{ending}.json").read_text())
+    top = (out / f"sub-{label}.html").read_text().partition("<section")[0]
+    assert sidecar["Grade"] == table(out, label, "desc-qualitycontrol_cbf")[0]["grade"] == grade
+    assert f"Images: {grade}" in top and all(reason in top for reason in sidecar["GradeReasons"])
+    assert bool(sidecar["GradeCodes"]) == (grade != "good")
+
+
+def test_unresolved_att_is_marked_and_left_out_of_the_headline(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "multi-delay", grid=(20, 20, 12), slice_time=0.07)
+    [record] = process_dataset(bids, Settings(output_dir=tmp_path / "out"), plugin="Linear")
+    att, mask, unresolved = (
+        nib.load(tmp_path / f"out/sub-01/perf/sub-01_{ending}.nii.gz").get_fdata()
+        for ending in ("att", "desc-brain_mask", "desc-attunresolved_mask")
+    )
+    share, median = unresolved.sum() / mask.sum(), np.median(att[mask > unresolved])
+    page = (tmp_path / "out/sub-01.html").read_text()
+    assert share > 0.1 and record.facts["Quality"]["att_brain"] == pytest.approx(median, rel=1e-4)
+    assert f"median ATT {median:.2f} s ({share:.0%} of the brain is unresolved" in page
+    for words in (
+        "Grey marks the",
+        "label by delay",
+        "standard deviation",
+        "2D readout",
+        "voxels of",
+        "up to 0.77 s",
+    ):
+        assert words in page
 
 
 def test_the_tables_hold_what_was_put_in(out):
@@ -141,7 +174,7 @@ def test_the_report_stands_alone_and_is_true_of_its_run(out, browser, tmp_path):
     assert "tissue T1" not in text and "Dolui S" not in text  # neither was used
     assert [image.get_property("naturalWidth") for image in browser.find_elements("tag name", "img")] == [
         1060
-    ] * 4
+    ] * 5
     assert "rigidly aligned" not in show("masked")
     text = show("broken")
     assert "Failed" in text and MARKUP[:13].lower() in text.lower()
