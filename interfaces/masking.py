@@ -13,6 +13,7 @@ from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.numerics.resampling import resample
 from ..models.preprocessing import perfusion_mask
+from ..models.preprocessing.lesion_mask import perfused_lesions
 from ..models.preprocessing.masking import brain_mask
 from ..models.preprocessing.subtraction import mean_difference
 from ..models.quality.regions import coverage
@@ -94,7 +95,7 @@ class BrainMask(Step):
             elif (trimmed := perfusion_mask.without_scalp(static, perfusion, series.affine)) is not None:
                 mask, leaked = trimmed, True
             else:
-                mask = static | perfusion_mask.perfused_lesions(reference, perfusion, static, sizes)
+                mask = static | perfused_lesions(reference, perfusion, static, series.affine)
         helpers = ["the perfusion image"] * bool((mask != static).any())
         if (brain := self._anatomical_brain(series, reference, perfusion, mask, leaked)) is not None:
             return brain, [*helpers, "the T1w's tissue maps"]

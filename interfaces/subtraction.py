@@ -18,6 +18,8 @@ from ..models.preprocessing.outliers import find_outliers
 from ..models.preprocessing.subtraction import Pairing, list_volumes, pair_volumes
 from .base import Step, StepInputs, StepOutputs
 
+_SAMPLE = 3000  # voxels, which tell a share of the brain to a percent
+
 
 class _Inputs(StepInputs):
     series_file = File(exists=True, mandatory=True, desc="the 4D series, with all its volumes")
@@ -51,7 +53,7 @@ class Subtraction(Step):
         self.warn(*pairing.warnings)
         self.note(*pairing.notes)
         differences = pairing.subtract(series.data)
-        differences[mask] = brain = self._signed(pairing, differences[mask], mask)
+        brain = self._signed(pairing, differences, mask)
         rejected = self._reject(pairing, brain)
         static = series.data[mask]
         self.warn(*polarity.check_polarity(brain[:, ~rejected], static))
@@ -65,8 +67,9 @@ class Subtraction(Step):
             "mean_file": save_image(self.folder / "mean_deltam.nii", kept.mean(axis=3), series.affine),
         }
 
-    def _signed(self, pairing: Pairing, brain: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """The brain's differences, with their sign restored where static tissue was below its null."""
+    def _signed(self, pairing: Pairing, differences: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """Restore the sign in place where tissue was below its null, and return the brain's voxels."""
+        brain = differences[mask]
         contrasts = pairing.contrasts(self.inputs.acquisition)
         reversal = polarity.find_reversal(brain, mask, pairing.timing, contrasts)
         if not reversal.where.any():
@@ -75,14 +78,18 @@ class Subtraction(Step):
         self.warn(polarity.reversal_warning(reversal, mask, pairing.timing, mended))
         if mended:
             self.describe("sign", "The sign of the difference was restored where tissue was below its null.")
-        return brain * reversal.signs if mended else brain
+            differences[mask] = brain = brain * reversal.signs
+        return brain
 
     def _check_course(
         self, pairing: Pairing, brain: np.ndarray, series: np.ndarray, kept: np.ndarray
     ) -> None:
         acquisition, groups = self.inputs.acquisition, pairing.timing.measurement_groups()
         if polarity.may_be_inverted(acquisition) and len(pairing.differences[0].volumes) > 1:
-            self.warn(*polarity.near_null(pairing.static(series), brain, pairing.contrasts(acquisition)))
+            some = slice(None, None, len(brain) // _SAMPLE + 1)
+            self.warn(
+                *polarity.near_null(pairing.static(series[some]), brain[some], pairing.contrasts(acquisition))
+            )
         self.warn(*flow_change_warnings(brain.mean(axis=0, dtype=float)[kept], groups[kept]))
 
     def _reject(self, pairing: Pairing, brain: np.ndarray) -> np.ndarray:

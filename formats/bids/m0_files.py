@@ -125,7 +125,7 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
             if claim == 2
             else "no IntendedFor names this run, and it fits best"
         )
-        run.findings.notes.append(Message("m0-chosen", f"{name} served as M0: {why}."))
+        run.findings.notes.append(Message("m0-chosen", f"{name} was used as M0: {why}."))
     if opposed(chosen[0]):
         chosen[0].fields.warn(
             "m0-direction-differs",

@@ -35,7 +35,8 @@ def smooth_m0(m0: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...], f
     sigmas = fwhm / FWHM_PER_SIGMA / np.array(voxel_size)
     mask = mask & (m0 > _LEAST_M0 * np.median(m0[mask]))
     lesion = dark_tissue(m0, mask, voxel_size)
-    return sum(_smooth_within(m0, part, sigmas) for part in (mask & ~lesion, lesion) if part.any())
+    rest = _smooth_within(m0, mask & ~lesion, sigmas)
+    return rest + _smooth_within(m0, lesion, sigmas) if lesion.any() else rest
 
 
 def _smooth_within(m0: np.ndarray, mask: np.ndarray, sigmas: np.ndarray) -> np.ndarray:

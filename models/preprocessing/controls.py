@@ -12,10 +12,10 @@ from .m0_recovery import equilibrium_m0, recovery
 
 # Tissue T1, magnetisation transfer and weak pulses leave controls about this far from their prediction.
 _DARKEST, _BRIGHTEST = 0.75, 1.15
-_UNSUPPRESSED = 0.85  # of the M0 image
+_SUPPRESSED_ALIKE, _UNSUPPRESSED = 0.6, 0.85  # controls over the M0 image
 _TELLING = 0.03  # SD of log brightness over the delays, above which two recoveries can be told apart
 _NO_RECOVERY = 0.12  # the same, left over by the better of them
-_HARMLESS, _HARMFUL = 0.03, 0.12  # of CBF: worth a note, and a warning
+_HARMLESS, _HARMFUL = 0.03, 0.06  # of CBF: worth a note, and a warning
 
 
 @dataclass(frozen=True)
@@ -151,13 +151,15 @@ def against_unsuppressed(controls: Controls, m0: float) -> tuple[float, list[Mes
 def against_suppressed(
     controls: Controls, m0_image: np.ndarray, m0_scale: float
 ) -> tuple[float, bool, list[Message]]:
-    """The controls over the brain's M0 image as stored; whether the two are one image; and warnings."""
+    """The controls over the brain's M0 image as stored; whether both look suppressed; and warnings."""
     mean = controls.signals.mean(axis=1)
     ratio = float(np.median(mean) / np.median(m0_image))
-    # A gain changes the level and suppression the contrast too, so equal voxels leave no room for a gain.
+    # A gain changes the level, and suppression the contrast too: an M0 with the controls' contrast and
+    # about their level was suppressed as they were.
     tissue = m0_image > 0.5 * np.median(m0_image)
-    same = bool(np.median(np.abs(mean[tissue] / m0_image[tissue] - 1)) < 0.1)
-    if ratio / (min(m0_scale, 1) if same else m0_scale) < _UNSUPPRESSED:
+    alike = np.median(np.abs(mean[tissue] / m0_image[tissue] - ratio)) < 0.08 * ratio
+    same = bool(alike and _SUPPRESSED_ALIKE < ratio < _BRIGHTEST)
+    if ratio / m0_scale < _UNSUPPRESSED and not same:
         return ratio, same, []
     causes = (
         "Either M0 was suppressed too, and cannot calibrate (set M0Type to Absent for relative CBF), or it "
@@ -165,7 +167,5 @@ def against_suppressed(
     )
     if ratio < _BRIGHTEST and abs(controls.label_share) < 0.012:  # as in tissue at full brightness
         causes = "The label is a usual share of them, so check that BackgroundSuppression was really on."
-    finding = (
-        f"M0 is no brighter than the controls, which are taken as suppressed (they are {ratio:.2g} of it)."
-    )
+    finding = f"Controls that are taken as suppressed have {ratio:.2g} times the brightness of M0."
     return ratio, same, [Message("m0-not-brighter", f"{finding} {causes}")]

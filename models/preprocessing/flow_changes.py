@@ -38,7 +38,7 @@ def lasting_changes(
         return bool(alike and own.mean() * theirs.mean() > _ONE_SIGNED**2 * common)
 
     lasting = np.zeros(len(groups), bool)
-    for column in np.flatnonzero(suspects):
+    for column in np.flatnonzero(suspects).tolist():
         repeats = np.flatnonzero(groups == groups[column])
         near = {column - 1, column + 1, *repeats[repeats < column][-1:], *repeats[repeats > column][:1]}
         lasting[column] = any(shared(column, other) for other in near if 0 <= other < len(groups))

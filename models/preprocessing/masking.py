@@ -51,8 +51,14 @@ def flattened(image: np.ndarray, voxel_size: tuple[float, ...]) -> tuple[np.ndar
 def dark_tissue(image: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]) -> np.ndarray:
     """The parts of a mask that are far darker than the tissue nearby, and too thick to be its rim."""
     dark = mask & (flattened(image * mask, voxel_size)[0] < _BRAIN_LEVEL)
-    cores = ndimage.binary_erosion(dark, border_value=1)
-    return dark & ndimage.maximum_filter(cores, 5)
+    return dark & ndimage.maximum_filter(ndimage.binary_erosion(dark, border_value=1), 5)
+
+
+def mirrored(region: np.ndarray, head: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """A region flipped from left to right about the middle of a mask of the head."""
+    across = int(np.argmax(np.abs(affine[0, :3]) / np.linalg.norm(affine[:3, :3], axis=0)))
+    twice_middle = round(2 * np.nonzero(head)[across].mean())
+    return np.take(region, twice_middle - np.arange(region.shape[across]), axis=across, mode="clip")
 
 
 def head_width(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:

@@ -1,13 +1,12 @@
-"""What the perfusion image adds to a brain mask: scalp and muscle have little flow, and a lesion may have."""
+"""What the perfusion image adds to a brain mask: scalp and muscle have little flow."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import ConvexHull, QhullError
 
 from ..acquisition import Acquisition
-from .masking import distance_from, fill_holes, flattened, head_width, main_parts
+from .masking import distance_from, fill_holes, head_width, main_parts, mirrored
 from .polarity import find_reversal, may_be_inverted
 from .subtraction import mean_difference, pair_volumes
 
@@ -15,11 +14,6 @@ _PERFUSED = 0.3  # of the brightest grey matter
 _GAP_RADIUS = 0.25  # of the brain's width: infarcts and late border zones up to this are bridged
 _LEAKED_SHARE = (0.1, 0.7)  # of a mask: less is its rim, and more means that the labeling failed
 _LEAKED_RING = 0.55  # one side of the brain without flow gives at most a half
-_DARK = (0.12, 0.6)  # of the tissue nearby
-_LESION_FLOW = 0.2  # of the brain's median; muscle has about a tenth
-_EMBEDDED = 0.4  # of a lesion's border is brain; an eye or a muscle only touches it
-_LESION_RADIUS = 0.03  # of the head's width: the thin rim of any brain is dark too
-_BULGE = 0.04  # of the head's width, by which the brain's surface may rise over the hull of its rest
 
 
 def perfusion_image(series: np.ndarray, acquisition: Acquisition, brain: np.ndarray) -> np.ndarray | None:
@@ -27,12 +21,16 @@ def perfusion_image(series: np.ndarray, acquisition: Acquisition, brain: np.ndar
     if acquisition.fingerprinting or not acquisition.n_measurements:
         return None if acquisition.fingerprinting else mean_difference(series, acquisition)
     pairing = pair_volumes(acquisition)
-    differences = pairing.subtract(series)
-    image = differences.mean(axis=3)
+    contrasts = pairing.contrasts(acquisition)
+    weights = np.zeros((len(acquisition), contrasts.max() + 1), np.float32)
+    for difference, contrast in zip(pairing.differences, contrasts, strict=True):
+        weights[list(difference.volumes), contrast] += np.divide(difference.weights, len(contrasts))
+    parts = (series.reshape(-1, len(acquisition), order="F") @ weights).reshape((*brain.shape, -1), order="F")
+    image = parts.sum(axis=3)
     if may_be_inverted(acquisition) and brain.any():
-        inside = differences[brain]
-        reversal = find_reversal(inside, brain, pairing.timing, pairing.contrasts(acquisition))
-        image[brain] = (inside * reversal.signs).mean(axis=1)
+        inside = parts[brain]
+        reversal = find_reversal(inside, brain, pairing.timing, np.arange(inside.shape[1]))
+        image[brain] = (inside * reversal.signs).sum(axis=1)
     return image
 
 
@@ -63,10 +61,8 @@ def perfused_part(mask: np.ndarray, perfusion: np.ndarray, affine: np.ndarray) -
     An infarct or an unlabeled territory is brain if its twin on the other side is perfused.
     """
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
-    region, across = perfused_region(perfusion, tuple(sizes)), int(np.argmax(np.abs(affine[0, :3]) / sizes))
-    twice_middle = round(2 * np.nonzero(mask)[across].mean())
-    mirrored = np.take(region, twice_middle - np.arange(region.shape[across]), axis=across, mode="clip")
-    return mask & (region | mirrored)
+    region = perfused_region(perfusion, tuple(sizes))
+    return mask & (region | mirrored(region, mask, affine))
 
 
 def _closed(mask: np.ndarray, sizes: np.ndarray, radius: float) -> np.ndarray:
@@ -97,47 +93,3 @@ def without_scalp(mask: np.ndarray, perfusion: np.ndarray, affine: np.ndarray) -
         return None
     brain = perfused_part(mask, perfusion, affine)
     return main_parts(brain) if _LEAKED_SHARE[0] < 1 - brain.sum() / mask.sum() < _LEAKED_SHARE[1] else None
-
-
-def perfused_lesions(
-    static: np.ndarray, perfusion: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]
-) -> np.ndarray:
-    """Tissue beside the mask that was too dark for it, but is thick, has flow and lies in the brain."""
-    sizes, found = np.array(voxel_size), np.zeros(mask.shape, bool)
-    flat, width = flattened(static, voxel_size)
-    dark = ~mask & (flat > _DARK[0]) & (flat < _DARK[1])
-    usual = np.median(perfusion[mask] / np.abs(static[mask]).clip(1e-30)) if mask.any() else 0.0
-    if usual <= 0 or not dark.any():
-        return found
-    # A lesion is a bite out of the brain's outline. Scalp, blur and ghosts lie outside that.
-    beyond = _beyond_hull(mask, dark, sizes)
-    dark &= beyond < _BULGE * width
-    local_flow, local_m0 = (ndimage.uniform_filter(image * dark, 3) for image in (perfusion, static))
-    flowing = dark & (local_flow > _LESION_FLOW * usual * local_m0)
-    radius = max(_LESION_RADIUS * width, 1.01 * sizes.min())
-    if not (flowing & (beyond < 0)).any():
-        return found
-    cores = (distance_from(~flowing, sizes) > radius) & (beyond < 0)
-    if not cores.any():
-        return found
-    labels, count = ndimage.label(dark & (distance_from(cores, sizes) <= radius + 1.5 * sizes.max()))
-    for part in (labels == label for label in range(1, count + 1)):
-        ratios, border = perfusion[part] / static[part], ndimage.binary_dilation(part) & ~part
-        clear = np.median(ratios) > max(_LESION_FLOW * usual, 4 * ratios.std() / np.sqrt(len(ratios)))
-        found |= part & (clear and mask[border].mean() > _EMBEDDED and np.median(beyond[part]) < -radius / 2)
-    return (
-        found | (fill_holes(mask | found) & ~fill_holes(mask) & (flat > _DARK[0])) if found.any() else found
-    )
-
-
-def _beyond_hull(mask: np.ndarray, wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """How far the wanted voxels lie outside a mask's convex hull, in mm; negative inside. Others get inf."""
-    solid, distances = np.array(mask.shape) > 1, np.full(mask.shape, np.inf)
-    try:
-        planes = ConvexHull((np.argwhere(mask & ~ndimage.binary_erosion(mask)) * sizes)[:, solid]).equations
-    except (QhullError, ValueError):
-        return distances
-    points, planes = (np.argwhere(wanted) * sizes)[:, solid], np.unique(planes.round(6), axis=0)
-    chunks = np.array_split(points, len(points) // 4096 + 1)
-    distances[wanted] = np.concatenate([(c @ planes[:, :-1].T + planes[:, -1]).max(axis=1) for c in chunks])
-    return distances

@@ -83,11 +83,11 @@ def find_reversal(
         if patches.any() and np.mean(signs[patches] @ differences[patches][:, groups == group] < 0) > 0.8:
             where[:, group] ^= patches
     if where.any() and not positive:
-        patches = (
+        bright = (
             _negative_patches(-m, mask, timing.slice_axis, n, typical)
             for m, n in zip(means.T, noise, strict=True)
         )
-        positive = any(found.any() for found in patches)
+        positive = any(found.any() for found in bright)
     return Reversal(where & positive, groups)
 
 
@@ -108,14 +108,17 @@ def _negative_patches(
     values: np.ndarray, mask: np.ndarray, axis: int, noise: float, typical: float
 ) -> np.ndarray:
     """Voxels in regions that are too negative for noise and too thick for the rims that motion leaves."""
+    limit = max(_LEAST_SIZE * typical, 0.8 * noise)  # 2.4 SDs of a mean of nine
+    if np.mean(values < -limit) < _LEAST_PATCHES:
+        return np.zeros(len(values), bool)
     window = [1 if other == axis else 3 for other in range(3)]
     image = np.zeros(mask.shape, np.float32)
     image[mask] = values
     smooth = ndimage.uniform_filter(image, window)
-    cores = ndimage.minimum_filter(smooth < -max(0.3 * typical, noise), window)
+    cores = ndimage.minimum_filter(smooth < -limit, window)
     if not cores.any():
         return np.zeros(len(values), bool)
-    patches = ndimage.binary_propagation(cores, mask=(smooth < -0.1 * typical) | cores)
+    patches = ndimage.binary_propagation(cores, mask=smooth < -0.6 * limit)
     patches = (patches | (ndimage.maximum_filter(patches, window) & (image < -noise)))[mask]
     return patches & (patches.mean() > _LEAST_PATCHES)
 
@@ -123,7 +126,7 @@ def _negative_patches(
 def reversal_warning(reversal: Reversal, mask: np.ndarray, timing: Acquisition, mended: bool) -> Message:
     """Say where the sign was reversed. ``timing`` is that of the differences."""
     slices = np.nonzero(mask)[timing.slice_axis][reversal.where.any(axis=1)]
-    affected = reversal.where.any(axis=0)[reversal.groups]
+    affected = np.max(reversal.where, axis=0)[reversal.groups]
     share, delays = reversal.where.any(axis=1).mean(), np.unique(np.array(timing.delays)[affected])
     place = f"{share:.0%} of the brain (slices {slices.min()} to {slices.max()}, from 0)"
     if not affected.all():

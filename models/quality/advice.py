@@ -100,6 +100,6 @@ def _known_factors(run: ScaleEvidence) -> list[tuple[float, str]]:
     cause = f"some Siemens sequences store the series at {_SIEMENS_GAIN} times the scale of M0"
     if not timing.background_suppression:
         return [(_SIEMENS_GAIN, f"{cause}, and the controls are that much brighter")] * (8 < ratio < 12)
-    # Suppression leaves at least 3% of the tissue, which the gain makes a third of M0.
-    is_known = not timing.slice_offsets and not timing.pulsed and ratio > 0.3
+    # Suppression leaves about a tenth of the tissue, which the gain makes as bright as M0.
+    is_known = not timing.slice_offsets and not timing.pulsed and ratio > 0.6
     return [(_SIEMENS_GAIN, f"{cause}, and these suppressed controls are bright enough for that")] * is_known

@@ -38,7 +38,7 @@ def mask_of(folder, m0, difference, noise=0.05, **inputs):
     return nib.load(step.run(cwd=folder).outputs.mask_file).get_fdata() > 0
 
 
-@pytest.mark.parametrize("flow", [0.5, 1.5])
+@pytest.mark.parametrize("flow", [0, 0.5, 1.5])
 def test_a_dark_lesion_at_the_surface_is_kept_and_calibrated(tmp_path, flow):
     m0 = np.where(LESION, 0.3, BRAIN + 0.45 * OTHER)
     mask = mask_of(tmp_path, m0, m0 * np.where(LESION, flow, FLOW + 0.1 * OTHER))

@@ -63,7 +63,7 @@ def test_m0_volumes_that_disagree_are_warned_of(tmp_path):
 
 
 def test_an_m0_darker_than_the_controls_is_warned_of_until_it_is_scaled(tmp_path):
-    assert "1.9 times as bright as M0" in processed(tmp_path / "plain", [0.5], 10)[1]
+    assert "2 times as bright as M0" in processed(tmp_path / "plain", [0.5], 10)[1]
     assert processed(tmp_path / "scaled", [0.5], 10, m0_scale=2) == (pytest.approx(60, rel=0.005), "")
 
 
