@@ -17,7 +17,7 @@ GRIDS = ((20, 24, 12), (24, 28, 14), (28, 28, 18), (32, 36, 16))
 
 
 def clean_options(seed: int) -> dict[str, Any]:
-    """A scan with nothing wrong: any readout and suppression, some noise and a little motion."""
+    """A scan with nothing wrong: any readout and suppression, dispersion, arteries, noise and some motion."""
     rng = np.random.default_rng(seed)
     return {
         "kind": KINDS[seed % len(KINDS)],
@@ -28,6 +28,9 @@ def clean_options(seed: int) -> dict[str, Any]:
         "slice_time": [None, 0.03][rng.integers(2)],
         "suppression": bool(rng.integers(2)),
         "lesions": bool(rng.integers(2)),
+        "dispersion": float(rng.uniform(0, 0.25)),
+        "labeling_noise": float(rng.uniform(0, 0.08)),
+        "arteries": float(rng.uniform(0, 0.01)),
         "seed": seed,
     }
 

@@ -16,6 +16,7 @@ from ..formats.tables import read_table, write_table
 from ..formats.text import read_json
 from ..messages import code_of
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
+from ..models.estimators.bayes.late_arrival import LATE_ARRIVAL
 from ..models.estimators.unresolved import UNRESOLVED_ATT
 from ..models.parameters import Parameter
 from ..models.preprocessing.motion.rigid import PARAMETER_NAMES
@@ -27,8 +28,7 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 from .quality_checks import Results, check_cbf, check_images, check_signal, pattern_measures
 
 _MOTION = (*PARAMETER_NAMES, "framewise_displacement")
-_LATE_ARRIVAL = "desc-latearrival_mask"
-_COMPANIONS = re.compile(r"desc-(relative)?(sd_(cbf|att)|pvc[GW]M_cbf)")
+_COMPANIONS = re.compile(r"desc-(relative)?(sd_(cbf|att)|pvc[GW]M_(cbf|att))")
 _VISIBLE_SHARE = 0.002  # of the brain: a map that is 0 in all the rest would be an empty picture
 _FEWEST_SLICES_OF_A_BRAIN = 5  # fewer are meant as a sample of it
 
@@ -62,7 +62,7 @@ class QualityControlInputs(StepInputs):
     fit_files = traits.Either(
         None, traits.List(File(exists=True)), desc="the fit's derivatives, with SD maps"
     )
-    space_files = traits.Either(None, traits.List(File(exists=True)), desc="derivatives with corrected maps")
+    corrected_files = traits.Either(None, traits.List(File(exists=True)), desc="partial-volume maps")
     loading_record = _record("LoadRun")
     calibration_record = _record("Calibration")
     subtraction_record = _record("Subtraction")
@@ -83,7 +83,7 @@ class QualityControl(Step):
 
     def execute(self) -> dict[str, Any]:
         """Write both tables and the figures; the measures are recorded under ``Quality``."""
-        files = map(Path, [*(self.given("fit_files") or ()), *(self.given("space_files") or ())])
+        files = map(Path, [*(self.given("fit_files") or ()), *(self.given("corrected_files") or ())])
         self.others = {path.name.removesuffix(".nii.gz"): path for path in files if path.suffix == ".gz"}
         motion = self._read_motion()
         data = self._load(motion)
@@ -125,7 +125,7 @@ class QualityControl(Step):
             motion=np.column_stack([motion[name] for name in PARAMETER_NAMES]) if motion else None,
             user_mask=self.inputs.user_mask,
             unresolved=self._flags(UNRESOLVED_ATT),
-            late=self._flags(_LATE_ARRIVAL),
+            late=self._flags(LATE_ARRIVAL),
         )
 
     def _flags(self, ending: str) -> np.ndarray | None:

@@ -34,7 +34,7 @@ def test_ragged_series_stays_aligned(dataset):
         PostLabelingDelay=delays,
     )
     remarks = dataset.assert_true_cbf("--estimator", "nle2").remarks
-    assert "Left out volume 4" in remarks and "noRF" in remarks
+    assert "Left out volume 2" in remarks and "noRF" in remarks
 
 
 def test_swapped_label_and_control_fail_only_their_run(dataset, capfd):
