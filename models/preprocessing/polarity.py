@@ -21,7 +21,7 @@ _SMALLEST_PERFUSION = 0.0006
 _STANDARD_ERRORS = 4.0
 _LEAST_SIZE = 0.15  # of the strongest delay's signal: less is an offset, where no label has yet arrived
 _LEAST_NEGATIVE = 0.65  # of a reversed block's voxels; noise gives a half
-_LEAST_PATCHES = 0.03  # of the brain; CSF and the edges of vessels give less
+_LEAST_PATCHES = 0.05  # of the brain; CSF and the edges of vessels give less
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ MEASURES = {
     "asymmetry_posterior": _asymmetry("posterior territory", 0.3),
     "posterior_ratio": Measure("Posterior over the rest", least_spread=0.06, usual=(0.6, 1.6), source=_TRIED),
     "att_unresolved": _at_most("Share with unresolved ATT", 0.7, 0.05, _OURS),
-    "late_share": _at_most("Share with late arrival", 0.15, 0.03),
+    "late_share": _at_most("Share with late arrival", 0.4, 0.03),
     "arterial_share": _at_most("Share of signal in bright spots", 0.1, 0.02),
     "coverage": _at_least("Share of the brain in view", 0.7, 0.03, _OURS),
 }

@@ -60,7 +60,7 @@ def test_noise_is_graded_against_the_signal_and_not_by_its_level(signal, word):
 def test_doubts_of_metadata_and_a_low_level_leave_the_grade_alone():
     assert grade_run({"cbf_gm": 18, "cbf_brain": 13, "snr": 6}, ["suppression-pulses-missing"]).word == "good"
     assert grade_run({}, ["no-flow"]).word == "poor"
-    assert grade_run({"late_share": 0.4}).word == grade_run({"coverage": 0.5}).word == "doubtful"
+    assert grade_run({"late_share": 0.6}).word == grade_run({"coverage": 0.5}).word == "doubtful"
     assert grade_run({"coverage": 0.5}, whole=False).word == "good"
 
 
