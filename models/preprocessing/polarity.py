@@ -57,10 +57,16 @@ def find_reversal(
     cells = np.unique(order, return_inverse=True)[1]
     sizes = np.bincount(cells)
     sums = np.column_stack([np.bincount(cells, column) for column in differences.T])
-    noise = np.array([_noise(mean) for mean in means.T])
+    noise, spare = np.array([_noise(mean) for mean in means.T]), len(groups) - len(counts)
+    if spare:  # neighbours share their noise in a smooth image, and repeats do not
+        variance = np.mean((differences[::7] - means[::7][:, groups]) ** 2) * len(groups) / spare
+        noise = np.maximum(noise, np.sqrt(variance / counts))
     by_slice = max(np.abs(np.bincount(cells, column)).sum() for column in means.T) / len(cells)
     # Signs that differ within a slice cancel in its sum.
     typical = float(max(by_slice, np.sqrt((np.median(means**2, axis=0) - noise**2).clip(0)).max()))
+
+    # Only repeats can tell a patch from smooth noise, which would turn into flow if it were flipped.
+    patch_noise = np.where(bool(spare) & (typical > 2 * noise), noise, np.inf)
 
     def stands_out(group: int, chosen: np.ndarray, sign: int) -> bool:
         course, voxels = sums[chosen].sum(axis=0) / sizes[chosen].sum(), chosen[cells]
@@ -78,14 +84,16 @@ def find_reversal(
         while left.min() < 0 and stands_out(group, run := _heaviest_run(-left), -1):
             where[run[cells], group], left[run] = True, np.abs(left).sum()
         signs = np.where(where[:, group], -1, 1)
-        patches = _negative_patches(signs * means[:, group], mask, timing.slice_axis, noise[group], typical)
+        patches = _negative_patches(
+            signs * means[:, group], mask, timing.slice_axis, patch_noise[group], typical
+        )
         # An artefact comes and goes between repeats.
         if patches.any() and np.mean(signs[patches] @ differences[patches][:, groups == group] < 0) > 0.8:
             where[:, group] ^= patches
     if where.any() and not positive:
         bright = (
             _negative_patches(-m, mask, timing.slice_axis, n, typical)
-            for m, n in zip(means.T, noise, strict=True)
+            for m, n in zip(means.T, patch_noise, strict=True)
         )
         positive = any(found.any() for found in bright)
     return Reversal(where & positive, groups)

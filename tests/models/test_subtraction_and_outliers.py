@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from aslflow.errors import InputError
 from aslflow.models.acquisition import Acquisition
@@ -144,3 +145,13 @@ def test_a_region_below_the_null_is_found_and_noise_is_left_alone():
     assert np.mean(found == below) > 0.98
     for signal in (np.where(below, 0, 1), np.zeros(2400), -np.ones(2400)):
         assert not find_reversal(noise + signal[:, None], mask, timing, groups).where.any()
+
+
+@pytest.mark.parametrize("repeats", [1, 3, 8])
+@pytest.mark.parametrize("width", [0.6, 1.2])
+def test_smooth_noise_is_not_turned_into_flow(repeats, width):
+    mask, timing = np.ones((32, 32, 10), bool), Acquisition("PCASL", ["deltam"] * repeats, 1.8, 1.8)
+    for seed in range(10):
+        noise = np.random.default_rng(seed).normal(size=(*mask.shape, repeats))
+        smooth = ndimage.gaussian_filter(noise, (width, width, width, 0))[mask]
+        assert not find_reversal(smooth, mask, timing, np.zeros(repeats, int)).where.any()
