@@ -8,7 +8,7 @@ from typing import Any, TypedDict, cast
 from ..messages import UNCODED, Message, code_of
 from ..models.constants import ConstantFacts
 
-_CODES = {"Warnings": "WarningCodes", "Notes": "NoteCodes"}
+_CODES = {"Warnings": "WarningCodes", "Notes": "NoteCodes", "GradeReasons": "GradeCodes"}
 
 
 class MotionFacts(TypedDict, total=False):
@@ -42,6 +42,8 @@ class M0Facts(TypedDict, total=False):
     Scale: float
     RecoveryTimes: list[float]
     SmoothingFWHM: float
+    ControlRatio: float  # the controls over M0, before Scale; unsuppressed ones corrected for recovery
+    SameAsControls: bool
     Description: str
 
 
@@ -125,6 +127,8 @@ class Facts(ReconFacts, total=False):
     Model: str
     Equation: str
     Quality: dict[str, float | None]  # by the keys of MEASURES
+    Grade: str  # of the images: good, doubtful or poor
+    GradeReasons: list[Message]
     ReportMethods: dict[str, str]  # sentences by topic
     ReportFigures: dict[str, FigureFacts]  # by ending
     ReportTiming: dict[str, str]

@@ -2,7 +2,6 @@ from .base import Step as Step
 from .base import StepInputs as StepInputs
 from .base import StepOutputs as StepOutputs
 from .calibration import Calibration as Calibration
-from .calibration import M0Scaling as M0Scaling
 from .derivatives import WriteDerivatives as WriteDerivatives
 from .distortion import EstimateField as EstimateField
 from .drift import RemoveDrift as RemoveDrift
@@ -21,4 +20,5 @@ from .masking import BrainMask as BrainMask
 from .motion import EstimateMotion as EstimateMotion
 from .motion import MotionCorrection as MotionCorrection
 from .resampling import ResampleRun as ResampleRun
+from .scaling import M0Scaling as M0Scaling
 from .subtraction import Subtraction as Subtraction

@@ -65,7 +65,8 @@ def init_asl_wf(
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, prepare, [("asl_file", "inputnode.asl_file"), ("m0_files", "inputnode.m0_files"),
-                              ("mask_file", "inputnode.user_mask_file")]),
+                              ("mask_file", "inputnode.user_mask_file"),
+                              ("anatomy_file", "inputnode.anatomy_file")]),
         (prepare, drift, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
                           ("outputnode.series_file", "series_file")]),
         (drift, signal, [("series_file", "inputnode.series_file")]),
@@ -110,7 +111,12 @@ def init_asl_wf(
                            ("outputnode.difference_timing", "difference_timing"),
                            ("outputnode.excluded_volumes", "excluded_volumes"),
                            ("outputnode.relative", "relative")]),
+        (prepare, quality, [("load.record", "loading_record")]),
+        (signal, quality, [("outputnode.calibration_record", "calibration_record"),
+                           ("outputnode.subtraction_record", "subtraction_record")]),
         (register, quality, [("tissue_file", "tissue_file")]),
+        (fit, quality, [("fit.derivatives", "fit_files")]),
+        (pure, quality, [("derivatives", "corrected_files")]),
         (fit, quality, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters"),
                         ("outputnode.predicted_file", "predicted_file")]),
         (prepare, outputnode, [("outputnode.mask_file", "mask_file"),
@@ -159,7 +165,8 @@ def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
         return (
             _absent("no_blur", *shared, "acquisition", "perfusion_file"),
             _absent(
-                "no_partial_volume", *shared, "relative", "m0_file", "maps", "sds", "parameters", "corrected"
+                "no_partial_volume",
+                *(*shared, "relative", "m0_file", "maps", "sds", "parameters", "corrected", "derivatives"),
             ),
         )
     from ...interfaces.partial_volume import CorrectPartialVolume, EstimateBlur

@@ -18,7 +18,9 @@ def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessi
     """Load, estimate transforms, resample once through all of them, and find the brain."""
     run, fieldmap = with_fieldmap(run, settings)
     threads = settings.omp_nthreads
-    inputnode = Node(IdentityInterface(["asl_file", "m0_files", "user_mask_file"]), "inputnode")
+    inputnode = Node(
+        IdentityInterface(["asl_file", "m0_files", "user_mask_file", "anatomy_file"]), "inputnode"
+    )
     load = Node(
         LoadRun(run=run, source_files=list(run.inputs), ignore_slice_timing="slicetiming" in settings.ignore),
         "load",
@@ -47,7 +49,7 @@ def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessi
         (load, resample, [("series_file", "series_file"), ("acquisition", "acquisition"),
                           ("usable_file", "usable_file")]),
         (motion, resample, [("transforms", "transforms")]),
-        (inputnode, mask, [("user_mask_file", "user_mask_file")]),
+        (inputnode, mask, [("user_mask_file", "user_mask_file"), ("anatomy_file", "anatomy_file")]),
         (load, mask, [("acquisition", "acquisition")]),
         (resample, mask, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file"),
                           ("usable_file", "usable_file")]),
