@@ -10,9 +10,9 @@ from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy import AnatomySource, find_anatomy
 from ..formats.atlas import check_atlases
 from ..formats.bids import names
+from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.joining import read_joined
 from ..formats.bids.layout import Selection, dataset_folder
-from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
 from ..formats.derivatives import check_outside_dataset, is_current, write_dataset_description
