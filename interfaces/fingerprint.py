@@ -17,10 +17,11 @@ from ..models.acquisition import Acquisition
 from ..models.constants import Constants
 from ..models.estimators.catalogue import ESTIMATORS, FINGERPRINTS
 from ..models.estimators.contract import Estimate, FitInput
+from ..models.fingerprint.estimators import CheckedEstimate
 from ..models.fingerprint.filtering import high_pass, normalise
 from ..models.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
 from ..models.numerics.compiled import map_chunks
-from ..reports.fingerprint import fingerprint_figure
+from ..reports.fingerprint import fingerprint_figure, residual_figure
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import Fit, FitInputs, taking_options_of
 
@@ -85,6 +86,7 @@ class NetworkTraining(Step):
         return {"network_file": write_networks(self.folder / "network.npz", networks)}
 
 
+_BACKGROUND_VOXELS = 1000
 _METHODS = {name: estimator for name, estimator in ESTIMATORS.items() if estimator.signal == FINGERPRINTS}
 
 
@@ -108,12 +110,15 @@ class NetworkInference(Fit):
         if data.series_timing is None:
             raise InputError("Fingerprinting needs series_timing.")
         networks = read_networks_for(self.inputs.network_file, data.series_timing, data.constants)
-        estimate = self.estimator.fit(
-            data, networks, filtered=self._voxels("filtered_file", 4), **self.options()
-        )
+        options = self.options()
+        if self.inputs.method == "network":
+            options["background"] = self._background()
+        estimate = self.estimator.fit(data, networks, filtered=self._voxels("filtered_file", 4), **options)
         assert data.series is not None
         means = (np.mean(signal, axis=0, dtype=float) for signal in (data.series, estimate.predicted))
         self.publish(self.save_figure(fingerprint_figure(*means)))
+        if isinstance(estimate, CheckedEstimate) and estimate.test:
+            self.publish(self.save_figure(residual_figure(estimate.test)))
         self.note(
             Message(
                 "fingerprint-unvalidated",
@@ -129,6 +134,12 @@ class NetworkInference(Fit):
                 )
             )
         return estimate
+
+    def _background(self) -> np.ndarray:
+        """Series (B, N) from evenly spread voxels outside the mask."""
+        outside = np.argwhere(~self.mask)
+        chosen = outside[:: 1 + len(outside) // _BACKGROUND_VOXELS]
+        return load_image(self.inputs.series_file, ndim=4).data[tuple(chosen.T)]
 
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
         """A fingerprint carries its own M0, so its maps are absolute even with no M0 scan."""

@@ -7,12 +7,17 @@ from scipy.special import exprel
 
 from ..acquisition import Acquisition
 from ..kinetics.two_compartment import ATT, FLIP, PARAMETERS, T1, FingerprintModel
+from ..kinetics.two_compartment_physics import Transit
 from . import fisher
 from .fingerprint_options import FingerprintOptions
 
 # The signal steps as ATT passes the edge of a label. A small difference would miss the steps.
 _ATT_STEP = 0.02
 _RELATIVE_STEP = 1e-6
+_DISPERSION_STEP = 0.02  # relative; the arterial label is held in single precision
+_SLOWER, _EDGE_FLIP = 2.0, 0.3  # factors on T1 and flip angle
+# Of the further unknowns, in their order. All are wide; they only keep the information invertible.
+_PRIOR_SDS = np.array([10.0, 1.0, 0.3, 0.3])
 _IRRATIONALS = (5**0.5 / 2 - 0.5, 2**0.5 - 1)
 
 
@@ -40,28 +45,52 @@ def search_samples(options: FingerprintOptions, count: int, rng: np.random.Gener
 def relative_gradients(
     acquisition: Acquisition, samples: np.ndarray, options: FingerprintOptions
 ) -> np.ndarray:
-    """Each frame's derivative by the logarithm of each parameter: (samples, parameters, frames)."""
+    """Each frame's derivative by the logarithm of each parameter: (samples, parameters, frames).
+
+    Unless dispersion is 0, as in the paper, the things that a schedule must tell from flow follow as further
+    unknowns: dispersion, M0, a mixture of T1s, and the weakly excited edge of a slice.
+    """
     count = len(PARAMETERS)
     steps = _RELATIVE_STEP * samples
     steps[:, ATT] = _ATT_STEP
     # One step up in each parameter, then no step, then a step down in ATT.
     directions = np.vstack([np.eye(count), np.zeros(count), -np.eye(count)[ATT]])
-    model = FingerprintModel(acquisition, options.constants)
-    signals = model.signals(samples[:, None] + directions * steps[:, None])
-    gradients = signals[:, :count] - signals[:, count, None]
-    gradients[:, ATT] = (signals[:, ATT] - signals[:, -1]) / 2
+
+    def model(dispersion: float) -> FingerprintModel:
+        # Only the arteries' share is dispersed: the tissue, which sums label over a frame, hardly shows it.
+        return FingerprintModel(
+            acquisition, options.constants, transit=Transit(dispersion=dispersion), nodes=1
+        )
+
+    usual = model(options.dispersion)
+    stepped = usual.signals(samples[:, None] + directions * steps[:, None])
+    gradients, signal = stepped[:, :count] - stepped[:, count, None], stepped[:, count]
+    gradients[:, ATT] = (stepped[:, ATT] - stepped[:, -1]) / 2
     gradients *= (samples / steps)[:, :, None]
-    return gradients
+    if not options.dispersion:
+        return gradients
+    wider = (model(options.dispersion * (1 + _DISPERSION_STEP)).signals(samples) - signal) / _DISPERSION_STEP
+    others = np.repeat(samples[:, None], 2, axis=1)
+    others[:, 0, T1] *= _SLOWER
+    others[:, 1, FLIP] *= _EDGE_FLIP
+    static = usual.signals(others, labelled=False)
+    return np.concatenate([gradients, wider[:, None], signal[:, None], static], axis=1)
+
+
+def prior_information(options: FingerprintOptions) -> np.ndarray:
+    """What is known beforehand of the rows of ``relative_gradients``, in the units of their products."""
+    further = (options.scan_noise / _PRIOR_SDS) ** 2 if options.dispersion else ()
+    return np.diag(np.append(np.zeros(len(PARAMETERS)), further))
 
 
 def relative_sds(acquisition: Acquisition, samples: np.ndarray, options: FingerprintOptions) -> np.ndarray:
     """The bound on each parameter's SD, in per cent of its value: (samples, parameters)."""
-    precision = (100 * options.scan_noise) ** -2.0
-    information = [
-        fisher.information(relative_gradients(acquisition, batch, options), precision)
-        for batch in np.array_split(samples, len(samples) // 256 + 1)
-    ]
-    return fisher.standard_deviations(fisher.covariance(np.concatenate(information)))
+    batches, count = np.array_split(samples, len(samples) // 256 + 1), len(PARAMETERS)
+    parts = [fisher.information(relative_gradients(acquisition, batch, options), 1.0) for batch in batches]
+    total = (np.concatenate(parts) + prior_information(options)) * (100 * options.scan_noise) ** -2.0
+    cross = total[:, count:, :count]
+    own = total[:, :count, :count] - cross.swapaxes(1, 2) @ np.linalg.solve(total[:, count:, count:], cross)
+    return fisher.standard_deviations(fisher.covariance(own))
 
 
 def weighted_cost(sds: np.ndarray, options: FingerprintOptions) -> float:

@@ -25,7 +25,9 @@ class FingerprintOptions(DesignOptions):
     """ASL fingerprinting. The timing, the prior and the weights default to Lahiri 2020."""
 
     family: ClassVar[str] = "mrf-asl"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"lahiri2020": {"search": "knots"}})
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType(
+        {"lahiri2020": {"search": "knots", "dispersion": 0.0}}
+    )
 
     scan_duration: float = option(600.0, SCAN, float, "Scan time", (1, 36000), "s")
     scan_frames: int = option(700, SCAN, int, "Number of frames", (30, 5000))
@@ -53,6 +55,13 @@ class FingerprintOptions(DesignOptions):
     mt_range: tuple[float, ...] = _range((0.01, 0.03), "the MT rate", (1e-4, 5), "1/s")
     t1_range: tuple[float, ...] = _range((0.3, 3.3), "tissue T1", (0.1, 6), "s")
     flip_range: tuple[float, ...] = _range((54, 112), "the flip angle", (5, 150), "degrees")
+    dispersion: float = option(
+        0.15,
+        PRIOR,
+        float,
+        "Usual SD of the transit time over its mean, taken as unknown; 0 is a bolus known to be sharp",
+        (0, 0.5),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import fisher
-from .fingerprint_cost import relative_gradients, search_samples
+from .fingerprint_cost import prior_information, relative_gradients, search_samples
 from .fingerprint_moves import SPANS, Trial, changed, spliced, unchanged, window_starts
 from .fingerprint_options import FingerprintOptions
 from .fingerprint_schedules import SILENCE, Schedule, balanced_order, fitted
@@ -82,8 +82,9 @@ def _improved(
         *(changed(schedule, starts, span, options, rng) for _ in range(_TRIALS)),
     ]
     slopes = [relative_gradients(trial.schedule.acquisition(options), samples, options) for trial in trials]
-    weights, count = np.array(options.weights), len(starts) + 1
-    total = fisher.information(slopes[0], 1.0) + _RIDGE * np.eye(len(weights))
+    # Further unknowns must be told from the six, but their own errors cost nothing.
+    weights, count = np.pad(options.weights, (0, slopes[0].shape[1] - len(options.weights))), len(starts) + 1
+    total = fisher.information(slopes[0], 1.0) + prior_information(options) + _RIDGE * np.eye(len(weights))
     cost, factor = _log_cost(total, weights), _gain_factor(total, weights)
     ledger = np.array([_ledger(*pair, factor, count, options) for pair in zip(trials, slopes, strict=True)])
     excess = ledger[0, :, 1:].sum(axis=0) - 1

@@ -2,53 +2,97 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, UsageError
 from ...messages import Message
 from ..estimators.contract import Diagnostic, Estimate, FitInput
 from ..kinetics.two_compartment import EQUATION, MODEL, PARAMETERS, FingerprintModel
+from ..kinetics.two_compartment_physics import Excitation, Transit
 from ..numerics.compiled import map_chunks
-from .likelihood import SMOOTH, Likelihood
+from .derivatives import SMOOTH
+from .findings import additions, describe_findings, sidecar_facts
+from .likelihood import NODES, Likelihood
+from .misfit import ModelTest
 from .networks import Networks
-from .pooling import Neighbours
-from .refinement import LIMITS, likelihood_step, refine
+from .refinement import LIMITS, likelihood_step
+from .stages import fit_in_stages
 
 OUT_OF_RANGE = "desc-outofrange_mask"
 FIT_RESIDUAL = "desc-fitresidual_asl"
-_FEWEST_POOLED = 20  # voxels that a spatial prior can be learned from
 _USUAL_ATT = (0.6, 2.0)
 _WIDEST_BLIND_SPAN = 0.2  # seconds
 _CLEARLY = 3.0  # standard deviations
 _WORST_FRAME_MISFIT = 0.02  # of M0, in the mean of all voxels
 
 
-def fit_network(
-    data: FitInput, networks: Networks, *, spatial_prior: bool = True, filtered: np.ndarray | None = None
-) -> Estimate:
-    """Start from the networks, and refine on the likelihood with drift terms and a spatial prior.
+@dataclass(frozen=True, kw_only=True)
+class CheckedEstimate(Estimate):
+    """An estimate with the test of its model, or None if there were too few voxels for one."""
 
-    ``filtered`` (V, N) is ``high_pass(normalise(data.series))``, if that is at hand.
+    test: ModelTest | None = None
+
+
+def fit_network(
+    data: FitInput,
+    networks: Networks,
+    *,
+    spatial_prior: bool = True,
+    dispersion: str | float = "auto",
+    tissue_lag: str | float = "auto",
+    slice_profile: str | Sequence[float] = "none",
+    slab_time: float = 0.0,
+    filtered: np.ndarray | None = None,
+    background: np.ndarray | None = None,
+) -> CheckedEstimate:
+    """Start from the networks, and refine on the likelihood of a fuller model with a spatial prior.
+
+    Parameters
+    ----------
+    dispersion, tissue_lag
+        ``auto``, ``none``, or the value of that field of ``Transit``.
+    slice_profile, slab_time
+        As in ``Excitation``.
+    filtered
+        (V, N) ``high_pass(normalise(data.series))``, if that is at hand.
+    background
+        (B, N) voxels outside the mask, from which a noise floor is measured.
     """
-    fit, mask = _start(data, networks, filtered)
-    pooled = spatial_prior and len(fit.series) >= _FEWEST_POOLED
-    sd = refine(fit, Neighbours(mask, data.voxel_size) if pooled else None)
-    estimate = _estimate(fit, mask[data.mask], networks, sd, _outside(fit.parameters, sd, networks))
-    prior = " under an edge-keeping spatial prior" if pooled else ""
-    return replace(
-        estimate,
-        model=f"fitting {MODEL} by neural networks, refined on the likelihood with drift terms{prior}",
-        details={
-            **estimate.details,
-            "SpatialPrior": pooled,
-            "DriftPeakToPeak": round(float(np.ptp(fit.gain)), 5),
-            "LocalDriftSD": round(
-                float(np.linalg.norm(fit.basis @ fit.local_drift) / len(fit.basis) ** 0.5), 5
-            ),
-        },
+    given = {"dispersion": dispersion, "tissue_lag": tissue_lag}
+    fixed = {name: _number(name, value) for name, value in given.items() if value != "auto"}
+    free = [name for name in (*given, "white_delay") if name not in fixed]
+    excitation = Excitation(slice_profile=slice_profile, slab_time=slab_time)
+    fit, mask = _start(data, networks, filtered, transit=Transit(**fixed), excitation=excitation)
+    found = fit_in_stages(
+        fit, mask, data.voxel_size, free=free, spatial_prior=spatial_prior, background=background
     )
+    sd, test = found.total_sd(), found.test
+    outside = _outside(fit.parameters, sd, networks)
+    estimate = _estimate(fit, mask[data.mask], networks, sd, outside, found.floor, test)
+    pooled = spatial_prior and test is not None
+    prior = " under an edge-keeping spatial prior" if pooled else ""
+    warnings, notes = describe_findings(fit, found)
+    return CheckedEstimate(
+        **vars(estimate)
+        | {
+            "model": f"fitting {MODEL} by neural networks, refined on the likelihood with drift terms{prior}"
+            + additions(fit.model),
+            "details": {**estimate.details, "SpatialPrior": pooled, **sidecar_facts(fit, found)},
+            "warnings": (*estimate.warnings, *warnings),
+            "notes": notes,
+        },
+        test=test,
+    )
+
+
+def _number(name: str, value: str | float) -> float:
+    if isinstance(value, str) and value != "none":
+        raise UsageError(f"{name} is {value!r}; use 'auto', 'none' or a number.")
+    return 0.0 if value == "none" else float(value)
 
 
 def fit_network_paper(data: FitInput, networks: Networks, *, filtered: np.ndarray | None = None) -> Estimate:
@@ -58,8 +102,8 @@ def fit_network_paper(data: FitInput, networks: Networks, *, filtered: np.ndarra
     # A network answers within its range whatever it is shown, so the likelihood is asked as well.
     step, variance = likelihood_step(fit, np.arange(len(outputs)))
     likely, likely_sd = outputs.copy(), np.zeros_like(outputs)
-    likely[:, SMOOTH] += step[:, :-1]
-    likely_sd[:, SMOOTH] = np.sqrt(np.abs(variance[:, :-1]))
+    likely[:, SMOOTH] += step[:, : len(SMOOTH)]
+    likely_sd[:, SMOOTH] = np.sqrt(np.abs(variance[:, : len(SMOOTH)]))
     outside = _outside(likely, likely_sd, networks) | _outside(outputs, 0.0, networks)
     measured = mask[data.mask]
     estimate = _estimate(fit, measured, networks, networks.expected_errors(outputs), outside)
@@ -86,7 +130,9 @@ def fit_network_paper(data: FitInput, networks: Networks, *, filtered: np.ndarra
     )
 
 
-def _start(data: FitInput, networks: Networks, filtered: np.ndarray | None) -> tuple[Likelihood, np.ndarray]:
+def _start(
+    data: FitInput, networks: Networks, filtered: np.ndarray | None, **physics: Any
+) -> tuple[Likelihood, np.ndarray]:
     """The networks' estimates for the voxels that have signal, and the mask of those voxels."""
     series, timing = data.series, data.series_timing
     if series is None or timing is None or series.shape != (np.count_nonzero(data.mask), len(timing)):
@@ -104,7 +150,8 @@ def _start(data: FitInput, networks: Networks, filtered: np.ndarray | None) -> t
         series, filtered = series[measured], None if filtered is None else filtered[measured]
     offsets = timing.voxel_offsets(mask)
     start = networks.predict(series, offsets, filtered, data.n_threads)
-    return Likelihood(FingerprintModel(timing, data.constants), series, offsets, start, data.n_threads), mask
+    model = FingerprintModel(timing, data.constants, nodes=NODES, **physics)
+    return Likelihood(model, series, offsets, start, data.n_threads), mask
 
 
 def _outside(parameters: np.ndarray, sd: np.ndarray | float, networks: Networks) -> np.ndarray:
@@ -124,9 +171,17 @@ def _everywhere(values: np.ndarray, measured: np.ndarray, fill: bool = False) ->
 
 
 def _estimate(
-    fit: Likelihood, measured: np.ndarray, networks: Networks, sd: np.ndarray, outside: np.ndarray
+    fit: Likelihood,
+    measured: np.ndarray,
+    networks: Networks,
+    sd: np.ndarray,
+    outside: np.ndarray,
+    floor: float = 0.0,
+    test: ModelTest | None = None,
 ) -> Estimate:
-    predicted, residual, frame_misfit = _predict(fit, measured)
+    predicted, residual, frame_misfit = _predict(fit, measured, floor)
+    if test:  # these are without what a mixture of T1s explains
+        frame_misfit = np.nan_to_num(test.residuals.mean(axis=0))
     return Estimate(
         maps=_by_suffix(fit.parameters, measured),
         sd=_by_suffix(sd, measured),
@@ -158,22 +213,25 @@ def _estimate(
     )
 
 
-def _predict(fit: Likelihood, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _predict(
+    fit: Likelihood, measured: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The modelled series; and as fractions of M0, each voxel's RMS residual and each frame's mean."""
-    predicted, rows = np.zeros((len(measured), fit.series.shape[1]), np.float32), np.flatnonzero(measured)
-    spread, order, gain = np.empty(len(rows)), fit.quickest_order(np.arange(len(rows))), fit.gain
+    count, rows = len(fit.model.acquisition), np.flatnonzero(measured)
+    predicted, frame_misfit = np.zeros((len(measured), count), np.float32), np.zeros(count)
+    spread, order = np.empty(len(rows)), fit.quickest_order(np.arange(len(rows)))
 
     def run(chunk: slice) -> np.ndarray:
         voxels = order[chunk]
-        signal = fit.model.signals(fit.parameters[voxels], fit.offsets[voxels])
-        signal *= np.outer(fit.m0[voxels], gain)
-        predicted[rows[voxels]] = signal
-        residual = fit.series[voxels] - signal
-        spread[voxels] = np.sqrt(np.einsum("vn,vn->v", residual, residual) / len(gain)) / fit.m0[voxels]
+        signal = fit.model.signals(fit.parameters[voxels], fit.offsets[voxels]) * fit.m0[voxels, None]
+        signal[:, fit.frames] = fitted = fit.fitted(signal) * fit.gains(voxels)
+        predicted[rows[voxels]] = np.hypot(signal, floor) if floor else signal
+        residual = fit.series[voxels] - fitted
+        spread[voxels] = np.sqrt(np.einsum("vn,vn->v", residual, residual) / len(fit.frames)) / fit.m0[voxels]
         return residual.sum(axis=0)
 
-    totals = map_chunks(run, len(rows), 256, fit.n_threads)
-    return predicted, spread, np.sum(totals, axis=0) / fit.m0.sum()
+    frame_misfit[fit.frames] = np.sum(map_chunks(run, len(rows), 256, fit.n_threads), axis=0) / fit.m0.sum()
+    return predicted, spread, frame_misfit
 
 
 def _warnings(model: FingerprintModel, outside: np.ndarray, frame_misfit: np.ndarray) -> tuple[Message, ...]:

@@ -6,24 +6,21 @@ the data show that voxels do.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, T1, FingerprintModel
-from ..numerics.compiled import kernel, map_chunks
+from ..kinetics.two_compartment import ATT, FingerprintModel
+from ..kinetics.two_compartment_physics import Excitation, Transit
+from ..numerics.compiled import map_chunks
+from .derivatives import N_FREE, VAGUE_SD, inner_products, stepped_signals
 
-# The signal is smooth in these, and in log M0, which follows them. The transit time is found by a scan.
-SMOOTH = (CBF, ABV, MT_RATE, T1, FLIP)
-N_FREE = len(SMOOTH) + 1
-_STEPS = np.array([5.0, 0.005, 0.002, 0.002, 0.2])
-# So wide that they only keep a voxel without signal solvable.
-VAGUE_SD = np.array([300.0, 0.1, 0.1, 5.0, 100.0, 10.0])
+NODES = 3  # transit times for the tissue's label; they leave an error of 4e-5 M0
 _SHORTEST_DRIFT_PERIOD = 75.0  # seconds
 _FRAMES_PER_DRIFT_TERM = 12
 _COMMON_DRIFT_SD = 0.02
 _LOCAL_DRIFT_SDS = np.append(0.0, np.geomspace(1e-4, 0.03, 18))
-_NOISE_FLOOR = 1e-4  # of M0, so that noise-free data have a finite likelihood
 _CHUNK = 64
 
 
@@ -35,59 +32,6 @@ def drift_basis(times: np.ndarray) -> np.ndarray:
     )
     curves = np.column_stack([phase, phase**2, np.cos(np.pi * np.outer(phase, np.arange(1, n_cosines + 1)))])
     return (curves - curves.mean(axis=0)) / curves.std(axis=0)
-
-
-def stepped_signals(
-    model: FingerprintModel, parameters: np.ndarray, offsets: np.ndarray | float
-) -> np.ndarray:
-    """(V, 6, N): the signal after a small step in each of ``SMOOTH``, and then with none."""
-    stepped = np.repeat(parameters[:, None], N_FREE, axis=1)
-    stepped[:, range(len(SMOOTH)), SMOOTH] += _STEPS
-    return model.signals(stepped, np.asarray(offsets)[..., None])
-
-
-@kernel
-def _inner_products(
-    signals: np.ndarray, measured: np.ndarray, moments: np.ndarray, weighted: np.ndarray, levels: np.ndarray
-) -> None:
-    """Compare ``stepped_signals`` with ``measured`` (V, N), and write M0 and noise into ``levels`` (V, 2).
-
-    The seven rows of a voxel are the derivatives by ``SMOOTH`` and by log M0, and the residual, all in units
-    of noise. ``moments`` gets their inner products; ``weighted``, unless empty, each times the sixth.
-    """
-    size = measured.shape[1]
-    rows = np.empty((N_FREE + 1, size))
-    for voxel in range(len(measured)):
-        signal, data, residual = signals[voxel, N_FREE - 1], measured[voxel], rows[N_FREE]
-        overlap = norm = energy = roughness = 0.0
-        for n in range(size):
-            overlap += data[n] * signal[n]
-            norm += signal[n] ** 2
-            energy += data[n] ** 2
-        m0 = max(overlap / norm, 0.01 * np.sqrt(energy / norm))
-        for n in range(size):
-            residual[n] = data[n] / m0 - signal[n]
-        # From frame to frame, neither drift nor a wrong T1 adds much to the noise.
-        for n in range(size - 2):
-            roughness += (residual[n + 2] - residual[n + 1]) ** 2
-        noise = max(np.sqrt(roughness / (2 * size - 4)), _NOISE_FLOOR)
-        levels[voxel, 0], levels[voxel, 1] = m0, noise
-        for n in range(size):
-            rows[N_FREE - 1, n] = signal[n] / noise
-            residual[n] /= noise
-        for i in range(N_FREE - 1):
-            scale = 1 / (_STEPS[i] * noise)
-            for n in range(size):
-                rows[i, n] = (signals[voxel, i, n] - signal[n]) * scale
-        for i in range(N_FREE + 1):
-            for j in range(i + 1):
-                total = 0.0
-                for n in range(size):
-                    total += rows[i, n] * rows[j, n]
-                moments[voxel, i, j] = moments[voxel, j, i] = total
-            if len(weighted):
-                for n in range(size):
-                    weighted[voxel, i, n] = rows[i, n] * rows[N_FREE - 1, n]
 
 
 @dataclass(frozen=True)
@@ -105,7 +49,15 @@ class Quadratic:
 
 
 class Likelihood:
-    """The state of a fit: parameters, M0, noise and drift for fingerprints (V, N)."""
+    """The state of a fit: parameters, M0, noise and gains for fingerprints (V, N).
+
+    Attributes
+    ----------
+    frames
+        Those that are fitted. ``series``, ``basis`` and the gains have a column or row for each.
+    rhythms
+        (slice times, 2, N) the gain from breathing and pulse, less 1: in all voxels, and times ``grey``.
+    """
 
     def __init__(
         self,
@@ -117,6 +69,10 @@ class Likelihood:
     ) -> None:
         self.model, self.series, self.offsets, self.n_threads = model, series, offsets, n_threads
         self.parameters = start.copy()
+        self.frames = np.arange(series.shape[1])
+        self.slice_times, self.slices = np.unique(offsets, return_inverse=True)
+        self.rhythms: np.ndarray | None = None
+        self.grey = np.zeros(len(series))
         self.basis = drift_basis(model.excitations)
         upper = np.triu_indices(self.basis.shape[1])
         self._products = self.basis[:, upper[0]] * self.basis[:, upper[1]]
@@ -128,12 +84,53 @@ class Likelihood:
         self.m0 = np.ones(len(series))
         self.noise = np.ones(len(series))  # as a fraction of M0
 
+    def drop(self, columns: np.ndarray) -> None:
+        """Fit these columns of ``series`` no more."""
+        kept = np.delete(np.arange(len(self.frames)), columns)
+        self.frames, self.series, self.gain = self.frames[kept], self.series[:, kept], self.gain[kept]
+        self.basis, self._products = self.basis[kept], self._products[kept]
+
+    def part(self, voxels: np.ndarray, excitation: Excitation) -> Likelihood:
+        """A copy for some voxels, with no rhythms, under this excitation."""
+        part = copy.copy(self)
+        for name in ("series", "offsets", "slices", "parameters", "m0", "noise", "grey"):
+            setattr(part, name, getattr(self, name)[voxels])
+        part.rhythms, part.common_drift = None, self.common_drift.copy()
+        part.assume(self.model.transit, excitation)
+        return part
+
+    def assume(self, transit: Transit, excitation: Excitation | None = None) -> None:
+        """Change the model."""
+        old = self.model
+        self.model = FingerprintModel(
+            old.acquisition,
+            old.constants,
+            transit=transit,
+            excitation=excitation or old.excitation,
+            nodes=NODES,
+        )
+
+    def fitted(self, signals: np.ndarray) -> np.ndarray:
+        """The fitted frames of signals (..., all frames)."""
+        return signals if signals.shape[-1] == len(self.frames) else signals.take(self.frames, axis=-1)
+
+    def gains(self, voxels: np.ndarray) -> np.ndarray:
+        """(V, N), or (N,) if all voxels have the same: common drift, breathing and pulse."""
+        if self.rhythms is None:
+            return self.gain
+        everywhere, in_grey = self.rhythms[self.slices[voxels]].swapaxes(0, 1)
+        return self.gain * (1 + everywhere + self.grey[voxels, None] * in_grey)
+
+    def corrected(self, voxels: np.ndarray) -> np.ndarray:
+        """The measured signals (V, N) over M0 and the gains."""
+        return self.series[voxels] / (self.m0[voxels, None] * self.gains(voxels))
+
     def quickest_order(self, voxels: np.ndarray) -> np.ndarray:
         """An order of ``voxels`` in which neighbours share their slice and nearly their transit time."""
         return np.lexsort((self.parameters[voxels, ATT], self.offsets[voxels]))
 
     def linearise(self, voxels: np.ndarray) -> Quadratic:
-        """The likelihood of some voxels over ``SMOOTH`` and log M0, with local drift integrated out."""
+        """The likelihood of some voxels over the ``N_FREE`` terms, with local drift integrated out."""
         order, result = self.quickest_order(voxels), np.empty((len(voxels), N_FREE + 1, N_FREE + 1))
         modes = self.local_drift
 
@@ -170,13 +167,12 @@ class Likelihood:
 
     def _moments(self, voxels: np.ndarray, with_drift: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Inner products among the derivatives and the residual, of those with drift, and within drift."""
-        signals = stepped_signals(self.model, self.parameters[voxels], self.offsets[voxels])
+        signals = self.fitted(stepped_signals(self.model, self.parameters[voxels], self.offsets[voxels]))
         frames, terms = self.basis.shape
         moments, levels = np.empty((len(voxels), N_FREE + 1, N_FREE + 1)), np.empty((len(voxels), 2))
         weighted = np.empty((len(voxels) * with_drift, N_FREE + 1, frames))
-        _inner_products(
-            signals, np.divide(self.series[voxels], self.gain, order="C"), moments, weighted, levels
-        )
+        measured = np.divide(self.series[voxels], self.gains(voxels), order="C")
+        inner_products(signals, measured, moments, weighted, levels)
         self.m0[voxels], self.noise[voxels] = levels.T
         cross = (weighted.reshape(-1, frames) @ self.basis).reshape(-1, N_FREE + 1, terms)
         return moments, cross, (weighted[:, N_FREE - 1] @ self._products)[:, self._pairs]

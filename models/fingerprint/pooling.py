@@ -14,6 +14,7 @@ from operator import itemgetter
 import numpy as np
 
 from ..numerics.polynomials import polynomial
+from .noise import Correlation
 
 _NEIGHBOUR_COUNTS = (10, 22, 44, 80)
 _EDGE_SCORE = 5.0  # a neighbour whose estimate differs by this squared z score gets no weight
@@ -21,6 +22,7 @@ _OUTLIER_SCORE = 14.0  # beyond this squared z score, a voxel overrules its neig
 _T1_KNOTS = np.log([0.5, 0.7, 0.9, 1.15, 1.5, 2.0, 2.8, 4.0])
 _T1_LIKENESS = 0.2  # of log T1
 _ATT_LIKENESS = 0.15  # seconds
+_SHARED_NOISE = 0.15  # a neighbour whose noise correlates more would pass it off as signal
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,29 @@ class Prior:
 
 
 class Neighbours:
-    """Each voxel's nearest others in the mask, nearest first."""
+    """Each voxel's nearest others in the mask, nearest first, but for those that share its noise.
 
-    def __init__(self, mask: np.ndarray, voxel_size: tuple[float, ...]) -> None:
+    Attributes
+    ----------
+    inflation
+        The factor by which correlated noise raises the variance of a mean over many voxels.
+    """
+
+    def __init__(
+        self, mask: np.ndarray, voxel_size: tuple[float, ...], correlation: Correlation | None = None
+    ) -> None:
         from scipy.spatial import KDTree
 
-        self.positions = np.argwhere(mask) * np.array(voxel_size)
-        count = min(_NEIGHBOUR_COUNTS[-1], len(self.positions) - 1)
-        distances, index = KDTree(self.positions).query(self.positions, range(2, count + 2))
+        cells, self.correlation = np.argwhere(mask), correlation or Correlation()
+        self.positions, self.inflation = cells * np.array(voxel_size), self.correlation.inflation
+        most = len(cells) - 1
+        shared = min(int((self.correlation.kernel() > _SHARED_NOISE).sum()) - 1, most // 2)
+        count = min(_NEIGHBOUR_COUNTS[-1], most - shared)
+        distances, index = KDTree(self.positions).query(self.positions, range(2, count + shared + 2))
+        if shared:
+            close = self.correlation.between(cells[:, None], cells, index) > _SHARED_NOISE
+            order = np.argsort(close, axis=1, kind="stable")[:, :count]
+            distances, index = (np.take_along_axis(array, order, axis=1) for array in (distances, index))
         self.index = index.astype(np.int32)
         # Weights for each size of neighbourhood, which fall to zero just beyond its usual reach.
         reaches = [distances[:, : min(size, count)].astype(np.float32) for size in _NEIGHBOUR_COUNTS]
@@ -73,8 +90,11 @@ class Neighbours:
                 index = self.index[near]
                 score = (mean[index] - mean[:, None]) ** 2 / (variance[index] + variance[:, None])
                 weights *= np.clip(1.5 - score * (1.5 / _EDGE_SCORE), 0, 1)
-            variance = 1 / (weights.sum(axis=1) + least)
-            mean = np.einsum("vk,vk->v", weights, around[near]) * variance
+            total = weights.sum(axis=1) + least
+            mean = np.einsum("vk,vk->v", weights, around[near]) / total
+            # Of any correlated patch, only some voxels are among a few like neighbours.
+            share = np.sqrt(closeness.shape[1] / _NEIGHBOUR_COUNTS[-1])
+            variance = np.float32(1 + (self.inflation - 1) * share) / total
             yield Prior(mean.astype(float), variance.astype(float))
 
     def prior(

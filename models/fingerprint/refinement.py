@@ -2,56 +2,70 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, PARAMETERS, T1
-from .likelihood import N_FREE, SMOOTH, VAGUE_SD, Likelihood, Quadratic
+from .derivatives import N_FREE, SMOOTH, VAGUE_SD
+from .likelihood import Likelihood, Quadratic
 from .pooling import Neighbours, Prior, fit_trend, tissue_trends
-from .transit import TransitScan, summarise, with_neighbours
+from .scan import Group, Scan
+from .transit import summarise, with_neighbours
 
 # Wider than the networks' ranges. CBF and its like may fall below 0, or noise would bias their means.
 LIMITS = np.array([(-200.0, 500.0), (0.1, 3.4), (-0.05, 0.5), (-0.05, 0.3), (0.1, 8.0), (2.0, 170.0)])
 _USUAL = np.array([45.0, 0.005, 0.015, 1.3, 90.0])  # of SMOOTH
 _USUAL_SD = {CBF: 30.0, ABV: 0.005}  # only to weigh transit times before neighbours are heard
 _POOLED = (FLIP, MT_RATE, ABV, CBF)
-_DRIFT_VOXELS = (150, 4000)  # that the common drift is fitted to, in each round
 _MOST_STEPS = 12
 _SETTLED = 0.05  # a smaller step in log T1 or flip angle leaves the linear model good
 
 
-def refine(fit: Likelihood, neighbours: Neighbours | None) -> np.ndarray:
-    """Move ``fit`` to the best parameters, and return their standard deviations (V, 6)."""
-    voxels = np.arange(len(fit.series))
-    fit.parameters = np.clip(fit.parameters, *LIMITS.T)
-    _approach(fit, voxels)
-    fit.update_drift(_DRIFT_VOXELS[0])
-    scan = TransitScan(fit)
-    priors = {
-        column: Prior(np.full(len(voxels), _USUAL[SMOOTH.index(column)]), np.full(len(voxels), sd**2))
+def usual_priors(count: int) -> dict[int, Prior]:
+    """Of CBF and arterial volume, by column, for voxels whose neighbours are not heard."""
+    return {
+        column: Prior(np.full(count, _USUAL[SMOOTH.index(column)]), np.full(count, sd**2))
         for column, sd in _USUAL_SD.items()
     }
-    for drift_voxels in _DRIFT_VOXELS:
-        curves = scan.log_likelihood(priors[CBF], priors[ABV])
-        att = with_neighbours(curves, fit.parameters[:, T1], neighbours) if neighbours else summarise(curves)
-        fit.parameters[:, ATT] = att.mean
-        fit.update_drift(drift_voxels)
-        quadratic, (precision, mean) = fit.linearise(voxels), _vague_prior(fit, voxels)
-        if neighbours:
-            priors = _learn_priors(fit, quadratic, precision, mean, neighbours)
-        step, variance = quadratic.solve(precision, mean)
-        _move(fit, voxels, step)
+
+
+def refine(
+    fit: Likelihood,
+    groups: Sequence[Group],
+    priors: dict[int, Prior],
+    neighbours: Neighbours | None,
+    drift_voxels: int,
+) -> tuple[np.ndarray, dict[int, Prior]]:
+    """Move ``fit`` to the best transit times and then the best other parameters.
+
+    Returns their standard deviations (V, 6), and by column what neighbours predict for each voxel.
+    """
+    voxels, transit, t1 = np.arange(len(fit.series)), fit.model.transit, fit.parameters[:, T1]
+    curves = Scan(transit).log_likelihood(groups, priors[CBF], priors[ABV], fit.n_threads)
+    later = transit.white_share(t1) * transit.white_delay  # the scan is over grey matter's time
+    att, expected = with_neighbours(curves, t1, neighbours) if neighbours else (summarise(curves), None)
+    fit.parameters[:, ATT] = att.mean + later
+    fit.update_drift(drift_voxels)
+    quadratic, (precision, mean) = fit.linearise(voxels), _vague_prior(fit, voxels)
+    if neighbours and expected:
+        priors = _learn_priors(fit, quadratic, precision, mean, neighbours)
+        priors[ATT] = Prior(expected.mean + later, expected.variance)
+    step, variance = quadratic.solve(precision, mean)
+    _move(fit, voxels, step)
     sd = np.empty((len(voxels), len(PARAMETERS)))
-    sd[:, SMOOTH], sd[:, ATT] = np.sqrt(np.abs(variance[:, :-1])), np.sqrt(att.variance)
-    return sd
+    sd[:, SMOOTH], sd[:, ATT] = np.sqrt(np.abs(variance[:, : len(SMOOTH)])), np.sqrt(att.variance)
+    return sd, priors
 
 
 def likelihood_step(fit: Likelihood, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One Gauss-Newton step (V, 6) in ``SMOOTH`` and log M0, and its variance."""
+    """One Gauss-Newton step (V, N_FREE), and its variance."""
     return fit.linearise(voxels).solve(*_vague_prior(fit, voxels))
 
 
-def _approach(fit: Likelihood, voxels: np.ndarray) -> None:
+def approach(fit: Likelihood) -> None:
     """Step until T1 and flip angle, in which the signal is far from linear, have settled."""
+    voxels, fit.parameters = np.arange(len(fit.series)), np.clip(fit.parameters, *LIMITS.T)
     for _ in range(_MOST_STEPS):
         before = fit.parameters[voxels][:, [T1, FLIP]]
         _move(fit, voxels, likelihood_step(fit, voxels)[0])
@@ -61,16 +75,16 @@ def _approach(fit: Likelihood, voxels: np.ndarray) -> None:
 
 
 def _vague_prior(fit: Likelihood, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Precision and mean (V, 6) of the step."""
+    """Precision and mean (V, N_FREE) of the step."""
     mean = np.zeros((len(voxels), N_FREE))
-    mean[:, :-1] = _USUAL - fit.parameters[voxels][:, SMOOTH]
+    mean[:, : len(SMOOTH)] = _USUAL - fit.parameters[voxels][:, SMOOTH]
     return np.tile(VAGUE_SD**-2, (len(voxels), 1)), mean
 
 
 def _move(fit: Likelihood, voxels: np.ndarray, step: np.ndarray) -> None:
     """Take a step, shortened where it would change T1 or flip angle by more than half."""
     parameters, full = fit.parameters[voxels], np.zeros((len(voxels), len(PARAMETERS)))
-    full[:, SMOOTH] = step[:, :-1]
+    full[:, SMOOTH] = step[:, : len(SMOOTH)]
     excess = np.maximum(2 * np.abs(full[:, [T1, FLIP]] / parameters[:, [T1, FLIP]]).max(axis=1), 1)
     fit.parameters[voxels] = np.clip(parameters + full / excess[:, None], *LIMITS.T)
     fit.m0[voxels] *= np.exp(np.clip(step[:, -1] / excess, -1, 1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -10,7 +12,8 @@ from ..acquisition import Acquisition
 from ..constants import Constants
 from ..numerics.compiled import map_chunks
 from .model import CBF_PER_FLOW, apparent_t1
-from .two_compartment_kernel import LANES, integrate_block
+from .two_compartment_kernel import LANES, add_dispersed_label, integrate_block
+from .two_compartment_physics import Excitation, Transit
 
 # The columns of a parameter array, by BIDS suffix: mL/100 g/min, s, fraction, 1/s, s, degrees.
 PARAMETERS = ("cbf", "att", "abv", "mtrate", "T1map", "flip")
@@ -20,6 +23,7 @@ EQUATION = (
     "dMt/dt = (M0 - Mt)/T1 - Km rf(t) Mt + f Ma(t) - f Mt/lambda; "
     "Ma(t) = M0 (1 - 2 alpha exp(-ATT/T1b) label(t - ATT)); signal = ((1 - aBV) Mt + aBV Ma) sin(flip)"
 )
+_NEVER = 1e6  # a transit time that leaves no trace of the label
 _TIMING_TOLERANCE = 1e-3  # sidecars round their times
 
 
@@ -28,13 +32,30 @@ class FingerprintModel:
 
     Each volume is a wait, a label, control or silence, a delay and an excitation; its repetition time runs
     from the previous excitation. Where flip angles differ, the ``flip`` parameter is the largest.
+
+    Parameters
+    ----------
+    transit, excitation
+        What the published model leaves out; by default nothing.
+    nodes
+        How many transit times stand for a dispersed bolus in the tissue. The arteries' share is exact.
     """
 
-    def __init__(self, acquisition: Acquisition, constants: Constants | None = None) -> None:
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        constants: Constants | None = None,
+        *,
+        transit: Transit | None = None,
+        excitation: Excitation | None = None,
+        nodes: int = 12,
+    ) -> None:
         if reason := why_not_modelled(acquisition):
             raise InputError(f"The two-compartment model does not describe this series: {reason}.")
         self.acquisition = acquisition
         self.constants = constants or Constants()
+        self.transit, self.excitation = transit or Transit(), excitation or Excitation()
+        self._nodes, self._layers = self.transit.nodes(nodes), self.excitation.layers()
         types, durations = np.array(acquisition.volume_types), np.array(acquisition.durations)
         self.excitations = np.cumsum(acquisition.repetition_times)
         stops = self.excitations - acquisition.delays
@@ -52,10 +73,12 @@ class FingerprintModel:
         *,
         n_threads: int = 1,
         dtype: DTypeLike = np.float64,
+        labelled: bool = True,
     ) -> np.ndarray:
         """Signals (..., volumes) for parameters (..., 6) in the order of ``PARAMETERS``.
 
         ``slice_offset``, one or one a voxel, is how long after the first slice the voxel is excited.
+        Without ``labelled``, labels act as controls.
         """
         values = np.asarray(parameters, dtype=float)
         if values.shape[-1:] != (len(PARAMETERS),) or not np.isfinite(values).all():
@@ -65,9 +88,18 @@ class FingerprintModel:
         if np.any(values[:, T1] <= 0) or np.any(values[:, ATT] < 0):
             raise InputError("T1 must be above 0, and the transit time at least 0.")
         offsets = np.broadcast_to(slice_offset, shape).ravel()
-        out = np.empty((len(values), len(self.acquisition)), dtype)
+        out = np.zeros((len(values), len(self.acquisition)), dtype)
+        transit = self.transit
+        apart = labelled and bool(transit.dispersion or transit.tissue_lag or transit.white_delay)
+        arterial = np.zeros((len(values) * apart, len(self.acquisition)), np.float32)
         for offset in np.unique(offsets):
-            self._fill(out, values, np.flatnonzero(offsets == offset), offset, n_threads)
+            rows = np.flatnonzero(offsets == offset)
+            if apart:
+                self._fill_arteries(arterial, values[rows], rows, offset)
+            for share, times in self._supplies(values[rows]) if labelled else [(1.0, _NEVER)]:
+                for scale, weight in zip(*self._layers, strict=True):
+                    voxels = self._coefficients(values[rows], times, scale, weight * share)
+                    self._add(out, voxels, rows, arterial, offset, n_threads)
         return out.reshape(*shape, len(self.acquisition))
 
     def blind_span(self, earliest: float, latest: float) -> float:
@@ -75,37 +107,70 @@ class FingerprintModel:
         lags = np.subtract.outer(self.excitations, self._label_edges).ravel()
         return float(np.diff(np.sort([earliest, *lags[(lags > earliest) & (lags < latest)], latest])).max())
 
-    def _fill(
-        self, out: np.ndarray, values: np.ndarray, rows: np.ndarray, offset: float, n_threads: int
+    def _supplies(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Shares of the label (V,), and when each reaches the tissue. The signal is linear in them."""
+        for share, mean in self.transit.routes(values[:, ATT], values[:, T1]):
+            for score, weight in zip(*self._nodes, strict=True):
+                times = np.maximum(mean + score * self.transit.spread(mean), 0)
+                yield share * weight, times + self.transit.tissue_lag
+
+    def _fill_arteries(self, out: np.ndarray, values: np.ndarray, rows: np.ndarray, offset: float) -> None:
+        shape, rate = self.transit.shape, 1 / self.constants.t1_blood
+        gamma, cumulative = self.transit.cumulative()
+        for share, mean in self.transit.routes(values[:, ATT], values[:, T1]):
+            scale = self.transit.spread(mean) / np.sqrt(shape)
+            # Decay on the way turns one gamma distribution into another, of a smaller scale.
+            first, shrink = mean - shape * scale, 1 / (1 + rate * scale)
+            drop = 2 * self.constants.efficiency * share * np.exp(-rate * first) * shrink**shape
+            voxels = np.column_stack([first[:, None] + np.outer(scale * shrink, gamma[[0, -1]]), drop])
+            add_dispersed_label(self.excitations + offset, self._label_edges, voxels, cumulative, out, rows)
+
+    def _add(
+        self,
+        out: np.ndarray,
+        voxels: np.ndarray,
+        rows: np.ndarray,
+        arterial: np.ndarray,
+        offset: float,
+        n_threads: int,
     ) -> None:
         # Voxels of like transit time meet the same few edges of the label in each segment.
-        rows = rows[np.argsort(values[rows, ATT], kind="stable")]
-        padded = np.concatenate([rows, np.full(-len(rows) % LANES, rows[-1])])
-        blocks = self._coefficients(values[padded]).reshape(-1, len(padded) // LANES, LANES)
-        blocks = np.ascontiguousarray(blocks.swapaxes(0, 1))
+        order = np.argsort(voxels[0], kind="stable")
+        if not len(order := order[voxels[-1, order] != 0]):
+            return
+        rows, padded = rows[order], np.concatenate([order, np.full(-len(order) % LANES, order[-1])])
+        blocks = np.ascontiguousarray(voxels[:, padded].reshape(len(voxels), -1, LANES).swapaxes(0, 1))
         if offset not in self._timelines:
             self._timelines[offset] = (*self._segments(offset), self._label_edges)
-        timeline = self._timelines[offset]
+        shared = (*self._timelines[offset], 1 / self.constants.t1_blood, arterial, out)
 
         def run(chunk: slice) -> None:
             for block in range(chunk.start, chunk.stop):
-                integrate_block(blocks[block], *timeline, out, rows[block * LANES : (block + 1) * LANES])
+                integrate_block(blocks[block], *shared, rows[block * LANES : (block + 1) * LANES])
 
         map_chunks(run, len(blocks), 16, n_threads)
 
-    def _coefficients(self, values: np.ndarray) -> np.ndarray:
-        cbf, att, abv, mt_rate, t1, flip = values.T
+    def _coefficients(
+        self, values: np.ndarray, times: ArrayLike, flip_scale: float, weight: ArrayLike
+    ) -> np.ndarray:
+        cbf, _, abv, mt_rate, t1, flip = values.T
         relaxation = 1 / apparent_t1(cbf, t1, self.constants.partition_coefficient)
-        drop = 2 * self.constants.efficiency * np.exp(-att / self.constants.t1_blood)
-        return np.array([att, abv, np.radians(flip), relaxation, mt_rate, 1 / t1, cbf / CBF_PER_FLOW, drop])
+        drop = 2 * self.constants.efficiency * np.exp(-np.asarray(times) / self.constants.t1_blood)
+        flip, flow = np.radians(flip * flip_scale), cbf / CBF_PER_FLOW
+        return np.array(
+            np.broadcast_arrays(times, abv, flip, relaxation, mt_rate, 1 / t1, flow, drop, weight)
+        )
 
-    def _segments(self, offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """When each stretch of constant saturation ends, whether RF is on, and the excitation at its end."""
-        times = np.concatenate([self.excitations + offset, self._rf_edges])
+    def _segments(self, offset: float) -> tuple[np.ndarray, ...]:
+        """The timeline of ``integrate_block``: stretches in which RF and the arriving blood stay the same."""
+        excitations, slab = self.excitations + offset, self.excitation.slab_time
+        fresh = (excitations + slab)[: len(excitations) * bool(slab)]
+        times = np.concatenate([excitations, self._rf_edges, fresh])
         order = np.argsort(times, kind="stable")
-        switches = (order >= len(self.excitations)).astype(np.int64)
-        flip_scales = np.concatenate([self._flip_scales, np.full(len(self._rf_edges), -1.0)])
-        return times[order], (np.cumsum(switches) - switches) % 2, flip_scales[order]
+        kinds = np.repeat(range(3), [len(excitations), len(self._rf_edges), len(fresh)])[order]
+        excited, switches, washed = (np.cumsum(kinds == kind) - (kinds == kind) for kind in range(3))
+        flip_scales = np.concatenate([self._flip_scales, np.full(len(times) - len(excitations), -1.0)])
+        return times[order], switches % 2, flip_scales[order], (excited - washed) * bool(slab), excitations
 
 
 def why_not_modelled(acquisition: Acquisition) -> str | None:

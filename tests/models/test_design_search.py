@@ -123,7 +123,7 @@ def test_a_range_that_no_protocol_covers_is_refused():
 
 
 def test_fingerprint_bounds_are_those_of_a_direct_calculation():
-    options = FingerprintOptions(**SMALL)
+    options = FingerprintOptions(dispersion=0, **SMALL)
     scan = reference_schedule("random", options).acquisition(options)
     point = np.array([50, 1.0, 0.01, 0.02, 1.4, 70])
     steps = np.diag([0.05, 0.02, 1e-5, 1e-5, 1e-4, 0.01])
@@ -134,7 +134,7 @@ def test_fingerprint_bounds_are_those_of_a_direct_calculation():
 
 
 def test_the_random_schedule_has_the_papers_precision():
-    options = FingerprintOptions()
+    options = FingerprintOptions(dispersion=0)
     scan = reference_schedule("random", options).acquisition(options)
     sds = relative_sds(scan, draw_samples(options, 250, np.random.default_rng(1)), options).mean(axis=0)
     assert sds[[0, 4, 5]] == pytest.approx([51, 0.4, 0.2], rel=0.25)  # CBF, T1 and flip in Lahiri's Table 2
@@ -142,7 +142,7 @@ def test_the_random_schedule_has_the_papers_precision():
 
 def test_freeing_frames_beats_knots_which_beat_the_references():
     knots = design(FingerprintOptions.create("lahiri2020", effort=0.25, **SMALL))
-    free = design(FingerprintOptions(effort=0.1, **SMALL)).chosen
+    free = design(FingerprintOptions(effort=0.1, dispersion=0, **SMALL)).chosen
     assert free.cost < 0.87 * knots.chosen.cost
     assert knots.chosen.cost < min(other.cost for other in knots.others)
     assert len(knots.chosen.acquisition.indices("label")) == 50

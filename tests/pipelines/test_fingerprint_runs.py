@@ -53,6 +53,19 @@ def test_app_writes_six_accurate_maps_and_the_figure(dataset, network, tmp_path)
     assert "Fingerprint: measured and modelled" in (tmp_path / "sub-01.html").read_text()
 
 
+def test_the_simulators_physics_is_learned_or_given_in_the_app(network, tmp_path):
+    bids, out, slab = tmp_path / "bids", tmp_path / "out", ["--slab-time", "0.2"]
+    scan = ["--grid", "24", "24", "3", "--frames", "150", "--slice-time", "0.04", "--noise", "0.002"]
+    physics = ["--dispersion", "0.12", "--tissue-lag", "0.4", *slab]
+    assert main(["simulate", "mrf-asl", str(bids), *scan, *physics]) == 0
+    assert main([str(bids), str(out), "participant", "--network", str(network), *slab]) == 0
+    sidecar = json.loads((out / f"{PREFIX}cbf.json").read_text())
+    assert sidecar["Transit"]["Dispersion"] == pytest.approx(0.12, abs=0.04)
+    assert sidecar["Transit"]["TissueLag"] == pytest.approx(0.4, abs=0.12)
+    assert "Test of the fingerprint model: passed" in (out / "sub-01.html").read_text()
+    assert main(["simulate", "single-delay", str(tmp_path / "other"), *slab]) == 2
+
+
 def test_app_refuses_a_network_of_another_schedule_by_name(dataset, tmp_path, capsys):
     write_protocol(tmp_path / "design", default_schedule(40, 40), extra={"LabelingEfficiency": 0.7})
     other = tmp_path / "other.npz"

@@ -1,0 +1,112 @@
+"""Mean residuals of voxels alike in T1. What is hidden in a voxel's noise stands out in these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kinetics.two_compartment import ATT, T1
+from ..numerics.compiled import map_chunks
+from ..numerics.grouping import alike_voxels
+from .derivatives import STEPS, stepped_signals
+from .likelihood import Likelihood
+from .noise import Correlation, measure_correlation
+
+CLASSES = 5  # of T1, with equal numbers of voxels
+_SAMPLE = 16  # voxels whose derivatives stand for a region's
+_FEW = 30  # voxels to a class, below which there are fewer classes
+
+
+@dataclass(frozen=True)
+class Region:
+    """One class of T1 in one slice. Signals (N,) are fractions of M0.
+
+    Attributes
+    ----------
+    residual
+        The mean of measured minus modelled signal, less what the voxels' own terms and drift could absorb.
+    absorbed
+        (N, K) orthonormal curves that span those. The last is what only CBF can give, ``flow`` for a unit.
+    variance
+        Of ``residual`` in each frame, if the voxels' noise were independent.
+    """
+
+    voxels: np.ndarray
+    rank: int
+    signal: np.ndarray
+    residual: np.ndarray
+    absorbed: np.ndarray
+    flow: float
+    variance: float
+
+    def visible(self, curves: np.ndarray) -> np.ndarray:
+        """The part of curves (..., N) that a fit would leave in the residual."""
+        return curves - curves @ self.absorbed @ self.absorbed.T
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The regions of a fit.
+
+    Attributes
+    ----------
+    variances
+        (regions,) of each one's residual in a frame, given the noise's ``correlation``.
+    """
+
+    regions: list[Region]
+    correlation: Correlation
+    variances: np.ndarray
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom in a region's residual."""
+        frames, terms = self.regions[0].absorbed.shape
+        return max(frames - terms, 1)
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """(regions,) the power of each residual over that of noise."""
+        return np.array([r.residual @ r.residual for r in self.regions]) / self.variances / self.freedom
+
+
+def survey(fit: Likelihood, mask: np.ndarray) -> Survey:
+    """The residuals of a fit to the voxels of this 3D mask."""
+    regions, left = split_residuals(fit)
+    correlation, variances = measure_correlation(left, mask), []
+    for region in regions:
+        inside = np.zeros(mask.shape, bool)
+        inside[mask] = np.bincount(region.voxels, minlength=len(left))
+        variances.append(region.variance * correlation.inflation_in(inside))
+    return Survey(regions, correlation, np.array(variances))
+
+
+def split_residuals(fit: Likelihood) -> tuple[list[Region], np.ndarray]:
+    """The regions, and what is left of each voxel's residual (V, N) beside them, in units of its noise."""
+    t1, left = fit.parameters[:, T1], np.empty(fit.series.shape, np.float32)
+    classes = int(np.clip(len(t1) // _FEW, 1, CLASSES))
+    ranks = np.argsort(np.argsort(t1, kind="stable")) * classes // len(t1)
+    groups = alike_voxels(ranks, fit.slices)
+
+    def run(one: slice) -> Region:
+        voxels = groups[one.start][np.argsort(fit.parameters[groups[one.start], ATT], kind="stable")]
+        offset, sample = fit.offsets[voxels[0]], voxels[:: -(-len(voxels) // _SAMPLE)]
+        stepped = fit.fitted(stepped_signals(fit.model, fit.parameters[sample], offset)).mean(axis=0)
+        signal, slopes = stepped[-1], (stepped[:-1] - stepped[-1]) / STEPS[:, None]
+        absorbed, factor = np.linalg.qr(
+            np.column_stack([signal, fit.basis * signal[:, None], slopes[::-1].T])
+        )
+        weights = np.maximum(fit.noise[voxels], np.median(fit.noise[voxels])) ** -2
+        weights /= weights.sum()
+        mean, parts = np.zeros(len(signal)), np.array_split(np.arange(len(voxels)), 1 + len(voxels) // 512)
+        for part in parts:
+            residual = fit.corrected(voxels[part])
+            residual -= fit.fitted(fit.model.signals(fit.parameters[voxels[part]], offset))
+            left[voxels[part]] = residual = residual - residual @ absorbed @ absorbed.T
+            mean += weights[part] @ residual
+        left[voxels] = (left[voxels] - mean.astype(np.float32)) / fit.noise[voxels, None].astype(np.float32)
+        variance = float(weights**2 @ fit.noise[voxels] ** 2)
+        return Region(voxels, ranks[voxels[0]], signal, mean, absorbed, factor[-1, -1], variance)
+
+    return map_chunks(run, len(groups), 1, fit.n_threads), left

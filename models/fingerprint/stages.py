@@ -1,0 +1,96 @@
+"""The order in which ``network`` learns a scan's faults, its bolus and its maps. Each sharpens the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..kinetics.two_compartment import ABV, ATT, CBF, T1
+from .findings import FEWEST_POOLED, MOST_DROPPED, Findings
+from .likelihood import Likelihood
+from .misfit import check_model
+from .noise import find_spikes, measure_correlation, noise_floor
+from .pooled_transit import PooledTransit
+from .pooling import Neighbours, Prior
+from .refinement import approach, refine, usual_priors
+from .regions import split_residuals, survey
+from .rhythms import remove_rhythms
+from .scan import correlate
+
+_DRIFT_VOXELS = (150, 4000)  # that the common drift is fitted to, at first and later
+
+
+def fit_in_stages(
+    fit: Likelihood,
+    mask: np.ndarray,
+    voxel_size: tuple[float, ...],
+    *,
+    free: Sequence[str],
+    spatial_prior: bool,
+    background: np.ndarray | None,
+) -> Findings:
+    """Move ``fit`` to its best state. ``free`` names the features of its ``Transit`` that are unknown."""
+    found, usual = Findings(np.empty(0)), usual_priors(len(fit.series))
+    approach(fit)
+    fit.update_drift(_DRIFT_VOXELS[0])
+    if len(fit.series) < FEWEST_POOLED:
+        groups = correlate(fit)
+        for drift_voxels in _DRIFT_VOXELS:
+            found.sd = refine(fit, groups, usual, None, drift_voxels)[0]
+        return found
+    found.floor, left = _clean(fit, background)
+    neighbours, given = Neighbours(mask, voxel_size, measure_correlation(left, mask)), fit.model.transit
+    del left
+
+    def pooled() -> PooledTransit:
+        return PooledTransit(groups, fit.parameters[:, T1], free, neighbours.inflation)
+
+    def start_afresh() -> dict[int, Prior]:
+        fit.assume(pooled().coarse(given, usual[CBF], usual[ABV]))
+        return refine(fit, groups, usual, neighbours, _DRIFT_VOXELS[0])[1]
+
+    groups = correlate(fit)
+    priors = start_afresh()
+    for first in (True, False):
+        fit.rhythms = None
+        raw = survey(fit, mask)
+        earlier, found.rhythms = found.rhythms, remove_rhythms(fit, raw, found.rhythms)
+        if abs(np.log(raw.correlation.inflation / neighbours.inflation)) > 0.1:
+            neighbours = Neighbours(mask, voxel_size, raw.correlation)
+        if found.rhythms or earlier:
+            fit.update_drift(_DRIFT_VOXELS[1])
+            groups = correlate(fit)
+            if first:  # the neighbours' predictions would keep what the rhythms had made of the bolus
+                priors = start_afresh()
+        before = fit.model.transit
+        found.transit = pooled().fit(before, priors[CBF], priors[ABV], priors[ATT], add=first)
+        fit.assume(found.transit.transit)
+        found.sd, priors = refine(fit, groups, priors, neighbours, _DRIFT_VOXELS[1])
+        if fit.model.transit == before and not found.rhythms:
+            break
+    final, found.correlation = survey(fit, mask), neighbours.correlation
+    found.test = check_model(fit, final, raw if found.rhythms else final, free)
+    if not spatial_prior:
+        for _ in range(2):
+            found.sd = refine(fit, groups, usual, None, _DRIFT_VOXELS[1])[0]
+    return found
+
+
+def _clean(fit: Likelihood, background: np.ndarray | None) -> tuple[float, np.ndarray]:
+    """Drop spiked frames and remove a noise floor. Returns the floor, and the voxels' own residuals."""
+    allowed = int(MOST_DROPPED * len(fit.frames))
+    # Large spikes hide small ones, by raising the noise that those are measured against.
+    while len(spiked := find_spikes(left := split_residuals(fit)[1], fit.slices)[:allowed]):
+        allowed -= len(spiked)
+        fit.drop(spiked)
+        approach(fit)
+        fit.update_drift(_DRIFT_VOXELS[0])
+    if background is None:
+        return 0.0, left
+    noise = float(np.median(fit.noise * fit.m0))
+    if floor := noise_floor(fit.fitted(background), fit.series.mean(axis=0, dtype=float), noise):
+        fit.series = floor * np.sqrt(np.maximum((fit.series / floor) ** 2 - 1, 1e-6))
+        approach(fit)
+        fit.update_drift(_DRIFT_VOXELS[0])
+    return floor, left
