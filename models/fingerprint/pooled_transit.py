@@ -12,19 +12,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..kinetics.two_compartment_physics import Transit
-from .pooling import Prior
+from .pooling import GREY_OVER_WHITE_T1, Prior, white_and_grey
 from .scan import COARSE_GRID, GRID, STEP, Group, Scan, log_sum
 from .transit import LONE_SHARE
 
 # Lowest and highest value, prior mean and SD, and the step of a derivative. The T1s' means come from the map.
 _TERMS = {
-    "dispersion": (0.0, 0.6, 0.1, 0.3, 0.004),
-    "skewness": (0.1, 2.5, 1.0, 0.7, 0.05),
-    "growth": (-0.5, 2.0, 0.7, 0.6, 0.05),
-    "tissue_lag": (0.0, 1.5, 0.0, 0.7, 0.01),
-    "white_delay": (0.0, 1.2, 0.3, 0.4, 0.01),
-    "t1_white": (0.1, 8.0, np.nan, 0.1, 0.005),
-    "t1_grey": (0.1, 8.0, np.nan, 0.2, 0.01),
+    "dispersion": (0.0, 0.6, 0.1, 0.3, 0.0005),
+    "skewness": (0.1, 2.5, 1.0, 0.7, 0.005),
+    # Held where it is, since white matter shows too little of it: variances add up along a vessel.
+    "growth": (0.5, 0.5, 0.5, 0.5, 0.005),
+    "tissue_lag": (0.0, 1.5, 0.0, 0.7, 0.004),
+    "white_delay": (0.0, 1.2, 0.3, 0.4, 0.002),
+    "t1_white": (0.1, 8.0, np.nan, 0.1, 0.001),
+    "t1_grey": (0.1, 8.0, np.nan, 0.2, 0.003),
 }
 # What is kept only on evidence: the terms that go with it, values to start from, and the least that counts.
 _FEATURES = {
@@ -33,7 +34,7 @@ _FEATURES = {
     "white_delay": (("t1_white", "t1_grey"), (0.2, 0.3, 0.4, 0.5, 0.65, 0.8), 0.1),
 }
 _EVIDENCE = 5.0  # in log likelihood; chance gives that about once in a hundred scans
-_GREY_OVER_WHITE_T1, _LEAST_T1_RATIO = 1.55, 1.3
+_LEAST_T1_RATIO = 1.3
 _SHIFT_SDS = (30.0, 0.01, 0.2)  # of the neighbours' CBF, arterial volume and transit time
 _BEYOND_DOUBT = 10.0  # SDs from 0, at which a feature is kept without a fit to compare
 _KNOTS = 4
@@ -59,11 +60,11 @@ class PooledTransit:
     ) -> None:
         self.groups, self.free, self.inflation = _representative(groups), free, inflation
         self.voxels = np.concatenate([group.voxels for group in self.groups])
-        low, high = np.percentile(t1, [4, 96])
-        knots = np.geomspace(low, 1.01 * high, _KNOTS)
+        low, high = white_and_grey(t1)
+        knots = np.geomspace(low, high, _KNOTS)
         self.hats = np.column_stack([np.interp(t1, knots, row) for row in np.eye(_KNOTS)])
         self.means = {name: term[2] for name, term in _TERMS.items()}
-        self.means |= {"t1_white": low, "t1_grey": _GREY_OVER_WHITE_T1 * low}
+        self.means |= {"t1_white": low, "t1_grey": GREY_OVER_WHITE_T1 * low}
 
     def coarse(self, transit: Transit, cbf: Prior, abv: Prior) -> Transit:
         """The best of a few values of each feature, before neighbours have been heard."""
@@ -105,6 +106,9 @@ class PooledTransit:
                 best, active = richer, [*active, feature]
         names = _names(active)
         covariance, count = np.linalg.inv(best.information), len(names)
+        if "growth" in names:  # the others follow it through the whole of its prior
+            row = covariance[place := names.index("growth")]
+            covariance = covariance + np.outer(row, row) * (_TERMS["growth"][3] ** 2 - row[place]) / row[place] ** 2
         alone = np.linalg.inv(best.information[count:, count:])
         added = (covariance[count:, count:] - alone)[:_KNOTS, :_KNOTS]
         sds = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=False))
@@ -167,6 +171,8 @@ class PooledTransit:
             gradient = scores.sum(axis=0) / self.inflation - precision * (x - mean)
             scores -= scores.mean(axis=0)
             information = scores.T @ scores / self.inflation + np.diag(precision)
+            # A forward difference is the slope half a step on, and the ridge would magnify that error.
+            gradient[:count] += steps / 2 * np.diag(information)[:count]
             stuck = np.where(gradient[:count] < 0, x[:count] <= low, x[:count] >= high)
             moving, step = ~np.append(stuck, np.zeros(shifts.size, bool)), np.zeros(len(x))
             step[moving] = np.linalg.solve(information[np.ix_(moving, moving)], gradient[moving])

@@ -20,6 +20,7 @@ _NEIGHBOUR_COUNTS = (10, 22, 44, 80)
 _EDGE_SCORE = 5.0  # a neighbour whose estimate differs by this squared z score gets no weight
 _OUTLIER_SCORE = 14.0  # beyond this squared z score, a voxel overrules its neighbours
 _T1_KNOTS = np.log([0.5, 0.7, 0.9, 1.15, 1.5, 2.0, 2.8, 4.0])
+GREY_OVER_WHITE_T1 = 1.55
 _T1_LIKENESS = 0.2  # of log T1
 _ATT_LIKENESS = 0.15  # seconds
 _SHARED_NOISE = 0.15  # a neighbour whose noise correlates more would pass it off as signal
@@ -128,6 +129,12 @@ def tissue_trends(t1: np.ndarray) -> np.ndarray:
     """A trend (V, P) for a map that follows tissue type: a constant, and a ramp between each two T1s."""
     ramps = np.clip((np.log(t1)[:, None] - _T1_KNOTS[:-1]) / np.diff(_T1_KNOTS), 0, 1)
     return np.column_stack([np.ones(len(t1)), ramps])
+
+
+def white_and_grey(t1: np.ndarray) -> tuple[float, float]:
+    """The T1s of the purest white and grey matter in a map. Longer ones hold CSF."""
+    low, high = np.percentile(t1, [4, 96])
+    return float(low), float(min(1.01 * high, GREY_OVER_WHITE_T1 * low))
 
 
 def fit_trend(values: np.ndarray, precision: np.ndarray, trends: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from ..kinetics.two_compartment import T1
 from .likelihood import Likelihood
+from .pooling import white_and_grey
 from .regions import Region, Survey
 
 _CENTRES = np.geomspace(0.05, 2.5, 72)  # Hz, from the slow waves of blood pressure to a pulse of 150
@@ -78,8 +79,8 @@ def remove_rhythms(fit: Likelihood, raw: Survey, earlier: Rhythms | None = None)
     regions, variances = raw.regions, raw.variances
     if raw.ratios.mean() < _WORTH_A_LOOK:
         return None
-    low, high = np.percentile(t1 := fit.parameters[:, T1], [4, 96])
-    fit.grey = np.clip((t1 - low) / (high - low + 0.01), 0, 1)
+    low, high = white_and_grey(t1 := fit.parameters[:, T1])
+    fit.grey = np.clip((t1 - low) / (high - low), 0, 1)
     slices = []
     for number in range(len(fit.slice_times)):
         own = [i for i, region in enumerate(regions) if fit.slices[region.voxels[0]] == number]
