@@ -12,6 +12,7 @@ _REACH = 4  # voxels
 _LEAST_CORRELATION = (0.1, 0.03)  # of adjacent voxels, and further out; misfit alone can give less
 _MOST_PAIRS = 1000
 _SPIKE_POWER = 2.5  # times a usual frame's; a weaker spike costs less than dropping its frame
+_ECHO = 0.15  # of a spike's power, that the fit may pass on to other frames; those wait for the next look
 _FEWEST_VOXELS = 20
 _DEGREES = (3.0, 300.0)  # of a floor: Rician noise (2) leaves one too low to matter; 150 coils are too many
 
@@ -77,7 +78,7 @@ def find_spikes(scores: np.ndarray, slices: np.ndarray) -> np.ndarray:
             power = np.median(scores[slices == number] ** 2, axis=0)
             limit = max(_SPIKE_POWER, 1 + 40 / np.sqrt(count)) * np.median(power)
             excess = np.maximum(excess, power / (limit + 0.01))
-    spiked = np.flatnonzero(excess > 1)
+    spiked = np.flatnonzero(excess > max(1, _ECHO * excess.max()))
     return spiked[np.argsort(-excess[spiked], kind="stable")]
 
 

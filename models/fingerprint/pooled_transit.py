@@ -108,7 +108,9 @@ class PooledTransit:
         covariance, count = np.linalg.inv(best.information), len(names)
         if "growth" in names:  # the others follow it through the whole of its prior
             row = covariance[place := names.index("growth")]
-            covariance = covariance + np.outer(row, row) * (_TERMS["growth"][3] ** 2 - row[place]) / row[place] ** 2
+            covariance = (
+                covariance + np.outer(row, row) * (_TERMS["growth"][3] ** 2 - row[place]) / row[place] ** 2
+            )
         alone = np.linalg.inv(best.information[count:, count:])
         added = (covariance[count:, count:] - alone)[:_KNOTS, :_KNOTS]
         sds = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=False))

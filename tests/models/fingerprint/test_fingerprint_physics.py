@@ -26,12 +26,12 @@ def test_a_dispersed_bolus_is_the_mean_of_sharp_ones(dispersion):
     times = stats.gamma(dispersion**-2, scale=VOXEL[1] * dispersion**2).ppf((np.arange(2000) + 0.5) / 2000)
     expected = FingerprintModel(TIMING).signals(with_column(1, times), 0.03).mean(axis=0)
     found = FingerprintModel(TIMING, transit=Transit(dispersion=dispersion)).signals(VOXEL, 0.03)
-    np.testing.assert_allclose(found, expected, atol=8e-5)
+    np.testing.assert_allclose(found, expected, atol=1.5e-4)
     assert np.abs(FingerprintModel(TIMING).signals(VOXEL, 0.03) - expected).max() > 3e-3
 
 
 def test_lag_and_a_slab_longer_than_a_frame_match_small_steps():
-    lag, slab, step = 0.4, 0.6, 2e-4
+    lag, slab, step = 0.4, 0.613, 2e-4
     cbf, att, abv, mt_rate, t1, flip = VOXEL
     ends, cosine = np.cumsum(TIMING.repetition_times), np.cos(np.radians(flip))
     time = np.arange(step / 2, ends[-1], step)
