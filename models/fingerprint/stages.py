@@ -18,6 +18,7 @@ from .regions import split_residuals, survey
 from .rhythms import remove_rhythms
 from .scan import correlate
 
+_LARGE = 8000  # voxels, beyond which a second look at the bolus costs more than its slight change is worth
 _DRIFT_VOXELS = (150, 4000)  # that the common drift is fitted to, at first and later
 
 
@@ -67,7 +68,7 @@ def fit_in_stages(
         found.transit = pooled().fit(before, priors[CBF], priors[ABV], priors[ATT], add=first)
         fit.assume(found.transit.transit)
         found.sd, priors = refine(fit, groups, priors, neighbours, _DRIFT_VOXELS[1])
-        if fit.model.transit == before and not found.rhythms:
+        if not found.rhythms and (fit.model.transit == before or len(fit.series) > _LARGE):
             break
     final, found.correlation = survey(fit, mask), neighbours.correlation
     found.test = check_model(fit, final, raw if found.rhythms else final, free)
