@@ -76,16 +76,13 @@ def fit_network(
     pooled = spatial_prior and test is not None
     prior = " under an edge-keeping spatial prior" if pooled else ""
     warnings, notes = describe_findings(fit, found)
-    return CheckedEstimate(
-        **vars(estimate)
-        | {
-            "model": f"fitting {MODEL} by neural networks, refined on the likelihood with drift terms{prior}"
-            + additions(fit.model),
-            "details": {**estimate.details, "SpatialPrior": pooled, **sidecar_facts(fit, found)},
-            "warnings": (*estimate.warnings, *warnings),
-            "notes": notes,
-        },
-        test=test,
+    return replace(
+        CheckedEstimate(**vars(estimate), test=test),
+        model=f"fitting {MODEL} by neural networks, refined on the likelihood with drift terms{prior}"
+        + additions(fit.model),
+        details={**estimate.details, "SpatialPrior": pooled, **sidecar_facts(fit, found)},
+        warnings=(*estimate.warnings, *warnings),
+        notes=notes,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,7 +16,7 @@ _USUAL_ATT = 1.0  # seconds; here ``dispersion`` has its meaning whatever ``grow
 _GREY_OVER_WHITE = 3.5  # label in a volume of grey matter over that in white: 3 for flow, more for arteries
 _LEAST_SKEWNESS = 0.1  # as good as a Gaussian
 _PROFILE_NODES = 6  # leave an error of 4e-5 M0; the slice's edge is slow to reach its steady state
-_WINDOWS = {
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": lambda time: np.cos(np.pi * time) ** 2,
     "hamming": lambda time: 0.54 + 0.46 * np.cos(2 * np.pi * time),
     "sinc": np.ones_like,
@@ -144,7 +144,8 @@ def _scores(shape: float, count: int) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _cumulative(shape: float) -> tuple[np.ndarray, np.ndarray]:
-    values = np.linspace(*gammaincinv(shape, [1e-5, 1 - 1e-5]), 1024)
+    low, high = gammaincinv(shape, [1e-5, 1 - 1e-5])
+    values = np.linspace(low, high, 1024)
     return values, gammainc(shape, values)
 
 
