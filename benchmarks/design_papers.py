@@ -114,7 +114,7 @@ def lahiri() -> None:
     """Relative SDs on samples that no search saw."""
     knots = find_design(DesignRequest(FingerprintOptions.create("lahiri2020")))
     start = time.perf_counter()
-    free = run_design(DesignRequest(FingerprintOptions()), nprocs=2).chosen
+    free = run_design(DesignRequest(FingerprintOptions(dispersion=0)), nprocs=2).chosen
     seconds = time.perf_counter() - start
     rows = []
     for name, item in {"Free": free, "Knots": knots.chosen, **{it.name: it for it in knots.others}}.items():

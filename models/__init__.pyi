@@ -26,4 +26,6 @@ from .kinetics.model import KineticModel as KineticModel
 from .kinetics.model import Readouts as Readouts
 from .kinetics.model import parameter as parameter
 from .kinetics.two_compartment import FingerprintModel as FingerprintModel
+from .kinetics.two_compartment_physics import Excitation as Excitation
+from .kinetics.two_compartment_physics import Transit as Transit
 from .parameters import Parameter as Parameter

@@ -21,6 +21,7 @@ from ..models.constants import Constants, resolve_constants
 from ..models.kinetics.buxton import BUXTON
 from ..models.kinetics.model import KineticModel
 from ..models.simulation.departures import LogNormalTransit
+from ..models.simulation.fingerprints import fingerprint_physics
 from ..models.simulation.options import SimulationOptions
 from ..models.simulation.phantom import Phantom, scanner_affine, t1_weighted
 from ..models.simulation.protocols import READOUT_TIME, kind_of, standard_protocol
@@ -55,6 +56,7 @@ def simulate_dataset(
         )
     if chosen.noise is None:
         chosen = replace(chosen, noise=_FINGERPRINT_NOISE if acquisition.fingerprinting else _NOISE)
+    physics = fingerprint_physics(chosen, acquisition)
     constants, fields = _scanner(acquisition, design)
     described = {**asdict(replace(chosen, grid=grid)), "model": model and repr(model)}
     start_dataset(folder, {name: value for name, value in described.items() if value is not None})
@@ -86,6 +88,7 @@ def simulate_dataset(
             model=kinetics,
             blur=chosen.blur,
             labeling_noise=chosen.labeling_noise,
+            **physics,
         )
         write_scan(folder, subject, scan, affine, acquisition, fields)
         if chosen.t1w:

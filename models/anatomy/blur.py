@@ -46,7 +46,7 @@ def estimate_blur(
     nearby = ndimage.gaussian_filter(weight, sigmas) + 1e-6
     level, expected = (
         ndimage.gaussian_filter(image * weight, sigmas) / nearby
-        for image in (perfusion[box], fractions @ np.float32([3, 1]))
+        for image in (perfusion[box], fractions @ np.array([3, 1], np.float32))
     )
     gain, target = (level / np.maximum(expected, 1e-6))[inside, None], perfusion[box][inside]
 

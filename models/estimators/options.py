@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...options import Options, option
+from ..kinetics.pulse_names import parse_slice_profile
 
 QUANTIFICATION = "quantification"
 
@@ -34,8 +35,36 @@ class EstimatorOptions(Options):
         "s",
         metavar="MEAN[,SD]",
     )
+    tissue_lag: str | float = option(
+        "auto",
+        QUANTIFICATION,
+        float,
+        "seconds from arteries to tissue; auto learns it from the scan",
+        (0, 1.5),
+        "s",
+        words=("auto", "none"),
+        metavar="auto|none|SECONDS",
+    )
+    slice_profile: str | tuple[float, ...] = option(
+        "none",
+        QUANTIFICATION,
+        str,
+        "hann, hamming, sinc or gaussian, with a time-bandwidth product as in hann:4; or flip angles at even "
+        "steps through the slice (default: none)",
+        metavar="PULSE",
+    )
+    slab_time: float = option(
+        0.0,
+        QUANTIFICATION,
+        float,
+        "how long blood is in the excited slab before it arrives (default: 0)",
+        (0, 2),
+        "s",
+        metavar="SECONDS",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        parse_slice_profile(self.slice_profile)
         if len(self.att_prior) > 2 or self.att_prior[:1] == (0,):
             self.refuse("att_prior", "give MEAN or MEAN,SD in seconds, with a mean above 0")

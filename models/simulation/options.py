@@ -112,6 +112,15 @@ class SimulationOptions(Options):
         (0, 0.3),
         metavar="FRACTION",
     )
+    tissue_lag: float | None = option(
+        None, _DEPARTURES, float, "mrf-asl: from arteries to tissue", (0, 1.5), "s", metavar="SECONDS"
+    )
+    slice_profile: str | None = option(
+        None, _DEPARTURES, str, "mrf-asl: a pulse such as hann:4, or flip angles by depth", metavar="PULSE"
+    )
+    slab_time: float | None = option(
+        None, _DEPARTURES, float, "mrf-asl: blood's time in the slab", (0, 2), "s", metavar="SECONDS"
+    )
     repeats: int | None = option(None, _PROTOCOL, int, "of each pair or encoded cycle", (1, 400))
     slice_time: float | None = option(
         None,

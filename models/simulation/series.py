@@ -15,10 +15,10 @@ from ..anatomy.blur import blurred
 from ..constants import Constants
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import KineticModel
-from ..kinetics.two_compartment import PARAMETERS, FingerprintModel
-from ..numerics.resampling import resample
+from ..kinetics.two_compartment import FingerprintModel
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
 from .departures import ARTERIAL_LEAD
+from .fingerprints import fingerprint_frames, fingerprint_maps
 from .phantom import M0, T1, TISSUES, Phantom, Voxels
 
 M0_REPETITION_TIME = 10.0
@@ -58,15 +58,18 @@ def simulate_scan(
     model: KineticModel = BUXTON,
     blur: float = 0.0,
     labeling_noise: float = 0.0,
+    **physics: Any,
 ) -> Scan:
-    """Scan a phantom. The options are those of ``SimulationOptions``."""
+    """Scan a phantom. The options are ``SimulationOptions``'s, and ``physics`` is ``FingerprintModel``'s."""
     still, count = phantom.voxels(), len(acquisition)
     # Separate streams: a moving scan has the noise of the still one.
     noise_rng, motion_rng, labeling_rng = rng.spawn(3)
     path = head_path(count, motion, motion_rng, in_plane=phantom.shape[2] == 1)
     poses = rigid_matrices(path, grid_centre(phantom.shape, phantom.affine))
     if acquisition.fingerprinting:
-        images = _fingerprints(phantom, still, acquisition, constants, poses)
+        images = fingerprint_frames(
+            phantom, still, FingerprintModel(acquisition, constants, **physics), poses
+        )
     else:
         gains = 1 + labeling_noise * labeling_rng.normal(size=count)
         images = _volumes(phantom, still, acquisition, constants, poses, model, gains)
@@ -157,19 +160,6 @@ def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
     )
 
 
-def _fingerprints(
-    phantom: Phantom, still: Voxels, acquisition: Acquisition, constants: Constants, poses: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Each frame depends on all before it, so a moved frame is interpolated from the still head's."""
-    maps = _fingerprint_maps(still, acquisition)
-    parameters = np.column_stack([maps[name] for name in PARAMETERS])
-    offsets = acquisition.voxel_offsets(still.mask)
-    signals = FingerprintModel(acquisition, constants).signals(parameters, offsets, dtype=np.float32)
-    for signal, pose in zip(signals.T, poses, strict=True):
-        frame, back = still.image(signal * maps["M0map"]), np.linalg.inv(pose)
-        yield resample(frame, phantom.affine, phantom.shape, phantom.affine, transform=back, order=3)
-
-
 def _volumes(
     phantom: Phantom,
     still: Voxels,
@@ -194,12 +184,8 @@ def _volumes(
         yield voxels.image(signal)
 
 
-def _fingerprint_maps(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
-    return {**voxels.parameters(), "flip": acquisition.flip_angles[0] * voxels.flip_scale}
-
-
 def _truth(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
-    maps = _fingerprint_maps(voxels, acquisition)
+    maps = fingerprint_maps(voxels, acquisition)
     if not acquisition.fingerprinting:
         maps = {name: maps[name] for name in ("cbf", "att", "T1map", "M0map")}
     if not acquisition.bolus_known:
