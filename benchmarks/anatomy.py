@@ -117,10 +117,10 @@ def main() -> None:
     data = parser(__doc__).parse_args().data
     with tempfile.TemporaryDirectory() as folder:
         print_table(
-            ["multi_delay", "Target", "Measured"], simulated(data / "simulated" / "multi_delay", Path(folder))
+            ["multi_delay", "Limit", "Measured"], simulated(data / "simulated" / "multi_delay", Path(folder))
         )
         print_table(
-            ["ds000240", "Target", "Measured"], real(data / "real" / "ds000240_pcasl3d_t1w", Path(folder))
+            ["ds000240", "Limit", "Measured"], real(data / "real" / "ds000240_pcasl3d_t1w", Path(folder))
         )
 
 

@@ -42,7 +42,7 @@ if __name__ == "__main__":
             for name in ("First run after installing", "Later runs")
         }
         loop, voxels = loop_seconds(dataset, Path(folder, "Later runs"))
-    print(f"SciPy loop: {loop:.0f} CPU s for {voxels:,} voxels. Target: 8 times faster, in under 1 GB.\n")
+    print(f"SciPy loop: {loop:.0f} CPU s for {voxels:,} voxels. Limit: 8 times faster, in under 1 GB.\n")
     rows = [(name, cost.cpu_s, cost.wall_s, loop / cost.cpu_s, cost.peak_gb) for name, cost in costs.items()]
     help_cost = measure_command([*ASLFLOW, "--help"])
     rows.append(("`aslflow --help`", help_cost.cpu_s, help_cost.wall_s, "", help_cost.peak_gb))

@@ -93,7 +93,7 @@ def owen() -> None:
     ours, reference = design.assessments
     print(
         f"{len(ours.acquisition) // 2} TIs in {ours.scan_duration:g} s gain {reference.cost - ours.cost:.3f} "
-        f"in mean log determinant (target: at least 0.79); found in {seconds:.0f} CPU s.\n"
+        f"in mean log determinant (limit: at least 0.79); found in {seconds:.0f} CPU s.\n"
     )
     # The paper's grid runs on to an ATT of 4 s, where the prior has no weight.
     cbf, att = (axis.ravel() for axis in np.meshgrid(np.arange(10.0, 200, 20), np.arange(0.06, 2, 0.1)))
@@ -124,8 +124,8 @@ def lahiri() -> None:
         rows.append([name, *cells])
     harness.print_table(["SD in % (the paper's)", *PARAMETER_NAMES, "Cost"], rows)
     print(
-        f"Free over knots: {free.cost / knots.chosen.cost:.3f} (target: at most 0.75), "
-        f"in {seconds:.0f} s on 2 cores (target: at most 180)."
+        f"Free over knots: {free.cost / knots.chosen.cost:.3f} (limit: at most 0.75), "
+        f"in {seconds:.0f} s on 2 cores (limit: at most 180)."
     )
 
 

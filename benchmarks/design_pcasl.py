@@ -91,7 +91,7 @@ def main() -> None:
     header = ["Case", "Its cost", "Our cost", "Its CPU s", "Our CPU s"]
     harness.print_table([*header, "Relative difference of --cost"], rows)
     speedup = sum(row[3] for row in rows) / sum(row[4] for row in rows)
-    print(f"{speedup:.0f} times faster over these cases (target: at least 10).\n")
+    print(f"{speedup:.0f} times faster over these cases (limit: at least 10).\n")
     harness.print_table(header, [searches(name, PcaslOptions(**values)) for name, values in FURTHER.items()])
 
 

@@ -102,9 +102,9 @@ def speed_rows(scans: dict[str, Scan]) -> list[tuple]:
     for name, scan in scans.items():
         baseline, voxels = scipy_seconds_per_voxel(scan.data), len(scan.data.differences)
         rows.append((f"SciPy loop, {name}: voxels a CPU second", "", 1 / baseline))
-        for fit, target in ((fit_nle2, "1,000"), (fit_bayes, "100")):
+        for fit, limit in ((fit_nle2, "1,000"), (fit_bayes, "100")):
             seconds, _ = cpu_seconds(lambda fit=fit, scan=scan: fit(scan.data), repeats=4)
-            rows.append((f"{fit.__name__[4:]}: times as fast", target, baseline * voxels / seconds))
+            rows.append((f"{fit.__name__[4:]}: times as fast", limit, baseline * voxels / seconds))
     return rows
 
 
@@ -183,7 +183,7 @@ def main() -> None:
     simulated, real = arguments.data / "simulated", arguments.data / "real"
     scan, flat = preprocess(simulated / "multi_delay"), preprocess(real / "siemens_pcasl2d_multipld")
     rows = least_squares_rows(simulated, flat, arguments.voxels) + bayes_rows(scan)
-    print_table(["", "Target", "Measured"], rows + speed_rows({"multi_delay": scan, "real 2D scan": flat}))
+    print_table(["", "Limit", "Measured"], rows + speed_rows({"multi_delay": scan, "real 2D scan": flat}))
     print_phantoms()
     solid = preprocess(real / "siemens_pcasl3d_multipld")
     print_real(flat, solid)

@@ -117,10 +117,10 @@ def accuracy(folder: Path, networks: Networks) -> None:
         ["CBF", *columns, "Low lesion", "High lesion"], [["Truth", *regional(truth["cbf"], truth)], *rows]
     )
     data, truth = load(folder / "forty_delays", "sub-01")
-    maps, targets = fit_two_stage(data).maps, {"cbf": 3, "att": 3, "abv": 5, "T1map": 1}
-    errors = [f"{100 * np.median(np.abs(maps[name] / truth[name] - 1)):.2f}" for name in targets]
+    maps, limits = fit_two_stage(data).maps, {"cbf": 3, "att": 3, "abv": 5, "T1map": 1}
+    errors = [f"{100 * np.median(np.abs(maps[name] / truth[name] - 1)):.2f}" for name in limits]
     print_table(
-        ["`two-stage`, noise-free", *targets], [["Median error, %", *errors], ["Target", *targets.values()]]
+        ["`two-stage`, noise-free", *limits], [["Median error, %", *errors], ["Limit", *limits.values()]]
     )
 
 
@@ -135,7 +135,7 @@ def speed(folder: Path, networks: Networks) -> None:
         VoxelFit(forty.series_timing),
     )
     rows = []
-    for name, ours, data, loop, target in (
+    for name, ours, data, loop, limit in (
         (
             "`network`",
             lambda: fit_network(scan, networks),
@@ -168,8 +168,8 @@ def speed(folder: Path, networks: Networks) -> None:
         sample = data.series[::25].astype(float)
         theirs = cpu_seconds(lambda loop=loop, sample=sample: list(map(loop, sample)), 2)[0] / len(sample)
         own = cpu_seconds(ours, 4)[0] / voxels
-        rows.append([name, own * 1e3, theirs * 1e3, theirs / own, target])
-    print_table(["CPU ms a voxel", "aslflow", "SciPy", "Ratio", "Target"], rows)
+        rows.append([name, own * 1e3, theirs * 1e3, theirs / own, limit])
+    print_table(["CPU ms a voxel", "aslflow", "SciPy", "Ratio", "Limit"], rows)
     full = np.resize(scan.series, (64 * 64, scan.series.shape[1]))
     draws = np.random.default_rng(0).uniform(*networks.ranges.T, (20_000, len(PARAMETERS)))
     inference = cpu_seconds(lambda: networks.predict(full, np.zeros(len(full))), 3)[0]
@@ -222,7 +222,7 @@ def main() -> None:
             networks = read_networks(path)
             row = [f"{networks.samples:,}", cost.cpu_s, cost.wall_s, cost.peak_gb]
             print_table(
-                ["`aslflow train` samples", "CPU s", "Wall s (target 300)", "Peak GB (target 2)"], [row]
+                ["`aslflow train` samples", "CPU s", "Wall s (limit 300)", "Peak GB (limit 2)"], [row]
             )
         if "accuracy" in args.parts:
             accuracy(folder, networks)

@@ -52,7 +52,7 @@ def main() -> None:
         )
         everyone = cpu_seconds(partial(read_all, large))[0]
     print_table(
-        ["Find and read", "CPU ms", "Ratio (target about 1)"],
+        ["Find and read", "CPU ms", "Ratio (limit about 1)"],
         [
             ["1 subject of 5", 1e3 * few, ""],
             ["1 of 5,000", 1e3 * many, many / few],

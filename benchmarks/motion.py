@@ -94,4 +94,4 @@ def injected_motion(data: Path, name: str) -> tuple:
 if __name__ == "__main__":
     folder = parser(__doc__).parse_args().data
     rows = [injected_motion(folder, f"siemens_pcasl{kind}_multipld") for kind in ("2d", "3d")]
-    print_table(("Motion", "Target", "Measured"), known_motion(folder) + rows)
+    print_table(("Motion", "Limit", "Measured"), known_motion(folder) + rows)

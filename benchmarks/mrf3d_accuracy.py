@@ -47,15 +47,15 @@ def pair(values: np.ndarray, digits: int = 1) -> str:
 
 
 def headline(root: Path, data: Path) -> None:
-    target = "at most 3 / 4%"
+    limit = "at most 3 / 4%"
     rows = [
-        ["Defaults", target, pair(Experiment(root, SimulationOptions(random_seed=1), dwell=4e-6).errors())]
+        ["Defaults", limit, pair(Experiment(root, SimulationOptions(random_seed=1), dwell=4e-6).errors())]
     ]
     if (table := data / "mrf3d" / "flip_angles.tsv").is_file():
         train = PulseTrain.from_settings(read_flip_angles(table))
-        rows.append(["OpenMRF's flip angles", target, pair(Experiment(root, train=train).errors())])
+        rows.append(["OpenMRF's flip angles", limit, pair(Experiment(root, train=train).errors())])
     rows.append(["Five times the noise", "", pair(Experiment(root, SimulationOptions(noise=1.25)).errors())])
-    print_table(["R = 6", "Target T1 / T2", "Measured"], rows)
+    print_table(["R = 6", "Limit T1 / T2", "Measured"], rows)
 
 
 def schemes(root: Path, data: Path) -> None:
@@ -85,7 +85,7 @@ def fields(root: Path, data: Path) -> None:
         [name, pair(ideal), pair(before), pair(after), pair(100 * (before - after) / (before - ideal), 0)]
         for name, (before, after) in cases.items()
     ]
-    print_table(["T1 / T2 error", "No field", "Uncorrected", "Corrected", "Removed (target 67%)"], rows)
+    print_table(["T1 / T2 error", "No field", "Uncorrected", "Corrected", "Removed (limit 67%)"], rows)
 
 
 def main() -> None:

@@ -107,7 +107,7 @@ def compare(folder: Path, matrix: int, strength: float) -> None:
         ["With aslflow's k-space filter after BART", matched(images), own, "", ""],
         ["Whole command, CPU s", total, ours.cpu_s, f"{total / ours.cpu_s:.1f} times faster", ""],
     ]
-    print_table([f"{matrix}^3", "`bart pics`", "aslflow", "Ratio", "Target"], rows)
+    print_table([f"{matrix}^3", "`bart pics`", "aslflow", "Ratio", "Limit"], rows)
 
 
 def main() -> None:

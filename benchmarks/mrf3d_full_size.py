@@ -90,7 +90,7 @@ def main() -> None:
             (cost.cpu_s + (default - ITERATIONS) * each) / 60,
         ],
     ]
-    print_table([f"{matrix}^3", "Target", "Measured"], rows)
+    print_table([f"{matrix}^3", "Limit", "Measured"], rows)
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ def main() -> None:
         folder = Path(name)
         process(simulate_dataset(folder / "warm-up", "multi-delay", **TINY))  # compiles the kernels
         rows = [row for part in chosen for row in parts[part](folder)]
-    print_table(("Check", "Costs", "Target", "Measured"), rows)
+    print_table(("Check", "Costs", "Limit", "Measured"), rows)
 
 
 if __name__ == "__main__":
