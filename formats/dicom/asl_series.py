@@ -33,7 +33,7 @@ _TIMING = ("PostLabelingDelay", "LabelingDuration")
 
 def read_headers(series: Series) -> Reading:
     """All that the headers hold."""
-    reading, protocol = Reading(series.vendor), series.protocol
+    reading, protocol = Reading(series.vendor, lost=series.lost), series.protocol
     labeling = _CONTRASTS.get(protocol.get("ArterialSpinLabelingContrast", ""))
     reading.offer("ArterialSpinLabelingType", labeling or series.fields.get("ArterialSpinLabelingType"))
     if series.vendor in _VENDORS:

@@ -73,6 +73,14 @@ def settle_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series |
         if series.vendor == "siemens" and "M0Scale" not in reading.values:
             scale = siemens.m0_scale(series, m0, reading)
             reading.offer("M0Scale", scale if scale != 1 else None, "the protocols' image scale correction")
+        if series.vendor == "philips" and not all(one.value("PhilipsScaleSlope") for one in (series, m0)):
+            if "M0Scale" not in reading.values:
+                reading.ask(
+                    "M0Scale",
+                    "Philips scales each series by a factor of its own, kept in a private tag that these "
+                    "files have lost. Best export them again with their private tags",
+                )
+            return
         _compare_brightness(reading, totals, slice_levels(m0.image.data).sum(axis=1).mean())
 
 

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import dcm2niix
 import numpy as np
-from pydicom.uid import ExplicitVRLittleEndian
+import pydicom
+from pydicom.dataset import Dataset
+from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
 from ...errors import InputError
 from ..images import load_image, read_header
@@ -19,6 +21,9 @@ from .series import Frame, Volume
 # Ignore the user's defaults file, use Philips's floating-point values, and keep the slices as acquired.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-p", "y", "-x", "i", "-z", "n", "-f", "image")
 _MOST_FRAMES = 32_000
+_WIDEST_GAP = 1.5  # times the narrowest: a lost slice doubles a gap, and rounding changes it far less
+_UNEVEN = "Its slices are unevenly spaced, so some are missing. Export the series again, with all its files."
+_META_BYTES = 512  # the transfer syntax follows the preamble and two UIDs of at most 64 bytes
 
 
 def convert(files: Sequence[Path], folder: Path) -> list[Path]:
@@ -26,11 +31,31 @@ def convert(files: Sequence[Path], folder: Path) -> list[Path]:
     (inputs := folder / "dicom").mkdir(parents=True)
     for number, file in enumerate(files):
         link = inputs / f"{number:06}.dcm"
+        if _needs_rewriting(file):
+            with reading(file):
+                _save_plainly(pydicom.dcmread(file, force=True), link)
+            continue
         try:
             link.symlink_to(file.absolute())
         except OSError:
             shutil.copyfile(file, link)
     return _run(inputs, folder / "nifti")
+
+
+def _needs_rewriting(file: Path) -> bool:
+    """dcm2niix reads no deflated file, and not every one that lacks the standard's preamble."""
+    with reading(file), open(file, "rb") as stream:
+        start = stream.read(_META_BYTES)
+    return start[128:132] != b"DICM" or DeflatedExplicitVRLittleEndian.encode() in start
+
+
+def _save_plainly(dataset: Dataset, path: Path) -> None:
+    syntax = dataset.file_meta.get("TransferSyntaxUID")
+    if not syntax or syntax.is_deflated:
+        implicit = dataset.original_encoding[0]
+        dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian if implicit else ExplicitVRLittleEndian
+    dataset.preamble = bytes(128)
+    dataset.save_as(path)
 
 
 def _run(inputs: Path, outputs: Path) -> list[Path]:
@@ -45,6 +70,8 @@ def _run(inputs: Path, outputs: Path) -> list[Path]:
         raise InputError(
             f"dcm2niix cannot convert it ({causes[0]}). Export the series again, with all its files."
         )
+    if any(outputs.glob("*_Eq_*.nii")):
+        raise InputError(_UNEVEN)
     return images
 
 
@@ -68,12 +95,12 @@ def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[P
             # Three values keep their ratio through any flip and any rescaling.
             pixels = [np.resize(np.array([0, 1, len(frames) + i + 2], "<u2"), size) for i in range(len(own))]
             syntax = dataset.file_meta.get("TransferSyntaxUID")
-            if syntax and (syntax.is_compressed or syntax.is_deflated):
+            if syntax and syntax.is_compressed:
                 dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
             order = "<u2" if not syntax or syntax.is_little_endian else ">u2"
             dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
             dataset.add_new("PixelData", "OW", np.concatenate(pixels).astype(order).tobytes())
-            dataset.save_as(inputs / f"{number:06}.dcm")
+            _save_plainly(dataset, inputs / f"{number:06}.dcm")
             frames += own
     copies = {path.name: path for path in _run(inputs, folder / "traced")}
     if {name: read_header(path).shape for name, path in copies.items()} != {
@@ -86,18 +113,32 @@ def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[P
 def _volumes(image: Path, numbered: np.ndarray, frames: Sequence[Frame]) -> list[Volume]:
     volumes = []
     for index in range(numbered.shape[3]):
-        own = []
+        numbers = []
         for plane in np.moveaxis(numbered[..., index], 2, 0):
             values = np.unique(plane).astype(float)
             number = round(np.ptp(values) / (values[1] - values[0])) - 2 if len(values) == 3 else -1
             if not 0 <= number < len(frames):
-                raise InputError(
-                    "dcm2niix resampled its slices, so some are missing. Export the series again."
-                )
-            own.append(frames[number])
+                raise InputError(_UNEVEN)
+            numbers.append(number)
+        own = [frames[number] for number in numbers]
+        _check_places([frames[number].position for number in dict.fromkeys(numbers)])
         if len({(frame.context, frame.phase, frame.dynamic if frame.context else 0) for frame in own}) > 1:
             raise InputError(
                 "Its volumes mix slices of different repeats, so files are missing. Export it again."
             )
         volumes.append(Volume(image, index, tuple(own)))
     return volumes
+
+
+def _check_places(positions: Sequence[tuple[float, ...]]) -> None:
+    """One volume's slices must be evenly spaced. A mosaic has one position, and so nothing to check."""
+    if len(positions) < 2 or not all(positions):
+        return
+    if len(set(positions)) < len(positions):
+        raise InputError(
+            "dcm2niix cannot tell its volumes apart, and stacked them as slices. This happens when files or "
+            "the vendor's private tags were removed. Export it again, with both."
+        )
+    gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+    if gaps.max() > _WIDEST_GAP * gaps.min():
+        raise InputError(_UNEVEN)

@@ -29,7 +29,7 @@ def read_ge(series: Series, reading: Reading) -> None:
     reading.offer("BackgroundSuppressionNumberPulses", _SUPPRESSION_PULSES, "the sequence")
     reading.offer("NumberOfExcitations", series.value("NumberOfExcitations", "NumberOfAverages"))
     types, origin = _types(series)
-    if "easl" in f"{series.sequence} {series.name.lower()}":
+    if "easl" in f"{series.sequence} {series.description.lower()}":
         _multi_delay(series, reading)
         count = len(reading.numbers("PostLabelingDelay"))
         if types and count > 1 and types.count("deltam") == count + 1:

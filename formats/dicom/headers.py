@@ -18,6 +18,10 @@ from .series import Frame
 
 PERSON = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex")
 SITE = ("InstitutionName", "StationName")
+# What tells two examinations apart after all were given one pseudonym.
+EXAMINATION = (
+    "PatientAge", "PatientWeight", "PatientSize", "StudyDate", "DeviceSerialNumber", "ManufacturerModelName",
+)  # fmt: skip
 _SERIES = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID")
 _IMAGE = ("SOPInstanceUID", "InstanceNumber", "Modality", "Rows", "ImageType")
 _PHILIPS_LABEL, _PHILIPS_PHASE, _PHILIPS_BEGIN = 0x20051429, 0x20011008, 0x200510A0
@@ -62,7 +66,7 @@ def read_dataset(path: Path) -> Dataset:
 
 def read_identity(path: Path) -> dict[str, str]:
     """The few tags that place a file in a series and with a person."""
-    keys = (*PERSON, *SITE, *_SERIES, *_IMAGE)
+    keys = (*PERSON, *SITE, *EXAMINATION, *_SERIES, *_IMAGE)
     with reading(path):
         dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True, specific_tags=list(keys))
         return {key: _text(dataset.get(key)) for key in keys}
@@ -125,6 +129,7 @@ def _frame(elements: Mapping[int, Any]) -> Frame:
         inversion=number("InversionTime", scale=1000),
         duration=number(_GE_DURATION if ge else "ASLPulseTrainDuration", scale=1000),
         repetition_time=number("RepetitionTime", scale=1000),
+        position=tuple(map(float, _get(elements, "ImagePositionPatient") or ())),
     )
 
 

@@ -149,6 +149,14 @@ class Ordering:
                 "one a delay, one a pair or one a volume."
             )
             return
+        # A first volume that was split off as M0 leaves every pair in its place.
+        in_place = not reading.lost or (reading.lost == [1] and len(types) == members.size)
+        if short and not in_place:
+            reading.problems.append(
+                f"Acquisition {reading.lost[0]} is missing, so the delays cannot be told by their places. "
+                "Export the series again with all its files, or give one delay a volume."
+            )
+            return
         indices = self._delay_indices(short.pop(), static, differences) if short else np.arange(len(members))
         if indices is None or not lists or not len(members):
             return
@@ -195,8 +203,9 @@ class Ordering:
         if not (chosen := stated or shown):
             reading.ask("DelayOrder", f"The images do not show the order of the {count} delays")
             return None
-        if chosen == brightness.GROUPED and not repeats and total % count:
-            reading.ask("Repeats", f"{total} measurements do not divide among {count} delays")
+        if chosen == brightness.GROUPED and not repeats and (total % count or reading.cut_short):
+            uneven = f"{total} measurements do not divide among {count} delays"
+            reading.ask("Repeats", "The series is shorter than its protocol" if reading.cut_short else uneven)
             return None
         reading.offer("DelayOrder", chosen, IMAGES)
         return orders[chosen]

@@ -11,17 +11,18 @@ from .series import Series
 from .values import IMAGES, Reading
 
 _NAMES = {"PCASL": r"pcasl", "PASL": r"(?<![a-z])(pasl|star|fair|pulsar)(?![a-z])"}
+# In seconds. Without phases the trigger time counts the repeats, each of which takes two TRs or more.
+_LATEST_PHASE = 6
 
 
 def read_philips(series: Series, reading: Reading) -> None:
     """The labeling type by the series' name, and the volumes by their marks or the images."""
     for labeling, pattern in _NAMES.items():
-        if re.search(pattern, series.name, re.IGNORECASE):
+        if re.search(pattern, series.description, re.IGNORECASE):
             reading.offer("ArterialSpinLabelingType", labeling, "the series' name")
     enhanced = "PERFUSION" in series.image_type
-    if len(set(series.column("phase") or series.column("trigger") or ())) > 1 and (
-        series.traced or not enhanced
-    ):
+    triggers = [time for time in series.column("trigger") or () if time < _LATEST_PHASE]
+    if len(set(series.column("phase") or triggers)) > 1 and (series.traced or not enhanced):
         _look_locker(series, reading)
     elif not series.traced and "CG" in series.text("ScanOptions").split("\\"):
         reading.offer("LookLocker", True, "the header's cardiac gating, which Philips uses for phases")

@@ -18,6 +18,7 @@ _DERIVED_TYPES = {"SUBTRACTION", "SUB", "RCBF", "RELCBF", "CBF", "TTEST", "MOCO"
 _T1_NAME = re.compile(r"(?i)t1(?!.?map)|mp.?rage|bravo|spgr")
 _NOT_T1_NAME = re.compile(r"(?i)inv[12]|flair|t1.?(map|images)|scout|locali[sz]er|survey|mpr_(sag|cor|tra)")
 _FIELD_MAP_NAME = re.compile(r"(?i)field.?map|fmap|(?<![a-z])b0|topup|blip|distortion|fm2d")
+_PLANNING_NAME = re.compile(r"(?i)(?<![a-z])(tof|pca|mra)(?![a-z])|angio|scout|locali[sz]er|survey")
 _FEWEST_T1_SLICES = 40
 _MOST_REFERENCE_VOLUMES = 10
 
@@ -30,27 +31,41 @@ def is_asl_sequence(series: Series) -> bool:
         or (
             series.vendor == "philips"
             and "PERFUSION" in series.image_type
-            and "SOURCE" in series.name.upper()
+            and "SOURCE" in series.description.upper()
         )
         or {"ArterialSpinLabelingType", "ASLContrastTechnique"} & set(series.fields)
-        or ASL_NAME.search(f"{series.name} {series.sequence}")
+        or ASL_NAME.search(series.sequence)
+        or (ASL_NAME.search(series.description) and not _only_serves_asl(series))
         or (series.vendor == "philips" and _guess(series)[0] == "perf")
     )
 
 
+def _only_serves_asl(series: Series) -> bool:
+    """Operators also name a T1w, a field map or an angiogram after the ASL that it is for."""
+    if M0_NAME.search(series.description) or len(series) > _MOST_REFERENCE_VOLUMES:
+        return False
+    planning = _PLANNING_NAME.search(series.description)
+    field_map = _FIELD_MAP_NAME.search(f"{series.description} {series.sequence}")
+    return bool(planning or field_map or _is_t1w(series))
+
+
+def _is_t1w(series: Series) -> bool:
+    named = _guess(series)[1] == "T1w" or _T1_NAME.search(series.description)
+    whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _FEWEST_T1_SLICES
+    magnitude = len(series) == 1 and not series.image_type & {"PHASE", "IMAGINARY"}
+    return bool(named and whole_head and magnitude and not _NOT_T1_NAME.search(series.description))
+
+
 def role_of(series: Series, others: Sequence[Series]) -> str:
     """One of ``ROLES``. ``others`` are the series of the same visit."""
-    kinds, (folder, suffix) = series.image_type, _guess(series)
-    if is_asl_sequence(series) or M0_NAME.search(series.name):
+    kinds, folder = series.image_type, _guess(series)[0]
+    if is_asl_sequence(series) or M0_NAME.search(series.description):
         return SKIP if "PHASE" in kinds else _asl_role(series, others)
     if "DERIVED" in kinds and series.text("Units") != "Hz":
         return SKIP
-    if folder == "fmap" or _FIELD_MAP_NAME.search(f"{series.name} {series.sequence}"):
+    if folder == "fmap" or _FIELD_MAP_NAME.search(f"{series.description} {series.sequence}"):
         return _field_map_role(series)
-    named = suffix == "T1w" or _T1_NAME.search(series.name)
-    whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _FEWEST_T1_SLICES
-    magnitude = len(series) == 1 and not kinds & {"PHASE", "IMAGINARY"}
-    return "T1w" if named and whole_head and magnitude and not _NOT_T1_NAME.search(series.name) else SKIP
+    return "T1w" if _is_t1w(series) else SKIP
 
 
 def _guess(series: Series) -> tuple[str, str]:
@@ -68,22 +83,24 @@ def _asl_role(series: Series, others: Sequence[Series]) -> str:
         return DERIVED
     if series.vendor == "ge":
         # GE marks its difference images as DERIVED, though they are all that it gives.
-        if (_DERIVED_NAME.search(series.name) and len(series) == 1) or "SECONDARY" in series.image_type:
+        if (
+            _DERIVED_NAME.search(series.description) and len(series) == 1
+        ) or "SECONDARY" in series.image_type:
             return DERIVED
         pd_only = len(series) == 1 and series.text("ArterialSpinLabelingType") == "CASL"
         pd_only |= len(series) == 1 and series.text("ASLContrastTechnique") == "CONTINUOUS"
         return M0 if contexts == {M0} or pd_only else ASL
-    if "DERIVED" in series.image_type or (_DERIVED_NAME.search(series.name) and len(series) == 1):
+    if "DERIVED" in series.image_type or (_DERIVED_NAME.search(series.description) and len(series) == 1):
         return DERIVED
-    if series.name.lower() == "mocoseries" or (
+    if series.description.lower() == "mocoseries" or (
         series.vendor == "philips" and not contexts and _has_source(series, others)
     ):
         return DERIVED
-    beside = [other for other in others if is_asl_sequence(other) and not M0_NAME.search(other.name)]
+    beside = [other for other in others if is_asl_sequence(other) and not M0_NAME.search(other.description)]
     longer = [other for other in beside if len(other) > len(series)]
     # "pcasl_with_M0" names a series and not its calibration, so the name counts only beside another series.
     serves = len(series) <= 2 or any(len(other) >= len(series) for other in beside)
-    named = M0_NAME.search(series.name) and len(series) <= _MOST_REFERENCE_VOLUMES and serves
+    named = M0_NAME.search(series.description) and len(series) <= _MOST_REFERENCE_VOLUMES and serves
     if contexts == {M0} or named:
         return M0
     if len(series) == 1:
@@ -94,9 +111,9 @@ def _asl_role(series: Series, others: Sequence[Series]) -> str:
 
 def _has_source(series: Series, others: Sequence[Series]) -> bool:
     """Philips stores the unsubtracted images as a second series of the same acquisition."""
-    return "SOURCE" not in series.name.upper() and any(
+    return "SOURCE" not in series.description.upper() and any(
         other.value("AcquisitionNumber") == series.value("AcquisitionNumber")
-        and ("SOURCE" in other.name.upper() or other.column("context"))
+        and ("SOURCE" in other.description.upper() or other.column("context"))
         for other in others
         if other is not series
     )

@@ -15,11 +15,10 @@ from ..images import read_header
 from ..text import read_json
 from . import converter
 from .headers import PERSON, SITE, read_identity, read_protocol
+from .people import require_one_person
 from .roles import ASL_NAME, M0_NAME, is_asl_sequence
 from .series import Frame, Series, Volume
 from .sources import is_dicom, sidecar_of
-
-_ANONYMOUS = re.compile(r"(anon\w*|unknown|none|patient|\W*|0+|x+)", re.IGNORECASE)
 
 
 @dataclass
@@ -51,7 +50,7 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
             groups[key].setdefault((tags["SOPInstanceUID"] or str(file), tags["InstanceNumber"]), file)
             firsts.setdefault(key, tags)
             identities.append(tags)
-    _require_one_person(identities)
+    require_one_person(identities)
     scan = Scan()
     for index, key in enumerate(sorted(groups, key=lambda key: (key[0], _series_number(firsts[key]) or 0))):
         tags, own, folder = firsts[key], list(groups[key].values()), scratch / f"series-{index}"
@@ -103,7 +102,7 @@ def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
                 f"The source holds two different scans as series {part.number}, so it is of two people or "
                 "two visits. Nothing was imported. Give each a folder of its own."
             )
-    _require_one_person(identities)
+    require_one_person(identities)
     scan.series = [series for parts in groups.values() for series in _merged(parts.values())]
     scan.series.sort(key=lambda series: series.number or 0)
     return scan
@@ -167,21 +166,3 @@ def _sort_volumes(series: Series) -> None:
         )
     elif series.vendor == "siemens" and (times := series.column("time")) and max(times) - min(times) < 43_200:
         series.volumes.sort(key=lambda volume: min(frame.time or 0 for frame in volume.frames))
-
-
-def _require_one_person(identities: Sequence[Mapping[str, str]]) -> None:
-    """Tags that were blanked prove nothing; with no name or ID left, each examination may be anyone's."""
-    named = any(not _ANONYMOUS.fullmatch(tags[key]) for tags in identities for key in PERSON[:2])
-    for key in PERSON if named else (*PERSON, "StudyInstanceUID"):
-        owners: dict[str, set[str]] = defaultdict(set)
-        for tags in identities:
-            if value := re.sub(r"[\^\s]+", " ", tags[key]).strip().casefold():
-                owners[value].add(tags["SeriesNumber"])
-        if len(owners) > 1:
-            lists = "; ".join(
-                f"series {', '.join(sorted(own, key=lambda n: n.zfill(9)))}" for own in owners.values()
-            )
-            raise InputError(
-                f"The source seems to hold {len(owners)} people: {key} differs ({lists}). Nothing was "
-                "imported. Give each person a folder of their own, or pick one's series with --series."
-            )

@@ -29,6 +29,8 @@ class Frame:
         Since midnight or the start of the series, and since the start of the labeling cycle.
     inversion, duration
         The inversion time and the length of the labeling train.
+    position
+        Of its first voxel, in mm.
     """
 
     context: str | None = None
@@ -40,6 +42,7 @@ class Frame:
     inversion: float | None = None
     duration: float | None = None
     repetition_time: float | None = None
+    position: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,11 @@ class Series:
         return self.name if self.number is None else f"series {self.number} ({self.name})"
 
     @property
+    def description(self) -> str:
+        """The whole name, which is never shown. An ID such as ASL_01 hides the telling word in ``name``."""
+        return self.text("SeriesDescription") or self.text("ProtocolName") or self.name
+
+    @property
     def vendor(self) -> str:
         """``siemens``, ``philips``, ``ge`` or empty."""
         match = re.match(r"siemens|philips|ge\b|ge(?=ms|_)", self.text("Manufacturer").lower())
@@ -118,6 +126,13 @@ class Series:
         """An attribute of each volume's first frame, if all have it."""
         values = [getattr(volume.frames[0], name) for volume in self.volumes]
         return None if None in values else values
+
+    @property
+    def lost(self) -> list[int]:
+        """The numbers of the acquisitions or repeats that are absent before the last one."""
+        counter = {"siemens": "acquisition", "philips": "dynamic"}.get(self.vendor)
+        numbers = set((counter and self.column(counter)) or ())
+        return sorted(set(range(1, int(max(numbers)))) - numbers) if len(numbers) > 1 else []
 
     @property
     def repetition_time(self) -> float | list[float] | None:

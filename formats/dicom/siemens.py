@@ -34,7 +34,8 @@ def read_siemens(series: Series, reading: Reading) -> None:
         reading.leading = ("m0scan",)
     numbers = series.column("acquisition")
     if numbers and not series.column("context") and len(set(numbers)) == len(numbers):
-        if lost := sorted(set(range(int(min(numbers)), int(max(numbers)))) - set(numbers)):
+        reading.cut_short = max(numbers) <= series.protocol.get("lRepetitions", 0)
+        if lost := [number for number in series.lost if number > min(numbers)]:
             reading.problems.append(
                 f"Acquisition {lost[0]} is missing, so label and control cannot be told by their places. "
                 "Export the series again, with all its files."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import lzma
 import os
 import shutil
@@ -11,12 +12,13 @@ import zlib
 from collections.abc import Iterator
 from itertools import count, islice
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, cast
 
 from ...errors import InputError, UsageError
 from ..text import unreadable
 
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2")
+_FIRST_TAGS = (b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\0\0", b"\x08\0\5\0", b"\x08\0\x08\0")
 _DEEPEST_NESTING = 3
 _SPARE_BYTES = 2**28
 _FILES_TO_SNIFF = 200
@@ -29,11 +31,7 @@ def is_dicom(path: Path) -> bool:
             start = file.read(132)
     except OSError as error:
         raise unreadable(path, error) from error
-    return start[128:] == b"DICM" or start[:4] in (
-        b"\x08\x00\x05\x00",
-        b"\x08\x00\x08\x00",
-        b"\x08\x00\x00\x00",
-    )
+    return start[128:] == b"DICM" or start.startswith(_FIRST_TAGS)
 
 
 def looks_importable(path: Path) -> bool:
@@ -75,7 +73,17 @@ def gather(source: Path, scratch: Path) -> list[Path]:
 
 
 def _is_archive(path: Path) -> bool:
-    return path.name.lower().endswith(_ARCHIVES)
+    return path.name.lower().endswith(_ARCHIVES) or _is_gzipped_dicom(path)
+
+
+def _is_gzipped_dicom(path: Path) -> bool:
+    if path.suffix.lower() != ".gz":
+        return False
+    try:
+        with gzip.open(path) as file:
+            return file.read(132)[128:] == b"DICM"
+    except (OSError, EOFError, zlib.error):
+        return False
 
 
 def _is_unnamed_archive(path: Path, source: Path) -> bool:
@@ -134,6 +142,10 @@ def _unpack(archive: Path, folder: Path) -> None:
 
 
 def _members(archive: Path) -> Iterator[tuple[str, int, IO[bytes]]]:
+    if _is_gzipped_dicom(archive):
+        with gzip.open(archive) as unzipped:
+            yield archive.stem, archive.stat().st_size, cast(IO[bytes], unzipped)
+        return
     if zipfile.is_zipfile(archive) and not tarfile.is_tarfile(archive):
         with zipfile.ZipFile(archive) as zipped:
             yield from (

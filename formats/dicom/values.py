@@ -94,6 +94,8 @@ class Reading:
         The volumes that the sequence is known to put before the pairs.
     subtracted
         Whether the sequence stores differences, and not pairs.
+    lost, cut_short
+        The numbers of the acquisitions or repeats that are absent, and whether the last ones are too.
     hints
         By key, what the header holds that may be the missing value.
     """
@@ -104,6 +106,8 @@ class Reading:
     first: str | None = None
     leading: tuple[str, ...] = ()
     subtracted: bool = False
+    lost: list[int] = field(default_factory=list)
+    cut_short: bool = False
     hints: dict[str, str] = field(default_factory=dict)
     questions: dict[str, Question] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)

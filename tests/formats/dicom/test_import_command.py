@@ -8,7 +8,7 @@ import numpy as np
 import pydicom
 import pytest
 import scanner
-from pydicom.uid import RLELossless
+from pydicom.uid import DeflatedExplicitVRLittleEndian, RLELossless
 from scanner import head, noisy, pairs
 
 from aslflow.cli.main import main
@@ -110,6 +110,58 @@ def test_any_arrangement_gives_the_same_dataset(source, tmp_path):
         run(shutil.make_archive(str(tmp_path / "mess"), "zip", tmp_path / "mess"), tmp_path / "zipped") == 0
     )
     assert contents(tmp_path / "zipped") == contents(tmp_path / "plain")
+
+
+@pytest.mark.parametrize("encoding", ["deflated", "gzipped", "no preamble"])
+def test_encodings_that_dcm2niix_does_not_read(source, tmp_path, encoding):
+    (tmp_path / "dicom").mkdir()
+    for path in source.iterdir():
+        if encoding == "deflated":
+            file = pydicom.dcmread(path)
+            file.file_meta.TransferSyntaxUID = DeflatedExplicitVRLittleEndian
+            file.save_as(tmp_path / "dicom" / path.name)
+        elif encoding == "gzipped":
+            (tmp_path / "dicom" / f"{path.name}.dcm.gz").write_bytes(gzip.compress(path.read_bytes()))
+        else:
+            (tmp_path / "dicom" / path.name).write_bytes(path.read_bytes()[132:])
+    assert run(tmp_path / "dicom", tmp_path / "bids") == run(source, tmp_path / "plain") == 0
+    assert contents(tmp_path / "bids") == contents(tmp_path / "plain")
+
+
+@pytest.mark.parametrize(
+    ("lost", "status"),
+    [
+        (lambda file: file.AcquisitionNumber == 1, 0),
+        (lambda file: file.AcquisitionNumber <= 3, 1),
+        (lambda file: file.InstanceNumber % 8 == 4, 1),
+    ],
+    ids=["M0", "the first delay", "one slice of every volume"],
+)
+def test_losses_that_leave_whole_pairs(source, tmp_path, capsys, lost, status):
+    for path in shutil.copytree(source, tmp_path / "dicom").iterdir():
+        if lost(pydicom.dcmread(path)):
+            path.unlink()
+    assert run(tmp_path / "dicom", tmp_path / "bids", [*ALL, "DelayOrder=cycled"]) == status
+    assert ("missing" in capsys.readouterr().out) == bool(status)
+
+
+def test_a_grouped_series_that_stops_early_is_not_divided_evenly(tmp_path, capsys):
+    volumes = noisy([head(), *pairs([0.5] * 4 + [1.5] * 2, lambda delay: 0.2)])
+    source = scanner.siemens(tmp_path / "dicom", 7, "pcasl", volumes, "my_pcasl", {"lRepetitions": 16})
+    values = [*KNOWN, "PostLabelingDelay=0.5,1.5", "DelayOrder=grouped", "VolumeTypes=m0scan,label,control"]
+    assert run(source, tmp_path / "bids", values) == 1
+    assert "--set Repeats=" in capsys.readouterr().out
+    assert run(source, tmp_path / "bids", [*values, "Repeats=4,2"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("other", "status"), [({}, 0), ({"PatientAge": "049Y"}, 1), ({"StudyDate": "20240518"}, 1)]
+)
+def test_one_pseudonym_does_not_make_one_person(tmp_path, capsys, other, status):
+    source = unknown_sequence(tmp_path / "dicom", PatientAge="027Y")
+    scanner.siemens(source, 8, "M0", [head()], "my_pcasl", StudyInstanceUID="1.2.3.5", **other)
+    assert run(source, tmp_path / "bids") == status
+    assert ("2 people or visits" in capsys.readouterr().err) == bool(status)
 
 
 @pytest.mark.parametrize("damage", ["volume", "slice", "cut"])

@@ -8,11 +8,14 @@ from pathlib import Path
 import dcm2niix
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 import scanner
 from scanner import difference, head, noisy, pairs
 
+from aslflow.errors import InputError
 from aslflow.formats import read_run
+from aslflow.formats.dicom import converter
 from aslflow.pipelines import Settings, import_scans, process_dataset
 
 DELAYS = [0.5, 1.0, 1.5]
@@ -104,6 +107,37 @@ def test_philips_separate_m0_is_put_on_the_scale_of_the_series(tmp_path):
     scanner.philips(source, 501, "M0", noisy([head()]), [(1, "", 1, 0)], 0.25, RepetitionTime=9000)
     result = imported(source, TIMING | {"BackgroundSuppression": False})
     assert median_cbf(result) == pytest.approx(scanner.CBF, rel=0.03)
+
+
+def test_philips_without_private_tags_is_asked_for_its_scale_and_has_no_phases(tmp_path):
+    marks = [(1 + index // 2, ("CONTROL", "LABEL")[index % 2], 1, 9000 * (index // 2)) for index in range(6)]
+    source = scanner.philips(
+        tmp_path / "dicom", 402, "pCASL", noisy(pairs([2.0] * 3, first="control")), marks
+    )
+    scanner.philips(source, 501, "M0", noisy([head()]), [(1, "", 1, 0)], 0.7, RepetitionTime=9000)
+    for path in source.iterdir():
+        (file := pydicom.dcmread(path)).remove_private_tags()
+        file.save_as(path)
+    result = imported(source, TIMING | {"BackgroundSuppression": False})
+    assert [question.key for question in result.questions] == ["M0Scale"]
+    assert "LookLocker" not in result.values
+
+
+def test_volumes_that_were_stacked_as_slices_are_refused():
+    with pytest.raises(InputError, match="stacked"):
+        converter._check_places([(0, 0, z) for z in (0, 0, 6, 6)])
+
+
+def test_images_named_after_the_asl_or_the_id_keep_their_roles(tmp_path):
+    source, person = tmp_path / "dicom", {"PatientID": "PCASL_07"}
+    volumes = noisy(pairs([2.0] * 2, first="control"))
+    marks = [(1 + index // 2, ("CONTROL", "LABEL")[index % 2], 1, 0) for index in range(4)]
+    scanner.philips(source, 402, "pCASL", volumes, marks, **person)
+    for number, name, grid in ((1, "T1 for ASL", (40, 40, 40)), (2, "ASL_TOF", scanner.GRID)):
+        scanner.write_series(source, number, name, [head(grid)], "Philips", ScanningSequence="GR", **person)
+    results = import_scans(source, tmp_path / "bids", "01", values=TIMING | {"BackgroundSuppression": False})
+    assert [(result.role, len(result.files)) for result in results] == [("T1w", 1), ("skip", 0), ("asl", 1)]
+    assert sidecar(results[2])["M0Type"] == "Absent"
 
 
 def test_philips_look_locker_keeps_its_own_timing_beside_another_series(tmp_path):
