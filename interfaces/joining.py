@@ -17,6 +17,7 @@ _MOST_M0_SPREAD = 0.05
 
 class _Inputs(StepInputs):
     series_files = traits.List(File(exists=True), mandatory=True, desc="on one grid, in order")
+    sources = traits.List(traits.Str, usedefault=True, desc="the same, relative to their dataset")
     m0_volumes = traits.List(traits.Int, usedefault=True, desc="of the joined series, which should be alike")
 
 
@@ -31,6 +32,7 @@ class JoinSeries(Step):
     output_spec = _Outputs
 
     def execute(self) -> dict[str, Any]:
+        self.record["JoinedSources"] = list(self.inputs.sources)
         images = [load_image(path, 4, keep_nan=True) for path in self.inputs.series_files]
         series = np.concatenate([image.data for image in images], axis=3)
         if len(self.inputs.m0_volumes) > 1:

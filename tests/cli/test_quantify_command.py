@@ -121,8 +121,13 @@ def test_delays_in_separate_files_are_fitted_together(tmp_path, capsys):
     for number, delay in enumerate(DELAYS, 1):
         write_run(tmp_path / "bids", f"sub-01_run-{number}", delay.repeat(3), *scan(delay.repeat(3), number))
     folders = [str(tmp_path / "bids"), str(tmp_path / "out")]
+    (only := tmp_path / "filter.json").write_text('{"asl": {"run": 2}}')
+    assert main([*folders, "participant", "--bids-filter-file", str(only)]) == 0
     assert main([*folders, "participant", "--join-delays", "--estimator", "nle2"]) == 0
     (record,) = read_records(tmp_path / "out")
+    assert not list(tmp_path.glob("out/**/*run-2*.nii.gz"))
+    assert main([*folders, "group"]) == 0
+    assert len((tmp_path / "out/group_qc.tsv").read_text().splitlines()) == 2
     assert "delays-joined" in [note.code for note in record.facts["Notes"]]
     assert np.median(brain(tmp_path / "out", "cbf", "sub-01_run-1")) == pytest.approx(60, rel=0.02)
     assert np.median(brain(tmp_path / "out", "att", "sub-01_run-1")) == pytest.approx(1, abs=0.03)
