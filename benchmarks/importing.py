@@ -49,6 +49,22 @@ def cut(dataset: Path, count: int, target: Path) -> Path:
     return target
 
 
+def split(dataset: Path, target: Path) -> Path:
+    """The reference with its first volume as a separate M0, as ``quantify`` is given it."""
+    (target / RUN).parent.mkdir(parents=True)
+    image = nib.load(dataset / f"{RUN}asl.nii.gz")
+    image.slicer[..., 1:].to_filename(target / f"{RUN}asl.nii.gz")
+    image.slicer[..., 0].to_filename(target / f"{RUN}m0scan.nii.gz")
+    fields = json.loads((dataset / f"{RUN}asl.json").read_text())
+    fields |= {key: fields[key][1:] for key in ("PostLabelingDelay", "LabelingDuration")}
+    (target / f"{RUN}asl.json").write_text(json.dumps(fields | {"M0Type": "Separate"}))
+    m0 = {"RepetitionTimePreparation": fields["RepetitionTimePreparation"]}
+    (target / f"{RUN}m0scan.json").write_text(json.dumps(m0 | {"IntendedFor": f"bids::{RUN}asl.nii.gz"}))
+    header, _, *rows = (dataset / f"{RUN}aslcontext.tsv").read_text().splitlines()
+    (target / f"{RUN}aslcontext.tsv").write_text("\n".join([header, *rows]))
+    return target
+
+
 def voxels(folder: Path, suffix: str) -> np.ndarray:
     return nib.load(folder / f"{RUN}{suffix}.nii.gz").get_fdata()
 
@@ -130,9 +146,13 @@ def typed(data: Path, work: Path) -> None:
     flags = "--casl --iaf tc --ibf rpt --plds 0.25,0.5,0.75,1,1.25,1.5 --bolus 1.4 --slicedt 0.0465 --tr 4.1"
     images = ["-i", work / "asl.nii", "-c", work / "m0.nii", "-o", work / "typed"]
     measure_command([*ASLFLOW, "quantify", *images, *flags.split(), "--mc", "--alpha", 0.85 * 0.95**2])
+    outputs = {
+        "in the series": work / f"{reference}_out",
+        "a separate file": process(split(data / "real" / reference, work / "split")),
+    }
     print_table(
-        ["quantify: median CBF", "The app", "RMS difference, %"],
-        [agreement(work / "typed", work / f"{reference}_out")],
+        ["The app's M0 is", "quantify: median CBF", "The app", "RMS difference, %"],
+        [[where, *agreement(work / "typed", output)] for where, output in outputs.items()],
     )
 
 

@@ -65,6 +65,10 @@ class Ordering:
         delays = len(reading.numbers("PostLabelingDelay"))
         period = 2 * delays if 1 < delays <= len(totals) // 2 and not reading.get("Repeats") else 2
         lead, trail = brightness.bright_ends(totals, period)
+        # Repeats of M0 are alike. Volumes that go on brightening are later delays, or M0 at other TRs.
+        ends = totals[len(reading.leading) : lead] if lead else totals[len(totals) - trail :]
+        if len(ends) and brightness.outshines(np.array([ends.max(), ends.min()]), [0]):
+            return None
         head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] * bool(lead or trail)
         # Without suppression an M0 is hardly brighter than the rest, but it is never darker.
         if reading.leading and (lead or (len(reading.leading) == 1 and totals[0] >= 0.98 * totals[1:].max())):

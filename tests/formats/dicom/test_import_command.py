@@ -75,6 +75,13 @@ def test_values_that_the_scan_contradicts_are_refused(source, tmp_path, capsys, 
     assert not contents(tmp_path)
 
 
+def test_late_delays_that_brighten_are_not_taken_for_m0(tmp_path, capsys):
+    volumes = noisy(pairs([0.5, 0.6, 0.7, 1.5, 2.0], lambda delay: max(0.1, 0.4 * delay - 0.2)))
+    source = scanner.siemens(tmp_path / "dicom", 7, "pcasl", volumes, "my_pcasl")
+    assert run(source, tmp_path / "bids", [*KNOWN, "PostLabelingDelay=0.5"]) == 1
+    assert "--set VolumeTypes=" in capsys.readouterr().out
+
+
 def test_drift_is_not_taken_for_an_order_and_no_perfusion_for_a_sign(tmp_path, capsys):
     volumes = noisy([head() * (1 + 0.0003 * index) for index in range(12)], sd=30)
     source = scanner.siemens(tmp_path / "dicom", 7, "pcasl", volumes, "CustomerSeq%\\my_pcasl")
