@@ -13,7 +13,7 @@ from ..errors import AslflowError, UsageError
 from .atomic import remove_partial_files, write_bytes, write_json, write_text
 from .bids.layout import dataset_folder
 from .facts import merge_facts, stored_facts
-from .records import FORMAT_VERSION, RunRecord, read_record, write_record
+from .records import FORMAT_VERSION, RunRecord, read_record, record_path, write_record
 from .text import read_json
 
 SOFTWARE = {"SoftwareName": "aslflow", "SoftwareVersion": __version__, "FormatVersion": FORMAT_VERSION}
@@ -76,6 +76,10 @@ def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str |
     earlier = read_record(output_dir, record.source)
     if earlier is not None and (earlier.digest, earlier.files) != (record.digest, record.files):
         _remove_results(output_dir, earlier)
+    for source in record.facts.get("JoinedSources", [])[1:]:
+        if (alone := read_record(output_dir, source)) is not None:
+            _remove_results(output_dir, alone)
+            record_path(output_dir, source).unlink()
     # Listing the files first lets a later run clear them away if this one is killed.
     write_record(output_dir, replace(record, error=_UNFINISHED, facts={}))
     shared = {key: value for key, value in stored_facts(record.facts).items() if not key.startswith("Report")}

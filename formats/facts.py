@@ -112,6 +112,7 @@ class Facts(ReconFacts, total=False):
     Warnings: list[Message]
     Notes: list[Message]
     Sources: list[str]
+    JoinedSources: list[str]
     ArterialSpinLabelingType: str
     SliceTimingCorrected: bool
     Constants: dict[str, ConstantFacts]

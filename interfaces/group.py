@@ -57,7 +57,8 @@ class GroupSummary(Step):
             raise UsageError(
                 f"{output_dir}: it holds no results{whose}. Run the participant level into it first."
             )
-        rows = group_rows(records, self.inputs.sources)
+        joined = {source for record in records for source in record.facts.get("JoinedSources", [])[1:]}
+        rows = group_rows(records, [source for source in self.inputs.sources if source not in joined])
         table = write_group_table(output_dir, rows)
         page = write_group_page(output_dir, rows, write_group_maps(output_dir, records))
         return {"table_file": table, "page_file": page}

@@ -53,6 +53,7 @@ def init_job_wf(job: Job, settings: Settings) -> Workflow:
         m0_volumes = timing.indices("m0scan").tolist()
         alike = not job.run.m0.inverted and len({timing.repetition_times[v] for v in m0_volumes}) == 1
         join = Node(JoinSeries(series_files=list(job.run.parts), m0_volumes=m0_volumes * alike), "join")
+        join.inputs.sources = [part.relative_to(job.run.dataset).as_posix() for part in job.run.parts]
         connections = [("series_file", "asl_file"), ("record", "records")]
         workflow.connect([(join, workflow.get_node("inputnode"), connections)])
     return workflow
