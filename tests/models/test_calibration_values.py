@@ -74,4 +74,17 @@ def test_a_stated_efficiency_and_the_loss_to_suppression(stated, pulses, code, e
     (message,) = constants.notes + constants.warnings
     assert message.code == code
     assert constants.efficiency == pytest.approx(efficiency, abs=1e-4)
-    assert ("23% higher" in message) == bool(pulses)
+    assert ("is 23% higher" in message) == bool(pulses)
+
+
+@pytest.mark.parametrize(("field", "ratio"), [(1.5, 1.35 / 1.65), (2.89, 1), (7, 2.1 / 1.65)])
+def test_a_hematocrits_blood_t1_is_scaled_to_the_field(field, ratio):
+    constants = resolve_constants("PCASL", ConstantOverrides(hematocrit=0.42), field_strength=field)
+    assert constants.t1_blood == pytest.approx(1.6711 * ratio, abs=1e-4)
+
+
+def test_a_hole_in_m0_is_left_out_of_the_smoothing():
+    m0 = np.full((12, 12, 8), 1000.0)
+    m0[6, 6, 4] = 90
+    smoothed = calibration.smooth_m0(m0, np.ones(m0.shape, bool), VOXEL, 6)
+    assert smoothed == pytest.approx(np.where(m0 > 90, 1000, 0))
