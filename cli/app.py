@@ -13,6 +13,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError, UsageError
+from ..models.statistics.options import GroupOptions
 from . import options
 from .terminal import say
 
@@ -46,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"aslflow {__version__}")
     options.add_selection_options(parser)
     options.add_processing_options(parser)
+    options.add_options_of(parser, GroupOptions)
     options.add_running_options(parser)
     return parser
 
@@ -81,6 +83,9 @@ def running_from(args: argparse.Namespace) -> dict[str, Any]:
 
 def _participant(args: argparse.Namespace) -> int:
     start = time.monotonic()
+    for name, spec in GroupOptions.specification().items():
+        if getattr(_group_options(args), name) != spec.default:
+            raise UsageError(f"{spec.flags[0]} is an option of the group level; run that afterwards.")
     settings, selection = options.settings_from(args), options.selection_from(args)
     running = running_from(args)
 
@@ -99,8 +104,25 @@ def _group(args: argparse.Namespace) -> int:
     from ..pipelines.group import run_group
 
     check_outside_dataset(args.output_dir, args.bids_dir, "output folder")
-    say(f"Group report: {run_group(args.output_dir, options.selection_from(args), args.bids_dir)}")
+    page = run_group(
+        args.output_dir,
+        options.selection_from(args),
+        args.bids_dir,
+        options=_group_options(args),
+        atlas=args.atlas,
+        random_seed=args.random_seed,
+        work_dir=args.work_dir,
+        on_message=lambda kind, message: say(f"{kind}: {message}"),
+    )
+    say(f"Group report: {page}")
     return 0
+
+
+def _group_options(args: argparse.Namespace) -> GroupOptions:
+    chosen = GroupOptions(**options.declared_values(args, GroupOptions))
+    if chosen.covariates and not chosen.contrast:
+        raise UsageError("--covariates adjusts a contrast; give --contrast too.")
+    return chosen
 
 
 def _read_plugin(path: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,13 +12,16 @@ import numpy as np
 
 from ..errors import InputError, UsageError
 from ..models.anatomy.volume import Volume
-from .anatomy_manifest import load_volume
-from .spaces import NATIVE, T1W, TEMPLATE, has_transform, space_name
-from .tables import read_table
+from .atlas_catalogue import FSL_SPACE, catalogue_entry, credit_of
+from .atlas_images import check_in_template, load_labels
+from .atlas_names import fsl_images, is_plain_list, read_entries
+from .atlas_names import read_names as read_names
+from .images import read_header
+from .spaces import ALWAYS, NATIVE, T1W, has_transform, space_name
 from .text import read_json
 
-# Images are read in single precision.
-_LARGEST_LABEL = 2**24 - 1
+_TABLE_TAILS = ("", "_labels", "_LUT", "_lut", ".nii")
+_TABLE_TYPES = (".tsv", ".csv", ".xml", ".txt", ".ctbl", ".lut", ".label")
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Atlas:
         None if nothing states it.
     subject, session
         The only ones that it applies to, if its name has them.
+    citation, licence
+        Empty if they are not known.
     """
 
     image: Path
@@ -40,6 +46,8 @@ class Atlas:
     subject: str | None
     session: str | None
     table: Path | None
+    citation: str = ""
+    licence: str = ""
 
     def applies_to(self, subject: str | None, session: str | None) -> bool:
         """None, on either side, stands for any."""
@@ -48,82 +56,95 @@ class Atlas:
 
 
 def describe_atlas(image: str | Path) -> Atlas:
-    """Read the file's name, and look for a ``.json`` and a ``.tsv`` or ``.csv`` of the same name."""
+    """Read the file's name, and look beside it for a ``.json`` and the regions' names.
+
+    ``image`` may also be the XML file of an FSL atlas.
+    """
     image = Path(image)
-    base = re.sub(r"\.nii(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+    entry, table = catalogue_entry(image), None
+    base = re.sub(r"\.(nii(\.gz)?|xml)$", "", image.name, flags=re.IGNORECASE)
+    if image.suffix.lower() == ".xml":
+        table, image = image, _listed_image(image)
     keys = dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", base))
     sidecar = image.with_name(f"{base}.json")
-    space = (
-        keys.get("space")
-        or keys.get("tpl")
-        or (read_json(sidecar).get("Space") if sidecar.is_file() else None)
-    )
+    stated = read_json(sidecar) if sidecar.is_file() else {}
+    table = table or _find_table(image, base)
+    in_fsl = table is not None and table.suffix == ".xml" and table.parts[-3:-1] == ("data", "atlases")
+    space = keys.get("space") or keys.get("tpl") or stated.get("Space")
+    space = space or (FSL_SPACE if entry or in_fsl else None)
     if space:
         space = "+".join([space_name(str(space).strip()), *([keys["cohort"]] if "cohort" in keys else [])])
-    plain = re.sub(r"(^|_)(sub|ses|space|tpl|cohort|res)-[^_]+|_dseg$", "", base)
+    plain = re.sub(r"(^|_)(sub|ses|space|tpl|cohort|res)-[^_]+|_(dseg|probseg)$", "", base)
     name = keys["atlas"] + keys.get("seg", "") + keys.get("desc", "") if "atlas" in keys else plain
+    name = entry.label if entry else re.sub(r"[^A-Za-z0-9]", "", name) or "custom"
+    known = entry or credit_of(name)
+    citation = str(stated.get("Citation") or (known.citation if known else ""))
+    licence = str(stated.get("License") or (known.licence if known else ""))
+    return Atlas(image, name, space or None, keys.get("sub"), keys.get("ses"), table, citation, licence)
+
+
+def _listed_image(xml: Path) -> Path:
+    for image in fsl_images(xml):
+        if image.is_file():
+            return image
+    raise InputError(f"{xml}: none of the images that it lists is there. Give the atlas's image instead.")
+
+
+def _find_table(image: Path, base: str) -> Path | None:
     # One table often serves an atlas in every space and resolution.
-    bases = (base, re.sub(r"_res-[^_]+", "", base), re.sub(r"(^|_)(space|tpl|cohort|res)-[^_]+", "", base))
-    tables = (
-        image.with_name(stem.lstrip("_") + extension) for stem in bases for extension in (".tsv", ".csv")
-    )
-    table = next((path for path in tables if path.is_file()), None)
-    name = re.sub(r"[^A-Za-z0-9]", "", name) or "custom"
-    return Atlas(image, name, space or None, keys.get("sub"), keys.get("ses"), table)
+    general = re.sub(r"(^|_)(space|tpl|cohort|res)-[^_]+", "", base).lstrip("_")
+    stems = [base, re.sub(r"_res-[^_]+", "", base), general, re.sub(r"_probseg$", "_dseg", general)]
+    stems += [re.sub(r"(_FSLMNI152)?[_-]\dmm$", "", base), re.sub(r"^atlas_", "labels_", base)]
+    stems += [re.sub(r"_res-[^_]+|_desc-th\d+", "", base)]
+    names = [stem + tail + kind for tail in _TABLE_TAILS for stem in stems for kind in _TABLE_TYPES]
+    if base.startswith("ArterialAtlas"):
+        names.append("ArterialAtlasLables.txt")  # as its authors spell it
+    if table := next(filter(Path.is_file, map(image.with_name, names)), None):
+        return table
+    # FSL keeps the names one folder up, in a file that lists one threshold of the image.
+    for xml in sorted(image.parent.parent.glob("*.xml")):
+        with suppress(InputError):
+            if _family(image) in map(_family, fsl_images(xml)):
+                return xml
+    return None
 
 
-def load_labels(image: Path) -> Volume:
-    """The label image as integers, with 0 for the background."""
-    volume = load_volume(image)
-    labels = np.rint(volume.data)
-    if (error := np.abs(volume.data - labels)).max() > 0.01 or labels.min() < 0:
-        value = labels.min() if labels.min() < 0 else volume.data.flat[error.argmax()]
+def _family(image: Path) -> Path:
+    return image.with_name(re.sub(r"(-(max)?prob)?(-thr\d+)?(-\dmm)?\.nii(\.gz)?$", "", image.name))
+
+
+def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
+    """The labels, and the names of those that have one."""
+    labels = load_labels(atlas.image)
+    if atlas.space and is_adult_mni(atlas.space):
+        check_in_template(atlas.image, labels)
+    if atlas.table is None:
+        return labels, {}
+    names, volumes = read_entries(atlas.table, atlas.image.name), read_header(atlas.image).n_volumes
+    present = set(np.unique(labels.data[labels.data > 0]).tolist())
+    if volumes > 1 and sorted(names) != list(range(volumes + 1)):
+        if len(names) != volumes:
+            raise InputError(f"{atlas.table}: it has {len(names)} names for {volumes} probability maps.")
+        names = {number: names[index] for number, index in enumerate(sorted(names), 1)}
+    elif is_plain_list(atlas.table) and max(names) != max(present):
         raise InputError(
-            f"{image}: it holds {value:g}, but an atlas has whole numbers from 0. "
-            "Use a label image, resampled by nearest neighbour."
+            f"{atlas.table}: it lists {max(names)} names without numbers, for labels up to {max(present)}. "
+            "Put each label before its name."
         )
-    if labels.max() > _LARGEST_LABEL:
-        raise InputError(
-            f"{image}: it has labels near {labels.max():.3g}, and those above {_LARGEST_LABEL} cannot be "
-            "told apart. Number its regions from 1."
-        )
-    if not labels.any():
-        raise InputError(f"{image}: every voxel is 0, so it has no regions.")
-    return volume.holding(labels.astype(np.int32))
+    # A colour table may serve many atlases; a table of this atlas's own keeps its empty regions.
+    own = atlas.table.suffix.lower() in (".tsv", ".csv", ".xml")
+    return labels, {label: name for label, name in names.items() if label and (own or label in present)}
 
 
-def read_names(table: Path) -> dict[int, str]:
-    """Region names by label, from the columns ``index`` and ``name``. Label 0 is left out."""
-    try:
-        columns = read_table(table, ("index", "name"))
-    except InputError as error:
-        # ASLPrep's atlases call the names labels.
-        try:
-            columns = read_table(table, ("index", "label"))
-        except InputError:
-            raise error from None
-        if "name" in columns:
-            raise
-        columns["name"] = columns["label"]
-    names: dict[int, str] = {}
-    for index, name in zip(columns["index"], columns["name"], strict=True):
-        if not re.fullmatch(r"\+?\d{1,9}([.,]0{1,2})?", index):
-            raise InputError(f"{table}: index has {index!r}; it must be a whole number from 0.")
-        label = int(re.split("[.,]", index)[0])
-        if names.setdefault(label, name) != name:
-            raise InputError(f"{table}: index {label} is both {names[label]!r} and {name!r}; keep one.")
-    return {label: name for label, name in names.items() if label}
-
-
-def check_atlases(images: Sequence[Path], derivatives: Sequence[Path] = (), anatomy: bool = True) -> None:
-    """Refuse, before any work, an atlas that cannot be read or placed."""
+def check_atlases(
+    images: Sequence[Path], derivatives: Sequence[Path] = (), anatomy: bool = True, *, any_space: bool = False
+) -> None:
+    """Refuse, before any work, an atlas that cannot be read or, unless ``any_space``, placed."""
     seen: list[Atlas] = []
     for image in dict.fromkeys(images):
         try:
             atlas = describe_atlas(image)
-            load_labels(atlas.image)
-            if atlas.table:
-                read_names(atlas.table)
+            load_atlas(atlas)
         except InputError as error:
             raise UsageError(f"--atlas {error}") from error
         for other in seen:
@@ -132,14 +153,14 @@ def check_atlases(images: Sequence[Path], derivatives: Sequence[Path] = (), anat
                     f"--atlas {other.image} and {image} are both named {atlas.name}; rename one."
                 )
         seen.append(atlas)
-        if atlas.space in (None, NATIVE):
+        if any_space or atlas.space in (None, NATIVE):
             continue
         if not anatomy:
             raise UsageError(f"--atlas {image} is in {atlas.space} space; leave out it or --ignore anat.")
         if not (atlas.space == T1W or is_adult_mni(atlas.space) or has_transform(atlas.space, derivatives)):
             raise UsageError(
                 f"--atlas {image} is in {atlas.space} space, which needs --derivatives with a "
-                f"from-T1w_to-{atlas.space} transform. Always available: {NATIVE}, {T1W} and {TEMPLATE}."
+                f"from-T1w_to-{atlas.space} transform. Always available: {ALWAYS}."
             )
 
 

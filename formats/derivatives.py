@@ -4,31 +4,28 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from .. import __version__
 from ..errors import AslflowError, UsageError
+from .anatomy import AnatomySource, derivative_roots
 from .atomic import remove_partial_files, write_bytes, write_json, write_text
 from .bids.layout import dataset_folder
 from .facts import merge_facts, stored_facts
 from .records import FORMAT_VERSION, RunRecord, read_record, record_path, write_record
-from .text import read_json
+from .sources import Sources, link_name
+from .text import read_json, read_text
 
 SOFTWARE = {"SoftwareName": "aslflow", "SoftwareVersion": __version__, "FormatVersion": FORMAT_VERSION}
 _FIGURE_TYPES = (".png", ".svg")
+_OWN_SUFFIXES = ("cbf", "att", "abv", "bolus", "mtrate", "flip", "texch", "M0map", "T1map", "fieldmap")
+# The validator's patterns for a folder match only without a closing slash.
 _NOT_IN_BIDS = (
-    "*.html",
-    "logs/",
-    "figures/",
-    "group*",
-    "*_xfm.*",
-    "*_timeseries.*",
-    *(
-        f"*_{suffix}.*"
-        for suffix in ("cbf", "att", "abv", "bolus", "mtrate", "flip", "M0map", "T1map", "fieldmap")
-    ),
+    *("*.html", "logs", "figures", "group*", "*_xfm.*", "*_timeseries.*"),
+    *(f"*_{suffix}.*" for suffix in _OWN_SUFFIXES),
+    *("**/perf/*_mask.*", "**/perf/*_probseg.*"),
 )
 _UNFINISHED = "The run was interrupted while it wrote its results. Run it again."
 
@@ -45,7 +42,9 @@ def check_outside_dataset(folder: str | Path, dataset: str | Path, role: str) ->
         )
 
 
-def write_dataset_description(output_dir: str | Path, dataset: str | Path | None = None) -> None:
+def write_dataset_description(
+    output_dir: str | Path, dataset: str | Path | None = None, derivatives: Sequence[Path] = ()
+) -> None:
     """Mark a folder as aslflow's derivatives, unless it belongs to another dataset or program."""
     path = Path(output_dir, "dataset_description.json")
     existing = read_json(path) if path.is_file() else None
@@ -63,13 +62,29 @@ def write_dataset_description(output_dir: str | Path, dataset: str | Path | None
         "GeneratedBy": [{"Name": "aslflow", "Version": __version__}],
     }
     if dataset is not None:
-        description["DatasetLinks"] = {"raw": dataset_folder(dataset).as_uri()}
+        reused = [root for root in derivative_roots(derivatives) if any(root.glob("sub-*"))]
+        links = {link_name(root): root.as_uri() for root in reused} | {
+            "raw": dataset_folder(dataset).as_uri()
+        }
+        description["DatasetLinks"] = {**description.get("DatasetLinks", {}), **links}
     write_json(path, description)
-    if not (ignore := Path(output_dir, ".bidsignore")).exists():
-        write_text(ignore, "\n".join(_NOT_IN_BIDS) + "\n")
+    complete_ignore_list(output_dir)
 
 
-def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str | Path]) -> RunRecord:
+def complete_ignore_list(output_dir: str | Path) -> None:
+    """Have ``.bidsignore`` name what BIDS has no rule for yet. The user's own lines stay."""
+    path = Path(output_dir, ".bidsignore")
+    lines = read_text(path).splitlines() if path.is_file() else []
+    if missing := [pattern for pattern in _NOT_IN_BIDS if pattern not in lines]:
+        write_text(path, "\n".join([*lines, *missing]) + "\n")
+
+
+def publish_run(
+    output_dir: str | Path,
+    record: RunRecord,
+    files: Iterable[str | Path],
+    anatomy: AnatomySource | None = None,
+) -> RunRecord:
     """Copy files that are named by their endings to their final names, and complete their sidecars."""
     targets = {_target(record, Path(file).name): Path(file) for file in files}
     record = replace(record, files=tuple(sorted(targets)))
@@ -84,6 +99,7 @@ def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str |
     write_record(output_dir, replace(record, error=_UNFINISHED, facts={}))
     shared = {key: value for key, value in stored_facts(record.facts).items() if not key.startswith("Report")}
     shared.update(SOFTWARE)
+    sources = Sources(Path(output_dir), record, anatomy)
     for name, file in targets.items():
         if file.suffix != ".json":
             write_bytes(Path(output_dir, name), file.read_bytes())
@@ -91,7 +107,9 @@ def publish_run(output_dir: str | Path, record: RunRecord, files: Iterable[str |
         own = read_json(file)
         # A table's sidecar describes its columns, and nothing else.
         is_table = file.with_suffix(".tsv") in targets.values()
-        write_json(Path(output_dir, name), own if is_table else merge_facts([own, shared, own]))
+        added = {"SkullStripped": False} if name.endswith("_asl.json") else {}
+        merged = own if is_table else merge_facts([own, shared, added, own, sources.of(name)])
+        write_json(Path(output_dir, name), merged)
     _remove_partial_files(output_dir, record)
     write_record(output_dir, record)
     return record

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -13,8 +15,11 @@ from ..models.anatomy.volume import Volume, move
 from .anatomy import AnatomySource, Space
 from .anatomy_manifest import load_volume, upright
 from .atlas import Atlas, is_adult_mni
+from .atlas_catalogue import FSL_SPACE
+from .atlas_images import check_in_template
+from .bridges import between
 from .images import load_image
-from .spaces import NATIVE, T1W, TEMPLATE, OutputSpace
+from .spaces import BRIDGED, NATIVE, T1W, TEMPLATE, OutputSpace
 from .transforms import map_grid, read_itk_affine, warp_grid
 
 _DEFAULT_MM = 2.0
@@ -36,13 +41,17 @@ class Placement:
     anatomy: AnatomySource | None = None
     to_asl: np.ndarray | None = None
 
-    def points(self, space: str, grid: Volume) -> np.ndarray:
-        """The ASL's world points (X, Y, Z, 3) for each voxel of a grid in a space."""
+    def points(self, space: str, grid: Volume, mask: np.ndarray | None = None) -> np.ndarray:
+        """The ASL's world points for each voxel of a grid in a space (X, Y, Z, 3), or of a mask (N, 3)."""
         if space == NATIVE:
-            return grid.points()
-        in_t1w = (
-            grid.points() if space == T1W else map_grid(self._space(space).transform, grid.shape, grid.affine)
-        )
+            return grid.points(mask)
+        if space == T1W:
+            in_t1w = grid.points(mask)
+        elif self._is_bridged(space):
+            in_t1w = _map_points(self._space(TEMPLATE).transform, between(space, TEMPLATE, grid.points(mask)))
+        else:
+            in_t1w = map_grid(self._space(space).transform, grid.shape, grid.affine)
+            in_t1w = in_t1w if mask is None else in_t1w[mask]
         self._registered()
         assert self.to_asl is not None
         return move(self.to_asl, in_t1w)
@@ -52,7 +61,8 @@ class Placement:
         if space.name == T1W:
             reference = load_volume(self._registered().t1w)
         else:
-            grids = {res.lstrip("0"): path for res, path in self._space(space.name).grids}
+            given = () if self._is_bridged(space.name) else self._space(space.name).grids
+            grids = {res.lstrip("0"): path for res, path in given}
             res = space.res.lstrip("0")
             if grids:
                 image = load_image(grids.get(res) or grids.get("") or grids.get("2") or grids[min(grids)], 3)
@@ -88,28 +98,18 @@ class Placement:
 
     def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, Message | None]:
         """The space to take an atlas as being in, and what is in doubt about that."""
-        if atlas.space is not None:
-            known = [space.name for space in self.anatomy.spaces] if self.anatomy else []
-            if atlas.space in (*known, TEMPLATE) or not is_adult_mni(atlas.space):
-                return atlas.space, None
-            return TEMPLATE, (
-                Message(
-                    "atlas-space-approximated",
-                    f"{atlas.image.name} is in {atlas.space} space and was placed as if in {TEMPLATE}, "
-                    "which can differ by a few millimetres. Pass --derivatives with that space to place it "
-                    "exactly.",
-                )
-            )
-        if _same_grid(labels, upright(self.asl)):
+        if atlas.space is None and _same_grid(labels, upright(self.asl)):
             return NATIVE, None
-        space = T1W if _same_grid(labels, load_volume(self._registered().t1w)) else TEMPLATE
-        return space, (
-            Message(
-                "atlas-space-assumed",
-                f"{atlas.image.name} does not state its space and was taken to be in {space}. "
-                f"Put _space-{space}, or the right space, in its name.",
-            )
+        if atlas.space is None and _same_grid(labels, load_volume(self._registered().t1w)):
+            return T1W, _assumed(atlas, T1W)
+        return standard_space(
+            atlas, labels, [space.name for space in self.anatomy.spaces] if self.anatomy else []
         )
+
+    def _is_bridged(self, name: str) -> bool:
+        """Whether a space is reached through the template, for want of a transform of its own."""
+        known = [space.name for space in self._registered().spaces]
+        return name in BRIDGED and name not in known and TEMPLATE in known
 
     def _registered(self) -> AnatomySource:
         if self.anatomy is None or self.to_asl is None:
@@ -121,6 +121,51 @@ class Placement:
         if name not in spaces:
             raise InputError(f"this subject has no transform to {name}; it has {', '.join([T1W, *spaces])}")
         return spaces[name]
+
+
+def standard_space(atlas: Atlas, labels: Volume, known: Sequence[str] = ()) -> tuple[str, Message | None]:
+    """Like ``atlas_space``, for an atlas on no subject's grid; ``known`` spaces have their own transform."""
+    if atlas.space is None:
+        check_in_template(atlas.image, labels)
+        space = next((name for name in BRIDGED if _on_grid_of(name, labels)), TEMPLATE)
+        return space, _assumed(atlas, space)
+    if atlas.space in (*known, TEMPLATE, *BRIDGED) or not is_adult_mni(atlas.space):
+        return atlas.space, None
+    # The 2009 templates are a few millimetres larger than all the earlier ones.
+    space = TEMPLATE if "2009" in atlas.space else FSL_SPACE
+    return space, Message(
+        "atlas-space-approximated",
+        f"{atlas.image.name} is in {atlas.space} space and was placed as if in {space}, which can differ by "
+        "a few millimetres. Pass --derivatives with that space to place it exactly.",
+    )
+
+
+def _assumed(atlas: Atlas, space: str) -> Message:
+    return Message(
+        "atlas-space-assumed",
+        f"{atlas.image.name} does not state its space and was taken to be in {space}. "
+        f"Put _space-{space}, or the right space, in its name.",
+    )
+
+
+def _on_grid_of(space: str, labels: Volume) -> bool:
+    """SPM's grid at 1 mm is FSL's without its last voxels."""
+    return any(
+        np.abs(np.subtract(labels.shape, shape)).max() <= 1
+        and np.allclose(labels.affine[:3, 3], origin, atol=1.1)
+        for shape, origin in _TEMPLATE_GRIDS[space].values()
+    )
+
+
+def _map_points(transform: Path, points: np.ndarray) -> np.ndarray:
+    """Interpolated from a block of the template's 2 mm lattice, on which our own warps are stored."""
+    flat = points.reshape(-1, 3)
+    first = 2 * np.floor(flat.min(axis=0) / 2) - 2
+    shape, affine = (
+        tuple(((flat.max(axis=0) - first) // 2 + 3).astype(int)),
+        from_matvec(2 * np.eye(3), first),
+    )
+    return Volume(map_grid(transform, shape, affine), affine).at(points)
 
 
 def _same_grid(first: Volume, second: Volume) -> bool:

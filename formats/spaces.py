@@ -11,10 +11,12 @@ from ..errors import UsageError
 from .anatomy import derivative_roots
 
 NATIVE, T1W, TEMPLATE = "asl", "T1w", "MNI152NLin2009aSym"
+BRIDGED = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")  # reached from TEMPLATE by a fixed warp
+ALWAYS = ", ".join((NATIVE, T1W, TEMPLATE, *BRIDGED))
 _ALIASES = {
     **dict.fromkeys(("asl", "aslref", "func", "native", "run"), NATIVE),
     **dict.fromkeys(("anat", "t1w"), T1W),
-    TEMPLATE.lower(): TEMPLATE,
+    **{name.lower(): name for name in (TEMPLATE, *BRIDGED)},
 }
 _LABEL = re.compile(r"[A-Za-z0-9]+")
 _FINEST_MM, _COARSEST_MM = 1, 10
@@ -73,10 +75,10 @@ def check_spaces(texts: Sequence[str], derivatives: Sequence[Path] = (), anatomy
     for space in parse_spaces(texts):
         if not anatomy:
             raise UsageError(f"--output-spaces {space.name} needs anatomy; leave out it or --ignore anat.")
-        if space.name not in (T1W, TEMPLATE) and not has_transform(space.name, derivatives):
+        if space.name not in (T1W, TEMPLATE, *BRIDGED) and not has_transform(space.name, derivatives):
             raise UsageError(
                 f"--output-spaces has {space.name}, which needs --derivatives with a "
-                f"from-T1w_to-{space.name} transform. Always available: {NATIVE}, {T1W} and {TEMPLATE}."
+                f"from-T1w_to-{space.name} transform. Always available: {ALWAYS}."
             )
         if not derivatives and space.res not in ("", "native") and space.voxel_size is None:
             raise UsageError(

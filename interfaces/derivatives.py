@@ -7,6 +7,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
+from ..formats.anatomy import AnatomySource
 from ..formats.derivatives import publish_run
 from ..formats.facts import merge_facts
 from ..formats.records import RunRecord
@@ -19,6 +20,7 @@ class _Inputs(StepInputs):
     files = traits.List(File(exists=True), mandatory=True, desc="the steps' derivatives")
     records = traits.List(traits.Dict, usedefault=True, desc="the steps' records, in order")
     facts = traits.Dict(usedefault=True, desc="entries that come before the records")
+    anatomy = traits.Instance(AnatomySource, desc="the run's, if any, for the sidecars' Sources")
     digest = traits.Str("", usedefault=True, desc="of the inputs and options, to tell stale results")
 
 
@@ -36,5 +38,5 @@ class WriteDerivatives(Step):
         inputs = self.inputs
         facts = merge_facts([inputs.facts, *inputs.records])
         record = RunRecord(source=inputs.source, facts=facts, digest=inputs.digest)
-        published = publish_run(inputs.output_dir, record, inputs.files)
+        published = publish_run(inputs.output_dir, record, inputs.files, self.given("anatomy"))
         return {"out_files": [str(Path(inputs.output_dir, name)) for name in published.files]}

@@ -1,4 +1,4 @@
-"""The group level: one table, one page and the template-space maps."""
+"""The group level: its tables, maps, contrasts and page."""
 
 from __future__ import annotations
 
@@ -8,12 +8,17 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, traits
 
-from ..errors import UsageError
+from ..errors import InputError, UsageError
+from ..formats.atlas import Atlas
+from ..formats.bids.participants import Participants, read_participants
+from ..formats.derivatives import complete_ignore_list
 from ..formats.records import RunRecord, read_records, record_path
 from ..messages import Message
+from ..models.statistics.options import GroupOptions
 from ..reports.group import group_rows, write_group_page, write_group_table
 from .base import Step, StepInputs, StepOutputs
-from .group_maps import write_group_maps
+from .group_runs import gather_runs, outer_name, some
+from .group_study import StudyAnalysis
 
 
 class GroupSummaryInputs(StepInputs):
@@ -25,6 +30,10 @@ class GroupSummaryInputs(StepInputs):
         traits.Str, usedefault=True, desc="the dataset's runs, to list those with no result"
     )
     only_sources = traits.Bool(False, usedefault=True, desc="leave out the results of any other run")
+    bids_dir = traits.Either(None, Directory(), usedefault=True, desc="for participants.tsv and sessions.tsv")
+    options = traits.Instance(GroupOptions, desc="what to leave out, average and test")
+    atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="to add; from describe_atlas")
+    random_seed = traits.Int(0, usedefault=True, desc="of the permutations")
 
 
 class GroupSummaryOutputs(StepOutputs):
@@ -42,7 +51,7 @@ class GroupSummary(Step):
     _always_run = True  # the folder's content is not in the cache key
 
     def execute(self) -> dict[str, Any]:
-        """Write ``group_qc.tsv``, ``group.html`` and ``group/``."""
+        """Write ``group_qc.tsv``, ``group_regions.tsv``, ``group.html``, ``group/`` and its figures."""
         output_dir = Path(self.inputs.output_dir)
         labels = sorted({label.removeprefix("sub-") for label in self.inputs.subjects})
         records = [record for label in labels or [None] for record in read_records(output_dir, label)]
@@ -59,9 +68,38 @@ class GroupSummary(Step):
             )
         joined = {source for record in records for source in record.facts.get("JoinedSources", [])[1:]}
         rows = group_rows(records, [source for source in self.inputs.sources if source not in joined])
+        participants, options = self._participants(records), self.given("options") or GroupOptions()
+        runs = gather_runs(output_dir, records, participants, options)
+        analysis = StudyAnalysis(runs, options, self.inputs.atlases, self.folder)
+        analysis.read()
+        outer = {outer_name(name): meaning for name, meaning in participants.meanings.items()}
+        study, figures = analysis.write(output_dir, outer, self.inputs.random_seed)
+        self.warn(*study.warnings)
+        study.warnings = self.record["Warnings"]
+        for reason in dict.fromkeys(run.left_out for run in runs if run.left_out):
+            stems = [run.record.stem for run in runs if run.left_out == reason]
+            self.note(Message("group-runs-left-out", f"Left out, as {reason}: {some(stems)}."))
+        complete_ignore_list(output_dir)
         table = write_group_table(output_dir, rows)
-        page = write_group_page(output_dir, rows, write_group_maps(output_dir, records))
-        return {"table_file": table, "page_file": page}
+        return {"table_file": table, "page_file": write_group_page(output_dir, rows, figures, study)}
+
+    def _participants(self, records: list[RunRecord]) -> Participants:
+        if not self.inputs.bids_dir:
+            return Participants()
+        subjects, options = dict.fromkeys(record.subject for record in records), self.given("options")
+        try:
+            found = read_participants(Path(self.inputs.bids_dir), subjects)
+        except InputError as error:
+            if options and (options.contrast or options.group_by):
+                raise
+            self.warn(Message("group-participants-unread", f"The subjects' columns are left out. {error}"))
+            return Participants()
+        listed = {subject for subject, _ in found.cells}
+        if found.meanings and (absent := [f"sub-{subject}" for subject in subjects if subject not in listed]):
+            self.warn(
+                Message("group-participants-missing", f"participants.tsv has no row for {some(absent)}.")
+            )
+        return found
 
 
 def _orphaned(record: RunRecord) -> RunRecord:

@@ -1,135 +1,157 @@
-"""Mean and SD maps across subjects, in each template space."""
+"""Mean and SD maps across subjects in each template space, for all runs and by the values of a column."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
+from ..errors import UsageError
 from ..formats.atomic import write_json
-from ..formats.images import Image, load_image, save_image
-from ..formats.records import RunRecord
-from ..models.numerics.resampling import resample
+from ..formats.images import Header, read_header, save_image
 from ..models.parameters import PARAMETERS
-from ..models.quality.group_statistics import RunningMoments
+from ..models.statistics.design import Cell, shown
+from ..models.statistics.moments import Moments, average
 from ..reports.colours import map_scale
 from ..reports.figures import RunFigure
+from ..reports.group_figures import PaperFigure, mean_maps_figure
 from ..reports.mosaic import mosaic
-from ..reports.verdict import IMPLAUSIBLE, verdict
+from .group_runs import GroupRun, Kind
 
+MOST_LEVELS = 12  # each costs about 20 MB a kind of map
 _STATISTICS = ("mean", "sd", "count")
-_TEMPLATE_MAP = re.compile(
-    r"space-(?!T1w_|asl_)([^_]+(?:_(?:cohort|res)-[^_]+)*)_(desc-relative_)?(cbf|att)\.nii\.gz"
-)
 _OWN_FILE = re.compile(r"space-.+_desc-(relative)?(mean|sd|count)_(cbf|att)\.(nii\.gz|json)", re.IGNORECASE)
 
 
-@dataclass(frozen=True, order=True)
-class _Kind:
-    """Maps that may be averaged together."""
-
-    space: str
-    relative: bool
-    suffix: str
-
-    def ending(self, statistic: str) -> str:
-        label = f"relative{statistic.capitalize()}" if self.relative else statistic
-        return f"space-{self.space}_desc-{label}_{self.suffix}"
-
-    def units(self, statistic: str) -> str:
-        if statistic == "count":
-            return "subjects"
-        return "arbitrary" if self.relative else PARAMETERS[self.suffix].units
+def file_label(text: str) -> str:
+    """Letters and digits, with the signs that often tell values apart spelled out."""
+    text = re.sub(r"(?<=\d)\.(?=\d)", "p", re.sub(r"-$|^-", "neg", text.replace("+", "pos")))
+    return re.sub(r"[\W_]", "", text) or "x"
 
 
-@dataclass(frozen=True)
-class _Member:
-    image: Path
-    mask: Path
-    estimator: str
+def levels_of(column: str, runs: Sequence[GroupRun]) -> list[Cell]:
+    """A column's values, in order."""
+    return sorted({run.cells[column] for run in runs} - {None})  # type: ignore[type-var]
 
 
-def write_group_maps(output_dir: Path, records: Sequence[RunRecord]) -> list[RunFigure]:
-    """Write ``group/`` from the plausible runs, and return its figures. One map is in memory at a time."""
-    folder, figures, members = output_dir / "group", [], _members(output_dir, records)
-    for kind in sorted(members, key=lambda kind: (kind.suffix != "cbf", kind)):
-        subjects = members[kind]
-        grid = load_image(next(iter(subjects.values()))[0].image, 3)
-        moments = _moments(subjects.values(), grid, kind.relative)
-        estimators = sorted({member.estimator for runs in subjects.values() for member in runs})
-        facts = {"Estimators": estimators, "Subjects": list(subjects)}
-        for statistic in _STATISTICS:
-            name = kind.ending(statistic)
-            save_image(folder / f"{name}.nii.gz", getattr(moments, statistic), grid.affine)
-            write_json(folder / f"{name}.json", {"Units": kind.units(statistic), **facts})
-        figures += _figures(kind, moments, grid.affine, len(subjects), estimators)
-    written = {kind.ending(statistic) for kind in members for statistic in _STATISTICS}
-    for path in folder.glob("space-*"):
-        if _OWN_FILE.fullmatch(path.name) and path.name.partition(".")[0] not in written:
-            path.unlink(missing_ok=True)
-    return figures
+def group_grids(runs: Sequence[GroupRun]) -> dict[Kind, Header]:
+    """For each kind of map, CBF first, the grid of the first run that has it."""
+    first = {kind: run for run in reversed(runs) for kind in run.kinds}
+    kinds = sorted(first, key=lambda kind: (kind.suffix != "cbf", kind))
+    return {k: read_header(first[k].output_dir / first[k].files[f"{k.ending}.nii.gz"]) for k in kinds}
 
 
-def _moments(subjects: Iterable[list[_Member]], grid: Image, relative: bool) -> RunningMoments:
-    """Across subjects, each as the mean of its runs."""
-    moments = RunningMoments(grid.data.shape)
-    for runs in subjects:
-        own = RunningMoments(grid.data.shape)
-        for member in runs:
-            own.add(*_on_grid(member, grid, relative))
-        moments.add(own.mean, own.count > 0)
-    return moments
+class MeanMaps:
+    """Takes in one subject at a time, each as the mean of its runs."""
+
+    def __init__(self, runs: Sequence[GroupRun], grids: dict[Kind, Header], columns: Sequence[str]) -> None:
+        self.grids = grids
+        self.prefixes = {column: _prefixes(column, levels_of(column, runs)) for column in columns}
+        self.moments: dict[tuple[str, Kind], Moments] = {}
+        self.members: dict[tuple[str, Kind], list[GroupRun]] = defaultdict(list)
+
+    def add(self, runs: Sequence[GroupRun]) -> None:
+        """One subject's runs."""
+        sets: dict[tuple[str, Kind], list[GroupRun]] = defaultdict(list)
+        for run in runs:
+            own = (prefixes.get(run.cells[column]) for column, prefixes in self.prefixes.items())
+            for key in ((prefix, kind) for prefix in ("", *filter(None, own)) for kind in run.kinds):
+                sets[key].append(run)
+        for (prefix, kind), chosen in sets.items():
+            size = math.prod((grid := self.grids[kind]).shape)
+            if (prefix, kind) not in self.moments:
+                self.moments[prefix, kind] = Moments(size)
+            self.moments[prefix, kind].add(average([run.samples(kind, grid) for run in chosen], size))
+            self.members[prefix, kind] += chosen
+
+    def write(self, folder: Path) -> None:
+        """Replace the earlier maps of the same sets of runs. Those of other sessions or columns stay."""
+        written = set()
+        for (prefix, kind), moments in self.moments.items():
+            runs, grid = self.members[prefix, kind], self.grids[kind]
+            facts = {
+                "Estimators": sorted({str(run.cells["estimator"]) for run in runs}),
+                "Subjects": list(dict.fromkeys(run.record.subject for run in runs)),
+                "Runs": [run.record.stem for run in runs],
+            }
+            for statistic in _STATISTICS:
+                written.add(name := prefix + _ending(kind, statistic))
+                values = getattr(moments, statistic).reshape(grid.shape[:3], order="F")
+                save_image(folder / f"{name}.nii.gz", values, grid.affine)
+                units = "subjects" if statistic == "count" else units_of(kind)
+                write_json(folder / f"{name}.json", {"Units": units, **facts})
+        for prefix in {"", *(prefix for prefix, _ in self.moments)}:
+            for path in folder.glob(f"{prefix}space-*"):
+                if (
+                    _OWN_FILE.fullmatch(path.name.removeprefix(prefix))
+                    and path.name.split(".")[0] not in written
+                ):
+                    path.unlink(missing_ok=True)
+
+    def mosaics(self) -> list[RunFigure]:
+        """The mean and SD of all runs."""
+        figures = []
+        for kind, grid in self.grids.items():
+            moments, count = self.moments["", kind], self._count("", kind)
+            covered = (moments.count >= count / 2).reshape(grid.shape[:3], order="F")
+            caption = (
+                f"{count} subject{'s' * (count > 1)}, each counted once, shown where at least half are "
+                "covered. Outliers are not left out."
+            )
+            for statistic in ("mean", "SD")[: 1 + (count > 1)]:
+                values = getattr(moments, statistic.lower()).reshape(covered.shape, order="F")
+                scale = map_scale(kind.suffix, values[covered], units_of(kind))
+                title, picture = f"{_title(kind)}: {statistic}", mosaic(values, grid.affine, covered, scale)
+                figures.append(RunFigure(_ending(kind, statistic.lower()), title, caption, picture))
+        return figures
+
+    def figures(self) -> list[PaperFigure]:
+        """For each kind of map the mean of all runs, and for each column the means side by side."""
+        figures = []
+        for kind, grid in self.grids.items():
+            for column, prefixes in {"": {"all": ""}, **self.prefixes}.items():
+                rows = {}
+                for level, prefix in prefixes.items():
+                    if moments := self.moments.get((prefix, kind)):
+                        count = self._count(prefix, kind)
+                        values = moments.mean * (moments.count >= count / 2)
+                        rows[f"{shown(level)}\nn = {count}"] = values.reshape(grid.shape[:3], order="F")
+                if len(rows) > bool(column):
+                    name = (column and f"by-{file_label(column)}_") + _ending(kind, "mean")
+                    title = f"{_title(kind)}: mean{column and f' by {column}'}"
+                    figures.append(
+                        mean_maps_figure(name, title, rows, grid.affine, kind.suffix, units_of(kind))
+                    )
+        return figures
+
+    def _count(self, prefix: str, kind: Kind) -> int:
+        return len({run.record.subject for run in self.members[prefix, kind]})
 
 
-def _members(output_dir: Path, records: Sequence[RunRecord]) -> dict[_Kind, dict[str, list[_Member]]]:
-    members: dict[_Kind, dict[str, list[_Member]]] = defaultdict(lambda: defaultdict(list))
-    for record in records:
-        if verdict(record) >= IMPLAUSIBLE:
-            continue
-        for path in (output_dir / file for file in record.files):
-            if match := _TEMPLATE_MAP.fullmatch(path.name.removeprefix(f"{record.stem}_")):
-                space, relative, suffix = match.groups()
-                mask = path.with_name(f"{record.stem}_space-{space}_desc-brain_mask.nii.gz")
-                member = _Member(path, mask, str(record.facts.get("Estimator")))
-                members[_Kind(space, bool(relative), suffix)][record.subject].append(member)
-    return members
+def units_of(kind: Kind) -> str:
+    """Of its values."""
+    return "arbitrary" if kind.relative else PARAMETERS[kind.suffix].units
 
 
-def _on_grid(member: _Member, grid: Image, relative: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A run's values and coverage. Relative CBF is divided by its own mean, as its scale is arbitrary."""
-    image, mask = load_image(member.image, 3), load_image(member.mask, 3).data > 0
-    values, weight = (
-        resample(data, image.affine, grid.data.shape, grid.affine) for data in (image.data * mask, mask * 1.0)
-    )
-    covered = weight > 0.5
-    values /= np.where(covered, weight, 1)
-    if relative and covered.any():
-        values /= abs(values[covered].mean()) or 1.0
-    return values, covered
-
-
-def _figures(
-    kind: _Kind, moments: RunningMoments, affine: np.ndarray, count: int, estimators: list[str]
-) -> list[RunFigure]:
-    shown = moments.count >= count / 2
-    name = ("Relative CBF" if kind.relative else PARAMETERS[kind.suffix].description) + f" in {kind.space}"
-    caption = (
-        f"{count} subject{'s' * (count > 1)}, each counted once, shown where at least half are covered. "
-        "Failed and implausible runs are left out; outliers are not."
-    )
-    if len(estimators) > 1:
-        caption += f" These maps mix estimators ({', '.join(estimators)}), which differ systematically."
-    statistics = {"mean": moments.mean, "SD": moments.sd} if count > 1 else {"mean": moments.mean}
-    return [
-        RunFigure(
-            kind.ending(statistic.lower()),
-            f"{name}: {statistic}",
-            caption,
-            mosaic(values, affine, shown, map_scale(kind.suffix, values[shown], kind.units("mean"))),
+def _prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
+    key = "ses" if column == "session" else file_label(column)
+    prefixes = {level: f"{key}-{file_label(shown(level))}_" for level in levels}
+    if len(levels) > MOST_LEVELS:
+        raise UsageError(
+            f"--group-by {column} has {len(levels)} values; use a column with {MOST_LEVELS} at most."
         )
-        for statistic, values in statistics.items()
-    ]
+    if len({prefix.lower() for prefix in prefixes.values()}) < len(levels):
+        listed = ", ".join(map(shown, levels))
+        raise UsageError(f"The values of {column} ({listed}) must differ in more than case and punctuation.")
+    return prefixes
+
+
+def _ending(kind: Kind, statistic: str) -> str:
+    label = f"relative{statistic.capitalize()}" if kind.relative else statistic
+    return f"space-{kind.space}_desc-{label}_{kind.suffix}"
+
+
+def _title(kind: Kind) -> str:
+    return ("Relative CBF" if kind.relative else PARAMETERS[kind.suffix].description) + f" in {kind.space}"

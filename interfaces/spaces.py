@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,18 @@ from nipype.interfaces.base import File, traits
 from ..errors import InputError
 from ..formats.anatomy import TISSUES
 from ..formats.anatomy_manifest import read_manifest
-from ..formats.atlas import Atlas, load_labels, read_names
+from ..formats.atlas import Atlas
 from ..formats.images import load_image
 from ..formats.placement import Placement
 from ..formats.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ..formats.tables import write_table
 from ..formats.transforms import read_itk_affine
 from ..messages import Message
-from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION
-from ..models.anatomy.regions import Regions, sample_within
+from ..models.anatomy.regions import sample_within
 from ..models.anatomy.volume import Volume
 from ..models.parameters import RELATIVE_MAPS, Parameter
 from .base import Step, StepInputs, optional_file
+from .regional import GUIDES, Map, Parcellation, RunMaps, credit_sentence
 
 
 class SpatialOutputsInputs(StepInputs):
@@ -37,20 +36,11 @@ class SpatialOutputsInputs(StepInputs):
     transform_file = optional_file("from Coregister")
     tissue_file = optional_file("from Coregister")
     corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
+    fit_files = traits.List(File(exists=True), usedefault=True, desc="the fit's derivatives")
+    conditions = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from FitConditions")
     output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
     atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
     atlas_files = traits.List(File(exists=True), desc="their images and tables, so that a change recomputes")
-
-
-@dataclass(frozen=True, eq=False)
-class _Map:
-    """``weights`` is each voxel's share of what the map describes, and 0 where it has no value."""
-
-    ending: str
-    column: str
-    values: np.ndarray
-    weights: np.ndarray
-    metadata: dict[str, Any]
 
 
 class SpatialOutputs(Step):
@@ -65,15 +55,12 @@ class SpatialOutputs(Step):
         placement = Placement(mask)
         if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
-        maps = [self._load(suffix, mask.data) for suffix in self.inputs.maps]
-        if path := self.given("tissue_file"):
-            tissues = load_image(path, 4).data
-            maps += [self._corrected(name, mask.data, tissues) for name in self.inputs.corrected]
+        run = self._load(mask.data)
         default = [TEMPLATE] if placement.anatomy else []
-        self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, maps)
+        self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, list(run.maps()))
         for atlas in self.inputs.atlases:
             try:
-                self._write_regions(atlas, placement, maps)
+                self._write_regions(Parcellation(atlas), placement, run)
             except InputError as error:
                 self.warn(
                     Message(
@@ -83,24 +70,22 @@ class SpatialOutputs(Step):
                 )
         return {}
 
-    def _load(self, suffix: str, mask: np.ndarray) -> _Map:
-        values, units = (
-            load_image(self.inputs.maps[suffix], 3).data,
-            {"Units": self.inputs.parameters[suffix].units},
-        )
-        if self.inputs.relative and suffix in RELATIVE_MAPS:
-            return _Map(f"desc-relative_{suffix}", f"relative_{suffix}", values, mask, units)
-        return _Map(suffix, suffix, values, mask, units)
+    def _load(self, mask: np.ndarray) -> RunMaps:
+        inputs, tissue_file = self.inputs, self.given("tissue_file")
+        paths = {
+            f"desc-relative_{suffix}" if inputs.relative and suffix in RELATIVE_MAPS else suffix: path
+            for suffix, path in inputs.maps.items()
+        }
+        paths |= {_ending(path): path for path in (*inputs.corrected.values(), *inputs.conditions.values())}
+        paths |= {_ending(p): p for p in inputs.fit_files if _ending(p) in GUIDES and p.endswith(".nii.gz")}
+        images = {ending: load_image(path, 3).data for ending, path in paths.items()}
+        if tissue_file:
+            tissues = load_image(tissue_file, 4).data
+            images |= {f"label-{tissue}_probseg": tissues[..., k] for k, tissue in enumerate(TISSUES)}
+        units = {suffix: held.units for suffix, held in inputs.parameters.items()}
+        return RunMaps(mask, images, units, list(inputs.conditions))
 
-    def _corrected(self, name: str, mask: np.ndarray, tissues: np.ndarray) -> _Map:
-        (tissue, suffix), path = name.split("_"), Path(self.inputs.corrected[name])
-        mixed, fraction = self._load(suffix, mask), tissues[..., TISSUES.index(tissue)]
-        weights = fraction * (mask & (fraction >= LEAST_FRACTION))
-        metadata = {**mixed.metadata, "Description": f"Of pure {tissue}", "KernelFWHM": KERNEL_FWHM_MM}
-        column = f"{mixed.column}_pvc_{tissue.lower()}"
-        return _Map(path.name.partition(".")[0], column, load_image(path, 3).data, weights, metadata)
-
-    def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[_Map]) -> None:
+    def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
         written = []
         for space in spaces:
             try:
@@ -117,16 +102,14 @@ class SpatialOutputs(Step):
                     )
                 )
                 continue
-            description = "Where this run has values"
-            self.publish_image(
-                f"{space.entities}_desc-brain_mask", covered, grid.affine, Description=description
-            )
+            resolution = {"Resolution": " x ".join(f"{mm:.3g}" for mm in grid.spacing) + " mm"}
+            mask = {"Description": "Where this run has values", "Type": "Brain", **resolution}
+            self.publish_image(f"{space.entities}_desc-brain_mask", covered, grid.affine, **mask)
             for item in maps:
                 values = np.zeros(grid.shape, np.float32)
                 values[covered] = sample_within(
                     placement.asl.holding(item.values), item.weights > 0, points[covered]
                 )
-                resolution = {"Resolution": " x ".join(f"{mm:.3g}" for mm in grid.spacing) + " mm"}
                 self.publish_image(
                     f"{space.entities}_{item.ending}", values, grid.affine, **item.metadata, **resolution
                 )
@@ -138,42 +121,18 @@ class SpatialOutputs(Step):
                 "interpolation.",
             )
 
-    def _write_regions(self, atlas: Atlas, placement: Placement, maps: list[_Map]) -> None:
-        labels = load_labels(atlas.image)
-        names = read_names(atlas.table) if atlas.table else {}
-        space, doubt = placement.atlas_space(atlas, labels)
-        labels = labels.cropped(labels.box(labels.data > 0))
-        labelled = labels.data > 0
-        indices = np.union1d(labels.data[labelled], np.array(list(names), int))
-        regions = Regions(
-            labels.data[labelled], placement.points(space, labels)[labelled], placement.asl, indices
-        )
-        coverage = regions.share(placement.asl.data)
-        if not coverage.any():
-            raise InputError(f"in {space} space, none of its regions meets the brain mask")
-        self.warn(*filter(None, [doubt]))
-        if atlas.table and (unnamed := [str(index) for index in indices if index not in names]):
-            self.warn(
-                Message(
-                    "atlas-names-missing",
-                    f"{atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}.",
-                )
-            )
-        columns = {
-            "index": [str(index) for index in indices],
-            "name": [names.get(index) or None for index in indices],
-            "coverage": coverage,
-            **{item.column: regions.mean(item.values, item.weights) for item in maps},
-        }
-        metadata = {
-            "Atlas": atlas.image.name,
-            "AtlasSpace": space,
-            "coverage": {"Description": "The share of the region inside the run's brain mask"},
-            **{
-                item.column: {"Description": "Mean over the covered part", "Units": item.metadata["Units"]}
-                for item in maps
-            },
-        }
+    def _write_regions(self, parcellation: Parcellation, placement: Placement, run: RunMaps) -> None:
+        atlas = parcellation.atlas
+        space, doubt = placement.atlas_space(atlas, parcellation.whole)
+        table, meanings = parcellation.measure(parcellation.regions(placement, space), run)
+        self.warn(*filter(None, [doubt]), *parcellation.warnings)
+        columns = {"index": list(map(str, parcellation.indices)), "name": parcellation.names, **table}
+        metadata = {"Atlas": atlas.image.name, "AtlasSpace": space}
+        metadata |= {"AtlasCitation": atlas.citation, "AtlasLicense": atlas.licence}
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
-        self.publish(write_table(self.folder / ending, columns), metadata)
-        self.describe(f"atlas {atlas.name}", f"Regional means were taken in the {atlas.name} atlas.")
+        self.publish(write_table(self.folder / ending, columns), {**metadata, **meanings})
+        self.describe(f"atlas {atlas.name}", credit_sentence(atlas.name, atlas.citation, atlas.licence))
+
+
+def _ending(path: str) -> str:
+    return Path(path).name.partition(".")[0]

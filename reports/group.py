@@ -16,6 +16,7 @@ from ..models.quality.catalogue import MEASURES, Measure
 from ..models.quality.grade import GRADES
 from ..models.quality.group_statistics import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
 from .figures import RunFigure
+from .group_study import Study
 from .page import image_uri, render
 from .verdict import MISSING, Verdict, verdict
 
@@ -78,7 +79,9 @@ def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:
     return write_table(output_dir / "group_qc.tsv", columns)
 
 
-def write_group_page(output_dir: Path, rows: Sequence[Row], figures: Sequence[RunFigure]) -> Path:
+def write_group_page(
+    output_dir: Path, rows: Sequence[Row], figures: Sequence[RunFigure], study: Study | None = None
+) -> Path:
     """Write ``group.html``, with the runs that need a look on top."""
     columns = {}
     for name, measure in _COLUMNS.items():
@@ -88,6 +91,8 @@ def write_group_page(output_dir: Path, rows: Sequence[Row], figures: Sequence[Ru
         "group.html",
         rows=sorted(rows, key=lambda row: (-row.verdict.rank, -_RANKS.get(row.grade, 0), -len(row.flags))),
         columns=columns,
+        study=study or Study(),
+        image_uri=image_uri,
         ranks=_RANKS,
         reported={path.stem for path in output_dir.glob("sub-*.html")},
         figures=[(figure, image_uri(figure.svg.encode(), ".svg")) for figure in figures],

@@ -1,0 +1,71 @@
+"""A run's ``_events.tsv``, and when each of its volumes was acquired."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...models.preprocessing.conditions import BASELINE, Event
+from ..tables import parse_number, read_table
+from ..text import shown
+from .fields import Findings
+from .inheritance import applicable, inherited_fields
+from .run import Run
+
+_BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")
+# Labels that would take the file name of another map.
+_TAKEN = re.compile(r"(relative|pvc).*|.*(sd|change)|qualitycontrol|map|fit|conditions", re.IGNORECASE)
+
+
+def find_events(run: Run) -> Path | None:
+    """The most specific events file that applies to a run."""
+    return next(reversed(applicable(run.image, run.dataset, "events.tsv", Findings())), None)
+
+
+def read_events(path: Path) -> list[Event]:
+    """The events that last, each labelled with the letters and digits of its ``trial_type``."""
+    table = read_table(path, ("onset", "duration"))
+    types = next((cells for name, cells in table.items() if re.fullmatch("trial.?type", name)), None)
+    events, spelled = [], {}
+    for onset, duration, kind in zip(
+        table["onset"], table["duration"], types or ["task"] * len(table["onset"]), strict=True
+    ):
+        if {onset.lower(), duration.lower(), kind.lower()} & {"n/a", ""}:
+            continue
+        start, length = parse_number(onset), parse_number(duration)
+        if start is None or length is None or length < 0:
+            raise InputError(
+                f"{path}: an event starts at {shown(onset)} for {shown(duration)}; give seconds."
+            )
+        label = re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", kind)) or "task"
+        label = (
+            BASELINE
+            if label.lower() == BASELINE
+            else f"condition{label}1"
+            if _TAKEN.fullmatch(label)
+            else label
+        )
+        first, label = spelled.setdefault(label.lower(), (kind, label))
+        if first.lower() != kind.lower():
+            raise InputError(f"{path}: {shown(first)} and {shown(kind)} would share a file name; rename one.")
+        if length:
+            events.append(Event(start, length, label))
+    rest = next((spelled[name][1] for name in _BASELINES if name in spelled), None)
+    return [Event(e.onset, e.duration, BASELINE if e.label == rest else e.label) for e in events]
+
+
+def volume_edges(run: Run) -> list[float]:
+    """Seconds at which each volume starts, and the last one ends; empty if the sidecars do not tell."""
+    fields, _ = inherited_fields(run.image, run.dataset, "asl", Findings())
+    starts, lengths = fields.numbers("VolumeTiming") or [], np.array(run.acquisition.repetition_times)
+    if len(starts) == len(lengths) > 1:
+        return [*starts, 2 * starts[-1] - starts[-2]]
+    # A segmented readout takes several preparations for each volume.
+    whole = (fields.numbers("RepetitionTime") or [0.0])[0]
+    if 1.9 * lengths.max() < whole < 100:
+        lengths[:] = whole
+    return np.r_[0, np.cumsum(lengths)].tolist() if lengths.all() else []

@@ -1,0 +1,44 @@
+"""Fixed warps from the two usual MNI templates to ours, so that one registration serves all three."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ..models.anatomy.volume import Volume, move
+from .images import load_image
+from .spaces import BRIDGED, TEMPLATE
+
+STEP_MM = 0.1  # the files hold displacements as whole multiples of this
+
+
+def bridge_file(space: str) -> Path:
+    """The displacements on that space's grid; ``benchmarks/bridges.py --write`` makes them."""
+    return Path(__file__).with_name("data") / f"{space}_to_{TEMPLATE}.nii.gz"
+
+
+def between(source: str, target: str, points: np.ndarray) -> np.ndarray:
+    """Where world points (..., 3) of one template lie in another; any other space is taken to be ours."""
+    if source == target:
+        return points
+    if source in BRIDGED:
+        points = points + _displacement(source, points)
+    found = points
+    if target in BRIDGED:
+        for _ in range(10):  # the warps are smooth and small, so this converges
+            found = points - _displacement(target, found)
+    return found
+
+
+def _displacement(space: str, points: np.ndarray) -> np.ndarray:
+    field = _field(space)
+    first, last = move(field.affine, np.array([[0, 0, 0], np.subtract(field.shape, 1)]))
+    return field.at(np.clip(points, first, last))
+
+
+@cache
+def _field(space: str) -> Volume:
+    image = load_image(bridge_file(space), 4)
+    return Volume(image.data * STEP_MM, image.affine)

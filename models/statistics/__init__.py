@@ -1,0 +1,1 @@
+"""Statistics across subjects: designs, tests and running moments."""
