@@ -173,7 +173,7 @@ class RegionTables:
         )
 
     def _in_template(self, run: GroupRun, parcellation: Parcellation, space: str) -> tuple[str, Regions]:
-        """For a run whose transforms are not in the folder: the prefix of its maps to use, and the regions."""
+        """For a run whose transforms are not in the folder: the prefix of its maps, and the regions."""
         offered = {kind.space.split("_res-")[0].replace("_cohort-", "+"): kind.space for kind in run.kinds}
         usable = [name for name in offered if name == space or (is_adult_mni(name) and is_adult_mni(space))]
         if not usable:

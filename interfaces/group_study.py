@@ -59,7 +59,7 @@ class StudyAnalysis:
                 run.forget()
 
     def write(self, output_dir: Path, outer: dict[str, Any], seed: int) -> tuple[Study, list[RunFigure]]:
-        """Write all but the page, and return what it shows. ``outer`` describes participants.tsv's columns."""
+        """Write all but the page, and return what it shows. ``outer`` describes the subjects' columns."""
         study, folder, table, measure = (
             self.study,
             output_dir / "group",

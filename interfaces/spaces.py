@@ -72,18 +72,20 @@ class SpatialOutputs(Step):
 
     def _load(self, mask: np.ndarray) -> RunMaps:
         inputs, tissue_file = self.inputs, self.given("tissue_file")
+        # A step that the run has no use for leaves its outputs undefined.
+        corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
         paths = {
             f"desc-relative_{suffix}" if inputs.relative and suffix in RELATIVE_MAPS else suffix: path
             for suffix, path in inputs.maps.items()
         }
-        paths |= {_ending(path): path for path in (*inputs.corrected.values(), *inputs.conditions.values())}
+        paths |= {_ending(path): path for path in (*corrected.values(), *conditions.values())}
         paths |= {_ending(p): p for p in inputs.fit_files if _ending(p) in GUIDES and p.endswith(".nii.gz")}
         images = {ending: load_image(path, 3).data for ending, path in paths.items()}
         if tissue_file:
             tissues = load_image(tissue_file, 4).data
             images |= {f"label-{tissue}_probseg": tissues[..., k] for k, tissue in enumerate(TISSUES)}
         units = {suffix: held.units for suffix, held in inputs.parameters.items()}
-        return RunMaps(mask, images, units, list(inputs.conditions))
+        return RunMaps(mask, images, units, list(conditions))
 
     def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
         written = []

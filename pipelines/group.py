@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..formats.bids.layout import Selection
 from ..messages import Message
-from ..models.statistics.options import GroupOptions
+from ..models.statistics.options import GroupOptions as GroupOptions
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf
 

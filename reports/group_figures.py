@@ -154,7 +154,7 @@ def effects_figure(
             colour = _COLOURS[1] if found.p_corrected[region] <= alpha else "#777777"
             axes.errorbar(found.effect[region], row, xerr=margin, fmt="o", color=colour, ms=3, lw=1)
         _name_rows(axes, [regions[n] for n in chosen], units)
-        caption = "The regions with the smallest p, with uncorrected 95% intervals. Orange is significant after correction."
+        caption = "The smallest p, with uncorrected 95% intervals. Orange is significant after correction."
         return _saved(figure, name, title, caption)
 
 

@@ -19,7 +19,7 @@ Key = tuple[str, str | None]
 
 @dataclass
 class Participants:
-    """Cells by subject and session label (None for the subject's own), and what the sidecars say of columns."""
+    """Cells by subject and session label (None for the subject's own), and what each column means."""
 
     cells: dict[Key, dict[str, Cell]] = field(default_factory=dict)
     meanings: dict[str, Any] = field(default_factory=dict)

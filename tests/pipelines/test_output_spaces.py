@@ -12,10 +12,12 @@ from nipype import Node, Workflow
 from scipy.spatial.transform import Rotation
 
 from aslflow.formats.anatomy import find_anatomy
+from aslflow.formats.atlas import describe_atlas
 from aslflow.formats.images import save_image
 from aslflow.formats.tables import read_table
 from aslflow.formats.transforms import write_itk_composite
 from aslflow.interfaces.partial_volume import CorrectPartialVolume
+from aslflow.interfaces.spaces import SpatialOutputs
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
@@ -115,6 +117,31 @@ def test_regional_means_coverage_and_names(run_spaces, tmp_path):
     points = apply_affine(T1W_TO_ASL @ OTHER_TO_T1W @ T1W, np.argwhere(labels == 3))
     assert float(table["cbf"][0]) == pytest.approx(value_at(points).mean(), abs=0.3)
     assert not warnings and not any("lesion" in name for name in files)
+
+
+def test_grey_matter_and_resolved_voxels_are_averaged_apart(tmp_path):
+    front = np.indices(SHAPE)[1] >= 15
+    images = {"cbf": 20 + 40 * front, "att": 3 - 2 * front, "desc-attunresolved_mask": ~front}
+    images |= {"tissues": np.stack([0.4 + 0.4 * front] * 3, axis=-1), "all_space-asl": np.ones(SHAPE, bool)}
+    files = {name: str(save_image(tmp_path / f"{name}.nii.gz", data, ASL)) for name, data in images.items()}
+    step = SpatialOutputs(
+        maps={name: files[name] for name in ("cbf", "att")},
+        parameters={name: PARAMETERS[name] for name in ("cbf", "att")},
+        mask_file=files["all_space-asl"],
+        tissue_file=files["tissues"],
+        fit_files=[files["desc-attunresolved_mask"]],
+        atlases=[describe_atlas(files["all_space-asl"])],
+    )
+    table = read_table(step.run(cwd=str(tmp_path)).outputs.derivatives[0])
+    expected = {
+        "cbf": 30,
+        "cbf_sd": 300**0.5,
+        "cbf_gm": 60,
+        "voxels_gm": 1200,
+        "att": 1,
+        "att_unresolved": 0.75,
+    }
+    assert {name: float(table[name][0]) for name in expected} == pytest.approx(expected)
 
 
 def test_relative_cbf_is_relative_everywhere(run_spaces, tmp_path):
