@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 import json
+import math
 import os
+import zlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from .. import __version__
 from ..errors import AslflowError, UsageError
@@ -14,6 +22,7 @@ from .anatomy import AnatomySource, derivative_roots
 from .atomic import remove_partial_files, write_bytes, write_json, write_text
 from .bids.layout import dataset_folder
 from .facts import merge_facts, stored_facts
+from .images import Image, load_image
 from .records import FORMAT_VERSION, RunRecord, read_record, record_path, write_record
 from .sources import Sources, link_name
 from .text import read_json, read_text
@@ -27,6 +36,7 @@ _NOT_IN_BIDS = (
     *(f"*_{suffix}.*" for suffix in _OWN_SUFFIXES),
     *("**/perf/*_mask.*", "**/perf/*_probseg.*"),
 )
+_UINT8_FLOAT32 = (2, 16)  # NIfTI's codes
 _UNFINISHED = "The run was interrupted while it wrote its results. Run it again."
 
 
@@ -130,6 +140,22 @@ def is_current(output_dir: str | Path, source: str | Path, digest: str) -> bool:
     if record is None or record.error is not None or record.digest != digest:
         return False
     return all(Path(output_dir, name).is_file() for name in record.files)
+
+
+def load_result(path: Path) -> Image:
+    """A 3D image that aslflow wrote, read-only and in its stored type.
+
+    Unpacking it at once takes half the time of ``load_image``, which is left to explain a damaged file.
+    """
+    with suppress(OSError, ValueError, zlib.error, WrapStructError, HeaderDataError):
+        content = zlib.decompress(path.read_bytes(), wbits=31)
+        header = nib.Nifti1Header(content[: nib.Nifti1Header.sizeof_hdr], check=False)
+        shape, plain = header.get_data_shape(), header.get_slope_inter() in ((None, None), (1, 0))
+        if plain and len(shape) == 3 and header["magic"] == b"n+1" and header["datatype"] in _UINT8_FLOAT32:
+            data = np.frombuffer(content, header.get_data_dtype(), math.prod(shape), header.get_data_offset())
+            if data.itemsize == 1 or np.isfinite(data).all():
+                return Image(data.reshape(shape, order="F"), header.get_best_affine())
+    return load_image(path, 3)
 
 
 def _target(record: RunRecord, ending: str) -> str:

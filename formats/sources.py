@@ -13,7 +13,7 @@ from .bids.names import entities
 from .records import RunRecord
 from .spaces import BRIDGED, T1W, TEMPLATE
 
-TO_ASL = "from-T1w_to-aslref_mode-image_xfm.txt"
+TO_ASL = "from-aslref_to-T1w_mode-image_xfm.txt"  # brings images to the T1w, and so its points to the ASL
 TO_TEMPLATE = f"from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
 
 

@@ -13,7 +13,7 @@ from ..formats.atomic import write_json
 from ..formats.images import Header, read_header, save_image
 from ..models.parameters import PARAMETERS
 from ..models.statistics.design import Cell, shown
-from ..models.statistics.moments import Moments, average
+from ..models.statistics.moments import Moments, Samples, average
 from ..reports.colours import map_scale
 from ..reports.figures import RunFigure
 from ..reports.group_figures import PaperFigure, mean_maps_figure
@@ -59,11 +59,14 @@ class MeanMaps:
             own = (prefixes.get(run.cells[column]) for column, prefixes in self.prefixes.items())
             for key in ((prefix, kind) for prefix in ("", *filter(None, own)) for kind in run.kinds):
                 sets[key].append(run)
+        means: dict[tuple, Samples] = {}  # most columns take all of a subject's runs
         for (prefix, kind), chosen in sets.items():
             size = math.prod((grid := self.grids[kind]).shape)
             if (prefix, kind) not in self.moments:
                 self.moments[prefix, kind] = Moments(size)
-            self.moments[prefix, kind].add(average([run.samples(kind, grid) for run in chosen], size))
+            if (which := (kind, *chosen)) not in means:
+                means[which] = average([run.samples(kind, grid) for run in chosen], size)
+            self.moments[prefix, kind].add(means[which])
             self.members[prefix, kind] += chosen
 
     def write(self, folder: Path) -> None:

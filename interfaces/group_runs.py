@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import UsageError
 from ..formats.bids.names import entities
 from ..formats.bids.participants import Participants
-from ..formats.images import Header, Image, load_image
+from ..formats.derivatives import load_result
+from ..formats.images import Header, Image
 from ..formats.records import RunRecord
 from ..formats.text import read_json
 from ..messages import Message
@@ -34,6 +35,7 @@ RUN_COLUMNS = {
     "estimator": "What fitted the run",
     "status": "As in group_qc.tsv",
     "grade": "Of the images: good, doubtful or poor",
+    "cbf_brain": "The median CBF of the run's whole brain, in mL/100 g/min",
 }
 _TEMPLATE_MAP = re.compile(
     r"space-(?!T1w_|asl_)([^_]+(?:_(?:cohort|res)-[^_]+)*)_(desc-relative_)?(cbf|att)\.nii\.gz"
@@ -88,7 +90,7 @@ class GroupRun:
             beside = self.output_dir / Path(self.record.source).with_name(
                 f"{self.record.stem}_{ending}.nii.gz"
             )
-            self._images[ending] = load_image(self.path(f"{ending}.nii.gz") or beside, 3)
+            self._images[ending] = load_result(self.path(f"{ending}.nii.gz") or beside)
         return self._images[ending]
 
     def samples(self, kind: Kind, grid: Header) -> Samples:
@@ -135,8 +137,19 @@ def gather_runs(
             record.stem,
             *map(found.get, ("task", "acq", "run")),
         ]
+        overall = record.facts.get("Quality", {}).get("cbf_brain")
         cells: dict[str, Cell] = dict(
-            zip(RUN_COLUMNS, [*own, record.facts.get("Estimator"), judged.status, grade], strict=True)
+            zip(
+                RUN_COLUMNS,
+                [
+                    *own,
+                    record.facts.get("Estimator"),
+                    judged.status,
+                    grade,
+                    None if overall is None else float(overall),
+                ],
+                strict=True,
+            )
         )
         cells |= {outer_name(name): cell for name, cell in participants.of(record.subject, own[1]).items()}
         reasons = {

@@ -31,9 +31,10 @@ class Moments:
     def add(self, samples: Samples) -> None:
         """Take in one map."""
         values = samples.values.astype(float)
-        self.count[samples.voxels] += 1
-        self._sum[samples.voxels] += values
-        self._squares[samples.voxels] += values**2
+        # With matching types, add.at is several times quicker than indexing.
+        np.add.at(self.count, samples.voxels, np.int32(1))
+        np.add.at(self._sum, samples.voxels, values)
+        np.add.at(self._squares, samples.voxels, np.square(values, out=values))
 
     @property
     def mean(self) -> np.ndarray:
@@ -51,9 +52,9 @@ def average(maps: Sequence[Samples], size: int) -> Samples:
     """Each voxel's mean over the maps that cover it."""
     if len(maps) == 1:
         return maps[0]
-    total, count = np.zeros(size, np.float32), np.zeros(size, np.int16)
+    total, count = np.zeros(size, np.float32), np.zeros(size, np.uint16)
     for samples in maps:
-        total[samples.voxels] += samples.values
-        count[samples.voxels] += 1
+        np.add.at(total, samples.voxels, samples.values)
+        np.add.at(count, samples.voxels, np.uint16(1))
     voxels = np.flatnonzero(count > 0)
     return Samples(voxels, total[voxels] / count[voxels])
