@@ -63,7 +63,11 @@ def study(tmp_path_factory):
         own = 50 * (1 + 0.03 * rng.normal()) * (1 - 0.15 * (n % 2) * (LABELS == 1))
         for visit, gain in (("pre", 1), ("post", 1 + 0.1 * (LABELS == 4))):
             add_run(
-                root, f"sub-{n:02}_ses-{visit}", own * gain + rng.normal(0, 2, LABELS.shape), Grade="good"
+                root,
+                f"sub-{n:02}_ses-{visit}",
+                own * gain + rng.normal(0, 2, LABELS.shape),
+                Grade="good",
+                Quality={"cbf_brain": 40 + n},
             )
         (root / f"bids/sub-{n:02}/sub-{n:02}_sessions.tsv").write_text(
             f"session_id\tdose\nses-pre\t0\nses-post\t{n}\n"
@@ -82,6 +86,7 @@ def test_one_table_holds_every_run_and_region_with_the_subjects_columns(study):
     assert len(rows) == 160 and set(rows) <= set(json.loads((study / "out/group_regions.json").read_text()))
     row = rows.query("participant_id == 'sub-03' and session == 'post' and index == 1").iloc[0]
     cbf = nib.load(study / f"out/sub-03/ses-post/perf/sub-03_ses-post_{SPACE}_cbf.nii.gz").get_fdata()
+    assert row["cbf_brain"] == 43
     left, right = cbf[LABELS == 1], cbf[LABELS == 3]
     assert row[["atlas", "name", "grade", "Group", "dose", "z"]].tolist() == [
         "Four",
