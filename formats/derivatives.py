@@ -145,7 +145,7 @@ def is_current(output_dir: str | Path, source: str | Path, digest: str) -> bool:
 def load_result(path: Path) -> Image:
     """A 3D image that aslflow wrote, read-only and in its stored type.
 
-    Unpacking it at once takes half the time of ``load_image``, which is left to explain a damaged file.
+    Unpacking it at once takes a third less time than ``load_image``, which is left to explain a damaged file.
     """
     with suppress(OSError, ValueError, zlib.error, WrapStructError, HeaderDataError):
         content = zlib.decompress(path.read_bytes(), wbits=31)

@@ -30,7 +30,8 @@ def read_events(path: Path) -> list[Event]:
     """The events that last, each labelled with the letters and digits of its ``trial_type``."""
     table = read_table(path, ("onset", "duration"))
     types = next((cells for name, cells in table.items() if re.fullmatch("trial.?type", name)), None)
-    events, spelled = [], {}
+    events: list[Event] = []
+    spelled: dict[str, tuple[str, str]] = {}
     for onset, duration, kind in zip(
         table["onset"], table["duration"], types or ["task"] * len(table["onset"]), strict=True
     ):
