@@ -79,6 +79,15 @@ class BlurFacts(TypedDict):
     FWHM: list[float]
 
 
+class ConditionFacts(TypedDict, total=False):
+    """The brain's mean CBF in one condition, and its change from baseline in percent."""
+
+    Differences: int
+    MeanCBF: float
+    PercentChange: float
+    PercentChangeSD: float
+
+
 class FigureFacts(TypedDict):
     """What the report prints around a figure."""
 
@@ -127,6 +136,7 @@ class Facts(ReconFacts, total=False):
     Estimator: str
     Model: str
     Equation: str
+    Conditions: dict[str, ConditionFacts]  # by label, any baseline first
     Quality: dict[str, float | None]  # by the keys of MEASURES
     Grade: str  # of the images: good, doubtful or poor
     GradeReasons: list[Message]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -198,7 +198,12 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def write_table(path: str | Path, columns: Mapping[str, Any]) -> Path:
     """Write a TSV from equally long columns. None and NaN become ``n/a``."""
     rows = [list(columns), *zip(*columns.values(), strict=True)]
-    return write_text(path, "".join("\t".join(map(_cell, row)) + "\n" for row in rows))
+    return write_text(path, "".join(table_lines(rows)))
+
+
+def table_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
+    """Rows as the lines of a TSV, for one that is too large to hold."""
+    return ("\t".join(map(_cell, row)) + "\n" for row in rows)
 
 
 def _cell(value: Any) -> str:

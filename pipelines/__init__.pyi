@@ -1,5 +1,6 @@
 from .design import design_request as design_request
 from .design import run_design as run_design
+from .group import GroupOptions as GroupOptions
 from .group import run_group as run_group
 from .importing import import_scans as import_scans
 from .participant import process_dataset as process_dataset

@@ -151,7 +151,7 @@ def prepare_output(dataset: Path, settings: Settings) -> Path:
         raise UsageError("Processing a dataset needs Settings.output_dir.")
     check_settings(settings)
     check_outside_dataset(settings.output_dir, dataset, "output folder")
-    write_dataset_description(settings.output_dir, dataset)
+    write_dataset_description(settings.output_dir, dataset, settings.derivatives)
     return settings.output_dir
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from .. import __version__
 from ..formats.anatomy import AnatomySource
 from ..formats.atlas import describe_atlas
+from ..formats.bids.events import find_events
 from ..formats.bids.run import Run
 from ..formats.facts import Facts
 from .settings import Settings
@@ -16,8 +17,8 @@ from .settings import Settings
 
 def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> str:
     """Changes with any input file, any option that affects results, and the version. Reads no voxels."""
-    tables = (describe_atlas(image).table for image in settings.atlas)
-    named = (*settings.input_files(), *tables)
+    atlases = (path for atlas in map(describe_atlas, settings.atlas) for path in (atlas.image, atlas.table))
+    named = (*settings.input_files(), *atlases, find_events(run))
     files = (run.image, *run.inputs, *filter(None, named), *(anatomy.files if anatomy else ()))
     options = replace(settings, output_dir=None, omp_nthreads=1)
     described = repr((__version__, run, options, anatomy, [_stamp(path) for path in files]))

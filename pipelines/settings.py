@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..formats.atlas_catalogue import find_atlas
 from ..models.constants import ConstantOverrides
 from ..models.estimators.catalogue import AUTO, ESTIMATORS, Estimator
 from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
@@ -84,7 +85,9 @@ class Settings(EstimatorOptions):
         metavar="SPACE",
         many=True,
     )
-    atlas: tuple[Path, ...] = option((), ANATOMY, InputFile, "label images for regional tables", many=True)
+    atlas: tuple[Path, ...] = option(
+        (), ANATOMY, str, "for regional tables: files, or names such as aal", metavar="ATLAS", many=True
+    )
     asl_to_t1w: tuple[Path, ...] = option(
         (), ANATOMY, InputFile, "your own ITK or FLIRT transforms, in place of registration", many=True
     )
@@ -99,6 +102,7 @@ class Settings(EstimatorOptions):
                 vars(self)[name] = tuple(Path(path).absolute() for path in value)
             elif value is not None:
                 vars(self)[name] = Path(value).absolute()
+        vars(self)["atlas"] = tuple(map(find_atlas, self.atlas))
         vars(self)["ignore"] = tuple(sorted(set(self.ignore)))
         for t1 in self.t1_by_tissue or ():
             ConstantOverrides(t1_tissue=t1)
@@ -112,5 +116,5 @@ class Settings(EstimatorOptions):
 
     def input_files(self) -> list[Path]:
         """Every file that an option names."""
-        values = [getattr(self, name) for name in ("t1_map", *self._named(InputFile))]
+        values = [getattr(self, name) for name in ("t1_map", "atlas", *self._named(InputFile))]
         return [path for value in values for path in (value if isinstance(value, tuple) else [value]) if path]

@@ -6,7 +6,7 @@ from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy import AnatomySource
 from ...formats.atlas import describe_atlas, is_adult_mni
-from ...formats.spaces import TEMPLATE, parse_spaces
+from ...formats.spaces import BRIDGED, TEMPLATE, parse_spaces
 from ...interfaces.anatomy import PrepareAnatomy
 from ...interfaces.anatomy_writing import WriteAnatomy
 from ..settings import Settings
@@ -46,6 +46,7 @@ def _needs_template(source: AnatomySource, settings: Settings) -> bool:
         space.name for space in source.spaces
     }
     requested = parse_spaces(settings.output_spaces or [TEMPLATE])
-    return any(space.name == TEMPLATE for space in requested) or any(
+    bridged = set(BRIDGED) - {space.name for space in source.spaces}
+    return any(space.name in (TEMPLATE, *bridged) for space in requested) or any(
         space is None or is_adult_mni(space) for space in missing
     )

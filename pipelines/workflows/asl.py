@@ -101,7 +101,8 @@ def init_asl_wf(
         (prepare, spaces, [("outputnode.mask_file", "mask_file")]),
         (signal, spaces, [("outputnode.relative", "relative")]),
         (register, spaces, [("tissue_file", "tissue_file"), ("transform_file", "transform_file")]),
-        (fit, spaces, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters")]),
+        (fit, spaces, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters"),
+                       ("outputnode.conditions", "conditions"), ("fit.derivatives", "fit_files")]),
         (prepare, quality, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
                             ("outputnode.raw_series_file", "raw_series_file"),
                             ("outputnode.series_file", "series_file"),
@@ -178,7 +179,7 @@ def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) 
     """Other spaces and regional tables, with the atlases that apply to this ASL image."""
     if anatomy is None and not (settings.atlas or settings.output_spaces):
         inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
-        return _absent("no_spaces", *inputs, "maps", "parameters", "corrected")
+        return _absent("no_spaces", *inputs, "maps", "parameters", "corrected", "conditions", "fit_files")
     from ...formats.atlas import describe_atlas
     from ...interfaces.spaces import SpatialOutputs
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
+from ...formats.bids.events import find_events, volume_edges
 from ...formats.bids.run import Run
 from ...interfaces.fit import EstimatorFit
 from ...models.estimators.catalogue import Estimator
@@ -21,7 +22,7 @@ _OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
 def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
     """Apply an estimator."""
     inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
-    step = EstimatorFit(
+    inputs: dict[str, Any] = dict(
         estimator=estimator,
         options={name: getattr(settings, name) for name in estimator.options},
         t1_map_file=settings.t1_map and str(settings.t1_map),
@@ -29,15 +30,27 @@ def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = 
         t1_by_tissue=settings.t1_by_tissue,
         **_common_inputs(run, settings),
     )
-    fit = Node(step, "fit", n_procs=settings.omp_nthreads)
-    outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
+    fit = Node(EstimatorFit(**inputs), "fit", n_procs=settings.omp_nthreads)
+    conditions = _conditions(run, inputs)
+    outputnode = Node(IdentityInterface([*_OUTPUTS, "conditions"]), "outputnode")
 
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, fit, [(field, field) for field in _INPUTS]),
         (fit, outputnode, [(field, field) for field in _OUTPUTS]),
+        (inputnode, conditions, [(field, field) for field in _INPUTS]),
+        (conditions, outputnode, [("conditions", "conditions")]),
     ])  # fmt: skip
     return workflow
+
+
+def _conditions(run: Run, inputs: dict[str, Any]) -> Node:
+    if (events := find_events(run)) is None:
+        return Node(IdentityInterface([*_INPUTS, "conditions"]), "no_conditions")
+    from ...interfaces.conditions import FitConditions
+
+    step = FitConditions(events_file=str(events), volume_edges=volume_edges(run), **inputs)
+    return Node(step, "conditions", n_procs=inputs["num_threads"])
 
 
 def init_network_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
@@ -60,7 +73,7 @@ def init_network_wf(run: Run, settings: Settings, estimator: Estimator, name: st
         )
     options = {name: getattr(settings, name) for name in estimator.options}
     fit = Node(NetworkInference(method=estimator.name, **options, **common), "fit", n_procs=threads)
-    outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
+    outputnode = Node(IdentityInterface([*_OUTPUTS, "conditions"]), "outputnode")
 
     workflow = Workflow(name)
     workflow.connect([

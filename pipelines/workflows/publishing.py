@@ -32,6 +32,7 @@ def add_publishing(workflow: Workflow, run: Run, settings: Settings, anatomy: An
     writer = WriteDerivatives(
         output_dir=str(settings.output_dir), source=source, digest=digest, facts=run_facts(run, settings)
     )
+    writer.inputs.anatomy = anatomy
     # Nipype's cache cannot see the output folder, which may have been emptied or written over since.
     write = Node(writer, "write", overwrite=not is_current(settings.output_dir, source, digest) or None)
 

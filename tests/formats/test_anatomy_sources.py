@@ -77,7 +77,7 @@ def test_spaces_are_spelled_as_for_fmriprep():
 @pytest.mark.parametrize(
     ("text", "anatomy", "message"),
     [
-        ("MNI152NLin2009cAsym", True, "needs --derivatives"),
+        ("MNIPediatricAsym", True, "needs --derivatives"),
         ("fsaverage5", True, "a surface"),
         ("T1w:2mm", True, "write NAME"),
         ("../T1w", True, "write NAME"),

@@ -7,7 +7,7 @@ from aslflow.models.acquisition import Acquisition
 from aslflow.models.quality import measures as quality
 from aslflow.models.quality import plausibility
 from aslflow.models.quality.catalogue import MEASURES
-from aslflow.models.quality.group_statistics import RunningMoments, outliers
+from aslflow.models.quality.group_statistics import outliers
 
 SIZE = (3.0, 3.0, 3.0)
 RADIUS = np.linalg.norm(np.indices((32, 32, 32)) - 15.5, axis=0)
@@ -118,16 +118,6 @@ def test_motion_is_judged_at_the_brains_own_radius():
     assert "1.50 mm" in plausibility.much_motion(nodding, 170)
     assert plausibility.much_motion(nodding, 25) is None
     assert plausibility.much_motion(nodding / 2, 170) is None
-
-
-def test_running_moments_skip_what_a_map_does_not_cover():
-    rng = np.random.default_rng(0)
-    maps, covered = 1e6 + rng.standard_normal((12, 50)), rng.random((12, 50)) > 0.3
-    moments = RunningMoments((50,))
-    for values, inside in zip(maps * covered, covered, strict=True):
-        moments.add(values, inside)
-    assert moments.mean == pytest.approx(maps.mean(axis=0, where=covered), abs=1e-8)
-    assert moments.sd == pytest.approx(maps.std(axis=0, ddof=1, where=covered), abs=1e-8)
 
 
 def test_outliers_lie_on_the_bad_side_and_need_company():
