@@ -42,10 +42,20 @@ class PlaceField(Step):
     output_spec = _Outputs
 
     def execute(self) -> dict[str, Any]:
+        source = self.inputs.source
+        if self.inputs.field_file and (outputs := self._place()):
+            return outputs
+        if any((m0.axis, m0.sign) != (source.readout.axis, source.readout.sign) for m0 in source.m0_readouts):
+            text = (
+                "M0 has another PhaseEncodingDirection than the series and neither is corrected, so CBF is "
+                "wrong near the sinuses and ear canals."
+            )
+            self.warn(Message("m0-direction-differs", text))
+        return {"field_file": None, "m0_transforms": self.inputs.m0_transforms}
+
+    def _place(self) -> dict[str, Any] | None:
+        """The outputs, if the field is to be applied."""
         inputs, source = self.inputs, self.inputs.source
-        nothing = {"field_file": None, "m0_transforms": inputs.m0_transforms}
-        if not inputs.field_file:
-            return nothing
         series, hertz = load_series(inputs.series_file, inputs.acquisition), load_image(inputs.field_file, 3)
         picture = load_image(inputs.image_file, 3).data if inputs.image_file else None
         reference = Volume(self._reference(series), series.affine)
@@ -58,12 +68,12 @@ class PlaceField(Step):
                 "head in the series. Check its header, and that it is of this session."
             )
             self.warn(Message("fieldmap-failed", text))
-            return nothing
+            return None
         corrected = reference.holding(unwarp(reference.data, series.affine, placed.hertz, source.readout))
         self._report(placed, reference, corrected)
         if placed.harms:
             self.warn(_rejection(placed, source))
-            return nothing
+            return None
         warp = Warp(placed.hertz, series.affine)
         self.warn(*_doubts(placed, source, warp, reference))
         self.describe("distortion", "Distortion and its change of intensity were corrected with that field.")
@@ -118,7 +128,10 @@ class PlaceField(Step):
 
 
 def _rejection(placed: Placed, source: FieldSource) -> Message:
-    cure = "Check TotalReadoutTime and the field map's sidecar, and that the series is not already corrected."
+    cure = (
+        "Check TotalReadoutTime, the axis of PhaseEncodingDirection and the field map's sidecar, and that "
+        "the series is not already corrected."
+    )
     if placed.sign_seems_wrong:
         cure = (
             f"The opposite sign gives {placed.reversed:.3f}: check the sign of PhaseEncodingDirection, and "
@@ -136,6 +149,11 @@ def _doubts(placed: Placed, source: FieldSource, warp: Warp, reference: Volume) 
     if placed.after is None:
         why = "has no magnitude image" if placed.image is None else "could not be registered to the series"
         doubts.append(f"it {why}, so its header placed it and its sign was not tested")
+    if placed.better_scale:
+        doubts.append(
+            f"{placed.better_scale:g} times its shift fits the series better, as when TotalReadoutTime, or "
+            "the map's Units or echo times, are wrong"
+        )
     if placed.coverage < _DOUBTFUL_COVERAGE:
         doubts.append(f"it covers only {placed.coverage:.0%} of the head, and was continued beyond")
     jacobian = warp.undo(np.eye(4), source.readout.step(reference.affine))[1]

@@ -151,8 +151,41 @@ def test_each_kind_of_field_map_restores_flow_and_m0_though_the_head_moved(kind,
 def test_an_m0_that_is_encoded_the_other_way_is_corrected_and_placed_by_its_own_encoding(tmp_path):
     bids = dataset(tmp_path / "bids", m0_sign=-1, m0_pose=MOVED)
     add_field_map(bids, "fieldmap")
-    process(bids, tmp_path / "out")
+    assert "m0-direction-differs" not in process(bids, tmp_path / "out")[1]
     assert cbf_error(tmp_path / "out") < 0.08
+
+
+def test_an_m0_that_is_encoded_the_other_way_is_named_if_the_field_fails(tmp_path):
+    bids = dataset(tmp_path / "bids", m0_sign=-1)
+    save(bids, "fmap/phasediff", np.zeros(SHAPE), EchoTime1=GAP, EchoTime2=2 * GAP, **TARGET)
+    assert {"fieldmap-failed", "m0-direction-differs"} <= set(process(bids, tmp_path / "out")[1])
+
+
+def test_of_two_opposite_m0s_beside_the_series_one_calibrates_and_both_give_the_field(tmp_path):
+    bids, out = dataset(tmp_path / "bids"), tmp_path / "out"
+    sidecar = json.loads((bids / "sub-01/perf/sub-01_m0scan.json").read_text())
+    save(bids, "perf/dir-AP_m0scan", 2 * acquire(m0, -1, MOVED), **sidecar | encoded(-1))
+    facts, warnings = process(bids, out)
+    assert facts["DistortionCorrection"]["Applied"] and not [code for code in warnings if "m0" in code]
+    assert cbf_error(out) < 0.08
+    assert np.median((result(out, "desc-calibration_M0map") / m0(POINTS))[BRAIN]) < 1.2
+
+
+@pytest.mark.parametrize("scale", [1 / (2 * np.pi), 1.6])
+def test_a_field_of_the_wrong_size_is_in_doubt(scale, tmp_path):
+    bids = dataset(tmp_path / "bids")
+    add_field_map(bids, "fieldmap")
+    save(bids, "fmap/fieldmap", scale * hertz(POINTS), Units="Hz", **TARGET)
+    assert "times its shift" in process(bids, tmp_path / "out")[1]["fieldmap-doubtful"]
+
+
+def test_a_phase_stored_from_zero_to_two_pi_does_not_displace_the_run(tmp_path):
+    bids = dataset(tmp_path / "bids")
+    add_field_map(bids, "phasediff")
+    radians = (2 * np.pi * hertz(POINTS) * GAP + np.pi) % (2 * np.pi)
+    save(bids, "fmap/phasediff", radians, EchoTime1=GAP, EchoTime2=2 * GAP, **TARGET)
+    process(bids, tmp_path / "out")
+    assert abs(np.median((result(tmp_path / "out", "desc-preproc_fieldmap") - hertz(POINTS))[BRAIN])) < 10
 
 
 @pytest.mark.parametrize("kind", ["epi", "phasediff"])

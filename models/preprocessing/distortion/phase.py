@@ -14,6 +14,9 @@ from .field import Field, head_mask
 _LEAST_COHERENCE = 0.7
 _SMOOTHING_VOXELS = 0.5
 _FEWEST_VOXELS = 50
+# A scanner tunes itself to the head before each scan. A larger median comes from how the map was made or
+# stored, as with radians from 0 to 2 pi, and would displace the whole run.
+_LARGEST_MEDIAN_HZ = 40.0
 
 
 def field_from_phase(phase: Volume, magnitude: np.ndarray | None, seconds: float) -> Field:
@@ -101,7 +104,9 @@ def _largest_piece(mask: np.ndarray) -> np.ndarray:
 
 
 def _continued(hertz: Volume, known: np.ndarray) -> np.ndarray:
-    """Outside ``known``, the nearest value within it, blurred so that no seam is left."""
+    """Without a false offset; outside ``known``, the nearest value in it, blurred to leave no seam."""
+    if abs(median := np.median(hertz.data[known])) > _LARGEST_MEDIAN_HZ:
+        hertz = hertz.holding(hertz.data - median)
     nearest = ndimage.distance_transform_edt(~known, hertz.spacing, False, return_indices=True)
     filled = hertz.data[tuple(nearest)].astype(np.float32)
     for _ in range(4):

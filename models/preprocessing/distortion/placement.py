@@ -18,6 +18,8 @@ _SETTLED_MM = 0.3
 _CLEARLY_WORSE = 1.03
 # A field that moves no tissue by this many voxels changes too little for its sign to show.
 _VISIBLE_VOXELS = 0.25
+# One of these does better than the field itself if the true shift is under 3/4 of it, or over 3/2.
+_OTHER_SCALES = (0.5, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Placed:
     before, after, reversed
         The share of the run's local detail that the picture explains: without correction, with it, and with
         the opposite sign. None if the two could not be registered, so that the headers placed the field.
+    better_scale
+        A multiple of the field that clearly explains more than the field itself, if one does.
     """
 
     hertz: np.ndarray
@@ -41,6 +45,7 @@ class Placed:
     before: float | None = None
     after: float | None = None
     reversed: float | None = None
+    better_scale: float | None = None
 
     @property
     def sign_seems_wrong(self) -> bool:
@@ -75,9 +80,9 @@ def place_field(field: Field, reference: Volume, readout: Readout, acquisition: 
         return by_headers
     match, corners = matcher(by_headers.image, reference.affine, acquisition), reference.points(head)[::97]
 
-    def fit(sign: int, matrix: np.ndarray) -> tuple[np.ndarray, float]:
-        for _ in range(_ROUNDS if sign else 1):
-            hertz = sign * at(matrix, field.hertz)
+    def fit(scale: float, matrix: np.ndarray, rounds: int = _ROUNDS) -> tuple[np.ndarray, float]:
+        for _ in range(rounds):
+            hertz = scale * at(matrix, field.hertz)
             found = match(unwarp(reference.data, reference.affine, hertz, readout))
             moved = np.linalg.norm(move(found.transform, corners) - move(matrix, corners), axis=1).max()
             matrix = found.transform
@@ -85,14 +90,16 @@ def place_field(field: Field, reference: Volume, readout: Readout, acquisition: 
                 break
         return matrix, found.agreement
 
-    start, before = fit(0, np.eye(4))
+    start, before = fit(0, np.eye(4), rounds=1)
     start = start if before >= CLEAR_AGREEMENT else np.eye(4)
     matrix, after = fit(1, start)
     visible = np.percentile(np.abs(by_headers.hertz[head]), 99) * readout.seconds > _VISIBLE_VOXELS
     opposite = fit(-1, start)[1] if visible else None
     if max(before, after, opposite or 0) < CLEAR_AGREEMENT:
         return by_headers
-    return replace(placed(matrix), before=before, after=after, reversed=opposite)
+    best, scale = max((fit(scale, matrix, rounds=1)[1], scale) for scale in _OTHER_SCALES)
+    better = scale if _worse(after, best) else None
+    return replace(placed(matrix), before=before, after=after, reversed=opposite, better_scale=better)
 
 
 def register_distorted(
