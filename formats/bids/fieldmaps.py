@@ -61,6 +61,7 @@ def find_fieldmap(run: Run) -> FieldPlan:
     problems = []
     if identifiers and not claimed:
         problems.append(f"no image has its B0FieldSource, {min(identifiers)}, as B0FieldIdentifier.")
+        problems += _faults(scans)
     claimed = claimed or [scan for scan in scans if _is_intended(scan, run)]
     # An M0 beside the series is a field map only if it is encoded in another direction.
     direction = series.direction or next((s.direction for s in claimed if s.image in run.m0.files), None)
@@ -74,7 +75,7 @@ def find_fieldmap(run: Run) -> FieldPlan:
     sidecars = [path for scan in maps for path in scan.sidecars if path.is_file()]
     if found:
         others = [f"{source.description}." for source in found[1:]] + problems
-        text = f"Distortion is corrected with {found[0].description}. Not used: {' '.join(others)}"
+        text = f"Distortion is measured from {found[0].description}. Not used: {' '.join(others)}"
         notes = (Message("fieldmap-chosen", text),) if others else ()
         return FieldPlan(found[0], (*found[0].files, *sidecars), notes=notes)
     if problems:
@@ -128,12 +129,16 @@ def _unclaimed(scans: list[Scan], run: Run) -> tuple[Message, ...]:
     near = [scan for scan in scans if scan.in_fmap and scan.image.parents[1] == run.image.parents[1]]
     if not near:
         return ()
-    faults = [problem for scan in near for problem in scan.fields.findings.problems]
     text = (
         f"Distortion is not corrected, as nothing in fmap/ names this run. To use {near[0].image.name}, add "
         f"{run.image.name} to its IntendedFor."
     )
-    return (Message("fieldmap-unclaimed", " ".join([text, *faults])),)
+    return (Message("fieldmap-unclaimed", " ".join([text, *_faults(near)])),)
+
+
+def _faults(scans: list[Scan]) -> list[str]:
+    """A sidecar that cannot be read claims no run."""
+    return [problem for scan in scans for problem in scan.fields.findings.problems]
 
 
 def _groups(scans: list[Scan]) -> list[list[Scan]]:

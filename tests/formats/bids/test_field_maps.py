@@ -131,3 +131,10 @@ def test_phase_that_never_wraps_is_not_stretched(tmp_path):
     assert doubt.code == "phase-scale-assumed"
     with pytest.raises(InputError, match="scale is unknown"):
         load_phase(save_image(tmp_path / "phase.nii", ramp / 7, np.eye(4)))
+
+
+def test_a_broken_sidecar_is_named_when_the_source_is_not_found(add, plan):
+    image = add("fmap/phasediff", {})
+    image.with_name("sub-01_phasediff.json").write_text('{"B0FieldIdentifier": "b0",}')
+    (warning,) = plan(J | {"B0FieldSource": "b0"}).warnings
+    assert warning.code == "fieldmap-unusable" and "sub-01_phasediff.json" in warning
