@@ -87,6 +87,8 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
 def with_fieldmap(run: Run, settings: Settings) -> tuple[Run, FieldPlan]:
     """A run's field map, and the run with that map's files and messages among its own, each once."""
     plan = FieldPlan() if "fieldmaps" in settings.ignore else find_fieldmap(run)
+    if plan.source:  # PlaceField gives this warning if it withholds the field.
+        run = replace(run, warnings=tuple(w for w in run.warnings if w.code != "m0-direction-differs"))
     names = ("inputs", "warnings", "notes")
     joined: dict = {name: tuple(dict.fromkeys((*getattr(run, name), *getattr(plan, name)))) for name in names}
     return replace(run, **joined), plan
