@@ -15,7 +15,8 @@ _FSL = "the FSL licence, for non-commercial use"
 _FREESURFER = "the FreeSurfer software licence"
 _DESIKAN = "Desikan et al., NeuroImage 2006;31:968-980"
 _HARVARD = f"{_DESIKAN}; Makris et al., Schizophr Res 2006;83"
-_TALAIRACH = "Lancaster et al., Hum Brain Mapp 2000"
+_TALAIRACH = "Lancaster et al., Hum Brain Mapp 2000;10:120-131"
+_SCHAEFER = "Schaefer et al., Cereb Cortex 2018;28:3095-3114"
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ CATALOGUE = (
     Entry("talairach-ba", _TALAIRACH, _FSL, "talairach_ba"),
     Entry("talairach-gyrus", _TALAIRACH, _FSL, "talairach_gyrus"),
     *(
-        Entry(f"schaefer-{n}", "Schaefer et al., Cereb Cortex 2018", "MIT", templateflow=entities)
+        Entry(f"schaefer-{n}", _SCHAEFER, "MIT", templateflow=entities)
         for n in range(100, 1001, 100)
         for entities in [f"Schaefer2018_desc-{n}Parcels7Networks"]
     ),
@@ -71,7 +72,7 @@ CATALOGUE = (
 # Atlases that users bring as files, by the start of their name.
 _BROUGHT = (
     Entry("arterial", "Liu et al., Sci Data 2023;10:74", "CC BY-SA 4.0, The Johns Hopkins University"),
-    Entry("schaefer2018", "Schaefer et al., Cereb Cortex 2018", "MIT"),
+    Entry("schaefer2018", _SCHAEFER, "MIT"),
     Entry("harvardoxford", _HARVARD, _FSL),
 )
 
