@@ -49,5 +49,6 @@ class Sources:
 
     def _uri(self, path: Path) -> str:
         root = dataset_of(path)
-        link = link_name(root) if self.anatomy and self.anatomy.mask else "raw"
+        reused = self.anatomy and entities(self.anatomy.t1w).get("desc") == "preproc"
+        link = link_name(root) if reused else "raw"
         return f"bids:{link}:{path.relative_to(root).as_posix()}"
