@@ -99,7 +99,9 @@ def regions_figure(
     summaries = [_mean_and_margin(values) for values in groups.values()]
     means = np.array([mean for mean, _ in summaries])
     spread = np.nan_to_num(np.fmax.reduce(means) - np.fmin.reduce(means))
-    chosen = np.sort(np.lexsort((-spread, ~known))[: min(MOST_REGIONS, known.sum())])
+    # Regions that few subjects cover differ most by chance, and would crowd out the others.
+    sparse = np.any([np.isfinite(values).sum(axis=0) < len(values) / 2 for values in groups.values()], axis=0)
+    chosen = np.sort(np.lexsort((-spread, sparse, ~known))[: min(MOST_REGIONS, known.sum())])
     jitter, lane = np.random.default_rng(0), 0.8 / len(groups)
     with _figure(0.8 + len(chosen) * (0.09 + 0.05 * len(groups))) as figure:
         axes = figure.subplots()
@@ -128,10 +130,13 @@ def regions_figure(
             )
         _name_rows(axes, [regions[n] for n in chosen], units)
         figure.legend(loc="outside upper right", ncols=min(len(groups), 4), frameon=False)
-        caption = "A dot is a subject; a bar is the mean with its 95% interval."
+        caption = (
+            "A dot is a subject that covers half of the region; a bar is the mean with its 95% interval."
+        )
         if len(chosen) < known.sum():
             which = "whose means differ most" if len(groups) > 1 else "that come first"
-            caption += f" Of {known.sum()} regions, these are the {len(chosen)} {which}."
+            caption += f" Of {known.sum()} regions, these are the {len(chosen)} {which}"
+            caption += ", those that most subjects cover first." if (sparse & known).any() else "."
         return _saved(figure, name, title, caption)
 
 

@@ -14,6 +14,7 @@ from ..tables import parse_number, read_table
 from ..text import shown
 from .fields import Findings
 from .inheritance import applicable, inherited_fields
+from .participants import has_doubtful_comma
 from .run import Run
 
 _BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")
@@ -30,12 +31,19 @@ def read_events(path: Path) -> list[Event]:
     """The events that last, each labelled with the letters and digits of its ``trial_type``."""
     table = read_table(path, ("onset", "duration"))
     types = next((cells for name, cells in table.items() if re.fullmatch("trial.?type", name)), None)
+    if has_doubtful_comma([*table["onset"], *table["duration"]]):
+        raise InputError(
+            f"{path}: its commas may mark decimals or thousands. Write a decimal point, or none."
+        )
     events: list[Event] = []
+    untimed = set()
     spelled: dict[str, tuple[str, str]] = {}
     for onset, duration, kind in zip(
         table["onset"], table["duration"], types or ["task"] * len(table["onset"]), strict=True
     ):
+        kind = unicodedata.normalize("NFKC", kind)
         if {onset.lower(), duration.lower(), kind.lower()} & {"n/a", ""}:
+            untimed.add(kind.lower())
             continue
         start, length = parse_number(onset), parse_number(duration)
         if start is None or length is None or length < 0:
@@ -55,6 +63,11 @@ def read_events(path: Path) -> list[Event]:
             raise InputError(f"{path}: {shown(first)} and {shown(kind)} would share a file name; rename one.")
         if length:
             events.append(Event(start, length, label))
+    # Such a block would pass for baseline, and shrink the change.
+    lasting = {event.label for event in events}
+    for kind, label in spelled.values():
+        if types and kind.lower() in untimed and label in lasting and spelled.keys().isdisjoint(_BASELINES):
+            raise InputError(f"{path}: an event of {shown(kind)} lacks its onset or duration; give both.")
     rest = next((spelled[name][1] for name in _BASELINES if name in spelled), None)
     return [Event(e.onset, e.duration, BASELINE if e.label == rest else e.label) for e in events]
 

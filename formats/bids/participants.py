@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...models.statistics.design import Cell
-from ..tables import parse_number, read_table
+from ..tables import _MAYBE_THOUSANDS, parse_number, read_table
 from ..text import read_json, read_text
 
 _MISSING = ("", "n/a", "na", "nan", "#n/a")
@@ -41,10 +42,17 @@ def read_participants(dataset: Path, subjects: Iterable[str]) -> Participants:
         rows = [row for row in found.cells.values() if row.get(name) is not None]
         numbers = [parse_number(str(row[name])) for row in rows]
         # Codes such as 007, and long ones, would not be written back as they are.
-        if None not in numbers and not any(re.fullmatch(r"0\d+|\d{9,}", str(row[name])) for row in rows):
+        coded = any(re.fullmatch(r"0\d+|\d{9,}", str(row[name])) for row in rows)
+        if None not in numbers and not coded and not has_doubtful_comma(str(row[name]) for row in rows):
             for row, number in zip(rows, numbers, strict=True):
                 row[name] = number
     return found
+
+
+def has_doubtful_comma(cells: Iterable[str]) -> bool:
+    """Whether some of these numbers have a comma, and every such comma may mark thousands."""
+    commas = [cell for cell in cells if "," in cell]
+    return bool(commas) and all(map(_MAYBE_THOUSANDS.fullmatch, commas))
 
 
 def _read(found: Participants, path: Path, subject: str | None, sidecar: Path) -> None:
@@ -67,8 +75,11 @@ def _read(found: Participants, path: Path, subject: str | None, sidecar: Path) -
         found.meanings.setdefault(name, described.get(name) or {"Description": f"From {origin}"})
     for number, label in enumerate(labels):
         visit = visits[number] if visits and visits[number].lower() not in _MISSING else None
+        # An accent can be stored in two ways, which would split a group.
         row: dict[str, Cell] = {
-            known[lower]: None if cells[number].lower() in _MISSING else cells[number]
+            known[lower]: None
+            if cells[number].lower() in _MISSING
+            else unicodedata.normalize("NFC", cells[number])
             for lower, cells in table.items()
         }
         whose = (subject, label) if subject else (label, visit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ...errors import UsageError
 Cell = str | float | None
 Row = Mapping[str, Cell]
 FEWEST_SPARE = 2  # degrees of freedom; with one, a variance is a single residual
+_MOST_NUMBERED = 6  # a category may have a few numbers among its names; more are a measurement
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,18 @@ def _regressors(column: str, cells: Sequence[Sequence[Row]]) -> list[np.ndarray]
     if all(isinstance(value, float) for value in values):
         raw = [[np.mean(np.array([row[column] for row in own], float)) for own in cells]]
     else:
+        _refuse_spoiled_numbers(column, sorted(map(shown, values)))
         words = sorted(values, key=shown)[1:]
         raw = [[np.mean([row[column] == word for row in own]) for own in cells] for word in words]
     return [np.array(regressor) - (np.mean(regressor) if cells else 0) for regressor in raw]
+
+
+def _refuse_spoiled_numbers(column: str, words: Sequence[str]) -> None:
+    """One age of 89+ makes the column text, and each age would be fitted as a category of its own."""
+    numbers = [word for word in words if re.fullmatch(r"[+-]?(0|[1-9]\d{0,7})([.,]\d+)*", word)]
+    if len(numbers) > max(_MOST_NUMBERED, len(words) / 2):
+        odd = [word for word in words if word not in numbers] or [word for word in words if "," in word]
+        raise UsageError(
+            f"--covariates {column} holds numbers, but also {', '.join(map(repr, odd[:3]))}. Write plain "
+            "numbers or n/a; or, if it is a category, put a letter before each value."
+        )

@@ -18,17 +18,17 @@ AFFINE = np.diag([8.0, 8, 8, 1])
 HEADER = "onset\tduration\ttrial_type\n"
 
 
-def process(root, events, m0="Separate"):
-    """30 pairs at a TR of 4 s, whose signal is 35% higher from 80 to 160 s."""
+def process(root, events, m0="Separate", signal=None, delay=1.8, tr=4):
+    """30 pairs, whose signal by default is 35% higher from 80 to 160 s."""
     perf, rng = root / "bids/sub-01/perf", np.random.default_rng(0)
-    label = np.repeat([8, 8 * 1.35, 8], 20) * (np.arange(60) % 2)
+    label = (np.repeat([8, 8 * 1.35, 8], 20) if signal is None else signal) * (np.arange(60) % 2)
     series = BRAIN[..., None] * (1000 - label) + rng.normal(0, 1, (*BRAIN.shape, 60))
     save_image(perf / "sub-01_asl.nii", series, AFFINE)
-    fields = {"MagneticFieldStrength": 3, "MRAcquisitionType": "3D", "RepetitionTimePreparation": 4}
+    fields = {"MagneticFieldStrength": 3, "MRAcquisitionType": "3D", "RepetitionTimePreparation": tr}
     if m0 == "Separate":
         save_image(perf / "sub-01_m0scan.nii", BRAIN * 1000.0, AFFINE)
         (perf / "sub-01_m0scan.json").write_text(json.dumps(fields))
-    fields |= {"ArterialSpinLabelingType": "PCASL", "LabelingDuration": 1.8, "PostLabelingDelay": 1.8}
+    fields |= {"ArterialSpinLabelingType": "PCASL", "LabelingDuration": 1.8, "PostLabelingDelay": delay}
     (perf / "sub-01_asl.json").write_text(
         json.dumps(fields | {"M0Type": m0, "BackgroundSuppression": m0 == "Absent"})
     )
@@ -88,3 +88,28 @@ def test_a_named_baseline_leaves_out_the_time_between_and_so_does_overlap():
         "a": [3],
         "b": [5],
     }
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [("0\t60\tgas\n120\tn/a\tgas\n", "lacks its onset"), ("1,200\t300\tgas\n", "thousands")],
+)
+def test_events_that_would_put_a_challenge_in_the_baseline_are_refused(tmp_path, rows, cause):
+    (path := tmp_path / "events.tsv").write_text(HEADER + rows)
+    with pytest.raises(InputError, match=cause):
+        read_events(path)
+
+
+def test_with_several_delays_an_earlier_arrival_is_not_taken_for_flow(tmp_path):
+    """Buxton's model, in which flow rises by 35% and arrives after 1.0 s instead of 1.4 s."""
+    delays = np.tile(np.repeat([0.25, 0.75, 1.25, 1.75, 2.25], 2), 6)
+    during = np.arange(60) >= 30
+    flow, arrival = np.where(during, 1.35, 1) * 50 / 6000, np.where(during, 1.0, 1.4)
+    t1, since = 1 / (1 / 1.3 + flow / 0.9), 1.8 + delays - arrival
+    kept = np.exp(-np.maximum(since - 1.8, 0) / t1) - np.exp(-since / t1)
+    signal = 2 * 0.85 * 1000 / 0.9 * flow * t1 * np.exp(-arrival / 1.65) * kept
+    facts = process(tmp_path, "150\t150\tgas\n", signal=signal, delay=delays.tolist(), tr=5)
+    assert [entry["Differences"] for entry in facts["Conditions"].values()] == [15, 15]
+    assert facts["Subtraction"]["Rejected"] == 0
+    assert facts["Conditions"]["baseline"]["MeanCBF"] == pytest.approx(50, rel=0.08)
+    assert facts["Conditions"]["gas"]["PercentChange"] == pytest.approx(35, abs=4)

@@ -10,11 +10,14 @@ import pytest
 from PIL import Image
 
 from aslflow.cli.main import main
+from aslflow.errors import UsageError
 from aslflow.formats.bids.participants import read_participants
 from aslflow.formats.images import save_image
 from aslflow.formats.records import RunRecord, write_record
+from aslflow.models.statistics.design import build_design
 from aslflow.models.statistics.options import GroupOptions
 from aslflow.pipelines import run_group
+from aslflow.reports.group_figures import MOST_REGIONS, regions_figure
 
 SPACE = "space-MNI152NLin2009aSym"
 AFFINE = nib.affines.from_matvec(4 * np.eye(3), [-22, -22, -14])
@@ -184,3 +187,63 @@ def test_participants_saved_by_a_spreadsheet_read_the_same(tmp_path):
         {"Age": 61.5, "site": "007"},
         {"Age": None, "site": "12"},
     ]
+
+
+def test_a_group_is_not_split_by_its_accents_nor_a_thousand_read_as_one(tmp_path):
+    text = "participant_id\tgroup\ticv\nsub-1\tt\u00e9moin\t1,450\nsub-2\tte\u0301moin\t980\n"
+    (tmp_path / "participants.tsv").write_text(text, encoding="utf-8")
+    first, second = (read_participants(tmp_path, []).of(label, None) for label in "12")
+    assert first["group"] == second["group"] and first["icv"] == "1,450"
+
+
+def test_one_word_among_the_ages_does_not_make_each_age_a_category():
+    rows = [
+        {"participant_id": str(n), "group": "ab"[n // 20], "age": str(60 + n % 10), "site": f"0{n % 8}"}
+        for n in range(40)
+    ]
+    assert build_design("group:a-b", rows, ["site"]).matrix.shape == (40, 9)
+    rows[0]["age"] = "89+"
+    with pytest.raises(UsageError, match=r"'89\+'"):
+        build_design("group:a-b", rows, ["age"])
+
+
+def test_smoothing_has_its_width_and_stays_within_the_mask(tmp_path):
+    """Patients have 10 more everywhere, and a further 100 in one voxel."""
+    spike = np.zeros(LABELS.shape)
+    spike[5, 5, 3] = 100
+    for n in range(6):
+        add_run(tmp_path, f"sub-{n}", 40 + n // 2 + n % 2 * (10 + spike))
+    rows = "".join(f"sub-{n}\t{'ab'[n % 2]}\n" for n in range(6))
+    (tmp_path / "bids/participants.tsv").write_text("participant_id\tgroup\n" + rows)
+    assert group(tmp_path, "--contrast", "group:b-a", "--group-smoothing", 8) == 0
+    extra = voxels(tmp_path, "contrast-*_stat-effect_cbf") - 10
+    assert extra[6, 5, 3] / extra[5, 5, 3] == pytest.approx(0.5, abs=0.03)  # 4 mm is half the width
+    assert extra[10, 10, 6] == pytest.approx(0, abs=1e-3)
+    assert voxels(tmp_path, "space*mean_cbf")[6, 5, 3] == pytest.approx(46)
+
+
+def test_any_column_splits_the_means_and_any_measure_is_tested(tmp_path):
+    """Flow is 40 in Oslo and 60 in Rome; its SD within a region is a tenth of the age, give or take 0.1."""
+    signs, rows = 1 - 2 * (np.indices(LABELS.shape)[2] % 2), ["participant_id\tsite\tage"]
+    for n, off in enumerate([0.1, -0.1, -0.1, 0.1]):
+        add_run(tmp_path, f"sub-{n}", 40 + 20 * (n % 2) + signs * (2 + n + off))
+        rows.append(f"sub-{n}\t{('Oslo', 'Rome')[n % 2]}\t{20 + 10 * n}")
+    (tmp_path / "bids/participants.tsv").write_text("\n".join(rows))
+    atlas = save_image(tmp_path / f"atlas-Four_{SPACE}_dseg.nii.gz", LABELS, AFFINE)
+    options = ["--group-by", "SITE", "--contrast", "age", "--measure", "cbf_sd"]
+    assert group(tmp_path, "--atlas", atlas, *options) == 0
+    means = [voxels(tmp_path, f"site-{site}_*mean_cbf")[LABELS > 0].mean() for site in ("Oslo", "Rome")]
+    assert means == pytest.approx([40, 60])
+    (path,) = (tmp_path / "out/group").glob("contrast-age*.tsv")
+    assert path.name.endswith("_cbfsd.tsv") and table(path).effect.tolist() == pytest.approx(
+        [0.1] * 4, rel=1e-3
+    )
+
+
+def test_a_region_that_one_subject_covers_does_not_crowd_the_plot():
+    first, second = np.full((2, 4, MOST_REGIONS + 1), 50.0)
+    second += 1
+    second[:, 0] = [90, np.nan, np.nan, np.nan]
+    names = ["edge", *["inner"] * MOST_REGIONS]
+    svg = regions_figure("name", "title", names, {"a": first, "b": second}, "units").svg
+    assert svg.count(b">inner<") == MOST_REGIONS and b">edge<" not in svg
