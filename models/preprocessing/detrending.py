@@ -1,7 +1,7 @@
 """Removing slow change of the static signal, which subtraction would take for perfusion.
 
 Each voxel gets a polynomial in time, scaled with its static signal, beside a free mean for every contrast.
-Label and control then share one baseline, however the pairs are ordered.
+Label and control then share one baseline, however the pairs are ordered. Sudden jumps are fitted with it.
 """
 
 from __future__ import annotations
@@ -18,6 +18,9 @@ _REPEATS_A_DEGREE = 4
 # Variance that the trend explains, over what chance would. Thousands of voxels make a small excess certain.
 _CLEAR_IN_VOXELS, _CLEAR_IN_THE_MEAN = 1.5, 8.0
 _SPOILT = 4.0  # times the usual residual: a volume this far off would bend the trend
+_CLEAR_JUMP = 25.0  # times the residual variance: 5 SDs, since every volume is tried
+# Times the median squared change between volumes: in the voxels, and 5 SDs in their mean, which is one number.
+_SUDDEN = (_SPOILT**2, _CLEAR_JUMP / 0.455)
 
 
 @dataclass(frozen=True)
@@ -42,34 +45,63 @@ def find_drift(series: np.ndarray, acquisition: Acquisition) -> Drift | None:
     levels = np.abs(values).mean(axis=0, dtype=float) @ members / members.sum(axis=0)
     times = np.interp(volumes, volumes[[0, -1]], (-1, 1))
     powers = np.polynomial.legendre.legvander(times, degree)[:, 1:]
-    trends = (powers - powers.mean(axis=0)) * (levels / (levels.mean() + 1e-100))[groups, None]
-    design = np.column_stack([trends, members])
+    scale = (levels / (levels.mean() + 1e-100))[groups, None]
+    centred = values - values @ (members / members.sum(axis=0) @ members.T).astype(np.float32)
+    in_voxels, in_the_mean = (_gram(rows, levels.mean()) for rows in (centred, centred.mean(axis=0)[None]))
 
-    centred = values - values @ (members / members.sum(axis=0)).astype(np.float32) @ members.T.astype(
-        np.float32
-    )
-    errors = (centred @ _residual_maker(design).astype(np.float32)) ** 2
-    kept = errors.mean(axis=0) <= _SPOILT**2 * np.median(errors.mean(axis=0))
-    centred, (with_trend, without) = (
-        centred[:, kept],
-        (_residual_maker(part[kept]) for part in (design, members)),
-    )
+    # A polynomial would spread a jump between two pairs, which biases neither, over all pairs.
+    order = np.arange(len(volumes))
+    jumps = order[:, None] >= order[2:-1]
+    jumps, trends = ((part - part.mean(axis=0)) * scale for part in (jumps, powers))
+    design, courses = np.column_stack([trends, members]), powers
+    while design.shape[1] - members.shape[1] < spare // 2:
+        if (jump := _clearest_jump(jumps, design, in_voxels, in_the_mean)) is None:
+            break
+        design, courses = np.column_stack([jumps[:, jump], design]), np.c_[order >= jump + 2, courses]
+
+    kept, terms = _unspoilt(design, in_voxels), courses.shape[1]
+    with_trend, without = (_residual_maker(part, kept) for part in (design, members))
     freedom = np.trace(with_trend)
 
-    def excess(rows: np.ndarray) -> float:
-        gram = rows.T.astype(float) @ rows
+    def excess(gram: np.ndarray) -> float:
         left, total = (np.sum(gram * maker) for maker in (with_trend, without))
-        return (total - left) / degree / (left / freedom + 1e-12 * levels.mean() ** 2 * len(rows) + 1e-100)
+        return (total - left) / terms / (left / freedom)
 
-    if freedom < 1 or (
-        excess(centred) < _CLEAR_IN_VOXELS and excess(centred.mean(axis=0)[None]) < _CLEAR_IN_THE_MEAN
-    ):
+    if freedom < 1 or (excess(in_voxels) < _CLEAR_IN_VOXELS and excess(in_the_mean) < _CLEAR_IN_THE_MEAN):
         return None
-    weights = centred @ np.linalg.pinv(design[kept])[:degree].T.astype(np.float32)
+    weights = centred[:, kept] @ np.linalg.pinv(design[kept])[:terms].T.astype(np.float32)
     signal = np.zeros_like(series)
-    signal[:, volumes] = weights @ trends.T.astype(np.float32)
-    return Drift(signal, float(weights.mean(axis=0) @ (powers[-1] - powers[0]) / levels.mean()))
+    signal[:, volumes] = weights @ design[:, :terms].T.astype(np.float32)
+    return Drift(signal, float(weights.mean(axis=0) @ (courses[-1] - courses[0]) / levels.mean()))
 
 
-def _residual_maker(design: np.ndarray) -> np.ndarray:
-    return np.eye(len(design)) - design @ np.linalg.pinv(design)
+def _gram(rows: np.ndarray, level: float) -> np.ndarray:
+    """(N, N) mean products of the volumes, with the noise of rounding: all that the tests need of them."""
+    return rows.T.astype(float) @ rows / len(rows) + (1e-12 * level**2 + 1e-100) * np.eye(rows.shape[1])
+
+
+def _unspoilt(design: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    maker = _residual_maker(design, np.ones(len(design), bool))
+    errors = np.sum(maker @ gram * maker, axis=1)
+    return errors <= _SPOILT**2 * np.median(errors)
+
+
+def _clearest_jump(jumps: np.ndarray, design: np.ndarray, *grams: np.ndarray) -> int | None:
+    """The column of ``jumps`` at which the signal changes at once (no wave does) and stays (no spike)."""
+    changes = np.diff(_residual_maker(design, np.ones(len(design), bool)), axis=0)[1:-1]
+    maker = _residual_maker(design, _unspoilt(design, grams[0]))
+    for gram, sudden in zip(grams, _SUDDEN, strict=True):
+        sizes = np.sum(changes @ gram * changes, axis=1)
+        best = int(np.argmax(sizes))
+        new = maker @ jumps[:, best]
+        explained = new @ gram @ new / (new @ new + 1e-6)
+        stays = explained * (np.trace(maker) - 1) > _CLEAR_JUMP * (np.sum(gram * maker) - explained)
+        if stays and sizes[best] > sudden * np.median(sizes):
+            return best
+    return None
+
+
+def _residual_maker(design: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """(N, N), and 0 for the volumes that are not kept."""
+    design = design * kept[:, None]
+    return np.diag(kept.astype(float)) - design @ np.linalg.pinv(design)

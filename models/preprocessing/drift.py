@@ -11,6 +11,7 @@ from .subtraction import Pairing
 
 _FEWEST_SLOPES = 4
 _WORTH_A_WARNING = 0.05  # of the perfusion signal
+_MOST_DRIFT = 0.1  # of the static signal over a scan; a larger change is recovery from saturation
 
 
 def drift_warnings(
@@ -20,6 +21,9 @@ def drift_warnings(
     paired = acquisition.indices("label", "control")
     groups = contrast_groups(acquisition)[paired]
     repeats = [paired[groups == group] for group in np.unique(groups)]
+    repeated = sum(len(rows) - 1 for rows in repeats) >= _FEWEST_SLOPES
+    if not repeated:
+        repeats = [_like_controls(acquisition)]
     slopes = np.array([s for rows in repeats for s in np.diff(brain_means[rows]) / np.diff(rows)])
     if len(slopes) < _FEWEST_SLOPES:
         return ()
@@ -29,11 +33,23 @@ def drift_warnings(
     perfusion = pairing.subtract(brain_means).mean() - spurious
     if abs(slope) <= 3 * standard_error or not abs(spurious) > _WORTH_A_WARNING * perfusion > 0:
         return ()
-    return (
-        Message(
-            "drift",
-            f"The signal drifts by {slope * len(paired) / brain_means[paired].mean():+.1%} over the series. "
-            f"It was not removed, so CBF reads about {abs(spurious) / perfusion:.0%} too "
-            f"{'high' if spurious > 0 else 'low'}.",
-        ),
-    )
+    change = slope * len(paired) / brain_means[paired].mean()
+    bias = f"CBF reads about {abs(spurious) / perfusion:.0%} too {'high' if spurious > 0 else 'low'}"
+    if repeated:
+        text = f"The signal drifts by {change:+.1%} over the series. It was not removed, so {bias}."
+    elif abs(change) < _MOST_DRIFT:
+        text = (
+            f"The controls change steadily, by {change:+.1%} over the series. Without repeats, drift cannot "
+            f"be told from an effect of the delay, so it was not removed. If it is drift, {bias}."
+        )
+    else:
+        return ()
+    return (Message("drift", text),)
+
+
+def _like_controls(acquisition: Acquisition) -> np.ndarray:
+    """The controls of all delays, if nothing in the protocol makes their static signal differ."""
+    rows = acquisition.indices("control")
+    settings = {(acquisition.repetition_times[row], acquisition.flip_angles[row]) for row in rows}
+    alike = len(settings) == 1 and not acquisition.background_suppression and acquisition.encoding is None
+    return rows if alike else rows[:0]

@@ -57,3 +57,43 @@ def test_a_steady_series_a_spike_and_a_change_of_flow_keep_their_difference():
     drift, subtract = find_drift(series, timing), pair_volumes(timing).subtract
     differences = subtract(series if drift is None else series - drift.signal).mean(axis=0)
     assert differences[8:16].mean() - differences[:8].mean() == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("start", [10, 21, 24])
+@pytest.mark.parametrize("slope", [0.0, 0.03])
+def test_a_jump_is_not_spread_over_the_other_pairs(start, slope):
+    course = 0.02 * (np.arange(48) >= start) + slope * np.linspace(0, 1, 48)
+    series, timing = series_with(course, ["control", "label"] * 24, 1.8)
+    drift = find_drift(series, timing)
+    assert pair_volumes(timing).subtract(series - drift.signal).mean() == pytest.approx(5, rel=0.02)
+    assert drift.change == pytest.approx(0.02 + slope, rel=0.1)
+
+
+def test_a_spike_in_a_drifting_series_is_left_for_the_outlier_test():
+    series, timing = series_with(0.03 * np.linspace(0, 1, 48), ["control", "label"] * 24, 1.8)
+    series[:, 20] += 100
+    differences = pair_volumes(timing).subtract(series - find_drift(series, timing).signal).mean(axis=0)
+    assert differences == pytest.approx(5 + 100 * (np.arange(24) == 10), abs=0.5)
+
+
+def test_drift_without_repeats_is_warned_of_unless_the_protocol_explains_it():
+    delays = np.repeat(np.linspace(0.2, 2.4, 12), 2)
+
+    def warnings(change, **protocol):
+        timing = Acquisition("PCASL", ["control", "label"] * 12, 1.8, delays, **protocol)
+        means = np.tile([1000.0, 995.0], 12) * (1 + change * np.linspace(0, 1, 24))
+        return drift_warnings(means, timing, pair_volumes(timing))
+
+    (warning,) = warnings(0.023)
+    assert warning.code == "drift"
+    assert "20% too low" in warning
+    assert not warnings(0.001)
+    assert not warnings(-0.4)
+    assert not warnings(0.023, background_suppression=True)
+    assert not warnings(0.023, repetition_times=delays + 3)
+
+
+def test_a_slow_wave_is_not_taken_for_jumps():
+    series, timing = series_with(0.005 * np.sin(np.linspace(0, 19, 40)), ["control", "label"] * 20, 1.8)
+    drift, subtract = find_drift(series, timing), pair_volumes(timing).subtract
+    assert subtract(series if drift is None else series - drift.signal).mean() == pytest.approx(5, rel=0.05)
