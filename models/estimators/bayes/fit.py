@@ -137,7 +137,7 @@ def _with_fitted_att(estimate: Estimate, data: FitInput, found: Inference) -> Es
 def _with_assumed_att(estimate: Estimate, data: FitInput, found: Inference, prior: Normal) -> Estimate:
     mean, sd = (round(float(np.median(values)), 3) for values in (prior.mean, np.sqrt(prior.variance)))
     source = "a prior" if data.att is None else "the given map"
-    diagnostics, late = late_arrival(data, found.curves, prior, None)
+    diagnostics, late = late_arrival(data, found.curves, prior, None, assumed=data.att is None)
     note = Message(
         "att-assumed",
         f"One delay cannot measure ATT. It was taken from {source}, at a median of {mean:g} s with an SD of "

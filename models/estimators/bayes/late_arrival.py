@@ -21,9 +21,12 @@ _SMALLEST_TERRITORY = 0.01
 
 
 def late_arrival(
-    data: FitInput, curves: Curves, att: Normal, bolus: np.ndarray | None
+    data: FitInput, curves: Curves, att: Normal, bolus: np.ndarray | None, *, assumed: bool = False
 ) -> tuple[dict[str, Diagnostic], tuple[Message, ...]]:
-    """The mask, and a warning if the label is probably late in a whole territory."""
+    """The mask, and a warning if the label is probably late in a whole territory.
+
+    An ``assumed`` ATT is the same everywhere, and says nothing of this head: the warning must not claim to.
+    """
     times = curves.timing.times
     longest = curves.offsets + (
         max(times - curves.timing.durations) if bolus is None else times.max() - bolus
@@ -34,10 +37,15 @@ def late_arrival(
     sizes = np.bincount(ndimage.label(ndimage.binary_dilation(solid) & clear)[0].ravel())[1:]
     warnings = []
     if sizes.max(initial=0) >= _SMALLEST_TERRITORY * len(late):
+        finding = (
+            "The delay is too close to the assumed ATT to be sure that the label has arrived"
+            if assumed
+            else "The delays end before the label has arrived"
+        )
         warnings.append(
             Message(
                 "late-arrival",
-                f"The delays end before the label has arrived in {late.mean():.0%} of the brain "
+                f"{finding} in {late.mean():.0%} of the brain "
                 f"({LATE_ARRIVAL}). Low CBF there may be late blood and no deficit: see the SD maps, and "
                 "scan with longer delays.",
             )

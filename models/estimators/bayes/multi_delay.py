@@ -21,7 +21,10 @@ from .sensitivity import Sensitivity
 
 # Territories differ: collateral flow is more dispersed. This share of the scan's value is their SD about it.
 _REGIONAL_DISPERSION = 0.2
-_NEGLIGIBLE_DISPERSION = 0.05  # a bolus that was fitted without it stands
+_NEGLIGIBLE_DISPERSION = 0.03  # a bolus that was fitted with this much more or less stands
+_BOLUS_ROUNDS = 3
+# What is left of that trade, as the bolus's relative SD over the dispersion: in simulation, up to 0.6.
+_BOLUS_PER_DISPERSION = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,20 @@ def infer_multi_delay(
     bolus = None if curves.timing.bolus_known else regional_bolus(data, curves, local=spatial)
     grid, noise = _grid_and_noise(data, curves, bolus)
     if dispersion is None:
-        dispersion = learn_dispersion(grid, data.mask, noise)
-        curves = grid.curves = replace(curves, model=model_with(dispersion.value))
-        if bolus is not None and dispersion.value > _NEGLIGIBLE_DISPERSION:
-            bolus = regional_bolus(data, curves, local=spatial)
+        # A longer bolus passes for some of the dispersion, so the two are fitted in turn. They start from
+        # plug flow: from above, the turns stall at half the bolus and twice the CBF.
+        fitted_with = 0.0
+        for _ in range(_BOLUS_ROUNDS):
+            dispersion = learn_dispersion(grid, data.mask, noise)
+            curves = grid.curves = replace(curves, model=model_with(dispersion.value))
+            if bolus is None or abs(dispersion.value - fitted_with) < _NEGLIGIBLE_DISPERSION:
+                break
+            bolus, fitted_with = regional_bolus(data, curves, local=spatial), dispersion.value
             grid, noise = _grid_and_noise(data, curves, bolus)
+    if bolus is not None:
+        bolus = Normal(
+            bolus.mean, bolus.variance + (_BOLUS_PER_DISPERSION * dispersion.value * bolus.mean) ** 2
+        )
     windows = Windows(data.mask, data.voxel_size, noise.correlation) if spatial else None
     likelihood = Likelihood(grid, curves.model, noise.variance / grid.signal_unit**2)
     posterior = infer(likelihood, windows)
@@ -62,6 +74,8 @@ def infer_multi_delay(
 
     sensitivity = Sensitivity(grid, curves.model, posterior.att.mean)
     cbf, att = _widened(cbf, posterior.att, sensitivity, noise, dispersion)
+    if bolus is not None:  # the data fix the middle of the bolus better than either end
+        att = Normal(att.mean, att.variance + bolus.variance / 4)
     if white := tissues.white_share(cbf.mean):
         cbf, att = _at_white_t1(cbf, att, sensitivity, white[0])
     moments = {"cbf": cbf, "att": att} | ({} if bolus is None else {"bolus": bolus})

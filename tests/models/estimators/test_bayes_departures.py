@@ -97,6 +97,7 @@ def test_one_delay_takes_a_prior_or_a_map_of_att():
     for estimate in (fit_bayes(replace(data, att=att)), fit_bayes(data, att_prior=(2.5, 0.1))):
         assert (estimate.maps["cbf"] / FLOW)[late].mean() == pytest.approx(1, abs=0.07)
         assert codes(estimate.warnings) == ["late-arrival"]
+        assert ("assumed" in estimate.warnings[0]) == (estimate.details["ATTPrior"]["Source"] == "a prior")
     assert (
         fit_bayes(data, att_prior=(1.0, 0.8)).sd["cbf"].mean()
         > fit_bayes(data, att_prior=(1.0, 0.1)).sd["cbf"].mean()
@@ -106,3 +107,12 @@ def test_one_delay_takes_a_prior_or_a_map_of_att():
 def test_the_published_estimators_keep_buxtons_model():
     att = np.full(len(X), 1.9)
     assert np.median(fit_nle2(scan(SHORT, att, noise=1e-4)).maps["cbf"] / FLOW) < 0.85
+
+
+def test_intervals_hold_where_a_bolus_without_cut_off_trades_against_dispersion():
+    delays, att = np.tile(np.arange(0.4, 3, 0.3), 4), 0.7 + 0.25 * X / 25
+    cut = Acquisition("PASL", ["deltam"] * 36, 0.9, delays, cutoff="QUIPSSII")
+    uncut = Acquisition("PASL", ["deltam"] * 36, np.inf, delays)
+    estimate = fit_bayes(replace(scan(cut, att, 0.25, noise=0.001), difference_timing=uncut))
+    assert (estimate.maps["cbf"] / FLOW).mean() == pytest.approx(1, abs=0.1)
+    assert min(covered(estimate, "cbf", FLOW), covered(estimate, "att", att)) > 0.8
