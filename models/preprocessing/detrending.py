@@ -19,7 +19,7 @@ _REPEATS_A_DEGREE = 4
 _CLEAR_IN_VOXELS, _CLEAR_IN_THE_MEAN = 1.5, 8.0
 _SPOILT = 4.0  # times the usual residual: a volume this far off would bend the trend
 _CLEAR_JUMP = 25.0  # times the residual variance: 5 SDs, since every volume is tried
-# Times the median squared change between volumes: in the voxels, and 5 SDs in their mean, which is one number.
+# Times the median squared change between volumes: in the voxels, and (5 SDs) in their mean.
 _SUDDEN = (_SPOILT**2, _CLEAR_JUMP / 0.455)
 
 

@@ -49,14 +49,15 @@ def infer_multi_delay(
     if dispersion is None:
         # A longer bolus passes for some of the dispersion, so the two are fitted in turn. They start from
         # plug flow: from above, the turns stall at half the bolus and twice the CBF.
-        fitted_with = 0.0
+        dispersion, fitted_with = learn_dispersion(grid, data.mask, noise), 0.0
         for _ in range(_BOLUS_ROUNDS):
-            dispersion = learn_dispersion(grid, data.mask, noise)
-            curves = grid.curves = replace(curves, model=model_with(dispersion.value))
             if bolus is None or abs(dispersion.value - fitted_with) < _NEGLIGIBLE_DISPERSION:
                 break
-            bolus, fitted_with = regional_bolus(data, curves, local=spatial), dispersion.value
+            curves, fitted_with = replace(curves, model=model_with(dispersion.value)), dispersion.value
+            bolus = regional_bolus(data, curves, local=spatial)
             grid, noise = _grid_and_noise(data, curves, bolus)
+            dispersion = learn_dispersion(grid, data.mask, noise)
+        curves = grid.curves = replace(curves, model=model_with(dispersion.value))
     if bolus is not None:
         bolus = Normal(
             bolus.mean, bolus.variance + (_BOLUS_PER_DISPERSION * dispersion.value * bolus.mean) ** 2
