@@ -154,7 +154,7 @@ def test_each_voxel_uses_its_own_t1(fit, phantoms, baseline):
 @pytest.mark.parametrize("bolus", [0.73, 1.28])
 def test_a_bolus_that_is_not_cut_off_is_fitted(fit, bolus, phantoms):
     timing = phantoms.pcasl(np.arange(2, 17) * 0.2, bolus, 2, labeling="PASL")
-    phantom = phantoms.make_phantom(timing, shape=SHAPE, noise=0.0002)
+    phantom = phantoms.make_phantom(timing, shape=SHAPE, noise=0.0002, white_t1=1.3)
     estimate = fit(replace(phantom.data, difference_timing=replace(timing, durations=np.inf)))
     assert np.median(estimate.maps["cbf"] / phantom.cbf) == pytest.approx(1, abs=0.03)
     assert np.median(estimate.maps["bolus"]) == pytest.approx(bolus, abs=0.02)
