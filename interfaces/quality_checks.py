@@ -83,7 +83,8 @@ def check_signal(results: Results, values: Mapping[str, float | None]) -> list[M
     doubted = "delay-doubtful" in map(code_of, results.run.warnings) or not results.human
     warnings = [
         plausibility.mostly_noise(results.differences),
-        timing_checks.erratic_curve(results.differences, timing),
+        timing_checks.erratic_curve(results.differences, timing)
+        or timing_checks.reversed_delays(results.differences, results.mask, timing),
         None if doubted else timing_checks.inflow_times(timing, values["cbf_brain"], att),
     ]
     return [warning for warning in warnings if warning]

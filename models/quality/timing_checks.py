@@ -5,13 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from ...messages import Message
-from ..acquisition import Acquisition
+from ..acquisition import Acquisition, readout_time
+from ..kinetics.buxton import tissue_curve
 from .measures import repeat_variance
 
 _DIP, _STANDARD_ERRORS = 0.25, 4.0  # of the curve's peak
 _LATEST_ATT, _HIGHEST_CBF = 2.2, 85.0  # medians that few adults pass
 _LONG_DELAY = 2.3
 _SCALED_CBF = 350.0  # a label's duration raises CBF at most threefold
+# The stated order's misfit over the reversed one's. Scans in the right order, real or simulated, give under 1.
+_BETTER_REVERSED = 1.4
+_PATCHES_ACROSS = 8  # few enough to average noise out, and enough to part early arrival from late
+_SHARED_NOISE = 0.05  # of the whole brain's signal, where no repeats show it
+_T1_TISSUES, _T1_BLOOD = (0.8, 1.2, 1.7), 1.65  # from white matter to label that stays in blood
+_BOLUSES = (0.6, 0.9, 1.3, 1.8)  # of PASL with no cut-off
 
 
 def erratic_curve(differences: np.ndarray, timing: Acquisition) -> Message | None:
@@ -33,6 +40,62 @@ def erratic_curve(differences: np.ndarray, timing: Acquisition) -> Message | Non
         f"The signal at the delay of {delay:g} s is far below that both before and after it, which no bolus "
         "gives. CBF and ATT may be far off. Check that PostLabelingDelay is in the order acquired.",
     )
+
+
+def reversed_delays(differences: np.ndarray, mask: np.ndarray, timing: Acquisition) -> Message | None:
+    """Whether patches of the brain's (voxels, pairs) follow a bolus far better with the delays reversed.
+
+    The brain's mean curve cannot tell: backwards, it looks like late arrival.
+    """
+    groups = timing.measurement_groups()
+    counts, firsts = np.bincount(groups), np.unique(groups, return_index=True)[1]
+    if len(counts) < 4:  # flow, arrival and T1 fit any three
+        return None
+    patches = _patch_sums(differences, mask, timing.slice_axis)
+    curves = patches @ (np.equal.outer(groups, np.arange(len(counts))) / counts)
+    delays, durations = np.take(timing.delays, firsts), np.take(timing.durations, firsts)
+    order = np.argsort(delays)
+    opposite = order[::-1][np.argsort(order)]
+    stated = _misfit(curves, timing, delays, durations)
+    backwards = min(_misfit(curves, timing, delays[opposite], d) for d in (durations, durations[opposite]))
+    # Labeling that wavers moves all patches together, so their number is no defence against it.
+    pattern = curves.mean(axis=1)
+    course = pattern @ patches / (np.linalg.norm(pattern) or 1.0)
+    variance, freedom = repeat_variance(course, groups)
+    noise = variance if freedom >= 3 else np.mean((_SHARED_NOISE * course) ** 2)
+    if stated <= _BETTER_REVERSED * backwards or stated - backwards <= 9 * noise / counts.min():
+        return None
+    return Message(
+        "timing-contradicted",
+        "The signal follows a bolus far better with the delays in reverse, the longest in place of the "
+        "shortest. CBF and ATT may be far off. Check that PostLabelingDelay is in the order acquired.",
+    )
+
+
+def _patch_sums(differences: np.ndarray, mask: np.ndarray, slice_axis: int) -> np.ndarray:
+    """(patches, pairs). A patch lies in one slice, so that its voxels share their timing."""
+    places = [
+        index if axis == slice_axis else (index - index.min()) * _PATCHES_ACROSS // (np.ptp(index) + 1)
+        for axis, index in enumerate(np.nonzero(mask))
+    ]
+    flat = np.ravel_multi_index(places, [place.max() + 1 for place in places])
+    return np.column_stack([np.bincount(flat, column) for column in differences.T])
+
+
+def _misfit(curves: np.ndarray, timing: Acquisition, delays: np.ndarray, durations: np.ndarray) -> float:
+    """The sum of squares that the best bolus for each of (patches, delays) leaves."""
+    times = readout_time(timing.pulsed, durations, delays)
+    arrivals = np.arange(-0.5, times.max(), 0.05)[:, None]  # a slice that is read late sees an early one
+    boluses = [durations] if timing.bolus_known else _BOLUSES
+    shapes = np.concatenate(
+        [
+            tissue_curve(timing.pulsed, times, b, arrivals, t1, _T1_BLOOD)
+            for b in boluses
+            for t1 in _T1_TISSUES
+        ]
+    )
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-12
+    return float((curves**2).sum() - ((curves @ shapes.T).max(axis=1).clip(0) ** 2).sum())
 
 
 def inflow_times(timing: Acquisition, cbf: float | None, att: float | None) -> Message | None:

@@ -75,6 +75,24 @@ def test_a_curve_with_a_dip_contradicts_its_delays():
     assert "1.5 s" in timing_checks.erratic_curve(noise + [7, 9, 3, 5, 8] * 3, timing)
 
 
+@pytest.mark.parametrize("later", [0.0, 0.8])
+@pytest.mark.parametrize("delays", [[0.2, 0.6, 1.0, 1.4, 1.8, 2.2], [2.5, 1.9, 1.3, 0.7, 0.1]])
+def test_reversed_delays_are_told_from_late_arrival(delays, later):
+    rng = np.random.default_rng(3)
+    att = (later + 1.0 + Y[BRAIN] / 200)[:, None, None]
+    # Label that arrives at each of these moments decays until the readout.
+    ages = np.array(delays * 4)[:, None] + 1.8 - att - np.linspace(0, 1.8, 20)
+    signal = np.exp(-att[..., 0] / 1.65) * np.where(ages > 0, np.exp(-ages / 1.4), 0).mean(axis=2)
+    signal = signal * rng.normal(1, 0.02, len(delays) * 4) + rng.normal(0, 0.05, signal.shape)
+
+    def warning(listed):
+        timing = Acquisition("PCASL", ["deltam"] * len(listed), 1.8, listed)
+        return timing_checks.reversed_delays(signal, BRAIN, timing)
+
+    assert warning(delays * 4) is None
+    assert warning(delays[::-1] * 4).code == "timing-contradicted"
+
+
 @pytest.mark.parametrize(
     ("cbf", "timing", "facts", "factor"),
     [
