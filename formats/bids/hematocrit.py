@@ -10,13 +10,14 @@ from ...errors import InputError
 from ...messages import Message
 from ...models.constants import HEMATOCRIT_RANGE
 from ..tables import parse_number, read_table
-from ..text import read_text, shown
+from ..text import shown
 from .fields import Fields
 from .names import entities
 
-_NAME = re.compile(r"(?<![a-z])(ha?ematocrit|hct)(?![a-z])", re.IGNORECASE)
+_NAME = re.compile(r"ha?ematocrit|(?<![a-z])hct(?![a-z])", re.IGNORECASE)
 _ABOUT_IT = re.compile(r"date|time|unit|method|source|note")  # as in hematocrit_date
 _BLANKS = ("", "n/a", "na", "nan", "none", "null", "-")
+_HEAD_BYTES = 1 << 18  # holds the header of thousands of columns
 
 
 def find_hematocrit(image: Path, dataset: Path, fields: Fields) -> tuple[float, str] | None:
@@ -24,17 +25,23 @@ def find_hematocrit(image: Path, dataset: Path, fields: Fields) -> tuple[float, 
     own, warnings = entities(image), fields.findings.warnings
     subject, session = own.get("sub", ""), own.get("ses", "")
     tables = [
-        *[(dataset / f"sub-{subject}/sub-{subject}_sessions.tsv", "session_id")] * bool(session),
-        *[(dataset / "sessions.tsv", "participant_id")] * bool(session),
+        (dataset / f"sub-{subject}/sub-{subject}_sessions.tsv", "session_id"),
+        (dataset / "sessions.tsv", "participant_id"),
         (dataset / "participants.tsv", "participant_id"),
     ]
     try:
         if stated := fields.text("Hematocrit") or fields.text("Haematocrit"):
             return _fraction({stated}, fields.name), fields.name
+        owners, unlisted = [(subject, session), (subject, ""), ("", session)], []
         for path, key in tables:
             rows = _rows(path, key, (path.stat().st_mtime_ns, path.stat().st_size)) if path.is_file() else {}
-            if cells := rows.get((subject, session)) or rows.get((subject, "")) or rows.get(("", session)):
+            if cells := next(filter(None, map(rows.get, owners)), None):
                 return _fraction(cells, path.name), path.name
+            if any(rows.values()) and rows.keys().isdisjoint(owners):
+                unlisted.append(path.name)
+        if unlisted:
+            whose = f"sub-{subject}" + f", ses-{session}" * bool(session)
+            raise InputError(f"{unlisted[0]}: it lists hematocrits, but no row is that of {whose}.")
     except InputError as error:
         warnings.append(
             Message("hematocrit-unreadable", f"{error} The dataset's hematocrit was not used for blood T1.")
@@ -45,21 +52,28 @@ def find_hematocrit(image: Path, dataset: Path, fields: Fields) -> tuple[float, 
 @lru_cache(maxsize=4)  # participants.tsv is asked once for each run of a study
 def _rows(path: Path, key: str, _changed: tuple[int, int]) -> dict[tuple[str, str], set[str]]:
     """What the table's hematocrit columns hold for each subject and session; "" where it names none."""
-    try:
-        if not _NAME.search(read_text(path)):
-            return {}
-    except InputError:
-        return {}  # nothing shows that it has such a column
+    if not _names_hematocrit(path):
+        return {}
     table = read_table(path, [key])
     blank = [""] * len(table[key])
     labels = zip(table.get("participant_id", blank), table.get("session_id", blank), strict=True)
     owners = [(sub.removeprefix("sub-"), ses.removeprefix("ses-").replace("n/a", "")) for sub, ses in labels]
-    rows: dict[tuple[str, str], set[str]] = {}
-    for name in (name for name in table if _NAME.search(name) and not _ABOUT_IT.search(name)):
+    rows: dict[tuple[str, str], set[str]] = {owner: set() for owner in owners if any(owner)}
+    names = [name for name in table if _NAME.search(name)]
+    for name in [name for name in names if not _ABOUT_IT.search(name)] or names:
         for owner, cell in zip(owners, table[name], strict=True):
             if any(owner) and cell.lower() not in _BLANKS:
-                rows.setdefault(owner, set()).add(cell)
+                rows[owner].add(cell)
     return rows
+
+
+def _names_hematocrit(path: Path) -> bool:
+    """Told from the bytes, so that a table which cannot be decoded is warned of if it matters."""
+    try:
+        with path.open("rb") as file:
+            return bool(_NAME.search(file.read(_HEAD_BYTES).replace(b"\0", b"").decode("latin-1")))
+    except OSError:
+        return False
 
 
 def _fraction(cells: set[str], name: str) -> float:

@@ -268,6 +268,25 @@ class TestStatedFacts:
         assert run.constants().t1_blood == pytest.approx(t1, abs=1e-3)
         assert [warning.code for warning in run.warnings] == codes
 
+    @pytest.mark.parametrize(
+        ("name", "text", "used"),
+        [
+            ("participants.tsv", "participant_id\tHematocritPercent\nsub-01\t42\n", True),
+            ("participants.tsv", "participant_id\thct_at_scan_time\nsub-01\t42\n", True),
+            ("participants.tsv", "participant_id\thct\thct_date\nsub-01\t42\t2020-01-02\n", True),
+            ("participants.tsv", "participant_id\thct\n1\t42\n", False),
+            ("participants.tsv", "participant_id\thct\tsite\nsub-01\t42\tЖитль\n", False),
+            ("participants.tsv", "participant_id\thct\nsub-01\0\t42\n", False),
+            ("sub-01/sub-01_sessions.tsv", "session_id\thct\nses-1\t42\n", False),
+        ],
+    )
+    def test_a_stated_hematocrit_is_used_or_warned_of(self, dataset, name, text, used):
+        image = dataset.run()
+        (dataset.root / name).write_text(text, encoding="cp1251")
+        run = read_run(image)
+        assert run.constants().t1_blood == pytest.approx(1.671 if used else 1.65, abs=1e-3)
+        assert [warning.code for warning in run.warnings] == ["hematocrit-unreadable"] * (not used)
+
     def test_pulse_times_are_counted_and_the_product_is_stated(self, dataset):
         fields = {"BackgroundSuppressionPulseTime": [0, 1.9, 2.6, 3.1, 3.45], "LabelingEfficiency": 0.72}
         constants = read_run(dataset.run(BackgroundSuppression=True, **fields)).constants()
