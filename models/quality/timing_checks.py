@@ -13,7 +13,7 @@ _DIP, _STANDARD_ERRORS = 0.25, 4.0  # of the curve's peak
 _LATEST_ATT, _HIGHEST_CBF = 2.2, 85.0  # medians that few adults pass
 _LONG_DELAY = 2.3
 _SCALED_CBF = 350.0  # a label's duration raises CBF at most threefold
-# The stated order's misfit over the reversed one's. Scans in the right order, real or simulated, give under 1.
+# The stated order's misfit over the reversed one's. Real scans in the right order give under 1.
 _BETTER_REVERSED = 1.4
 _PATCHES_ACROSS = 8  # few enough to average noise out, and enough to part early arrival from late
 _SHARED_NOISE = 0.05  # of the whole brain's signal, where no repeats show it
@@ -49,7 +49,7 @@ def reversed_delays(differences: np.ndarray, mask: np.ndarray, timing: Acquisiti
     """
     groups = timing.measurement_groups()
     counts, firsts = np.bincount(groups), np.unique(groups, return_index=True)[1]
-    if len(counts) < 4:  # flow, arrival and T1 fit any three
+    if len(counts) < 4:  # with three, late arrival can fit better in reverse
         return None
     patches = _patch_sums(differences, mask, timing.slice_axis)
     curves = patches @ (np.equal.outer(groups, np.arange(len(counts))) / counts)
