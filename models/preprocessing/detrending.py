@@ -88,17 +88,24 @@ def _unspoilt(design: np.ndarray, gram: np.ndarray) -> np.ndarray:
 
 def _clearest_jump(jumps: np.ndarray, design: np.ndarray, *grams: np.ndarray) -> int | None:
     """The column of ``jumps`` at which the signal changes at once (no wave does) and stays (no spike)."""
-    changes = np.diff(_residual_maker(design, np.ones(len(design), bool)), axis=0)[1:-1]
     maker = _residual_maker(design, _unspoilt(design, grams[0]))
     for gram, sudden in zip(grams, _SUDDEN, strict=True):
-        sizes = np.sum(changes @ gram * changes, axis=1)
+        sizes = _changes(design, gram)
         best = int(np.argmax(sizes))
         new = maker @ jumps[:, best]
         explained = new @ gram @ new / (new @ new + 1e-6)
         stays = explained * (np.trace(maker) - 1) > _CLEAR_JUMP * (np.sum(gram * maker) - explained)
-        if stays and sizes[best] > sudden * np.median(sizes):
+        # In a short series the trend takes up much of a jump, and so inflates every other change.
+        usual = np.median(_changes(np.column_stack([jumps[:, best], design]), gram))
+        if stays and sizes[best] > sudden * usual:
             return best
     return None
+
+
+def _changes(design: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """The squared change of the residual at each place where a jump is tried."""
+    changes = np.diff(_residual_maker(design, np.ones(len(design), bool)), axis=0)[1:-1]
+    return np.sum(changes @ gram * changes, axis=1)
 
 
 def _residual_maker(design: np.ndarray, kept: np.ndarray) -> np.ndarray:

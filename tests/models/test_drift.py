@@ -97,3 +97,10 @@ def test_a_slow_wave_is_not_taken_for_jumps():
     series, timing = series_with(0.005 * np.sin(np.linspace(0, 19, 40)), ["control", "label"] * 20, 1.8)
     drift, subtract = find_drift(series, timing), pair_volumes(timing).subtract
     assert subtract(series if drift is None else series - drift.signal).mean() == pytest.approx(5, rel=0.05)
+
+
+@pytest.mark.parametrize("start", [2, 4, 6])
+def test_a_jump_in_four_pairs_is_not_taken_for_a_slope(start):
+    series, timing = series_with(0.02 * (np.arange(8) >= start), ["control", "label"] * 4, 1.8)
+    corrected = series - find_drift(series, timing).signal
+    assert pair_volumes(timing).subtract(corrected).mean() == pytest.approx(5, rel=0.03)

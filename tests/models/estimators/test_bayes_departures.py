@@ -34,12 +34,14 @@ def codes(messages):
     return [message.code for message in messages]
 
 
-@pytest.mark.parametrize("dispersion", [0.0, 0.2, 0.32])
-def test_dispersion_is_learnt_and_late_blood_reads_true(dispersion):
+# At 0.32, three SDs from the prior's mean, these short delays move the estimate only half way.
+@pytest.mark.parametrize(("dispersion", "error"), [(0.0, 0.1), (0.2, 0.1), (0.32, 0.15)])
+def test_dispersion_is_learnt_and_late_blood_reads_true(dispersion, error):
     att = 1.3 + 0.7 * X / 25
     estimate, late = fit_bayes(scan(SHORT, att, dispersion)), X > 19
     assert estimate.details["Dispersion"] == pytest.approx(dispersion, abs=0.07)
-    assert (estimate.maps["cbf"] / FLOW)[late].mean() == pytest.approx(1, abs=0.1)
+    assert (estimate.maps["cbf"] / FLOW)[late].mean() == pytest.approx(1, abs=error)
+    assert covered(estimate, "cbf", FLOW, late) > 0.85
     assert abs((estimate.maps["att"] - att).mean()) < 0.1
     assert min(covered(estimate, "cbf", FLOW), covered(estimate, "att", att)) > 0.85
     assert "late-arrival" in codes(estimate.warnings)
