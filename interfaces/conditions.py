@@ -28,13 +28,13 @@ from ..reports.colours import map_scale
 from ..reports.figures import RunFigure
 from ..reports.mosaic import mosaic
 from .base import StepOutputs
-from .fit import EstimatorFit
+from .fit import EstimatorFit, EstimatorInputs
 
 _FEWEST_DIFFERENCES = 3
 _OVERRUN = 1.1  # of the scan's length; the last block is often typed a little too long
 
 
-class _Inputs(EstimatorFit.input_spec):  # type: ignore[misc,name-defined]
+class _Inputs(EstimatorInputs):
     events_file = File(exists=True, mandatory=True, desc="onset, duration and trial_type")
     volume_edges = traits.List(traits.Float, usedefault=True, desc="from volume_edges")
 

@@ -236,7 +236,7 @@ class Fit(Step):
         return t1
 
 
-class _AnyInputs(FitInputs):
+class EstimatorInputs(FitInputs):
     estimator = traits.Instance(Estimator, mandatory=True, desc="from the catalogue, or your own")
     options = traits.Dict(usedefault=True, desc="its keyword arguments")
 
@@ -244,7 +244,7 @@ class _AnyInputs(FitInputs):
 class EstimatorFit(Fit):
     """Apply the estimator that is given as an input."""
 
-    input_spec = _AnyInputs
+    input_spec = EstimatorInputs
 
     def options(self) -> dict[str, Any]:
         return dict(self.inputs.options)

@@ -92,7 +92,7 @@ class Contrast:
             file.write(values[self._voxels].tobytes())
         self._shared &= known[self._voxels]
         self._rows.append(row)
-        self._sizes.append(np.count_nonzero(known))
+        self._sizes.append(int(known.sum()))
 
     def summary(self) -> ContrastSummary:
         """What was tested, for ``by_voxel`` and ``by_region`` to fill in."""

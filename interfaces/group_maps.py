@@ -113,8 +113,9 @@ class MeanMaps:
     def figures(self) -> list[PaperFigure]:
         """For each kind of map the mean of all runs, and for each column the means side by side."""
         figures = []
+        columns: dict[str, dict[Cell, str]] = {"": {"all": ""}, **self.prefixes}
         for kind, grid in self.grids.items():
-            for column, prefixes in {"": {"all": ""}, **self.prefixes}.items():
+            for column, prefixes in columns.items():
                 rows = {}
                 for level, prefix in prefixes.items():
                     if moments := self.moments.get((prefix, kind)):

@@ -23,7 +23,7 @@ def source(checkout, tmp_path_factory):
     for layer in LAYERS:
         shutil.copytree(checkout / layer, copy / layer, ignore=shutil.ignore_patterns("__pycache__"))
     for path in checkout.iterdir():
-        if path.is_file():
+        if path.is_file() and path.name != ".git":  # a worktree's would lead commits into the real repository
             shutil.copy(path, copy)
     return copy
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...models.vendors import vendor_of
 from ..bids.fields import as_number
 from ..images import Image, load_image
 
@@ -100,8 +101,7 @@ class Series:
     @property
     def vendor(self) -> str:
         """``siemens``, ``philips``, ``ge`` or empty."""
-        match = re.match(r"siemens|philips|ge\b|ge(?=ms|_)", self.text("Manufacturer").lower())
-        return match[0] if match else ""
+        return vendor_of(self.text("Manufacturer")).lower()
 
     @property
     def image_type(self) -> set[str]:
