@@ -183,4 +183,4 @@ def test_resampling_does_not_darken_the_edge_and_coverage_counts_what_was_not_sc
     np.testing.assert_allclose(sample_within(image, valid, points), [12.5, 20, 0, 0, 0], atol=1e-4)
     regions = Regions(np.array([5, 5, 5, 5, 8]), points, image, np.array([5, 6, 8]))
     np.testing.assert_allclose(regions.share(valid), [0.5, 0, 0])
-    np.testing.assert_allclose(regions.mean(image.data, valid), [15, np.nan, np.nan])
+    np.testing.assert_allclose(regions.moments(image.data, valid)[0], [15, np.nan, np.nan])

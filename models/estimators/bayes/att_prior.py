@@ -23,7 +23,7 @@ _POOLED_SCATTER = 0.1  # seconds; it caps the say of any one neighbour, however 
 _STRANGER = 0.02  # the chance that a neighbour is of another territory, so that a pool follows its majority
 _SCATTERS = (0.04, 0.12, 0.3)  # seconds: from the grid's step to the spread of a whole brain
 _NEAR_SD, _WIDE_SD, _REACH = 1.0, 2.0, 5  # voxels
-_UNLIKE = 0.1  # the say of a neighbour of another kind, which may be across a lesion's edge
+_UNLIKE = 0.05  # the say of a neighbour of another kind, which may be across a lesion's edge
 _KINDS = 3  # of signal strength: white matter, mixed voxels and grey matter
 _UNLIKE_THE_BRAIN = 0.3  # without neighbours, only this share of the prior keeps a late territory late
 

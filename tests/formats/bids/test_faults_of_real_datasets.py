@@ -132,7 +132,7 @@ def test_of_opposite_phase_encodings_the_series_own_calibrates(dataset, directio
     )
     piled = m0 * (1 + 0.3 * np.sin(np.arange(16) / 2))[:, None]
     dataset.m0("sub-01_dir-PA", piled, PhaseEncodingDirection="j", IntendedFor=image.name)
-    assert_true(dataset)
+    assert_true(dataset, "fieldmap-unusable")  # the pair could measure distortion, but has no readout time
 
 
 def multi_delay(dataset, acquired, stated, static, lead=0):

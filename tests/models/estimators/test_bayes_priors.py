@@ -23,7 +23,8 @@ def test_beats_least_squares_with_honest_intervals(phantoms, options):
         errors = bayes.maps[suffix] - getattr(phantom, suffix)
         assert rmse(errors) < 0.75 * rmse(nle2.maps[suffix] - getattr(phantom, suffix))
         assert np.mean(np.abs(errors) < 1.96 * bayes.sd[suffix]) > 0.88
-    assert (bayes.maps["abv"] > 0).mean() < 0.002
+    # When all tissue is late, an artery beside it and earlier tissue give nearly the same curve.
+    assert (bayes.maps["abv"] > 0).mean() < (0.03 if "later" in options else 0.002)
 
 
 def test_smooths_as_much_as_the_map_allows(phantoms):
