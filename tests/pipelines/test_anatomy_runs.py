@@ -20,6 +20,8 @@ from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
 from aslflow.pipelines.workflows.anatomy import init_anatomy_wf
 
+pytestmark = pytest.mark.xdist_group("anatomy_runs")
+
 MNI = "MNI152NLin2009aSym"
 
 

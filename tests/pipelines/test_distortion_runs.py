@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 from aslflow.pipelines import Settings, process_dataset
 from aslflow.pipelines.planning import unfinished_subjects
 
+pytestmark = pytest.mark.xdist_group("distortion_runs")
+
 SHAPE, READOUT, GAP = (30, 40, 14), 0.03, 0.005
 AFFINE = from_matvec(np.diag([-5.0, 5, 7]), [72.5, -97.5, -45.5])
 POINTS = apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1))

@@ -18,6 +18,8 @@ from aslflow.formats.template import load_template
 from aslflow.models.anatomy.volume import Volume
 from aslflow.pipelines import run_group
 
+pytestmark = pytest.mark.xdist_group("study_outputs")
+
 FSL = "MNI152NLin6Asym"
 
 

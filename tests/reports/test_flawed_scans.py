@@ -17,6 +17,8 @@ from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
 from aslflow.reports.methods import references_cited
 
+pytestmark = pytest.mark.xdist_group("flawed_scans")
+
 MARKUP = '</td><script>document.title="x"</script>'
 RADIUS = np.linalg.norm(np.indices((22, 22, 22)) - 10.5, axis=0)
 M0 = 1000 * np.clip(9 - RADIUS, 0, 1) * (1 + 0.1 * np.cos(np.indices(RADIUS.shape)).sum(axis=0))

@@ -19,6 +19,8 @@ from aslflow.models.statistics.options import GroupOptions
 from aslflow.pipelines import run_group
 from aslflow.reports.group_figures import MOST_REGIONS, regions_figure
 
+pytestmark = pytest.mark.xdist_group("group_study")
+
 SPACE = "space-MNI152NLin2009aSym"
 AFFINE = nib.affines.from_matvec(4 * np.eye(3), [-22, -22, -14])
 LABELS = np.pad(np.arange(1, 5).reshape(2, 2, 1).repeat(5, 0).repeat(5, 1).repeat(6, 2), 1)

@@ -14,6 +14,8 @@ from scanner import head, noisy, pairs
 from aslflow.cli.main import main
 from aslflow.formats import read_run
 
+pytestmark = pytest.mark.xdist_group("import_command")
+
 DELAYS = [0.5, 1.0, 1.5]
 KNOWN = ("ArterialSpinLabelingType=PCASL", "LabelingDuration=1.8", "BackgroundSuppressionNumberPulses=2")
 ALL = (*KNOWN, "PostLabelingDelay=0.5,1,1.5")
