@@ -15,7 +15,8 @@ from aslflow.formats.anatomy_manifest import load_volume
 from aslflow.formats.records import read_records
 from aslflow.formats.transforms import read_itk_affine
 from aslflow.models.anatomy.alignment import rigid
-from aslflow.models.anatomy.volume import dice, move
+from aslflow.models.anatomy.volume import dice
+from aslflow.models.numerics.resampling import move
 
 Row = tuple[str, str, object]
 

@@ -12,7 +12,8 @@ from aslflow.formats.anatomy_manifest import load_volume, upright
 from aslflow.formats.template import load_template
 from aslflow.models.anatomy.alignment import rigid
 from aslflow.models.anatomy.preprocessing import Preprocessed, preprocess
-from aslflow.models.anatomy.volume import Volume, dice, move
+from aslflow.models.anatomy.volume import Volume, dice
+from aslflow.models.numerics.resampling import move
 
 
 def copies(head: Volume, clean: Preprocessed) -> Iterator[tuple[str, Volume, np.ndarray]]:

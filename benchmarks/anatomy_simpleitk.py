@@ -21,7 +21,8 @@ from aslflow.models.anatomy.coregistration import coregister
 from aslflow.models.anatomy.head_search import find_brain, flatten
 from aslflow.models.anatomy.normalisation import register_head
 from aslflow.models.anatomy.preprocessing import preprocess
-from aslflow.models.anatomy.volume import Volume, correlation, move
+from aslflow.models.anatomy.volume import Volume, correlation
+from aslflow.models.numerics.resampling import move
 
 Row = tuple[str, str, float, float]
 T1W = "sub-01/anat/sub-01_T1w.nii.gz"

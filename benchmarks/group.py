@@ -6,6 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from harness import ASLFLOW, cpu_seconds, measure_command, parser, print_table
 from scipy import ndimage
@@ -13,10 +14,12 @@ from scipy import ndimage
 from aslflow.formats.atlas import describe_atlas, load_atlas
 from aslflow.formats.atlas_catalogue import find_atlas
 from aslflow.formats.bridges import between
-from aslflow.formats.images import load_image, save_image
+from aslflow.formats.images import save_image
 from aslflow.formats.records import RunRecord, write_record
+from aslflow.formats.sources import TO_ASL, TO_TEMPLATE
 from aslflow.formats.spaces import TEMPLATE
 from aslflow.formats.template import load_template
+from aslflow.formats.transforms import write_itk_composite, write_itk_transforms
 from aslflow.models.statistics.design import build_design
 from aslflow.models.statistics.inference import infer
 from aslflow.models.statistics.options import GroupOptions
@@ -85,25 +88,45 @@ def studies(count: int) -> None:
     print_table((*header, "Mean false share"), rows)
 
 
-def write_study(folder: Path, brains: Brains, subjects: int, distinct: int) -> tuple[Path, Path]:
-    """Two sessions each, with CBF and ATT; beyond ``distinct`` runs, the maps are links to earlier ones."""
+def write_run(out: Path, stem: str, brains: Brains, cbf: np.ndarray, transforms: bool) -> list[Path]:
+    """CBF and ATT in the template; with ``transforms``, also on a usual ASL grid, with the way to it."""
+    files, native = [], brains.grid.grid(np.array([3.5, 3.5, 5.0]))
+    for ending, values in {
+        "cbf": cbf,
+        "att": (2 - cbf / 100) * brains.mask,
+        "desc-brain_mask": brains.mask,
+    }.items():
+        files.append(save_image(out / f"{stem}_space-{TEMPLATE}_{ending}.nii.gz", values, brains.grid.affine))
+        if transforms:
+            own = brains.grid.holding(values).on(native, order=0).data.astype(values.dtype)
+            files.append(save_image(out / f"{stem}_{ending}.nii.gz", own, native.affine))
+    if transforms:
+        files.append(write_itk_transforms(out / f"{stem}_{TO_ASL}", [np.eye(4)]))
+    return files
+
+
+def write_study(folder: Path, subjects: int, transforms: bool, distinct: int = 8) -> tuple[Path, Path]:
+    """Two sessions each; beyond ``distinct`` runs, the files are links to earlier ones."""
     bids, out, rng, first = folder / "bids", folder / "out", np.random.default_rng(0), []
-    people = ["participant_id\tgroup\tage"]
+    brains, people = Brains(2.0), ["participant_id\tgroup\tage"]
+    shifts = ndimage.gaussian_filter(rng.normal(0, 40, (*brains.mask.shape, 3)), (4, 4, 4, 0))
+    warp = write_itk_composite(folder / "warp.h5", np.eye(4), shifts, brains.grid.affine, field_first=True)
     for number in range(2 * subjects):
         subject, session, patient = f"sub-{number // 2:04}", f"ses-{'ab'[number % 2]}", number // 2 % 2
-        stem, endings = f"{subject}/{session}/perf/{subject}_{session}", ("cbf", "att", "desc-brain_mask")
-        files = [out / f"{stem}_space-{TEMPLATE}_{ending}.nii.gz" for ending in endings]
+        stem = f"{subject}/{session}/perf/{subject}_{session}"
         for root in (bids, out):
             (root / stem).parent.mkdir(parents=True)
         (bids / f"{stem}_asl.nii.gz").touch()
         if number < distinct:
-            cbf = brains.one(rng, 0.15 * patient)
-            for file, values in zip(files, (cbf, (2 - cbf / 100) * brains.mask, brains.mask), strict=True):
-                save_image(file, values, brains.grid.affine)
-            first.append(files)
+            first.append(files := write_run(out, stem, brains, brains.one(rng, 0.15 * patient), transforms))
         else:
-            for source, file in zip(first[number % distinct], files, strict=True):
+            sources = first[number % distinct]
+            files = [out / f"{stem}_{source.name.split('_', 2)[2]}" for source in sources]
+            for source, file in zip(sources, files, strict=True):
                 os.link(source, file)
+        if transforms and number % 2:
+            (out / subject / "anat").mkdir()
+            os.link(warp, out / subject / "anat" / f"{subject}_{TO_TEMPLATE}")
         names = tuple(file.relative_to(out).as_posix() for file in files)
         write_record(out, RunRecord(source=f"{stem}_asl.nii.gz", files=names))
         people += [f"{subject}\t{('control', 'patient')[patient]}\t{rng.integers(20, 80)}"] * (number % 2)
@@ -113,16 +136,19 @@ def write_study(folder: Path, brains: Brains, subjects: int, distinct: int) -> t
 
 def cost(runs: int) -> None:
     """Against only reading the same maps."""
-    with tempfile.TemporaryDirectory(prefix="aslflow-group-") as name:
-        bids, out = write_study(Path(name), Brains(2.0), runs // 2, 8)
-        maps = list(out.glob("sub-0000/ses-a/perf/*.nii.gz"))
-        reading = runs * cpu_seconds(lambda: [load_image(path) for path in maps], 5)[0]
-        options = ["--atlas", "aal", "--contrast", "group:patient-control", "--covariates", "age"]
-        used = measure_command([*ASLFLOW, bids, out, "group", *options])
-    print_table(
-        ("Runs", "CPU s", "Over reading the maps", "Peak GB"),
-        [[runs, used.cpu_s, used.cpu_s / reading, used.peak_gb]],
-    )
+    rows = []
+    for transforms in (False, True):
+        with tempfile.TemporaryDirectory(prefix="aslflow-group-") as name:
+            bids, out = write_study(Path(name), runs // 2, transforms)
+            maps = list(out.glob("sub-0000/ses-a/perf/*.nii.gz"))
+            reading = (
+                runs * cpu_seconds(lambda maps=maps: [nib.load(path).get_fdata() for path in maps], 5)[0]
+            )
+            options = ["--atlas", "aal", "--contrast", "group:patient-control", "--covariates", "age"]
+            used = measure_command([*ASLFLOW, bids, out, "group", *options])
+        laid = "through each run's transforms" if transforms else "on maps in the template"
+        rows.append([runs, laid, used.wall_s, used.cpu_s, used.cpu_s / reading, used.peak_gb])
+    print_table(("Runs", "The atlas is laid", "Wall s", "CPU s", "Over reading the maps", "Peak GB"), rows)
 
 
 def main() -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..models.anatomy.volume import Volume, move
-from .images import load_image
+from ..models.numerics.interpolation import EXTEND, interpolate
+from .images import Image, load_image
 from .spaces import BRIDGED, TEMPLATE
 
 STEP_MM = 0.1  # the files hold displacements as whole multiples of this
@@ -34,11 +34,10 @@ def between(source: str, target: str, points: np.ndarray) -> np.ndarray:
 
 def _displacement(space: str, points: np.ndarray) -> np.ndarray:
     field = _field(space)
-    first, last = move(field.affine, np.array([[0, 0, 0], np.subtract(field.shape, 1)]))
-    return field.at(np.clip(points, first, last))
+    return interpolate(field.data, np.linalg.inv(field.affine), points, EXTEND)
 
 
 @cache
-def _field(space: str) -> Volume:
+def _field(space: str) -> Image:
     image = load_image(bridge_file(space), 4)
-    return Volume(image.data * STEP_MM, image.affine)
+    return Image(np.ascontiguousarray(image.data * STEP_MM), image.affine)

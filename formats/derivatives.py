@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import zlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from isal import isal_zlib
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -72,11 +72,11 @@ def write_dataset_description(
         "GeneratedBy": [{"Name": "aslflow", "Version": __version__}],
     }
     if dataset is not None:
-        reused = [root for root in derivative_roots(derivatives) if any(root.glob("sub-*"))]
-        links = {link_name(root): root.as_uri() for root in reused} | {
-            "raw": dataset_folder(dataset).as_uri()
-        }
-        description["DatasetLinks"] = {**description.get("DatasetLinks", {}), **links}
+        links = {**description.get("DatasetLinks", {}), "raw": dataset_folder(dataset).as_uri()}
+        for root in derivative_roots(derivatives):
+            if any(root.glob("sub-*")):
+                links[link_name(root, links)] = root.as_uri()
+        description["DatasetLinks"] = links
     write_json(path, description)
     complete_ignore_list(output_dir)
 
@@ -147,12 +147,14 @@ def load_result(path: Path) -> Image:
 
     Unpacking it at once takes a third less time than ``load_image``, which is left to explain a damaged file.
     """
-    with suppress(OSError, ValueError, zlib.error, WrapStructError, HeaderDataError):
-        content = zlib.decompress(path.read_bytes(), wbits=31)
+    with suppress(OSError, ValueError, isal_zlib.error, WrapStructError, HeaderDataError):
+        content = isal_zlib.decompress(path.read_bytes(), wbits=31)
         header = nib.Nifti1Header(content[: nib.Nifti1Header.sizeof_hdr], check=False)
         shape, plain = header.get_data_shape(), header.get_slope_inter() in ((None, None), (1, 0))
         if plain and len(shape) == 3 and header["magic"] == b"n+1" and header["datatype"] in _UINT8_FLOAT32:
-            data = np.frombuffer(content, header.get_data_dtype(), math.prod(shape), header.get_data_offset())
+            # NumPy's quick loops pass over a type that states its byte order, even the machine's own.
+            dtype = np.dtype(header.get_data_dtype().str)
+            data = np.frombuffer(content, dtype, math.prod(shape), header.get_data_offset())
             if data.itemsize == 1 or np.isfinite(data).all():
                 return Image(data.reshape(shape, order="F"), header.get_best_affine())
     return load_image(path, 3)

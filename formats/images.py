@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import gzip
 import logging
 import math
 import os
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
 
 from ..errors import InputError
@@ -91,9 +90,14 @@ def save_image(path: str | Path, data: np.ndarray, affine: np.ndarray) -> Path:
     image.set_qform(affine, code=1)
     image.set_sform(affine, code=1)
     image.header.set_xyzt_units("mm", "sec")
-    with atomic_path(path) as partial:
-        image.to_filename(partial)
+    with atomic_path(path) as partial, open(partial, "wb") as file, _packing(file, Path(path)) as stream:
+        image.to_stream(stream)
     return Path(path)
+
+
+def _packing(file: Any, path: Path) -> Any:
+    """ISA-L packs as tightly as zlib's quickest level, in a ninth of the time."""
+    return igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else nullcontext(file)
 
 
 @contextmanager
@@ -104,10 +108,10 @@ def _opened(path: str | Path) -> Iterator[Any]:
             start = file.read(200)
             refuse_pointer(path, start)
             file.seek(0)
-            yield gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
+            yield igzip.IGzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
     except EOFError as error:
         raise InputError(f"{path}: it is truncated: it ends before its voxels do. {_DAMAGED}") from error
-    except (zlib.error, gzip.BadGzipFile) as error:
+    except (isal_zlib.error, igzip.BadGzipFile) as error:
         raise InputError(f"{path}: it is truncated or its compressed data are damaged. {_DAMAGED}") from error
     except OSError as error:
         raise unreadable(path, error) from error
@@ -174,7 +178,7 @@ def _affine(path: str | Path, nifti: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _require_length(path: str | Path, stream: Any, needed: int) -> None:
     """Raise EOFError if the file is shorter than its header says, before any memory is set aside."""
-    if not isinstance(stream, gzip.GzipFile):
+    if not isinstance(stream, igzip.IGzipFile):
         if os.path.getsize(path) < needed:
             raise EOFError
         return

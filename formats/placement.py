@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
 
 from ..errors import InputError
 from ..messages import Message
-from ..models.anatomy.volume import Volume, move
+from ..models.anatomy.volume import Volume
+from ..models.numerics.resampling import move
 from .anatomy import AnatomySource, Space
 from .anatomy_manifest import load_volume, upright
 from .atlas import Atlas, is_adult_mni
@@ -20,7 +20,7 @@ from .atlas_images import check_in_template
 from .bridges import between
 from .images import load_image
 from .spaces import BRIDGED, NATIVE, T1W, TEMPLATE, OutputSpace
-from .transforms import map_grid, read_itk_affine, warp_grid
+from .transforms import map_points, read_itk_affine, warp_grid
 
 _DEFAULT_MM = 2.0
 # Shape and first voxel by ``res``, as TemplateFlow has them, so that maps match fMRIPrep's voxel for voxel.
@@ -41,20 +41,20 @@ class Placement:
     anatomy: AnatomySource | None = None
     to_asl: np.ndarray | None = None
 
-    def points(self, space: str, grid: Volume, mask: np.ndarray | None = None) -> np.ndarray:
-        """The ASL's world points for each voxel of a grid in a space (X, Y, Z, 3), or of a mask (N, 3)."""
+    def route(self, space: str) -> str:
+        """The space whose transform serves this one: itself, or the template for want of its own."""
+        return TEMPLATE if space not in (NATIVE, T1W) and self._is_bridged(space) else space
+
+    def locate(self, space: str, points: np.ndarray) -> np.ndarray:
+        """The ASL's world points for those (..., 3) of a space."""
         if space == NATIVE:
-            return grid.points(mask)
-        if space == T1W:
-            in_t1w = grid.points(mask)
-        elif self._is_bridged(space):
-            in_t1w = _map_points(self._space(TEMPLATE).transform, between(space, TEMPLATE, grid.points(mask)))
-        else:
-            in_t1w = map_grid(self._space(space).transform, grid.shape, grid.affine)
-            in_t1w = in_t1w if mask is None else in_t1w[mask]
+            return points
         self._registered()
+        if space != T1W:
+            route = self.route(space)
+            points = map_points(self._space(route).transform, between(space, route, points))
         assert self.to_asl is not None
-        return move(self.to_asl, in_t1w)
+        return move(self.to_asl, points)
 
     def grid(self, space: OutputSpace) -> Volume:
         """The grid to write a space's maps on."""
@@ -155,17 +155,6 @@ def _on_grid_of(space: str, labels: Volume) -> bool:
         and np.allclose(labels.affine[:3, 3], origin, atol=1.1)
         for shape, origin in _TEMPLATE_GRIDS[space].values()
     )
-
-
-def _map_points(transform: Path, points: np.ndarray) -> np.ndarray:
-    """Interpolated from a block of the template's 2 mm lattice, on which our own warps are stored."""
-    flat = points.reshape(-1, 3)
-    first = 2 * np.floor(flat.min(axis=0) / 2) - 2
-    shape, affine = (
-        tuple(((flat.max(axis=0) - first) // 2 + 3).astype(int)),
-        from_matvec(2 * np.eye(3), first),
-    )
-    return Volume(map_grid(transform, shape, affine), affine).at(points)
 
 
 def _same_grid(first: Volume, second: Volume) -> bool:

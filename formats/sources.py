@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +15,17 @@ from .bids.inheritance import dataset_of
 from .bids.names import entities
 from .records import RunRecord
 from .spaces import BRIDGED, T1W, TEMPLATE
+from .text import read_json
 
 TO_ASL = "from-aslref_to-T1w_mode-image_xfm.txt"  # brings images to the T1w, and so its points to the ASL
 TO_TEMPLATE = f"from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
 
 
-def link_name(root: Path) -> str:
-    """What ``DatasetLinks`` calls a folder of reused derivatives."""
-    return "derivatives-" + re.sub(r"[^A-Za-z0-9]", "", root.name)
+def link_name(root: Path, links: Mapping[str, str]) -> str:
+    """What ``DatasetLinks`` calls a folder of reused derivatives; folders of one name are numbered."""
+    plain = "derivatives-" + re.sub(r"[^A-Za-z0-9]", "", root.name)
+    names = chain([plain], (f"{plain}-{n}" for n in count(2)))
+    return next(name for name in names if links.get(name, root.as_uri()) == root.as_uri())
 
 
 @dataclass(frozen=True)
@@ -47,8 +53,13 @@ class Sources:
         reference = {T1W: t1w}.get(space) or (sources[-1] if space in given and "MNI" not in space else None)
         return {"Sources": sources} | ({"SpatialReference": reference} if reference else {})
 
+    @cached_property
+    def _links(self) -> dict[str, str]:
+        path = self.output_dir / "dataset_description.json"
+        return read_json(path).get("DatasetLinks", {}) if path.is_file() else {}
+
     def _uri(self, path: Path) -> str:
         root = dataset_of(path)
         reused = self.anatomy and entities(self.anatomy.t1w).get("desc") == "preproc"
-        link = link_name(root) if reused else "raw"
+        link = link_name(root, self._links) if reused else "raw"
         return f"bids:{link}:{path.relative_to(root).as_posix()}"

@@ -3,132 +3,125 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 
-from ..errors import AslflowError, InputError
-from .atomic import atomic_path, write_text
+from ..errors import InputError
+from ..models.numerics.interpolation import CUT, interpolate
+from .images import Image
+from .itk_files import Part, read_parts, unreadable_transform, write_hdf5_parts, write_text_parts
 
-_FLIP = np.array([-1.0, -1.0, 1.0])
-_HDF5_SIGNATURE = b"\x89HDF"
+_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_FLIP = np.array([-1, -1, 1], np.float32)
+_COMPOSITE, _WARP = "CompositeTransform", "DisplacementFieldTransform"
+_MATRICES = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform")
+_VERSORS = ("VersorRigid3DTransform", "Similarity3DTransform")
 
 
 def write_itk_transforms(path: str | Path, matrices: Iterable[np.ndarray]) -> Path:
     """Write 4x4 matrices, each from the reference's world points to a moving image's, as one text file."""
-    lines = ["#Insight Transform File V1.0"]
-    for index, matrix in enumerate(matrices):
-        lps = _swap_convention(matrix)
-        lines += [
-            f"#Transform {index}",
-            "Transform: AffineTransform_double_3_3",
-            "Parameters: " + " ".join(f"{value:.10g}" for value in (*lps[:3, :3].ravel(), *lps[:3, 3])),
-            "FixedParameters: 0 0 0",
-        ]
-    return write_text(path, "\n".join(lines) + "\n")
-
-
-def read_itk_affine(path: str | Path) -> np.ndarray:
-    """The 4x4 matrix of a file that holds one linear transform."""
-    origin, *ends = map_grid(path, (2, 2, 2), np.eye(4)).reshape(8, 3)[[0, 4, 2, 1]]
-    return np.vstack([np.column_stack([*(np.array(ends) - origin), origin]), [0, 0, 0, 1]])
+    return write_text_parts(path, [_linear_part(matrix) for matrix in matrices])
 
 
 def write_itk_composite(
     path: str | Path, matrix: np.ndarray, field: np.ndarray, field_affine: np.ndarray, *, field_first: bool
 ) -> Path:
     """Write, as ANTs does, a matrix and (X, Y, Z, 3) displacements in mm that points pass through in turn."""
-    import SimpleITK as sitk
-
-    lps = _swap_convention(matrix)
-    image = sitk.GetImageFromArray(field.transpose(2, 1, 0, 3) * _FLIP, isVector=True)
-    origin, spacing, direction = _itk_geometry(field_affine)
-    image.SetOrigin(origin)
-    image.SetSpacing(spacing)
-    image.SetDirection(direction)
-    parts = [
-        sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist()),
-        sitk.DisplacementFieldTransform(image),
-    ]
-    with atomic_path(path) as partial:
-        try:
-            # ITK applies the last part first.
-            sitk.WriteTransform(sitk.CompositeTransform(parts if field_first else parts[::-1]), str(partial))
-        except RuntimeError as error:
-            raise AslflowError(f"{path}: cannot write it. Check free space and permissions.") from error
-    return Path(path)
+    lps = (_TO_LPS @ field_affine)[:3]
+    spacing = np.linalg.norm(lps[:, :3], axis=0)
+    grid = np.concatenate([field.shape[:3], lps[:, 3], spacing, (lps[:, :3] / spacing).ravel()])
+    displacements = field.astype(np.float32).transpose(2, 1, 0, 3) * _FLIP
+    parts = [_linear_part(matrix), Part(_WARP, displacements.ravel(), grid)]
+    # ITK applies the last part first.
+    return write_hdf5_parts(path, [Part(_COMPOSITE), *(parts if field_first else parts[::-1])])
 
 
-def map_grid(path: str | Path, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
-    """Where an ITK transform sends each voxel centre of a grid: (X, Y, Z, 3) world points.
+def read_itk_affine(path: str | Path) -> np.ndarray:
+    """The 4x4 matrix of a file that holds one linear transform."""
+    stages = _stages(path)
+    if any(isinstance(stage, Image) for stage in stages):
+        raise InputError(f"{path}: it holds a warp. Give a rigid transform.")
+    return _TO_LPS @ reduce(np.matmul, stages[::-1]) @ _TO_LPS
+
+
+def map_points(path: str | Path, points: np.ndarray) -> np.ndarray:
+    """Where an ITK transform sends world points (..., 3).
 
     A file named ``from-A_to-B`` brings images from A to B, so it sends B's points to A.
     """
-    import SimpleITK as sitk
-
-    origin, spacing, direction = _itk_geometry(affine)
-    sampler = sitk.TransformToDisplacementFieldFilter()
-    sampler.SetNumberOfThreads(1)
-    sampler.SetSize([int(n) for n in shape[:3]])
-    sampler.SetOutputOrigin(origin)
-    sampler.SetOutputSpacing(spacing)
-    sampler.SetOutputDirection(direction)
-    points = sitk.GetArrayFromImage(sampler.Execute(_read_transform(path))).transpose(2, 1, 0, 3)
-    points *= _FLIP
-    points += affine[:3, 3]
-    for axis, indices in enumerate(np.indices(shape[:3], sparse=True)):
-        points += indices[..., None] * affine[:3, axis]
-    return points
+    pending = _TO_LPS  # Matrices are gathered, so that the points are moved as seldom as can be.
+    for stage in _stages(path):
+        if isinstance(stage, Image):
+            shift = interpolate(stage.data, np.linalg.inv(stage.affine) @ pending, points, CUT)
+            points, pending = apply_affine(pending, points), np.eye(4)
+            points += shift
+        else:
+            pending = stage @ pending
+    return apply_affine(_TO_LPS @ pending, points)
 
 
 def warp_grid(path: str | Path) -> tuple[tuple[int, ...], np.ndarray] | None:
     """The shape and affine of the displacement field in an ITK file; None if it holds none."""
-    transform = _read_transform(path).Downcast()
-    parts = [transform]
-    if transform.GetName() == "CompositeTransform":
-        transform.FlattenTransform()
-        parts = [transform.GetNthTransform(n).Downcast() for n in range(transform.GetNumberOfTransforms())]
-    for part in parts:
-        if part.GetName() == "DisplacementFieldTransform":
-            size, origin, spacing, direction = np.split(np.array(part.GetFixedParameters()), [3, 6, 9])
-            affine = np.eye(4)
-            affine[:3] = np.column_stack([direction.reshape(3, 3) * spacing, origin]) * _FLIP[:, None]
-            return tuple(int(n) for n in size), affine
+    for stage in _stages(path):
+        if isinstance(stage, Image):
+            return stage.data.shape[2::-1], _TO_LPS @ stage.affine[:, [2, 1, 0, 3]]
     return None
 
 
-def _read_transform(path: str | Path) -> Any:
-    import SimpleITK as sitk
+def _linear_part(matrix: np.ndarray) -> Part:
+    lps = _TO_LPS @ matrix @ _TO_LPS + 0.0  # Adding 0 turns -0 into 0.
+    return Part(_MATRICES[0], np.append(lps[:3, :3], lps[:3, 3]), np.zeros(3))
 
-    problem = InputError(f"{path}: not a readable 3D ITK transform. Copy it again, or fetch its content.")
+
+def _stages(path: str | Path) -> list:
+    """The matrices and displacement images, in LPS+, that a point passes through in turn."""
+    parts = read_parts(path)
+    if len(parts) > 1 and parts[0].kind != _COMPOSITE:
+        raise InputError(f"{path}: it holds several transforms, as for motion. Give one.")
     try:
-        # HDF5 prints pages of its own about a damaged file.
-        if str(path).endswith(".h5") and not _is_whole_hdf5(Path(path)):
-            raise problem
-        transform = sitk.ReadTransform(str(path))
-    except (OSError, RuntimeError) as error:
-        raise problem from error
-    if transform.GetDimension() != 3:
-        raise problem
-    return transform
+        stages = [
+            _warp(part) if part.kind == _WARP else _matrix(path, part)
+            for part in reversed(parts)
+            if part.kind != _COMPOSITE
+        ]
+    except InputError:
+        raise
+    except (ValueError, IndexError) as error:
+        raise unreadable_transform(path) from error
+    return stages or [np.eye(4)]
 
 
-def _is_whole_hdf5(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(52)
-    # Where the header keeps the file's length depends on its version.
-    offset = {b"\0": 40, b"\1": 44}.get(start[8:9], 28)
-    length = int.from_bytes(start[offset : offset + 8], "little")
-    return start.startswith(_HDF5_SIGNATURE) and path.stat().st_size >= length
+def _warp(part: Part) -> Image:
+    """In the file's order of axes, which is the reverse of its geometry's."""
+    size, origin, spacing, direction = np.split(part.fixed, [3, 6, 9])
+    affine = from_matvec((direction.reshape(3, 3) * spacing)[:, ::-1], origin)
+    return Image(part.parameters.reshape(*size[::-1].astype(int), 3), affine)
 
 
-def _swap_convention(matrix: np.ndarray) -> np.ndarray:
-    signs = np.append(_FLIP, 1)
-    return np.asarray(matrix, float) * np.outer(signs, signs) + 0.0  # Adding 0 turns -0 into 0.
+def _matrix(path: str | Path, part: Part) -> np.ndarray:
+    values, centre = part.parameters.astype(float), np.append(part.fixed, np.zeros(3))[:3]
+    if part.kind == "IdentityTransform":
+        return np.eye(4)
+    if part.kind == "TranslationTransform":
+        return from_matvec(np.eye(3), values.reshape(3))
+    linear, shift = (values[:9].reshape(3, 3), values[9:]) if part.kind in _MATRICES else _turn(path, part)
+    return from_matvec(linear, shift.reshape(3) + centre - linear @ centre)
 
 
-def _itk_geometry(affine: np.ndarray) -> tuple[list[float], list[float], list[float]]:
-    lps = affine[:3] * _FLIP[:, None]
-    spacing = np.linalg.norm(lps[:, :3], axis=0)
-    return lps[:, 3].tolist(), spacing.tolist(), (lps[:, :3] / spacing).ravel().tolist()
+def _turn(path: str | Path, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix and shift of a transform that is stored as a rotation."""
+    from scipy.spatial.transform import Rotation
+
+    values = part.parameters.astype(float)
+    if part.kind == "Euler3DTransform":
+        order, angles = ("xyz", [0, 1, 2]) if part.fixed[3:].any() else ("yxz", [1, 0, 2])
+        return Rotation.from_euler(order, values[angles]).as_matrix(), values[3:]
+    if part.kind == "QuaternionRigidTransform":
+        return Rotation.from_quat(values[:4]).as_matrix(), values[4:]
+    if part.kind in _VERSORS:
+        versor = np.append(values[:3], np.sqrt(max(1 - values[:3] @ values[:3], 0)))
+        return Rotation.from_quat(versor).as_matrix() * values[6:].prod(), values[3:6]
+    raise InputError(f"{path}: aslflow cannot apply its {part.kind}. Save it as an affine transform.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,9 +10,10 @@ import numpy as np
 from ..errors import InputError
 from .bids.names import entities
 from .images import Header
+from .itk_files import TEXT_SIGNATURE, is_binary
 from .tables import parse_number
 from .text import read_text
-from .transforms import read_itk_affine, warp_grid
+from .transforms import read_itk_affine
 
 _OF_THE_TRANSFORM = ("from", "to", "mode", "desc")
 _MOST_SCALING = 0.1  # an affine fit of one head to itself changes no length by more
@@ -52,10 +52,8 @@ def read_asl_to_t1w(path: Path, asl: Header, t1w: Header) -> np.ndarray:
 
 def read_rigid(path: Path) -> tuple[np.ndarray, bool]:
     """The matrix from the moved image's points to the fixed one's, and whether those are FLIRT's."""
-    lines = (
-        [] if _is_binary(path) else [line.strip() for line in read_text(path).splitlines() if line.strip()]
-    )
-    is_flirt = bool(lines) and not lines[0].startswith("#Insight")
+    lines = [] if is_binary(path) else [line.strip() for line in read_text(path).splitlines() if line.strip()]
+    is_flirt = bool(lines) and not lines[0].startswith(TEXT_SIGNATURE)
     if is_flirt:
         rows = [line.replace(",", " ").split() for line in lines if not line.startswith("#")]
         matrix = np.array([parse_number(word) for row in rows for word in row], float)
@@ -63,37 +61,11 @@ def read_rigid(path: Path) -> tuple[np.ndarray, bool]:
             raise InputError(f"{path}: neither an ITK transform, nor FLIRT's four rows of four numbers.")
         matrix = matrix.reshape(4, 4)
     else:
-        matrix = _read_itk(path, lines)
+        matrix = read_itk_affine(path)
     sizes = np.linalg.svd(np.nan_to_num(matrix[:3, :3]), compute_uv=False)
     if not np.isfinite(matrix).all() or np.abs(sizes - 1).max() > _MOST_SCALING or np.linalg.det(matrix) < 0:
         raise InputError(f"{path}: it mirrors, scales or lacks a number. Give a rigid transform.")
     return (matrix if is_flirt else np.linalg.inv(matrix)), is_flirt
-
-
-def _read_itk(path: Path, lines: list[str]) -> np.ndarray:
-    if sum(line.startswith("Parameters") for line in lines) > 1 and "Composite" not in "".join(lines):
-        raise InputError(f"{path}: it holds several transforms, as for motion. Give one.")
-    with tempfile.TemporaryDirectory() as folder:
-        # ITK goes by the extension, and reads only plain text.
-        readable = Path(folder, "transform.txt") if lines else path
-        if lines:
-            readable.write_text("\n".join([*lines, ""]), encoding="utf-8")
-        try:
-            is_linear, matrix = warp_grid(readable) is None, read_itk_affine(readable)
-        except InputError as error:
-            raise InputError(str(error).replace(str(readable), str(path))) from error
-    if not is_linear:
-        raise InputError(f"{path}: it holds a warp. Give a rigid transform.")
-    return matrix
-
-
-def _is_binary(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            start = file.read(64)
-    except OSError:
-        return False  # Reading it as text will name the cause.
-    return start.startswith(b"\x89HDF") or (b"\0\0" in start and b"Transform_" in start)
 
 
 def _to_flirt(image: Header) -> np.ndarray:

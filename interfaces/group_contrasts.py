@@ -15,8 +15,8 @@ from ..formats.images import Header, save_image
 from ..formats.records import FORMAT_VERSION
 from ..formats.tables import write_table
 from ..messages import Message
-from ..models.anatomy.volume import Volume, move
-from ..models.numerics.resampling import FWHM_PER_SIGMA
+from ..models.anatomy.volume import Volume
+from ..models.numerics.resampling import FWHM_PER_SIGMA, move
 from ..models.statistics.design import Design, shown, subject_means
 from ..models.statistics.inference import infer
 from ..models.statistics.moments import average

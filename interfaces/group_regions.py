@@ -16,7 +16,6 @@ from ..formats.anatomy import AnatomySource, Space
 from ..formats.atlas import Atlas, is_adult_mni
 from ..formats.atomic import atomic_path, write_json
 from ..formats.bids.names import entities
-from ..formats.bridges import between
 from ..formats.placement import Placement, standard_space
 from ..formats.records import FORMAT_VERSION
 from ..formats.sources import TO_ASL, TO_TEMPLATE
@@ -182,9 +181,9 @@ class RegionTables:
         mask = run.image(f"space-{offered[target]}_desc-brain_mask")
         key = (parcellation.atlas, target, mask.data.shape, mask.affine.tobytes())
         if key not in self._on_grids:
-            labels, labelled = parcellation.labels, parcellation.labelled
-            points, grid = between(space, target, labels.points(labelled)), Volume(mask.data, mask.affine)
-            self._on_grids[key] = Regions(labels.data[labelled], points, grid, parcellation.indices)
+            self._on_grids[key] = parcellation.on(
+                Volume(mask.data, mask.affine), parcellation.points(space, target)
+            )
         text = (
             f"The output folder lacks the transforms, so {parcellation.atlas.name} was laid on maps in "
             f"{target} space. Those are smoother and have no tissue maps; the participant level's --atlas "

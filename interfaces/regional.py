@@ -12,10 +12,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.atlas import Atlas, load_atlas
+from ..formats.bridges import between
 from ..formats.placement import Placement
 from ..messages import Message
 from ..models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION
 from ..models.anatomy.regions import Regions, asymmetry, left_right_pairs
+from ..models.anatomy.volume import Volume
 from ..models.estimators.unresolved import UNRESOLVED_ATT
 from ..models.preprocessing.conditions import BASELINE, condition_ending
 from ..models.quality.measures import TISSUE_THRESHOLD
@@ -82,7 +84,8 @@ class Parcellation:
         self.whole, names = load_atlas(self.atlas)
         self.labels = self.whole.cropped(self.whole.box(self.whole.data > 0))
         self.labelled = self.labels.data > 0
-        self.indices = np.union1d(self.labels.data[self.labelled], np.array(list(names), int))
+        self._values, self._points = self.labels.data[self.labelled], dict[tuple[str, str], np.ndarray]()
+        self.indices = np.union1d(self._values, np.array(list(names), int))
         self.names = [names.get(index) or None for index in self.indices]
         if self.atlas.table and (unnamed := [index for index in self.indices if index not in names]):
             text = f"{self.atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}."
@@ -95,8 +98,18 @@ class Parcellation:
 
     def regions(self, placement: Placement, space: str) -> Regions:
         """On a run's grid, if the atlas is in this space."""
-        points = placement.points(space, self.labels, self.labelled)
-        return Regions(self.labels.data[self.labelled], points, placement.asl, self.indices)
+        route = placement.route(space)
+        return self.on(placement.asl, placement.locate(route, self.points(space, route)))
+
+    def points(self, space: str, target: str) -> np.ndarray:
+        """Where its labelled voxels lie in one template, if it is in another or the same."""
+        if (space, target) not in self._points:
+            self._points[space, target] = between(space, target, self.labels.points(self.labelled))
+        return self._points[space, target]
+
+    def on(self, grid: Volume, points: np.ndarray) -> Regions:
+        """On a grid, if its labelled voxels lie at these points."""
+        return Regions(self._values, points, grid, self.indices)
 
     def measure(self, regions: Regions, run: RunMaps) -> tuple[Table, Dictionary]:
         """Each region's values by column, and what the columns mean."""

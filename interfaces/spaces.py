@@ -92,7 +92,7 @@ class SpatialOutputs(Step):
         for space in spaces:
             try:
                 grid = placement.grid(space)
-                points = placement.points(space.name, grid)
+                points = placement.locate(space.name, grid.points())
                 covered = placement.asl.at(points, order=0) > 0
                 if not covered.any():
                     raise InputError("its transform puts the brain outside its grid")

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.polynomials import polynomial
+from ..numerics.resampling import move
 from ..preprocessing.motion.rigid import rigid_matrices
-from .volume import Volume, move
+from .volume import Volume
 
 _CONVERGED_MM = 0.02
 _RADIUS_MM = 70.0

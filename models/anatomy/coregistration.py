@@ -12,8 +12,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..numerics.polynomials import polynomial
+from ..numerics.resampling import move
 from .alignment import Alignment, align, rigid
-from .volume import Volume, correlation, dice, move
+from .volume import Volume, correlation, dice
 
 _SPACING_MM = 2.0
 _MARGIN_MM = 24.0

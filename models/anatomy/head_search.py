@@ -7,8 +7,9 @@ import itertools
 import numpy as np
 from scipy import fft, ndimage
 
+from ..numerics.resampling import move
 from .alignment import Alignment, align, rigid
-from .volume import Volume, move
+from .volume import Volume
 
 _SEARCH_MM = 7.0
 _PITCHES = (-45, -30, -15, 0, 15, 30)

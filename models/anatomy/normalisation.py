@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import InputError
+from ..numerics.resampling import move
 from .bias import correct_bias
 from .extraction import enhancing
 from .head_search import find_brain, flatten
 from .segmentation import is_faint, tissue_levels
-from .volume import Volume, correlation, move
+from .volume import Volume, correlation
 from .warping import invert, warp
 
 _ROUGH_LEVELS = ((4.0, 25),)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .volume import Volume, move
+from ..numerics.resampling import move
+from .volume import Volume
 
 _WORDS = {"left": "right", "l": "r", "lh": "rh", "lt": "rt"}
 

@@ -8,12 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.resampling import resample
-
-
-def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points (..., 3) after a 4x4 matrix."""
-    return points @ matrix[:3, :3].T + matrix[:3, 3]
+from ..numerics.interpolation import interpolate
+from ..numerics.resampling import move, resample
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +46,8 @@ class Volume:
 
     def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
         """Values at world points (..., 3); 0 outside."""
+        if order == 1:
+            return interpolate(self.data, np.linalg.inv(self.affine), points)
         indices = np.moveaxis(move(np.linalg.inv(self.affine), points), -1, 0)
         return self._each(
             lambda data: ndimage.map_coordinates(data, indices, order=order, mode="grid-constant")

@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from .interpolation import CUT, EXTEND, interpolate, interpolate_grid
+
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _MOST_SAMPLES_PER_AXIS = 5
+
+
+def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points (..., 3) after a 4x4 matrix."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
 def resample(
@@ -35,20 +42,35 @@ def resample(
     shape = tuple(target_shape[:3])
     if points is None and data.shape == shape and np.allclose(to_source, np.eye(4), atol=1e-4):
         return data.astype(np.float32)
-    matrix = to_source[:3, :3]
-    spans = np.linalg.norm(matrix, axis=0) if average else np.ones(3)
+    spans = np.linalg.norm(to_source[:3, :3], axis=0) if average else np.ones(3)
     counts = np.clip(np.round(spans), 1, _MOST_SAMPLES_PER_AXIS).astype(int)
     source = ndimage.spline_filter(data, order, mode="nearest") if order > 1 else data
-
-    def sample(values: np.ndarray, shift: Any, **options: Any) -> np.ndarray:
-        offset = to_source[:3, 3] + matrix @ shift
-        if points is None:
-            return ndimage.affine_transform(values, matrix, offset, shape, prefilter=False, **options)
-        indices = np.moveaxis(points @ matrix.T + offset, -1, 0)
-        return ndimage.map_coordinates(values, indices, prefilter=False, **options)
-
+    if order == 1 and counts.prod() == 1 and fill == 0:
+        return _sample(data, to_source, shape, points, order, CUT)
     total = np.zeros(shape, np.float32)
     for shift in itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)):
-        total += sample(source, shift, output=np.float32, order=order, mode="nearest")
-    inside = sample(np.ones(data.shape, np.uint8), np.zeros(3), order=0, mode="grid-constant")
+        shifted = np.column_stack([to_source[:, :3], to_source @ (*shift, 1)])
+        total += _sample(source, shifted, shape, points, order, EXTEND)
+    inside = _sample(np.ones(data.shape, np.float32), to_source, shape, points, 1, CUT) > 0
     return np.where(inside, total / np.float32(counts.prod()), np.float32(fill))
+
+
+def _sample(
+    data: np.ndarray,
+    matrix: np.ndarray,
+    shape: tuple[int, ...],
+    points: np.ndarray | None,
+    order: int,
+    edge: int,
+) -> np.ndarray:
+    """Other orders than 1 always extend the edge."""
+    if order == 1:
+        return (
+            interpolate_grid(data, matrix, shape, edge)
+            if points is None
+            else interpolate(data, matrix, points, edge)
+        )
+    options: dict[str, Any] = {"output": np.float32, "order": order, "mode": "nearest", "prefilter": False}
+    if points is None:
+        return ndimage.affine_transform(data, matrix, output_shape=shape, **options)
+    return ndimage.map_coordinates(data, np.moveaxis(move(matrix, points), -1, 0), **options)

@@ -1,20 +1,32 @@
-"""Transform files against nitransforms, and against ANTs' layout written out by hand."""
+"""Transform files against ITK itself and nitransforms, and against ANTs' layout written out by hand."""
 
 import h5py
 import nitransforms
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from nibabel.affines import apply_affine
 from nitransforms.io.itk import ITKCompositeH5
 
 from aslflow.errors import InputError
-from aslflow.formats.transforms import map_grid, read_itk_affine, write_itk_composite, write_itk_transforms
+from aslflow.formats.transforms import (
+    map_points,
+    read_itk_affine,
+    warp_grid,
+    write_itk_composite,
+    write_itk_transforms,
+)
 
 MATRIX = np.array([[0.9, 0.2, -0.1, 7], [-0.15, 1.1, 0.05, -4], [0.1, -0.08, 0.95, 11], [0, 0, 0, 1]])
 OBLIQUE = np.array([[0, -1.6, 1.2, 3], [2, 0, 0, -5], [0, 1.2, 1.6, -2], [0, 0, 0, 1]])
 SHAPE = (3, 4, 5)
 POINTS = apply_affine(OBLIQUE, np.moveaxis(np.indices(SHAPE), 0, -1))
 LPS = np.array([-1, -1, 1])
+
+
+def _by_itk(transform, points):
+    moved = [transform.TransformPoint(point.tolist()) for point in points.reshape(-1, 3) * LPS]
+    return (np.array(moved) * LPS).reshape(points.shape)
 
 
 def test_text_transforms_agree_with_nitransforms_both_ways(tmp_path):
@@ -54,7 +66,7 @@ def test_an_ants_composite_warps_first_and_works_in_lps(tmp_path):
                 group["TransformFixedParameters"] = np.float64(fixed)
     warped = POINTS * LPS + displacement(POINTS * LPS)
     expected = (apply_affine(MATRIX, warped - centre) + centre) * LPS
-    np.testing.assert_allclose(map_grid(tmp_path / "xfm.h5", SHAPE, OBLIQUE), expected, atol=1e-4)
+    np.testing.assert_allclose(map_points(tmp_path / "xfm.h5", POINTS), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("field_first", [True, False])
@@ -69,7 +81,8 @@ def test_our_composite_holds_what_was_given(tmp_path, field_first):
         tmp_path / "xfm.h5", MATRIX, warp(nodes) - nodes, grid, field_first=field_first
     )
     expected = apply_affine(MATRIX, warp(POINTS)) if field_first else warp(apply_affine(MATRIX, POINTS))
-    np.testing.assert_allclose(map_grid(path, SHAPE, OBLIQUE), expected, atol=1e-6)
+    np.testing.assert_allclose(map_points(path, POINTS), expected, atol=1e-6)
+    np.testing.assert_allclose(_by_itk(sitk.ReadTransform(str(path)), POINTS), expected, atol=1e-6)
     linear, field = ITKCompositeH5.from_filename(path)[:: 1 if field_first else -1]
     np.testing.assert_allclose(linear.to_ras(), MATRIX, atol=1e-5)
     np.testing.assert_allclose(field.affine, grid)
@@ -85,3 +98,48 @@ def test_an_unreadable_transform_is_named(tmp_path, name, capfd):
     with pytest.raises(InputError, match=f"{name}: not a readable"):
         read_itk_affine(tmp_path / name)
     assert "HDF5-DIAG" not in capfd.readouterr().err
+
+
+def _linear_kinds():
+    centre, shift, axis = (5, -3, 2), (1, 2, -4), (0.6, 0, 0.8)
+    turned = sitk.Euler3DTransform(centre, 0.1, -0.2, 0.3, shift)
+    other_order = sitk.Euler3DTransform(centre, 0.1, -0.2, 0.3, shift)
+    other_order.SetComputeZYX(True)
+    return [
+        sitk.AffineTransform(MATRIX[:3, :3].ravel().tolist(), shift, centre),
+        turned,
+        other_order,
+        sitk.VersorRigid3DTransform(axis, 0.4, shift, centre),
+        sitk.Similarity3DTransform(1.05, axis, 0.4, shift, centre),
+        sitk.TranslationTransform(3, shift),
+    ]
+
+
+@pytest.mark.parametrize("extension", ["txt", "mat", "h5"])
+def test_each_linear_kind_that_itk_saves_moves_points_as_it_does(tmp_path, extension):
+    kinds = _linear_kinds()
+    for transform in kinds if extension == "mat" else [*kinds, sitk.CompositeTransform(kinds)]:
+        sitk.WriteTransform(transform, str(path := tmp_path / f"xfm.{extension}"))
+        found = apply_affine(read_itk_affine(path), POINTS)
+        np.testing.assert_allclose(found, _by_itk(transform, POINTS), atol=1e-6, err_msg=transform.GetName())
+
+
+def test_an_oblique_warp_agrees_with_itk_inside_at_its_edge_and_beyond(tmp_path):
+    rng = np.random.default_rng(0)
+    image = sitk.GetImageFromArray(rng.normal(size=(*SHAPE[::-1], 3)), isVector=True)
+    image.SetOrigin((OBLIQUE[:3, 3] * LPS).tolist())
+    image.SetSpacing((2, 2, 2))
+    image.SetDirection((OBLIQUE[:3, :3] * LPS[:, None] / 2).ravel().tolist())
+    whole = sitk.CompositeTransform([_linear_kinds()[0], sitk.DisplacementFieldTransform(image)])
+    sitk.WriteTransform(whole, str(path := tmp_path / "xfm.h5"))
+    points = apply_affine(OBLIQUE, rng.uniform(-1.5, np.add(SHAPE, 0.5), (500, 3)))
+    np.testing.assert_allclose(map_points(path, points), _by_itk(whole, points), atol=1e-5)
+    shape, affine = warp_grid(path)
+    assert shape == SHAPE
+    np.testing.assert_allclose(affine, OBLIQUE, atol=1e-9)
+
+
+def test_a_kind_that_cannot_be_applied_is_named(tmp_path):
+    sitk.WriteTransform(sitk.BSplineTransform(3), str(tmp_path / "xfm.txt"))
+    with pytest.raises(InputError, match=r"xfm\.txt: .* BSplineTransform"):
+        map_points(tmp_path / "xfm.txt", POINTS)

@@ -32,7 +32,9 @@ def test_reused_derivatives_are_named_whole_or_not(tmp_path, endings, space, exp
     files = [tmp_path / f"space-{space}_cbf.json", tmp_path / TO_ASL]
     for file in files:
         file.write_text("{}")
-    write_dataset_description(out, bids, [reused])
+    (namesake := tmp_path / "other/fmriprep/sub-02").mkdir(parents=True)
+    write_dataset_description(out, bids, [namesake.parent])
+    write_dataset_description(out, bids, [reused, namesake.parent])
     record = RunRecord(source="sub-01/perf/sub-01_asl.nii.gz")
     publish_run(out, record, files, find_anatomy(bids, "01", None, [reused]))
 

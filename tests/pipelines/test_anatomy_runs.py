@@ -11,7 +11,7 @@ from aslflow.formats.anatomy import find_anatomy
 from aslflow.formats.anatomy_manifest import load_volume, read_manifest
 from aslflow.formats.images import save_image
 from aslflow.formats.template import load_template
-from aslflow.formats.transforms import map_grid, write_itk_transforms
+from aslflow.formats.transforms import map_points, write_itk_transforms
 from aslflow.pipelines import init_dataset_wf
 from aslflow.pipelines.execution.running import quiet_nipype, run_workflow
 from aslflow.pipelines.participant import process_dataset
@@ -129,7 +129,8 @@ def test_derivatives_gain_the_template_in_a_plain_nipype_workflow(tmp_path):
         expected = nib.affines.apply_affine(matrix @ affine, np.argwhere(template.brain))
         assert (
             np.linalg.norm(
-                map_grid(path, template.brain.shape, affine)[template.brain] - expected, axis=1
+                map_points(path, nib.affines.apply_affine(affine, np.argwhere(template.brain))) - expected,
+                axis=1,
             ).mean()
             < 1
         )
