@@ -102,7 +102,7 @@ def asl_to_t1w(dataset: Path) -> Iterator[Row]:
     perfusion = series[..., kinds == "control"].mean(axis=-1) - series[..., kinds == "label"].mean(axis=-1)
     m0 = load_volume(dataset / "sub-01/perf/sub-01_m0scan.nii.gz")
     mask = load_volume(dataset / "derivatives/truth/sub-01/perf/sub-01_desc-brain_mask.nii.gz").data > 0
-    points, region = m0.points(mask), m0.holding(mask).distance() <= 8
+    points, region = m0.points(mask), m0.holding(mask).within(8)
     directions = np.array([[1, -1, 1], [1, 1, -1]]) / np.sqrt(3)
     moved = rigid(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
     m0, t1w = Volume(m0.data, moved @ m0.affine), anatomy.t1w
@@ -119,7 +119,7 @@ def asl_to_t1w(dataset: Path) -> Iterator[Row]:
 def head_to_template(head: Volume) -> Iterator[Row]:
     """Scored on an N4-corrected head, by the correlation with the template inside the brain."""
     template, head = load_template().around_brain, head.coarsened(2.0)
-    region, points = template.t1w.holding(template.brain).distance() <= 5, template.t1w.points(template.brain)
+    region, points = template.t1w.holding(template.brain).within(5), template.t1w.points(template.brain)
     scored = n4(head, head.data > head.data.mean(), 3)
 
     def library(image: Volume) -> np.ndarray:

@@ -28,7 +28,7 @@ def write_bridge(space: str, other: Volume, ours: Volume) -> None:
     theirs, wanted = (np.quantile(image.data[image.data > 0.2], shares) for image in (other, ours))
     matched = np.interp(other.data, [0, *theirs], [0, *wanted]).astype(np.float32)
     # The two were cut from their skulls differently, so their outermost rims must not pull.
-    region = other.holding(~ndimage.binary_fill_holes(other.data > 0.2)).distance() > 2
+    region = ~other.holding(~ndimage.binary_fill_holes(other.data > 0.2)).within(2)
     field = warp(other.holding(matched), region, ours, np.eye(4), LEVELS).coarsened(4.0)
     save_image(bridge_file(space), np.rint(field.data / STEP_MM).astype(int), field.affine)
 
@@ -44,7 +44,7 @@ def main() -> None:
         if write:
             write_bridge(space, other, ours)
         brain, points = other.data > 0.2, other.points()
-        inner, moved = other.holding(~brain).distance() > 6, between(space, TEMPLATE, points)
+        inner, moved = ~other.holding(~brain).within(6), between(space, TEMPLATE, points)
         seen = [ours.at(where) for where in (points, moved)]
         shift = np.linalg.norm(moved - points, axis=-1)[brain]
         scores = [correlation(values[inner], other.data[inner]) for values in seen]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.anatomy.volume import Volume
+from ..models.numerics.compiled import each
 from .anatomy import AnatomySource, Space
 from .atomic import write_json
 from .facts import Facts, restored_facts, stored_facts
@@ -81,7 +82,7 @@ def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
         labels = np.rint(load_volume(anatomy.tissues[0]).on(t1w, order=0).data)
         maps = [labels == label for label in (1, 2, 3)]
     else:
-        maps = [load_volume(path).on(t1w).data for path in anatomy.tissues]
+        maps = each(lambda path: load_volume(path).on(t1w).data, anatomy.tissues)
     for path, fractions in zip(anatomy.tissues, maps, strict=False):
         if not 0.5 < (largest := float(fractions.max())) < 1.2:
             raise InputError(f"{path}: its largest tissue fraction is {largest:g}, where 1 is expected.")

@@ -10,14 +10,16 @@ from scipy import ndimage
 
 from ..models.anatomy.normalisation import Template
 from ..models.anatomy.volume import Volume
+from ..models.numerics.compiled import each
+from ..models.numerics.filters import gaussian
 from .images import Image, load_image
 
 
 def load_template() -> Template:
     """The template at 2 mm."""
-    images = [_read(kind) for kind in ("t1", "gm", "wm")]
-    t1w, grey, white = (_halved(image.data / image.data.max()) for image in images)
-    brain = _halved((images[0].data > 0.2 * images[0].data.max()).astype(np.float32))
+    images = each(_read, ("t1", "gm", "wm"))
+    maps = [image.data / image.data.max() for image in images]
+    t1w, grey, white, brain = each(_halved, [*maps, maps[0] > 0.2])
     mask = ndimage.binary_fill_holes(brain > 0.5)
     brain = np.maximum(brain, ndimage.binary_erosion(mask))
     tissues = np.stack([grey, white, np.clip(brain - grey - white, 0, 1)], axis=-1)
@@ -39,7 +41,4 @@ def _read(kind: str) -> Image:
 
 
 def _halved(data: np.ndarray) -> np.ndarray:
-    for axis in (2, 1, 0):
-        every_other = (slice(None),) * axis + (slice(None, None, 2),)
-        data = ndimage.gaussian_filter1d(data, 0.7, axis)[every_other]
-    return np.ascontiguousarray(data)
+    return np.ascontiguousarray(gaussian(data.T, 0.7).T[::2, ::2, ::2])  # turned, it is in order in memory

@@ -22,6 +22,7 @@ from ..formats.atomic import write_json, write_text
 from ..formats.facts import Facts, FigureFacts
 from ..formats.images import save_image
 from ..messages import Message
+from ..models.numerics.compiled import image_threads
 
 if TYPE_CHECKING:
     from ..reports.figures import RunFigure
@@ -66,7 +67,7 @@ class Step(SimpleInterface):
         self.derivatives: list[str] = []
         self.record: Facts = {"Warnings": [], "Notes": []}
         # One BLAS thread keeps sums in one order, so that results do not depend on the thread count.
-        with threadpool_limits(1):
+        with threadpool_limits(1), image_threads(self.inputs.num_threads):
             try:
                 outputs = self.execute()
             except BaseException as error:

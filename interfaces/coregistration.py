@@ -19,7 +19,7 @@ from ..messages import Message
 from ..models.anatomy.coregistration import Coregistration, coregister
 from ..models.anatomy.volume import Volume
 from ..models.preprocessing.masking import brain_mask
-from ..reports.anatomy import coregistration_figure
+from ..reports.anatomy import coregistration_figures
 from .base import Step, StepInputs, StepOutputs, optional_file
 
 _DOUBTFUL_OVERLAP, _DOUBTFUL_AGREEMENT = 0.8, 0.45
@@ -108,13 +108,7 @@ class Coregister(Step):
             f"The brain masks overlap by {result.overlap:.2f} (Dice); the tissue pattern correlates by "
             f"{result.agreement:.2f}."
         )
-        drawn = [coregistration_figure(reference, tissues, result.matrix, False, caption)]
-        if perfusion is not None:
-            caption = "Bright grey matter should lie between the two outlines."
-            drawn.append(
-                coregistration_figure(reference.holding(perfusion), tissues, result.matrix, True, caption)
-            )
-        for figure in drawn:
+        for figure in coregistration_figures(reference, perfusion, tissues, result.matrix, caption):
             self.publish(self.save_figure(figure))
 
     def _save(self, result: Coregistration, mask: np.ndarray, affine: np.ndarray) -> dict[str, Path]:

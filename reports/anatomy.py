@@ -14,7 +14,8 @@ _SHOWN_MM = 1.5
 
 def segmentation_figure(t1w: Volume, mask: np.ndarray, tissues: np.ndarray) -> RunFigure:
     """The T1w under its own brain mask and white matter."""
-    layers = _layers(t1w, mask, tissues[..., 1]).cropped(t1w.box(mask, 20))
+    box = t1w.box(mask, 20)
+    layers = _layers(t1w.cropped(box), mask[box], tissues[box][..., 1])
     return RunFigure(
         ending="desc-segmentation_T1w",
         title="Brain extraction and segmentation",
@@ -33,22 +34,26 @@ def template_figure(warped: Volume, brain: np.ndarray, white: np.ndarray, space:
     )
 
 
-def coregistration_figure(
-    image: Volume, tissues: Volume, matrix: np.ndarray, perfusion: bool, caption: str
-) -> RunFigure:
-    """An ASL image under the T1w's outlines, which are drawn finer than its voxels."""
-    factors = np.maximum(np.round(image.spacing / _SHOWN_MM), 1).astype(int)
-    affine = image.affine @ np.diag([*1 / factors, 1])
-    affine[:3, 3] += image.affine[:3, :3] @ (0.5 / factors - 0.5)
-    fine = image.on(Volume(np.zeros(factors * image.shape, bool), affine))
-    masks = tissues.holding(np.stack([tissues.data.sum(axis=-1), tissues.data[..., 1]], axis=-1))
-    brain, white = np.moveaxis(masks.on(fine, matrix).smoothed(2.0).data, -1, 0)
-    return RunFigure(
-        ending="desc-coregperfusion_asl" if perfusion else "desc-coreg_asl",
-        title=f"Registration to the T1w: {'perfusion-weighted' if perfusion else 'reference'} image",
-        caption=caption,
-        svg=_outlined(_layers(fine.holding(np.maximum(fine.data, 0)), brain, white)),
-    )
+def coregistration_figures(
+    reference: Volume, perfusion: np.ndarray | None, tissues: Volume, matrix: np.ndarray, caption: str
+) -> list[RunFigure]:
+    """The ASL images under the T1w's outlines, which are drawn finer than their voxels."""
+    factors = np.maximum(np.round(reference.spacing / _SHOWN_MM), 1).astype(int)
+    affine = reference.affine @ np.diag([*1 / factors, 1])
+    affine[:3, 3] += reference.affine[:3, :3] @ (0.5 / factors - 0.5)
+    fine = Volume(np.zeros(factors * reference.shape, bool), affine)
+    smooth = tissues.on(fine, matrix).smoothed(2.0)
+
+    def drawn(image: np.ndarray, ending: str, kind: str, text: str) -> RunFigure:
+        shown = fine.holding(np.maximum(reference.holding(image).on(fine).data, 0))
+        svg = _outlined(_layers(shown, smooth.total(), smooth.data[..., 1]))
+        return RunFigure(f"desc-{ending}_asl", f"Registration to the T1w: {kind} image", text, svg)
+
+    figures = [drawn(reference.data, "coreg", "reference", caption)]
+    if perfusion is not None:
+        text = "Bright grey matter should lie between the two outlines."
+        figures.append(drawn(perfusion, "coregperfusion", "perfusion-weighted", text))
+    return figures
 
 
 def _layers(image: Volume, brain: np.ndarray, white: np.ndarray) -> Volume:

@@ -7,10 +7,12 @@ resolution. Only acquired voxels count, so slabs need no special care, and any c
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...errors import InputError
+from ..numerics.compiled import each
 from ..numerics.polynomials import polynomial
 from ..numerics.resampling import move
 from .alignment import Alignment, align, rigid
@@ -83,7 +85,7 @@ def coregister(
     images = [reference.data] if perfusion is None else [reference.data, perfusion]
     fixed = reference.holding(np.stack([_tamed(image, mask) for image in images], axis=-1)).cropped(box)
     inside = mask[box]
-    brain = tissues.data.sum(axis=-1) > 0.5
+    brain = tissues.total() > 0.5
     given = matrix is not None
     if matrix is None:
         centre = t1w.points(brain)[::50].mean(axis=0)
@@ -97,7 +99,7 @@ def coregister(
 
 
 def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre: np.ndarray) -> np.ndarray:
-    region = fixed.holding(inside).distance() <= _RIM_MM
+    region = fixed.holding(inside).within(_RIM_MM)
     poses = _starts(fixed.points(inside).mean(axis=0), brain_centre)
     for sigma, most, kept in _LEVELS:
         if not sigma:
@@ -152,7 +154,7 @@ def _refine(
     chosen = np.unique((np.arange(most) * 0.5 * (np.sqrt(5) - 1) % 1 * len(points)).astype(int))
     chosen = chosen if most < len(points) else np.arange(len(points))
     moving = channels.smoothed(widths)
-    fits = [align(points[chosen], values[chosen].T, moving, pose, iterations=25) for pose in poses]
+    fits = each(partial(align, points[chosen], values[chosen].T, moving, iterations=25), poses)
     return sorted(fits, key=lambda fit: fit.cost)
 
 

@@ -44,7 +44,7 @@ def deep_priors(tissues: Volume) -> Volume:
     ventricles = np.isin(pieces, 1 + np.argsort(sizes)[-2:])  # the lateral ones
     centre, radii = _FOURTH_VENTRICLE
     ventricles |= (csf > 0.6) & (np.linalg.norm((points - centre) / radii, axis=-1) < 1)
-    near = np.clip((_WALL_MM - block.holding(ventricles).distance()) / 2, 0, 1)
+    near = np.clip((_WALL_MM - block.holding(ventricles).distance(_WALL_MM)) / 2, 0, 1)
     # The template has the same false rim of grey matter; what is real is thicker.
     thick = np.clip((ndimage.grey_opening(grey, 2) - 0.5) / 0.3, 0, 1)
     return block.holding(np.stack([nuclei, near * (1 - thick)], axis=-1).astype(np.float32))

@@ -19,7 +19,7 @@ def extract_brain(image: Volume, expected: np.ndarray, levels: np.ndarray) -> np
     grey, white, csf = levels
 
     def grown(mask: np.ndarray, distance: float) -> np.ndarray:
-        return image.holding(mask).distance() <= distance
+        return image.holding(mask).within(distance)
 
     core, reach = ~grown(~expected, _CORE_MM), grown(expected, _REACH_MM)
     smooth = image.smoothed(0.5).data

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
 
+from ..numerics.compiled import each
 from ..numerics.resampling import move
 from .alignment import Alignment, align, rigid
 from .volume import Volume
@@ -51,7 +53,7 @@ def flatten(head: Volume) -> Volume:
 
 def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
     """The affine map from the template's points to those of a flattened head image, both at 2 mm."""
-    region = template.holding(brain).distance() <= _RIM_MM
+    region = template.holding(brain).within(_RIM_MM)
     # Scalp is thin, and otherwise the whole head can match the template as well as the brain does.
     head, template = (
         image.holding(ndimage.grey_opening(image.data, _THIN_VOXELS)) for image in (head, template)
@@ -63,7 +65,7 @@ def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
         sparse[::stride, ::stride, ::stride] = region[::stride, ::stride, ::stride]
         points, values = template.points(sparse), template.smoothed(sigma).data[sparse][None]
         moving = head.holding(head.smoothed(sigma).data[..., None])
-        fits = [_fit(points, values, moving, start) for start in candidates]
+        fits = each(partial(_fit, points, values, moving), candidates)
         candidates = [fit.matrix for fit in sorted(fits, key=lambda fit: fit.cost)[:kept]]
     return candidates[0]
 
@@ -92,8 +94,8 @@ def _search(head: Volume, template: Volume, region: np.ndarray) -> list[np.ndarr
     middle = move(window.affine, np.full(3, side / 2))
     size = [fft.next_fast_len(n + side // 2, real=True) for n in np.maximum(coarse.shape, side)]
     spectrum, squares = fft.rfftn(coarse.data, size), fft.rfftn(coarse.data**2, size)
-    found: dict[float, list[tuple[float, np.ndarray]]] = {scale: [] for scale in _SCALES}
-    for pitch, tilt, scale in itertools.product(_PITCHES, _TILTS, _SCALES):
+
+    def best_shift(scale: float, pitch: float, tilt: tuple[float, float]) -> tuple[float, np.ndarray]:
         pose = rigid(np.radians([pitch, *tilt]), np.zeros(3), np.zeros(3)) @ np.diag([scale] * 3 + [1])
         pose[:3, 3] = middle - move(pose, centre)
         image, weight = np.moveaxis(source.on(window, np.linalg.inv(pose)).data, -1, 0)
@@ -109,6 +111,10 @@ def _search(head: Volume, template: Volume, region: np.ndarray) -> list[np.ndarr
         # The FFT wraps round; the brain's centre is inside the image.
         shift = (shift + side // 2) % size - side // 2
         pose[:3, 3] += coarse.affine[:3, :3] @ shift
-        found[scale].append((scores.max(), pose))
-    ranked = (sorted(poses, key=lambda entry: -entry[0]) for poses in found.values())
-    return [pose for poses in ranked for _, pose in poses[:_POSES_PER_SCALE]]
+        return scores.max(), pose
+
+    def best_poses(scale: float) -> list[np.ndarray]:
+        found = [best_shift(scale, *turn) for turn in itertools.product(_PITCHES, _TILTS)]
+        return [pose for _, pose in sorted(found, key=lambda entry: -entry[0])[:_POSES_PER_SCALE]]
+
+    return [pose for poses in each(best_poses, _SCALES) for pose in poses]

@@ -44,7 +44,7 @@ class Template:
     @cached_property
     def inner(self) -> np.ndarray:
         """The voxels that are brain in anyone, once the outlines match roughly."""
-        return self.t1w.holding(~self.brain).distance() > 6
+        return ~self.t1w.holding(~self.brain).within(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def register_head(head: Volume, template: Template, lesion: Volume | None = None
     priors = Volume(template.tissues, matrix @ template.t1w.affine)
     even = filled(correct_bias(coarse, priors, lesion), lesion)
     fixed, moving, _ = _alike(even, priors, template)
-    region = template.t1w.holding(template.brain).distance() <= 4
+    region = template.t1w.holding(template.brain).within(4)
     if lesion is not None:
         region &= lesion.on(fixed, matrix).data < 0.5
     return Normalisation(matrix, warp(fixed, region, moving, matrix, _ROUGH_LEVELS))

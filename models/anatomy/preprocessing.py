@@ -53,7 +53,7 @@ def preprocess(head: Volume, template: Template, lesion: Volume | None = None) -
         raise InputError(f"it holds only {coverage:.0%} of a brain")
     t1w = correct_bias(head, atlas.holding(atlas.data[..., :3]), lesion)
 
-    box = t1w.box_around(atlas.points(atlas.holding(expected.data > 0.5).distance() <= _MARGIN_MM))
+    box = t1w.box_around(atlas.points(atlas.holding(expected.data > 0.5).within(_MARGIN_MM)))
     near = filled(t1w.cropped(box), lesion)
     diseased = np.zeros(near.shape, bool) if lesion is None else lesion.on(near).data > 0.5
     within = expected.data > 0.5

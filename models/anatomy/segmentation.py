@@ -59,18 +59,25 @@ def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndar
     centres = (edges[1:] + edges[:-1]) / 2
     levels, noise, weights = _fit_mixture(centres, np.bincount(bins, minlength=_BINS), levels)
     density, _ = _densities(np.clip(centres, levels[2], levels[1]), levels, noise)
-    likelihood = (density.mean(axis=2) * weights).astype(np.float32)[bins]
-    second_share = ((density * _SHARES).sum(axis=2) / density.sum(axis=2)).astype(np.float32)[bins]
+    # By class and then voxel, so that every sum runs along memory.
+    likelihood = (density.mean(axis=2) * weights).T.astype(np.float32).take(bins, axis=1)
+    second_share = (
+        ((density * _SHARES).sum(axis=2) / density.sum(axis=2)).T.astype(np.float32).take(bins, axis=1)
+    )
     first, second = np.eye(3, dtype=np.float32)[_CLASSES.T]
-    fractions = np.zeros((*image.shape, 3), np.float32)
-    belief = atlas = priors + np.float32(_LEAST_PRIOR)
+    fractions, voxels = np.zeros((*image.shape, 3), np.float32), np.flatnonzero(mask)
+    belief = atlas = np.ascontiguousarray(priors.T) + np.float32(_LEAST_PRIOR)
     for refine in (True, True, False):
         # Intensity cannot tell grey matter from a mix of the other two; the template and neighbours can.
-        posterior = likelihood * np.sqrt(belief[:, _CLASSES[:, 0]] * belief[:, _CLASSES[:, 1]])
-        posterior /= posterior.sum(axis=1, keepdims=True)
-        fractions[mask] = (posterior * (1 - second_share)) @ first + (posterior * second_share) @ second
+        root = np.sqrt(belief)
+        posterior = likelihood * root[_CLASSES[:, 0]] * root[_CLASSES[:, 1]]
+        posterior /= posterior.sum(axis=0)
+        fractions.reshape(-1, 3)[voxels] = posterior.T @ first + (posterior * second_share).T @ (
+            second - first
+        )
         if refine:
-            belief = np.sqrt(atlas) * (image.holding(fractions).smoothed(1.0).data[mask] + _LEAST_PRIOR)
+            around = image.holding(fractions).smoothed(1.0).data.reshape(-1, 3).take(voxels, axis=0)
+            belief = np.sqrt(atlas) * (around.T + np.float32(_LEAST_PRIOR))
     return fractions
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..numerics.filters import gaussian, squared_distance
 from ..numerics.interpolation import interpolate
 from ..numerics.resampling import move, resample
 
@@ -40,9 +41,17 @@ class Volume:
 
     def points(self, mask: np.ndarray | None = None) -> np.ndarray:
         """World positions of all voxels (X, Y, Z, 3), or of those in a mask (N, 3)."""
-        return move(
-            self.affine, np.moveaxis(np.indices(self.shape), 0, -1) if mask is None else np.argwhere(mask)
-        )
+        if mask is not None:
+            return move(self.affine, np.argwhere(mask))
+        x, y, z = (np.arange(n)[:, None] * self.affine[:3, axis] for axis, n in enumerate(self.shape))
+        # Adding along a last axis of three would take several times as long.
+        points = np.tile(x[:, None] + y + self.affine[:3, 3], len(z))
+        points += z.ravel()
+        return points.reshape(*self.shape, 3)
+
+    def total(self) -> np.ndarray:
+        """The sum of the channels."""
+        return sum(np.moveaxis(self.data, -1, 0))
 
     def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
         """Values at world points (..., 3); 0 outside."""
@@ -63,14 +72,11 @@ class Volume:
                 data, self.affine, grid.shape, grid.affine, transform=transform, order=order, average=average
             )
 
-        return grid.holding(self._each(channel))
+        return grid.holding(channel(self.data) if order == 1 else self._each(channel))
 
     def smoothed(self, sigma: float | np.ndarray) -> Volume:
         """After a Gaussian of ``sigma`` mm, which may differ by axis."""
-        widths = sigma / self.spacing
-        return self.holding(
-            self._each(lambda data: ndimage.gaussian_filter(data, widths, mode="nearest", truncate=3))
-        )
+        return self.holding(gaussian(self.data, sigma / self.spacing))
 
     def grid(self, spacing: float | np.ndarray) -> Volume:
         """An empty image with the same first voxel, axes and extent, at another spacing."""
@@ -103,9 +109,13 @@ class Volume:
         affine[:3, 3] = move(self.affine, np.array([part.start for part in box]))
         return Volume(self.data[box], affine)
 
-    def distance(self) -> np.ndarray:
-        """For a mask: millimetres to the nearest voxel inside it."""
-        return ndimage.distance_transform_edt(~self.data, self.spacing)
+    def distance(self, limit: float) -> np.ndarray:
+        """For a mask: millimetres to the nearest voxel inside it, or ``limit`` if that is less."""
+        return np.minimum(np.sqrt(squared_distance(self.data, self.spacing, limit)), limit)
+
+    def within(self, distance: float) -> np.ndarray:
+        """For a mask: the voxels at most so many millimetres from it."""
+        return squared_distance(self.data, self.spacing, distance) <= distance**2
 
     def _each(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         data = self.data.astype(np.float32, copy=False)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from ..numerics.filters import box_mean, gaussian
+from ..numerics.interpolation import EXTEND, interpolate
 from .volume import Volume
 
 _WINDOW = 7
@@ -33,7 +34,7 @@ def warp(
         weight = fixed.holding(region).on(target).data
         source = moving.smoothed(0.4 * spacing)
         source = Volume(source.data, np.linalg.inv(matrix) @ source.affine)
-        points = target.points().astype(np.float32)
+        points = target.points()
         field = _extended(field).on(target)
         for _ in range(iterations):
             step = spacing * _step(target.data, source.at(points + field.data), weight)
@@ -50,11 +51,7 @@ def invert(field: Volume) -> Volume:
 
 
 def _displaced(field: Volume, step: np.ndarray) -> np.ndarray:
-    indices = np.indices(field.shape, np.float32) + np.moveaxis(step, -1, 0) / np.float32(field.spacing[0])
-    parts = [
-        ndimage.map_coordinates(field.data[..., axis], indices, order=1, mode="nearest") for axis in range(3)
-    ]
-    return np.stack(parts, axis=-1)
+    return interpolate(field.data, np.linalg.inv(field.affine), field.points() + step, EXTEND)
 
 
 def _extended(field: Volume) -> Volume:
@@ -64,17 +61,14 @@ def _extended(field: Volume) -> Volume:
 
 def _step(fixed: np.ndarray, moved: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Displacements in voxels that raise the correlation within each window."""
-    share = ndimage.uniform_filter(weight, _WINDOW) + 1e-3
-
-    def local(data: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(data * weight, _WINDOW) / share
-
-    fixed_mean, moved_mean = local(fixed), local(moved)
-    covariance = np.maximum(local(fixed * moved) - fixed_mean * moved_mean, 0)
+    terms = (weight, *(weight * term for term in (fixed, moved, fixed * moved, moved**2)))
+    share, *sums = (box_mean(term, _WINDOW) for term in terms)
+    fixed_mean, moved_mean, product, square = (total / (share + 1e-3) for total in sums)
+    covariance = np.maximum(product - fixed_mean * moved_mean, 0)
     # The floor keeps noise in flat tissue from being matched.
-    slope = covariance / (np.maximum(local(moved**2) - moved_mean**2, 0) + 1e-3)
+    slope = covariance / (np.maximum(square - moved_mean**2, 0) + 1e-3)
     residual = fixed - fixed_mean - slope * (moved - moved_mean)
     gradient = np.stack(np.gradient(moved)) * slope
     force = gradient * (weight * residual / ((gradient**2).sum(axis=0) + residual**2 + 1e-3))
-    step = 4 * ndimage.gaussian_filter(force, (0, *[_STEP_SIGMA] * 3), truncate=3)
+    step = np.stack([4 * gaussian(part, _STEP_SIGMA) for part in force])
     return np.moveaxis(step / np.maximum(np.linalg.norm(step, axis=0) / _LONGEST_STEP, 1), 0, -1)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from .compiled import kernel
+from .compiled import kernel, share_out
 
 # What lies beyond the outermost voxels' centres: a blend into zeros, their own values for ever, or their
 # own values up to their faces and then zeros.
@@ -21,7 +19,7 @@ def interpolate(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, edge: 
     voxels, rows = _channels_last(data, matrix)
     flat = np.ascontiguousarray(points, float).reshape(-1, 3)
     values = np.zeros((len(flat), voxels.shape[3]), np.float32)
-    _at_points(voxels, rows, flat, edge, values)
+    share_out(lambda part: _at_points(voxels, rows, flat[part], edge, values[part]), values)
     return values.reshape(points.shape[:-1] + data.shape[3:])
 
 
@@ -29,7 +27,7 @@ def interpolate_grid(data: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...
     """The same at every voxel of another grid, whose indices ``matrix`` takes to the image's."""
     voxels, rows = _channels_last(data, matrix)
     values = np.zeros((*shape, voxels.shape[3]), np.float32)
-    _on_grid(voxels, rows, edge, values)
+    share_out(lambda part: _on_grid(voxels, rows, edge, part.start, values[part]), values)
     return values.reshape(shape + data.shape[3:])
 
 
@@ -42,18 +40,17 @@ def _channels_last(data: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np
 
 
 @kernel
-def _neighbours(at: float, length: int, edge: int) -> tuple[int, int, float, float]:
-    """The voxels on either side along one axis, and their weights."""
-    if not -1 < at < length or (edge == CUT and not -0.5 <= at < length - 0.5):
-        end = length - 1 if at > 0 else 0
-        return end, end, 1.0 if edge == EXTEND else 0.0, 0.0
-    low = math.floor(at)
-    lower, upper = low + 1 - at, at - low
-    if low < 0:
-        return 0, 0, 0.0 if edge == FADE else lower, upper
-    if low == length - 1:
-        return low, low, lower, 0.0 if edge == FADE else upper
-    return low, low + 1, lower, upper
+def _neighbours(at: float, length: int, edge: int) -> tuple[np.uint32, np.uint32, np.float32, np.float32]:
+    """The voxels on either side along one axis, and their weights. Unsigned indices need no checks."""
+    if 0 <= at < length - 1:
+        low = np.uint32(at)
+        return low, np.uint32(low + 1), np.float32(low + 1 - at), np.float32(at - low)
+    end = np.uint32(length - 1 if at > 0 else 0)
+    if edge == FADE:
+        weight = 1 - abs(at - end) if -1 < at < length else 0.0
+    else:
+        weight = 1.0 if edge == EXTEND or -0.5 <= at < length - 0.5 else 0.0
+    return end, end, np.float32(weight), np.float32(0)
 
 
 @kernel
@@ -72,10 +69,10 @@ def _at_points(data: np.ndarray, m: np.ndarray, points: np.ndarray, edge: int, o
 
 
 @kernel
-def _on_grid(data: np.ndarray, matrix: np.ndarray, edge: int, out: np.ndarray) -> None:
+def _on_grid(data: np.ndarray, matrix: np.ndarray, edge: int, first: int, out: np.ndarray) -> None:
     line = np.empty((out.shape[2], 3))
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(len(line)):
-                line[k, 0], line[k, 1], line[k, 2] = i, j, k
+                line[k, 0], line[k, 1], line[k, 2] = first + i, j, k
             _at_points(data, matrix, line, edge, out[i, j])

@@ -31,7 +31,7 @@ def resample(
     fill: float = 0.0,
     points: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A 3D image on another grid.
+    """A 3D image on another grid. With an ``order`` of 1 it may have channels along a fourth axis.
 
     ``transform`` maps the target's world points to the source's. ``order`` is the spline's: 0 for labels.
     With ``average``, a coarse voxel gets the mean over its extent and not the value at its centre.
@@ -40,18 +40,23 @@ def resample(
     """
     to_source = np.linalg.inv(affine) @ (np.eye(4) if transform is None else transform) @ target_affine
     shape = tuple(target_shape[:3])
-    if points is None and data.shape == shape and np.allclose(to_source, np.eye(4), atol=1e-4):
+    if points is None and data.shape[:3] == shape and np.allclose(to_source, np.eye(4), atol=1e-4):
         return data.astype(np.float32)
     spans = np.linalg.norm(to_source[:3, :3], axis=0) if average else np.ones(3)
     counts = np.clip(np.round(spans), 1, _MOST_SAMPLES_PER_AXIS).astype(int)
     source = ndimage.spline_filter(data, order, mode="nearest") if order > 1 else data
     if order == 1 and counts.prod() == 1 and fill == 0:
         return _sample(data, to_source, shape, points, order, CUT)
-    total = np.zeros(shape, np.float32)
+    total = np.zeros(shape + data.shape[3:], np.float32)
     for shift in itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)):
         shifted = np.column_stack([to_source[:, :3], to_source @ (*shift, 1)])
         total += _sample(source, shifted, shape, points, order, EXTEND)
-    inside = _sample(np.ones(data.shape, np.float32), to_source, shape, points, 1, CUT) > 0
+    inside = (
+        _sample(
+            np.ones(data.shape[:3] + (1,) * (data.ndim - 3), np.float32), to_source, shape, points, 1, CUT
+        )
+        > 0
+    )
     return np.where(inside, total / np.float32(counts.prod()), np.float32(fill))
 
 

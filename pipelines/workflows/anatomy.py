@@ -23,6 +23,7 @@ def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anat
         source=source,
         source_files=[str(path) for path in source.files],
         to_template=_needs_template(source, settings),
+        num_threads=settings.omp_nthreads,
     )
     prepare = Node(step, name="prepare_anatomy", mem_gb=MEMORY_GB)
     output_dir = settings.output_dir and str(settings.output_dir)

@@ -156,6 +156,7 @@ def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None)
         user_mask=settings.mask is not None,
         user_transform_file=transform_for(run.image, settings.asl_to_t1w),
         original_t1w_file=str(anatomy.t1w),
+        num_threads=settings.omp_nthreads,
     )
     return Node(step, "coregistration", mem_gb=1.0)
 

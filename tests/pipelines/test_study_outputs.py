@@ -69,7 +69,7 @@ def test_a_raw_t1w_gives_maps_in_fsls_space(out):
         for name in (TEMPLATE, f"{FSL}_res-2")
     )
     assert theirs.shape == (91, 109, 91)
-    inner = theirs.holding(theirs.data == 0).distance() > 10
+    inner = ~theirs.holding(theirs.data == 0).within(10)
     points = theirs.points(inner)
     warped, unwarped = (
         np.abs(ours.at(p) - theirs.data[inner]).mean() for p in (between(FSL, TEMPLATE, points), points)

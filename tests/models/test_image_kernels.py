@@ -1,10 +1,12 @@
-"""The linear interpolation kernels against SciPy's."""
+"""The compiled interpolation and filters against SciPy's."""
 
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from aslflow.models.numerics.compiled import image_threads
+from aslflow.models.numerics.filters import box_mean, gaussian, squared_distance
 from aslflow.models.numerics.interpolation import CUT, EXTEND, FADE, interpolate, interpolate_grid
 
 MATRIX = np.array(
@@ -33,3 +35,34 @@ def test_values_inside_and_beyond_the_edge(edge, shape, order):
 
 def test_a_point_that_is_no_number_reads_zero():
     assert interpolate(np.ones((2, 2, 2)), np.eye(4), np.array([[np.nan, 0, 0], [0, np.inf, 0]])).sum() == 0
+
+
+@pytest.mark.parametrize("shape", [(9, 7, 8), (2, 1, 3), (9, 7, 8, 3)])
+def test_smoothing_is_scipys(shape):
+    data, flat = np.random.default_rng(0).normal(size=shape), (0,) * (len(shape) - 3)
+    for sigmas in ((1.5, 0.7, 2.0), (0, 3.0, 0)):
+        expected = ndimage.gaussian_filter(data, (*sigmas, *flat), mode="nearest", truncate=3)
+        np.testing.assert_allclose(gaussian(data, np.array(sigmas)), expected, atol=1e-6)
+    expected = ndimage.uniform_filter(data, (5, 5, 5, *flat), mode="nearest")
+    np.testing.assert_allclose(box_mean(data, 5), expected, atol=1e-6)
+
+
+def test_distances_are_exact_up_to_their_limit():
+    mask, spacing = np.random.default_rng(0).random((20, 25, 9)) < 0.002, np.array([1.0, 0.8, 3.0])
+    true, found = (
+        ndimage.distance_transform_edt(~mask, spacing),
+        np.sqrt(squared_distance(mask, spacing, 6.1)),
+    )
+    np.testing.assert_allclose(found[true <= 6.1], true[true <= 6.1], rtol=1e-6)
+    assert found[true > 6.1].min() > 6.1
+
+
+def test_threads_change_no_bit():
+    data = np.random.default_rng(0).normal(size=(61, 70, 80))
+
+    def results():
+        return gaussian(data, 1.2), interpolate_grid(data, MATRIX, data.shape, FADE)
+
+    with image_threads(3):
+        shared = results()
+    np.testing.assert_array_equal(shared, results())
