@@ -39,15 +39,21 @@ def deep_priors(tissues: Volume) -> Volume:
         within = np.clip(6 * (1.05 - np.linalg.norm((points - centre) / radii, axis=-1)), 0, 1)
         nuclei = np.maximum(nuclei, within * np.clip(0.5 + (grey - edge) / 0.2, 0, 1))
 
-    pieces, _ = ndimage.label((csf > 0.6) & (points[..., 0] > 2) & (points[..., 2] > 4))
-    sizes = np.bincount(pieces.ravel())[1:]
-    ventricles = np.isin(pieces, 1 + np.argsort(sizes)[-2:])  # the lateral ones
+    ventricles = lateral_ventricles(block)
     centre, radii = _FOURTH_VENTRICLE
     ventricles |= (csf > 0.6) & (np.linalg.norm((points - centre) / radii, axis=-1) < 1)
     near = np.clip((_WALL_MM - block.holding(ventricles).distance(_WALL_MM)) / 2, 0, 1)
     # The template has the same false rim of grey matter; what is real is thicker.
     thick = np.clip((ndimage.grey_opening(grey, 2) - 0.5) / 0.3, 0, 1)
     return block.holding(np.stack([nuclei, near * (1 - thick)], axis=-1).astype(np.float32))
+
+
+def lateral_ventricles(tissues: Volume) -> np.ndarray:
+    """A mask of their bodies, from the template's tissues."""
+    points = tissues.points()
+    deep = (points == np.clip(points, _LOW, _HIGH)).all(axis=-1)
+    pieces, _ = ndimage.label(deep & (tissues.data[..., 2] > 0.6) & (np.abs(points[..., 0]) > 2) & (points[..., 2] > 4))
+    return np.isin(pieces, 1 + np.argsort(np.bincount(pieces.ravel())[1:])[-2:])
 
 
 def mend_deep_tissues(fractions: Volume, priors: Volume, levels: np.ndarray) -> None:
