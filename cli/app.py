@@ -15,9 +15,9 @@ from .. import __version__
 from ..errors import InputError, UsageError
 from ..models.statistics.options import GroupOptions
 from . import options
-from .terminal import say
+from .terminal import announce, say
 
-_OTHER_COMMANDS = """other commands, each with its own --help:
+OTHER_COMMANDS = """other commands, each with its own --help:
   aslflow import SOURCE BIDS_DIR    DICOM, or dcm2niix's output, to a BIDS dataset
   aslflow quantify -i ASL -o OUT    one NIfTI and typed timings, with oxford_asl's flags
   aslflow check BIDS_DIR            what each run is, what would be done, and what is wrong
@@ -37,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="aslflow",
         usage="aslflow BIDS_DIR OUT_DIR {participant,group} [options]",
         description="Turn arterial spin labeling scans into maps of blood flow and transit time.",
-        epilog=_OTHER_COMMANDS,
+        epilog=OTHER_COMMANDS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -69,14 +69,14 @@ def running_from(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of ``process_dataset`` that say how the work is done."""
     plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
 
-    from .summary import show_progress
+    from .summary import ProgressPrinter
 
     return {
         "work_dir": args.work_dir,
         "nprocs": args.nprocs,
         "omp_nthreads": args.omp_nthreads,
         "memory_gb": args.mem,
-        "on_progress": lambda progress: show_progress(progress, args.verbose),
+        "on_progress": ProgressPrinter(args.verbose),
         **plugin,
     }
 
@@ -84,8 +84,9 @@ def running_from(args: argparse.Namespace) -> dict[str, Any]:
 def _participant(args: argparse.Namespace) -> int:
     start = time.monotonic()
     for name, spec in GroupOptions.specification().items():
-        if getattr(_group_options(args), name) != spec.default:
+        if getattr(group_options_from(args), name) != spec.default:
             raise UsageError(f"{spec.flags[0]} is an option of the group level; run that afterwards.")
+    announce(f"processing {args.bids_dir}")
     settings, selection = options.settings_from(args), options.selection_from(args)
     running = running_from(args)
 
@@ -100,6 +101,8 @@ def _participant(args: argparse.Namespace) -> int:
 
 
 def _group(args: argparse.Namespace) -> int:
+    announce(f"summarizing the runs in {args.output_dir}")
+
     from ..formats.derivatives import check_outside_dataset
     from ..pipelines.group import run_group
 
@@ -108,7 +111,7 @@ def _group(args: argparse.Namespace) -> int:
         args.output_dir,
         options.selection_from(args),
         args.bids_dir,
-        options=_group_options(args),
+        options=group_options_from(args),
         atlas=args.atlas,
         random_seed=args.random_seed,
         work_dir=args.work_dir,
@@ -118,7 +121,8 @@ def _group(args: argparse.Namespace) -> int:
     return 0
 
 
-def _group_options(args: argparse.Namespace) -> GroupOptions:
+def group_options_from(args: argparse.Namespace) -> GroupOptions:
+    """The group level's options as a frozen, validated object."""
     chosen = GroupOptions(**options.declared_values(args, GroupOptions))
     if chosen.covariates and not chosen.contrast:
         raise UsageError("--covariates adjusts a contrast; give --contrast too.")

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Sequence
+from contextlib import closing
 from importlib import import_module
+from types import ModuleType
 
 from ..errors import AslflowError, UsageError
+from .suggestions import closest, option_hints
+from .terminal import STATUS, say
 
 # Each module has main(arguments) -> exit status, and imports the scientific stack only after parsing.
 _COMMANDS = {
@@ -32,11 +37,44 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # OpenBLAS would start a thread for each of the host's CPUs on import, whatever the job was given.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     words = next(words for words in _COMMANDS if tuple(arguments[: len(words)]) == words)
+    command, arguments = import_module(f".{_COMMANDS[words]}", __package__), arguments[len(words) :]
     try:
-        return import_module(f".{_COMMANDS[words]}", __package__).main(arguments[len(words) :])
+        if not words and arguments in ([], ["help"]):
+            say(f"usage: {command.build_parser().usage}\n(aslflow --help lists its options)\n")
+            say(command.OTHER_COMMANDS)
+            return 0 if arguments else 2
+        if not words:
+            _refuse_unknown_command(arguments)
+        with closing(STATUS):
+            return command.main(arguments)
+    except SystemExit as error:
+        if error.code == 2:  # argparse has said what it refused
+            _suggest(command, arguments)
+        raise
     except AslflowError as error:
         print(f"aslflow: error: {error}", file=sys.stderr)
+        if isinstance(error, UsageError):
+            named = re.findall(r"--[\w-]+", str(error))  # quantify refuses unknown flags itself
+            _suggest(command, [word for word in arguments if word.partition("=")[0] in named])
         return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt:
         print("aslflow: interrupted", file=sys.stderr)
         return 130
+
+
+def _refuse_unknown_command(arguments: Sequence[str]) -> None:
+    """Without an analysis level, a first word that is no path was meant as a command."""
+    first, names = arguments[0], [words[0] for words in _COMMANDS if len(words) == 1]
+    if first.startswith("-") or os.sep in first or os.path.exists(first):
+        return
+    if not {"participant", "group"}.intersection(arguments[1:]):
+        meant = closest(first, names)
+        cure = f"Did you mean 'aslflow {meant}'?" if meant else f"The commands are {', '.join(names)}."
+        if first in ("participant", "group"):
+            cure = f"Write: aslflow BIDS_DIR OUT_DIR {first}"
+        raise UsageError(f"{first!r} is neither a command nor a folder. {cure}")
+
+
+def _suggest(command: ModuleType, arguments: Sequence[str]) -> None:
+    for typed, meant in option_hints(command.build_parser(), arguments):
+        say(f"For {typed}, did you mean {meant}?", sys.stderr)

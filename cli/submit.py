@@ -9,19 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import UsageError
-from .options import (
-    add_processing_options,
-    add_running_options,
-    add_selection_options,
-    selection_from,
-    settings_from,
-)
-from .terminal import progress_bar, say
+from ..models.statistics.options import GroupOptions
+from . import options
+from .app import group_options_from
+from .terminal import announce, progress_bar, say
 
 if TYPE_CHECKING:
     from ..pipelines.execution.slurm import Submission
 
-_NOT_PASSED_ON = ("help", "sbatch_args", "wait", "dry_run", "participant_label")
+_NOT_PASSED_ON = ("help", "sbatch_args", "wait", "dry_run", "subjects_per_task", "participant_label")
+_FOR_BOTH_LEVELS = ("atlas", "random_seed", "work_dir")
 _MOST_NAMED = 20
 
 
@@ -31,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="aslflow submit",
         allow_abbrev=False,
         description="Submit a Slurm job array with one task for each unfinished subject, and the group job "
-        "after it. The BIDS App's options are passed on to every task.",
+        "after it. The BIDS App's options go to the tasks, and the group level's to the group job.",
     )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset")
     parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the results go")
@@ -43,11 +40,19 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ARGS",
         help='options for sbatch, in one pair of quotes: "--time=30 --mem=4G"',
     )
+    slurm.add_argument(
+        "--subjects-per-task",
+        type=options.positive_integer,
+        default=1,
+        metavar="N",
+        help="for a cluster that limits how many jobs you may queue (default: 1)",
+    )
     slurm.add_argument("--wait", action="store_true", help="wait for the jobs; exit with 1 if any failed")
     slurm.add_argument("--dry-run", action="store_true", help="print the scripts; write and submit nothing")
-    add_selection_options(parser)
-    add_processing_options(parser)
-    add_running_options(parser)
+    options.add_selection_options(parser)
+    options.add_processing_options(parser)
+    options.add_options_of(parser, GroupOptions)
+    options.add_running_options(parser)
     return parser
 
 
@@ -55,25 +60,35 @@ def main(arguments: Sequence[str]) -> int:
     """Submit what is unfinished, and return the exit status."""
     parser, arguments = build_parser(), _bind_sbatch_args(arguments)
     args = parser.parse_args(arguments)
+    group = group_options_from(args)
+    if not args.dry_run:
+        announce(f"looking for unfinished subjects in {args.bids_dir}")
 
     from ..formats.derivatives import check_outside_dataset
     from ..pipelines.execution.slurm import Submission
     from ..pipelines.execution.slurm_commands import array_limit
     from ..pipelines.planning import check_settings, prepare_output, unfinished_subjects
 
+    typed, of_group = _typed_options(parser, arguments), GroupOptions.specification()
     study = Submission(
         bids_dir=args.bids_dir,
         output_dir=args.output_dir,
-        app_options=_app_options(parser, arguments),
+        app_options=tuple(word for name, word in typed if name not in of_group),
+        group_options=tuple(word for name, word in typed if name in (*of_group, *_FOR_BOTH_LEVELS)),
+        subjects_per_task=args.subjects_per_task,
         sbatch_options=_sbatch_options(args),
     )
     for role, folder in (("output folder", args.output_dir), ("work folder", args.work_dir)):
         if folder is not None:
             check_outside_dataset(folder, args.bids_dir, role)
-    settings, selection = settings_from(args), selection_from(args)
+    settings, selection = options.settings_from(args), options.selection_from(args)
     check_settings(settings)
     subjects = unfinished_subjects(args.bids_dir, settings, selection)
-    if not subjects and study.group_is_current():
+    if group != GroupOptions():
+        from ..pipelines.group import check_columns
+
+        check_columns(args.bids_dir, group)
+    elif not subjects and study.group_is_current():
         say(f"Nothing to submit: every subject is finished. See {args.output_dir / 'group.html'}")
         return 0
     if args.dry_run:
@@ -85,10 +100,12 @@ def main(arguments: Sequence[str]) -> int:
     if not args.wait:
         return 0
     failures = _wait(study, numbers)
-    # Slurm may have forgotten a task, so the output folder has the last word.
-    left = unfinished_subjects(args.bids_dir, settings, selection)
+    # Slurm may have forgotten a task, or a task failed for one of its subjects: the output folder decides.
+    left = set(unfinished_subjects(args.bids_dir, settings, selection))
     problems = {f"sub-{label}": "unfinished, or its anatomy failed" for label in left}
-    return _conclude(problems | failures, args.output_dir)
+    for job, labels, problem in failures:
+        problems |= dict.fromkeys([f"sub-{label}" for label in labels if label in left] or [job], problem)
+    return _conclude(problems, args.output_dir)
 
 
 def _conclude(problems: dict[str, str], output_dir: Path) -> int:
@@ -107,22 +124,23 @@ def _bind_sbatch_args(arguments: Sequence[str]) -> list[str]:
     return [f"{word}={next(words, '')}" if word == "--sbatch-args" else word for word in words]
 
 
-def _app_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> tuple[str, ...]:
-    """The BIDS App's options as typed, found by a twin of the parser that converts nothing."""
-    typed: list[str] = []
+def _typed_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> list[tuple[str, str]]:
+    """The words to pass on, each with its option's name, found by a twin parser that converts nothing."""
+    typed: list[tuple[str, str]] = []
 
     class Keep(argparse.Action):
         def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
             if option and self.dest not in _NOT_PASSED_ON:
                 name = next(name for name in self.option_strings if name.startswith("--"))
-                typed.extend([name, *values] if isinstance(values, list) else [f"{name}={values}"])
+                words = [name, *values] if isinstance(values, list) else [f"{name}={values}"]
+                typed.extend((self.dest, word) for word in words)
 
     twin = argparse.ArgumentParser(add_help=False)
     for action in parser._actions:
         names: dict[str, Any] = {"dest": action.dest} if action.option_strings else {}
         twin.add_argument(*(action.option_strings or [action.dest]), action=Keep, nargs=action.nargs, **names)
     twin.parse_args(arguments)
-    return tuple(typed)
+    return typed
 
 
 def _sbatch_options(args: argparse.Namespace) -> tuple[str, ...]:
@@ -142,31 +160,36 @@ def _show(study: Submission, subjects: Sequence[str]) -> None:
 
 
 def _submit(study: Submission, subjects: Sequence[str], limit: int) -> set[str]:
-    queued = study.queued_subjects()
-    numbers = sorted({queued[label] for label in subjects if label in queued})
-    if numbers:
-        count = sum(label in queued for label in subjects)
-        say(f"Still in the queue, and left there: {count} subject(s), in job {', '.join(numbers)}")
-    for job in study.arrays([label for label in subjects if label not in queued], limit):
-        numbers.append(study.submit(job))
-        say(f"Submitted array {numbers[-1]}: {len(job.subjects)} subject(s)")
-    group = study.submit(study.group(), after=numbers)
-    say(f"Submitted group job {group}. Scripts and logs: {study.log_dir}")
-    return {*numbers, group}
+    earlier = study.in_queue()
+    queued = {label for labels in earlier.values() for label in labels}.intersection(subjects)
+    if queued:
+        arrays = ", ".join(number for number, labels in earlier.items() if labels)
+        say(f"Still in the queue, and left there: {len(queued)} subject(s), in job {arrays}")
+    # After an earlier group job too, which would otherwise write over this one's results.
+    jobs = study.submit([label for label in subjects if label not in queued], limit, sorted(earlier))
+    for number, job in jobs.items():
+        if job.tasks:
+            say(
+                f"Submitted array {number}: {sum(map(len, job.tasks))} subject(s) in {len(job.tasks)} task(s)"
+            )
+        else:
+            say(f"Submitted group job {number}. Scripts and logs: {study.log_dir}")
+    return {*jobs, *(number for number, labels in earlier.items() if queued.intersection(labels))}
 
 
-def _wait(study: Submission, numbers: set[str]) -> dict[str, str]:
-    """What did not complete, with its state and log."""
+def _wait(study: Submission, numbers: set[str]) -> list[tuple[str, list[str], str]]:
+    """Each task that did not complete: its name, its subjects, and its state with its log."""
     from ..pipelines.execution.slurm import wait_for
     from ..pipelines.execution.slurm_commands import ENDED
 
     say("Waiting. Ctrl-C stops the wait and leaves the jobs running.")
+    subjects, failures = study.task_subjects(numbers), []
     with progress_bar("Jobs") as update:
         states = wait_for(numbers, update)
-    subjects, problems = study.task_subjects(numbers), {}
     for (number, index), state in states.items():
         if state in ENDED - {"COMPLETED"}:
-            name = f"sub-{subjects[number, index]}" if (number, index) in subjects else f"job {number}"
-            log = study.log_dir / (f"{number}.log" if index is None else f"{number}_{index}.log")
-            problems[name] = f"{state}; see {log}" if log.exists() else state
-    return problems
+            task = number if index is None else f"{number}_{index}"
+            log = study.log_dir / f"{task}.log"
+            problem = f"{state}; see {log}" if log.exists() else state
+            failures.append((f"job {task}", subjects.get((number, index), []), problem))
+    return failures

@@ -15,7 +15,7 @@ from ..formats.derivatives import complete_ignore_list
 from ..formats.records import RunRecord, read_records, record_path
 from ..messages import Message
 from ..models.statistics.options import GroupOptions
-from ..reports.group import group_rows, write_group_page, write_group_table
+from ..reports.group import describe_outliers, group_rows, write_group_page, write_group_table
 from .base import Step, StepInputs, StepOutputs
 from .group_runs import gather_runs, outer_name, some
 from .group_study import StudyAnalysis
@@ -73,12 +73,16 @@ class GroupSummary(Step):
         analysis = StudyAnalysis(runs, options, self.inputs.atlases, self.folder)
         analysis.read()
         outer = {outer_name(name): meaning for name, meaning in participants.meanings.items()}
+        earlier = [*output_dir.glob("group_regions.*"), *output_dir.glob("group/*")]
         study, figures = analysis.write(output_dir, outer, self.inputs.random_seed)
         self.warn(*study.warnings)
         study.warnings = self.record["Warnings"]
         for reason in dict.fromkeys(run.left_out for run in runs if run.left_out):
             stems = [run.record.stem for run in runs if run.left_out == reason]
             self.note(Message("group-runs-left-out", f"Left out, as {reason}: {some(stems)}."))
+        self.note(*(Message("group-outlier", text) for text in describe_outliers(rows)))
+        if gone := sorted(path.relative_to(output_dir).as_posix() for path in earlier if not path.exists()):
+            self.note(Message("group-results-removed", f"Earlier results were removed: {some(gone)}."))
         complete_ignore_list(output_dir)
         table = write_group_table(output_dir, rows)
         return {"table_file": table, "page_file": write_group_page(output_dir, rows, figures, study)}

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..formats.bids.layout import Selection
+from ..formats.bids.layout import Selection, dataset_folder
+from ..formats.bids.participants import read_participants
+from ..interfaces.group_runs import RUN_COLUMNS, outer_name
 from ..messages import Message
+from ..models.statistics.design import find_column
 from ..models.statistics.options import GroupOptions as GroupOptions
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf
@@ -62,3 +65,16 @@ def run_group(
             for message in summary.record[f"{kind}s"]:
                 on_message(kind, message)
     return Path(summary.page_file)
+
+
+def check_columns(bids_dir: str | Path, options: GroupOptions) -> None:
+    """Refuse a column that the dataset lacks now, and not when the last subject has been processed."""
+    named = [("--contrast", spec.partition(":")[0]) for spec in options.contrast]
+    named += [("--covariates", name) for name in options.covariates]
+    named += [("--group-by", name) for name in options.group_by]
+    if named:
+        dataset = dataset_folder(bids_dir)
+        subjects = [folder.name.removeprefix("sub-") for folder in dataset.glob("sub-*")]
+        columns = (*RUN_COLUMNS, *map(outer_name, read_participants(dataset, subjects).meanings))
+        for flag, name in named:
+            find_column(name, [dict.fromkeys(columns)], flag)

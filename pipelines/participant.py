@@ -21,7 +21,7 @@ from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.derivatives import check_outside_dataset
 from ..formats.locks import locked
 from ..formats.records import RunRecord
-from .execution.ledger import Ledger, Progress
+from .execution.ledger import WAITING, Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow, work_folder
 from .execution.supervisor import Task, run_tasks
@@ -64,16 +64,15 @@ def process_dataset(
     threads = min(omp_nthreads or max(settings.omp_nthreads, min(nprocs // len(images), 8)), nprocs)
     settings = replace(settings, omp_nthreads=threads)
 
-    def plan(subject_images: Iterator[Path]) -> Iterator[Job]:
+    def plan(subject: str, subject_images: Iterator[Path]) -> Iterator[Job]:
+        ledger.remember(subject)
         for image in subject_images:
             try:
                 yield plan_job(image, dataset, settings, selection)
             except Exception as error:
                 ledger.settle(image, failure=Failure.of(error))
 
-    by_subject = (
-        list(plan(group)) for _, group in groupby(images, lambda image: names.entities(image)["sub"])
-    )
+    by_subject = (list(plan(*group)) for group in groupby(images, lambda image: names.entities(image)["sub"]))
     with work_folder(work_dir) as work:
         if plugin is None:
             scheduler = _Scheduler(settings, work, ledger, tidy=work_dir is None)
@@ -167,5 +166,6 @@ def _run_alone(
             tell(node.name)
 
     assert settings.output_dir is not None
-    with locked(settings.output_dir / "logs", name), locked(work, f"work-{name}"):
+    waiting = partial(tell, WAITING)
+    with locked(settings.output_dir / "logs", name, waiting), locked(work, f"work-{name}", waiting):
         return run_workflow(build(), work / WORKFLOW_NAME, on_node=on_node)

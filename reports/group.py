@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -61,6 +61,20 @@ def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> lis
             for position in np.flatnonzero(outliers(values, measure)):
                 peers[position].flags.append(name)
     return sorted(rows, key=lambda row: row.source)
+
+
+def describe_outliers(rows: Sequence[Row]) -> Iterator[str]:
+    """For each run that stands out, its name and the measures in which it does, beside its peers'."""
+    for row in (row for row in rows if row.flags):
+        peers, found = [peer for peer in rows if peer.estimator == row.estimator], []
+        for name in row.flags:
+            measure, usual = (
+                _COLUMNS[name],
+                np.nanmedian(np.array([p.measures.get(name) for p in peers], float)),
+            )
+            value = f"{row.measures[name]:.{measure.digits}f} {measure.units}".rstrip()
+            found.append(f"{measure.label} {value} (median {usual:.{measure.digits}f})")
+        yield f"{row.stem} is an outlier: {'; '.join(found)}."
 
 
 def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:

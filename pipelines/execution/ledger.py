@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import AslflowError, Failure
@@ -12,19 +13,27 @@ from ...formats.atomic import write_text
 from ...formats.bids import names
 from ...formats.derivatives import record_failure
 from ...formats.locks import locked
-from ...formats.records import RunRecord, read_record, record_path
+from ...formats.records import RunRecord, read_record, read_records, record_path
 from ...reports.subject import write_subject_report
+
+WAITING = "waiting for another job that holds its lock"
 
 
 @dataclass(frozen=True)
 class Progress:
-    """News of a run or an anatomy: the step that it has reached or, when a run ends, its record."""
+    """News of a run or an anatomy: the step that it has reached or, when a run ends, its record.
+
+    With the record, ``replaced`` says that it overwrote results of other inputs, options or another
+    version, and ``removed`` lists the earlier files that are gone, relative to the output folder.
+    """
 
     name: str
     done: int
     total: int
     step: str = ""
     record: RunRecord | None = None
+    replaced: bool = False
+    removed: tuple[str, ...] = ()
 
 
 class Ledger:
@@ -41,6 +50,14 @@ class Ledger:
         self.records: list[RunRecord] = []
         self._listener = listener or (lambda progress: None)
         self._open = Counter(names.entities(image)["sub"] for image in images)
+        self._earlier: dict[str, RunRecord] = {}
+
+    def remember(self, subject: str) -> None:
+        """Note a subject's results before its runs start, to tell afterwards what became of them."""
+        with suppress(AslflowError):  # the run that owns a damaged record reports it
+            for record in read_records(self.output_dir, subject):
+                if files := tuple(name for name in record.files if (self.output_dir / name).is_file()):
+                    self._earlier[record.source] = replace(record, files=files, facts={})
 
     def step(self, name: str, step: str) -> None:
         """Pass on that a step has started."""
@@ -63,7 +80,13 @@ class Ledger:
         if error or record is None:
             record = RunRecord(source=source, digest=digest, error=error or "It wrote no results.")
         self.records.append(record)
-        self._listener(Progress(record.stem, len(self.records), self.total, record=record))
+        sources = (source, *record.facts.get("JoinedSources", ()))
+        earlier = [self._earlier.pop(name) for name in sources if name in self._earlier]
+        replaced = not record.error and any(old.digest != record.digest for old in earlier)
+        removed = tuple(
+            name for old in earlier for name in old.files if not (self.output_dir / name).exists()
+        )
+        self._listener(Progress(record.stem, len(self.records), self.total, "", record, replaced, removed))
         return not self._open[subject]
 
     def _note_outcome(self, source: str, digest: str, failure: Failure | None) -> str | None:

@@ -6,6 +6,7 @@ import getpass
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..planning import Job, workflow_name
 from ..provenance import run_digest
 from ..settings import Settings
 from ..workflows.dataset import init_jobs_wf
-from .ledger import Ledger
+from .ledger import WAITING, Ledger
 from .running import node_failure, run_workflow
 
 _JOBS_AT_ONCE = 200  # Nipype's scheduling grows with the square of a graph's size
@@ -45,13 +46,13 @@ def run_with_plugin(
         failures = _run_batch(batch, settings, work, ledger, plugin, arguments)
         again = []
         for job in batch:
-            digest = run_digest(job.run, settings, job.anatomy)
             if job.anatomy and (lost := failures.get(workflow_name(job.anatomy.name, "anatomy"))):
                 again.append(job.without_anatomy(lost.message))
-            elif job.name in failures or is_current(ledger.output_dir, job.run.image, digest):
-                ledger.settle(job.run.image, digest, failures.get(job.name))
-            else:
-                ledger.settle(job.run.image, digest, failures.get("", Failure("The plugin did not run it.")))
+                continue
+            digest, failure = run_digest(job.run, settings, job.anatomy), failures.get(job.name)
+            if failure is None and not is_current(ledger.output_dir, job.run.image, digest):
+                failure = failures.get("", Failure("The plugin did not run it."))
+            ledger.settle(job.run.image, digest, failure)
         run_with_plugin(again, settings, work, ledger, plugin, arguments)
 
 
@@ -75,7 +76,7 @@ def _run_batch(
 
     with ExitStack() as stack:
         for stem in sorted(names.stem(job.run.image) for job in jobs):
-            stack.enter_context(locked(ledger.output_dir / "logs", stem))
+            stack.enter_context(locked(ledger.output_dir / "logs", stem, partial(ledger.step, stem, WAITING)))
         workflow = init_jobs_wf(jobs, settings)
         try:
             run_workflow(

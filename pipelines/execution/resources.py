@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -16,7 +17,8 @@ def available_cpus() -> int:
     """How many CPUs the scheduler, the container and the affinity mask allow."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += [count for name in _CPU_VARIABLES if (count := _variable(name))][:1]
-    limits += [math.ceil(quota / period) for quota, period in _cgroup_numbers("cpu.max")]
+    for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):  # versions 2 and 1
+        limits += [math.ceil(quota / period) for quota, period in _cgroup_numbers(*names)]
     return min(limits)
 
 
@@ -37,16 +39,18 @@ def _variable(name: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
-def _cgroup_numbers(name: str) -> Iterator[list[int]]:
-    """The limits in this file of our control groups and of those above them."""
+def _cgroup_numbers(*names: str) -> Iterator[list[int]]:
+    """The limits in these files of our control groups and of those above them. max and -1 are none."""
     try:
         groups = [line.split(":", 2)[1:] for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
         return
-    for controller, group in groups:
-        for folder in (Path(group), *Path(group).parents):
+    for controllers, group in groups:
+        # Version 1 mounts some controllers together, and links each one's own name to the pair.
+        for mount, folder in product({controllers, *controllers.split(",")}, (group, *Path(group).parents)):
             try:
-                words = (_CGROUPS / controller / folder.relative_to("/") / name).read_text().split()
+                place = _CGROUPS / mount / Path(folder).relative_to("/")
+                words = [word for name in names for word in (place / name).read_text().split()]
             except (OSError, ValueError):
                 continue
             if words and all(word.isdecimal() for word in words):

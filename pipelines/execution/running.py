@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,14 +13,27 @@ from typing import Any
 from nipype import Workflow
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
-from ...errors import Failure, UnexpectedError
-from .multiproc import WatchedMultiProc
+from ...errors import Failure, UnexpectedError, UsageError
+
+try:
+    from .multiproc import WatchedMultiProc
+    from .schedulers import CANCEL_COMMANDS, POLL_S, scheduler_plugin
+except ModuleNotFoundError as error:
+    # Nipype loads all its plugins to run any workflow, and one of them imports this Unix module.
+    if error.name != "pwd":
+        raise
+    raise UsageError(
+        "This needs Nipype's workflows, which do not run on Windows itself. Install aslflow in WSL, the "
+        "Windows Subsystem for Linux (wsl --install), and run it there; drive C: is then /mnt/c."
+    ) from None
 
 
 def node_failure(node: Any) -> Failure:
     """Why a node failed, from the result that it saved."""
     try:
         runtime = node.result.runtime
+        if re.search(r"^(SystemExit|KeyboardInterrupt)\b", runtime.get("traceback") or "", re.MULTILINE):
+            return Failure.of(KeyboardInterrupt())
         return runtime.get("failure") or Failure(
             f"Unexpected error in its step {node.name}.", runtime.traceback, UnexpectedError
         )
@@ -71,7 +85,7 @@ def run_workflow(
         "crashdump_dir": str(Path(workflow.base_dir, "crashes")),
         "crashfile_format": "txt",
         "create_report": False,
-        "poll_sleep_duration": 0.05,
+        "poll_sleep_duration": POLL_S if plugin in CANCEL_COMMANDS else 0.05,
         "remove_unnecessary_outputs": False,
         "stop_on_first_crash": not keep_going,
     }
@@ -80,14 +94,16 @@ def run_workflow(
     def watch(node: Any, status: str) -> None:
         if status == "exception":
             failures.append(node_failure(node))
+            # Nipype takes a signal that arrives within a node of this process for that node's failure.
+            if failures[-1].kind is KeyboardInterrupt and (plugin == "Linear" or node.run_without_submitting):
+                raise KeyboardInterrupt
         if on_node:
             on_node(node, status)
 
     arguments = {**(plugin_args or {}), "status_callback": watch}
     try:
         with quiet_nipype():
-            runner = WatchedMultiProc(arguments) if plugin == "MultiProc" else plugin
-            graph = workflow.run(plugin=runner, plugin_args=arguments)
+            graph = workflow.run(plugin=_runner(plugin, arguments), plugin_args=arguments)
             return {node.name: node.result.outputs for node in graph.nodes}
     except NodeExecutionError:
         raise failures[0].error() from None
@@ -97,3 +113,9 @@ def run_workflow(
         if failures and plugin != "Linear":  # these plugins raise a node's traceback as text
             raise failures[0].error() from None
         raise
+
+
+def _runner(plugin: str, arguments: dict[str, Any]) -> Any:
+    if plugin in CANCEL_COMMANDS:
+        return scheduler_plugin(plugin, arguments)
+    return WatchedMultiProc(arguments) if plugin == "MultiProc" else plugin

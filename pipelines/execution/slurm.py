@@ -1,8 +1,9 @@
-"""A study as Slurm jobs: arrays with one task a subject, and the group job after them."""
+"""A study as Slurm jobs: arrays whose tasks each take a subject or a few, and the group job after them."""
 
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 import re
 import shlex
@@ -14,7 +15,6 @@ from pathlib import Path
 
 from ...errors import AslflowError, UsageError
 from ...formats.atomic import write_text
-from ...formats.text import read_text
 from . import slurm_commands
 
 _RESERVED = {
@@ -24,18 +24,17 @@ _RESERVED = {
     ("--clusters", "-M"): "export SLURM_CLUSTERS, so that all of Slurm's commands follow it",
 }
 _THROTTLE = re.compile(r"--array=(%\d+)")
-_MOST_FAILED_POLLS = 10
 _LONGEST_POLL_S = 30.0
 
 
 @dataclass(frozen=True)
 class Job:
-    """A batch script and how to submit it. The group job has no ``subjects``."""
+    """A batch script and how to submit it. ``tasks`` holds each task's subjects; the group job has none."""
 
     script: Path
     text: str
     options: tuple[str, ...]
-    subjects: tuple[str, ...] = ()
+    tasks: tuple[tuple[str, ...], ...] = ()
 
     def command(self, after: Sequence[str] = ()) -> list[str]:
         """The ``sbatch`` command. It starts once the jobs ``after`` have ended, well or badly."""
@@ -45,12 +44,14 @@ class Job:
 
 @dataclass(frozen=True, kw_only=True)
 class Submission:
-    """What every job of a study shares. ``app_options`` go to the BIDS App, ``sbatch_options`` to Slurm."""
+    """What every job of a study shares. Options go to the tasks, the group job and Slurm."""
 
     bids_dir: Path
     output_dir: Path
     app_options: tuple[str, ...] = ()
+    group_options: tuple[str, ...] = ()
     sbatch_options: tuple[str, ...] = ()
+    subjects_per_task: int = 1
 
     def __post_init__(self) -> None:
         for option in self.sbatch_options:
@@ -70,17 +71,18 @@ class Submission:
             [match[1] for match in map(_THROTTLE.fullmatch, self.sbatch_options) if match][-1:]
         )
         call = self._call("participant", *self.app_options)
-        for start in range(0, len(subjects), limit):
-            batch = tuple(subjects[start : start + limit])
+        size = self.subjects_per_task
+        for batch in _batches(subjects, limit * size):
+            tasks = _batches(batch, size)
             lines = [
                 f"subjects=({shlex.join(batch)})",
-                f'{call} --participant-label "${{subjects[$SLURM_ARRAY_TASK_ID]}}"',
+                f'{call} --participant-label "${{subjects[@]:SLURM_ARRAY_TASK_ID*{size}:{size}}}"',
             ]
-            yield self._job("participant", lines, "%A_%a.log", batch, f"--array=0-{len(batch) - 1}{throttle}")
+            yield self._job("participant", lines, "%A_%a.log", tasks, f"--array=0-{len(tasks) - 1}{throttle}")
 
     def group(self) -> Job:
         """The group job, over the whole output folder."""
-        return self._job("group", [self._call("group")], "%j.log")
+        return self._job("group", [self._call("group", *self.group_options)], "%j.log")
 
     def group_is_current(self) -> bool:
         """Whether the group's page is at least as new as every subject's."""
@@ -94,7 +96,7 @@ class Submission:
         return "exec " + shlex.join([sys.executable, "-P", "-m", "aslflow", *folders, *arguments])
 
     def _job(
-        self, level: str, lines: list[str], log: str, subjects: tuple[str, ...] = (), *array: str
+        self, level: str, lines: list[str], log: str, tasks: tuple[tuple[str, ...], ...] = (), *array: str
     ) -> Job:
         # Options may hold relative paths.
         text = "\n".join(["#!/bin/bash", "set -eu", f"cd {shlex.quote(os.getcwd())}", *lines, ""])
@@ -102,57 +104,82 @@ class Submission:
         options = (
             f"--job-name=aslflow-{level}",
             slurm_commands.output_option(self.log_dir, log),
+            "--open-mode=append",  # or a requeued task would empty the log that says why
             *(option for option in self.sbatch_options if not _THROTTLE.fullmatch(option)),
             *array,
         )
-        return Job(self.log_dir / name, text, options, subjects)
+        return Job(self.log_dir / name, text, options, tasks)
 
-    def submit(self, job: Job, after: Sequence[str] = ()) -> str:
-        """Write a job's script, submit it, note which task is which subject, and return its number."""
-        write_text(job.script, job.text)
-        number = slurm_commands.sbatch(job.command(after))
-        if job.subjects:
-            write_text(
-                self.log_dir / f"{number}_subjects.txt", "".join(f"{label}\n" for label in job.subjects)
-            )
-        return number
+    def submit(self, subjects: Sequence[str], limit: int, after: Sequence[str]) -> dict[str, Job]:
+        """Queue the arrays, and the group job after them and the jobs ``after``. Jobs by their numbers.
 
-    def queued_subjects(self) -> dict[str, str]:
-        """The subjects that an earlier submission has waiting or running, with their jobs' numbers."""
-        if not self.log_dir.is_dir():
-            return {}
-        states = slurm_commands.task_states()
+        If the site's limit on queued jobs does not let them all in, none stays.
+        """
+        jobs, queued = [*self.arrays(subjects, limit), self.group()], dict[str, Job]()
+        for job in jobs:
+            write_text(job.script, job.text)
+            try:
+                number = slurm_commands.sbatch(job.command(() if job.tasks else [*after, *queued]))
+            except slurm_commands.SubmitLimitError as error:
+                room = sum(len(array.tasks) for array in queued.values())
+                room += slurm_commands.room_for_tasks(job.command(), len(job.tasks) - 1)
+                slurm_commands.cancel(list(queued))
+                for number in queued:
+                    self._listing(number).unlink()
+                needed = sum(len(job.tasks) for job in jobs) + 1
+                raise AslflowError(_over_the_limit(str(error), needed, room, len(subjects))) from None
+            write_text(self._listing(number), "".join("\t".join(task) + "\n" for task in job.tasks))
+            queued[number] = job
+        return queued
+
+    def in_queue(self) -> dict[str, list[str]]:
+        """This study's jobs that wait or run, with the subjects that they have left; a group job has none."""
+        found: dict[str, list[str]] = {}
+        states = slurm_commands.task_states() if self.log_dir.is_dir() else {}
         active = [task for task, state in states.items() if state not in slurm_commands.ENDED]
-        subjects = self.task_subjects({number for number, _ in active})
-        return {subjects[task]: task[0] for task in active if task in subjects}
+        ours = {number for number in {number for number, _ in active} if self._listing(number).is_file()}
+        subjects = self.task_subjects(ours)
+        for task in active:
+            if task[0] in ours:
+                found.setdefault(task[0], []).extend(subjects.get(task, ()))
+        return found
 
-    def task_subjects(self, numbers: set[str]) -> dict[tuple[str, int | None], str]:
-        """The subject of each task, for those of the jobs that are this study's arrays."""
+    def task_subjects(self, numbers: set[str]) -> dict[tuple[str, int | None], list[str]]:
+        """The subjects of each task of these jobs."""
         return {
-            (number, index): label
+            (number, index): line.split("\t")
             for number in numbers
-            if (path := self.log_dir / f"{number}_subjects.txt").is_file()
-            for index, label in enumerate(read_text(path).split())
+            for index, line in enumerate(self._listing(number).read_text("utf-8").splitlines())
         }
 
+    def _listing(self, number: str) -> Path:
+        return self.log_dir / f"{number}_subjects.txt"
 
-def wait_for(
-    numbers: set[str], on_progress: Callable[[float, float], None]
-) -> dict[tuple[str, int | None], str]:
+
+def _batches(labels: Sequence[str], size: int) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(labels[start : start + size]) for start in range(0, len(labels), size))
+
+
+def _over_the_limit(limit: str, needed: int, room: int, subjects: int) -> str:
+    cure = "Submit again when more of the jobs in the queue have ended."
+    if room > 1:
+        size = math.ceil(subjects / (room - 1))
+        cure = (
+            f"Submit again with --subjects-per-task {size}, and a --time that is enough for {size} subjects."
+        )
+    return (
+        f"This cluster limits the jobs that you may queue ({limit}), and each task counts. There is room "
+        f"for {room} and this needs {needed}, so none of them was left in the queue. {cure}"
+    )
+
+
+def wait_for(numbers: set[str], on_progress: Callable[[float, float], None]) -> slurm_commands.States:
     """Wait until some jobs have ended, and return the last state that was seen of each task."""
-    seen: dict[tuple[str, int | None], str] = {}
-    pause, failures, reported = 0.5, 0, 0
+    seen: slurm_commands.States = {}
+    queue, pause, reported = slurm_commands.QueueWatch(), 0.5, 0
     while True:
-        try:
-            states = {
-                task: state for task, state in slurm_commands.task_states().items() if task[0] in numbers
-            }
-        except AslflowError:
-            # A busy controller times out now and then.
-            if (failures := failures + 1) >= _MOST_FAILED_POLLS:
-                raise
-        else:
-            failures = 0
+        if (listed := queue.states()) is not None:
+            states = {task: state for task, state in listed.items() if task[0] in numbers}
             seen.update(states)
             active = sum(state not in slurm_commands.ENDED for state in states.values())
             if len(seen) - active != reported:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shlex
 import subprocess
+from bisect import bisect_left
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +26,42 @@ ENDED = frozenset(
         "TIMEOUT",
     }
 )
+# Defaults from a user's profile that would hide our jobs, hold up sbatch, or make the group job an array.
+_IGNORED_VARIABLES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|ERROR)")
+_MOST_FAILED_POLLS = 10
+
+States = dict[tuple[str, int | None], str]
+
+
+class SubmitLimitError(AslflowError):
+    """The site's limit on queued jobs, in which each task of an array counts, is reached."""
+
+
+class QueueWatch:
+    """Repeated looks at the queue, which bear with a busy controller that times out now and then."""
+
+    def __init__(self) -> None:
+        self._failures = 0
+
+    def states(self) -> States | None:
+        """As ``task_states``, or None if Slurm did not answer this time."""
+        try:
+            states = task_states()
+        except AslflowError:
+            self._failures += 1
+            if self._failures >= _MOST_FAILED_POLLS:
+                raise
+            return None
+        self._failures = 0
+        return states
+
+
+def environment() -> dict[str, str]:
+    """For Slurm's commands, so that they all speak of the same jobs."""
+    kept = {name: value for name, value in os.environ.items() if not _IGNORED_VARIABLES.fullmatch(name)}
+    if "SBATCH_CLUSTERS" in kept:  # which squeue does not read
+        kept.setdefault("SLURM_CLUSTERS", kept["SBATCH_CLUSTERS"])
+    return kept
 
 
 def array_limit() -> int:
@@ -37,7 +75,7 @@ def array_limit() -> int:
     return limit
 
 
-def task_states() -> dict[tuple[str, int | None], str]:
+def task_states() -> States:
     """The state of this user's jobs, by job number and array index. Slurm forgets ended ones in minutes."""
     listing = _run(["squeue", "--me", "--all", "--noheader", "--array", "--states=all", "--format=%F %K %T"])
     rows = (fields for line in listing.splitlines() if len(fields := line.split()) == 3)
@@ -63,15 +101,42 @@ def sbatch(command: Sequence[str]) -> str:
     return match[1]
 
 
+def room_for_tasks(command: Sequence[str], most: int) -> int:
+    """The largest array of up to ``most`` tasks that the submit limit would let this ``sbatch`` queue."""
+
+    def refused(count: int) -> bool:
+        try:
+            _run([*command[:-1], "--test-only", f"--array=0-{count - 1}", command[-1]])
+        except AslflowError as error:
+            return isinstance(error, SubmitLimitError)
+        return False
+
+    return bisect_left(range(1, most + 1), True, key=refused)
+
+
+def cancel(numbers: Sequence[str]) -> None:
+    """End these jobs, whether they wait or run."""
+    if numbers:
+        _run(["scancel", *numbers])
+
+
 def _run(command: Sequence[str]) -> str:
     try:
         result = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+            command,
+            env=environment(),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
     except FileNotFoundError:
         raise UsageError(
             f"Slurm's {command[0]} is not on PATH. Submit from a cluster's login node, or use --dry-run."
         ) from None
     if result.returncode:
+        # As in AssocMaxSubmitJobLimit, QOSGrpSubmitJobsLimit and MaxSubmitJobsPerAccount.
+        if limit := re.search(r"\w*(Max|Grp)SubmitJob\w*", result.stderr):
+            raise SubmitLimitError(limit[0])
         raise AslflowError(f"Slurm refused {shlex.join(command)}\n{result.stderr.strip()}")
     return result.stdout
