@@ -19,7 +19,8 @@ from .terminal import SECONDS_BETWEEN_LOG_LINES, STATUS, say
 
 _STATUSES = {"ok": "ok", "warnings": "with warnings", "implausible": "implausible", "failed": "failed"}
 _MOST_LISTED = 10
-_ENTITY = re.compile(r"(?<![a-zA-Z0-9])(sub|ses|run)-[a-zA-Z0-9]+")
+_NUMBER = re.compile(r"[\d.]+")
+_LABEL = re.compile(r"(?<![a-zA-Z0-9])(sub|ses|run)-[a-zA-Z0-9]+")
 
 
 class ProgressPrinter:
@@ -57,23 +58,19 @@ class ProgressPrinter:
         return not STATUS.available and (first or overdue or progress.total <= _MOST_LISTED)
 
     def _show_messages(self, record: RunRecord) -> None:
+        """A warning recurs if only its subject differs, and a note if its numbers do too."""
         for reason in record.facts.get("GradeReasons", ()):
             say(f"    grade: {reason}")
         for warning in record.facts.get("Warnings", ()):
-            first = self._first_with(warning, record)
+            first = self._first_with(_LABEL.sub(r"\1", warning), record)
             say(f"    warning: {warning if first == record.stem else f'{code_of(warning)}, as for {first}'}")
         for note in record.facts.get("Notes", ()):
-            if self._first_with(note, record) == record.stem:
+            if self._first_with(_NUMBER.sub("", _LABEL.sub(r"\1", note)), record) == record.stem:
                 say(f"    note: {note}")
 
-    def _first_with(self, message: str, record: RunRecord) -> str:
-        """The run under which this message stands in full."""
-        return record.stem if self._verbose else self._first_said.setdefault(_gist(message), record.stem)
-
-
-def _gist(message: str) -> str:
-    """The same for messages that differ only in whose file they name."""
-    return _ENTITY.sub(r"\1", message)
+    def _first_with(self, gist: str, record: RunRecord) -> str:
+        """The run under which such a message stands in full."""
+        return record.stem if self._verbose else self._first_said.setdefault(gist, record.stem)
 
 
 def _show_earlier_results(progress: Progress) -> None:

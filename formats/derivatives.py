@@ -147,7 +147,7 @@ def load_result(path: Path) -> Image:
 
     Unpacking it at once takes a third less time than ``load_image``, which is left to explain a damaged file.
     """
-    with suppress(OSError, ValueError, isal_zlib.error, WrapStructError, HeaderDataError):
+    with suppress(OSError, ValueError, isal_zlib.error, WrapStructError, HeaderDataError):  # type: ignore[arg-type]
         content = isal_zlib.decompress(path.read_bytes(), wbits=31)
         header = nib.Nifti1Header(content[: nib.Nifti1Header.sizeof_hdr], check=False)
         shape, plain = header.get_data_shape(), header.get_slope_inter() in ((None, None), (1, 0))

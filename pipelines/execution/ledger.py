@@ -51,9 +51,12 @@ class Ledger:
         self._listener = listener or (lambda progress: None)
         self._open = Counter(names.entities(image)["sub"] for image in images)
         self._earlier: dict[str, RunRecord] = {}
+        self._earlier_anatomy: dict[str, list[str]] = {}
 
     def remember(self, subject: str) -> None:
         """Note a subject's results before its runs start, to tell afterwards what became of them."""
+        anatomy = self.output_dir.glob(f"sub-{subject}/**/anat/sub-*")
+        self._earlier_anatomy[subject] = [path.relative_to(self.output_dir).as_posix() for path in anatomy]
         with suppress(AslflowError):  # the run that owns a damaged record reports it
             for record in read_records(self.output_dir, subject):
                 if files := tuple(name for name in record.files if (self.output_dir / name).is_file()):
@@ -83,9 +86,9 @@ class Ledger:
         sources = (source, *record.facts.get("JoinedSources", ()))
         earlier = [self._earlier.pop(name) for name in sources if name in self._earlier]
         replaced = not record.error and any(old.digest != record.digest for old in earlier)
-        removed = tuple(
-            name for old in earlier for name in old.files if not (self.output_dir / name).exists()
-        )
+        files = [name for old in earlier for name in old.files]
+        files += () if self._open[subject] else self._earlier_anatomy.pop(subject, ())
+        removed = tuple(name for name in files if not (self.output_dir / name).exists())
         self._listener(Progress(record.stem, len(self.records), self.total, "", record, replaced, removed))
         return not self._open[subject]
 

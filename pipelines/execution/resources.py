@@ -47,9 +47,11 @@ def _cgroup_numbers(*names: str) -> Iterator[list[int]]:
         return
     for controllers, group in groups:
         # Version 1 mounts some controllers together, and links each one's own name to the pair.
-        for mount, folder in product({controllers, *controllers.split(",")}, (group, *Path(group).parents)):
+        for mount, folder in product(
+            {controllers, *controllers.split(",")}, (Path(group), *Path(group).parents)
+        ):
             try:
-                place = _CGROUPS / mount / Path(folder).relative_to("/")
+                place = _CGROUPS / mount / folder.relative_to("/")
                 words = [word for name in names for word in (place / name).read_text().split()]
             except (OSError, ValueError):
                 continue

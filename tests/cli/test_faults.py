@@ -232,3 +232,13 @@ def test_paths_that_climb_out_of_the_current_folder(bids, reference, tmp_path, m
     assert main(arguments(dataset, "../out", "-w", "../work", "--write-graph")) == 0
     assert maps(tmp_path / "out") == maps(reference)
     assert main([dataset, "../out", "group"]) == 0
+
+
+def test_sigterm_within_a_step_ends_the_linear_plugin_too(bids, tmp_path):
+    (tmp_path / "plugin.yml").write_text("plugin: Linear")
+    process = start(*arguments(bids, tmp_path / "out", "--use-plugin", tmp_path / "plugin.yml"))
+    wait_for(process, "motion")
+    time.sleep(0.05)
+    process.terminate()
+    assert finish(process)[0] in (130, 143)
+    assert not maps(tmp_path / "out")

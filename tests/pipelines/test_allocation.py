@@ -29,3 +29,16 @@ def test_a_parent_control_group_limits_its_children(tmp_path):
     (tmp_path / "job/memory.max").write_text(f"{2**29}\n")
     (tmp_path / "job/cpu.max").write_text("150000 100000\n")
     assert (resources.available_cpus(), resources.available_memory_gb()) == (2, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("controllers", "mount"), [("cpu", "cpu"), ("cpu,cpuacct", "cpu,cpuacct"), ("cpuacct,cpu", "cpu")]
+)
+@pytest.mark.parametrize("limited", ["docker/1f", "."])  # a container sees its own group as the root
+def test_a_version_1_quota(tmp_path, controllers, mount, limited):
+    (tmp_path / "membership").write_text(f"4:memory:/docker/1f\n3:{controllers}:/docker/1f\n0::/\n")
+    (folder := tmp_path / mount / limited).mkdir(parents=True, exist_ok=True)
+    (folder / "cpu.cfs_period_us").write_text("50000\n")
+    for quota, cpus in (("-1", 64), ("125000", 3)):
+        (folder / "cpu.cfs_quota_us").write_text(f"{quota}\n")
+        assert resources.available_cpus() == cpus
