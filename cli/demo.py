@@ -34,7 +34,7 @@ def main(arguments: Sequence[str]) -> int:
     from ..pipelines.participant import process_dataset
     from ..pipelines.settings import Settings
     from ..pipelines.simulation import simulate_dataset
-    from .summary import show_progress, show_summary
+    from .summary import ProgressPrinter, show_summary
 
     dataset = simulate_dataset(
         args.out_dir / "bids",
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str]) -> int:
     )
     results = args.out_dir.absolute() / "results"
     say(f"Processing it, as `aslflow {args.out_dir / 'bids'} {args.out_dir / 'results'} participant` does.")
-    (record,) = process_dataset(dataset, Settings(output_dir=results), on_progress=show_progress)
+    (record,) = process_dataset(dataset, Settings(output_dir=results), on_progress=ProgressPrinter())
     if record.error is None:
         say(f"\n{'':19}{'region':18}{'voxels':>7}{'truth':>8}{'found':>8}{'RMSE':>8}")
         for (suffix, region), score in compare_with_truth(dataset, results, record).items():

@@ -12,7 +12,7 @@ from pathlib import Path
 from ..errors import UsageError
 from ..options import parse_numbers
 from . import app, options
-from .terminal import say
+from .terminal import announce, say
 
 _INSTEAD = {
     "--spatial": "several delays get a spatial prior by default, and --no-spatial-prior turns it off",
@@ -150,6 +150,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 def main(arguments: Sequence[str]) -> int:
     """Quantify one series."""
     args, start = _parse(arguments), time.monotonic()
+    announce(f"quantifying {args.asl}")
     settings, running = options.settings_from(args), app.running_from(args)
     app.exit_on_sigterm()
 
