@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import re
 import sys
@@ -60,6 +61,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("aslflow: interrupted", file=sys.stderr)
         return 130
+
+
+def run() -> int:
+    """``main`` for a process of its own."""
+    # Imports make most of our objects and keep them all. Sweeping those takes a tenth of a usual run.
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _refuse_unknown_command(arguments: Sequence[str]) -> None:

@@ -37,7 +37,7 @@ def squared_distance(mask: np.ndarray, spacing: np.ndarray, limit: float) -> np.
 
 
 def _separably(data: np.ndarray, taps: Sequence[np.ndarray], least: bool) -> np.ndarray:
-    source = np.require(data, np.float32, "CW").reshape(*data.shape[:2], -1)
+    source = np.require(data, np.float32, ["C", "W"]).reshape(*data.shape[:2], -1)
     result, channels = np.empty_like(source), source.shape[2] // data.shape[2]
     x, y, z = (np.array(each, np.float32) for each in taps)
     share_out(lambda part: _planes(source, x, y, z, channels, least, part.start, result[part]), result)

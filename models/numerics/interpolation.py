@@ -36,7 +36,8 @@ def _channels_last(data: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np
     rows = matrix[:3]
     if data.ndim == 3 and data.strides[0] < data.strides[2]:
         data, rows = data.T, rows[::-1]
-    return np.require(data.reshape(*data.shape[:3], -1), np.float32, "CW"), np.array(rows, float, order="C")
+    voxels = np.require(data.reshape(*data.shape[:3], -1), np.float32, ["C", "W"])
+    return voxels, np.array(rows, float, order="C")
 
 
 @kernel
