@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,8 @@ from ..pipelines.settings import Settings
 
 if TYPE_CHECKING:
     from ..formats.bids.layout import Selection
+
+_LABEL = re.compile(r"(sub-|ses-)?[A-Za-z0-9+]+/?")
 
 
 def positive_integer(text: str) -> int:
@@ -40,23 +43,24 @@ def gigabytes(text: str) -> float:
     return float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 2)
 
 
-def _derivatives_folder(text: str) -> Path:
-    """fMRIPrep also takes NAME=PATH."""
+def derivatives_folder(text: str) -> Path:
+    """An argparse type. fMRIPrep also takes NAME=PATH."""
     for candidate in (text, text.partition("=")[2]):
         if candidate and Path(candidate).is_dir():
             return Path(candidate).absolute()
     raise argparse.ArgumentTypeError(f"{text} is not a folder")
 
 
-_KINDS = {InputFile: (existing_file, "FILE"), InputFolder: (_derivatives_folder, "DIR"), int: (int, "N")}
+_KINDS = {InputFile: (existing_file, "FILE"), InputFolder: (derivatives_folder, "DIR"), int: (int, "N")}
 
 
 def add_selection_options(parser: argparse.ArgumentParser) -> None:
     """Options that pick runs."""
     add = parser.add_argument_group("which runs").add_argument
     labels: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
-    add("--participant-label", "--participant_label", **labels, help="subjects, with or without sub-")
-    add("--session-label", "--session_label", **labels, help="sessions, with or without ses-")
+    add("--participant-label", "--participant_label", "--subject-label", **labels,
+        help="subjects, with or without sub-, or a file with one a line")  # fmt: skip
+    add("--session-label", "--session_label", **labels, help="sessions, with or without ses-, or such a file")
     add("--bids-filter-file", type=existing_file, metavar="FILE", help="entity filters, as in fMRIPrep")
 
 
@@ -125,7 +129,31 @@ def selection_from(args: argparse.Namespace) -> Selection:
     """The runs that were asked for."""
     from ..formats.bids.layout import Selection
 
-    return Selection(tuple(args.participant_label), tuple(args.session_label), args.bids_filter_file)
+    return Selection(_labels(args.participant_label), _labels(args.session_label), args.bids_filter_file)
+
+
+def _labels(words: list[str]) -> tuple[str, ...]:
+    return tuple(label for word in words for label in (_read_labels(word) if _is_list(word) else [word]))
+
+
+def _is_list(word: str) -> bool:
+    """A stray file called 01 or sub-01 must not change what that label means."""
+    return not _LABEL.fullmatch(word) and os.path.exists(word) and not os.path.isdir(word)
+
+
+def _read_labels(path: str) -> list[str]:
+    from ..formats.text import read_text, shown
+
+    try:
+        lines = [line.strip().strip('",;') for line in read_text(path).splitlines()]
+    except InputError as error:
+        raise UsageError(str(error)) from error
+    labels = [line for line in lines if line and line not in ("participant_id", "session_id")]
+    wrong = next((label for label in labels if not _LABEL.fullmatch(label)), None)
+    # No labels would mean all of them.
+    if wrong or not labels:
+        raise UsageError(f"{path}: it holds {shown(wrong) if wrong else 'no label'}; write one label a line.")
+    return labels
 
 
 def settings_from(args: argparse.Namespace) -> Settings:
