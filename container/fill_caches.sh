@@ -1,0 +1,11 @@
+#!/bin/sh
+# Runs the usual jobs while the image is built. That compiles their kernels, and stops a build that cannot run them.
+set -eu
+export NUMBA_CACHE_DIR=/opt/aslflow/caches/numba MPLCONFIGDIR=/opt/aslflow/caches/matplotlib
+folder=$(mktemp -d)
+cd "$folder"
+aslflow simulate multi-delay bids --grid 24 24 16 --motion 1 --t1w
+aslflow bids bayes participant
+aslflow bids nle2 participant --estimator nle2 --ignore anat
+cd /
+rm -r "$folder"
