@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs tutorial
 
 demo: $(VENV)/.app
 	$(BIN)/aslflow demo demo
@@ -14,6 +14,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" .ci/typecheck
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
+
+tutorial: $(VENV)/.dev
+	rm -rf build/tutorial
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/examples/run_tutorial.py build/tutorial
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

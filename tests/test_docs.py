@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import sys
 import nibabel as nib
 import pytest
 
+from aslflow.cli import app, check, import_scans
 from aslflow.pipelines import Settings, init_dataset_wf, simulate_dataset
 
 
@@ -47,10 +49,22 @@ def test_two_dataset_workflows_with_different_settings_share_a_process(tmp_path)
 
 
 def test_links_lead_to_files(checkout):
-    pages = [checkout / "README.md", *(checkout / "docs").glob("*.md")]
+    pages = [*checkout.glob("*.md"), *(checkout / "docs").glob("*.md")]
     links = [page.parent / link for page in pages for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert links
     assert not [link for link in links if not link.exists()]
+
+
+def test_the_tutorials_commands_are_understood(checkout):
+    """`make tutorial` runs them, which takes minutes."""
+    page = (checkout / "docs/tutorial.md").read_text().replace("\\\n", " ")
+    commands = [
+        shlex.split(line, comments=True) for line in re.findall(r"^ *aslflow (.*)", page, re.MULTILINE)
+    ]
+    assert {words[0] for words in commands} == {"import", "check", "bids"}
+    for words in commands:
+        module = {"import": import_scans, "check": check}.get(words[0], app)
+        module.build_parser().parse_args(words if module is app else words[1:])
 
 
 def test_the_page_on_extending_runs_and_its_model_gives_the_truth(checkout, tmp_path):
