@@ -1,18 +1,24 @@
-"""What users install: a wheel, and a git URL. Both borrow this environment's libraries."""
+"""What users install: a wheel, a git URL and the sdist. All borrow this environment's libraries."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+import yaml
+
+import aslflow
 
 pytestmark = pytest.mark.xdist_group("packaging")
 LAYERS = ("cli", "pipelines", "interfaces", "reports", "formats", "models")
+BESIDE = ("tests", "docs", "benchmarks", "bids_examples", "container", ".ci")
 PIP = (sys.executable, "-m", "pip", "--quiet")
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
 
@@ -20,8 +26,8 @@ OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
 @pytest.fixture(scope="module")
 def source(checkout, tmp_path_factory):
     copy = tmp_path_factory.mktemp("source")
-    for layer in LAYERS:
-        shutil.copytree(checkout / layer, copy / layer, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in (*LAYERS, *BESIDE):
+        shutil.copytree(checkout / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for path in checkout.iterdir():
         if path.is_file() and path.name != ".git":  # a worktree's would lead commits into the real repository
             shutil.copy(path, copy)
@@ -57,3 +63,48 @@ def test_an_install_from_a_git_url_runs_elsewhere(source, checkout, tmp_path):
         for folder in ("out", "bids/derivatives/truth")
     )
     assert np.median(found[truth > 50] / truth[truth > 50]) == pytest.approx(1, abs=0.1)
+
+
+def test_the_sdist_holds_what_its_tests_read_and_they_run(source, tmp_path):
+    build = "import sys, setuptools.build_meta as backend; backend.build_sdist(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", build, tmp_path], cwd=source, check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
+        archive.extractall(tmp_path, filter="data")
+    unpacked = (tmp_path / f"aslflow-{aslflow.__version__}").rename(tmp_path / "aslflow")
+    files = [
+        path.relative_to(source) for folder in (*LAYERS, *BESIDE) for path in (source / folder).rglob("*")
+    ]
+    assert not [path for path in files if (source / path).is_file() and not (unpacked / path).exists()]
+
+    tests = (
+        "tests/test_packaging.py::test_the_citation_names_this_version",
+        "tests/test_docs.py::test_links_lead_to_files",
+        "tests/cli/test_wrong_usage.py",
+    )
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    subprocess.run([sys.executable, "-m", "pytest", "-q", *tests], cwd=unpacked, env=environment, check=True)
+
+
+def test_the_citation_names_this_version(checkout):
+    assert yaml.safe_load((checkout / "CITATION.cff").read_text())["version"] == aslflow.__version__
+
+
+def test_the_image_is_given_every_layer(checkout):
+    assert {f"!{layer}" for layer in LAYERS} <= set((checkout / ".dockerignore").read_text().split())
+
+
+def test_the_image_runs_avx2_code_only_on_a_cpu_that_has_it(checkout):
+    family = runpy.run_path(str(checkout / "container/launch.py"))["cpu_family"]
+    ivy_bridge = "flags\t\t: fpu sse sse2 ssse3 sse4_1 sse4_2 popcnt xsave avx f16c"
+    assert family(f"{ivy_bridge} fma movbe abm bmi1 avx2 bmi2\n") == "x86-64-v3"
+    assert family(ivy_bridge) == family("Features\t: fp asimd aes") == "generic"
+
+
+def test_the_image_lends_its_caches_unless_the_user_names_one(checkout, tmp_path, monkeypatch):
+    lend = runpy.run_path(str(checkout / "container/launch.py"))["lend_caches"]
+    (tmp_path / "image/numba").mkdir(parents=True)
+    (tmp_path / "image/numba/kernel.nbi").write_text("compiled")
+    monkeypatch.setattr(os, "environ", {"MPLCONFIGDIR": "mine"})
+    lend(tmp_path / "image", tmp_path / "job")
+    assert os.environ == {"MPLCONFIGDIR": "mine", "NUMBA_CACHE_DIR": str(tmp_path / "job/numba")}
+    assert (tmp_path / "job/numba/kernel.nbi").read_text() == "compiled"
