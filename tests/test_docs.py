@@ -55,8 +55,10 @@ def test_links_lead_to_files(checkout):
     assert not [link for link in links if not link.exists()]
 
 
-def test_the_tutorials_commands_are_understood(checkout):
+def test_the_tutorials_commands_are_understood(checkout, tmp_path, monkeypatch):
     """`make tutorial` runs them, which takes minutes."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "protocol.json").touch()
     page = (checkout / "docs/tutorial.md").read_text().replace("\\\n", " ")
     commands = [
         shlex.split(line, comments=True) for line in re.findall(r"^ *aslflow (.*)", page, re.MULTILINE)
