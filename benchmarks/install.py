@@ -22,9 +22,9 @@ print(found[grey > 0.8].mean() / truth[grey > 0.8].mean())
 """
 
 
-def megabytes(folder: Path) -> float:
-    """Disk blocks, as ``du`` counts them, in millions of bytes."""
-    return sum(path.lstat().st_blocks for path in folder.rglob("*")) * 512 / 1e6
+def megabytes(folder: Path, pattern: str = "*") -> float:
+    """As ``du -m`` counts: disk blocks, in units of 2**20 bytes."""
+    return sum(path.lstat().st_blocks for path in folder.rglob(pattern)) / 2048
 
 
 def run(*words: object) -> str:
@@ -49,16 +49,20 @@ if __name__ == "__main__":
         os.chdir(folder)
         pip, url = ("venv/bin/pip", "--quiet"), f"git+{CHECKOUT.as_uri()}"
         run(sys.executable, "-m", "venv", "venv")
+        empty = megabytes(Path("venv"))
         run(*pip, "wheel", "--no-deps", url)
         run(*pip, "install", *Path().glob("*.whl"))
-        total = megabytes(Path("venv"))
+        total, bytecode = megabytes(Path("venv")), megabytes(Path("venv"), "*.pyc")
         sizes = {path.name: megabytes(path) for path in Path("venv").glob("lib/*/site-packages/*")}
         flows = [("Wheel", main_job("wheel"))]
         run(*pip, "install", "--force-reinstall", "--no-deps", url)
         flows.append(("Git URL", main_job("git")))
-    largest = sorted(sizes.items(), key=lambda item: -item[1])[:6]
-    print_table(
-        ("Installed", "MB"), [("The whole environment", total), *largest, ("aslflow", sizes["aslflow"])]
-    )
+    whole = {
+        "The whole environment": total,
+        "Before the install": empty,
+        "Without bytecode": total - bytecode,
+    }
+    largest = sorted(sizes.items(), key=lambda item: -item[1])[:10]
+    print_table(("Installed", "MB"), [*whole.items(), *largest, ("aslflow", sizes["aslflow"])])
     print_table(("Installed from", "Grey-matter CBF over the truth"), flows)
     sys.exit(f"The install is over {LIMIT_MB} MB." if total > LIMIT_MB else 0)
