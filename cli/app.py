@@ -28,6 +28,10 @@ OTHER_COMMANDS = """other commands, each with its own --help:
   aslflow recon KSPACE OUT_DIR      3D fingerprinting k-space to T1, T2 and proton density
   aslflow submit BIDS_DIR OUT_DIR   the whole study as a Slurm job array
 
+as the BIDS execution specification spells it, and with its exit codes:
+  aslflow --input-dataset BIDS_DIR --output-location OUT_DIR --analysis-level subject|dataset
+  aslflow --bids-exec-spec          print the Boutiques descriptor
+
 exit status: 0 every run succeeded; 1 some failed, the rest are complete; 2 wrong usage"""
 
 
