@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from .. import __version__
 from ..errors import UsageError
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
-from ..models.design.kinetic_options import KineticOptions
+from ..models.design.events import VolumeEvents
 from ..models.design.options import DesignOptions
 from ..models.design.results import Assessment, Design
 from .atomic import write_json
@@ -73,7 +74,7 @@ def check_destination(folder: Path, source: str | Path | None = None) -> None:
 
 def write_design(folder: str | Path, design: Design) -> list[Path]:
     """Write ``design.json``, the BIDS sidecar and context table, and the scanner's schedule."""
-    options, acquisition = design.options, design.chosen.acquisition
+    options, acquisition, events = design.options, design.chosen.acquisition, design.events
     content = {
         "FormatVersion": FORMAT_VERSION,
         "Kind": options.family,
@@ -87,21 +88,20 @@ def write_design(folder: str | Path, design: Design) -> list[Path]:
     }
     return [
         write_json(Path(folder, DESIGN_FILE), content),
-        *write_protocol(folder, acquisition, extra=_sidecar_extras(options)),
-        write_table(Path(folder, SCHEDULE_FILE), _schedule(acquisition, _segments(options))),
+        *write_protocol(folder, acquisition, extra=_sidecar_extras(options, events[0])),
+        write_table(Path(folder, SCHEDULE_FILE), _schedule(acquisition, events)),
     ]
 
 
-def _segments(options: DesignOptions) -> int:
-    return options.scan_segments if isinstance(options, KineticOptions) else 1
-
-
-def _sidecar_extras(options: DesignOptions) -> dict[str, Any]:
+def _sidecar_extras(options: DesignOptions, first: VolumeEvents) -> dict[str, Any]:
     extras: dict[str, Any] = {"LabelingEfficiency": options.labeling_efficiency}
     if options.t1_blood == Constants.t1_blood:  # another blood T1 does not tell the field strength
         extras["MagneticFieldStrength"] = 3
-    if _segments(options) > 1:
-        extras["NumberShots"] = _segments(options)
+    if first.shots > 1:
+        extras["NumberShots"] = first.shots
+    if first.suppression:  # BIDS takes the first delay's times, from the start of labeling
+        times = [round(pulse.centre - first.blocks[0].start, 6) for pulse in first.suppression]
+        extras |= {"BackgroundSuppressionNumberPulses": len(times), "BackgroundSuppressionPulseTime": times}
     return extras
 
 
@@ -137,26 +137,31 @@ def _description(assessment: Assessment) -> dict[str, Any]:
     }
 
 
-def _schedule(acquisition: Acquisition, segments: int) -> dict[str, Any]:
-    """One row a volume, in the order played."""
-    repetition = np.array(acquisition.repetition_times)
-    kinds, durations = np.array(acquisition.volume_types, object), np.array(acquisition.durations)
-    columns: dict[str, Any] = {
-        "volume": np.arange(1, len(acquisition) + 1),
-        "onset": (segments * (np.cumsum(repetition) - repetition)).round(6),
-        "kind": np.where(durations == 0, "silence", kinds).tolist(),
-    }
-    if acquisition.fingerprinting:
-        # A silent period has no duration in BIDS, but the scanner must still wait for it.
-        wait = np.min(repetition - acquisition.times)
-        durations = np.where(durations == 0, repetition - wait - acquisition.delays, durations).round(6)
+def _schedule(acquisition: Acquisition, events: Sequence[VolumeEvents]) -> dict[str, Any]:
+    """One row a volume, in the order played. The times of events count from its onset."""
+    # A silent period has no duration in BIDS, but the scanner must still wait for it.
+    durations = [
+        duration or round(volume.blocks[0].end - volume.blocks[0].start, 6)
+        for duration, volume in zip(acquisition.durations, events, strict=True)
+    ]
     names = (
         ("bolus_cutoff", "inversion_time") if acquisition.pulsed else ("label_duration", "post_label_delay")
     )
-    columns |= {names[0]: durations, names[1]: acquisition.delays, "repetition_time": repetition}
-    if encoding := acquisition.encoding:
-        cycles = len(acquisition) // len(encoding.matrix)
-        for block, states in enumerate(zip(*encoding.matrix, strict=True)):
-            columns[f"block_{block + 1}"] = ["label" if state else "control" for state in states] * cycles
-            columns[f"block_{block + 1}_duration"] = [encoding.block_durations[block]] * len(acquisition)
+    columns: dict[str, Any] = {
+        "volume": np.arange(1, len(events) + 1),
+        "onset": [volume.onset for volume in events],
+        "kind": [volume.kind for volume in events],
+        names[0]: durations,
+        names[1]: acquisition.delays,
+        "repetition_time": [volume.repetition_time for volume in events],
+    }
+    for block, duration in enumerate(acquisition.encoding.block_durations if acquisition.encoding else ()):
+        columns[f"block_{block + 1}"] = [volume.blocks[block].kind for volume in events]
+        columns[f"block_{block + 1}_duration"] = [duration] * len(events)
+    columns["label_start"] = [volume.blocks[0].start for volume in events]
+    for pulse in range(len(events[0].suppression)):
+        columns[f"suppression_{pulse + 1}"] = [volume.suppression[pulse].centre for volume in events]
+    columns["readout_start"], columns["readout_end"] = zip(
+        *(volume.readout for volume in events), strict=True
+    )
     return columns

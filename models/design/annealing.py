@@ -182,7 +182,8 @@ def anneal(
         if step:
             _perturb(space, trial, highest, reach, draws[step])
         once = decode(space, trial, trial_timing)
-        if step and (once > budget or (time_power == 0 and draws[step, 6] < 0.5)):
+        trades = step > 0 and once < np.inf and not space.pace.constant
+        if trades and (once > budget or (time_power == 0 and draws[step, 6] < 0.5)):
             _spend(space, trial, highest, budget - once, draws[step])
             once = decode(space, trial, trial_timing)
         if once > budget + 1e-9:

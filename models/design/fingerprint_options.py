@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 from ...options import option
-from .options import PRIOR, SCAN, SEARCH, DesignOptions
+from .options import PRIOR, SCAN, SEARCH, DesignOptions, DutyLimits
 
 SEARCHES = ("free", "knots", "random", "decreasing")
 # In the order of the simulator's parameters.
@@ -21,7 +21,7 @@ def _range(default: tuple[float, float], name: str, limits: tuple[float, float],
 
 
 @dataclass(frozen=True, kw_only=True)
-class FingerprintOptions(DesignOptions):
+class FingerprintOptions(DutyLimits, DesignOptions):
     """ASL fingerprinting. The timing, the prior and the weights default to Lahiri 2020."""
 
     family: ClassVar[str] = "mrf-asl"
@@ -32,9 +32,10 @@ class FingerprintOptions(DesignOptions):
     scan_duration: float = option(600.0, SCAN, float, "Scan time", (1, 36000), "s")
     scan_frames: int = option(700, SCAN, int, "Number of frames", (30, 5000))
     scan_pld: float = option(0.055, SCAN, float, "From the end of a label to its excitation", (0, 3), "s")
-    scan_readout: float = option(0.0824, SCAN, float, "From an excitation to the next label", (0, 5), "s")
+    scan_readout: float = option(
+        0.0824, SCAN, float, "From the first excitation to the next label", (0, 5), "s"
+    )
     scan_noise: float = option(0.01, SCAN, float, "Noise SD of one frame, over M0", (1e-6, 1))
-    max_duty_cycle: float = option(1.0, SCAN, float, "Largest share of the time with RF on", (0.05, 1))
     search: str = option(
         "free",
         SEARCH,
@@ -85,7 +86,7 @@ class FingerprintOptions(DesignOptions):
     @property
     def overhead(self) -> float:
         """The part of a frame that is not labeling."""
-        return self.scan_pld + self.scan_readout
+        return self.scan_pld + self.readout_length
 
     @property
     def labeling_time(self) -> float:

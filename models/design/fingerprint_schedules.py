@@ -27,7 +27,10 @@ class Schedule(NamedTuple):
 
     def acquisition(self, options: FingerprintOptions) -> Acquisition:
         """The timing table."""
-        return fingerprint_acquisition(*self, delay=options.scan_pld, wait=options.scan_readout)
+        offsets = options.slice_offsets if options.scan_nslices > 1 else ()
+        return fingerprint_acquisition(
+            *self, delay=options.scan_pld, wait=options.readout_length, slice_offsets=offsets
+        )
 
     def cost(self, samples: np.ndarray, options: FingerprintOptions) -> float:
         """The design cost on these samples of the prior."""

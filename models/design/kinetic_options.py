@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ...options import option
-from ..constants import LABELING_EFFICIENCY
-from .options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions
+from ..constants import EFFICIENCY_PER_SUPPRESSION_PULSE, LABELING_EFFICIENCY, Constants
+from .options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions, DutyLimits
 
 if TYPE_CHECKING:
     from ..kinetics.model import KineticModel
@@ -20,6 +21,9 @@ _DEFAULT_ATT_RANGE = (0.2, 2.1)
 _DEFAULT_COUNT = 6
 _MOST_SAMPLES = 2_000_000
 _TIME, _STEP, _COUNT = (0, 10), (0.001, 1), (1, 200)
+# A preset's reference may not fit once any of these is changed.
+_PACING = {"scan_duration", "scan_readout", "scan_segments", "scan_slicedt", "scan_tr", "scan_suppression"}
+_PACING |= {"max_duty_cycle", "max_duty_10s", "pld_min", "protocol"}
 _BLADT = {
     "optimize": "CBF",
     "fit_t1": True,
@@ -58,7 +62,6 @@ class KineticOptions(DesignOptions):
     ``model``, which has no flag, is a ``KineticModel`` in place of Buxton's. Its own parameters are known.
     """
 
-    scan_duration: float = option(300.0, SCAN, float, "Scan time", (1, 36000), "s")
     scan_npld: int | None = option(None, SCAN, int, "Number of PLDs; by default 6, or as given", _COUNT)
     scan_npld_max: int | None = option(None, SEARCH, int, "Also try more PLDs, up to this many", _COUNT)
     scan_plds: tuple[float, ...] = option(
@@ -73,11 +76,15 @@ class KineticOptions(DesignOptions):
         "s",
         flags=("--scan-lds", "--scan-ld", "--scan-tau", "--scan-bolusdur"),
     )
-    scan_readout: float = option(0.5, SCAN, float, "Time from a readout to the next label", _TIME, "s")
+    scan_tr: float | str | None = option(
+        None, SCAN, float, "Fixed TR; or auto, for the best constant one", (0.05, 60), "s", words=("auto",)
+    )
+    scan_suppression: int = option(0, SCAN, int, "Background suppression pulses", choices=(0, 2, 4))
+    scan_suppression_time: float = option(
+        0.025, SCAN, float, "Time for one suppression pulse, with its spoiler", (0.002, 0.5), "s"
+    )
     scan_segments: int = option(1, SCAN, int, "Readout segments of one image", (1, 64))
     scan_noise: float = option(0.002, SCAN, float, "Noise SD of one difference, over blood M0", (1e-6, 1))
-    scan_nslices: int = option(1, SCAN, int, "Number of 2D slices", (1, 200))
-    scan_slicedt: float = option(0.0, SCAN, float, "Time between slices", (0, 0.5), "s")
     reference_times: tuple[float, ...] = option(
         (), SCAN, tuple, "FIRST,LAST,COUNT: readout times of the evenly spaced reference", (0, 200)
     )
@@ -112,6 +119,8 @@ class KineticOptions(DesignOptions):
         self._check_prior()
         if self.pld_max < self.pld_min:
             self.refuse("pld_max", f"it must be at least {self.flag('pld_min')}, {self.pld_min:g}")
+        if self.pld_max < self.shortest_delay:
+            self.refuse("pld_max", f"the suppression pulses need {self.shortest_delay:g} s")
         if not self.counts:
             self.refuse("scan_npld_max", f"it must be at least {self.flag('scan_npld')}")
         if self.counts[0] * self.n_blocks < len(self.parameters):
@@ -119,10 +128,11 @@ class KineticOptions(DesignOptions):
                 "scan_npld" if self.scan_npld else "scan_plds",
                 f"{' and '.join(self.parameters)} need at least {len(self.parameters)} delays",
             )
+        first = self.shortest_delay
         if (times := self.reference_times) and not (
-            len(times) == 3 and self.pld_min < times[0] < times[1] <= 20 and times[2] == int(times[2]) > 1
+            len(times) == 3 and first < times[0] < times[1] <= 20 and times[2] == int(times[2]) > 1
         ):
-            self.refuse("reference_times", f"give FIRST,LAST,COUNT, rising from above {self.pld_min:g} s")
+            self.refuse("reference_times", f"give FIRST,LAST,COUNT, rising from above {first:g} s")
 
     def _check_prior(self) -> None:
         for name, least in (("prior_cbf", 1), ("prior_att", 0.01), ("prior_t1", 0.1)):
@@ -149,7 +159,7 @@ class KineticOptions(DesignOptions):
         displaced: dict[str, Any] = {}
         if "scan_npld" in values:
             displaced["scan_npld_max"] = None
-        if values.keys() & {"scan_duration", "scan_readout", "scan_segments", "pld_min", "protocol"}:
+        if values.keys() & _PACING:
             displaced["reference_times"] = ()
         for fixed, prior in (("cbf", "prior_cbf"), ("t1_tissue", "prior_t1")):
             if fixed in values:
@@ -196,13 +206,32 @@ class KineticOptions(DesignOptions):
         )
 
     @property
-    def slice_offsets(self) -> tuple[float, ...]:
-        """How long after the first each slice is read."""
-        return tuple(round(index * self.scan_slicedt, 9) for index in range(self.scan_nslices))
+    def saturation_time(self) -> float:
+        """Seconds before each label, in which background suppression saturates the tissue."""
+        return self.scan_suppression_time if self.scan_suppression else 0.0
+
+    @property
+    def suppression_delay(self) -> float:
+        """The shortest delay that holds the inversions after the bolus, and a pause before the readout."""
+        if not self.scan_suppression:
+            return 0.0
+        return round((self.scan_suppression + 1) * self.saturation_time + self.pulsed * self.scan_lds[0], 6)
+
+    @property
+    def shortest_delay(self) -> float:
+        """The first step from ``pld_min`` that leaves time for background suppression."""
+        steps = max(0, math.ceil((self.suppression_delay - self.pld_min) / self.pld_step - 1e-6))
+        return round(self.pld_min + steps * self.pld_step, 9)
+
+    @property
+    def constants(self) -> Constants:
+        """The constants of the signal model, with the label that is lost to suppression."""
+        kept = EFFICIENCY_PER_SUPPRESSION_PULSE**self.scan_suppression
+        return replace(super().constants, suppression_efficiency=kept)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PcaslOptions(KineticOptions):
+class PcaslOptions(DutyLimits, KineticOptions):
     """Sequential and time-encoded PCASL (Woods 2019, 2020). The defaults are oxasl_optpcasl's."""
 
     family: ClassVar[str] = "pcasl"

@@ -11,6 +11,15 @@ from ...options import Options, option
 from ..constants import Constants
 
 SCAN, SEARCH, PRIOR, PHYSIOLOGY = "Scan", "Optimisation", "Prior", "Physiology"
+DUTY_WINDOW = 10.0  # seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class DutyLimits(Options):
+    """Limits on the time for which label and control pulse trains play."""
+
+    max_duty_cycle: float = option(1.0, SCAN, float, "Largest share of the scan with RF on", (0.05, 1))
+    max_duty_10s: float = option(1.0, SCAN, float, "Largest share of any 10 s with RF on", (0.05, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +30,10 @@ class DesignOptions(Options):
     labeling: ClassVar[str] = "PCASL"
     presets: ClassVar[Mapping[str, Mapping[str, Any]]]
 
+    scan_duration: float = option(300.0, SCAN, float, "Scan time", (1, 36000), "s")
+    scan_readout: float = option(0.5, SCAN, float, "Readout time, from the first excitation", (0, 10), "s")
+    scan_nslices: int = option(1, SCAN, int, "Number of 2D slices", (1, 200))
+    scan_slicedt: float = option(0.0, SCAN, float, "Time between slices", (0, 0.5), "s")
     random_seed: int = option(0, SEARCH, int, "Seed of the search", (0, 2**32 - 1))
     t1_blood: float = option(Constants.t1_blood, PHYSIOLOGY, float, "Blood T1", (0.3, 5), "s")
     labeling_efficiency: float = option(
@@ -56,6 +69,17 @@ class DesignOptions(Options):
             if (value := getattr(self, name)) != spec.default:
                 words.append(spec.flags[0] if spec.kind is bool else f"{spec.flags[0]} {spec.show(value)}")
         return " ".join(words)
+
+    @property
+    def slice_offsets(self) -> tuple[float, ...]:
+        """How long after the first each slice is read."""
+        return tuple(round(index * self.scan_slicedt, 9) for index in range(self.scan_nslices))
+
+    @property
+    def readout_length(self) -> float:
+        """Seconds from the first excitation to the readout's end: as given, or as long as the slices take."""
+        slices = self.scan_nslices * self.scan_slicedt if self.scan_nslices > 1 else 0.0
+        return max(self.scan_readout, round(slices, 9))
 
     @property
     def constants(self) -> Constants:

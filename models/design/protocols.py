@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...errors import InputError, UsageError
 from ..acquisition import PERFUSION_TYPES, Acquisition, readout_time
 from ..encoding import Encoding, hadamard_encoding
 from .kinetic_options import KineticOptions, PcaslOptions
+from .pacing import fill_repetition_times, make_pace
 
 SHORTEST_CUT_LABEL = 0.1
 _DECIMALS = 6
@@ -24,20 +26,18 @@ class Protocol:
 
     Attributes
     ----------
-    durations, delays
+    durations, delays, repetition_times
         One entry a label-control pair, or a cycle of ``encoding``: all its blocks, and the final delay.
     scan_duration
         Of all repeats.
-    repetition_times
-        Those of a scan that was acquired. A designed one waits only for the readout.
     """
 
     durations: tuple[float, ...]
     delays: tuple[float, ...]
     repeats: int
     scan_duration: float
-    encoding: Encoding | None = None
-    repetition_times: tuple[float, ...] = ()
+    encoding: Encoding | None
+    repetition_times: tuple[float, ...]
 
     def measurements(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each decoded difference of one pass: label duration, delay, and its worth in plain pairs."""
@@ -57,9 +57,7 @@ class Protocol:
     def acquisition(self, options: KineticOptions) -> Acquisition:
         """The timing table, with a row for each volume of each repeat."""
         cycle = self.encoding.volume_types if self.encoding else ("label", "control")
-        times = readout_time(options.pulsed, np.array(self.durations), np.array(self.delays))
-        repetition_times = np.round(self.repetition_times or times + options.scan_readout, _DECIMALS)
-        columns = np.array([self.durations, self.delays, repetition_times])
+        columns = np.array([self.durations, self.delays, self.repetition_times])
         return Acquisition(
             options.labeling,
             cycle * len(self.delays) * self.repeats,
@@ -67,36 +65,46 @@ class Protocol:
             slice_offsets=options.slice_offsets if options.scan_nslices > 1 else (),
             cutoff="Q2TIPS" if options.pulsed else None,
             encoding=self.encoding,
+            background_suppression=bool(options.scan_suppression),
         )
-
-
-def pass_duration(options: KineticOptions, blocks: np.ndarray, delays: np.ndarray) -> float:
-    """How long one pass takes, given label blocks (delays, blocks)."""
-    images = (blocks.shape[1] + 1) * options.scan_segments
-    return float(
-        images
-        * (readout_time(options.pulsed, blocks.sum(), delays.sum()) + len(delays) * options.scan_readout)
-    )
 
 
 def make_protocol(options: KineticOptions, blocks: ArrayLike, delays: ArrayLike) -> Protocol:
-    """As many passes as fit the scan time. ``blocks`` broadcasts to (delays, blocks of one label)."""
+    """As many passes as fit the scan time. ``blocks`` broadcasts to (delays, blocks of one label).
+
+    A protocol that cannot keep to the options' limits is refused.
+    """
     delays = np.asarray(delays, float).round(_DECIMALS)
     blocks = np.broadcast_to(np.asarray(blocks, float).round(_DECIMALS), (len(delays), options.n_blocks))
-    once = pass_duration(options, blocks, delays)
-    repeats = math.floor(options.scan_duration / once + 1e-9)
-    if not repeats:
-        raise UsageError(
-            f"One pass through these {len(delays)} delays takes {once:.4g} s, and --scan-duration is "
-            f"{options.scan_duration:g}. Allow more time, or use fewer delays or shorter labels."
-        )
+    labels = blocks.sum(axis=1).round(_DECIMALS)
+    repetition_times = _repetition_times(options, labels, delays)
+    once = float(repetition_times.sum()) * (options.n_blocks + 1) * options.scan_segments
+    if not (repeats := math.floor(options.scan_duration / once + 1e-9)):
+        reason = f"one pass through {len(delays)} delays takes at least {once:.4g} s"
+        options.refuse("scan_duration", f"{reason}. Allow more time, or use fewer delays or shorter labels")
     return Protocol(
-        tuple(blocks.sum(axis=1).round(_DECIMALS).tolist()),
+        tuple(labels.tolist()),
         tuple(delays.tolist()),
         repeats,
         round(repeats * once, _DECIMALS),
         hadamard_encoding(blocks[0]) if options.n_blocks > 1 else None,
+        tuple(repetition_times.tolist()),
     )
+
+
+def _repetition_times(options: KineticOptions, labels: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    if delays.min() < options.suppression_delay:
+        reason = f"the pulses need a delay of {options.suppression_delay:g} s, and one is {delays.min():g} s"
+        options.refuse("scan_suppression", reason)
+    pace, found = make_pace(options), np.empty(len(delays))
+    times = readout_time(options.pulsed, labels, delays)
+    if math.isfinite(fill_repetition_times(pace, labels, times, found)):
+        return found.round(_DECIMALS)
+    if math.isinf(found.max()):
+        options.refuse("max_duty_10s", f"one label alone lasts {labels.max():g} s. Use shorter labels")
+    resting = found.max() > times.max() + pace.overhead + 1e-9
+    what = "the label and the rest that limits its RF duty" if resting else "the label, delay and readout"
+    options.refuse("scan_tr", f"{what} take {found.max():.5g} s. Raise it, or shorten them")
 
 
 def label_blocks(options: PcaslOptions, lead: float) -> np.ndarray:
@@ -128,25 +136,28 @@ def typed_protocol(options: KineticOptions) -> Protocol | None:
 
 def even_protocol(options: KineticOptions) -> Protocol | None:
     """The conventional reference: even steps over the allowed delays, as far as the scan time reaches."""
-    blocks = typed_blocks(options)
+    blocks, shortest = typed_blocks(options), options.shortest_delay
     if options.reference_times:
         first, last, count = options.reference_times
         times = np.linspace(first, last, int(count))
         if options.pulsed:
             return make_protocol(options, blocks, times)
-        durations = np.minimum(blocks.max(), times - options.pld_min)
+        durations = np.minimum(blocks.max(), times - shortest)
         return make_protocol(options, durations[:, None], times - durations)
-    count = len(blocks) if len(blocks) > 1 else options.counts[0]
-    for last in np.arange(options.pld_max, options.pld_min - 1e-9, -0.1):
-        delays = np.round(np.linspace(options.pld_min, last, count) / options.pld_step) * options.pld_step
-        each = np.broadcast_to(blocks, (count, options.n_blocks))
-        if pass_duration(options, each, delays) <= options.scan_duration:
-            return make_protocol(options, blocks, delays)
+    count, choices = len(blocks) if len(blocks) > 1 else options.counts[0], [blocks]
+    if isinstance(options, PcaslOptions) and options.n_blocks > 1:
+        # The usual label duration is far too long for each of many blocks.
+        choices += [label_blocks(options, options.scan_lds[-1] / part) for part in (2, 4, 8, 16)]
+    for labels in choices:
+        for last in np.arange(options.pld_max, shortest - 1e-9, -0.1):
+            delays = np.round(np.linspace(shortest, last, count) / options.pld_step) * options.pld_step
+            with suppress(UsageError):
+                return make_protocol(options, labels, delays.clip(shortest, options.pld_max))
     return None
 
 
 def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Protocol:
-    """The protocol of a timing table. Where it lacks repetition times they follow from the readout time."""
+    """The protocol of a timing table. A repetition time that is unknown or too short is made to fit."""
     scan = acquisition.select(acquisition.indices(*PERFUSION_TYPES))
     per_cycle = len(scan.encoding.matrix) if scan.encoding else 2
     images = np.where(np.array(scan.volume_types) == "deltam", per_cycle, 1)
@@ -161,10 +172,11 @@ def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Prot
         *(timing for timing, count in cycles.items() for _ in range(count // repeats)), strict=True
     )
     recorded = np.array(scan.repetition_times)
-    each = np.where(recorded >= scan.times, recorded, scan.times + options.scan_readout)
+    last_slice = options.saturation_time + scan.times + options.slice_offsets[-1]
+    each = np.where(recorded >= last_slice - 1e-9, recorded, scan.times + make_pace(options).overhead)
     duration = round(float(each @ images) * options.scan_segments, _DECIMALS)
     groups = scan.measurement_groups()
-    typical = (np.bincount(groups, each) / np.bincount(groups))[groups]
+    typical = (np.bincount(groups, each) / np.bincount(groups))[groups].round(_DECIMALS)
     by_timing = dict(zip(zip(scan.durations, scan.delays, strict=True), typical.tolist(), strict=True))
     repetition_times = tuple(by_timing[timing] for timing in zip(durations, delays, strict=True))
     return Protocol(durations, delays, repeats, duration, scan.encoding, repetition_times)

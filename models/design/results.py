@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..acquisition import Acquisition
+from .events import VolumeEvents, volume_events
 from .options import DesignOptions
 from .protocols import Protocol
 
@@ -77,6 +78,11 @@ class Design:
     def assessments(self) -> tuple[Assessment, ...]:
         """The chosen protocol first."""
         return (self.chosen, *self.others)
+
+    @property
+    def events(self) -> tuple[VolumeEvents, ...]:
+        """What the scanner plays for each volume of the chosen protocol, and when."""
+        return volume_events(self.chosen.acquisition, self.options)
 
     @property
     def optimised(self) -> bool:

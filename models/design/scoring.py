@@ -20,7 +20,7 @@ def protocol_information(protocol: Protocol, prior: Prior, options: KineticOptio
     """Fisher matrices (samples, P, P), with CBF in mL/100 g/min and times in seconds."""
     timing, worth, model = protocol.differences(options), protocol.measurements()[2], options.model or BUXTON
     model.require_support(timing)
-    signal_to_noise = 2 * options.labeling_efficiency / CBF_PER_FLOW / options.scan_noise
+    signal_to_noise = 2 * options.constants.efficiency / CBF_PER_FLOW / options.scan_noise
     chunk, parts = _VALUES_AT_ONCE // len(timing) + 1, []
     for start in range(0, len(prior.att), chunk):
         cbf, att, t1, offset = (column[start : start + chunk, None] for column in prior[:4])

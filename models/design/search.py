@@ -29,10 +29,7 @@ _CLOSE = 0.01  # log costs this close on the condensed prior may change places o
 def check_feasible(options: KineticOptions) -> None:
     """Refuse a request that no protocol can meet."""
     prior, space = make_prior(options), make_space(options, options.counts[0])
-    _, once = state_timing(space, 0 * highest_state(space))
-    if once > options.scan_duration + 1e-9:
-        reason = f"one pass through {options.counts[0]} delays takes at least {once:.4g} s"
-        options.refuse("scan_duration", f"{reason}. Allow more time, or use fewer delays or shorter labels")
+    state_protocol(space, 0 * highest_state(space), options)  # the briefest of all
     latest = readout_time(space.pulsed, space.labels[-1].sum(), options.pld_max)
     if (prior.att - prior.slice_offset).max() >= latest:
         reason = f"the last readout, at {latest:g} s, comes before the longest ATT, {prior.att.max():g} s"
@@ -73,11 +70,11 @@ class _Search:
         self.prior = make_prior(options)
         width = options.pld_step * math.ceil(_NARROWEST_BIN / options.pld_step)
         width /= math.ceil(width / _WIDEST_BIN)
-        self.condensed = condensed(self.prior, options.pld_min, width)
+        self.condensed = condensed(self.prior, options.shortest_delay, width)
         self.coarse = self._objective(self.condensed)
         large = len(self.prior.att) > _MOST_POLISHING_SAMPLES
         self.fine = self._objective(
-            condensed(self.prior, options.pld_min, width / 5) if large else self.prior
+            condensed(self.prior, options.shortest_delay, width / 5) if large else self.prior
         )
 
     def _objective(self, prior: Prior) -> Objective:

@@ -9,6 +9,7 @@ from numba.extending import register_jitable
 
 from ..acquisition import readout_time
 from .kinetic_options import KineticOptions, PcaslOptions
+from .pacing import Pace, fill_repetition_times, make_pace
 from .protocols import SHORTEST_CUT_LABEL, Protocol, label_blocks, make_protocol
 
 register_jitable(readout_time)  # the search's kernels call it
@@ -35,7 +36,7 @@ class Space(NamedTuple):
     delays: np.ndarray
     delay_step: float
     shortest_delay: float
-    readout: float
+    pace: Pace
     images: float
     pulsed: bool
 
@@ -55,14 +56,14 @@ def make_space(options: KineticOptions, rows: int) -> Space:
             source += np.arange(options.n_blocks)
         if options.shorten_labels:
             below = len(_steps(max(labels.max() - SHORTEST_CUT_LABEL, 0), options.pld_step)) - 1
-    start = options.pld_min - below * options.pld_step
+    start = options.shortest_delay - below * options.pld_step
     return Space(
         labels.round(6),
         source + rows,
         (start + _steps(options.pld_max - start, options.pld_step)).round(6),
         float(options.pld_step),
-        float(options.pld_min),
-        float(options.scan_readout),
+        float(options.shortest_delay),
+        make_pace(options),
         float((options.n_blocks + 1) * options.scan_segments),
         options.pulsed,
     )
@@ -80,9 +81,13 @@ def highest_state(space: Space) -> np.ndarray:
 
 @register_jitable
 def decode(space: Space, state: np.ndarray, timing: np.ndarray) -> float:
-    """Fill ``timing`` (rows * blocks, 2) with each block's duration and delay; return a pass's length."""
+    """Fill ``timing`` (rows * blocks, 2) with each block's duration and delay; return a pass's length.
+
+    That is infinite for a state that cannot keep to a fixed TR or the limits on RF.
+    """
     rows, blocks = space.label_source.shape
-    total = 0.0
+    work = np.zeros((3, rows))
+    labels, times, repetition_times = work[0], work[1], work[2]
     for row in range(rows):
         delay = max(space.delays[state[row]], space.shortest_delay)
         cut = delay - space.delays[state[row]]
@@ -91,8 +96,9 @@ def decode(space: Space, state: np.ndarray, timing: np.ndarray) -> float:
             duration = max(duration - cut, min(duration, SHORTEST_CUT_LABEL))
             timing[row * blocks + block, 0], timing[row * blocks + block, 1] = duration, delay
             delay = readout_time(space.pulsed, duration, delay)
-        total += delay + space.readout
-    return total * space.images
+            labels[row] += duration
+        times[row] = delay
+    return fill_repetition_times(space.pace, labels, times, repetition_times) * space.images
 
 
 def state_timing(space: Space, state: np.ndarray) -> tuple[np.ndarray, float]:
