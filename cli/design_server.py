@@ -18,6 +18,7 @@ from ..models.design.kinetic_options import PcaslOptions
 from ..models.design.results import DesignRequest
 from ..pipelines.design_job import DesignJob
 from ..reports.design.page import designer_page
+from ..reports.design.wording import field_at_fault, with_labels
 from .terminal import say
 
 # Any port is allowed in the name, so that the page works through an SSH tunnel.
@@ -63,6 +64,10 @@ class DesignServer(ThreadingHTTPServer):
         super().server_close()
 
 
+def _fault(message: str) -> dict[str, str | None]:
+    return {"error": with_labels(message), "field": field_at_fault(message)}
+
+
 class _Handler(BaseHTTPRequestHandler):
     server: DesignServer
     timeout = 30
@@ -77,8 +82,8 @@ class _Handler(BaseHTTPRequestHandler):
         if self.path.partition("?")[0] == "/":
             self._send(HTTPStatus.OK, designer_page().encode(), "text/html")
         elif job and name is None:
-            keys = ("state", "progress", "error", "results")
-            self._reply(HTTPStatus.OK, **{key: getattr(job, key) for key in keys})
+            keys = ("state", "progress", "results")
+            self._reply(HTTPStatus.OK, **{key: getattr(job, key) for key in keys}, **_fault(job.error))
         elif job and job.state == "done" and name in job.files:
             kind = mimetypes.guess_type(name)[0] or "text/plain"
             self._send(HTTPStatus.OK, job.files[name], kind, download=name)
@@ -96,7 +101,7 @@ class _Handler(BaseHTTPRequestHandler):
             try:
                 options = PcaslOptions(**PcaslOptions.parse(self._form()))
             except AslflowError as error:
-                self._reply(HTTPStatus.BAD_REQUEST, error=str(error))
+                self._reply(HTTPStatus.BAD_REQUEST, **_fault(str(error)))
                 return
             name = self.server.start_job(DesignRequest(options, score_only=self.path == "/score"))
             self._reply(HTTPStatus.ACCEPTED, job=f"/jobs/{name}")

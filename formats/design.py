@@ -15,6 +15,7 @@ from ..errors import UsageError
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
 from ..models.design.events import VolumeEvents
+from ..models.design.limits import duty_cycles
 from ..models.design.options import DesignOptions
 from ..models.design.results import Assessment, Design
 from .atomic import write_json
@@ -27,24 +28,23 @@ from .tables import write_table
 
 PAGE_FILE, SCHEDULE_FILE = "design.html", "schedule.tsv"
 FILES = (DESIGN_FILE, SIDECAR_FILE, "aslcontext.tsv", SCHEDULE_FILE, PAGE_FILE)
+_DUTIES = {"max_duty_cycle": "DutyCycle", "max_duty_10s": "DutyCycle10s"}
 _KINDS = ("pcasl", "pasl", "mrf-asl")
 
 
-def read_given(source: str | Path) -> tuple[Acquisition, dict[str, Any]]:
-    """The timing table of a sidecar or a design folder, and the option values that its other fields imply."""
+def read_given(source: str | Path) -> tuple[Acquisition, dict[str, Any], int]:
+    """A sidecar's or design's timing table, the option values that it implies, and its suppression pulses."""
     sidecar = find_sidecar(source)
     if sidecar.suffix.lower() != ".json" or not sidecar.is_file():
         raise UsageError(f"--sidecar {source} is neither a run's _asl.json nor a folder that holds asl.json.")
     acquisition = read_acquisition(sidecar)
     tesla, efficiency, pulses = read_scanner(sidecar)
-    constants = resolve_constants(
-        acquisition.labeling, field_strength=tesla, labeling_efficiency=efficiency, suppression_pulses=pulses
-    )
+    constants = resolve_constants(acquisition.labeling, field_strength=tesla, labeling_efficiency=efficiency)
     values: dict[str, Any] = {"t1_blood": constants.t1_blood, "labeling_efficiency": constants.efficiency}
     fields = Fields([sidecar], sidecar.name, Findings())
     if not acquisition.fingerprinting and (shots := fields.numbers("NumberShots")):
         values["scan_segments"] = max(1, round(math.prod(shots)))
-    return acquisition, values
+    return acquisition, values, pulses or 0
 
 
 def check_destination(folder: Path, source: str | Path | None = None) -> None:
@@ -81,8 +81,9 @@ def write_design(folder: str | Path, design: Design) -> list[Path]:
         "GeneratedBy": {"Name": "aslflow", "Version": __version__},
         "Optimised": design.optimised,
         "ArterialSpinLabelingType": options.labeling,
-        **_description(design.chosen),
-        "ComparedWith": {other.name: _description(other) for other in design.others},
+        **_description(design.chosen, options),
+        "ComparedWith": {other.name: _description(other, options) for other in design.others},
+        "ComparedShare": design.compared_share,
         "Notes": design.notes,
         "Options": {flag.lstrip("-"): value for flag, value in options.describe().items()},
     }
@@ -109,10 +110,12 @@ def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def _description(assessment: Assessment) -> dict[str, Any]:
+def _description(assessment: Assessment, options: DesignOptions) -> dict[str, Any]:
     """JSON has no infinity, so an infinite cost or SD is null."""
     protocol, sds = assessment.protocol, {name: _finite(sd) for name, sd in assessment.sds.items()}
     totals = {"ScanDuration": assessment.scan_duration, "Cost": _finite(assessment.cost)}
+    duties = duty_cycles(assessment.acquisition, options)
+    totals |= {key: round(duties[name], 6) for name, key in _DUTIES.items() if duties}
     if protocol is None:
         frames = assessment.acquisition
         timing = {"PostLabelingDelay": frames.delays, "LabelingDuration": frames.durations}
@@ -131,6 +134,8 @@ def _description(assessment: Assessment) -> dict[str, Any]:
             "FinalDelays": protocol.delays,
         }
     return content | {
+        "ComparedCosts": {key: _finite(cost) for key, cost in assessment.costs.items()},
+        "BestAtATT": assessment.best_at,
         "MedianSD": sds,
         "ConditionNumber": _finite(assessment.condition_number),
         "UnmeasuredATT": assessment.unmeasured,

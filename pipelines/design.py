@@ -33,9 +33,9 @@ def design_request(
     """Take each option from ``values``, else the sidecar, else the preset, else its default."""
     if sidecar is None:
         return DesignRequest(family.create(preset, **values), None, score_only)
-    given, implied = read_given(sidecar)
+    given, implied, pulses = read_given(sidecar)
     try:
-        implied |= matching_values(family, given, implied | values)
+        implied |= matching_values(family, given, implied | values, pulses)
         return DesignRequest(family.create(preset, **(implied | values)), given, score_only)
     except AslflowError as error:
         raise type(error)(f"{sidecar}: {error}") from None

@@ -13,7 +13,34 @@ from numpy.typing import ArrayLike
 from .page import render
 
 COLOURS = ("#1f5fa8", "#d9730d", "#2a9061", "#8a4fb5")
-_WIDTH, _LEFT, _RIGHT, _TOP = 1060, 76, 1040, 30
+_LINE, _LEGEND_A_LINE = 18, 3
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The layout of a chart, in pixels. A narrow one keeps the size of its text on a phone.
+
+    ``top`` is the room above the axes, ``title`` where the title begins, and ``spacing`` that of the legend.
+    """
+
+    width: int = 1060
+    left: int = 76
+    right: int = 1040
+    top: int = 30
+    title: int = 76
+    spacing: int = 14
+    ticks: int = 10
+
+    @classmethod
+    def of(cls, narrow: bool, legend_lines: int) -> Frame:
+        """A wide frame has its legend beside the title, and a narrow one below it."""
+        return cls(340, 42, 332, 30 + _LINE * legend_lines, 2, 6, 6) if narrow else cls()
+
+
+def legend_lines(entries: Sequence[Any], narrow: bool) -> list[Sequence[Any]]:
+    """The entries of a legend, in lines that fit."""
+    step = _LEGEND_A_LINE if narrow else max(len(entries), 1)
+    return [entries[start : start + step] for start in range(0, len(entries), step)]
 
 
 @dataclass(frozen=True)
@@ -44,29 +71,32 @@ def chart(
     height: int = 260,
     shaded: Sequence[float] = (),
     shade_label: str = "",
+    narrow: bool = False,
 ) -> str:
     """Stack panels of this height over one x axis, with a band of unit width around each ``shaded`` x."""
+    legends = [[(t.label, t.colour, "●" if t.points else "━") for t in p.traces if t.label] for p in panels]
+    legends[0] += [(shade_label, "#f3b4ad", "■")] * bool(len(shaded))
+    lines = [legend_lines(legend, narrow) for legend in legends]
+    frame = Frame.of(narrow, max(map(len, lines)))
     x_values = np.concatenate([np.ravel(trace.x) for panel in panels for trace in panel.traces])
-    x_axis = _Axis(x_values, _LEFT, _RIGHT, ticks=10)
+    x_axis = Axis(x_values, frame.left, frame.right, frame.ticks)
     drawn = [
-        _draw_panel(panel, x_axis, _TOP + number * (height + _TOP), height)
+        _draw_panel(panel, x_axis, frame.top + number * (height + frame.top), height)
+        | {"legend": lines[number]}
         for number, panel in enumerate(panels)
     ]
-    bands = x_axis.place(np.add.outer(np.asarray(shaded, float), [-0.5, 0.5])).clip(_LEFT, _RIGHT)
+    bands = x_axis.place(np.add.outer(np.asarray(shaded, float), [-0.5, 0.5])).clip(frame.left, frame.right)
     return render(
         "chart.svg",
-        width=_WIDTH,
-        left=_LEFT,
-        right=_RIGHT,
+        frame=frame,
         panels=drawn,
         x_label=x_label,
         x_ticks=x_axis.ticks,
         bands=bands.tolist(),
-        shade_label=shade_label,
     )
 
 
-class _Axis:
+class Axis:
     """Maps values to pixels, and has round ticks."""
 
     def __init__(self, values: np.ndarray, start: float, end: float, ticks: int) -> None:
@@ -82,15 +112,16 @@ class _Axis:
         self.ticks = [(float(self.place(mark)), f"{mark:.5g}") for mark in marks]
 
     def place(self, values: ArrayLike) -> np.ndarray:
+        """Pixels, to a tenth."""
         share = (np.asarray(values, float) - self.low) / (self.high - self.low)
         return (self.start + share * (self.end - self.start)).round(1)
 
 
-def _draw_panel(panel: Panel, x_axis: _Axis, top: int, height: int) -> dict[str, Any]:
+def _draw_panel(panel: Panel, x_axis: Axis, top: int, height: int) -> dict[str, Any]:
     columns = [np.array(np.broadcast_arrays(trace.x, trace.y, trace.errors), float) for trace in panel.traces]
     columns = [column[:, np.isfinite(column[1])] for column in columns]
     ends = [y + sign * np.nan_to_num(errors) for _, y, errors in columns for sign in (-1, 1)]
-    y_axis = _Axis(np.concatenate([*ends, panel.include]), top + height, top, ticks=max(height // 40, 5))
+    y_axis = Axis(np.concatenate([*ends, panel.include]), top + height, top, ticks=max(height // 40, 5))
     traces = []
     for trace, (x, y, errors) in zip(panel.traces, columns, strict=True):
         places = np.column_stack([x_axis.place(x), *(y_axis.place(y + sign * errors) for sign in (0, -1, 1))])

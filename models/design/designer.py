@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from .fingerprint_options import PARAMETER_NAMES, FingerprintOptions
 from .fingerprint_schedules import reference_schedule, search_knots
 from .fingerprint_search import search_frames
 from .kinetic_options import KineticOptions
+from .limits import require_limits
+from .notes import scanner_notes
 from .options import DesignOptions
-from .protocols import Protocol, acquired_protocol, even_protocol, typed_protocol
+from .protocols import Protocol, acquired_protocol, even_protocol, make_protocol, typed_blocks, typed_protocol
 from .results import DESIGNED, GIVEN, Assessment, Candidate, Design, DesignRequest
 from .search import check_feasible, search_protocol
 
@@ -31,16 +34,24 @@ def count_searches(request: DesignRequest) -> int:
     if isinstance(options, FingerprintOptions):
         if request.score_only and request.given is None and options.search not in _REFERENCES:
             raise UsageError("--cost needs a schedule: give --sidecar, or --search random or decreasing.")
+        if request.score_only and request.given is not None:
+            require_limits(request.given, options)
         return 0 if request.score_only or options.search in _REFERENCES else options.optimize_repeats
     assert isinstance(options, KineticOptions)
     given = typed_protocol(options) if request.given is None else acquired_protocol(request.given, options)
     reference = even_protocol(options)
     if not request.score_only:
         check_feasible(options)
-        return len(options.counts) * options.optimize_repeats
+        return 1 if options.single_delay else len(options.counts) * options.optimize_repeats
     if not (scored := given or reference):
-        options.refuse("scan_duration", "one pass through the delays takes longer. Allow more time")
-    if len(set(zip(*scored.measurements()[:2], strict=True))) < len(options.parameters):
+        blocks = typed_blocks(options)
+        # The briefest protocol is refused for the limit that it breaks.
+        make_protocol(options, blocks, [options.shortest_delay] * max(options.counts[0], len(blocks)))
+        options.refuse("scan_duration", "no evenly spaced delays fit it. Allow more time, or give the delays")
+    if request.given is not None:
+        require_limits(scored.acquisition(options), options)
+    needed = 1 if options.optimize == "CBF" and not options.fit_t1 else len(options.parameters)
+    if len(set(zip(*scored.measurements()[:2], strict=True))) < needed:
         unknowns = " and ".join(options.parameters)
         raise UsageError(
             f"The protocol has too few different delays to measure {unknowns}, so it has no cost."
@@ -96,7 +107,14 @@ def evaluate(request: DesignRequest, best: Candidate | None) -> Design:
         for item in (chosen, *others)
         if np.isinf(item.cost)
     ]
-    return Design(options, chosen, tuple(others), tuple(notes))
+    design = Design(options, chosen, tuple(others))
+    durations = np.array(chosen.acquisition.durations)
+    for name in ("ld_min", "ld_max") if design.optimised else ():
+        if count := np.isclose(durations, limit := getattr(options, name), rtol=0.02).sum():
+            notes.append(
+                f"{count} labels and controls are at the limit of {options.flag(name)}, {limit:g} s."
+            )
+    return replace(design, notes=(*notes, *scanner_notes(design)))
 
 
 def _assess_schedule(

@@ -94,7 +94,7 @@ def volume_events(scan: Acquisition, options: DesignOptions) -> tuple[VolumeEven
     """
     kinetic = options if isinstance(options, KineticOptions) else None
     shots, lead = (kinetic.scan_segments, kinetic.saturation_time) if kinetic else (1, 0.0)
-    durations, periods = _periods(scan)
+    durations, periods = volume_periods(scan)
     times = scan.times + durations - scan.durations
     onsets, volumes = shots * (np.cumsum(periods) - periods), []
     for row, kind in enumerate(
@@ -126,7 +126,7 @@ def volume_events(scan: Acquisition, options: DesignOptions) -> tuple[VolumeEven
     return tuple(volumes)
 
 
-def _periods(scan: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+def volume_periods(scan: Acquisition) -> tuple[np.ndarray, np.ndarray]:
     """How long each volume's label, control or silence lasts, and the time from its onset to the next."""
     durations, repetitions = np.array(scan.durations), np.array(scan.repetition_times)
     if not scan.fingerprinting:

@@ -47,6 +47,8 @@ def relative_gradients(
 ) -> np.ndarray:
     """Each frame's derivative by the logarithm of each parameter: (samples, parameters, frames).
 
+    The samples take the slices in turn.
+
     Unless dispersion is 0, as in the paper, the things that a schedule must tell from flow follow as further
     unknowns: dispersion, M0, a mixture of T1s, and the weakly excited edge of a slice.
     """
@@ -62,19 +64,21 @@ def relative_gradients(
             acquisition, options.constants, transit=Transit(dispersion=dispersion), nodes=1
         )
 
-    usual = model(options.dispersion)
-    stepped = usual.signals(samples[:, None] + directions * steps[:, None])
-    gradients, signal = stepped[:, :count] - stepped[:, count, None], stepped[:, count]
+    usual, offsets = model(options.dispersion), np.resize(acquisition.slice_offsets or 0.0, len(samples))
+    stepped = usual.signals(samples[:, None] + directions * steps[:, None], offsets[:, None])
+    gradients = np.empty((len(samples), count + len(_PRIOR_SDS) * bool(options.dispersion), len(acquisition)))
+    signal = stepped[:, count]
+    np.subtract(stepped[:, :count], signal[:, None], out=gradients[:, :count])
     gradients[:, ATT] = (stepped[:, ATT] - stepped[:, -1]) / 2
-    gradients *= (samples / steps)[:, :, None]
-    if not options.dispersion:
-        return gradients
-    wider = (model(options.dispersion * (1 + _DISPERSION_STEP)).signals(samples) - signal) / _DISPERSION_STEP
-    others = np.repeat(samples[:, None], 2, axis=1)
-    others[:, 0, T1] *= _SLOWER
-    others[:, 1, FLIP] *= _EDGE_FLIP
-    static = usual.signals(others, labelled=False)
-    return np.concatenate([gradients, wider[:, None], signal[:, None], static], axis=1)
+    gradients[:, :count] *= (samples / steps)[:, :, None]
+    if options.dispersion:
+        wider = model(options.dispersion * (1 + _DISPERSION_STEP)).signals(samples, offsets)
+        gradients[:, count], gradients[:, count + 1] = (wider - signal) / _DISPERSION_STEP, signal
+        others = np.repeat(samples[:, None], 2, axis=1)
+        others[:, 0, T1] *= _SLOWER
+        others[:, 1, FLIP] *= _EDGE_FLIP
+        gradients[:, count + 2 :] = usual.signals(others, offsets[:, None], labelled=False)
+    return gradients
 
 
 def prior_information(options: FingerprintOptions) -> np.ndarray:

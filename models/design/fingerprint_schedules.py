@@ -11,6 +11,8 @@ from ..acquisition import Acquisition
 from ..fingerprint.schedule import FRAME_KINDS, fingerprint_acquisition
 from .fingerprint_cost import draw_samples, relative_sds, weighted_cost
 from .fingerprint_options import FingerprintOptions
+from .options import DUTY_WINDOW
+from .pacing import burst_times
 
 SILENCE = FRAME_KINDS.index("silence")
 _KNOTS, _LEVELS = 5, 11
@@ -40,9 +42,14 @@ class Schedule(NamedTuple):
         """How long label and control pulses play."""
         return float(self.durations[self.kinds != SILENCE].sum())
 
+    def bursts(self, options: FingerprintOptions) -> np.ndarray:
+        """Seconds of RF in the ``DUTY_WINDOW`` up to the end of each frame's label, control or silence."""
+        starts = np.cumsum(self.durations + options.overhead) - self.durations
+        return burst_times(starts, self.durations * (self.kinds != SILENCE))
+
 
 def fitted(profile: np.ndarray, kinds: np.ndarray, options: FingerprintOptions) -> Schedule:
-    """Scale a profile of time above the shortest duration to the scan, and keep to the RF limit."""
+    """Scale a profile of time above the shortest duration to the scan, and keep to the RF limits."""
     span = options.ld_max - options.ld_min
     spare = options.labeling_time - len(profile) * options.ld_min
     extra = np.maximum(profile, 1e-9)
@@ -61,7 +68,20 @@ def fitted(profile: np.ndarray, kinds: np.ndarray, options: FingerprintOptions) 
         playing = np.flatnonzero(kinds != SILENCE)
         spread = playing[np.argsort(playing * 0.6180339887 % 1)]
         schedule.kinds[spread[: np.searchsorted(np.cumsum(durations[spread]), excess) + 1]] = SILENCE
+    _break_bursts(schedule, options)
     return schedule
+
+
+def _break_bursts(schedule: Schedule, options: FingerprintOptions) -> None:
+    """Wherever a window holds too much RF, silence the shortest of its frames that is enough."""
+    durations, kinds = schedule
+    ends = np.cumsum(durations + options.overhead)
+    while (excess := schedule.bursts(options) - options.max_duty_10s * DUTY_WINDOW).max() > 1e-9:
+        last = int(np.argmax(excess > 1e-9))
+        frames = np.arange(np.searchsorted(ends, ends[last] - DUTY_WINDOW, "right"), last + 1)
+        frames = frames[kinds[frames] != SILENCE]
+        enough = frames[durations[frames] >= min(excess[last], durations[frames].max())]
+        kinds[enough[np.argmin(durations[enough])]] = SILENCE
 
 
 def balanced_order(options: FingerprintOptions, rng: np.random.Generator) -> np.ndarray:

@@ -3,26 +3,32 @@
 A change fades within seconds, and information adds up over frames. So one simulation tries a change in
 every window of the schedule, and each is judged on the information in its own window. Scan time, frames
 and RF time are bought at prices that settle where each meets its limit (an augmented Lagrangian).
+A change that would pass the limit on RF in any 10 s is rejected.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..numerics.compiled import kernel
 from . import fisher
 from .fingerprint_cost import prior_information, relative_gradients, search_samples
 from .fingerprint_moves import SPANS, Trial, changed, spliced, unchanged, window_starts
 from .fingerprint_options import FingerprintOptions
 from .fingerprint_schedules import SILENCE, Schedule, balanced_order, fitted
+from .options import DUTY_WINDOW, LEAST_DUTY
 
 _ROUNDS, _TRIALS = 2000, 3
 # From the first round to the last.
 _SAMPLES = (32, 160)
+_DISPERSED_SAMPLES = (8, 160)  # the signal no longer steps with ATT, so few will do while it is hot
 _TEMPERATURE = (0.12, 0.002)  # in log cost, times the number of frames
 _STIFFNESS = (0.3, 6.0)
+_SMOOTH = 0.1  # the least dispersion for which that is so
+_BURST_MARGIN = 0.99  # leaves room for the last scaling to the scan time
 _RIDGE = 1e-9  # keeps a schedule that cannot measure some parameter comparable
 
 
@@ -45,14 +51,19 @@ def search_frames(
     options: FingerprintOptions, rng: np.random.Generator, advance: Callable[[float], None]
 ) -> Schedule:
     """Improve a random schedule in rounds, each on new samples of the prior so that none is overfitted."""
-    schedule = fitted(rng.random(options.scan_frames) ** 3, balanced_order(options, rng), options)
+    strict = options
+    if options.max_duty_10s < 1:
+        strict = replace(options, max_duty_10s=max(_BURST_MARGIN * options.max_duty_10s, LEAST_DUTY))
+    schedule = fitted(rng.random(options.scan_frames) ** 3, balanced_order(options, rng), strict)
     # The first two prices add up to a half, since SDs fall as the square root of a scan's size.
     market, rounds = _Market(np.array([0.4, 0.1, 0.0])), max(2, round(_ROUNDS * options.effort))
-    first, last = np.transpose([_SAMPLES, _TEMPERATURE, _STIFFNESS])
+    first, last = np.transpose(
+        [_DISPERSED_SAMPLES if options.dispersion >= _SMOOTH else _SAMPLES, _TEMPERATURE, _STIFFNESS]
+    )
     course = np.geomspace(first, last, rounds).tolist()
     for done, (count, temperature, market.stiffness) in enumerate(course, 1):
         samples = search_samples(options, 8 * round(count / 8), rng)
-        schedule = _improved(schedule, samples, market, temperature / options.scan_frames, options, rng)
+        schedule = _improved(schedule, samples, market, temperature / options.scan_frames, strict, rng)
         market.prices += 0.03 * (market.marginal(_usage(schedule, options).sum(axis=1) - 1) - market.prices)
         advance(done / rounds)
     return _completed(schedule, options)
@@ -96,10 +107,16 @@ def _improved(
     def window_information(trial: int, window: int) -> np.ndarray:
         return fisher.information(slopes[trial][:, :, edges[trial][window] : edges[trial][window + 1]], 1.0)
 
+    def overheats(choice: np.ndarray) -> bool:
+        limit = options.max_duty_10s
+        return limit < 1 and spliced(trials, choice).bursts(options).max() > limit * DUTY_WINDOW + 1e-9
+
     choice = np.zeros(count, int)
     for window in 1 + rng.permutation(count - 1):
         charges = market.charge(excess + ledger[:, window, 1:]) - tolerance[:, window]
         if best := int(np.argmax(ledger[:, window, 0] - charges)):
+            if overheats(np.where(np.arange(count) == window, best, choice)):
+                continue
             updated = total + window_information(best, window) - window_information(0, window)
             if (updated_cost := _log_cost(updated, weights)) + charges[best] < cost + charges[0]:
                 total, cost, choice[window] = updated, updated_cost, best
@@ -107,16 +124,40 @@ def _improved(
     return spliced(trials, choice)
 
 
+@kernel
 def _log_cost(information: np.ndarray, weights: np.ndarray) -> float:
-    variances = np.einsum("sii->si", np.linalg.inv(information))
-    return float(np.log((np.sqrt(np.abs(variances)) @ weights).sum()))
+    """From matrices (samples, P, P). They are inverted side by side: LAPACK is slow on such small ones."""
+    samples, size = information.shape[:2]
+    work, pivot = np.empty((size, size, samples)), np.empty(samples)
+    for i in range(size):
+        for j in range(size):
+            for s in range(samples):
+                work[i, j, s] = information[s, i, j]
+    for k in range(size):  # Gauss-Jordan in place; positive definite matrices need no pivoting
+        for s in range(samples):
+            pivot[s], work[k, k, s] = 1.0 / work[k, k, s], 1.0
+        for j in range(size):
+            for s in range(samples):
+                work[k, j, s] *= pivot[s]
+        for i in range(size):
+            if i != k:
+                for s in range(samples):
+                    pivot[s], work[i, k, s] = work[i, k, s], 0.0
+                for j in range(size):
+                    for s in range(samples):
+                        work[i, j, s] -= pivot[s] * work[k, j, s]
+    total = 0.0
+    for i in range(size):
+        for s in range(samples):
+            total += weights[i] * np.sqrt(abs(work[i, i, s]))
+    return np.log(total)
 
 
 def _gain_factor(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """R such that a frame with gradients g lowers the log cost by ``|R g|^2``, summed over samples."""
     bound = np.linalg.inv(information)
     sds = fisher.standard_deviations(np.abs(bound))
-    return np.sqrt(weights / sds / (2 * (sds @ weights).sum()))[:, :, None] * bound
+    return (np.sqrt(weights / sds / (2 * (sds @ weights).sum()))[:, :, None] * bound)[:, weights > 0]
 
 
 def _ledger(

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from ..kinetics.model import KineticModel
 
 PROTOCOLS = ("pcasl", "hadamard", "hadamardt1", "hadamardvar", "hadamardfl")
+SUPPRESSION_PULSES = (0, 2, 4)  # an odd number would turn the sign of control minus label
 PRIOR_WIDTH = 4.0  # a Gaussian prior is cut off this many SDs from its mean
 _DEFAULT_ATT_RANGE = (0.2, 2.1)
 _DEFAULT_COUNT = 6
 _MOST_SAMPLES = 2_000_000
-_TIME, _STEP, _COUNT = (0, 10), (0.001, 1), (1, 200)
+LONGEST_DELAY = 10.0
+_TIME, _STEP, _COUNT = (0, LONGEST_DELAY), (0.001, 1), (1, 200)
 # A preset's reference may not fit once any of these is changed.
 _PACING = {"scan_duration", "scan_readout", "scan_segments", "scan_slicedt", "scan_tr", "scan_suppression"}
 _PACING |= {"max_duty_cycle", "max_duty_10s", "pld_min", "protocol"}
@@ -79,7 +81,7 @@ class KineticOptions(DesignOptions):
     scan_tr: float | str | None = option(
         None, SCAN, float, "Fixed TR; or auto, for the best constant one", (0.05, 60), "s", words=("auto",)
     )
-    scan_suppression: int = option(0, SCAN, int, "Background suppression pulses", choices=(0, 2, 4))
+    scan_suppression: int = option(0, SCAN, int, "Background suppression pulses", choices=SUPPRESSION_PULSES)
     scan_suppression_time: float = option(
         0.025, SCAN, float, "Time for one suppression pulse, with its spoiler", (0.002, 0.5), "s"
     )
@@ -112,6 +114,9 @@ class KineticOptions(DesignOptions):
     )
     cbf: float = option(50.0, PHYSIOLOGY, float, "CBF", (1, 500), "mL/100 g/min")
     t1_tissue: float = option(1.445, PHYSIOLOGY, float, "Tissue T1", (0.1, 6), "s")
+    dispersion: float = option(
+        0.0, PHYSIOLOGY, float, "Dispersion; the transit time's SD over its mean", (0, 0.55)
+    )
     model: KineticModel | None = None
 
     def __post_init__(self) -> None:
@@ -123,7 +128,11 @@ class KineticOptions(DesignOptions):
             self.refuse("pld_max", f"the suppression pulses need {self.shortest_delay:g} s")
         if not self.counts:
             self.refuse("scan_npld_max", f"it must be at least {self.flag('scan_npld')}")
-        if self.counts[0] * self.n_blocks < len(self.parameters):
+        if self.dispersion and self.model is not None:
+            self.refuse("dispersion", "with a model of your own, put the dispersion in that")
+        if self.single_delay and self.optimize != "ATT" and not self.fit_t1:
+            vars(self)["optimize"] = "CBF"  # all that one delay can measure
+        elif self.counts[0] * self.n_blocks < len(self.parameters):
             self.refuse(
                 "scan_npld" if self.scan_npld else "scan_plds",
                 f"{' and '.join(self.parameters)} need at least {len(self.parameters)} delays",
@@ -188,6 +197,19 @@ class KineticOptions(DesignOptions):
         return 1
 
     @property
+    def single_delay(self) -> bool:
+        """Whether one delay is asked for, with no time encoding."""
+        return self.counts[-1] * self.n_blocks == 1
+
+    @property
+    def kinetic_model(self) -> KineticModel:
+        """The model that the costs are under."""
+        from ..kinetics.buxton import BUXTON  # these load numba, which --help does without
+        from ..kinetics.dispersion import Dispersed
+
+        return self.model or (Dispersed(self.dispersion) if self.dispersion else BUXTON)
+
+    @property
     def n_tissues(self) -> int:
         """How many equally weighted populations the prior mixes."""
         return max(1, *(len(prior) // 2 for prior in (self.prior_cbf, self.prior_att, self.prior_t1)))
@@ -209,6 +231,11 @@ class KineticOptions(DesignOptions):
     def saturation_time(self) -> float:
         """Seconds before each label, in which background suppression saturates the tissue."""
         return self.scan_suppression_time if self.scan_suppression else 0.0
+
+    @property
+    def last_slice_time(self) -> float:
+        """Seconds that a TR must hold besides label and delay, up to the last slice's excitation."""
+        return self.saturation_time + self.slice_offsets[-1]
 
     @property
     def suppression_delay(self) -> float:

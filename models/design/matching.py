@@ -8,15 +8,21 @@ import numpy as np
 
 from ...errors import InputError, UsageError
 from ..acquisition import PERFUSION_TYPES, Acquisition
+from ..constants import EFFICIENCY_PER_SUPPRESSION_PULSE
 from ..kinetics.two_compartment import why_not_modelled
 from .fingerprint_options import FingerprintOptions
-from .kinetic_options import KineticOptions, PaslOptions, PcaslOptions
+from .kinetic_options import SUPPRESSION_PULSES, KineticOptions, PaslOptions, PcaslOptions
 from .options import DesignOptions
 from .protocols import acquired_protocol
 
 
-def matching_values(family: type[DesignOptions], given: Acquisition, typed: dict[str, Any]) -> dict[str, Any]:
-    """Option values for the same scan time, readout, slices and kind of label. ``typed`` ones still win."""
+def matching_values(
+    family: type[DesignOptions], given: Acquisition, typed: dict[str, Any], pulses: int = 0
+) -> dict[str, Any]:
+    """Option values for the same scan time, readout, slices, kind of label and suppression ``pulses``.
+
+    ``typed`` ones still win.
+    """
     own = FingerprintOptions if given.fingerprinting else PaslOptions if given.pulsed else PcaslOptions
     if own.family != family.family:
         raise UsageError(
@@ -29,11 +35,13 @@ def matching_values(family: type[DesignOptions], given: Acquisition, typed: dict
     if "scan_plds" in typed:
         raise UsageError(f"Give a protocol either as a sidecar or with {family.flag('scan_plds')}.")
     if issubclass(family, KineticOptions):
-        return _kinetic_values(family, given.select(rows), typed)
+        scan = given.select(rows)
+        values = _slices(scan) | ({} if "scan_suppression" in typed else _suppression(scan, pulses, typed))
+        return values | _kinetic_values(family, scan, values | typed)
     if reason := why_not_modelled(given):
         raise InputError(f"It cannot be scored: {reason}.")
     playing = np.array(given.durations) > 0
-    return {
+    return _slices(given) | {
         "scan_duration": round(sum(given.repetition_times), 6),
         "scan_frames": len(given),
         "scan_pld": float(np.median(given.delays)),
@@ -48,15 +56,30 @@ def _dead_time(scan: Acquisition) -> float:
     return max(0.0, round(float(np.min(scan.repetition_times - scan.times)), 6))
 
 
+def _slices(scan: Acquisition) -> dict[str, Any]:
+    if (count := len(offsets := np.unique(np.round(scan.slice_offsets, 4)))) < 2:
+        return {}
+    return {"scan_nslices": count, "scan_slicedt": round(float(np.ptp(offsets)) / (count - 1), 6)}
+
+
+def _suppression(scan: Acquisition, pulses: int, typed: dict[str, Any]) -> dict[str, Any]:
+    """The scan's pulses if a design can time them, and otherwise only the label that they cost."""
+    length = typed.get("scan_suppression_time", KineticOptions.scan_suppression_time)
+    after_label = np.min(scan.times - scan.durations) / (pulses + 1)
+    before_label = _dead_time(scan) - max(scan.slice_offsets, default=0)
+    if pulses in SUPPRESSION_PULSES and min(after_label, before_label) >= length - 1e-9:
+        return {"scan_suppression": pulses}
+    kept = EFFICIENCY_PER_SUPPRESSION_PULSE**pulses
+    return {"labeling_efficiency": typed["labeling_efficiency"] * kept} if pulses else {}
+
+
 def _kinetic_values(family: type[KineticOptions], scan: Acquisition, typed: dict[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
+    names = ("scan_readout", "scan_segments", "scan_nslices", "scan_slicedt", "scan_suppression")
+    timing = {name: typed[name] for name in (*names, "scan_suppression_time") if name in typed}
     if (scan.repetition_times > scan.times).all():
-        values["scan_readout"] = _dead_time(scan)
-    if len(offsets := np.unique(np.round(scan.slice_offsets, 4))) > 1:
-        values["scan_nslices"] = len(offsets)
-        values["scan_slicedt"] = round(float(np.ptp(offsets)) / (len(offsets) - 1), 6)
-    timing = {name: v for name, v in {**values, **typed}.items() if name in ("scan_readout", "scan_segments")}
-    protocol = acquired_protocol(scan, family(**timing))
+        values["scan_readout"] = max(0.0, round(_dead_time(scan) - family(**timing).saturation_time, 6))
+    protocol = acquired_protocol(scan, family(**values | timing))
     values["scan_duration"] = protocol.scan_duration
     if "protocol" in typed and (typed["protocol"] == "pcasl") != (scan.encoding is None):
         return values  # its labels and number of delays do not carry over to another kind
@@ -69,6 +92,8 @@ def _kinetic_values(family: type[KineticOptions], scan: Acquisition, typed: dict
     values["scan_lds"] = (max(durations),)
     if len(set(durations)) > 1:
         values |= {"multi_ld": True, "ld_max": max(PcaslOptions.ld_max, *durations)}
+    if protocol.single_delay:
+        values["optimize"] = "CBF"
     # A protocol with too few delays to measure ATT is compared with one of the usual size.
     if (count := len(set(zip(durations, protocol.delays, strict=True)))) > 2:
         values["scan_npld"] = count

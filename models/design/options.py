@@ -12,14 +12,15 @@ from ..constants import Constants
 
 SCAN, SEARCH, PRIOR, PHYSIOLOGY = "Scan", "Optimisation", "Prior", "Physiology"
 DUTY_WINDOW = 10.0  # seconds
+LEAST_DUTY = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class DutyLimits(Options):
     """Limits on the time for which label and control pulse trains play."""
 
-    max_duty_cycle: float = option(1.0, SCAN, float, "Largest share of the scan with RF on", (0.05, 1))
-    max_duty_10s: float = option(1.0, SCAN, float, "Largest share of any 10 s with RF on", (0.05, 1))
+    max_duty_cycle: float = option(1.0, SCAN, float, "Largest share of the scan with RF on", (LEAST_DUTY, 1))
+    max_duty_10s: float = option(1.0, SCAN, float, "Largest share of any 10 s with RF on", (LEAST_DUTY, 1))
 
 
 @dataclass(frozen=True, kw_only=True)

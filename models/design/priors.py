@@ -41,6 +41,8 @@ def make_prior(options: KineticOptions) -> Prior:
     stratum = np.arange(len(att)) // (len(att) // len(strata))
     # ATT shows only in a readout made while the bolus is still arriving.
     earliest = options.shortest_delay - (options.scan_lds[0] if options.pulsed else 0.0)
+    if options.single_delay:  # which does not measure ATT at all
+        earliest = -math.inf
     kept = (att > np.maximum(earliest + offset, 0) + 1e-9) & (weight > 0)
     if not kept.any():
         options.refuse("pld_min", f"every ATT of the prior ({start:g} to {end:g} s) is too short for it")

@@ -17,6 +17,7 @@ from .kinetic_options import KineticOptions, PcaslOptions
 from .pacing import fill_repetition_times, make_pace
 
 SHORTEST_CUT_LABEL = 0.1
+_USUAL_DELAY = 1.8  # for adults, and PASL's TI too (Alsop 2015)
 _DECIMALS = 6
 
 
@@ -38,6 +39,11 @@ class Protocol:
     scan_duration: float
     encoding: Encoding | None
     repetition_times: tuple[float, ...]
+
+    @property
+    def single_delay(self) -> bool:
+        """Whether all its differences have the same timing."""
+        return self.encoding is None and len(set(zip(self.durations, self.delays, strict=True))) == 1
 
     def measurements(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each decoded difference of one pass: label duration, delay, and its worth in plain pairs."""
@@ -135,7 +141,10 @@ def typed_protocol(options: KineticOptions) -> Protocol | None:
 
 
 def even_protocol(options: KineticOptions) -> Protocol | None:
-    """The conventional reference: even steps over the allowed delays, as far as the scan time reaches."""
+    """The conventional reference: even steps over the allowed delays, as far as the scan time reaches.
+
+    For a single delay it is the usual one.
+    """
     blocks, shortest = typed_blocks(options), options.shortest_delay
     if options.reference_times:
         first, last, count = options.reference_times
@@ -148,9 +157,11 @@ def even_protocol(options: KineticOptions) -> Protocol | None:
     if isinstance(options, PcaslOptions) and options.n_blocks > 1:
         # The usual label duration is far too long for each of many blocks.
         choices += [label_blocks(options, options.scan_lds[-1] / part) for part in (2, 4, 8, 16)]
+    longest = np.clip(_USUAL_DELAY, shortest, options.pld_max) if options.single_delay else options.pld_max
     for labels in choices:
-        for last in np.arange(options.pld_max, shortest - 1e-9, -0.1):
-            delays = np.round(np.linspace(shortest, last, count) / options.pld_step) * options.pld_step
+        for last in np.arange(longest, shortest - 1e-9, -0.1):
+            steps = np.linspace(last if options.single_delay else shortest, last, count)
+            delays = np.round(steps / options.pld_step) * options.pld_step
             with suppress(UsageError):
                 return make_protocol(options, labels, delays.clip(shortest, options.pld_max))
     return None
@@ -172,7 +183,7 @@ def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Prot
         *(timing for timing, count in cycles.items() for _ in range(count // repeats)), strict=True
     )
     recorded = np.array(scan.repetition_times)
-    last_slice = options.saturation_time + scan.times + options.slice_offsets[-1]
+    last_slice = scan.times + options.last_slice_time
     each = np.where(recorded >= last_slice - 1e-9, recorded, scan.times + make_pace(options).overhead)
     duration = round(float(each @ images) * options.scan_segments, _DECIMALS)
     groups = scan.measurement_groups()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .options import DesignOptions
 from .protocols import Protocol
 
 DESIGNED, GIVEN = "Designed", "Yours"
+Ranges = tuple[tuple[float, float], ...]  # of ATT, in seconds
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,13 @@ class Assessment:
     ----------
     protocol
         One pass through the delays; None for fingerprinting, which does not repeat.
-    sds
-        By parameter: the median SD over the prior or, for fingerprinting, the mean SD in per cent.
-    costs
-        The cost under each value of ``--optimize``.
+    cost
+        Over the whole prior, so infinite if any of it is ``unmeasured``.
+    sds, costs
+        Over the part of the prior that all of a design's protocols measure: each parameter's median SD (for
+        fingerprinting, its mean SD in per cent), and the cost under each value of ``--optimize``.
+    best_at
+        By parameter, the ranges of ATT in which none of the design's other protocols has a lower variance.
     att, sd_by_att
         The prior's transit times, and each parameter's root mean variance at them.
     unmeasured
@@ -61,25 +66,30 @@ class Assessment:
     costs: dict[str, float] = field(default_factory=dict)
     att: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     sd_by_att: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    unmeasured: tuple[tuple[float, float], ...] = ()
+    unmeasured: Ranges = ()
+    best_at: dict[str, Ranges] = field(default_factory=dict)
     condition_number: float | None = None
 
 
 @dataclass(frozen=True)
 class Design:
-    """The protocol that was designed or scored, and those that it is compared with."""
+    """The protocol that was designed or scored, and those that it is compared with.
+
+    ``compared_share`` is the part of the prior that all of them measure.
+    """
 
     options: DesignOptions
     chosen: Assessment
     others: tuple[Assessment, ...]
     notes: tuple[str, ...] = ()
+    compared_share: float = 1.0
 
     @property
     def assessments(self) -> tuple[Assessment, ...]:
         """The chosen protocol first."""
         return (self.chosen, *self.others)
 
-    @property
+    @cached_property
     def events(self) -> tuple[VolumeEvents, ...]:
         """What the scanner plays for each volume of the chosen protocol, and when."""
         return volume_events(self.chosen.acquisition, self.options)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kinetics.buxton import BUXTON
 from ..kinetics.model import CBF_PER_FLOW, Readouts
 from . import fisher
 from .kinetic_options import KineticOptions
@@ -18,7 +17,7 @@ _VALUES_AT_ONCE = 500_000
 
 def protocol_information(protocol: Protocol, prior: Prior, options: KineticOptions) -> np.ndarray:
     """Fisher matrices (samples, P, P), with CBF in mL/100 g/min and times in seconds."""
-    timing, worth, model = protocol.differences(options), protocol.measurements()[2], options.model or BUXTON
+    timing, worth, model = protocol.differences(options), protocol.measurements()[2], options.kinetic_model
     model.require_support(timing)
     signal_to_noise = 2 * options.constants.efficiency / CBF_PER_FLOW / options.scan_noise
     chunk, parts = _VALUES_AT_ONCE // len(timing) + 1, []

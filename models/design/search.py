@@ -10,11 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..acquisition import readout_time
+from ..kinetics.buxton import BUXTON
 from .annealing import DRAWS, Objective, anneal, make_objective
 from .kinetic_options import KineticOptions, PcaslOptions
 from .priors import Prior, condensed, make_prior
 from .protocols import Protocol
 from .scoring import CRITERIA, protocol_cost
+from .single_delay import search_single_delay
 from .space import highest_state, make_space, nearest_state, state_protocol, state_timing
 
 _STEPS_PER_CHOICE = 3000
@@ -40,6 +42,8 @@ def search_protocol(
     options: KineticOptions, rows: int, rng: np.random.Generator, advance: Callable[[float], None]
 ) -> tuple[float, Protocol] | None:
     """The lowest cost found for this many delays, and its protocol; None if they do not fit the scan."""
+    if options.single_delay:
+        return search_single_delay(options)
     search = _Search(options, rows, rng)
     if search.once(0 * search.highest) > options.scan_duration + 1e-9:
         return None
@@ -99,7 +103,7 @@ class _Search:
             for repeats, (state, energy) in found.items()
             if energy <= least + _CLOSE
         ]
-        if self.options.model is not None:
+        if self.options.kinetic_model is not BUXTON:
             polished = [self._descend(state) for state in polished]
         protocols = [state_protocol(self.space, state, self.options) for state in polished]
         scored = [(protocol_cost(protocol, self.prior, self.options), protocol) for protocol in protocols]

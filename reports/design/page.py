@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
+from math import isfinite
 from typing import Any
 
 from ...formats.design import FILES
@@ -11,9 +12,11 @@ from ...models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH
 from ...models.design.results import Design
 from ..page import render
 from . import figures, summary
+from .wording import field_label, with_labels
 
 _NOT_ON_THE_PAGE = ("reference_times", "init_gridsearch_npts")
-_LEADING = ("protocol", "scan_had_size", "optimize", "optimize_ld", "multi_ld", "cbf", "t1_tissue")
+_LEADING = ("protocol", "scan_had_size", "scan_duration", "scan_npld", "scan_plds", "scan_lds", "scan_tr",
+            "optimize", "optimize_ld", "multi_ld", "cbf", "t1_tissue")  # fmt: skip
 
 
 def _results(design: Design) -> dict[str, Any]:
@@ -28,11 +31,12 @@ def _results(design: Design) -> dict[str, Any]:
     }
     if not isinstance(options, KineticOptions):
         return context | {"schedule": figures.schedule_chart(chosen)}
-    assert chosen.protocol is not None
+    measured = [key for key in options.parameters if any(isfinite(i.sds[key]) for i in design.assessments)]
     return context | {
-        "measurements": summary.measurements(chosen.protocol, chosen.acquisition.pulsed),
-        "timing": figures.timing_diagram(chosen, options),
-        "sensitivities": {name: figures.sensitivity_chart(design, name) for name in options.parameters},
+        "measurements": summary.measurements(design),
+        "timing": figures.timing_diagram(design),
+        "sensitivities": {name: figures.sensitivity_chart(design, name) for name in measured},
+        "strengths": summary.strengths(design),
         "ceiling": figures.SD_CEILING,
         "curves": figures.kinetic_charts(chosen, options),
     }
@@ -45,7 +49,8 @@ def design_page(design: Design) -> str:
 
 def results_fragment(design: Design) -> str:
     """The report's sections, for the designer page."""
-    return render("design_results.html", **_results(design))
+    worded = replace(design, notes=tuple(map(with_labels, design.notes)))
+    return render("design_results.html", **_results(worded))
 
 
 def designer_page() -> str:
@@ -56,7 +61,7 @@ def designer_page() -> str:
     names = [*_LEADING, *(name for name in seed_last if name not in (*_LEADING, *_NOT_ON_THE_PAGE))]
     tabs = {
         group: [
-            (name, specification[name], defaults[name])
+            (name, specification[name], defaults[name], *field_label(name))
             for name in names
             if specification[name].group == group
         ]

@@ -20,6 +20,7 @@ function showRelevantFields() {
   const relevant = {
     scan_had_size: !sequential,
     scan_slicedt: Number(fields.scan_nslices.value) > 1,
+    scan_suppression_time: fields.scan_suppression.value !== "0",
     optimize_ld: sequential,
     multi_ld: sequential,
     shorten_labels: sequential,
@@ -38,7 +39,7 @@ async function call(path, body) {
     throw new Error("The designer has stopped. Start it again with: aslflow design --serve");
   });
   const answer = await response.json();
-  if (answer.error) throw new Error(answer.error);
+  if (answer.error) throw new Error(answer.error, { cause: answer.field });
   return answer;
 }
 
@@ -51,12 +52,22 @@ function show(state, status, error = "") {
   if (state !== "running") byId("progress").value = state === "done" ? 1 : 0;
 }
 
+function markFault(name) {
+  for (const field of form.querySelectorAll("[aria-invalid]")) field.removeAttribute("aria-invalid");
+  const field = name && form.elements[name];
+  if (!field) return;
+  field.setAttribute("aria-invalid", true);
+  form.querySelector(`[aria-controls=${field.closest("[role=tabpanel]").id}]`).click();
+  field.focus({ preventScroll: true });
+}
+
 async function run(path) {
   const request = ++latest;
   const sent = JSON.stringify([...new FormData(form)]);
   job = null;
   byId("output").classList.add("stale");
   byId("progress").value = 0;
+  markFault(null);
   show("running", "Starting…");
   try {
     const own = (await call(path, Object.fromEntries(new FormData(form)))).job;
@@ -76,7 +87,9 @@ async function run(path) {
     byId("output").classList.toggle("stale", sent !== JSON.stringify([...new FormData(form)]));
     show("done", path === "/score" ? "Protocol set." : "Optimised.");
   } catch (error) {
-    if (request === latest) show("failed", "", error.message);
+    if (request !== latest) return;
+    markFault(error.cause);
+    show("failed", "", error.message);
   }
 }
 

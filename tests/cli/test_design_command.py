@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -56,6 +57,9 @@ def test_the_manuals_example_prints_and_writes_its_design(run, tmp_path):
         "pcasl --scan-nslices 4 --scan-slicedt 0.04 --scan-readout 0.3",
         "pcasl --protocol hadamardt1 --scan-had-size 12 --scan-npld 1",
         "pasl --scan-segments 2 --scan-nti 8",
+        "pcasl --scan-suppression 4 --max-duty-10s 0.45 --scan-nslices 3 --scan-slicedt 0.2",
+        "pcasl --scan-npld 1",
+        "mrf-asl --scan-frames 60 --scan-duration 50 --search random --scan-nslices 3 --scan-slicedt 0.04",
         QUICK_MRF + " --nprocs 1",
     ],
 )
@@ -63,10 +67,36 @@ def test_a_written_design_scores_as_it_was_designed(run, tmp_path, words):
     run(f"{words} --out d")
     run(f"{words.split()[0]} --sidecar d/asl.json --cost --out scored")
     first, again = described(tmp_path / "d"), described(tmp_path / "scored")
-    assert (first["Optimised"], again["Optimised"]) == (True, False)
+    assert (first["Optimised"], again["Optimised"]) == ("random" not in words, False)
     assert again["Cost"] == pytest.approx(first["Cost"], rel=1e-6)
     assert again["ScanDuration"] == pytest.approx(first["ScanDuration"])
     assert schedule(tmp_path / "scored") == schedule(tmp_path / "d")
+
+
+def test_suppression_and_a_fixed_tr_reach_the_sidecar_and_the_schedule(run, tmp_path):
+    run("pcasl --cost --scan-plds 1,2 --scan-tr 5 --scan-suppression 2 --out d")
+    sidecar, row = json.loads((tmp_path / "d/asl.json").read_text()), schedule(tmp_path / "d")[1]
+    assert (sidecar["RepetitionTimePreparation"], sidecar["BackgroundSuppression"]) == (5, True)
+    assert (sidecar["BackgroundSuppressionNumberPulses"], sidecar["LabelingEfficiency"]) == (2, 0.85)
+    times = [float(row[f"suppression_{pulse}"]) - float(row["label_start"]) for pulse in (1, 2)]
+    assert times == pytest.approx(sidecar["BackgroundSuppressionPulseTime"])
+    assert (row["onset"], row["readout_start"], row["readout_end"]) == ("5", "2.825", "3.325")
+
+
+def test_a_stored_design_whose_slices_overran_its_tr_is_mended(run, tmp_path):
+    run("pcasl --cost --scan-plds 0.1,1 --out d")
+    sidecar = json.loads((tmp_path / "d/asl.json").read_text())
+    sidecar |= {"MRAcquisitionType": "2D", "SliceTiming": [0.045 * index for index in range(24)]}
+    (tmp_path / "d/asl.json").write_text(json.dumps(sidecar))
+    assert "too short for its events" in run("pcasl --sidecar d --cost --att-step 0.02 --out e")
+    assert schedule(tmp_path / "e")[0]["repetition_time"] == "2.98"
+
+
+@pytest.mark.parametrize("words", ["--scan-plds 0.25,0.5,0.75,1,1.25,1.5", "--scan-plds 1.8"])
+def test_ordinary_protocols_get_finite_scores(run, words):
+    printed = run(f"pcasl --cost {words}")
+    assert not re.search(r"\binf|not measured", printed)
+    assert "Best for CBF  Yours" in printed
 
 
 def test_silent_frames_keep_their_time_in_the_schedule(run, tmp_path):
@@ -133,7 +163,7 @@ def test_a_newer_design_is_neither_read_nor_replaced(run, tmp_path):
     [
         ("pcasl --scan-duration 20", "takes at least 28.8 s"),
         ("pcasl --scan-duration 20 --cost", "--scan-duration is 20"),
-        ("pcasl --scan-npld 1", "need at least 2 delays"),
+        ("pcasl --scan-npld 1 --optimize ATT", "need at least 2 delays"),
         ("pcasl --cost --scan-plds 1.8,1.8", "too few different delays"),
         ("pcasl --fit-t1 --scan-npld 2", "need at least 3 delays"),
         ("pcasl --pld-step 0", "--pld-step is 0; it must be from"),
@@ -151,7 +181,14 @@ def test_a_newer_design_is_neither_read_nor_replaced(run, tmp_path):
         ("pcasl --prior-att 1", "MEAN,SD"),
         ("pcasl -f 50", "--cbf"),
         ("pcasl --sidecar nowhere.json", "nowhere.json is neither"),
-        ("pasl --scan-nti 1", "--scan-nti is 1"),
+        ("pasl --scan-nti 1 --fit-t1", "--scan-nti is 1"),
+        ("pcasl --scan-tr 2", "--scan-tr is 2; the label, delay and readout take 2.4 s"),
+        ("pcasl --scan-tr 2 --cost", "--scan-tr is 2;"),
+        ("pcasl --scan-tr 4000", "not milliseconds"),
+        ("pcasl --scan-tr 4 --max-duty-cycle 0.3", "RF duty take 6 s"),
+        ("pcasl --max-duty-10s 0.1", "one label alone lasts 1.8 s"),
+        ("pcasl --scan-suppression 3", "one of 0, 2, 4"),
+        ("pcasl --scan-suppression 2 --scan-plds 0.05,1 --cost", "need a delay of 0.075 s"),
         ("mrf-asl --scan-duration 60", "700 frames take between"),
         ("mrf-asl --cost", "--cost needs a schedule"),
     ],

@@ -77,7 +77,7 @@ def test_scoring_optimising_and_downloading(page, server):
     assert "0.103669" in page.find("#comparison").text
     assert page.press("#optimise") == "done"
     assert "(optimised) 0.0948621 0.103669" in page.find("#comparison").text
-    assert (page.count("#timing rect.label"), page.count("#sensitivity svg")) == (6, 2)
+    assert (page.count("#timing .wide rect.label"), page.count("#sensitivity .wide svg")) == (6, 2)
     link = page.find("a[download='design.json']").get_attribute("href")
     status, body = request(server, "GET", link.removeprefix(server.url[:-1]))
     assert (status, json.loads(body)["PostLabelingDelay"]) == (200, [0.2, 0.3, 0.3, 0.575, 1.65, 1.925])
@@ -90,10 +90,11 @@ def test_hadamard_and_physiology_settings_take_effect(page):
     assert not page.find("[name=scan_had_size]").is_displayed()
     page.find("option[value=hadamard]").click()
     assert page.find("[name=scan_had_size]").is_displayed()
+    assert page.press("#score") == "done"
     page.type("scan", scan_plds="0.1", scan_lds="0.4")
     page.type("physiology", labeling_efficiency="0.425")
     assert page.press("#score") == "done"
-    assert page.count("#timing rect.label") == 7 * 4
+    assert page.count("#timing .wide rect.label") == 7 * 4
     assert "CBF and ATT 1.5279" in page.find("#comparison").text  # half the signal: 0.0955 times 2**4
 
 
@@ -104,6 +105,31 @@ def test_errors_are_shown_as_text(page):
     page.type("scan", scan_duration="5")
     assert page.press("#optimise") == "failed"
     assert "takes at least 28.8 s" in page.find("#error").text
+
+
+def test_messages_name_fields_and_show_the_one_at_fault(page):
+    assert "set “Fixed TR” to" in page.find(".remark").text
+    page.type("optimisation", pld_max="0.05")
+    page.find("#tab-prior").click()
+    assert page.press("#score") == "failed"
+    assert page.find("#error").text == "“Longest PLD” is 0.05; it must be at least “Shortest PLD”, 0.1."
+    assert page.find("[aria-invalid]").get_attribute("name") == "pld_max"
+    assert page.find("[aria-invalid]").is_displayed()
+
+
+def test_charts_keep_their_text_size_on_a_phone(page):
+    phone = {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        width, scales = page.browser.execute_script(
+            "return [document.documentElement.scrollWidth, [...document.querySelectorAll('figure svg')]"
+            ".filter(svg => svg.checkVisibility()).map(svg => svg.getScreenCTM().a)]"
+        )
+    finally:
+        page.browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert width <= 375
+    assert len(scales) == 4
+    assert 13 * min(scales) > 11  # pixels
 
 
 def test_a_long_search_shows_progress_and_can_be_cancelled(page, server):
