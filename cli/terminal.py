@@ -15,13 +15,14 @@ from .. import __version__
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 SECONDS_BETWEEN_LOG_LINES = 10.0
+_BAR = 20
 _ERASE_LINE = "\r\x1b[K"
 
 
 class StatusLine:
     """A terminal's last line: the time so far and what is going on.
 
-    Workers are forked while it ticks. Unlike rich's live display, it holds no lock that they could need.
+    Workers are forked while it ticks, so it holds no lock that they could need.
     """
 
     def __init__(self) -> None:
@@ -99,22 +100,21 @@ def say(text: str, stream: TextIO | None = None) -> None:
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float, float], None]]:
     """Yield ``update(done, total)``: a bar with time remaining, or occasional lines in a log file."""
-    STATUS.close()
-    if sys.stdout.isatty():
-        from rich.markup import escape
-        from rich.progress import Progress
-
-        with Progress(auto_refresh=False) as bar:
-            task = bar.add_task(escape(title), total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
-        return
     start = last = time.monotonic()
 
     def update(done: float, total: float) -> None:
         nonlocal last
-        now = time.monotonic()
-        if done > 0 and (now - last >= SECONDS_BETWEEN_LOG_LINES or done >= total):
+        if done <= 0:
+            return
+        now, share = time.monotonic(), min(done / total, 1)
+        text = f"{share:.0%}, about {(now - start) * (1 - share) / share:.0f} s left"
+        STATUS.show(f"{title} [{'#' * round(_BAR * share):<{_BAR}}] {text}")
+        if share == 1 or (not STATUS.available and now - last >= SECONDS_BETWEEN_LOG_LINES):
             last = now
-            say(f"{title}: {done / total:.0%}, about {(now - start) * (total - done) / done:.0f} s left")
+            say(f"{title}: {text}" if share < 1 else f"{title}: 100%, in {now - start:.0f} s")
 
-    yield update
+    STATUS.show(title)
+    try:
+        yield update
+    finally:
+        STATUS.close()

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs the usual jobs while the image is built. That compiles their kernels, and stops a build that cannot run them.
 set -eu
-export NUMBA_CACHE_DIR=/opt/aslflow/caches/numba MPLCONFIGDIR=/opt/aslflow/caches/matplotlib
+export NUMBA_CACHE_DIR=/opt/aslflow/caches/numba
 folder=$(mktemp -d)
 cd "$folder"
 aslflow simulate multi-delay bids --grid 24 24 16 --motion 1 --t1w

@@ -8,7 +8,6 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-CACHES = {"NUMBA_CACHE_DIR": "numba", "MPLCONFIGDIR": "matplotlib"}
 X86_64_V3 = {"abm", "avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "movbe", "sse4_2", "xsave"}
 
 
@@ -18,11 +17,9 @@ def cpu_family(description: str) -> str:
 
 
 def lend_caches(source: Path, folder: Path) -> None:
-    """numba and matplotlib read a cache only where they can also write, and the image may be read-only."""
-    for variable, name in CACHES.items():
-        if variable not in os.environ:
-            shutil.copytree(source / name, folder / name)
-            os.environ[variable] = str(folder / name)
+    """numba reads a cache only where it can also write, and the image may be read-only."""
+    if "NUMBA_CACHE_DIR" not in os.environ:
+        os.environ["NUMBA_CACHE_DIR"] = str(shutil.copytree(source / "numba", folder / "numba"))
 
 
 def main() -> int:
@@ -35,7 +32,7 @@ def main() -> int:
             folder = tempfile.TemporaryDirectory(prefix="aslflow-caches-", ignore_cleanup_errors=True)
             lend_caches(Path(sys.prefix, "caches"), Path(stack.enter_context(folder)))
 
-        from aslflow.cli.main import main as run
+        from aslflow.cli.main import run
 
         return run()
 

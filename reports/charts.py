@@ -106,7 +106,7 @@ class Axis:
         pad = 0.04 * (high - low) or 0.5 * abs(high) or 1.0
         self.low, self.high, self.start, self.end = low - pad, high + pad, start, end
         rough = max((self.high - self.low) / ticks, least_step)
-        decade = 10 ** math.floor(math.log10(rough))
+        decade = 10.0 ** math.floor(math.log10(rough))
         step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= rough * 0.999)
         marks = np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1) * step
         self.ticks = [(float(self.place(mark)), f"{mark:.5g}") for mark in marks]

@@ -52,7 +52,9 @@ def lateral_ventricles(tissues: Volume) -> np.ndarray:
     """A mask of their bodies, from the template's tissues."""
     points = tissues.points()
     deep = (points == np.clip(points, _LOW, _HIGH)).all(axis=-1)
-    pieces, _ = ndimage.label(deep & (tissues.data[..., 2] > 0.6) & (np.abs(points[..., 0]) > 2) & (points[..., 2] > 4))
+    pieces, _ = ndimage.label(
+        deep & (tissues.data[..., 2] > 0.6) & (np.abs(points[..., 0]) > 2) & (points[..., 2] > 4)
+    )
     return np.isin(pieces, 1 + np.argsort(np.bincount(pieces.ravel())[1:])[-2:])
 
 
