@@ -87,8 +87,11 @@ def build_parser() -> argparse.ArgumentParser:
         ("--tis", "inversion times; for PCASL, delay plus bolus"),
         ("--bolus", "label duration, or PASL's cut-off time; one, or one a delay"),
         ("--rpts", "repeats at each delay (default: equal)"),
+        ("--tes", "echo times, if there are several; the echo varies fastest"),
     ):
         add(flag, type=_numbers(flag), default=(), metavar="X[,X...]", help=text)
+    add("--fa", type=float, metavar="DEGREES", help="flip angle of a Look-Locker readout")
+    add("--calib-fa", type=float, metavar="DEGREES", help="with --fa: that of the calibration image")
     add("--slicedt", type=float, metavar="S", help="time between ascending slices (default: a 3D readout)")
     add(
         "--sliceband",

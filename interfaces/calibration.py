@@ -14,7 +14,7 @@ from ..formats.images import load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
-from ..models.preprocessing import calibration, controls, m0_recovery, m0_selection
+from ..models.preprocessing import calibration, controls, m0_recovery, m0_selection, train_recovery
 from ..models.preprocessing.masking import head_width
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import load_t1_map
@@ -77,7 +77,9 @@ class Calibration(Step):
         return self._calibrated(self._smoothed(m0, times, how), measured=kind != "controls")
 
     def _from_controls(self) -> tuple[np.ndarray, np.ndarray, str]:
-        timing = self.inputs.acquisition
+        if isinstance(self.controls, controls.TrainControls) and self.controls.train:
+            return self._from_train(self.controls.train)
+        timing = self.inputs.acquisition.without_later_echoes()
         rows = timing.indices("control")
         signals, times = self.brain[:, rows], np.take(timing.repetition_times, rows)
         known = bool(len(rows) and times.all())  # the series' own table, from which a dummy may have gone
@@ -91,13 +93,14 @@ class Calibration(Step):
         return m0, np.atleast_2d(times).min(axis=0)[kept], f"corrected for incomplete recovery with {words}"
 
     def _from_volumes(self) -> tuple[np.ndarray, np.ndarray, str]:
+        if train := self._train_of_volumes():
+            return self._from_train(train)
         signals, times = self._volumes()
         inverted = self.inputs.source.inverted
         depth = m0_recovery.preparation_depth(signals, times, self.t1) if inverted else 1.0
         if m0_recovery.can_fit_t1(times[times < _RELAXED], depth > 1):
-            t1_map = np.zeros(self.mask.shape)
-            m0, t1_map[self.mask] = m0_recovery.fit_recovery(signals, times, depth)
-            self.publish_image("desc-calibration_T1map", t1_map, self.series.affine, Units="s")
+            m0, fitted = m0_recovery.fit_recovery(signals, times, depth)
+            self._publish_t1(fitted)
             how = f"by fitting M0 and T1 to their recovery from {'inversion' if depth > 1 else 'saturation'}"
         else:
             t1, words = self._tissue_t1()
@@ -110,6 +113,25 @@ class Calibration(Step):
         if (gain := self._compare_with_controls(m0, signals)) != 1:
             how += f", scaled by {gain:.3g} to match the controls"
         return gain * m0, times, how
+
+    def _train_of_volumes(self) -> train_recovery.TrainRecovery | None:
+        source, timing = self.inputs.source, self.inputs.acquisition
+        if not (source.in_trains and self.inputs.m0_volumes_file) or any(source.echo_offsets):
+            return None
+        signals = load_image(self.inputs.m0_volumes_file, 4).data[self.mask]
+        offsets, repetition = timing.voxel_offsets(self.mask), max(source.recovery_times)
+        return train_recovery.fit_m0_trains(signals, timing, offsets, repetition, self.t1)
+
+    def _from_train(self, train: train_recovery.TrainRecovery) -> tuple[np.ndarray, np.ndarray, str]:
+        self.warn(*train.warnings)
+        self._publish_t1(train.t1)
+        how = f"by fitting M0 and T1 to their recovery from {train.preparation} during the Look-Locker train"
+        return train.m0, np.array(self.inputs.acquisition.look_locker)[:, 0], how
+
+    def _publish_t1(self, t1: np.ndarray) -> None:
+        image = np.zeros(self.mask.shape)
+        image[self.mask] = t1
+        self.publish_image("desc-calibration_T1map", image, self.series.affine, Units="s")
 
     def _smoothed(self, m0: np.ndarray, times: np.ndarray, how: str) -> np.ndarray:
         fwhm = self.inputs.smooth_kernel

@@ -40,6 +40,7 @@ class FitInputs(StepInputs):
     relative = traits.Bool(False, usedefault=True, desc="there is no usable M0")
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
     t1_map_file = optional_file("tissue T1 in seconds, on any grid")
+    t2_file = optional_file("T2 of static tissue in seconds, for several echoes")
     att_map_file = optional_file("ATT in seconds, on any grid, for bayes on one delay")
     t1_by_tissue = traits.Either(
         None, traits.Tuple(traits.Float, traits.Float), desc="T1 of grey and white matter; needs tissue_file"
@@ -116,6 +117,7 @@ class Fit(Step):
             m0_measured=self.inputs.m0_measured,
             relative=self.inputs.relative,
             tissue_fractions=self._voxels("tissue_file", 4),
+            t2_tissue=self._voxels("t2_file", 3),
             n_threads=self.inputs.num_threads,
             seed=self.inputs.random_seed,
         )

@@ -10,9 +10,10 @@ from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
 from ..formats.bids.run import Run
-from ..formats.images import load_image, save_image
+from ..formats.images import Image, load_image, save_image
 from ..messages import Message
 from ..models.acquisition import Acquisition
+from ..models.preprocessing.echo_decay import without_drowned_echoes
 from ..models.preprocessing.missing_samples import fill_missing
 from ..models.preprocessing.motion.estimation import contrast_groups
 from ..models.preprocessing.volume_order import check_order
@@ -52,13 +53,19 @@ class LoadRun(Step):
             )
         path = self.inputs.asl_file or run.image
         image = load_image(path, 4, keep_nan=True)
+        if run.echo_files and not self.inputs.asl_file:
+            later = (load_image(echo, 4, keep_nan=True).data for echo in run.echo_files[1:])
+            echoes = np.stack([image.data, *later], axis=4)
+            image = Image(np.asfortranarray(echoes.reshape(*echoes.shape[:3], -1)), image.affine)
         if image.data.shape[3] != len(acquisition):
             raise InputError(f"{path} has {image.data.shape[3]} volumes, and the run {len(acquisition)}.")
         unused = acquisition.indices("noRF", "n/a")
         image.data[..., unused] = 0
         usable, filled = fill_missing(image.data, contrast_groups(acquisition))
         acquisition, doubts = check_order(image.data, acquisition)
+        acquisition, drowned = without_drowned_echoes(image.data, acquisition)
         self.warn(*doubts)
+        self.note(*drowned)
         if filled:
             self.note(
                 Message(

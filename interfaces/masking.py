@@ -71,7 +71,7 @@ class BrainMask(Step):
     def _reference(self, series: Image) -> tuple[np.ndarray, str]:
         if self.inputs.m0_volumes_file:
             return np.abs(load_image(self.inputs.m0_volumes_file, 4).data).mean(axis=3), "the M0 image"
-        if len(paired := self.inputs.acquisition.indices("label", "control")):
+        if len(paired := self.inputs.acquisition.without_later_echoes().indices("label", "control")):
             return np.abs(series.data[..., paired]).mean(axis=3), "the mean of the series"
         difference = mean_difference(series.data, self.inputs.acquisition)
         if difference is None:

@@ -86,7 +86,7 @@ class EstimateMotion(Step):
 
     def _m0_transforms(self, series: Image, transforms: np.ndarray) -> list:
         acquisition, found = self.inputs.acquisition, []
-        paired = acquisition.indices("label", "control")
+        paired = acquisition.without_later_echoes().indices("label", "control")
         reference = aligned_mean(series.data, series.affine, transforms, paired)
         for path in self.inputs.m0_files:
             volumes = m0_on_grid(path, load_image(path, 4), series)

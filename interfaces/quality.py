@@ -28,7 +28,7 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 from .quality_checks import Results, check_cbf, check_images, check_signal, pattern_measures
 
 _MOTION = (*PARAMETER_NAMES, "framewise_displacement")
-_COMPANIONS = re.compile(r"desc-(relative)?(sd_(cbf|att)|pvc[GW]M_(cbf|att))")
+_COMPANIONS = re.compile(r"desc-(relative)?(sd_(cbf|att|texch)|pvc[GW]M_(cbf|att))")
 _VISIBLE_SHARE = 0.002  # of the brain: a map that is 0 in all the rest would be an empty picture
 _FEWEST_SLICES_OF_A_BRAIN = 5  # fewer are meant as a sample of it
 
@@ -112,6 +112,10 @@ class QualityControl(Step):
             self.given("acquisition") or self.inputs.run.acquisition,
             self.given("differences_file"),
         )
+        timing = self.given("difference_timing") or acquisition
+        self.echoes = load_image(differences, 4).data[mask] if differences else None
+        # A run is judged by its first echo, as any other is by its only one.
+        self.first = np.unique(timing.first_echoes())
         return Results(
             run=self.inputs.run,
             acquisition=acquisition,
@@ -120,8 +124,8 @@ class QualityControl(Step):
             mask=mask,
             reference=load_image(self.inputs.reference_file, 3).data,
             maps={suffix: load_image(path, 3).data for suffix, path in self.inputs.maps.items()},
-            differences=load_image(differences, 4).data[mask] if differences else None,
-            difference_timing=self.given("difference_timing") or acquisition,
+            differences=None if self.echoes is None else self.echoes[:, self.first],
+            difference_timing=timing.select(self.first),
             motion=np.column_stack([motion[name] for name in PARAMETER_NAMES]) if motion else None,
             user_mask=self.inputs.user_mask,
             unresolved=self._flags(UNRESOLVED_ATT),
@@ -201,11 +205,18 @@ class QualityControl(Step):
             drawn.append(map_figures.differences_figure(data.differences, timing, affine, mask, relative))
         if fitted and data.differences is None:
             drawn.append(figures.series_fit_figure(data.series.data[mask], load_image(fitted, 4).data[mask]))
-        elif fitted and data.differences is not None and len(timing) > 1:
+        elif fitted and data.differences is not None and self.echoes is not None:
             att, model = (
                 data.maps["att"][mask] if "att" in data.maps else None,
                 load_image(fitted, 4).data[mask],
             )
-            drawn.append(figures.difference_fit_figure(data.differences, model, timing, att, relative))
+            if len(timing) > 1:
+                drawn.append(
+                    figures.difference_fit_figure(
+                        data.differences, model[:, self.first], timing, att, relative
+                    )
+                )
+            if (every := self.given("difference_timing")) and every.multi_echo:
+                drawn.append(figures.echo_fit_figure(self.echoes, model, every, relative))
         drawn += [figures.motion_figure(confounds), figures.mask_figure(data.reference, affine, mask)]
         return [figure for figure in drawn if figure]

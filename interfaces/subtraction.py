@@ -49,54 +49,60 @@ class Subtraction(Step):
                 f"{self.inputs.series_file}: its shape is {series.data.shape}, for a timing table of "
                 f"{len(self.inputs.acquisition)} volumes and a mask of {mask.sum()} voxels in {mask.shape}."
             )
-        pairing = pair_volumes(self.inputs.acquisition)
-        self.warn(*pairing.warnings)
-        self.note(*pairing.notes)
-        differences = pairing.subtract(series.data)
-        brain = self._signed(pairing, differences, mask)
-        rejected = self._reject(pairing, brain)
+        every = pair_volumes(self.inputs.acquisition)
+        self.warn(*every.warnings)
+        self.note(*every.notes)
+        # The first echo is judged, and the later ones share its fate.
+        self.first = self.inputs.acquisition.without_later_echoes()
+        leading, shots = np.unique(every.timing.first_echoes(), return_inverse=True)
+        pairing, differences = pair_volumes(self.first), every.subtract(series.data)
+        brain = differences[mask][:, leading]
+        if (signs := self._signs(pairing, brain, mask)) is not None:
+            differences[mask] *= signs[:, shots]
+            brain *= signs
+        rejected = np.zeros(len(leading), bool)
+        if self.inputs.reject_outliers:
+            rejected = find_outliers(brain, pairing.timing, pairing.cycles())
+        self._record(rejected, volumes := every.volumes_of(rejected[shots]))
         static = series.data[mask]
         self.warn(*polarity.check_polarity(brain[:, ~rejected], static))
         self._check_course(pairing, brain, static, ~rejected)
-        self.warn(*drift_warnings(static.mean(axis=0, dtype=float), self.inputs.acquisition, pairing))
-        kept = differences[..., ~rejected]
+        self.warn(*drift_warnings(static.mean(axis=0, dtype=float), self.first, pairing))
+        kept, mean = differences[..., ~rejected[shots]], differences[..., leading[~rejected]].mean(axis=3)
         return {
             "deltam_file": save_image(self.folder / "deltam.nii", kept, series.affine),
-            "difference_timing": pairing.timing.select(~rejected),
-            "excluded_volumes": pairing.volumes_of(rejected),
-            "mean_file": save_image(self.folder / "mean_deltam.nii", kept.mean(axis=3), series.affine),
+            "difference_timing": every.timing.select(~rejected[shots]),
+            "excluded_volumes": volumes,
+            "mean_file": save_image(self.folder / "mean_deltam.nii", mean, series.affine),
         }
 
-    def _signed(self, pairing: Pairing, differences: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """Restore the sign in place where tissue was below its null, and return the brain's voxels."""
-        brain = differences[mask]
-        contrasts = pairing.contrasts(self.inputs.acquisition)
-        reversal = polarity.find_reversal(brain, mask, pairing.timing, contrasts)
+    def _signs(self, pairing: Pairing, brain: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
+        """What restores the sign of the brain's differences, if tissue was below its null."""
+        reversal = polarity.find_reversal(brain, mask, pairing.timing, pairing.contrasts(self.first))
         if not reversal.where.any():
-            return brain
+            return None
         mended = polarity.may_be_inverted(pairing.timing)
         self.warn(polarity.reversal_warning(reversal, mask, pairing.timing, mended))
-        if mended:
-            self.describe("sign", "The sign of the difference was restored where tissue was below its null.")
-            differences[mask] = brain = brain * reversal.signs
-        return brain
+        if not mended:
+            return None
+        self.describe("sign", "The sign of the difference was restored where tissue was below its null.")
+        return reversal.signs
 
     def _check_course(
         self, pairing: Pairing, brain: np.ndarray, series: np.ndarray, kept: np.ndarray
     ) -> None:
-        acquisition, groups = self.inputs.acquisition, pairing.timing.measurement_groups()
+        acquisition, groups = self.first, pairing.timing.measurement_groups()
         if polarity.may_be_inverted(acquisition) and len(pairing.differences[0].volumes) > 1:
             some = slice(None, None, len(brain) // _SAMPLE + 1)
             self.warn(
                 *polarity.near_null(pairing.static(series[some]), brain[some], pairing.contrasts(acquisition))
             )
-        self.warn(*flow_change_warnings(brain.mean(axis=0, dtype=float)[kept], groups[kept]))
+        levels = brain.mean(axis=0, dtype=float)
+        if acquisition.look_locker:  # the readouts of one label rise and fall together, so one speaks for it
+            kept = kept & (groups == np.argmax(np.bincount(groups, levels)))
+        self.warn(*flow_change_warnings(levels[kept], groups[kept]))
 
-    def _reject(self, pairing: Pairing, brain: np.ndarray) -> np.ndarray:
-        rejected = np.zeros(len(pairing.timing), bool)
-        if self.inputs.reject_outliers:
-            rejected = find_outliers(brain, pairing.timing, pairing.cycles())
-        volumes = pairing.volumes_of(rejected)
+    def _record(self, rejected: np.ndarray, volumes: list[int]) -> None:
         self.record["Subtraction"] = {
             "Differences": len(rejected),
             "OutlierRejection": self.inputs.reject_outliers,
@@ -120,4 +126,3 @@ class Subtraction(Step):
         if self.inputs.reject_outliers:
             method += f" Differences far from the others of their delay were rejected ({count})."
         self.describe("subtraction", method)
-        return rejected

@@ -17,7 +17,8 @@ LABELING_TYPES = ("PCASL", "CASL", "PASL")
 VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "noRF", "n/a")
 PERFUSION_TYPES = ("control", "label", "deltam")
 CUTOFF_TECHNIQUES = ("QUIPSS", "QUIPSSII", "Q2TIPS")
-_COLUMNS = ("durations", "delays", "repetition_times", "flip_angles")
+COLUMNS = ("durations", "delays", "repetition_times", "flip_angles", "echo_times")
+_SAME_TIME = 1e-5  # seconds
 
 
 def readout_time(pulsed: bool, duration: Any, delay: Any) -> Any:
@@ -50,6 +51,10 @@ class Acquisition:
     encoding
         For a time-encoded series, whose label and control volumes cycle through its rows. Their
         duration is that of all blocks, and their delay follows the last block.
+    echo_times
+        0 unless the labeled volumes have several.
+    look_locker
+        If several readouts follow each label: the time from its start and the flip angle of each, in order.
     """
 
     labeling: str
@@ -64,6 +69,8 @@ class Acquisition:
     encoding: Encoding | None
     background_suppression: bool
     fingerprinting: bool
+    echo_times: tuple[float, ...]
+    look_locker: tuple[tuple[float, float], ...]
 
     def __init__(
         self,
@@ -80,8 +87,10 @@ class Acquisition:
         encoding: Encoding | None = None,
         background_suppression: bool = False,
         fingerprinting: bool = False,
+        echo_times: ArrayLike = 0.0,
+        look_locker: Sequence[Sequence[float]] = (),
     ) -> None:
-        given = zip(_COLUMNS, (durations, delays, repetition_times, flip_angles), strict=True)
+        given = zip(COLUMNS, (durations, delays, repetition_times, flip_angles, echo_times), strict=True)
         vars(self).update(
             labeling=labeling,
             volume_types=tuple(map(str, volume_types)),
@@ -92,6 +101,7 @@ class Acquisition:
             encoding=encoding,
             background_suppression=bool(background_suppression),
             fingerprinting=bool(fingerprinting),
+            look_locker=tuple((float(time), float(angle)) for time, angle in look_locker),
         )
         self._validate()
 
@@ -104,7 +114,7 @@ class Acquisition:
             raise InputError("The timing table has no volumes.")
         if unknown := sorted(set(self.volume_types) - set(VOLUME_TYPES)):
             raise InputError(f"Unknown volume type {unknown[0]!r}; use one of {', '.join(VOLUME_TYPES)}.")
-        for name in (*_COLUMNS, "slice_offsets"):
+        for name in (*COLUMNS, "slice_offsets"):
             may_be_endless = name == "durations" and self.pulsed
             for value in getattr(self, name):
                 if not value >= 0 or (math.isinf(value) and not may_be_endless):
@@ -117,6 +127,17 @@ class Acquisition:
             raise InputError(f"The slice axis must be 0, 1 or 2, not {self.slice_axis}.")
         if self.cutoff not in (None, *CUTOFF_TECHNIQUES):
             raise InputError(f"The cut-off is {self.cutoff!r}; use one of {', '.join(CUTOFF_TECHNIQUES)}.")
+        if self.look_locker:
+            self._validate_train()
+
+    def _validate_train(self) -> None:
+        (times, angles), rows = np.transpose(self.look_locker), self.indices(*PERFUSION_TYPES)
+        if self.encoding is not None or self.fingerprinting or len({self.durations[i] for i in rows}) > 1:
+            raise InputError("A Look-Locker train must follow one plain label, of one duration.")
+        if not ((np.diff(times) > 0).all() and (angles > 0).all() and (angles <= 90).all()):
+            raise InputError("A Look-Locker train needs rising times, and flip angles above 0 and up to 90.")
+        if (np.abs(times[self.readout_numbers()] - self.times)[rows] > _SAME_TIME).any():
+            raise InputError("A volume's delay is not among those of its Look-Locker train.")
 
     def __len__(self) -> int:
         return len(self.volume_types)
@@ -136,6 +157,49 @@ class Acquisition:
         """From the start of labeling to the first slice's excitation, for each volume."""
         return readout_time(self.pulsed, np.array(self.durations), np.array(self.delays))
 
+    @property
+    def echoes(self) -> np.ndarray:
+        """The distinct echo times of the labeled volumes, rising."""
+        return np.unique(np.take(self.echo_times, self.indices(*PERFUSION_TYPES)))
+
+    @property
+    def multi_echo(self) -> bool:
+        """Whether each excitation is read at several echo times."""
+        return any(self.echo_times) and len(self.echoes) > 1
+
+    def readout_numbers(self) -> np.ndarray:
+        """Each volume's place in the Look-Locker train."""
+        return np.abs(self.times[:, None] - np.array(self.look_locker)[:, 0]).argmin(axis=1)
+
+    def first_echoes(self) -> np.ndarray:
+        """For each volume, the one that holds the first echo of its excitation."""
+        first = np.arange(len(self))
+        if not self.multi_echo:
+            return first
+        kinds = np.unique(self.volume_types, return_inverse=True)[1]
+        table = np.column_stack([kinds, self.durations, self.delays, self.repetition_times])
+        alike, echoes = np.unique(table, axis=0, return_inverse=True)[1].ravel(), np.array(self.echo_times)
+        for group in np.unique(alike[self.indices(*PERFUSION_TYPES, "m0scan")]):
+            rows = np.flatnonzero(alike == group)
+            leading, *later = (rows[echoes[rows] == echo] for echo in np.unique(echoes[rows]))
+            for own in later:
+                first[own[: len(leading)]] = leading[: len(own)]
+        return first
+
+    def without_later_echoes(self) -> Acquisition:
+        """The same volumes as a scan of one echo, with the others marked ``n/a``."""
+        if not self.multi_echo:
+            return self
+        types = np.where(self.first_echoes() == np.arange(len(self)), self.volume_types, "n/a")
+        return replace(self, volume_types=tuple(types), echo_times=(0.0,) * len(self))
+
+    def cycle_positions(self) -> np.ndarray:
+        """Each label's and control's row of the encoding matrix; -1 for other volumes."""
+        assert self.encoding is not None
+        positions, encoded = np.full(len(self), -1), self.without_later_echoes().indices("label", "control")
+        positions[encoded] = np.arange(len(encoded)) % len(self.encoding.matrix)
+        return positions[self.first_echoes()]
+
     def indices(self, *volume_types: str) -> np.ndarray:
         """The positions of the volumes of these types."""
         return np.flatnonzero(np.isin(self.volume_types, volume_types))
@@ -143,23 +207,23 @@ class Acquisition:
     def select(self, volumes: ArrayLike) -> Acquisition:
         """The table of some volumes, given as positions or as a boolean mask."""
         rows = np.arange(len(self))[np.asarray(volumes)]
-        names = ("volume_types", *_COLUMNS)
+        names = ("volume_types", *COLUMNS)
         columns: dict = {name: [getattr(self, name)[row] for row in rows] for name in names}
         return replace(self, **columns)
 
     def measurement_groups(self) -> np.ndarray:
-        """Number the distinct (duration, delay) in order of time; -1 for volumes without perfusion."""
+        """Number the distinct (duration, delay, echo) in order of time; -1 for volumes without label."""
         groups = np.full(len(self), -1)
         rows = self.indices(*PERFUSION_TYPES)
-        timing = np.column_stack([self.times, self.durations])[rows].round(6)
+        timing = np.column_stack([self.times, self.durations, self.echo_times])[rows].round(6)
         groups[rows] = np.unique(timing, axis=0, return_inverse=True)[1].ravel()
         return groups
 
     @property
     def n_measurements(self) -> int:
-        """How many distinct points of the kinetic curve are sampled, after any decoding."""
+        """How many distinct points of the kinetic curve are sampled, after any decoding; echoes are one."""
         blocks = 1 if self.encoding is None else len(self.encoding.block_durations)
-        return int(self.measurement_groups().max() + 1) * blocks
+        return int(self.without_later_echoes().measurement_groups().max() + 1) * blocks
 
     def voxel_offsets(self, mask: np.ndarray) -> np.ndarray:
         """The slice offset of each voxel of a 3D mask, in the order of ``image[mask]``."""

@@ -25,7 +25,10 @@ _FIELDS = {
     "labeling_efficiency": ("LabelingEfficiency", 0.05, 1.0),
     "suppression_efficiency": ("SuppressionEfficiency", 0.05, 1.0),
     "partition_coefficient": ("PartitionCoefficient", 0.3, 1.5),
+    "t2_blood": ("T2Blood", 0.01, 0.5),
+    "t2_tissue": ("T2Tissue", 0.01, 0.5),
 }
+_OF_ECHOES = ("t2_blood", "t2_tissue")
 
 
 class ConstantFacts(TypedDict):
@@ -37,7 +40,7 @@ class ConstantFacts(TypedDict):
 
 @dataclass(frozen=True)
 class Constants:
-    """T1s in seconds, the partition coefficient in mL/g. The defaults are for PCASL at 3 T."""
+    """T1s and T2s in seconds, the partition coefficient in mL/g. The defaults are for PCASL at 3 T."""
 
     t1_blood: float = _BLOOD_T1_BY_FIELD[3.0]
     t1_tissue: float = 1.3
@@ -47,6 +50,8 @@ class Constants:
     sources: tuple[tuple[str, str], ...] = ()
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
+    t2_blood: float = 0.165
+    t2_tissue: float = 0.085
 
     def __post_init__(self) -> None:
         for name, (key, low, high) in _FIELDS.items():
@@ -59,11 +64,12 @@ class Constants:
         return self.labeling_efficiency * self.suppression_efficiency
 
     def describe(self) -> dict[str, ConstantFacts]:
-        """Each constant's value and source, as sidecars record them."""
+        """Each constant's value and source, as sidecars record them; T2s only where they have a source."""
         sources = dict(self.sources)
         return {
             key: {"Value": getattr(self, name), "Source": sources.get(name, "given by the caller")}
             for name, (key, _, _) in _FIELDS.items()
+            if name in sources or name not in _OF_ECHOES
         }
 
 
@@ -87,6 +93,12 @@ class ConstantOverrides(Options):
         None, GROUP, float, "share of label that survives all suppression pulses (default: 0.95 a pulse)"
     )
     partition_coefficient: float | None = option(None, GROUP, float, "in mL/g (default: 0.9)")
+    t2_blood: float | None = option(
+        None, GROUP, float, "for several echoes: arterial blood's T2 in seconds (default: 0.165, for 3 T)"
+    )
+    t2_tissue: float | None = option(
+        None, GROUP, float, "for several echoes: tissue T2 in seconds (default: from the data)"
+    )
 
     def __post_init__(self) -> None:
         if self.hematocrit is not None and not HEMATOCRIT_RANGE[0] <= self.hematocrit <= HEMATOCRIT_RANGE[1]:
@@ -106,6 +118,7 @@ def resolve_constants(
     labeling_efficiency: float | None = None,
     suppression_pulses: int | None = 0,
     hematocrit: tuple[float, str] | None = None,
+    multi_echo: bool = False,
 ) -> Constants:
     """Take each constant from the user's options, else the sidecar's values, else its default.
 
@@ -159,8 +172,17 @@ def resolve_constants(
                 "--t1-tissue.",
             )
         )
+    if multi_echo:
+        found |= {name: (getattr(Constants, name), "default at 3 T") for name in _OF_ECHOES}
+        if not at_3t and overrides.t2_blood is None:
+            text = (
+                f"The default blood T2 is for 3 T and this scan is at {field_strength:.3g} T, so the exchange "
+                "time may be far off. Pass --t2-blood."
+            )
+            warnings.append(Message("t2-blood-field", text))
     for name, value in overrides.given().items():
-        found[name] = (value, f"option {overrides.flag(name)}")
+        if name in found:
+            found[name] = (value, f"option {overrides.flag(name)}")
     return Constants(
         **{name: float(value) for name, (value, _) in found.items()},
         sources=tuple((name, source) for name, (_, source) in found.items()),

@@ -40,6 +40,7 @@ PARAMETERS = MappingProxyType(
         "mtrate": Parameter("Magnetisation transfer rate", "1/s"),
         "flip": Parameter("Flip angle", "degrees", (0.0, 180.0)),
         "bolus": Parameter("Bolus duration", "s", (0.3, 3.0)),
+        "texch": Parameter("Time for label to leave the vessels", "s", (0.03, 3.0)),
     }
 )
 RELATIVE_MAPS = ("cbf", "abv")  # those that M0 scales

@@ -47,7 +47,7 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         description["constants"] = (
             f"blood T1 {constants.t1_blood:.3g} s; efficiency {constants.labeling_efficiency:.3g} (labeling) "
             f"x {constants.suppression_efficiency:.3g} (suppression)"
-        )
+        ) + f"; blood T2 {constants.t2_blood:.3g} s" * run.acquisition.multi_echo
     if estimator.signal == DIFFERENCES:
         pairing = pair_volumes(run.acquisition)
         warnings += pairing.warnings + (estimator.doubts(pairing.timing) if estimator.doubts else ())

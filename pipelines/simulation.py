@@ -20,6 +20,7 @@ from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
 from ..models.kinetics.buxton import BUXTON
 from ..models.kinetics.model import KineticModel
+from ..models.kinetics.readouts import as_read_out
 from ..models.simulation.departures import LogNormalTransit
 from ..models.simulation.fingerprints import fingerprint_physics
 from ..models.simulation.options import SimulationOptions
@@ -30,6 +31,7 @@ from ..models.simulation.series import simulate_scan
 _GRID, _FINGERPRINT_GRID = (64, 64, 32), (64, 64, 1)
 _NOISE, _FINGERPRINT_NOISE = 0.001, 0.01
 _SUPPRESSION_PULSES = 2
+_EXCHANGE_TIME = 0.4
 
 
 def simulate_dataset(
@@ -109,11 +111,15 @@ def _kinetics(
     for name in ("exchange_time", "arteries", "labeling_noise"):
         if getattr(options, name) and acquisition.fingerprinting:
             options.refuse(name, "it does not apply to mrf-asl")
-    departs = options.dispersion or options.exchange_time
     if model is None:
-        return LogNormalTransit(options.dispersion, options.exchange_time) if departs else BUXTON
-    if departs:
+        texch = options.exchange_time or _EXCHANGE_TIME * acquisition.multi_echo
+        return as_read_out(
+            LogNormalTransit(options.dispersion, texch) if options.dispersion or texch else BUXTON,
+            acquisition,
+        )
+    if options.dispersion or options.exchange_time:
         raise UsageError("Give a model, or a dispersion and an exchange time, not both.")
+    model = as_read_out(model, acquisition)
     model.require_support(acquisition)
     return model
 
@@ -164,7 +170,7 @@ def _scanner(
     )
     return constants, {
         "MagneticFieldStrength": field,
-        "EchoTime": 0.01,
+        **({} if acquisition.multi_echo else {"EchoTime": 0.01}),
         "LabelingEfficiency": constants.labeling_efficiency,
         **({"BackgroundSuppressionNumberPulses": pulses} if acquisition.background_suppression else {}),
     }

@@ -67,8 +67,7 @@ def difference_fit_figure(
     data: np.ndarray, fitted: np.ndarray, timing: Acquisition, att: np.ndarray | None, relative: bool
 ) -> RunFigure:
     """Control minus label, (voxels, pairs) in fractions of blood M0, beside the model's prediction."""
-    y_label = "Control minus label (" + ("relative units)" if relative else "% of blood M0)")
-    groups = timing.measurement_groups()
+    y_label, groups = _difference_label(relative), timing.measurement_groups()
     if groups.max() == 0:
         pairs = np.arange(1, len(groups) + 1)
         traces = [
@@ -98,6 +97,31 @@ def difference_fit_figure(
     )
     x_label = "Inversion time (s)" if timing.pulsed else "Label duration plus delay (s)"
     return RunFigure("desc-fit_cbf", "Fit against data", caption, chart([Panel(y_label, traces)], x_label))
+
+
+def echo_fit_figure(data: np.ndarray, fitted: np.ndarray, timing: Acquisition, relative: bool) -> RunFigure:
+    """The brain's mean of (voxels, pairs) against the echo time, at the delays that have most signal."""
+    groups, shape = timing.measurement_groups(), (-1, len(timing.echoes))
+    course, model, delays = (
+        (np.bincount(groups, values) / np.bincount(groups)).reshape(shape)
+        for values in (100 * data.mean(axis=0), 100 * fitted.mean(axis=0), timing.delays)
+    )
+    traces = []
+    for colour, row in zip(COLOURS, sorted(np.argsort(-course[:, 0])[: len(COLOURS)]), strict=False):
+        traces += [
+            Trace(timing.echoes, course[row], f"{delays[row, 0]:.3g} s", colour, True),
+            Trace(timing.echoes, model[row], colour=colour),
+        ]
+    caption = (
+        "Dots are the brain's means at each delay, and lines the model's. Label that is still in vessels "
+        "decays more slowly than label in tissue, which is what gives the exchange time."
+    )
+    svg = chart([Panel(_difference_label(relative), traces)], "Echo time (s)")
+    return RunFigure("desc-fit_texch", "Decay across the echoes", caption, svg)
+
+
+def _difference_label(relative: bool) -> str:
+    return "Control minus label (" + ("relative units)" if relative else "% of blood M0)")
 
 
 def series_fit_figure(data: np.ndarray, fitted: np.ndarray) -> RunFigure:

@@ -13,7 +13,7 @@ from .. import __version__
 from ..formats.bids.run import Run
 from ..models.acquisition import PERFUSION_TYPES, Acquisition
 from ..models.estimators.catalogue import PASS_THROUGH
-from .protocol import describe_run, scheme, seconds, timing_names
+from .protocol import describe_run, readout_scheme, scheme, seconds, timing_names
 from .references import REFERENCES
 
 CONSTANT_NAMES = {
@@ -22,6 +22,8 @@ CONSTANT_NAMES = {
     "LabelingEfficiency": ("labeling efficiency", ""),
     "SuppressionEfficiency": ("suppression efficiency", ""),
     "PartitionCoefficient": ("partition coefficient", "mL/g"),
+    "T2Blood": ("blood T2", "s"),
+    "T2Tissue": ("tissue T2", "s"),
 }
 _LABELING_NAMES = {"PCASL": "Pseudo-continuous", "CASL": "Continuous", "PASL": "Pulsed"}
 _MOST_LISTED = 10
@@ -57,6 +59,7 @@ def acquisition_sentence(run: Run, acquisition: Acquisition, voxel_size: tuple[f
     if acquisition.pulsed and len(rows):
         details.append(f"bolus cut off by {acquisition.cutoff}" if acquisition.cutoff else "no bolus cut-off")
     details.append(run.readout and f"{run.readout} readout")
+    details += readout_scheme(acquisition)
     details.append(f"voxels of {' x '.join(f'{size:.3g}' for size in voxel_size)} mm")
     details += filter(
         None, [scheme(acquisition), "background suppression" * acquisition.background_suppression]

@@ -35,7 +35,7 @@ def _timing(labeled: Acquisition) -> dict[str, str]:
             "labeling": f"fingerprinting, {len(labeled)} frames ({silent} silent) in {length:.0f} s",
             "timing": f"label {seconds(durations)}, delay {seconds(labeled.delays)}",
         }
-    labeling, timing = labeled.labeling, pair_volumes(labeled).timing
+    labeling, timing = labeled.labeling, pair_volumes(labeled.without_later_echoes()).timing
     if labeled.encoding is not None:
         labeling += f", {scheme(labeled)}"
     if labeled.pulsed:
@@ -65,7 +65,20 @@ def _readout(run: Run, labeled: Acquisition) -> str:
     if labeled.background_suppression:
         pulses = "an unknown number of" if run.suppression_pulses is None else run.suppression_pulses
         suppression = f"background suppression with {pulses} pulses"
-    return f"{slices}; TR {seconds(known) if known else 'unknown'}; {suppression}"
+    parts = [slices, *readout_scheme(labeled), f"TR {seconds(known) if known else 'unknown'}", suppression]
+    return "; ".join(parts)
+
+
+def readout_scheme(acquisition: Acquisition) -> list[str]:
+    """Any Look-Locker train and any echoes, in words."""
+    parts = []
+    if train := acquisition.look_locker:
+        low, high = (pick(angle for _, angle in train) for pick in (min, max))
+        angles = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+        parts.append(f"{len(train)} Look-Locker readouts of {angles} degrees after each label")
+    if acquisition.multi_echo:
+        parts.append(f"{len(acquisition.echoes)} echoes at {seconds(acquisition.echoes, _MOST_LISTED)}")
+    return parts
 
 
 def _m0(run: Run) -> str:
@@ -80,6 +93,8 @@ def _m0(run: Run) -> str:
         )
     names = {"included": "the m0scan volumes of the series", "controls": "the unsuppressed controls"}
     origin = names.get(source.kind) or " and ".join(file.name for file in source.files)
+    if source.kind == "controls" and run.acquisition.look_locker:
+        return f"{origin}; fitted with T1 to their recovery during the train"
     return f"{origin}; {'inversion' if source.inverted else 'recovery'} time {seconds(source.recovery_times)}"
 
 

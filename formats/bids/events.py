@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...models.acquisition import PERFUSION_TYPES, Acquisition
 from ...models.preprocessing.conditions import BASELINE, Event
 from ..tables import parse_number, read_table
 from ..text import shown
@@ -78,8 +79,20 @@ def volume_edges(run: Run) -> list[float]:
     starts, lengths = fields.numbers("VolumeTiming") or [], np.array(run.acquisition.repetition_times)
     if len(starts) == len(lengths) > 1:
         return [*starts, 2 * starts[-1] - starts[-2]]
+    if not (together := _volumes_a_label(run.acquisition)):
+        return []
     # A segmented readout takes several preparations for each volume.
     whole = (fields.numbers("RepetitionTime") or [0.0])[0]
     if 1.9 * lengths.max() < whole < 100:
         lengths[:] = whole
-    return np.r_[0, np.cumsum(lengths)].tolist() if lengths.all() else []
+    return np.r_[0, np.cumsum(lengths / together)].tolist() if lengths.all() else []
+
+
+def _volumes_a_label(timing: Acquisition) -> int:
+    """The echoes and Look-Locker readouts that share one TR; 0 if they are not stored together."""
+    echoes, readouts = max(len(timing.echoes), 1), max(len(timing.look_locker), 1)
+    first, labeled = timing.first_echoes(), timing.without_later_echoes().indices(*PERFUSION_TYPES)
+    scattered = (np.diff(first) < 0).any() or (
+        readouts > 1 and (timing.readout_numbers()[labeled] != np.arange(len(labeled)) % readouts).any()
+    )
+    return 0 if scattered else echoes * readouts

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ...models.acquisition import PERFUSION_TYPES
+from ...models.acquisition import COLUMNS, PERFUSION_TYPES
 from ..images import read_header
 from .fields import Findings
 from .filters import read_filter
@@ -21,7 +21,6 @@ from .names import entities
 from .reader import read_run
 from .run import M0Source, Run
 
-_COLUMNS = ("volume_types", "durations", "delays", "repetition_times", "flip_angles")
 _SLICE_TIME_STEP = 0.005  # Siemens rounds slice times to 2.5 ms
 _SAME_PLACE_MM = 0.01
 
@@ -76,6 +75,8 @@ def _groups(folder: Path, dataset: Path, filter_file: Path | None) -> list[list[
         timing = run.acquisition
         if timing.fingerprinting or timing.encoding is not None or not timing.n_measurements:
             continue
+        if timing.look_locker or run.echo_files:
+            continue
         if group := next((group for group in groups if _same_protocol(group[0], run)), None):
             group.append(run)
         else:
@@ -100,7 +101,8 @@ def _traits(run: Run) -> tuple[Any, ...]:
             {timing.flip_angles[volume] for volume in timing.indices(*PERFUSION_TYPES)},
             "deltam" in timing.volume_types,
         ),
-        [fields.text(key) for key in ("EchoTime", "PhaseEncodingDirection", "VascularCrushing")],
+        set(fields.numbers("EchoTime") or ()),
+        [fields.text(key) for key in ("PhaseEncodingDirection", "VascularCrushing")],
     )
 
 
@@ -131,7 +133,8 @@ def _delays_differ(group: Sequence[Run]) -> bool:
 def _join(runs: Sequence[Run]) -> JoinedRun:
     first = runs[0]
     columns: dict[str, Any] = {
-        name: [value for run in runs for value in getattr(run.acquisition, name)] for name in _COLUMNS
+        name: [value for run in runs for value in getattr(run.acquisition, name)]
+        for name in ("volume_types", *COLUMNS)
     }
     names = ", ".join(run.image.name for run in runs)
     note = Message("delays-joined", f"These runs were fitted together, under the first one's name: {names}.")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...errors import UsageError
 from .filters import read_filter
-from .names import stem
+from .names import entities, stem
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def dataset_folder(path: str | Path) -> Path:
 
 
 def find_runs(dataset: str | Path, selection: Selection | None = None) -> list[Path]:
-    """The selected ASL images, sorted, as absolute paths."""
+    """The selected ASL images, sorted, as absolute paths. A run of several ``echo-`` files has its first."""
     dataset, selection = dataset_folder(dataset), selection or Selection()
     if not os.path.isdir(dataset):
         raise UsageError(f"{dataset}: there is no such folder. Give the top folder of a BIDS dataset.")
@@ -62,7 +62,19 @@ def find_runs(dataset: str | Path, selection: Selection | None = None) -> list[P
     runs = [image for image in _in_sessions(runs, selection.sessions) if wanted.matches(image)]
     if not runs:
         raise UsageError(f"{selection.filter_file}: its asl filter leaves none of the selected runs.")
-    return sorted(runs)
+    return sorted({echo_files(image)[0] for image in runs})
+
+
+def echo_files(image: Path) -> list[Path]:
+    """The ASL images whose names differ from this one's only in ``echo-``, in its order; or itself alone."""
+    if "echo" not in (own := entities(image)):
+        return [image]
+    others = [
+        path
+        for path in images_in(image.parent, "asl")
+        if "echo" in (theirs := entities(path)) and theirs | {"echo": own["echo"]} == own and theirs != own
+    ]
+    return sorted([image, *others], key=lambda path: entities(path)["echo"].zfill(9))
 
 
 def images_in(folder: Path, suffix: str) -> list[Path]:

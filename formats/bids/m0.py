@@ -101,7 +101,7 @@ def _kind(fields: Fields, declared: str | None, included: bool, separate: bool, 
 
 
 def _from_series(fields: Fields, acquisition: Acquisition, included: bool) -> M0Source:
-    volumes = acquisition.indices("m0scan" if included else "control")
+    volumes = acquisition.without_later_echoes().indices("m0scan" if included else "control")
     if not included and (
         acquisition.background_suppression or acquisition.fingerprinting or not len(volumes)
     ):
@@ -114,7 +114,8 @@ def _from_series(fields: Fields, acquisition: Acquisition, included: bool) -> M0
 
 
 def _check_recovery(fields: Fields, acquisition: Acquisition, source: M0Source) -> M0Source:
-    if source.inverted or not source.recovery_times:
+    fitted = source.in_trains or (source.kind == "controls" and acquisition.look_locker)
+    if fitted or source.inverted or not source.recovery_times:
         return source
     if (
         vendor(fields) == "GE"

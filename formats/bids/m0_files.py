@@ -96,6 +96,12 @@ def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Can
 
     best = max(map(rank, candidates))
     chosen = [candidate for candidate in candidates if rank(candidate) == best]
+    names = [entities(candidate.image) | {"echo": ""} for candidate in chosen]
+    chosen += [
+        c
+        for c in candidates
+        if c not in chosen and "echo" in (e := entities(c.image)) and e | {"echo": ""} in names
+    ]
     name, claim = " and ".join(candidate.image.name for candidate in chosen), best[2]
     served = {entities(f"{target}_asl").get("acq") for target in chosen[0].targets}
     if claim == 0 and own.get("acq") not in served:

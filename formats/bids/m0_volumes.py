@@ -62,7 +62,9 @@ def m0_source(
     source = M0Source("separate" if files else "included", tuple(files), times, inverted)
     if acquisition.fingerprinting:
         return source
-    source = replace(source, echo_offsets=judge.echo_offsets(), gains=judge.gains(times))
+    source = replace(
+        source, echo_offsets=judge.echo_offsets(), gains=judge.gains(times), in_trains=judge.in_trains
+    )
     return replace(source, scale_to_controls=judge.unknown_scale and judge.has_controls)
 
 
@@ -78,6 +80,15 @@ class _Judge:
             and len(acquisition.indices("control")) > 0
         )
         self.unknown_scale = False
+        readouts = len(acquisition.look_locker)
+        self.in_trains = bool(
+            readouts
+            and self.own.flag("LookLocker") is not False
+            and len(volumes) % readouts == 0
+            and np.allclose(
+                [volume.flip for volume in volumes[:readouts]], np.array(acquisition.look_locker)[:, 1]
+            )
+        )
 
     def _outcome(self, otherwise: str) -> str:
         self.unknown_scale = True
@@ -121,7 +132,7 @@ class _Judge:
     def echo_offsets(self) -> tuple[float, ...]:
         """How much later than the series' each volume's echo is."""
         listed = echo_times(self.series)
-        theirs = float(listed[self.labeled[0]] if len(listed) == len(self.acquisition) else listed.max())
+        theirs = float(listed[self.labeled].min() if len(listed) == len(self.acquisition) else listed.max())
         ours = np.array([volume.echo for volume in self.volumes])
         offsets = np.where(ours > 0, ours - (theirs or ours[ours > 0].min(initial=np.inf)), 0.0).round(6)
         if np.ptp(offsets) <= SAME_ECHO < abs(offsets[0]):
@@ -139,9 +150,17 @@ class _Judge:
 
     def gains(self, times: Sequence[float]) -> tuple[float, ...]:
         """Each volume's signal over what the series' flip angle would have given."""
-        theirs = self.acquisition.flip_angles[self.labeled[0]]
+        train = self.acquisition.look_locker
+        theirs = train[0][1] if train else self.acquisition.flip_angles[self.labeled[0]]
         ours = np.array([volume.flip or theirs for volume in self.volumes])
         odd = ours[np.argmax(np.abs(ours - theirs))]
+        if train and not all(volume.flip for volume in self.volumes):
+            risk = f"If it was 90, CBF reads {1 - np.sin(np.radians(theirs)):.0%} low. Add it."
+            text = f"is missing for M0, and was taken as the series' {theirs:g}. {self._outcome(risk)}"
+            self.own.warn("m0-settings-differ", "FlipAngle", text)
+        if train and abs(odd - theirs) <= 0.02 * theirs:
+            # A gentle pulse does not saturate.
+            return tuple(excitation_gain(ours, theirs, np.maximum(times, 1e-3)).tolist())
         if abs(odd - theirs) <= 0.02 * theirs or ("FlipAngle" not in self.series and odd >= 80):
             return ()
         stated = f"is {odd:g} for M0 and {theirs:g} for the series"

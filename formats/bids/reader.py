@@ -9,10 +9,11 @@ from ...errors import InputError
 from ...models.acquisition import Acquisition
 from ..images import Header, read_header
 from .context import read_context
+from .echoes import join_echoes
 from .fields import Findings, as_number
 from .hematocrit import find_hematocrit
 from .inheritance import applicable, dataset_of, inherited_fields
-from .layout import dataset_folder, images_in
+from .layout import dataset_folder, echo_files
 from .m0 import choose_m0
 from .names import entities, stem
 from .readout import readout_name
@@ -22,9 +23,17 @@ from .timing import parse_acquisition
 
 
 def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
-    """Understand a run without loading its voxels, or raise one InputError that lists every problem."""
+    """Understand a run without loading its voxels, or raise one InputError that lists every problem.
+
+    Any one of a run's ``echo-`` files stands for them all.
+    """
     image = Path(os.path.abspath(image))
     dataset = dataset_of(image) if dataset is None else dataset_folder(dataset)
+    first, *later = (_read_file(path, dataset) for path in echo_files(image))
+    return join_echoes([first, *later]) if later else first
+
+
+def _read_file(image: Path, dataset: Path) -> Run:
     name = image.relative_to(dataset) if image.is_relative_to(dataset) else image
     findings = Findings()
     _check_name(image, findings)
@@ -71,10 +80,6 @@ def _check_name(image: Path, findings: Findings) -> None:
     own = entities(image)
     if own.get("part", "mag") != "mag":
         findings.problems.append(f"part-{own['part']} images are not supported, only magnitude ones.")
-    if "echo" in own:
-        siblings = [entities(path) for path in images_in(image.parent, "asl")]
-        if sum({**other, "echo": ""} == {**own, "echo": ""} for other in siblings) > 1:
-            findings.problems.append(f"It is echo-{own['echo']} of several echoes, which are not supported.")
     if all(os.path.lexists(image.with_name(f"{stem(image)}_asl{ending}")) for ending in (".nii", ".nii.gz")):
         findings.problems.append("It exists both as .nii and as .nii.gz. Keep one.")
     # Outputs are named after the file, so a stray name would overwrite another subject's.

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...errors import InputError
 from ...models.acquisition import PERFUSION_TYPES, Acquisition
 from ..text import shown
 from .columns import per_volume
@@ -51,37 +52,67 @@ def echo_times(fields: Fields) -> np.ndarray:
     return times / 1000 if times.max() > 1 else times
 
 
-def check_look_locker(fields: Fields, acquisition: Acquisition) -> None:
-    """Converters do not write ``LookLocker``, so tell it by the flip angle and the delays."""
-    labeled = acquisition.select(acquisition.indices(*PERFUSION_TYPES))
-    steps, angles = np.diff(np.unique(labeled.times.round(3))), np.array(labeled.flip_angles)
-    cure = "If each label was read out only once, add LookLocker as false."
-    if "LookLocker" not in fields and len(steps) and np.median(steps) <= _LONGEST_LOOK_LOCKER_STEP:
-        types = np.array(labeled.volume_types)
-        in_trains = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
-        sign = f"with delays {np.median(steps):.2g} s apart that suggests a Look-Locker readout"
-        if angles.min() <= _LOOK_LOCKER_FLIP:
-            fields.refuse(
-                "FlipAngle",
-                f"is {angles.min():g}, and {sign}. Such scans are not supported: each readout uses up label, "
-                f"so CBF would read far too low. {cure}",
-            )
-        elif angles.min() < GENTLE_FLIP or (
-            "FlipAngle" not in fields and in_trains.mean() >= 0.5 and labeled.encoding is None
-        ):
-            fields.warn(
-                "look-locker-suspected",
-                "FlipAngle",
-                f"is {fields.text('FlipAngle') or 'missing'}, and {sign}, for which CBF would read far too "
-                f"low. {cure}",
-            )
-    if np.ptp(angles) > 0.05 * angles.max():
+def with_look_locker(fields: Fields, acquisition: Acquisition) -> Acquisition:
+    """The table with its train of readouts, if it has one. Converters do not write ``LookLocker``."""
+    single = acquisition.without_later_echoes()
+    labeled = single.select(single.indices(*PERFUSION_TYPES))
+    angles, flagged = np.array(labeled.flip_angles), fields.flag("LookLocker")
+    if flagged or ("LookLocker" not in fields and _shows_look_locker(fields, labeled)):
+        try:
+            return replace(acquisition, look_locker=_train(fields, labeled))
+        except InputError as error:
+            fields.refuse("LookLocker", f"cannot be modelled. {error}")
+    elif np.ptp(angles) > 0.05 * angles.max():
         fields.warn(
             "flip-angles-vary",
             "FlipAngle",
             f"runs from {angles.min():g} to {angles.max():g} among the labeled volumes, which were treated "
             "as equally bright. Keep those of one angle.",
         )
+    return acquisition
+
+
+def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], ...]:
+    times, angles = labeled.times.round(6), np.array(labeled.flip_angles)
+    if not any(fields.numbers("FlipAngle") or ()):
+        raise InputError("Add FlipAngle, in degrees: it says how much label each readout uses up.")
+    train = sorted(set(zip(times.tolist(), angles.tolist(), strict=True)))
+    if len(train) > len(set(times)):
+        raise InputError("FlipAngle differs between volumes of one delay. Make a run of each angle.")
+    if len(train) < 2 and labeled.encoding is None:
+        raise InputError("PostLabelingDelay has one value; give each volume the delay of its own readout.")
+    # Stored in trains, a series starts each of them anew.
+    for kind in set(labeled.volume_types):
+        own = times[labeled.indices(kind)]
+        trains = {tuple(part) for part in np.split(own, np.flatnonzero(np.diff(own) < 0) + 1)}
+        if len({part[0] for part in trains}) > 1 and all((np.diff(part) > 0).all() for part in trains):
+            raise InputError("Its labels are followed by different sets of delays. Make a run of each set.")
+    return tuple(train)
+
+
+def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
+    """Whether the flip angle, the delays and their order leave no doubt. A doubt is recorded."""
+    steps, angle = np.diff(np.unique(labeled.times.round(3))), min(labeled.flip_angles)
+    if not len(steps) or np.median(steps) > _LONGEST_LOOK_LOCKER_STEP:
+        return False
+    types = np.array(labeled.volume_types)
+    rising = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
+    in_trains = rising.mean() >= 0.5 and labeled.encoding is None
+    finding = (
+        f"is {fields.text('FlipAngle') or 'missing'}, and with delays {np.median(steps):.2g} s apart that "
+        "suggests a Look-Locker readout"
+    )
+    cure = "Add LookLocker: true if several readouts follow each label, and false if one does."
+    if angle <= _LOOK_LOCKER_FLIP and in_trains:
+        text = f"{finding}, as does the order of the volumes. It was taken as one. {cure}"
+        fields.warn("look-locker-assumed", "FlipAngle", text)
+        return True
+    if angle <= _LOOK_LOCKER_FLIP:
+        fields.refuse("FlipAngle", f"{finding}, which would change CBF about twofold. {cure}")
+    elif angle < GENTLE_FLIP or ("FlipAngle" not in fields and in_trains):
+        text = f"{finding}. It was not taken as one; if it is, CBF reads far too low. {cure}"
+        fields.warn("look-locker-suspected", "FlipAngle", text)
+    return False
 
 
 def without_crushed(fields: Fields, acquisition: Acquisition) -> Acquisition:

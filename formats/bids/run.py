@@ -34,6 +34,8 @@ class M0Source:
         Each volume's phase encoding, where the headers do not say which of several is the series'.
     scale_to_controls
         Whether a difference from the series that cannot be computed is to be measured on the controls.
+    in_trains
+        Whether the volumes may have been read out in the series' Look-Locker trains.
     """
 
     kind: str
@@ -45,6 +47,7 @@ class M0Source:
     gains: tuple[float, ...] = ()
     directions: tuple[str, ...] = ()
     scale_to_controls: bool = False
+    in_trains: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,8 @@ class Run:
         As a fraction, with the name of the file that states it.
     readout
         In words, as ``3D GRASE``.
+    echo_files
+        Where each echo has a file of its own: all of them, ``image`` first. Their volumes are interleaved.
     warnings, notes
         What casts doubt on the numbers, and choices that the user should know of.
     """
@@ -82,6 +87,7 @@ class Run:
     readout: str = ""
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
+    echo_files: tuple[Path, ...] = ()
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
         """This run's constants, after the user's options."""
@@ -92,4 +98,5 @@ class Run:
             labeling_efficiency=self.labeling_efficiency,
             suppression_pulses=self.suppression_pulses,
             hematocrit=self.hematocrit,
+            multi_echo=self.acquisition.multi_echo,
         )

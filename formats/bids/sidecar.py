@@ -21,8 +21,8 @@ from .timing import parse_acquisition
 
 def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
     """The BIDS fields that the table determines. ``M0Type`` is Included or Absent, by its volumes."""
-    types = acquisition.volume_types
-    labeled = [kind in PERFUSION_TYPES for kind in types]
+    types = acquisition.without_later_echoes().volume_types
+    labeled = [kind in PERFUSION_TYPES for kind in acquisition.volume_types]
 
     def labeled_only(column: Sequence[float]) -> float | list[float]:
         return _compact([value if wanted else 0.0 for value, wanted in zip(column, labeled, strict=True)])
@@ -49,8 +49,12 @@ def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
         sidecar["SliceEncodingDirection"] = AXES[acquisition.slice_axis]
     if acquisition.fingerprinting:
         sidecar["Fingerprinting"] = True
-    elif acquisition.n_measurements > 1 and min(acquisition.flip_angles) < GENTLE_FLIP:
-        sidecar["LookLocker"] = False
+    elif acquisition.look_locker or (
+        acquisition.n_measurements > 1 and min(acquisition.flip_angles) < GENTLE_FLIP
+    ):
+        sidecar["LookLocker"] = bool(acquisition.look_locker)
+    if acquisition.multi_echo:
+        sidecar["EchoTime"] = list(acquisition.echo_times)
     if acquisition.encoding is not None:
         sidecar.update(encoded_fields(acquisition, acquisition.encoding))
     return sidecar

@@ -31,16 +31,17 @@ _NAMED_ROWS = {
     ("WALSH", 8): (0, 1, 5, 7, 3, 2, 6, 4),
 }
 _LAYOUT = "For each cycle give a placeholder, then each block's value in the order of the matrix's rows."
+_Encoded = tuple[tuple[str, ...], np.ndarray, np.ndarray, Encoding]
 
 
-def is_encoded(fields: Fields, types: Sequence[str]) -> bool:
+def is_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> bool:
     """Whether the volumes have still to be decoded."""
     size = fields.number(_SIZE, 0, _LARGEST)
     if _MATRIX not in fields and not size and (_TYPE not in fields or size == 0):
         return False
     if "label" in types or "control" in types:
         return True
-    count = types.count("deltam")
+    count = types.count("deltam") // max(len(set(echoes[np.isin(types, "deltam")])), 1)
     if size and size > 2 and count % size == 0 and count % (size - 1):
         fields.refuse(
             _SIZE,
@@ -50,10 +51,22 @@ def is_encoded(fields: Fields, types: Sequence[str]) -> bool:
     return False
 
 
-def read_encoded(
-    fields: Fields, types: Sequence[str]
-) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, Encoding] | None:
-    """The volume types, durations, delays and encoding, as ``Acquisition`` takes them."""
+def read_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> _Encoded | None:
+    """The volume types, durations, delays and encoding, as ``Acquisition`` takes them.
+
+    The volumes of each of ``echoes``, which has a time for every volume, go through the cycle on their own.
+    """
+    kinds, durations, delays = np.array(types, dtype=object), np.zeros(len(types)), np.zeros(len(types))
+    for echo in np.unique(echoes[np.isin(types, ("label", "control"))]):
+        own = echoes == echo
+        if (found := _read_echo(fields, np.where(own, types, "n/a").tolist())) is None:
+            return None
+        kinds[own], durations[own], delays[own] = (np.array(column)[own] for column in found[:3])
+        encoding = found[3]
+    return tuple(kinds), durations, delays, encoding
+
+
+def _read_echo(fields: Fields, types: Sequence[str]) -> _Encoded | None:
     signs = _block_signs(fields)
     if signs is None:
         return None
@@ -171,7 +184,10 @@ def _per_block(
 def encoded_fields(acquisition: Acquisition, encoding: Encoding) -> dict[str, Any]:
     """The sidecar entries of a time-encoded series, with the shortest delay first."""
     size, blocks = len(encoding.matrix), len(encoding.block_durations)
-    volumes = acquisition.indices("label", "control")
+    volumes, first = (
+        acquisition.without_later_echoes().indices("label", "control"),
+        acquisition.first_echoes(),
+    )
     if len(volumes) % size:
         raise InputError(f"{len(volumes)} label and control volumes are not whole cycles of {size}.")
     durations, delays = np.zeros(len(acquisition)), np.zeros(len(acquisition))
@@ -181,8 +197,8 @@ def encoded_fields(acquisition: Acquisition, encoding: Encoding) -> dict[str, An
         durations[cycle[1 : blocks + 1]] = encoding.block_durations[::-1]
         delays[cycle[1 : blocks + 1]] = encoding.block_delays(final)[::-1].round(9)
     return {
-        "LabelingDuration": durations.tolist(),
-        "PostLabelingDelay": delays.tolist(),
+        "LabelingDuration": durations[first].tolist(),
+        "PostLabelingDelay": delays[first].tolist(),
         "TotalAcquiredPairs": len(volumes) // size,
         _SIZE: size,
         _MATRIX: [[1] * size, *(1 - 2 * np.array(encoding.matrix).T[::-1]).tolist()],

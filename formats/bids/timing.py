@@ -13,13 +13,14 @@ from ...models.preprocessing.subtraction import pair_volumes
 from ..text import shown
 from .columns import per_volume, repetition_times, seconds
 from .delays import without_label_duration
+from .echoes import echo_column, with_echoes
 from .fields import Fields
-from .readout import check_look_locker, flip_angles, without_crushed
+from .readout import flip_angles, with_look_locker, without_crushed
 from .scanner import suppression
 from .slices import slice_timing
 from .time_encoding import is_encoded, read_encoded
 
-_UNSUPPORTED_FLAGS = ("LookLocker", "VesselEncoding", "VesselEncoded", "VelocitySelective")
+_UNSUPPORTED_FLAGS = ("VesselEncoding", "VesselEncoded", "VelocitySelective")
 _UNSUPPORTED_LABELING = re.compile(r"VE(P?C?ASL)|VS[AIS]|VELOCITY|VESSEL")
 _IN_SECONDS = "in seconds: one number, or one a volume."
 
@@ -33,17 +34,19 @@ def parse_acquisition(
         return _without_perfusion(fields, types)
     labeling, fingerprinting = _labeling(fields), bool(fields.flag("Fingerprinting"))
     suppressed = suppression(fields)[0]
-    _refuse_unsupported(fields, types)
+    for key in filter(fields.flag, _UNSUPPORTED_FLAGS + ("LookLocker",) * fingerprinting):
+        fields.refuse(key, "is true, and such scans are not supported.")
     if types is None:
         _check_without_context(fields, labeling)
         return None
     encoding = cutoff = durations = delays = None
-    if is_encoded(fields, types):
+    echoes = echo_column(fields, types, fingerprinting)
+    if is_encoded(fields, types, echoes):
         if labeling == "PASL" or fingerprinting:
             fields.refuse(
                 "TimeEncodedMatrix", "and its keys do not apply to PASL or fingerprinting. Remove them."
             )
-        elif encoded := read_encoded(fields, types):
+        elif encoded := read_encoded(fields, types, echoes):
             types, durations, delays, encoding = encoded
     else:
         delays = _column(fields, "PostLabelingDelay", types)
@@ -74,8 +77,8 @@ def parse_acquisition(
         fingerprinting=fingerprinting,
     )
     if not fingerprinting:
-        acquisition = without_crushed(fields, acquisition)
-        check_look_locker(fields, acquisition)
+        acquisition = without_crushed(fields, with_echoes(fields, acquisition, echoes))
+        acquisition = with_look_locker(fields, acquisition)
     _check_usable(fields, acquisition)
     return acquisition
 
@@ -88,21 +91,6 @@ def _labeling(fields: Fields) -> str | None:
     fault = "vessel and velocity encoding are not supported" if _UNSUPPORTED_LABELING.match(word) else None
     fields.refuse(key, f"is {shown(fields.raw(key))}; {fault or 'write PCASL, CASL or PASL'}.")
     return None
-
-
-def _refuse_unsupported(fields: Fields, types: Sequence[str] | None) -> None:
-    for key in _UNSUPPORTED_FLAGS:
-        if fields.flag(key):
-            fields.refuse(key, "is true, and such scans are not supported.")
-    echoes = np.array(fields.numbers("EchoTime") or [0.0])
-    if types is not None and len(echoes) == len(types):
-        echoes = echoes[np.isin(types, PERFUSION_TYPES)]
-    if echoes.max() - echoes.min() > 0.01 * abs(echoes.max()):
-        fields.refuse(
-            "EchoTime",
-            f"runs from {echoes.min():g} to {echoes.max():g}, and several echoes are not supported. "
-            "Keep the volumes of the first echo.",
-        )
 
 
 def _check_without_context(fields: Fields, labeling: str | None) -> None:

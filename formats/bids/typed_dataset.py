@@ -31,8 +31,16 @@ def write_typed_scan(
 ) -> list[Message]:
     """Put the dataset in place of the one at ``root``, and say what was taken for granted."""
     series = load_image(scan.asl, 4, keep_nan=True)
-    reading = _ordered(scan, np.nan_to_num(series.data))
+    echoes = np.ravel(scan.tes).tolist()
+    if series.data.shape[3] % (count := len(echoes) or 1):
+        raise InputError(f"{scan.asl} has {series.data.shape[3]} volumes, which {count} --tes do not divide.")
+    first = Image(series.data[..., ::count], series.affine)
+    reading = _ordered(scan, np.nan_to_num(first.data))
     sidecar = _sidecar(scan, reading, series)
+    if echoes:
+        for key in filter(sidecar.__contains__, ("PostLabelingDelay", "LabelingDuration")):
+            sidecar[key] = np.repeat(sidecar[key], count).tolist()
+        sidecar["EchoTime"] = echoes * first.data.shape[3]
     images = {("perf", "asl"): (series, sidecar)}
     if scan.structural:
         images["anat", "T1w"] = (load_image(scan.structural, 3), {})
@@ -43,8 +51,12 @@ def write_typed_scan(
         fields = {key: sidecar[key] for key in shared if key in sidecar} | {
             "RepetitionTimePreparation": scan.tr
         }
+        if scan.calib_fa:
+            fields["FlipAngle"] = scan.calib_fa
+        if echoes:
+            fields["EchoTime"] = echoes if m0.data.shape[3] == count else echoes[0]
         images["perf", "m0scan"] = (m0, fields | {"IntendedFor": links[:1]})
-        suppressed = _suppressed(reading, series, m0, m0_scale)
+        suppressed = _suppressed(reading, first, m0, m0_scale, scan)
         sidecar["BackgroundSuppression"] = suppressed is not False
         if suppressed and not alpha_given:
             del sidecar["BackgroundSuppressionNumberPulses"]  # so that the report warns of the lost label
@@ -59,7 +71,8 @@ def write_typed_scan(
         save_compactly(root / f"{_STEM.format(folder, suffix)}.nii.gz", image.data, image.affine)
         write_json(root / f"{_STEM.format(folder, suffix)}.json", fields)
     write_table(
-        root / f"{_STEM.format('perf', 'aslcontext')}.tsv", {"volume_type": reading.get("VolumeTypes")}
+        root / f"{_STEM.format('perf', 'aslcontext')}.tsv",
+        {"volume_type": np.repeat(reading.get("VolumeTypes"), count).tolist()},
     )
     return reading.warnings + reading.notes
 
@@ -121,6 +134,8 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
         "BackgroundSuppression": True,
         "BackgroundSuppressionNumberPulses": 0,
     }
+    if scan.fa:
+        sidecar |= {"LookLocker": True, "FlipAngle": scan.fa}
     if not scan.casl:
         cut_off = float(np.ravel(scan.bolus)[0])
         sidecar |= {
@@ -148,12 +163,14 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
     return sidecar
 
 
-def _suppressed(reading: Reading, series: Image, m0: Image, scale: float) -> bool | None:
+def _suppressed(reading: Reading, series: Image, m0: Image, scale: float, scan: TypedScan) -> bool | None:
     if not (controls := np.array(reading.get("VolumeTypes")) == "control").any():
         return None
     times = (np.array(reading.get("PostLabelingDelay")) + (reading.get("LabelingDuration") or 0))[controls]
     levels = brightness.slice_levels(np.nan_to_num(series.data)).sum(axis=1)[controls]
-    share = levels[times == times.max()].mean() / (
-        scale * brightness.slice_levels(m0.data).sum(axis=1).mean()
-    )
-    return brightness.shows_suppression(share, times.max())
+    # Later readouts of a Look-Locker train are dark without any suppression.
+    time, m0_levels = times.min() if scan.fa else times.max(), brightness.slice_levels(m0.data).sum(axis=1)
+    if scan.fa and scan.calib_fa:
+        scale *= np.sin(np.radians(scan.fa)) / np.sin(np.radians(scan.calib_fa))
+    m0_level = m0_levels.max() if np.size(scan.tes) else m0_levels.mean()
+    return brightness.shows_suppression(levels[times == time].mean() / (scale * m0_level), time)

@@ -39,6 +39,10 @@ class TypedScan:
         Of the series, for ``cblip``.
     trust_order
         Accept an order of volumes that the images contradict.
+    tes
+        Several echo times, which vary fastest along the series. The calibration has the first, or all.
+    fa, calib_fa
+        Degrees, of a Look-Locker readout and of its calibration image.
 
     Examples
     --------
@@ -64,6 +68,9 @@ class TypedScan:
     pedir: str | None = None
     echospacing: float | None = None
     trust_order: bool = False
+    tes: Sequence[float] = ()
+    fa: float | None = None
+    calib_fa: float | None = None
 
     def __post_init__(self) -> None:
         keys = {
@@ -73,6 +80,7 @@ class TypedScan:
             "rpts": "Repeats",
         }
         keys |= {"tr": "RepetitionTimePreparation", "asl_tr": "RepetitionTimePreparation"}
+        keys |= {"tes": "EchoTime", "fa": "FlipAngle", "calib_fa": "FlipAngle"}
         for name, key in (keys | {"slicedt": "SliceDuration", "echospacing": "EffectiveEchoSpacing"}).items():
             values = np.ravel(getattr(self, name) if getattr(self, name) is not None else ()).tolist()
             if values and (name, values) != ("slicedt", [0]):
@@ -96,6 +104,10 @@ class TypedScan:
             yield "Give --tr, the calibration image's TR in seconds. It has no default."
 
     def _other_faults(self) -> Iterator[str]:
+        if np.size(self.tes) == 1 or (np.diff(np.ravel(self.tes)) <= 0).any():
+            yield "--tes takes two or more echo times, rising."
+        if (self.calib_fa is not None) != (self.fa is not None and bool(self.calibration)):
+            yield "With --fa and -c, and only then, give --calib-fa, the calibration image's flip angle."
         if self.cblip and not self.calibration:
             yield "--cblip needs -c."
         if self.sliceband is not None and (not self.slicedt or self.sliceband < 1):

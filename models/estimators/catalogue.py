@@ -56,6 +56,8 @@ class Estimator:
         When it uses ``--t1-tissue``: ``always``, ``never``, or only to fit a PASL ``bolus``.
     fits_bolus, takes_quipss
         Whether it serves PASL with no cut-off, and PASL whose cut-off is QUIPSS (I).
+    takes_look_locker, takes_echoes
+        Whether it serves several readouts a label, and several echoes a readout.
     doubts
         The warnings that a timing table of differences alone gives, for ``aslflow check``.
     """
@@ -71,6 +73,8 @@ class Estimator:
     fits_bolus: bool = False
     takes_quipss: bool = False
     doubts: Callable[[Acquisition], tuple[Message, ...]] | None = None
+    takes_look_locker: bool = False
+    takes_echoes: bool = False
 
     def __post_init__(self) -> None:
         for field, given, known in (
@@ -97,6 +101,12 @@ class Estimator:
                 f"--estimator {self.name} does not suit this run, which {kind} marked Fingerprinting. "
                 "Use --estimator auto."
             )
+        for has, takes, what in (
+            (timing.multi_echo, self.takes_echoes, "several echoes (EchoTime)"),
+            (timing.look_locker, self.takes_look_locker, "the label that a Look-Locker readout uses up"),
+        ):
+            if has and not takes:
+                raise InputError(f"--estimator {self.name} has no model for {what}. Use --estimator bayes.")
         count = timing.n_measurements
         if not timing.bolus_known and not (self.fits_bolus and count >= _FEWEST_FOR_BOLUS):
             raise InputError(
@@ -132,6 +142,7 @@ _BUILT_IN = (
         maps=("cbf", "att"),
         fewest_measurements=2,
         fits_bolus=True,
+        takes_look_locker=True,
     ),
     Estimator(
         name="nle3",
@@ -140,6 +151,7 @@ _BUILT_IN = (
         fewest_measurements=3,
         tissue_t1="bolus",
         fits_bolus=True,
+        takes_look_locker=True,
     ),
     Estimator(
         name="two-stage",
@@ -155,6 +167,8 @@ _BUILT_IN = (
         fit=_Later(".bayes.fit", "fit_bayes"),
         options=("spatial_prior", "dispersion", "att_prior"),
         fits_bolus=True,
+        takes_look_locker=True,
+        takes_echoes=True,
     ),
     Estimator(
         name="network",
@@ -193,6 +207,7 @@ def choose_estimator(requested: str | Estimator, acquisition: Acquisition) -> Es
         raise InputError("The context table lists no label, control, deltam or cbf volume.")
     if requested == AUTO:
         formula_only = acquisition.n_measurements == 1 or acquisition.cutoff == "QUIPSS"
+        formula_only &= not (acquisition.multi_echo or acquisition.look_locker)
         requested = "network" if acquisition.fingerprinting else "consensus" if formula_only else "bayes"
     estimator = ESTIMATORS[requested] if isinstance(requested, str) else requested
     estimator.require_support(acquisition)

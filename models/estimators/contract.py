@@ -41,6 +41,8 @@ class FitInput:
         (V, 3) grey matter, white matter and CSF, to guide a spatial prior.
     att
         (V,) seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
+    t2_tissue
+        (V,) seconds from static tissue at several echoes, where the fit of the label's T2 starts.
     """
 
     mask: np.ndarray
@@ -59,6 +61,7 @@ class FitInput:
     n_threads: int = 1
     seed: int = 0
     att: np.ndarray | None = None
+    t2_tissue: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,15 @@ import numpy as np
 
 from ..acquisition import Acquisition
 from .buxton import BUXTON, rate_gap
-from .model import KineticModel, Readouts, Real, parameter
+from .exchange import INSTANT, Exchanging
+from .model import Readouts, Real, parameter
 
 _SHAPE = 3
 _SERIES_BELOW = 0.05  # where the closed form loses digits
-_INSTANT = 1e-9  # seconds, in place of 0, which divides
 
 
 @dataclass(frozen=True)
-class Dispersed(KineticModel):
+class Dispersed(Exchanging):
     """Dispersed transit times and finite exchange. With both at 0 it is Buxton's model.
 
     Attributes
@@ -31,19 +31,13 @@ class Dispersed(KineticModel):
         Mean seconds that label stays in the voxel's vessels, where it decays as blood: 1/kw.
     """
 
-    description = "the kinetic model of Buxton 1998 with dispersed transit times and finite exchange"
-
     dispersion: float = parameter(0.2, "SD of the transit time over its mean", "fraction", (0.0, 0.55))
     texch: float = parameter(0.0, "Time for label to leave the vessels", "s", (0.0, 1.5))
 
-    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        exchanged = self._compartment(at, att, t1)
-        if not np.any(self.texch):
-            return exchanged
-        rate = 1 / np.maximum(self.texch, _INSTANT)
-        in_vessels = 1 / (rate + 1 / at.t1_blood)
-        vessels = self._compartment(at, att, in_vessels)
-        return vessels + rate / rate_gap(t1, in_vessels) * (exchanged - vessels)
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        exchange = " and finite exchange" * bool(np.any(self.texch))
+        return f"the kinetic model of Buxton 1998 with dispersed transit times{exchange}"
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
         start, scale = self._kernel(arrival)
@@ -54,22 +48,23 @@ class Dispersed(KineticModel):
         return np.exp(-(at.time if at.timing.pulsed else start) / at.t1_blood) * (first - last)
 
     def equation(self, timing: Acquisition) -> str:
-        return (
-            f"(w C(T) + (1-w) C(Tv)); C(T) is the mean over a of {BUXTON.equation(timing)}; a is a constant "
-            f"plus a gamma variable of shape {_SHAPE}, with mean ATT and SD Dispersion ATT; 1/Tv = 1/Tex + "
-            "1/T1b; w = 1 / (Tex (1/Tv - 1/T))"
+        mean = (
+            f"the mean over a of {BUXTON.equation(timing)}; a is a constant plus a gamma variable of shape "
+            f"{_SHAPE}, with mean ATT and SD Dispersion ATT"
         )
+        if not np.any(self.texch):
+            return mean
+        return f"(w C(T) + (1-w) C(Tv)); C(T) is {mean}; 1/Tv = 1/Tex + 1/T1b; w = 1 / (Tex (1/Tv - 1/T))"
 
     def artery_equation(self, timing: Acquisition) -> str:
         return f"{super().artery_equation(timing)}, dispersed likewise"
 
     def _kernel(self, mean: Real) -> tuple[Real, Real]:
         """The shortest transit time, and the gamma distribution's scale."""
-        scale = np.maximum(self.dispersion * mean / np.sqrt(_SHAPE), _INSTANT)
+        scale = np.maximum(self.dispersion * mean / np.sqrt(_SHAPE), INSTANT)
         return mean - _SHAPE * scale, scale
 
-    def _compartment(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        """Label that decays with ``t1`` once it has arrived."""
+    def arrived(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
         start, scale = self._kernel(att)
         blood, gap = 1 / at.t1_blood, rate_gap(t1, at.t1_blood)
 

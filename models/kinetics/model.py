@@ -91,6 +91,10 @@ class KineticModel(ABC):
     def equation(self, timing: Acquisition) -> str:
         """``tissue`` as plain text, in t (time), tau (duration), a (ATT), T (apparent T1) and T1b."""
 
+    def compartments(self, at: Readouts, att: Real, t1: Real) -> list[tuple[np.ndarray, Real]]:
+        """``tissue`` as a sum of curves, each with the time constant of its label once that has arrived."""
+        return [(self.tissue(at, att, t1), t1)]
+
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
         """The signal of label that is still in the arteries, in units of ``2 alpha M0b aBV``."""
         present = (at.time > arrival) * (at.time < arrival + at.duration)
@@ -112,6 +116,10 @@ class KineticModel(ABC):
             return "it is a fingerprinting scan"
         if timing.cutoff == "QUIPSS":
             return "its BolusCutOffTechnique is QUIPSS, which saturates the imaged slices"
+        if timing.multi_echo:
+            return "it has several echoes, which need MultiEcho(model)"
+        if timing.look_locker:
+            return "it has a Look-Locker readout, which needs LookLocker(model)"
         return None
 
     def require_support(self, timing: Acquisition) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from ...messages import Message
 from ..acquisition import Acquisition
 from .m0_recovery import equilibrium_m0, recovery
+from .train_recovery import TrainRecovery, fit_train
 
 # Tissue T1, magnetisation transfer and weak pulses leave controls about this far from their prediction.
 _DARKEST, _BRIGHTEST = 0.75, 1.15
@@ -39,12 +40,22 @@ class Controls:
     @classmethod
     def of(cls, brain: np.ndarray, mask: np.ndarray, timing: Acquisition, t1: float) -> Controls | None:
         """From the (voxels, volumes) series; None if it has no pairs."""
+        timing = timing.without_later_echoes()
         controls, labels = timing.indices("control"), timing.indices("label")
         if timing.fingerprinting or not len(controls) * len(labels):
             return None
         since_label = (timing.voxel_offsets(mask)[:, None] + timing.times[controls]).astype(np.float32)
         repetitions = np.take(timing.repetition_times, controls)
-        return cls(brain[:, controls], brain[:, labels], repetitions, since_label, t1)
+        known = brain[:, controls], brain[:, labels], repetitions, since_label, t1
+        if not timing.look_locker:
+            return cls(*known)
+        readouts, offsets = timing.readout_numbers()[controls], timing.voxel_offsets(mask)
+        train = (
+            None
+            if timing.background_suppression
+            else fit_train(known[0], readouts, timing, offsets, repetitions.max(), t1)
+        )
+        return TrainControls(*known, train)
 
     @property
     def label_share(self) -> float:
@@ -74,6 +85,19 @@ class Controls:
     def level(self, times: np.ndarray) -> float:
         """The brain's median M0, if they recovered for these times."""
         return float(np.median(equilibrium_m0(self.signals, times, self.t1)))
+
+
+@dataclass(frozen=True)
+class TrainControls(Controls):
+    """Controls of a Look-Locker train, whose recovery is fitted: None if they follow none."""
+
+    train: TrainRecovery | None
+
+    def recoveries(self) -> list[np.ndarray]:
+        return [self.since_label] * (self.train is not None)
+
+    def level(self, times: np.ndarray) -> float:
+        return super().level(times) if self.train is None else float(np.median(self.train.m0))
 
 
 def recovery_of_controls(controls: Controls) -> tuple[np.ndarray, list[Message], list[Message]]:

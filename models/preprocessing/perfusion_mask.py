@@ -20,7 +20,7 @@ def perfusion_image(series: np.ndarray, acquisition: Acquisition, brain: np.ndar
     """The mean control minus label of a 4D series, with its sign restored within a rough ``brain``."""
     if acquisition.fingerprinting or not acquisition.n_measurements:
         return None if acquisition.fingerprinting else mean_difference(series, acquisition)
-    pairing = pair_volumes(acquisition)
+    pairing = pair_volumes(acquisition := acquisition.without_later_echoes())
     contrasts = pairing.contrasts(acquisition)
     weights = np.zeros((len(acquisition), contrasts.max() + 1), np.float32)
     for difference, contrast in zip(pairing.differences, contrasts, strict=True):

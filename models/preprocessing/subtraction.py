@@ -96,7 +96,9 @@ def pair_volumes(acquisition: Acquisition) -> Pairing:
 
 def mean_difference(series: np.ndarray, acquisition: Acquisition) -> np.ndarray | None:
     """A rough perfusion-weighted image of a 4D series, outside the mask as well as in it."""
-    control, label, deltam, cbf = map(acquisition.indices, ("control", "label", "deltam", "cbf"))
+    control, label, deltam, cbf = map(
+        acquisition.without_later_echoes().indices, ("control", "label", "deltam", "cbf")
+    )
     weights = np.zeros(len(acquisition), np.float32)
     if len(control) and len(label):
         weights[control], weights[label] = 1 / len(control), -1 / len(label)

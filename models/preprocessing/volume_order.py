@@ -24,6 +24,9 @@ def check_order(series: np.ndarray, acquisition: Acquisition) -> tuple[Acquisiti
     """The timing table that a 4D series supports, and warnings where that is not the stated one."""
     if acquisition.fingerprinting or acquisition.encoding is not None or not acquisition.n_measurements:
         return acquisition, []
+    if acquisition.multi_echo:
+        single, warnings = check_order(series, acquisition.without_later_echoes())
+        return replace(single.select(acquisition.first_echoes()), echo_times=acquisition.echo_times), warnings
     regions = _regional_means(series)
     acquisition, warnings = _reordered(regions, acquisition)
     levels = regions.mean(axis=1)

@@ -19,7 +19,8 @@ _OTHER_CAUSES = frozenset(
     {
         *("delay-doubtful", "delay-holds-label", "delays-reordered", "timing-contradicted"),
         *("milliseconds-assumed", "tr-substituted", "tr-unknown", "slice-timing-beyond-tr"),
-        *("look-locker-suspected", "flip-angles-vary", "encoding-matrix-assumed", "cutoff-flag-missing"),
+        *("look-locker-suspected", "look-locker-assumed", "train-recovery-doubtful"),
+        *("flip-angles-vary", "encoding-matrix-assumed", "cutoff-flag-missing"),
         *("m0-settings-differ", "m0-inversion-time", "m0-short-recovery", "m0-repeats-differ", "m0-blank"),
         *("m0-of-another-run", "m0-display-scale", "m0-type-contradicted", "m0-coverage", "m0-clipped"),
         *("suppression-contradicted", "suppression-missing", "controls-dark", "difference-partly-negative"),

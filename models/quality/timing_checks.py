@@ -49,7 +49,8 @@ def reversed_delays(differences: np.ndarray, mask: np.ndarray, timing: Acquisiti
     """
     groups = timing.measurement_groups()
     counts, firsts = np.bincount(groups), np.unique(groups, return_index=True)[1]
-    if len(counts) < 4:  # with three, late arrival can fit better in reverse
+    # With three, late arrival can fit better in reverse. A train has only one order.
+    if len(counts) < 4 or timing.look_locker:
         return None
     patches = _patch_sums(differences, mask, timing.slice_axis)
     curves = patches @ (np.equal.outer(groups, np.arange(len(counts))) / counts)

@@ -8,15 +8,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..acquisition import Acquisition
-from ..kinetics.buxton import BUXTON, rate_gap
-from ..kinetics.model import KineticModel, Readouts, Real, parameter
+from ..kinetics.buxton import BUXTON
+from ..kinetics.exchange import Exchanging
+from ..kinetics.model import Readouts, Real, parameter
 
 ARTERIAL_LEAD = 0.4  # seconds by which label reaches a voxel's arteries before its tissue
 _PATHS = ndtri((np.arange(9) + 0.5) / 9)  # equally likely ones
 
 
 @dataclass(frozen=True)
-class LogNormalTransit(KineticModel):
+class LogNormalTransit(Exchanging):
     """Nine paths with log-normal transit times, and water that leaves the vessels at a finite rate."""
 
     description = "log-normal transit times and finite exchange"
@@ -29,15 +30,8 @@ class LogNormalTransit(KineticModel):
         factors = np.exp(np.sqrt(np.log1p(self.dispersion**2)) * _PATHS / _PATHS.std())
         return np.unique(factors / factors.mean())
 
-    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        def decaying(t1: Real) -> np.ndarray:
-            return np.mean([BUXTON.tissue(at, att * path, t1) for path in self._paths()], axis=0)
-
-        if not self.texch:
-            return decaying(t1)
-        in_vessels = 1 / (1 / self.texch + 1 / at.t1_blood)
-        vessels = decaying(in_vessels)
-        return vessels + (decaying(t1) - vessels) / (self.texch * rate_gap(t1, in_vessels))
+    def arrived(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
+        return np.mean([BUXTON.tissue(at, att * path, t1) for path in self._paths()], axis=0)
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
         return np.mean([BUXTON.artery(at, arrival * path) for path in self._paths()], axis=0)

@@ -7,13 +7,18 @@ from dataclasses import dataclass
 from ...errors import UsageError
 from ...options import Options, option
 
-KINDS = ("single-delay", "multi-delay", "pasl", "pasl-no-cutoff", "time-encoded", "mrf-asl")
+KINDS = (
+    *("single-delay", "multi-delay", "pasl", "pasl-no-cutoff", "time-encoded"),
+    *("look-locker", "look-locker-pasl", "multi-echo", "mrf-asl"),
+)
 # Options that shape a built-in protocol, with the kinds that they apply to.
 PROTOCOL_OPTIONS = {
     "repeats": KINDS[:-1],
     "suppression": KINDS[:-1],
     "slice_time": KINDS,
     "hadamard": ("time-encoded",),
+    "flip_angle": ("look-locker", "look-locker-pasl"),
+    "echo_times": KINDS[:-1],
     "frames": ("mrf-asl",),
     "scan_time": ("mrf-asl",),
 }
@@ -66,7 +71,7 @@ class SimulationOptions(Options):
         0.0,
         _DEPARTURES,
         float,
-        "that label stays in the vessels; 0.4 is usual",
+        "that label stays in the vessels; 0.4 is usual, and the default for several echoes",
         (0, 1.5),
         "s",
         metavar="SECONDS",
@@ -135,6 +140,18 @@ class SimulationOptions(Options):
     hadamard: int | None = option(
         None, _PROTOCOL, int, "time-encoded: volumes a cycle (default 8)", choices=(4, 8, 12)
     )
+    flip_angle: float | None = option(
+        None, _PROTOCOL, float, "look-locker: of each readout (default 35)", (5, 90), metavar="DEGREES"
+    )
+    echo_times: tuple[float, ...] | None = option(
+        None,
+        _PROTOCOL,
+        tuple,
+        "several echoes, for any kind but mrf-asl",
+        (0.001, 0.6),
+        "s",
+        metavar="S,S[,S...]",
+    )
     frames: int | None = option(None, _PROTOCOL, int, "mrf-asl: number of frames (default 700)", (7, 10_000))
     scan_time: float | None = option(
         None, _PROTOCOL, float, "mrf-asl: default 600 for 700 frames", (1, 7200), "s", metavar="SECONDS"
@@ -144,6 +161,8 @@ class SimulationOptions(Options):
         if self.kind not in (None, *KINDS):
             raise UsageError(f"KIND is {self.kind!r}; use one of {', '.join(KINDS)}.")
         super().__post_init__()
+        if self.echo_times is not None and len(set(self.echo_times)) < max(len(self.echo_times), 2):
+            self.refuse("echo_times", "give two or more different times")
         if self.grid is not None:
             object.__setattr__(self, "grid", tuple(self.grid))
             if len(self.grid) != 3 or min(self.grid[:2]) < 8 or self.grid[2] < 1 or max(self.grid) > 256:

@@ -11,6 +11,7 @@ from scipy import ndimage
 TISSUES = ("GM", "WM", "CSF")
 M0 = np.array([1000.0, 850.0, 1150.0])
 T1 = np.array([1.3, 0.85, 3.0])
+T2 = np.array([0.085, 0.075, 1.2])
 _CBF = np.array([60.0, 20.0, 0.0])
 _ATT = np.array([0.8, 1.2, 1.2])
 _ABV = np.array([0.01, 0.004, 0.002])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -15,11 +15,12 @@ from ..anatomy.blur import blurred
 from ..constants import Constants
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import KineticModel
+from ..kinetics.multi_echo import MultiEcho
 from ..kinetics.two_compartment import FingerprintModel
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
 from .departures import ARTERIAL_LEAD
 from .fingerprints import fingerprint_frames, fingerprint_maps
-from .phantom import M0, T1, TISSUES, Phantom, Voxels
+from .phantom import M0, T1, T2, TISSUES, Phantom, Voxels
 
 M0_REPETITION_TIME = 10.0
 UNCUT_BOLUS = 0.9  # seconds: how long a pulsed label lasts when nothing cuts it off
@@ -64,14 +65,15 @@ def simulate_scan(
     still, count = phantom.voxels(), len(acquisition)
     # Separate streams: a moving scan has the noise of the still one.
     noise_rng, motion_rng, labeling_rng = rng.spawn(3)
-    path = head_path(count, motion, motion_rng, in_plane=phantom.shape[2] == 1)
+    excitations = np.unique(acquisition.first_echoes(), return_inverse=True)[1]
+    path = head_path(excitations.max() + 1, motion, motion_rng, in_plane=phantom.shape[2] == 1)[excitations]
     poses = rigid_matrices(path, grid_centre(phantom.shape, phantom.affine))
     if acquisition.fingerprinting:
         images = fingerprint_frames(
             phantom, still, FingerprintModel(acquisition, constants, **physics), poses
         )
     else:
-        gains = 1 + labeling_noise * labeling_rng.normal(size=count)
+        gains = 1 + labeling_noise * labeling_rng.normal(size=count)[_label_numbers(acquisition)]
         images = _volumes(phantom, still, acquisition, constants, poses, model, gains)
 
     def measured(image: np.ndarray, signed: bool = False) -> np.ndarray:
@@ -84,8 +86,21 @@ def simulate_scan(
     for volume, (image, gain) in enumerate(zip(images, np.linspace(1, 1 + drift, count), strict=True)):
         series[..., volume] = measured(gain * image, acquisition.volume_types[volume] == "deltam")
     separate = not acquisition.fingerprinting and "m0scan" not in acquisition.volume_types
-    m0 = measured(still.image(_recovered(still, M0_REPETITION_TIME).sum(axis=1))) if separate else None
-    return Scan(series, m0, path, _truth(still, acquisition))
+    relaxed = _recovered(still, M0_REPETITION_TIME) * np.exp(-min(acquisition.echo_times) / T2)
+    m0 = measured(still.image(_first_sine(acquisition) * relaxed.sum(axis=1))) if separate else None
+    return Scan(series, m0, path, _truth(still, acquisition, model))
+
+
+def _label_numbers(acquisition: Acquisition) -> np.ndarray:
+    """A number for each volume, shared by the echoes and readouts that follow one label."""
+    first = acquisition.first_echoes()
+    if not acquisition.look_locker:
+        return first
+    return np.maximum.accumulate(first * (acquisition.readout_numbers() == 0))[first]
+
+
+def _first_sine(acquisition: Acquisition) -> float:
+    return float(np.sin(np.radians(acquisition.look_locker[0][1]))) if acquisition.look_locker else 1.0
 
 
 def head_path(count: int, largest: float, rng: np.random.Generator, *, in_plane: bool = False) -> np.ndarray:
@@ -109,15 +124,32 @@ def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray
     kind, offsets = acquisition.volume_types[volume], acquisition.voxel_offsets(voxels.mask)[:, None]
     if kind == "cbf":
         return voxels.parameters()["cbf"]
-    static = _recovered(voxels, acquisition.repetition_times[volume]) * (kind != "deltam")
+    static = _recovered(voxels, acquisition.repetition_times[volume])
+    if acquisition.look_locker:
+        static = (
+            static * _first_sine(acquisition) if kind == "m0scan" else _in_train(voxels, acquisition, volume)
+        )
+    static *= np.exp(-acquisition.echo_times[volume] / T2) * (kind != "deltam")
     if acquisition.background_suppression and kind != "m0scan":
         static *= 1 - (1 - _SUPPRESSED) * np.exp(-offsets / T1)
     return static.sum(axis=1)
 
 
+def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
+    """Tissue that is saturated when labeling starts, as a Look-Locker readout shows it."""
+    state, before = np.zeros_like(voxels.fractions), -acquisition.voxel_offsets(voxels.mask)[:, None]
+    for time, degrees in acquisition.look_locker[: acquisition.readout_numbers()[volume] + 1]:
+        state = 1 - (1 - state) * np.exp((before - time) / T1)
+        seen, state, before = state * np.sin(np.radians(degrees)), state * np.cos(np.radians(degrees)), time
+    return voxels.fractions * M0 * seen
+
+
 def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model: KineticModel) -> np.ndarray:
     """The sum of each tissue's own signal, so that mixed voxels do not follow one kinetic curve."""
     offsets = labels.voxel_offsets(voxels.mask)
+    own: dict[str, Any] = {}
+    if isinstance(model, MultiEcho):
+        model, own = replace(model, m0_echo=0.0), {"t2": T2[:2]}
     curves = model.signal(
         labels,
         constants,
@@ -125,6 +157,7 @@ def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model
         voxels.att[:, :2],
         t1_tissue=T1[:2],
         slice_offset=offsets[:, None],
+        **own,
     )
     difference = (curves.sum(axis=2) * voxels.fractions[:, :2]) @ M0[:2]
     if voxels.arteries.any():
@@ -132,7 +165,7 @@ def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model
         difference += M0[0] * model.signal(
             labels, constants, 0, arrival, abv=voxels.arteries, slice_offset=offsets
         ).sum(axis=1)
-    return difference / constants.partition_coefficient
+    return _first_sine(labels) * difference / constants.partition_coefficient
 
 
 def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
@@ -140,8 +173,7 @@ def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
     kind, encoding = acquisition.volume_types[volume], acquisition.encoding
     durations, delays = np.array([acquisition.durations[volume]]), np.array([acquisition.delays[volume]])
     if encoding is not None and kind in ("label", "control"):
-        position = np.searchsorted(acquisition.indices("label", "control"), volume) % len(encoding.matrix)
-        inverted = np.array(encoding.matrix[position], bool)
+        inverted = np.array(encoding.matrix[acquisition.cycle_positions()[volume]], bool)
         durations, delays = (
             np.array(encoding.block_durations)[inverted],
             encoding.block_delays(delays[0])[inverted],
@@ -149,12 +181,14 @@ def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
     elif kind not in ("label", "deltam"):
         return None
     durations = np.where(np.isinf(durations), UNCUT_BOLUS, durations)
-    slices: dict[str, Any] = {
+    readout: dict[str, Any] = {
         "slice_offsets": acquisition.slice_offsets,
         "slice_axis": acquisition.slice_axis,
+        "echo_times": acquisition.echo_times[volume],
+        "look_locker": acquisition.look_locker,
     }
     return (
-        Acquisition(acquisition.labeling, ["deltam"] * len(delays), durations, delays, **slices)
+        Acquisition(acquisition.labeling, ["deltam"] * len(delays), durations, delays, **readout)
         if len(delays)
         else None
     )
@@ -184,12 +218,14 @@ def _volumes(
         yield voxels.image(signal)
 
 
-def _truth(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
+def _truth(voxels: Voxels, acquisition: Acquisition, model: KineticModel) -> dict[str, np.ndarray]:
     maps = fingerprint_maps(voxels, acquisition)
     if not acquisition.fingerprinting:
         maps = {name: maps[name] for name in ("cbf", "att", "T1map", "M0map")}
     if not acquisition.bolus_known:
         maps["bolus"] = np.full(len(voxels.fractions), UNCUT_BOLUS)
+    if isinstance(model, MultiEcho):
+        maps["texch"] = np.full(len(voxels.fractions), model.texch)
     brain = voxels.fractions.sum(axis=1) > 0.5
     maps = {name: values * brain for name, values in maps.items()}
     maps |= {f"label-{name}_probseg": voxels.fractions[:, i] for i, name in enumerate(TISSUES)}

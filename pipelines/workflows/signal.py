@@ -6,6 +6,7 @@ from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.run import Run
 from ...interfaces.calibration import Calibration
+from ...interfaces.echoes import StaticT2
 from ...interfaces.scaling import M0Scaling
 from ...interfaces.subtraction import Subtraction
 from ..settings import Settings
@@ -14,6 +15,7 @@ _INPUTS = ["acquisition", "series_file", "m0_volumes_file", "mask_file"]
 _OUTPUTS = [
     "m0_file",
     "m0_measured",
+    "t2_file",
     "relative",
     "differences_file",
     "difference_timing",
@@ -49,6 +51,12 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
                                    ("excluded_volumes", "excluded_volumes")]),
         (scaling, outputnode, [("differences_file", "differences_file"), ("m0_file", "m0_file")]),
     ])  # fmt: skip
+    if run.acquisition.multi_echo:
+        t2 = Node(StaticT2(source=run.m0), "t2")
+        workflow.connect([
+            (inputnode, t2, [(field, field) for field in _INPUTS]),
+            (t2, outputnode, [("t2_file", "t2_file")]),
+        ])  # fmt: skip
     return workflow
 
 

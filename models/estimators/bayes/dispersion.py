@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...kinetics.buxton import BUXTON
 from ...kinetics.dispersion import Dispersed
+from ...kinetics.look_locker import LookLocker
 from ...kinetics.model import KineticModel
+from ...kinetics.multi_echo import MultiEcho
 from .att_grid import AttGrid, Table, cells
 from .noise import Noise
 
@@ -41,17 +43,20 @@ class Dispersion:
     source: str
 
 
-def model_with(dispersion: float) -> KineticModel:
-    """The kinetic model of ``bayes``."""
-    exchange = _LONGEST_EXCHANGE * min(dispersion / _LONGEST_AT, 1) ** 2
-    return Dispersed(dispersion, round(exchange, 4)) if dispersion else BUXTON
+def model_with(dispersion: float, like: KineticModel = BUXTON, *, exchange: bool = True) -> KineticModel:
+    """The kinetic model of ``bayes``, read out as ``like`` is. Echoes measure the exchange themselves."""
+    if isinstance(like, LookLocker | MultiEcho):
+        exchange &= not isinstance(like, MultiEcho)
+        return replace(like, inner=model_with(dispersion, like.inner, exchange=exchange))
+    texch = _LONGEST_EXCHANGE * min(dispersion / _LONGEST_AT, 1) ** 2 * exchange
+    return Dispersed(dispersion, round(texch, 4)) if dispersion else BUXTON
 
 
 def learn_dispersion(grid: AttGrid, mask: np.ndarray, noise: Noise) -> Dispersion:
     """The posterior mean and SD."""
-    y, variance, voxels = _blocks(grid, mask, noise)
+    (y, variance, voxels), like = _blocks(grid, mask, noise), grid.curves.model
     # On precise data the grid's step would hide how much better the right model fits. Fewer blocks do there.
-    floor = grid.least_variance(y, grid.tables(BUXTON, voxels[-1:]))
+    floor = grid.least_variance(y, grid.tables(model_with(0, like), voxels[-1:]))
     factor = int(np.clip(np.ceil(np.sqrt(np.median(floor / variance))), 1, _FINEST))
     grid, kept = grid.finer(factor), slice(None, None, -(-factor * len(y) // _MOST_BLOCKS))
     y, variance = y[kept], np.maximum(variance, floor / factor**2)[kept]
@@ -59,7 +64,7 @@ def learn_dispersion(grid: AttGrid, mask: np.ndarray, noise: Noise) -> Dispersio
     weight = min(_INDEPENDENT_BLOCKS / len(y), 1)
     found = []
     for level in _LEVELS:
-        tables, longer = (grid.tables(model_with(level), groups, t1) for t1 in (1, np.exp(0.05)))
+        tables, longer = (grid.tables(model_with(level, like), groups, t1) for t1 in (1, np.exp(0.05)))
         by_t1 = (longer.tissue - tables.tissue)[members] / 0.05
         table = Table(*(part[..., members, :, :] for part in tables))
         found.append(_evidence(grid, table, by_t1, y, variance, noise.gain_variance, weight))

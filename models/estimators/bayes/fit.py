@@ -10,8 +10,12 @@ import numpy as np
 
 from ....errors import UsageError
 from ....messages import Message
+from ...acquisition import Acquisition
 from ...kinetics.dispersion import Dispersed
+from ...kinetics.look_locker import LookLocker
 from ...kinetics.model import KineticModel
+from ...kinetics.multi_echo import MultiEcho
+from ...kinetics.readouts import as_read_out
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
 from ..curves import average_repeats
@@ -20,6 +24,7 @@ from ..spatial.predictors import Normal
 from ..unresolved import unresolved_att, unresolved_warnings
 from . import single_delay, white_matter
 from .dispersion import PRIOR_MEAN, PRIOR_SD, Dispersion, model_with
+from .echoes import infer_echoes, with_exchange
 from .late_arrival import late_arrival
 from .multi_delay import Inference, infer_multi_delay
 
@@ -41,7 +46,8 @@ def fit_bayes(
     Parameters
     ----------
     data
-        With ``differences`` and ``difference_timing``. One delay gives CBF alone.
+        With ``differences`` and ``difference_timing``. One delay gives no ATT. Several echoes give the
+        exchange time too.
     spatial_prior
         Without it, ATT's prior is the whole brain's distribution and CBF's is nearly flat.
     dispersion
@@ -54,27 +60,45 @@ def fit_bayes(
     Returns
     -------
     Estimate
-        CBF in mL/100 g/min, and the mean transit time in seconds.
+        CBF in mL/100 g/min, and the mean transit time and any ``texch`` in seconds.
     """
     stated = EstimatorOptions(dispersion=dispersion, att_prior=tuple(att_prior)).att_prior
-    curves = average_repeats(data, ESTIMATORS["bayes"], model)
-    single = len(curves.counts) == 1
-    known = _given_dispersion(dispersion, model, single)
-    if model is None and known is not None:
-        curves = replace(curves, model=model_with(known.value))
-    if known is not None and single:
-        prior = single_delay.att_prior(data, curves, stated)
-        found = single_delay.infer_single_delay(data, curves, known, prior, spatial_prior)
-        estimate = _estimate(data, found, spatial_prior)
-        return _with_assumed_att(estimate, data, found, prior)
-    found = infer_multi_delay(data, curves, known, spatial_prior)
-    estimate = _with_fitted_att(_estimate(data, found, spatial_prior), data, found)
-    if stated or data.att is not None:
-        unused = Message(
-            "option-unused", "This scan measures ATT, so --att-prior and --att-map were not used."
-        )
-        return replace(estimate, notes=(*estimate.notes, unused))
-    return estimate
+    timing = data.difference_timing
+    known = _given_dispersion(dispersion, model, timing is not None and timing.n_measurements == 1)
+    chosen = model or model_with(known.value if known else 0.0)
+
+    def infer(data: FitInput, model: KineticModel) -> tuple[Inference, Normal]:
+        curves = average_repeats(data, ESTIMATORS["bayes"], model)
+        if known is not None and len(curves.counts) == 1:
+            prior = single_delay.att_prior(data, curves, stated)
+            return single_delay.infer_single_delay(data, curves, known, prior, spatial_prior), prior
+        found = infer_multi_delay(data, curves, known, spatial_prior)
+        return found, found.moments["att"]
+
+    if timing is None or data.differences is None or not timing.multi_echo:
+        (found, att), echoes = infer(data, as_read_out(chosen, timing) if timing else chosen), None
+    else:
+        ESTIMATORS["bayes"].require_support(timing)
+        echoes = infer_echoes(data, _of_echoes(data, timing, chosen), infer, spatial_prior)
+        data, found, att = echoes.merged, echoes.found, echoes.att
+    estimate = _estimate(data, found, spatial_prior)
+    if "att" not in found.moments:
+        estimate = _with_assumed_att(estimate, data, found, att)
+    else:
+        estimate = _with_fitted_att(estimate, data, found)
+        if stated or data.att is not None:
+            text = "This scan measures ATT, so --att-prior and --att-map were not used."
+            estimate = replace(estimate, notes=(*estimate.notes, Message("option-unused", text)))
+    return estimate if echoes is None else with_exchange(estimate, echoes)
+
+
+def _of_echoes(data: FitInput, timing: Acquisition, model: KineticModel) -> MultiEcho:
+    """The exchange time starts at its usual value, and blood's T2 is the run's unless the model has one."""
+    if isinstance(model, MultiEcho):
+        return replace(model, texch=MultiEcho.texch)
+    read_out = as_read_out(model, timing)
+    assert isinstance(read_out, MultiEcho)
+    return MultiEcho(read_out.inner, t2_blood=data.constants.t2_blood)
 
 
 def _given_dispersion(option: str | float, model: KineticModel | None, single: bool) -> Dispersion | None:
@@ -98,8 +122,10 @@ def _estimate(data: FitInput, found: Inference, spatial: bool) -> Estimate:
         "DispersionSource": found.dispersion.source,
         "WhiteMatterT1Ratio": white_matter.T1_RATIO if found.white_matter else 1.0,
     }
-    if isinstance(curves.model, Dispersed):
-        details["AssumedExchangeTime"] = curves.model.texch
+    if isinstance(
+        label := curves.model.inner if isinstance(curves.model, LookLocker) else curves.model, Dispersed
+    ):
+        details["AssumedExchangeTime"] = label.texch
     notes = found.noise.notes
     if found.white_matter:
         notes += (

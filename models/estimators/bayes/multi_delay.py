@@ -53,11 +53,14 @@ def infer_multi_delay(
         for _ in range(_BOLUS_ROUNDS):
             if bolus is None or abs(dispersion.value - fitted_with) < _NEGLIGIBLE_DISPERSION:
                 break
-            curves, fitted_with = replace(curves, model=model_with(dispersion.value)), dispersion.value
+            curves, fitted_with = (
+                replace(curves, model=model_with(dispersion.value, curves.model)),
+                dispersion.value,
+            )
             bolus = regional_bolus(data, curves, local=spatial)
             grid, noise = _grid_and_noise(data, curves, bolus)
             dispersion = learn_dispersion(grid, data.mask, noise)
-        curves = grid.curves = replace(curves, model=model_with(dispersion.value))
+        curves = grid.curves = replace(curves, model=model_with(dispersion.value, curves.model))
     if bolus is not None:
         bolus = Normal(
             bolus.mean, bolus.variance + (_BOLUS_PER_DISPERSION * dispersion.value * bolus.mean) ** 2
@@ -131,7 +134,7 @@ def _widened(
     """Add the errors that neighbours share, and that pooling therefore cannot see."""
     relative, of_att = sensitivity.variances(noise.gain_variance)
     if sd := np.hypot(dispersion.sd, _REGIONAL_DISPERSION * dispersion.value):
-        change = sensitivity.to(model_with(min(dispersion.value + sd, 0.55)))
+        change = sensitivity.to(model_with(min(dispersion.value + sd, 0.55), sensitivity.grid.curves.model))
         relative, of_att = relative + (change.gain - 1) ** 2, of_att + change.shift**2
     return Normal(cbf.mean, cbf.variance + relative * cbf.mean**2), Normal(att.mean, att.variance + of_att)
 

@@ -11,6 +11,8 @@ from ....errors import UsageError
 from ....messages import Message
 from ...kinetics.buxton import BUXTON
 from ...kinetics.model import KineticModel
+from ...kinetics.multi_echo import MultiEcho
+from ...kinetics.readouts import as_read_out
 from ..bolus import cbf_variance_from_bolus, regional_bolus
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
@@ -34,12 +36,18 @@ _BOLUS_NOTE = Message(
 
 def fit_nle2(data: FitInput) -> Estimate:
     """CBF and ATT by least squares at a given tissue T1; for PASL with no cut-off, the bolus duration too."""
-    return _fit(data, average_repeats(data, ESTIMATORS["nle2"]), ("cbf", "att"), compiled=True)
+    return _by_buxton(data, "nle2", ("cbf", "att"))
 
 
 def fit_nle3(data: FitInput) -> Estimate:
     """CBF, ATT and apparent tissue T1 by least squares, with the Fisher matrix's condition number."""
-    return _fit(data, average_repeats(data, ESTIMATORS["nle3"]), ("cbf", "att", "T1map"), compiled=True)
+    return _by_buxton(data, "nle3", ("cbf", "att", "T1map"))
+
+
+def _by_buxton(data: FitInput, name: str, free: tuple[str, ...]) -> Estimate:
+    curves = average_repeats(data, ESTIMATORS[name])
+    model = as_read_out(BUXTON, curves.timing)
+    return _fit(data, replace(curves, model=model), free, compiled=model == BUXTON)
 
 
 def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str] = ()) -> Estimate:
@@ -62,7 +70,13 @@ def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str
     free = tuple(dict.fromkeys(("cbf", "att", *also)))
     if unknown := [name for name in free if name not in model.parameters]:
         raise UsageError(f"The model has no parameter {unknown[0]!r}; it has {', '.join(model.parameters)}.")
-    needs = replace(ESTIMATORS["nle2"], name="least-squares", fewest_measurements=len(free))
+    echoes = isinstance(model, MultiEcho)  # which tell its own parameters at any one delay
+    needs = replace(
+        ESTIMATORS["nle2"],
+        name="least-squares",
+        fewest_measurements=len(set(free) - {"texch", "t2"} if echoes else free),
+        takes_echoes=True,
+    )
     return _fit(data, average_repeats(data, needs, model), free, compiled=model == BUXTON and len(free) == 2)
 
 

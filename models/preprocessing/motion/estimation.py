@@ -28,7 +28,7 @@ def contrast_groups(acquisition: Acquisition) -> np.ndarray:
     kinds = np.unique(acquisition.volume_types, return_inverse=True)[1]
     if acquisition.encoding is not None:
         encoded = acquisition.indices("label", "control")
-        kinds[encoded] = -1 - np.arange(len(encoded)) % len(acquisition.encoding.matrix)
+        kinds[encoded] = -1 - acquisition.cycle_positions()[encoded]
     table = np.column_stack([kinds, acquisition.measurement_groups(), acquisition.flip_angles])
     return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
@@ -51,8 +51,12 @@ def estimate_motion(
     """Matrices (volumes, 4, 4) from world points of the first label or control volume to each volume's.
 
     Volumes without static signal (deltam, cbf, noRF) cannot be registered. Each keeps the position of the
-    last volume that could be. Fewer than five slices are registered within their plane.
+    last volume that could be. Fewer than five slices are registered within their plane. Later echoes
+    take the position of the first.
     """
+    if acquisition.multi_echo:
+        first = estimate_motion(series, affine, acquisition.without_later_echoes(), n_threads)
+        return first[acquisition.first_echoes()]
     transforms = np.tile(np.eye(4), (len(acquisition), 1, 1))
     static = acquisition.indices("label", "control", "m0scan")
     if len(static) < 2:

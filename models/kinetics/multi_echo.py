@@ -1,0 +1,79 @@
+"""Label in the vessels and label in the tissue, told apart by their T2."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..acquisition import Acquisition
+from ..constants import Constants
+from ..parameters import PARAMETERS
+from .buxton import BUXTON
+from .exchange import crossing, residence
+from .model import KineticModel, Readouts, Real, parameter
+
+_HELD = PARAMETERS["texch"]
+
+
+@dataclass(frozen=True)
+class MultiEcho(KineticModel):
+    """Another model's label, which leaves the vessels at a finite rate, before the excitation and after it.
+
+    Attributes
+    ----------
+    inner
+        How label arrives. It must have no exchange of its own; its own parameters keep their values.
+    texch
+        Mean seconds that label stays in the voxel's vessels: 1/kw.
+    t2, t2_blood
+        Seconds, of tissue and of arterial blood.
+    m0_echo
+        The echo time of the M0 that the signal is a fraction of; by default the table's shortest.
+    """
+
+    inner: KineticModel = BUXTON
+    texch: float = parameter(0.35, _HELD.description, _HELD.units, _HELD.bounds)
+    t2: float = parameter(Constants.t2_tissue, "T2 of tissue", "s", (0.02, 0.25))
+    t2_blood: float = Constants.t2_blood
+    m0_echo: float | None = None
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return f"{self.inner.description}, with label that passes from blood's T1 and T2 to tissue's"
+
+    def decays(self, timing: Acquisition) -> tuple[Real, Real, Real]:
+        """What each row's echo shows of label that was in the vessels, the tissue and the arteries."""
+        echo = np.array(timing.echo_times)
+        m0 = np.exp(-(echo.min() if self.m0_echo is None else self.m0_echo) / self.t2)
+        staying, in_tissue = residence(self.texch, self.t2_blood), np.exp(-echo / self.t2)
+        stayed = np.exp(-echo / staying)
+        crossed = crossing(self.texch, self.t2, self.t2_blood) * (in_tissue - stayed)
+        return (stayed + crossed) / m0, in_tissue / m0, np.exp(-echo / self.t2_blood) / m0
+
+    def pools(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray]:
+        """The label in the vessels and outside them at the excitation, in the units of ``tissue``."""
+        vessels = self.inner.tissue(at, att, residence(self.texch, at.t1_blood))
+        return vessels, crossing(self.texch, t1, at.t1_blood) * (self.inner.tissue(at, att, t1) - vessels)
+
+    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
+        (vessels, outside), (of_vessels, of_tissue, _) = self.pools(at, att, t1), self.decays(at.timing)
+        return vessels * of_vessels + outside * of_tissue
+
+    def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
+        return self.inner.artery(at, arrival) * self.decays(at.timing)[2]
+
+    def equation(self, timing: Acquisition) -> str:
+        return (
+            "(C(Tv) (Ev + (Et - Ev) / (Tex (1/T2v - 1/T2))) + (C(T) - C(Tv)) Et / (Tex (1/Tv - 1/T))) / E0; "
+            "1/Tv = 1/Tex + 1/T1b; 1/T2v = 1/Tex + 1/T2b; Ev = exp(-TE/T2v); Et = exp(-TE/T2); E0 is Et at "
+            f"the first echo; C(T) = {self.inner.equation(timing)}"
+        )
+
+    def artery_equation(self, timing: Acquisition) -> str:
+        return f"{self.inner.artery_equation(timing)}, times exp(-TE/T2b) / E0"
+
+    def why_unsupported(self, timing: Acquisition) -> str | None:
+        if not timing.multi_echo:
+            return "it has only one echo"
+        return self.inner.why_unsupported(replace(timing, echo_times=(0.0,) * len(timing)))
