@@ -6,4 +6,6 @@ aslflow simulate single-delay single-delay --grid 20 20 12 --repeats 4 --slice-t
 aslflow simulate multi-delay multi-delay --grid 20 20 12 --repeats 2 --lesions
 aslflow simulate pasl pasl --grid 20 20 12 --repeats 2
 aslflow simulate time-encoded time-encoded --grid 20 20 12 --repeats 2
+aslflow simulate look-locker look-locker --grid 14 14 9 --repeats 2 --noise 0.0005
+aslflow simulate multi-echo multi-echo --grid 14 14 9 --repeats 1 --noise 0.0001 --suppression
 aslflow simulate mrf-asl mrf-asl --grid 16 16 1 --lesions

@@ -23,7 +23,8 @@ from ..models.preprocessing.conditions import BASELINE, condition_ending
 from ..models.quality.measures import TISSUE_THRESHOLD
 
 MAP_ENDING = re.compile(r"(?:desc-(relative)?(?:pvc(GM|WM))?_)?([A-Za-z0-9]+)")
-GUIDES = ("label-GM_probseg", "label-WM_probseg", UNRESOLVED_ATT)
+_TEXCH_SD = "desc-sd_texch"
+GUIDES = ("label-GM_probseg", "label-WM_probseg", UNRESOLVED_ATT, _TEXCH_SD)
 Table = dict[str, np.ndarray]
 Dictionary = dict[str, dict[str, str]]
 
@@ -132,8 +133,11 @@ class Parcellation:
                 text += " where ATT is resolved"
             mean, sd = regions.moments(item.values, weights)
             add(item.column, mean, text, units)
-            if item.column in (run.flow, "att"):
+            if item.column in (run.flow, "att", "texch"):
                 add(f"{item.column}_sd", sd, f"SD of {item.column} across voxels; not its error", units)
+            if item.column == "texch" and _TEXCH_SD in run.images:
+                text = "The error of texch: its voxels' mean SD, since neighbours share their errors"
+                add("texch_error", regions.moments(run.images[_TEXCH_SD], weights)[0], text, units)
             if weights is not item.weights:
                 share = regions.moments(~weights, run.mask)[0]
                 add("att_unresolved", share, "The share of the covered part where ATT is not resolved")

@@ -176,8 +176,8 @@ def resolve_constants(
         found |= {name: (getattr(Constants, name), "default at 3 T") for name in _OF_ECHOES}
         if not at_3t and overrides.t2_blood is None:
             text = (
-                f"The default blood T2 is for 3 T and this scan is at {field_strength:.3g} T, so the exchange "
-                "time may be far off. Pass --t2-blood."
+                f"The default blood T2 is for 3 T and this scan is at {field_strength:.3g} T, so the "
+                "exchange time may be far off. Pass --t2-blood."
             )
             warnings.append(Message("t2-blood-field", text))
     for name, value in overrides.given().items():

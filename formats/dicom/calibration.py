@@ -67,7 +67,7 @@ def settle_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series |
             f"M0Type is {kind}, but what was found makes it {evident}. Set VolumeTypes, a Role or M0Estimate."
         )
     elif kind == "Included":
-        _compare_brightness(reading, totals, totals[types == "m0scan"].mean())
+        _compare_brightness(reading, totals, totals[types == "m0scan"])
     elif kind == "Separate" and m0:
         _doubt(series, m0, reading)
         if series.vendor == "siemens" and "M0Scale" not in reading.values:
@@ -81,19 +81,23 @@ def settle_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series |
                     "files have lost. Best export them again with their private tags",
                 )
             return
-        _compare_brightness(reading, totals, slice_levels(m0.image.data).sum(axis=1).mean())
+        _compare_brightness(reading, totals, slice_levels(m0.image.data).sum(axis=1))
 
 
-def _compare_brightness(reading: Reading, totals: np.ndarray, m0_level: float) -> None:
+def _compare_brightness(reading: Reading, totals: np.ndarray, m0_levels: np.ndarray) -> None:
     controls, times = np.array(reading.get("VolumeTypes")) == "control", reading.readout_times
     if not controls.any():
         return
+    # A Look-Locker train darkens its later readouts without any suppression.
+    train, time = reading.get("LookLocker"), times.max()
     if len(times) == len(controls):
-        controls &= times == times[controls].max()
+        time = times[controls].min() if train else times[controls].max()
+        controls &= times == time
+    m0_level = m0_levels.max() if train else m0_levels.mean()
     share = totals[controls].mean() / m0_level / (reading.get("M0Scale") or 1)
     # A separate M0 may be on another scale, so it is no evidence.
     if reading.get("M0Type") == "Included":
-        found = shows_suppression(share, times.max() or _USUAL_SHORTEST_READOUT_TIME)
+        found = shows_suppression(share, time or _USUAL_SHORTEST_READOUT_TIME)
         reading.offer("BackgroundSuppression", found, f"{IMAGES}: controls are {share:.0%} of M0")
         if found and not reading.get("BackgroundSuppression"):
             text = f"BackgroundSuppression is false, but the controls are only {share:.0%} of M0."

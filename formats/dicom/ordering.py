@@ -112,8 +112,11 @@ class Ordering:
         totals = self.levels.sum(axis=1)
         stray = [v for v in (0, len(types) - 1) if types[v] in ("label", "control")]
         labeled = np.flatnonzero(np.isin(types, ("label", "control")))
-        if len(labeled) > 3 and any(
-            brightness.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray
+        # The first readout of a Look-Locker train outshines the rest too.
+        if (
+            len(labeled) > 3
+            and not self.reading.get("LookLocker")
+            and any(brightness.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray)
         ):
             self._contradict(
                 "The first or last volume is far brighter than the other pairs, as M0 is. Correct "

@@ -58,6 +58,6 @@ def readout_note(scan: Acquisition) -> str:
         "the decay across its echoes, with independent noise and the exchange time unknown"
     ] * scan.multi_echo
     return (
-        f"Your protocol's score allows for {', and for '.join(parts)}. Any other protocol here has one readout "
-        "of 90 degrees at the first echo, and the figures draw yours as if it had too."
+        f"Your protocol's score allows for {', and for '.join(parts)}. Any other protocol here has one "
+        "readout of 90 degrees at the first echo, and the figures draw yours as if it had too."
     )

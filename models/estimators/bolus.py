@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,6 +18,9 @@ _RANGE = PARAMETERS["bolus"].bounds
 _STEP = 0.05
 _ATT_STEP = 0.025
 _WINDOW, _REACH = 2.5, 6  # voxels: one artery's territory shares its bolus
+_LEADS = (0.3, 0.55)  # seconds by which label reaches a voxel's arteries before its tissue
+_COST_OF_ARTERY = 3.0  # in log-likelihood: noise alone pays it in about one voxel of a hundred
+_FEWEST_FOR_ARTERIES = 5  # one more than CBF, ATT, the bolus and arterial volume
 _REGIONAL_SD = 0.15  # seconds about the brain's own value
 
 
@@ -50,6 +53,7 @@ def _likelihood(data: FitInput, curves: Curves) -> tuple[np.ndarray, np.ndarray]
     """Durations, and their (durations, V) log-likelihood. One past the last readout fits like any longer.
 
     ATT is integrated over: at its best value in each voxel, a short bolus would win by fitting the noise.
+    So are arteries allowed, whose early peak would otherwise pass for a short bolus of high flow.
     """
     longest = np.clip(curves.timing.times.max(), 2 * _RANGE[0], _RANGE[1])
     levels = np.linspace(_RANGE[0], longest, round((longest - _RANGE[0]) / _STEP) + 1)
@@ -57,29 +61,37 @@ def _likelihood(data: FitInput, curves: Curves) -> tuple[np.ndarray, np.ndarray]
     roots = np.sqrt(curves.counts)
     y, groups = curves.mean * roots, curves.groups(t1)
 
-    def over_att(reduce: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        result = np.empty((len(levels), len(y)))
-        for voxels in groups:
-            offset, values = curves.offsets[voxels[0]], y[voxels].T.astype(np.float32)
-            att = np.arange(0, float(curves.longest_att(offset)), _ATT_STEP)[:, None]
-            tables = roots * curves.model.tissue(
-                curves.readouts(offset, levels[:, None, None]), att, t1[voxels[0]]
-            )
-            tables = (tables / np.linalg.norm(tables, axis=2, keepdims=True)).astype(np.float32)
-            result[:, voxels] = [reduce(np.maximum(table @ values, 0) ** 2, voxels) for table in tables]
-        return result
+    def fits(voxels: np.ndarray, leads: tuple[float, ...]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each duration: the (ATTs, voxels) squares that tissue explains, and each lead's artery adds."""
+        offset, values = curves.offsets[voxels[0]], y[voxels].T.astype(np.float32)
+        att = np.arange(0, float(curves.longest_att(offset)), _ATT_STEP)[:, None]
+        at = curves.readouts(offset, levels[:, None, None])
+        tissue = _unit(roots * curves.model.tissue(at, att, t1[voxels[0]]))
+        arteries = np.zeros((len(leads), *tissue.shape), np.float32)
+        for n, lead in enumerate(leads):
+            artery = roots * curves.model.artery(at, np.maximum(att - lead, att / 3))
+            arteries[n] = _unit(artery - tissue * (artery * tissue).sum(axis=-1, keepdims=True))
+        for table, others in zip(tissue, arteries.swapaxes(0, 1), strict=True):
+            yield np.maximum(table @ values, 0) ** 2, np.maximum(others @ values, 0) ** 2
 
-    best = over_att(lambda explained, _: explained.max(axis=0)).max(axis=0)
+    best = np.empty(len(y))
+    for voxels in groups:
+        best[voxels] = np.max([explained.max(axis=0) for explained, _ in fits(voxels, ())], axis=0)
     squares = curves.scatter + np.maximum((y**2).sum(axis=1) - best, 0)
     variance, _ = noise_variance(data, squares, len(curves.columns) - 3, curves.mean)
     scale = (0.5 / np.maximum(variance, 2e-4 * best)).astype(np.float32)  # no peak is narrower than the grid
+    result, leads = np.empty((len(levels), len(y))), _LEADS * (len(roots) >= _FEWEST_FOR_ARTERIES)
+    for voxels in groups:
+        for level, (explained, added) in enumerate(fits(voxels, leads)):
+            with_artery = added.max(axis=0, initial=0) * scale[voxels] - _COST_OF_ARTERY
+            explained = explained * scale[voxels] + np.maximum(with_artery, 0)
+            peak = explained.max(axis=0)
+            result[level, voxels] = peak + np.log(np.exp(np.maximum(explained - peak, -30)).sum(axis=0))
+    return levels, result - best * scale
 
-    def integrate(explained: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-        explained *= scale[voxels]
-        peak = explained.max(axis=0)
-        return peak + np.log(np.exp(np.maximum(explained - peak, -30)).sum(axis=0))
 
-    return levels, over_att(integrate) - best * scale
+def _unit(curves: np.ndarray) -> np.ndarray:
+    return (curves / (np.linalg.norm(curves, axis=-1, keepdims=True) + 1e-9)).astype(np.float32)
 
 
 def _moments(levels: np.ndarray, log_density: np.ndarray) -> Normal:

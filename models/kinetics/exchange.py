@@ -19,7 +19,7 @@ def residence(texch: Real, relaxation: Real) -> Real:
 
 
 def crossing(texch: Real, in_tissue: Real, in_blood: Real) -> Real:
-    """Label outside the vessels is this times (its course at ``in_tissue`` less that at its ``residence``)."""
+    """Label outside the vessels is this times its course at ``in_tissue`` less that at ``residence``."""
     return 1 / (np.maximum(texch, INSTANT) * rate_gap(in_tissue, residence(texch, in_blood)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..acquisition import Acquisition
 from .buxton import BUXTON
-from .model import KineticModel, Readouts, Real
+from .model import KineticModel, Readouts, Real, parameter
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,19 @@ class LookLocker(KineticModel):
     ----------
     inner
         The label's course without readouts. Its own parameters keep their values.
+    transmit
+        The flip angles that the voxel gets, over the stated ones.
     """
 
     inner: KineticModel = BUXTON
+    transmit: float = parameter(1.0, "Flip angle over the stated one", "fraction", (0.5, 1.5))
 
     @property
     def description(self) -> str:  # type: ignore[override]
         return f"{self.inner.description}, less the label that each Look-Locker readout uses up"
 
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        times, angles = _train(at.timing)
+        times, angles = self._train(at.timing)
         # A slice is late for every readout alike.
         train = replace(
             at,
@@ -42,10 +45,10 @@ class LookLocker(KineticModel):
             _after_readouts(curve, decay, times, angles)
             for curve, decay in self.inner.compartments(train, att, t1)
         )
-        return np.take(left, at.timing.readout_numbers(), axis=-1) * _brightness(at.timing)
+        return np.take(left, at.timing.readout_numbers(), axis=-1) * self._brightness(at.timing)
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
-        return self.inner.artery(at, arrival) * _brightness(at.timing)
+        return self.inner.artery(at, arrival) * self._brightness(at.timing)
 
     def equation(self, timing: Acquisition) -> str:
         return (
@@ -62,21 +65,19 @@ class LookLocker(KineticModel):
             return "it has no Look-Locker readout"
         return self.inner.why_unsupported(replace(timing, look_locker=()))
 
+    def _train(self, timing: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+        times, degrees = np.transpose(timing.look_locker)
+        return times, np.radians(degrees) * self.transmit
 
-def _train(timing: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    times, degrees = np.transpose(timing.look_locker)
-    return times, np.radians(degrees)
-
-
-def _brightness(timing: Acquisition) -> np.ndarray:
-    sines = np.sin(_train(timing)[1])
-    return sines[timing.readout_numbers()] / sines[0]
+    def _brightness(self, timing: Acquisition) -> np.ndarray:
+        sines = np.sin(self._train(timing)[1])
+        return sines[..., timing.readout_numbers()] / sines[..., :1]
 
 
 def _after_readouts(free: np.ndarray, decay: Real, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """What is left of the ``free`` signal just before each excitation. A loss decays as the label would."""
-    fading = np.exp(-np.diff(times) / decay)
-    left = np.array(free, float)
+    fading, kept = np.exp(-np.diff(times) / decay), np.cos(angles)
+    left = free * np.ones_like(kept)
     for n in range(1, len(times)):
-        left[..., n] -= (free[..., n - 1] - np.cos(angles[n - 1]) * left[..., n - 1]) * fading[..., n - 1]
+        left[..., n] -= (free[..., n - 1] - kept[..., n - 1] * left[..., n - 1]) * fading[..., n - 1]
     return left

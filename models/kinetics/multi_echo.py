@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...errors import UsageError
 from ..acquisition import Acquisition
 from ..constants import Constants
 from ..parameters import PARAMETERS
 from .buxton import BUXTON
-from .exchange import crossing, residence
+from .exchange import Exchanging, crossing, residence
+from .look_locker import LookLocker
 from .model import KineticModel, Readouts, Real, parameter
 
 _HELD = PARAMETERS["texch"]
@@ -37,6 +39,11 @@ class MultiEcho(KineticModel):
     t2: float = parameter(Constants.t2_tissue, "T2 of tissue", "s", (0.02, 0.25))
     t2_blood: float = Constants.t2_blood
     m0_echo: float | None = None
+
+    def __post_init__(self) -> None:
+        label = self.inner.inner if isinstance(self.inner, LookLocker) else self.inner
+        if isinstance(label, Exchanging) and np.any(label.texch):  # type: ignore[attr-defined]
+            raise UsageError("Give the exchange time to MultiEcho, and 0 to the model within it.")
 
     @property
     def description(self) -> str:  # type: ignore[override]

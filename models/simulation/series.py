@@ -137,11 +137,11 @@ def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray
 
 def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
     """Tissue that is saturated when labeling starts, as a Look-Locker readout shows it."""
-    state, before = np.zeros_like(voxels.fractions), -acquisition.voxel_offsets(voxels.mask)[:, None]
-    for time, degrees in acquisition.look_locker[: acquisition.readout_numbers()[volume] + 1]:
-        state = 1 - (1 - state) * np.exp((before - time) / T1)
-        seen, state, before = state * np.sin(np.radians(degrees)), state * np.cos(np.radians(degrees)), time
-    return voxels.fractions * M0 * seen
+    times, degrees = np.transpose(acquisition.look_locker[: acquisition.readout_numbers()[volume] + 1])
+    state = -np.expm1(-(times[0] + acquisition.voxel_offsets(voxels.mask)[:, None]) / T1)
+    for wait, angle in zip(np.diff(times), np.radians(degrees), strict=False):
+        state = 1 - (1 - state * np.cos(angle)) * np.exp(-wait / T1)
+    return voxels.fractions * M0 * state * np.sin(np.radians(degrees[-1]))
 
 
 def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model: KineticModel) -> np.ndarray:

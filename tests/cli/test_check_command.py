@@ -69,14 +69,14 @@ def test_fingerprinting_is_summed_up(checkout, capsys):
 
 
 def test_lists_every_problem(bids, capsys):
-    change(bids, LabelingDuration=None, LookLocker=True)
+    change(bids, LabelingDuration=None, VesselEncoding=True)
     image = bids / "sub-01/perf/sub-01_m0scan.nii.gz"
     image.write_bytes(image.read_bytes()[:5000])
     assert main(["check", str(bids)]) == 1
     text = capsys.readouterr().out
     for words in (
         "LabelingDuration is missing",
-        "LookLocker",
+        "VesselEncoding",
         "m0scan.nii.gz: it is truncated",
         "1 would fail",
     ):

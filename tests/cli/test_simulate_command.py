@@ -16,7 +16,7 @@ from aslflow.formats.bids.reader import read_run
 from aslflow.formats.bids.writer import write_protocol
 from aslflow.models.acquisition import Acquisition
 
-EXAMPLES = ("single-delay", "multi-delay", "pasl", "time-encoded", "mrf-asl")
+EXAMPLES = ("single-delay", "multi-delay", "pasl", "time-encoded", "look-locker", "multi-echo", "mrf-asl")
 TINY = ("--grid", "10", "10", "4")
 SERIES = "sub-01/perf/sub-01_asl.nii.gz"
 

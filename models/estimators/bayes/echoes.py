@@ -136,7 +136,7 @@ def _by_excitation(data: FitInput) -> np.ndarray:
     first = timing.first_echoes()
     if data.differences.shape[1:] != (len(timing),) or set(np.bincount(first)) - {0, len(timing.echoes)}:
         raise InputError("The differences need one column for every echo of each repeat of each delay.")
-    return np.lexsort((timing.echo_times, first)).reshape(-1, len(timing.echoes))
+    return np.lexsort((np.array(timing.echo_times), first)).reshape(-1, len(timing.echoes))
 
 
 def _contrast(blood: np.ndarray, tissue: np.ndarray) -> np.ndarray:
@@ -164,16 +164,16 @@ def _doubts(exchange: Exchange, data: FitInput) -> tuple[Message, ...]:
     doubts = []
     if exchange.misfit > _CLEAR_MISFIT or exchange.scan < _SHORTEST_EXCHANGE:
         text = (
-            f"Do not trust the exchange time of {exchange.scan:.2g} s: across the echoes the label does not decay "
-            "as blood and tissue would. Flow that dephases blood, stimulated echoes, motion or a wrong EchoTime "
-            "can do that. CBF and ATT depend on it far less."
+            f"Do not trust the exchange time of {exchange.scan:.2g} s: across the echoes the label does not "
+            "decay as blood and tissue would. Flow that dephases blood, stimulated echoes, motion or a wrong "
+            "EchoTime can do that. CBF and ATT depend on it far less."
         )
         doubts.append(Message("texch-doubtful", text))
     elif not exchange.resolved:
         text = (
             f"The exchange time cannot be told: it is {exchange.scan:.2g} s with an SD of "
-            f"{exchange.scan_sd:.2g} s, which is much as assumed beforehand. That takes clear signal at delays "
-            "both before and after the label has left the vessels, and echoes past 0.1 s."
+            f"{exchange.scan_sd:.2g} s, which is much as assumed beforehand. That takes clear signal at "
+            "delays both before and after the label has left the vessels, and echoes past 0.1 s."
         )
         doubts.append(Message("texch-unresolved", text))
     if exchange.t2 < _SHORTEST_SPIN_ECHO_T2 * data.constants.t2_tissue:

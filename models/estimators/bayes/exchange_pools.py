@@ -10,14 +10,14 @@ from scipy.interpolate import CubicSpline
 from ...parameters import PARAMETERS
 from ..spatial.predictors import Normal
 
-LEVELS = np.linspace(*np.log(PARAMETERS["texch"].bounds), 16)  # logarithms; the evidence is smooth between
+LEVELS = np.log(np.geomspace(*PARAMETERS["texch"].bounds, 16))  # the evidence is smooth between them
 _FINE = np.linspace(LEVELS[0], LEVELS[-1], 151)
 _MOST_SNR = 400.0  # of a pool's whole signal: the model is no closer to a head than that
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Each pool's moments of the logarithm, (P, L) weights that interpolate to it, and (P, N) shared errors."""
+    """Each pool's moments of the logarithm, (P, L) weights of the levels, and (P, N) shared errors."""
 
     mean: np.ndarray
     variance: np.ndarray

@@ -149,7 +149,7 @@ class ExchangeFit:
         return curves - np.einsum("nva,vak->nvk", parts, directions)
 
     def solve(self, t2: Normal, spatial: bool) -> Exchange:
-        """``t2`` is the prior of the logarithm of T2's factor, with the variances of the scan and a region."""
+        """``t2`` is the prior of the logarithm of T2's factor, with variances for the scan and a region."""
         changes, mask = self._nuisances(), self.data.mask
         fits = np.array([self._excess(replace(self.model, texch=level)) for level in np.exp(LEVELS)])
         nuisances, residuals = np.split(self._whitened(np.r_[changes, self.mean - fits]), [len(changes)])

@@ -55,7 +55,8 @@ def fit_bayes(
     att_prior
         For one delay: ATT's mean, and optionally its SD, in seconds. ``data.att`` replaces the mean.
     model
-        A kinetic model in place of the dispersed one. Its own parameters keep their values.
+        A kinetic model in place of the dispersed one. Its own parameters keep their values, but for the
+        exchange time and tissue T2 of several echoes.
 
     Returns
     -------

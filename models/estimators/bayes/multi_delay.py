@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kinetics.model import apparent_t1
+from ...kinetics.look_locker import LookLocker
+from ...kinetics.model import KineticModel, apparent_t1
+from ...kinetics.multi_echo import MultiEcho
 from ..bolus import cbf_variance_from_bolus, regional_bolus
 from ..contract import FitInput
 from ..curves import Curves
@@ -23,6 +25,7 @@ from .sensitivity import Sensitivity
 _REGIONAL_DISPERSION = 0.2
 _NEGLIGIBLE_DISPERSION = 0.03  # a bolus that was fitted with this much more or less stands
 _BOLUS_ROUNDS = 3
+_TRANSMIT_SD = 0.1  # of a Look-Locker flip angle, across a head at 3 T
 # What is left of that trade, as the bolus's relative SD over the dispersion: in simulation, up to 0.6.
 _BOLUS_PER_DISPERSION = 0.5
 
@@ -133,10 +136,24 @@ def _widened(
 ) -> tuple[Normal, Normal]:
     """Add the errors that neighbours share, and that pooling therefore cannot see."""
     relative, of_att = sensitivity.variances(noise.gain_variance)
+    model, others = sensitivity.grid.curves.model, []
     if sd := np.hypot(dispersion.sd, _REGIONAL_DISPERSION * dispersion.value):
-        change = sensitivity.to(model_with(min(dispersion.value + sd, 0.55), sensitivity.grid.curves.model))
+        others.append(model_with(min(dispersion.value + sd, 0.55), model))
+    if sensitivity.grid.curves.timing.look_locker:
+        others.append(_flipped_further(model))
+    for change in map(sensitivity.to, others):
         relative, of_att = relative + (change.gain - 1) ** 2, of_att + change.shift**2
     return Normal(cbf.mean, cbf.variance + relative * cbf.mean**2), Normal(att.mean, att.variance + of_att)
+
+
+def _flipped_further(model: KineticModel) -> KineticModel:
+    if isinstance(model, MultiEcho):
+        return replace(model, inner=_flipped_further(model.inner))
+    return (
+        replace(model, transmit=model.transmit * (1 + _TRANSMIT_SD))
+        if isinstance(model, LookLocker)
+        else model
+    )
 
 
 def _at_white_t1(

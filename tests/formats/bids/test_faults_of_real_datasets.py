@@ -235,8 +235,11 @@ class TestTiming:
                 )
             )
 
-        with pytest.raises(InputError, match="Look-Locker"):
-            run(FlipAngle=25)
+        assumed = run(FlipAngle=25)
+        assert assumed.acquisition.look_locker == ((2.1, 25), (2.4, 25), (2.7, 25))
+        assert assumed.warnings[0].code == "look-locker-assumed"
+        with pytest.raises(InputError, match="Look-Locker"):  # in pairs, it may be either
+            read_run(dataset.run(PostLabelingDelay=[0, 0.3, 0.3, 0.6, 0.6], FlipAngle=25))
         assert run(FlipAngle=70).warnings[0].code == run().warnings[0].code == "look-locker-suspected"
         assert run(FlipAngle=25, LookLocker=False).warnings == run(FlipAngle=90).warnings == ()
 

@@ -62,8 +62,9 @@ def test_untidy_files_give_the_clean_result(dataset, encoding, header):
         ({"RepetitionTimePreparation": 0}, "needed to correct M0"),
         ({"RepetitionTimePreparation": [0, 4, 4, 4, 4]}, "needed to correct M0"),
         ({"RepetitionTimePreparation": 0.5, "RepetitionTime": 34.3}, "needed to correct M0"),
-        ({"LookLocker": True}, "LookLocker is true"),
-        ({"EchoTime": [0.01, 0.01, 0.01, 0.04, 0.04]}, "several echoes"),
+        ({"LookLocker": True}, "Add FlipAngle"),
+        ({"LookLocker": True, "FlipAngle": 35}, "PostLabelingDelay has one value"),
+        ({"EchoTime": [0.01, 0.01, 0.01, 0.01, 0.1]}, "not every label and control"),
         ({"ArterialSpinLabelingType": "VSASL"}, "velocity encoding"),
         ({"ArterialSpinLabelingType": "VE-PCASL"}, "vessel"),
         ({"LabelingEfficiency": 85}, "from 0.05 to 1"),
@@ -149,12 +150,16 @@ def test_cutoff_technique_is_free_text(dataset, text, technique):
 
 def test_every_problem_comes_in_one_message(dataset):
     image = dataset.run(
-        context=PAIRS, data=np.ones((4, 4, 4, 6)), LabelingDuration=None, LookLocker=True, M0Type="Separate"
+        context=PAIRS,
+        data=np.ones((4, 4, 4, 6)),
+        LabelingDuration=None,
+        VesselEncoding=True,
+        M0Type="Separate",
     )
     message = refusal(image)
     assert all(
         words in message
-        for words in ("4 rows for the image's 6", "LabelingDuration", "LookLocker", "no m0scan image")
+        for words in ("4 rows for the image's 6", "LabelingDuration", "VesselEncoding", "no m0scan image")
     )
 
 
@@ -187,7 +192,7 @@ def test_unsupported_names(dataset):
     first = dataset.run("sub-02_echo-1")
     assert read_run(first).acquisition.n_measurements == 1
     dataset.run("sub-02_echo-2")
-    assert "several echoes" in refusal(first)
+    assert "Each echo- file needs one of its own" in refusal(first)
 
 
 def test_a_file_in_another_subjects_folder(dataset):
