@@ -21,6 +21,7 @@ _SMALLEST_PERFUSION = 0.0006
 _STANDARD_ERRORS = 4.0
 _LEAST_SIZE = 0.15  # of the strongest delay's signal: less is an offset, where no label has yet arrived
 _LEAST_NEGATIVE = 0.65  # of a reversed block's voxels; noise gives a half
+_SAMPLES = 4  # differences that show how smooth the noise is
 _LEAST_PATCHES = 0.05  # of the brain; CSF and the edges of vessels give less
 
 
@@ -67,6 +68,11 @@ def find_reversal(
 
     # Only repeats can tell a patch from smooth noise, which would turn into flow if it were flipped.
     patch_noise = np.where(bool(spare) & (typical > 2 * noise), noise, np.inf)
+    if spare:  # physiological noise is smooth, and a window's mean of nine does not shrink it threefold
+        some = np.flatnonzero(counts[groups] > 1)[:: spare // _SAMPLES + 1]
+        residuals = (differences[:, some] - means[:, groups[some]]) / np.sqrt(1 - 1 / counts[groups[some]])
+        smooth = [_in_plane_mean(column, mask, timing.slice_axis)[mask] for column in residuals.T]
+        patch_noise = np.maximum(patch_noise, 3 * SD_PER_MAD * np.median(np.abs(smooth)) / np.sqrt(counts))
 
     def stands_out(group: int, chosen: np.ndarray, sign: int) -> bool:
         course, voxels = sums[chosen].sum(axis=0) / sizes[chosen].sum(), chosen[cells]
@@ -112,6 +118,16 @@ def _noise(values: np.ndarray) -> float:
     return float(SD_PER_MAD * np.median(np.abs(np.diff(values))) / np.sqrt(2)) if len(values) > 1 else np.inf
 
 
+def _window(axis: int) -> list[int]:
+    return [1 if other == axis else 3 for other in range(3)]
+
+
+def _in_plane_mean(values: np.ndarray, mask: np.ndarray, axis: int) -> np.ndarray:
+    image = np.zeros(mask.shape, np.float32)
+    image[mask] = values
+    return ndimage.uniform_filter(image, _window(axis))
+
+
 def _negative_patches(
     values: np.ndarray, mask: np.ndarray, axis: int, noise: float, typical: float
 ) -> np.ndarray:
@@ -119,15 +135,12 @@ def _negative_patches(
     limit = max(_LEAST_SIZE * typical, 0.8 * noise)  # 2.4 SDs of a mean of nine
     if np.mean(values < -limit) < _LEAST_PATCHES:
         return np.zeros(len(values), bool)
-    window = [1 if other == axis else 3 for other in range(3)]
-    image = np.zeros(mask.shape, np.float32)
-    image[mask] = values
-    smooth = ndimage.uniform_filter(image, window)
+    window, smooth = _window(axis), _in_plane_mean(values, mask, axis)
     cores = ndimage.minimum_filter(smooth < -limit, window)
     if not cores.any():
         return np.zeros(len(values), bool)
     patches = ndimage.binary_propagation(cores, mask=smooth < -0.6 * limit)
-    patches = (patches | (ndimage.maximum_filter(patches, window) & (image < -noise)))[mask]
+    patches = patches[mask] | (ndimage.maximum_filter(patches, window)[mask] & (values < -noise))
     return patches & (patches.mean() > _LEAST_PATCHES)
 
 

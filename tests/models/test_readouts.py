@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 from aslflow.errors import InputError
 from aslflow.models import (
@@ -25,6 +25,7 @@ from aslflow.models.design.readouts import readout_information
 from aslflow.models.kinetics.look_locker import LookLocker
 from aslflow.models.kinetics.multi_echo import MultiEcho
 from aslflow.models.preprocessing.echo_decay import static_t2, without_drowned_echoes
+from aslflow.models.preprocessing.polarity import find_reversal
 from aslflow.models.preprocessing.train_recovery import fit_m0_trains, fit_train
 
 STEP, ECHOES = 5e-4, (0.014, 0.06, 0.11, 0.17)
@@ -234,6 +235,15 @@ def test_echoes_in_the_noise_are_left_out():
         np.hypot(100 * np.exp(-echoes / 0.085) + noise[0], noise[1]), timing
     )
     assert (kept.echoes.tolist(), note.code) == ([0.01, 0.1, 0.2], "echoes-drowned")
+
+
+def test_smooth_noise_before_the_label_arrives_is_no_reversed_sign():
+    timing, mask = table(repeats=3, delays=(0.3, 2.0)), np.ones((32, 32, 12), bool)
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(*mask.shape, 6)), (2, 2, 2, 0), mode="wrap"
+    )
+    differences = (0.5 * noise / noise.std() + [0, 1.5] * 3)[mask].astype(np.float32)
+    assert not find_reversal(differences, mask, timing, timing.measurement_groups()).where.any()
 
 
 @pytest.mark.parametrize("readout", [{"flips": 30}, {"echoes": ECHOES}])
