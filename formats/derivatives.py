@@ -29,7 +29,19 @@ from .text import read_json, read_text
 
 SOFTWARE = {"SoftwareName": "aslflow", "SoftwareVersion": __version__, "FormatVersion": FORMAT_VERSION}
 _FIGURE_TYPES = (".png", ".svg")
-_OWN_SUFFIXES = ("cbf", "att", "abv", "bolus", "mtrate", "flip", "texch", "M0map", "T1map", "fieldmap")
+_OWN_SUFFIXES = (
+    "cbf",
+    "att",
+    "abv",
+    "bolus",
+    "mtrate",
+    "flip",
+    "texch",
+    "M0map",
+    "T1map",
+    "T2map",
+    "fieldmap",
+)
 # The validator's patterns for a folder match only without a closing slash.
 _NOT_IN_BIDS = (
     *("*.html", "logs", "figures", "group*", "*_xfm.*", "*_timeseries.*"),

@@ -22,9 +22,11 @@ from .fingerprint.training import train_networks as train_networks
 from .kinetics.buxton import Buxton as Buxton
 from .kinetics.buxton import difference_signal as difference_signal
 from .kinetics.dispersion import Dispersed as Dispersed
+from .kinetics.look_locker import LookLocker as LookLocker
 from .kinetics.model import KineticModel as KineticModel
 from .kinetics.model import Readouts as Readouts
 from .kinetics.model import parameter as parameter
+from .kinetics.multi_echo import MultiEcho as MultiEcho
 from .kinetics.two_compartment import FingerprintModel as FingerprintModel
 from .kinetics.two_compartment_physics import Excitation as Excitation
 from .kinetics.two_compartment_physics import Transit as Transit

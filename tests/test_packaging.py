@@ -104,7 +104,9 @@ def test_the_image_lends_its_caches_unless_the_user_names_one(checkout, tmp_path
     lend = runpy.run_path(str(checkout / "container/launch.py"))["lend_caches"]
     (tmp_path / "image/numba").mkdir(parents=True)
     (tmp_path / "image/numba/kernel.nbi").write_text("compiled")
-    monkeypatch.setattr(os, "environ", {"MPLCONFIGDIR": "mine"})
+    monkeypatch.setattr(os, "environ", {"NUMBA_CACHE_DIR": "mine"})
     lend(tmp_path / "image", tmp_path / "job")
-    assert os.environ == {"MPLCONFIGDIR": "mine", "NUMBA_CACHE_DIR": str(tmp_path / "job/numba")}
+    assert os.environ.pop("NUMBA_CACHE_DIR") == "mine" and not (tmp_path / "job").exists()
+    lend(tmp_path / "image", tmp_path / "job")
+    assert os.environ == {"NUMBA_CACHE_DIR": str(tmp_path / "job/numba")}
     assert (tmp_path / "job/numba/kernel.nbi").read_text() == "compiled"

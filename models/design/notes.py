@@ -12,6 +12,7 @@ from .kinetic_options import LONGEST_DELAY, KineticOptions, PcaslOptions
 from .limits import duty_cycles
 from .priors import Prior
 from .protocols import Protocol
+from .readouts import readout_note
 from .results import GIVEN, Assessment, Design, DesignRequest, Ranges
 from .search import search_protocol
 from .single_delay import cbf_errors
@@ -76,6 +77,8 @@ def _coverage(design: Design, options: KineticOptions, prior: Prior) -> Iterator
     for item in design.assessments:
         assert item.protocol is not None
         whose = "Your protocol" if item.name == GIVEN else f"The {item.name.lower()} protocol"
+        if item.protocol.scan is not None:
+            yield readout_note(item.protocol.scan)
         if item.unmeasured:
             yield (
                 f"{whose} cannot measure {unmeasured_times(item)}. Each ATT needs a readout while its bolus "

@@ -39,11 +39,13 @@ class Protocol:
     scan_duration: float
     encoding: Encoding | None
     repetition_times: tuple[float, ...]
+    scan: Acquisition | None = None  # as acquired, if it has a Look-Locker train or several echoes
 
     @property
     def single_delay(self) -> bool:
-        """Whether all its differences have the same timing."""
-        return self.encoding is None and len(set(zip(self.durations, self.delays, strict=True))) == 1
+        """Whether all its differences have the same timing, and a plain readout."""
+        plain = self.encoding is None and self.scan is None
+        return plain and len(set(zip(self.durations, self.delays, strict=True))) == 1
 
     def measurements(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each decoded difference of one pass: label duration, delay, and its worth in plain pairs."""
@@ -62,6 +64,8 @@ class Protocol:
 
     def acquisition(self, options: KineticOptions) -> Acquisition:
         """The timing table, with a row for each volume of each repeat."""
+        if self.scan is not None:
+            return self.scan
         cycle = self.encoding.volume_types if self.encoding else ("label", "control")
         columns = np.array([self.durations, self.delays, self.repetition_times])
         return Acquisition(
@@ -169,7 +173,7 @@ def even_protocol(options: KineticOptions) -> Protocol | None:
 
 def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Protocol:
     """The protocol of a timing table. A repetition time that is unknown or too short is made to fit."""
-    scan = acquisition.select(acquisition.indices(*PERFUSION_TYPES))
+    scan = acquisition.select(acquisition.without_later_echoes().indices(*PERFUSION_TYPES))
     per_cycle = len(scan.encoding.matrix) if scan.encoding else 2
     images = np.where(np.array(scan.volume_types) == "deltam", per_cycle, 1)
     totals: Counter[tuple[float, float]] = Counter()
@@ -185,9 +189,12 @@ def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Prot
     recorded = np.array(scan.repetition_times)
     last_slice = scan.times + options.last_slice_time
     each = np.where(recorded >= last_slice - 1e-9, recorded, scan.times + make_pace(options).overhead)
-    duration = round(float(each @ images) * options.scan_segments, _DECIMALS)
+    if (readouts := len(scan.look_locker) or 1) > 1:  # they share one repetition time
+        each = np.maximum(each, each.max())
+    duration = round(float(each @ images) * options.scan_segments / readouts, _DECIMALS)
     groups = scan.measurement_groups()
     typical = (np.bincount(groups, each) / np.bincount(groups))[groups].round(_DECIMALS)
     by_timing = dict(zip(zip(scan.durations, scan.delays, strict=True), typical.tolist(), strict=True))
     repetition_times = tuple(by_timing[timing] for timing in zip(durations, delays, strict=True))
-    return Protocol(durations, delays, repeats, duration, scan.encoding, repetition_times)
+    special = acquisition if acquisition.look_locker or acquisition.multi_echo else None
+    return Protocol(durations, delays, repeats, duration, scan.encoding, repetition_times, special)

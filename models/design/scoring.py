@@ -9,6 +9,7 @@ from . import fisher
 from .kinetic_options import KineticOptions
 from .priors import Prior
 from .protocols import Protocol
+from .readouts import readout_information
 
 # For each value of --optimize, the positions of the parameters whose joint variance is the cost.
 CRITERIA = {"both": (0, 1), "CBF": (0,), "ATT": (1,)}
@@ -20,6 +21,10 @@ def protocol_information(protocol: Protocol, prior: Prior, options: KineticOptio
     timing, worth, model = protocol.differences(options), protocol.measurements()[2], options.kinetic_model
     model.require_support(timing)
     signal_to_noise = 2 * options.constants.efficiency / CBF_PER_FLOW / options.scan_noise
+    if protocol.scan is not None:
+        return readout_information(
+            protocol.scan, prior, model, options.t1_blood, signal_to_noise, len(options.parameters)
+        )
     chunk, parts = _VALUES_AT_ONCE // len(timing) + 1, []
     for start in range(0, len(prior.att), chunk):
         cbf, att, t1, offset = (column[start : start + chunk, None] for column in prior[:4])
