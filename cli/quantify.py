@@ -17,12 +17,13 @@ from .terminal import announce, say
 _INSTEAD = {
     "--spatial": "several delays get a spatial prior by default, and --no-spatial-prior turns it off",
     "--fixbolus": "the bolus is always fixed",
-    "--cmethod": "calibration is voxelwise; see --help for any other",
+    "--csf": "the ventricles are found from the T1w that -s gives",
     "--fslanat": "give the T1w with -s, or fMRIPrep's outputs with --derivatives",
     "--sbrain": "give the whole head with -s",
     "--taus": "give the list to --bolus",
     "--fmap": "field maps are read from BIDS, which `aslflow import` writes",
 }
+_CALIBRATIONS = {"voxel": "voxelwise", "single": "csf"}
 _SAME_OPTION = {"alpha": "labeling_efficiency", "t1": "t1_tissue", "t1b": "t1_blood"}
 
 
@@ -66,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("-s", dest="structural", type=_image, metavar="T1W", help="a whole-head T1w")
     add(
         "-c",
-        dest="calibration",
+        dest="m0",
         type=_image,
         metavar="M0",
         help="the calibration image; without it CBF is relative",
@@ -100,11 +101,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="slices in each band of a multiband readout",
     )
     add("--tr", type=float, metavar="S", help="TR of the calibration image")
+    add("--te", type=float, metavar="MS", help="echo time in milliseconds, which --cmethod single needs")
     add("--asl-tr", type=float, metavar="S", help="TR of the series, which only two-stage needs")
     add("--pedir", metavar="DIR", help="with --cblip: x, y, z, -x, -y or -z")
     add("--echospacing", type=float, metavar="S", help="with --cblip: the effective echo spacing")
     add("--trust-order", action="store_true", help="accept an order of volumes that the images contradict")
     add = parser.add_argument_group("the analysis").add_argument
+    add("--cmethod", choices=_CALIBRATIONS, help="voxel (the default), or single: CSF, with -s and --te")
     add("--cgain", type=float, metavar="X", help="gain of the series relative to the calibration image")
     add(
         "--alpha",
@@ -138,8 +141,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             if getattr(args, ours) is not None:
                 raise UsageError(f"--{theirs} and --{ours.replace('_', '-')} are one option. Give one.")
             setattr(args, ours, getattr(args, theirs))
+    args.calibration = _CALIBRATIONS.get(args.cmethod, args.calibration)
     if args.cgain is not None:
-        if not args.cgain > 0 or args.m0_scale != 1 or not args.calibration:
+        if not args.cgain > 0 or args.m0_scale != 1 or not args.m0:
             raise UsageError("--cgain must be above 0, needs -c, and is the same option as --m0-scale.")
         args.m0_scale = args.cgain
     if args.wp:
@@ -159,7 +163,9 @@ def main(arguments: Sequence[str]) -> int:
 
     from ..formats.bids.typed_scan import TypedScan
 
-    scan = TypedScan(**{field.name: getattr(args, field.name) for field in fields(TypedScan)})
+    scan = TypedScan(
+        **{field.name: getattr(args, field.name) for field in fields(TypedScan)} | {"calibration": args.m0}
+    )
 
     from ..pipelines.participant import write_graph
     from ..pipelines.quantifying import INPUT_FOLDER, quantify

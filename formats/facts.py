@@ -44,6 +44,9 @@ class M0Facts(TypedDict, total=False):
     SmoothingFWHM: float
     ControlRatio: float  # the controls over M0, before Scale; unsuppressed ones corrected for recovery
     SameAsControls: bool
+    Calibration: str  # csf, with the next two; absent for voxelwise
+    Blood: float
+    CBFOverVoxelwise: float  # the median in grey matter
     Description: str
 
 

@@ -111,7 +111,7 @@ def _opened(path: str | Path) -> Iterator[Any]:
             yield igzip.IGzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
     except EOFError as error:
         raise InputError(f"{path}: it is truncated: it ends before its voxels do. {_DAMAGED}") from error
-    except (isal_zlib.error, igzip.BadGzipFile) as error:
+    except (isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
         raise InputError(f"{path}: it is truncated or its compressed data are damaged. {_DAMAGED}") from error
     except OSError as error:
         raise unreadable(path, error) from error

@@ -15,6 +15,7 @@ from ..messages import Message
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants
 from ..models.preprocessing import calibration, controls, m0_recovery, m0_selection, train_recovery
+from ..models.preprocessing.csf_calibration import T1_CSF
 from ..models.preprocessing.masking import head_width
 from .base import Step, StepInputs, StepOutputs, optional_file
 from .fit import load_t1_map
@@ -43,6 +44,9 @@ class _CalibrationOutputs(StepOutputs):
     m0_file = traits.Either(None, File(exists=True), desc="equilibrium M0 of tissue; None if there is none")
     m0_measured = traits.Bool(desc="M0 comes from an M0 scan or M0Estimate")
     relative = traits.Bool(desc="CBF cannot be given in absolute units")
+    csf_gain = traits.Either(
+        None, traits.Float, desc="what M0 still lacks in CSF, which recovers more slowly"
+    )
 
 
 class Calibration(Step):
@@ -56,6 +60,7 @@ class Calibration(Step):
         self.mask = load_image(self.inputs.mask_file, 3).data > 0
         self.brain = self.series.data[self.mask]
         kind, self.t1 = self.inputs.source.kind, self.inputs.constants.t1_tissue
+        self.csf_gain = 1.0
         self.controls = controls.Controls.of(self.brain, self.mask, self.inputs.acquisition, self.t1)
         self.note(*self.inputs.constants.notes)
         self.record["M0"] = {"Kind": kind, "Scale": self.inputs.m0_scale}
@@ -74,7 +79,8 @@ class Calibration(Step):
             return self._relative("The run has no M0, and its controls look suppressed though not marked so")
         m0 = np.zeros(self.mask.shape)
         m0[self.mask], times, how = self._from_controls() if kind == "controls" else self._from_volumes()
-        return self._calibrated(self._smoothed(m0, times, how), measured=kind != "controls")
+        outputs = self._calibrated(self._smoothed(m0, times, how), measured=kind != "controls")
+        return outputs | {"csf_gain": self.csf_gain}
 
     def _from_controls(self) -> tuple[np.ndarray, np.ndarray, str]:
         if isinstance(self.controls, controls.TrainControls) and self.controls.train:
@@ -88,9 +94,8 @@ class Calibration(Step):
         kept = self._tell(*m0_selection.lit_volumes(levels, times, self.t1, timing.times[rows]))
         if known and self.controls is not None:
             times = self._tell(*controls.recovery_of_controls(self.controls))
-        t1, words = self._tissue_t1()
-        m0 = m0_recovery.equilibrium_m0(signals[:, kept], times[..., kept], t1)
-        return m0, np.atleast_2d(times).min(axis=0)[kept], f"corrected for incomplete recovery with {words}"
+        m0, how = self._equilibrium(signals[:, kept], times[..., kept])
+        return m0, np.atleast_2d(times).min(axis=0)[kept], how
 
     def _from_volumes(self) -> tuple[np.ndarray, np.ndarray, str]:
         if train := self._train_of_volumes():
@@ -103,13 +108,7 @@ class Calibration(Step):
             self._publish_t1(fitted)
             how = f"by fitting M0 and T1 to their recovery from {'inversion' if depth > 1 else 'saturation'}"
         else:
-            t1, words = self._tissue_t1()
-            m0 = m0_recovery.equilibrium_m0(signals, times, t1, depth)
-            how = (
-                f"corrected for incomplete recovery with {words}"
-                if times.min() < _RELAXED
-                else "fully relaxed"
-            )
+            m0, how = self._equilibrium(signals, times, depth)
         if (gain := self._compare_with_controls(m0, signals)) != 1:
             how += f", scaled by {gain:.3g} to match the controls"
         return gain * m0, times, how
@@ -143,6 +142,15 @@ class Calibration(Step):
         smoothed = f", and smoothed by {fwhm:g} mm FWHM inside the brain" if fwhm else ""
         self._describe(f"M0 was taken from {_SOURCES[self.inputs.source.kind]}, {how}{smoothed}.")
         return calibration.smooth_m0(m0, self.mask, self.series.voxel_size, fwhm)
+
+    def _equilibrium(
+        self, signals: np.ndarray, times: np.ndarray, depth: float = 1.0
+    ) -> tuple[np.ndarray, str]:
+        t1, words = self._tissue_t1()
+        read = m0_recovery.equilibrium_m0(m0_recovery.recovery(times, T1_CSF, depth), times, self.t1, depth)
+        self.csf_gain = 1 / float(np.median(read))
+        how = f"corrected for incomplete recovery with {words}" if times.min() < _RELAXED else "fully relaxed"
+        return m0_recovery.equilibrium_m0(signals, times, t1, depth), how
 
     def _tissue_t1(self) -> tuple[np.ndarray | float, str]:
         constant = self.inputs.constants.t1_tissue
@@ -240,7 +248,7 @@ class Calibration(Step):
                 f"{reason}. CBF is relative, not in mL/100 g/min, and keeps the receive coil's shading.",
             )
         )
-        return {"m0_file": None, "m0_measured": False, "relative": True}
+        return {"m0_file": None, "m0_measured": False, "relative": True, "csf_gain": None}
 
     def _calibrated(self, m0: np.ndarray, measured: bool, publish: bool = True) -> dict[str, Any]:
         m0, affine = m0 * self.inputs.m0_scale, self.series.affine
@@ -251,4 +259,4 @@ class Calibration(Step):
             )
         else:
             path = save_image(self.folder / "m0.nii", m0, affine)
-        return {"m0_file": path, "m0_measured": measured, "relative": False}
+        return {"m0_file": path, "m0_measured": measured, "relative": False, "csf_gain": None}

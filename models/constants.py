@@ -94,7 +94,10 @@ class ConstantOverrides(Options):
     )
     partition_coefficient: float | None = option(None, GROUP, float, "in mL/g (default: 0.9)")
     t2_blood: float | None = option(
-        None, GROUP, float, "for several echoes: arterial blood's T2 in seconds (default: 0.165, for 3 T)"
+        None,
+        GROUP,
+        float,
+        "for several echoes or --calibration csf: blood T2 in seconds (default: 0.165, for 3 T)",
     )
     t2_tissue: float | None = option(
         None, GROUP, float, "for several echoes: tissue T2 in seconds (default: from the data)"

@@ -20,7 +20,7 @@ from ..formats.images import read_header
 from ..formats.spaces import check_spaces
 from ..formats.user_transform import read_rigid, transform_for
 from ..messages import Message
-from ..models.estimators.catalogue import FINGERPRINTS, Estimator, choose_estimator
+from ..models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
 from .provenance import run_digest
 from .selecting import select_runs
@@ -75,6 +75,8 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
             "--t1-tissue gives grey and white matter their own T1, which needs anatomy. Add a T1w image or "
             "--derivatives and do not ignore anat, or give one number or a T1 map."
         )
+    if settings.calibration == "csf":
+        _require_csf_inputs(run, estimator, anatomy)
     notes = _unused_options(settings, estimator)
     if settings.asl_to_t1w and not (anatomy and transform_for(image, settings.asl_to_t1w)):
         why = "no file is named for this run, so it is registered as usual" if anatomy else "there is no T1w"
@@ -82,6 +84,18 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     run = replace(run, notes=(*run.notes, *notes))
     run, fieldmap = with_fieldmap(_with_remarks(run, anatomy, settings), settings)
     return Job(run, anatomy, fieldmap)
+
+
+def _require_csf_inputs(run: Run, estimator: Estimator, anatomy: AnatomySource | None) -> None:
+    if estimator.signal != DIFFERENCES or estimator.needs_series:
+        lack = f"an estimator that takes M0 from calibration, which {estimator.name} does not"
+    elif run.m0.kind in ("absent", "estimate"):
+        lack = "an M0 image, and this run has none"
+    elif anatomy is None:
+        lack = "a T1w or --derivatives, to find the ventricles"
+    else:
+        return
+    raise InputError(f"--calibration csf needs {lack}. Use --calibration voxelwise.")
 
 
 def with_fieldmap(run: Run, settings: Settings) -> tuple[Run, FieldPlan]:

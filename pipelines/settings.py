@@ -51,6 +51,13 @@ class Settings(EstimatorOptions):
     m0_scale: float = option(
         1.0, QUANTIFICATION, float, "multiplies M0", (1e-12, 1e12), flags=("--m0-scale", "--m0_scale")
     )
+    calibration: str = option(
+        "voxelwise",
+        QUANTIFICATION,
+        str,
+        "divide by each voxel's M0, or by one M0 of blood from the ventricles, which needs a T1w",
+        choices=("voxelwise", "csf"),
+    )
     smooth_kernel: float | None = option(
         None,
         QUANTIFICATION,

@@ -56,6 +56,18 @@ def coregistration_figures(
     return figures
 
 
+def ventricles_figure(m0: Volume, mask: np.ndarray, ventricles: np.ndarray) -> RunFigure:
+    """The M0 image under the voxels that calibrate it."""
+    heights = np.flatnonzero(ventricles.any(axis=(0, 1)))
+    shown = mask & np.isin(np.arange(mask.shape[2]), range(heights[0] - 1, heights[-1] + 2))
+    return RunFigure(
+        ending="desc-ventricles_M0map",
+        title="The ventricles that calibrate CBF",
+        caption="The M0 image. The outline should hold the lateral ventricles, and no tissue.",
+        svg=mosaic(m0.data, m0.affine, shown, outlines=[Outline(ventricles, _WHITE, "ventricles")]),
+    )
+
+
 def _layers(image: Volume, brain: np.ndarray, white: np.ndarray) -> Volume:
     return image.holding(np.stack([image.data, brain, white], axis=-1))
 

@@ -16,7 +16,7 @@ from .inheritance import applicable, dataset_of, inherited_fields
 from .layout import dataset_folder, echo_files
 from .m0 import choose_m0
 from .names import entities, stem
-from .readout import readout_name
+from .readout import echo_times, readout_name
 from .run import M0Source, Run
 from .scanner import field_strength, labeling_efficiency, suppression, vendor
 from .timing import parse_acquisition
@@ -54,6 +54,7 @@ def _read_file(image: Path, dataset: Path) -> Run:
     manufacturer = fields.text("Manufacturer") or vendor(fields)
     excitations = as_number(fields.raw("NumberOfExcitations") or fields.raw("NumberOfAverages"))
     readout = readout_name(fields, bool(acquisition and acquisition.slice_offsets))
+    echo_time = float(echo_times(fields).min())
     hematocrit = find_hematocrit(image, dataset, fields)
     findings.refuse_if_any(name)
     assert acquisition is not None and header is not None
@@ -71,6 +72,7 @@ def _read_file(image: Path, dataset: Path) -> Run:
         excitations=excitations if excitations and excitations > 0 else None,
         hematocrit=hematocrit,
         readout=readout,
+        echo_time=echo_time,
         warnings=tuple(dict.fromkeys(findings.warnings)),
         notes=tuple(dict.fromkeys(findings.notes)),
     )

@@ -68,6 +68,8 @@ class Run:
         In words, as ``3D GRASE``.
     echo_files
         Where each echo has a file of its own: all of them, ``image`` first. Their volumes are interleaved.
+    echo_time
+        Seconds to the series' first echo; 0 if it is not stated.
     warnings, notes
         What casts doubt on the numbers, and choices that the user should know of.
     """
@@ -88,6 +90,7 @@ class Run:
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
     echo_files: tuple[Path, ...] = ()
+    echo_time: float = 0.0
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
         """This run's constants, after the user's options."""

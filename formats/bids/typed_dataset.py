@@ -154,6 +154,8 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
     else:
         text = "Without --slicedt, the readout is 3D. If it is 2D, the upper slices will read low."
         reading.notes.append(Message("quantify-assumed", text))
+    if scan.te:
+        sidecar["EchoTime"] = scan.te / 1000
     if scan.pedir and scan.echospacing:
         axis = AXES[scan.pedir.strip("-")]
         # FSL counts x backwards in an image whose affine has a positive determinant.

@@ -43,6 +43,8 @@ class TypedScan:
         Several echo times, which vary fastest along the series. The calibration has the first, or all.
     fa, calib_fa
         Degrees, of a Look-Locker readout and of its calibration image.
+    te
+        The one echo time, in milliseconds.
 
     Examples
     --------
@@ -71,6 +73,7 @@ class TypedScan:
     tes: Sequence[float] = ()
     fa: float | None = None
     calib_fa: float | None = None
+    te: float | None = None
 
     def __post_init__(self) -> None:
         keys = {
@@ -108,6 +111,8 @@ class TypedScan:
             yield "--tes takes two or more echo times, rising."
         if (self.calib_fa is not None) != (self.fa is not None and bool(self.calibration)):
             yield "With --fa and -c, and only then, give --calib-fa, the calibration image's flip angle."
+        if self.te is not None and (np.size(self.tes) or not 1 <= self.te <= 500):
+            yield "--te is one echo time in milliseconds, as in oxford_asl. For several, give only --tes."
         if self.cblip and not self.calibration:
             yield "--cblip needs -c."
         if self.sliceband is not None and (not self.slicedt or self.sliceband < 1):

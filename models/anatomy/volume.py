@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -51,7 +52,7 @@ class Volume:
 
     def total(self) -> np.ndarray:
         """The sum of the channels."""
-        return sum(np.moveaxis(self.data, -1, 0))
+        return reduce(np.add, np.moveaxis(self.data, -1, 0))
 
     def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
         """Values at world points (..., 3); 0 outside."""

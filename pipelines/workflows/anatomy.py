@@ -41,7 +41,7 @@ def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anat
 
 
 def _needs_template(source: AnatomySource, settings: Settings) -> bool:
-    if source.mask is None:
+    if source.mask is None or settings.calibration == "csf":
         return True
     missing = {describe_atlas(path).space for path in settings.atlas} - {
         space.name for space in source.spaces

@@ -59,6 +59,7 @@ def init_asl_wf(
     prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
     drift, (blur, pure) = _drift(settings, estimator), _partial_volume(anatomy)
     register, fit = _coregistration(run, settings, anatomy), init_fit(run, settings, estimator)
+    csf = _csf_calibration(run, settings)
     spaces, quality = spaces_node(run.image, settings, anatomy), _quality(run, settings)
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
 
@@ -80,11 +81,15 @@ def init_asl_wf(
         (signal, register, [("outputnode.perfusion_file", "perfusion_file")]),
         (prepare, fit, [("outputnode.acquisition", "inputnode.series_timing"),
                         ("outputnode.mask_file", "inputnode.mask_file")]),
+        (inputnode, csf, [("anatomy_file", "anatomy_file")]),
+        (prepare, csf, [("outputnode.mask_file", "mask_file")]),
+        (signal, csf, [("outputnode.differences_file", "differences_file"), ("outputnode.m0_file", "m0_file"),
+                       ("outputnode.csf_gain", "csf_gain")]),
+        (register, csf, [("tissue_file", "tissue_file"), ("transform_file", "transform_file")]),
+        (csf, fit, [("differences_file", "inputnode.differences_file"), ("m0_file", "inputnode.m0_file")]),
         (signal, fit, [("outputnode.t2_file", "inputnode.t2_file"),
-                       ("outputnode.differences_file", "inputnode.differences_file"),
                        ("outputnode.difference_timing", "inputnode.difference_timing"),
                        ("outputnode.excluded_volumes", "inputnode.excluded_volumes"),
-                       ("outputnode.m0_file", "inputnode.m0_file"),
                        ("outputnode.m0_measured", "inputnode.m0_measured"),
                        ("outputnode.relative", "inputnode.relative")]),
         (prepare, blur, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file")]),
@@ -92,7 +97,8 @@ def init_asl_wf(
         (register, blur, [("tissue_file", "tissue_file")]),
         (blur, fit, [("seen_tissue_file", "inputnode.tissue_file")]),
         (prepare, pure, [("outputnode.mask_file", "mask_file")]),
-        (signal, pure, [("outputnode.relative", "relative"), ("outputnode.m0_file", "m0_file")]),
+        (signal, pure, [("outputnode.relative", "relative")]),
+        (csf, pure, [("m0_file", "m0_file")]),
         (register, pure, [("tissue_file", "tissue_file")]),
         (blur, pure, [("seen_tissue_file", "seen_tissue_file")]),
         (fit, pure, [("outputnode.maps", "maps"), ("outputnode.sds", "sds"),
@@ -109,8 +115,8 @@ def init_asl_wf(
                             ("outputnode.series_file", "series_file"),
                             ("outputnode.reference_file", "reference_file"),
                             ("outputnode.motion_file", "motion_file")]),
-        (signal, quality, [("outputnode.differences_file", "differences_file"),
-                           ("outputnode.difference_timing", "difference_timing"),
+        (csf, quality, [("differences_file", "differences_file")]),
+        (signal, quality, [("outputnode.difference_timing", "difference_timing"),
                            ("outputnode.excluded_volumes", "excluded_volumes"),
                            ("outputnode.relative", "relative")]),
         (prepare, quality, [("load.record", "loading_record")]),
@@ -125,7 +131,8 @@ def init_asl_wf(
                                ("outputnode.series_file", "series_file"),
                                ("outputnode.reference_file", "reference_file"),
                                ("outputnode.transforms_file", "transforms_file")]),
-        (signal, outputnode, [("outputnode.m0_file", "m0_file"), ("outputnode.relative", "relative")]),
+        (signal, outputnode, [("outputnode.relative", "relative")]),
+        (csf, outputnode, [("m0_file", "m0_file")]),
         (register, outputnode, [("tissue_file", "tissue_file")]),
         (fit, outputnode, [("outputnode.cbf_file", "cbf_file"), ("outputnode.maps", "maps")]),
         (quality, outputnode, [("confounds_file", "confounds_file"), ("quality_file", "quality_file")]),
@@ -160,6 +167,15 @@ def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None)
         num_threads=settings.omp_nthreads,
     )
     return Node(step, "coregistration", mem_gb=1.0)
+
+
+def _csf_calibration(run: Run, settings: Settings) -> Node:
+    if settings.calibration != "csf":
+        inputs = ("anatomy_file", "mask_file", "csf_gain", "tissue_file", "transform_file")
+        return _absent("no_csf", *inputs, "differences_file", "m0_file")
+    from ...interfaces.csf_calibration import CalibrateWithCsf
+
+    return Node(CalibrateWithCsf(run=run, overrides=settings.constants), "csf")
 
 
 def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:

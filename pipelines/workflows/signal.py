@@ -15,6 +15,7 @@ _INPUTS = ["acquisition", "series_file", "m0_volumes_file", "mask_file"]
 _OUTPUTS = [
     "m0_file",
     "m0_measured",
+    "csf_gain",
     "t2_file",
     "relative",
     "differences_file",
@@ -44,7 +45,7 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
         (calibration, scaling, [("m0_file", "m0_file")]),
         (subtraction, scaling, [("deltam_file", "deltam_file"), ("difference_timing", "difference_timing")]),
         (calibration, outputnode, [("m0_measured", "m0_measured"), ("relative", "relative"),
-                                   ("record", "calibration_record")]),
+                                   ("csf_gain", "csf_gain"), ("record", "calibration_record")]),
         (subtraction, outputnode, [("record", "subtraction_record"),
                                    ("difference_timing", "difference_timing"),
                                    ("mean_file", "perfusion_file"),
@@ -85,11 +86,12 @@ def init_scanner_map_wf(run: Run, settings: Settings, name: str = "signal_wf") -
 
 
 def _calibration(run: Run, settings: Settings) -> Node:
+    voxelwise = settings.calibration == "voxelwise"
     step = Calibration(
         source=run.m0,
         constants=run.constants(settings.constants),
         m0_scale=settings.m0_scale,
-        smooth_kernel=settings.smooth_kernel,
-        t1_map_file=settings.t1_map and str(settings.t1_map),
+        smooth_kernel=settings.smooth_kernel if voxelwise else 0.0,
+        t1_map_file=str(settings.t1_map) if settings.t1_map and voxelwise else None,
     )
     return Node(step, "calibration")
