@@ -127,6 +127,12 @@ def lahiri() -> None:
         f"Free over knots: {free.cost / knots.chosen.cost:.3f} (limit: at most 0.75), "
         f"in {seconds:.0f} s on 2 cores (limit: at most 180)."
     )
+    start = time.perf_counter()
+    default = run_design(DesignRequest(FingerprintOptions()), nprocs=2).chosen
+    ratio = (time.perf_counter() - start) / seconds
+    print(
+        f"With dispersion unknown: a cost of {default.cost:.1f}, in {ratio:.2f} times as long (limit: 1.5)."
+    )
 
 
 def main() -> None:

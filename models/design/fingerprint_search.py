@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,20 @@ from .fingerprint_options import FingerprintOptions
 from .fingerprint_schedules import SILENCE, Schedule, balanced_order, fitted
 from .options import DUTY_WINDOW, LEAST_DUTY
 
-_ROUNDS, _TRIALS = 2000, 3
-# From the first round to the last.
-_SAMPLES = (32, 160)
-_DISPERSED_SAMPLES = (8, 160)  # the signal no longer steps with ATT, so few will do while it is hot
-_TEMPERATURE = (0.12, 0.002)  # in log cost, times the number of frames
-_STIFFNESS = (0.3, 6.0)
-_SMOOTH = 0.1  # the least dispersion for which that is so
+
+class _Course(NamedTuple):
+    """How many rounds a search takes, and what changes from the first to the last."""
+
+    rounds: int
+    samples: tuple[float, float]
+    temperature: tuple[float, float]  # in log cost, times the number of frames
+    stiffness: tuple[float, float] = (0.3, 6.0)
+
+
+_SHARP = _Course(2000, (32, 160), (0.12, 0.002))
+# A dispersed signal does not step with ATT, so few samples will do at first, and the end can be colder.
+_SMOOTH, _SMOOTH_FROM = _Course(1400, (8, 240), (0.1, 0.001)), 0.1
+_TRIALS = 3
 _BURST_MARGIN = 0.99  # leaves room for the last scaling to the scan time
 _RIDGE = 1e-9  # keeps a schedule that cannot measure some parameter comparable
 
@@ -56,10 +64,10 @@ def search_frames(
         strict = replace(options, max_duty_10s=max(_BURST_MARGIN * options.max_duty_10s, LEAST_DUTY))
     schedule = fitted(rng.random(options.scan_frames) ** 3, balanced_order(options, rng), strict)
     # The first two prices add up to a half, since SDs fall as the square root of a scan's size.
-    market, rounds = _Market(np.array([0.4, 0.1, 0.0])), max(2, round(_ROUNDS * options.effort))
-    first, last = np.transpose(
-        [_DISPERSED_SAMPLES if options.dispersion >= _SMOOTH else _SAMPLES, _TEMPERATURE, _STIFFNESS]
-    )
+    market = _Market(np.array([0.4, 0.1, 0.0]))
+    rounds, *ends = _SMOOTH if options.dispersion >= _SMOOTH_FROM else _SHARP
+    rounds = max(2, round(rounds * options.effort))
+    first, last = np.transpose(ends)
     course = np.geomspace(first, last, rounds).tolist()
     for done, (count, temperature, market.stiffness) in enumerate(course, 1):
         samples = search_samples(options, 8 * round(count / 8), rng)

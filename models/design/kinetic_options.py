@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from ...options import option
 from ..constants import EFFICIENCY_PER_SUPPRESSION_PULSE, LABELING_EFFICIENCY, Constants
 from .options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions, DutyLimits
+from .presets import BLADT, OWEN, PACING
 
 if TYPE_CHECKING:
     from ..kinetics.model import KineticModel
@@ -23,38 +24,6 @@ _DEFAULT_COUNT = 6
 _MOST_SAMPLES = 2_000_000
 LONGEST_DELAY = 10.0
 _TIME, _STEP, _COUNT = (0, LONGEST_DELAY), (0.001, 1), (1, 200)
-# A preset's reference may not fit once any of these is changed.
-_PACING = {"scan_duration", "scan_readout", "scan_segments", "scan_slicedt", "scan_tr", "scan_suppression"}
-_PACING |= {"max_duty_cycle", "max_duty_10s", "pld_min", "protocol"}
-_BLADT = {
-    "optimize": "CBF",
-    "fit_t1": True,
-    "prior_cbf": (23.0, 5.0, 53.9, 11.0),
-    "prior_att": (1.15, 0.3, 0.95, 0.3),
-    "prior_t1": (0.89, 0.06, 1.45, 0.14),
-    "scan_duration": 120.0,
-    "scan_readout": 0.0,
-    "scan_npld": 18,
-    "scan_npld_max": 30,
-    "optimize_ld": True,
-    "ld_min": 0.8,
-    "ld_step": 0.1,
-    "shorten_labels": True,
-    "pld_max": 5.0,
-    "pld_step": 0.01,
-    "reference_times": (0.5, 4.5, 24),
-}
-_OWEN = {
-    "log_cost": True,
-    "prior_cbf": (100.0, 30.0),
-    "prior_att": (0.8, 0.3),
-    "t1_tissue": 1.3,
-    "scan_duration": 252.0,
-    "scan_segments": 2,
-    "scan_npld": 28,
-    "scan_npld_max": 44,
-    "reference_times": (0.5, 3.0, 28),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +137,7 @@ class KineticOptions(DesignOptions):
         displaced: dict[str, Any] = {}
         if "scan_npld" in values:
             displaced["scan_npld_max"] = None
-        if values.keys() & _PACING:
+        if values.keys() & PACING:
             displaced["reference_times"] = ()
         for fixed, prior in (("cbf", "prior_cbf"), ("t1_tissue", "prior_t1")):
             if fixed in values:
@@ -262,7 +231,7 @@ class PcaslOptions(DutyLimits, KineticOptions):
     """Sequential and time-encoded PCASL (Woods 2019, 2020). The defaults are oxasl_optpcasl's."""
 
     family: ClassVar[str] = "pcasl"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"bladt2020": _BLADT})
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"bladt2020": BLADT})
 
     protocol: str = option(
         "pcasl",
@@ -304,7 +273,7 @@ class PaslOptions(KineticOptions):
 
     family: ClassVar[str] = "pasl"
     labeling: ClassVar[str] = "PASL"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"owen2016": _OWEN})
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"owen2016": OWEN})
 
     scan_npld: int | None = option(
         None, SCAN, int, "Number of TIs; by default 6, or as given", _COUNT, flags=("--scan-nti",)

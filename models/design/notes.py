@@ -143,6 +143,10 @@ def _label_limits(options: PcaslOptions, protocol: Protocol) -> Iterator[str]:
 
 def _pace(design: Design, options: KineticOptions, protocol: Protocol, acquired: bool) -> Iterator[str]:
     events = design.events
+    if acquired:
+        if options.scan_suppression:
+            yield "The suppression pulses' times were designed for your delays; they are not your scan's."
+        return
     if options.scan_suppression:
         left = {
             volume.delay: static_signal(
@@ -157,8 +161,6 @@ def _pace(design: Design, options: KineticOptions, protocol: Protocol, acquired:
                 f"Suppression leaves up to {max(left.values()):.0%} of the static signal at delays up to "
                 f"{max(poor):g} s, since its pulses must follow the label. The cost does not count that."
             )
-    if acquired:
-        return
     longest, shots = max(protocol.repetition_times), len(events) * options.scan_segments
     if longest > min(protocol.repetition_times):
         yield (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -109,7 +110,7 @@ def kinetic_charts(item: Assessment, options: KineticOptions) -> list[tuple[floa
         traces = list(guides)
         for duration, colour in zip(lengths, np.resize(_PALETTE, len(lengths)), strict=True):
             peak, own = att + duration, times[durations == duration]
-            time = np.concatenate([np.linspace(*ends, 12) for ends in ((0, att), (att, peak), (peak, end))])
+            time = np.concatenate([np.linspace(a, b, 12) for a, b in pairwise((0, att, peak, end))])
             label = f"{duration:g} s" if len(lengths) <= len(_PALETTE) else ""
             traces.append(Trace(time, signal(time, duration, att), label, colour))
             traces.append(Trace(own, signal(own, duration, att), "", colour, points=True))

@@ -57,7 +57,7 @@ def test_the_manuals_example_prints_and_writes_its_design(run, tmp_path):
         "pcasl --scan-nslices 4 --scan-slicedt 0.04 --scan-readout 0.3",
         "pcasl --protocol hadamardt1 --scan-had-size 12 --scan-npld 1",
         "pasl --scan-segments 2 --scan-nti 8",
-        "pcasl --scan-suppression 4 --max-duty-10s 0.45 --scan-nslices 3 --scan-slicedt 0.2",
+        "pcasl --scan-suppression 4 --scan-nslices 3 --scan-slicedt 0.2",
         "pcasl --scan-npld 1",
         "mrf-asl --scan-frames 60 --scan-duration 50 --search random --scan-nslices 3 --scan-slicedt 0.04",
         QUICK_MRF + " --nprocs 1",
