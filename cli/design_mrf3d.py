@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from .mrf3d_options import add_protocol_options, describe, protocol_from
+from .mrf3d_options import add_options, add_protocol_options, describe, protocol_from
 from .terminal import say
 
 
@@ -18,6 +18,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the design")
     add_protocol_options(parser, matrix=220)
+    raster = ("--gradient-raster", float, "S", "time between the gradients' values (default 1e-5)")
+    add_options(parser, "scanner", [raster])
     return parser
 
 
@@ -29,4 +31,9 @@ def main(arguments: Sequence[str]) -> int:
     protocol = protocol_from(options, {})
     page = export_design(protocol, options.out)
     say(f"{describe(protocol)}\nDesign: {page}")
+    if protocol.largest_step > 1:
+        say(
+            f"Warning: samples lie up to {protocol.largest_step:.2f}/FOV apart along the spiral, so a "
+            f"receiver would cut off the image's edge. Give --dwell {protocol.arm.default_dwell():g}."
+        )
     return 0

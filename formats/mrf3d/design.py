@@ -9,7 +9,6 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.mrf3d.protocol import Protocol
-from ...models.mrf3d.spiral import gradient_waveform
 from ..atomic import write_json
 from ..design_folder import DESIGN_FILE, FORMAT_VERSION, read_description
 from ..tables import write_table
@@ -30,6 +29,7 @@ _FIELDS: dict[str, tuple[str, Any]] = {
     "max_gradient": ("MaxGradient", int | float),
     "max_slew": ("MaxSlew", int | float),
     "dwell": ("DwellTime", int | float),
+    "gradient_raster": ("GradientRasterTime", int | float),
     "te": ("EchoTime", int | float),
     "ti": ("InversionTime", int | float),
     "rest": ("RestTime", int | float),
@@ -60,9 +60,10 @@ def write_design(folder: Path, protocol: Protocol, basis: np.ndarray) -> None:
         write_trajectory(folder / name, trajectory, protocol.matrix)
     write_cfl(folder / "basis.cfl", basis.reshape(1, 1, 1, 1, 1, *basis.shape))
     write_npy(folder / "rotations.npy", protocol.rotations())
-    gradient = gradient_waveform(protocol.spiral, protocol.fov / protocol.matrix, protocol.dwell)
+    gradient = protocol.gradient
+    times = np.arange(len(gradient)) * protocol.gradient_raster
     waveform = {"gx_mT_per_m": gradient.real, "gy_mT_per_m": gradient.imag}
-    write_table(folder / "spiral.tsv", {"time_s": np.arange(len(gradient)) * protocol.dwell, **waveform})
+    write_table(folder / "spiral.tsv", {"time_s": times, **waveform})
     write_protocol(folder, protocol)
 
 
@@ -71,6 +72,8 @@ def read_design_settings(folder: Path) -> dict[str, Any]:
     path = folder / DESIGN_FILE
     if (content := read_description(folder)).get("Kind") != _KIND:
         return {}
+    # A design that states no raster has its gradients on that of its samples. The trajectory is the same.
+    content.setdefault("GradientRasterTime", content.get("DwellTime"))
     for key, kind in _FIELDS.values():
         if not isinstance(content.get(key), kind):
             raise InputError(f"{path}: {key} is {shown(content.get(key))}. Run aslflow design mrf3d again.")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from ...errors import UsageError
 from .sequence import PulseTrain, check_seconds
-from .spiral import design_spiral
+from .spiral import SpiralArm
 
 SCHEMES = ("tgas", "tgas-methods", "tga")
 TINY_GOLDEN_ANGLE = 23.63
@@ -25,7 +26,10 @@ def check_range(flag: str, value: float, lowest: float, highest: float, unit: st
 
 @dataclass(frozen=True, kw_only=True)
 class Protocol:
-    """Each field has the meaning and unit of the ``aslflow design mrf3d`` option of that name."""
+    """Each field has the meaning and unit of the ``aslflow design mrf3d`` option of that name.
+
+    Without a ``dwell``, one is chosen that samples the spiral finely enough for the field of view.
+    """
 
     train: PulseTrain
     matrix: int = 220
@@ -35,7 +39,8 @@ class Protocol:
     interleaves: int = 16
     max_gradient: float = 40.0
     max_slew: float = 100.0
-    dwell: float = 4e-6
+    dwell: float = cast(float, None)
+    gradient_raster: float = 1e-5
 
     def __post_init__(self) -> None:
         if self.scheme not in SCHEMES:
@@ -46,6 +51,9 @@ class Protocol:
         check_range("--acceleration", self.acceleration, 0.1, 3 * self.interleaves)
         check_range("--max-gradient", self.max_gradient, 1, 1000, "mT/m")
         check_range("--max-slew", self.max_slew, 0.1, 10_000, "T/m/s")
+        check_seconds("--gradient-raster", self.gradient_raster, 1e-7, 1e-3)
+        if self.dwell is None:
+            object.__setattr__(self, "dwell", self.arm.default_dwell())
         check_seconds("--dwell", self.dwell, 1e-7, 1e-3)
         if self.train.te + self.readout_duration > min(self.train.tr):
             raise UsageError(
@@ -54,10 +62,24 @@ class Protocol:
             )
 
     @cached_property
+    def arm(self) -> SpiralArm:
+        """The curve that every readout follows."""
+        return SpiralArm(self.matrix, self.fov, self.interleaves, self.max_gradient, self.max_slew)
+
+    @cached_property
     def spiral(self) -> np.ndarray:
         """The unrotated arm, as ``kx + i ky`` in cycles per voxel."""
-        limits = self.max_gradient, self.max_slew, self.dwell
-        return design_spiral(self.matrix, self.fov, self.interleaves, *limits)
+        return self.arm.samples(self.dwell)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The unrotated ``Gx + i Gy`` in mT/m, as its mean over each step of the gradient raster."""
+        return self.arm.gradient(self.dwell, self.gradient_raster)
+
+    @property
+    def largest_step(self) -> float:
+        """The widest gap between samples along the readout, in 1/FOV."""
+        return float(np.abs(np.diff(self.spiral)).max() * self.matrix)
 
     @property
     def readout_duration(self) -> float:
