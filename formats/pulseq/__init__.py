@@ -1,0 +1,1 @@
+"""Designs as Pulseq files. Only ``extra`` can be imported without pypulseq."""

@@ -1,0 +1,80 @@
+"""3D spiral-projection fingerprinting as a Pulseq sequence."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import UsageError
+from ...models.mrf3d.protocol import Protocol
+from ...models.pulses.rf import adiabatic_inversion, hard_pulse
+from ...models.pulses.scanner import Scanner, microseconds
+from .parts import SpiralReadout, counters, spoiler, unselective, unselective_rf
+from .timeline import Timeline, changed
+
+# Cycles across a voxel. The spoiler is the same in every TR, as the dictionary assumes.
+_SPOILING, _CRUSHING = 2, 4
+
+
+class TgasSequence:
+    """Making one refuses a protocol that the scanner cannot play."""
+
+    def __init__(self, protocol: Protocol, scanner: Scanner) -> None:
+        self._protocol, self._timeline = protocol, Timeline(scanner)
+        timeline, train, per_voxel = self._timeline, protocol.train, 1000 * protocol.matrix / protocol.fov
+        if not math.isclose(protocol.dwell * 1e7, round(protocol.dwell * 1e7)):
+            raise UsageError(f"--dwell is {protocol.dwell:g}; a Pulseq file needs a multiple of 1e-7 s.")
+        self._inversion = unselective(timeline, adiabatic_inversion(scanner.top_b1), "inversion")
+        self._crusher = spoiler(timeline, "x", _CRUSHING * per_voxel)
+        self._spoiler = spoiler(timeline, "z", _SPOILING * per_voxel)
+        strongest = max(train.flip_angles)
+        rf, self._centre = unselective_rf(timeline, hard_pulse(strongest, scanner.top_b1), "excitation")
+        self._pulses = [
+            timeline.block(changed(rf, signal=rf.signal * angle / strongest)) for angle in train.flip_angles
+        ]
+        tail = self._pulses[0].duration - self._centre
+        shortest_te = tail + SpiralReadout.earliest_echo(timeline, protocol.dwell)
+        _require("--te", microseconds(train.te), shortest_te, f"a pulse of {strongest:g} degrees", "--max-b1")
+        self._readout = SpiralReadout(
+            timeline, protocol.arm, protocol.dwell, len(protocol.spiral), microseconds(train.te) - tail
+        )
+        self._check_periods()
+
+    def _check_periods(self) -> None:
+        train, nearest = self._protocol.train, self._timeline.scanner.nearest
+        readout = self._timeline.block(*self._readout.gradients(np.eye(3)), self._readout.adc)
+        busy = self._pulses[0].duration + readout.duration + self._spoiler.duration
+        what, cures = "the spiral with its rewinder and spoiler", "--interleaves, --max-slew or --max-gradient"
+        _require("--tr", nearest(min(train.tr)), busy, what, cures)
+        inverting = self._inversion.block.duration - self._inversion.centre + self._crusher.duration
+        _require("--ti", nearest(train.ti), inverting + self._centre, "the inversion", "--max-b1")
+        spare = nearest(train.tr[-1]) + self._centre - busy
+        _require("--rest", nearest(train.rest), self._inversion.centre - spare, "the inversion", "--max-b1")
+
+    def write(self, path: Path) -> Path:
+        """Play every group, and write the file."""
+        protocol, timeline = self._protocol, self._timeline
+        train, nearest = protocol.train, timeline.scanner.nearest
+        # Each TR is rounded by itself, so that equal ones stay equal.
+        *centres, end = np.cumsum([nearest(time) for time in (train.ti, *train.tr)]).tolist()
+        period = end + nearest(train.rest)
+        for group, rotations in enumerate(protocol.rotations()):
+            timeline.wait_until(group * period)
+            timeline.play(self._inversion.block, self._crusher)
+            origin = group * period + self._inversion.centre - self._centre
+            for index, (centre, rotation) in enumerate(zip(centres, rotations, strict=True)):
+                events = *self._readout.gradients(rotation), self._readout.adc
+                readout = timeline.block(*events, *counters(LIN=index, REP=group))
+                timeline.wait_until(origin + centre)
+                timeline.play(self._pulses[index], readout, self._spoiler)
+        timeline.wait_until(max(protocol.n_groups * period, timeline.now))
+        return timeline.write(path, {"Name": "aslflow_mrf3d", "FOV": [protocol.fov / 1000] * 3})
+
+
+def _require(flag: str, given: int, needed: int, what: str, cures: str) -> None:
+    if given < needed:
+        raise UsageError(
+            f"{flag} is {given / 1e6:g} s, and {what} needs {needed / 1e6:g} s. Raise it, or {cures}."
+        )
