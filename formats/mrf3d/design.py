@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...models.mrf3d.protocol import Protocol
 from ..atomic import write_json
 from ..design_folder import DESIGN_FILE, FORMAT_VERSION, read_description
+from ..pulseq.extra import remove_sequence
 from ..tables import write_table
 from ..text import shown
 from .arrays import write_cfl, write_npy
@@ -55,6 +56,7 @@ def write_protocol(folder: Path, protocol: Protocol) -> None:
 
 def write_design(folder: Path, protocol: Protocol, basis: np.ndarray) -> None:
     """Write the protocol, and its exports for BART, for NumPy and for programming a scanner."""
+    remove_sequence(folder)
     trajectory = protocol.trajectory()
     for name in ("trajectory.cfl", "trajectory.npy"):
         write_trajectory(folder / name, trajectory, protocol.matrix)

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...errors import UsageError
+
+if TYPE_CHECKING:
+    from ...models.design.options import DesignOptions
+    from ...models.pulses.scanner import AslScanner
+    from .asl import AslSequence
 
 SEQUENCE_FILE, READOUT_FILE = "sequence.seq", "readout.tsv"
 CAUTION = "This sequence from aslflow has never run on a scanner. It needs your site's own safety checks."
@@ -18,6 +24,14 @@ def require_pulseq_extra() -> None:
         raise UsageError(
             "--pulseq needs pypulseq. Install the extra: in aslflow's folder, pip install '.[pulseq]'"
         )
+
+
+def asl_sequence(options: DesignOptions, scanner: AslScanner, flip_angle: float = 90.0) -> AslSequence:
+    """An ``AslSequence``, for callers that must also work without pypulseq."""
+    require_pulseq_extra()
+    from .asl import AslSequence
+
+    return AslSequence(options, scanner, flip_angle)
 
 
 def remove_sequence(folder: Path) -> None:

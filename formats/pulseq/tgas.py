@@ -14,8 +14,10 @@ from ...models.pulses.scanner import Scanner, microseconds
 from .parts import SpiralReadout, counters, spoiler, unselective, unselective_rf
 from .timeline import Timeline, changed
 
-# Cycles across a voxel. The spoiler is the same in every TR, as the dictionary assumes.
-_SPOILING, _CRUSHING = 2, 4
+_SPOILING, _CRUSHING = 2, 4  # cycles across a voxel
+# The dictionary assumes one spoiler throughout a group, and no echoes of the group before. Those outlast the
+# rest, and would reach a tenth of the signal if the next group spoiled along the same axis.
+_SPOILER_AXES, _CRUSHER_AXES = "zxy", "xyz"
 
 
 class TgasSequence:
@@ -27,8 +29,8 @@ class TgasSequence:
         if not math.isclose(protocol.dwell * 1e7, round(protocol.dwell * 1e7)):
             raise UsageError(f"--dwell is {protocol.dwell:g}; a Pulseq file needs a multiple of 1e-7 s.")
         self._inversion = unselective(timeline, adiabatic_inversion(scanner.top_b1), "inversion")
-        self._crusher = spoiler(timeline, "x", _CRUSHING * per_voxel)
-        self._spoiler = spoiler(timeline, "z", _SPOILING * per_voxel)
+        self._crushers = [spoiler(timeline, axis, _CRUSHING * per_voxel) for axis in _CRUSHER_AXES]
+        self._spoilers = [spoiler(timeline, axis, _SPOILING * per_voxel) for axis in _SPOILER_AXES]
         strongest = max(train.flip_angles)
         rf, self._centre = unselective_rf(timeline, hard_pulse(strongest, scanner.top_b1), "excitation")
         self._pulses = [
@@ -45,10 +47,13 @@ class TgasSequence:
     def _check_periods(self) -> None:
         train, nearest = self._protocol.train, self._timeline.scanner.nearest
         readout = self._timeline.block(*self._readout.gradients(np.eye(3)), self._readout.adc)
-        busy = self._pulses[0].duration + readout.duration + self._spoiler.duration
-        what, cures = "the spiral with its rewinder and spoiler", "--interleaves, --max-slew or --max-gradient"
+        busy = self._pulses[0].duration + readout.duration + self._spoilers[0].duration
+        what, cures = (
+            "the spiral with its rewinder and spoiler",
+            "--interleaves, --max-slew or --max-gradient",
+        )
         _require("--tr", nearest(min(train.tr)), busy, what, cures)
-        inverting = self._inversion.block.duration - self._inversion.centre + self._crusher.duration
+        inverting = self._inversion.block.duration - self._inversion.centre + self._crushers[0].duration
         _require("--ti", nearest(train.ti), inverting + self._centre, "the inversion", "--max-b1")
         spare = nearest(train.tr[-1]) + self._centre - busy
         _require("--rest", nearest(train.rest), self._inversion.centre - spare, "the inversion", "--max-b1")
@@ -62,13 +67,13 @@ class TgasSequence:
         period = end + nearest(train.rest)
         for group, rotations in enumerate(protocol.rotations()):
             timeline.wait_until(group * period)
-            timeline.play(self._inversion.block, self._crusher)
+            timeline.play(self._inversion.block, self._crushers[group % 3])
             origin = group * period + self._inversion.centre - self._centre
             for index, (centre, rotation) in enumerate(zip(centres, rotations, strict=True)):
                 events = *self._readout.gradients(rotation), self._readout.adc
                 readout = timeline.block(*events, *counters(LIN=index, REP=group))
                 timeline.wait_until(origin + centre)
-                timeline.play(self._pulses[index], readout, self._spoiler)
+                timeline.play(self._pulses[index], readout, self._spoilers[group % 3])
         timeline.wait_until(max(protocol.n_groups * period, timeline.now))
         return timeline.write(path, {"Name": "aslflow_mrf3d", "FOV": [protocol.fov / 1000] * 3})
 

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 GAMMA_HZ_PER_T = 42.577478e6
-_EDGE_UNDERSAMPLING = 2.0
 _STEPS = 20_000
 # Keeps the error of the integration on the safe side of the limits.
 _MARGIN = 0.998
@@ -17,20 +16,26 @@ _LONGEST_DWELL_NS, _DWELL_STEP_NS = 4000, 200
 class SpiralArm:
     """One arm from the centre outward. The receiver and the gradients each follow it at their own rate.
 
-    It is undersampled ``interleaves`` times at the centre, rising linearly to twice that at the edge.
+    It is undersampled ``interleaves`` times at the centre, rising linearly ``thinning``-fold to the edge.
     ``fov`` is in mm, ``max_gradient`` in mT/m and ``max_slew`` in T/m/s.
     """
 
     def __init__(
-        self, matrix: int, fov: float, interleaves: int, max_gradient: float, max_slew: float
+        self,
+        matrix: int,
+        fov: float,
+        interleaves: float,
+        max_gradient: float,
+        max_slew: float,
+        thinning: float = 2.0,
     ) -> None:
         self._per_tesla = per_tesla = GAMMA_HZ_PER_T * fov / matrix / 1000
         top_speed = _MARGIN * per_tesla * max_gradient / 1000
         top_acceleration = _MARGIN * per_tesla * max_slew
         # The radius obeys dr/dangle = pitch + growth * r.
         self._pitch = pitch = interleaves / matrix / (2 * np.pi)
-        self._growth = growth = pitch * (_EDGE_UNDERSAMPLING - 1) / 0.5
-        self._angles = angles = np.linspace(0, 1, _STEPS) ** 2 * math.log(_EDGE_UNDERSAMPLING) / growth
+        self._growth = growth = pitch * (thinning - 1) / 0.5
+        self._angles = angles = np.linspace(0, 1, _STEPS) ** 2 * math.log(thinning) / growth
         radius = pitch * np.expm1(growth * angles) / growth
         slope = pitch + growth * radius
         stretch = np.hypot(radius, slope)

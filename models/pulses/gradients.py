@@ -56,7 +56,9 @@ def selection(amplitude: float, rf_duration: int, scanner: Scanner) -> Selection
     """A plateau that starts with the pulse, as early as its ramp and the RF dead time allow."""
     ramp, flat = scanner.ceil(abs(amplitude) / scanner.top_slew), scanner.ceil(rf_duration)
     start = max(ramp, scanner.ceil(microseconds(scanner.rf_dead_time)))
-    before, after = ((ramp / 2 + time) * amplitude / 1e6 for time in (rf_duration / 2, flat - rf_duration / 2))
+    before, after = (
+        (ramp / 2 + time) * amplitude / 1e6 for time in (rf_duration / 2, flat - rf_duration / 2)
+    )
     return Selection(_trapezoid(amplitude, ramp, flat, start - ramp), start, before, after)
 
 

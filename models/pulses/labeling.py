@@ -14,7 +14,10 @@ from .scanner import Scanner, microseconds
 
 PULSE_DURATION = 500
 # In mT/m and microtesla.
-SELECTING_GRADIENT, MEAN_GRADIENT, MEAN_B1 = 6.0, 0.6, 1.5
+SELECTING_GRADIENT, MEAN_B1 = 6.0, 1.5
+# The train also labels at aliased planes. With a whole ratio of the gradient's area under a pulse to its net
+# area, these lie in the nulls of the pulse's profile, and leave the tissue in the slices alone.
+_AREA_RATIO = 6
 # With longer periods, off-resonance and fast blood soon spoil the inversion.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 1000, 1500
 
@@ -30,6 +33,11 @@ class LabelingPulse:
     net_area: float
     label: Corners
     control: Corners
+
+    @property
+    def mean_gradient(self) -> float:
+        """Of the label, in mT/m."""
+        return self.net_area / self.period * 1e9 / GAMMA_HZ_PER_T
 
     @property
     def flip_angle(self) -> float:
@@ -55,7 +63,7 @@ def labeling_pulse(scanner: Scanner) -> LabelingPulse:
     rf = hann_pulse(360 * MEAN_B1 * GAMMA_HZ_PER_T * period / 1e12, PULSE_DURATION)
     if rf.max() > scanner.top_b1:
         scanner.refuse("max_b1", f"labeling needs {rf.max() / GAMMA_HZ_PER_T * 1e6 + 0.06:.1f} uT")
-    net_area = MEAN_GRADIENT * GAMMA_HZ_PER_T * period / 1e9
+    net_area = amplitude * PULSE_DURATION / 1e6 / _AREA_RATIO
     label = plateau.then(lobe(net_area - sum(areas), scanner, control.duration - plateau.duration))
     return LabelingPulse(rf, rf_delay, period, amplitude, net_area, label, control)
 

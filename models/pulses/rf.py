@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-# A hyperbolic secant leaves at most sech(pi mu / 2)^2 of the spins uninverted (Silver 1985).
-_SWEEP, _SECANT_SPAN = 2.2, 5.0
-# The share of the nominal B1 down to which it is adiabatic, and the most B1 that it takes, in Hz.
-_WEAKEST_FIELD, _STRONGEST_INVERSION = 0.7, 850.0
+# The inversion's length in turns about its peak B1, half its sweep over that B1, and how sharply frequency
+# and amplitude rise. Of the shapes tried that invert 99% at 0.7 of the nominal B1, this lost least to T2.
+_TURNS, _SWEEP, _TAN_END, _RISE = 2.04, 15.7, 22.0, 10.0
+_STRONGEST_INVERSION = 850.0
 FAT_SHIFT_PPM = -3.45
 
 
@@ -50,8 +50,9 @@ def fat_pulse(tesla: float) -> np.ndarray:
 
 
 def adiabatic_inversion(top_b1: float) -> np.ndarray:
-    """A hyperbolic secant, kept short because magnetization decays with T2 on its way down."""
+    """A tanh/tan full passage, which is short: magnetization decays with T2 on its way down."""
     peak = min(top_b1, _STRONGEST_INVERSION)
-    rate = 2 * np.pi * peak * _WEAKEST_FIELD / _SWEEP
-    envelope = 1 / np.cosh(_SECANT_SPAN * _axis(2e6 * _SECANT_SPAN / rate))
-    return peak * envelope ** (1 + 1j * _SWEEP)
+    axis = _axis(1e6 * _TURNS / peak)
+    frequency = peak * _SWEEP * np.tan(math.atan(_TAN_END) * axis) / _TAN_END
+    turns = (np.cumsum(frequency) - frequency / 2) / 1e6
+    return peak * np.tanh(_RISE * (1 - np.abs(axis))) * np.exp(2j * np.pi * turns)

@@ -1,0 +1,48 @@
+"""``--pulseq`` and the scanner's limits, which the design commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Collection
+from typing import TypeVar
+
+from ..errors import UsageError
+from ..formats.pulseq.extra import CAUTION, SEQUENCE_FILE, require_pulseq_extra
+from ..models.pulses.scanner import GROUP, Scanner
+
+_Kind = TypeVar("_Kind", bound=Scanner)
+
+
+def add_pulseq_options(
+    parser: argparse.ArgumentParser, kind: type[Scanner], shared: Collection[str] = ()
+) -> None:
+    """Add the flag, and those of ``kind``'s options that are not ``shared`` with the design."""
+    add = parser.add_argument_group(GROUP).add_argument
+    add("--pulseq", action="store_true", help=f"also write {SEQUENCE_FILE}, which has never run on a scanner")
+    for name, spec in kind.specification().items():
+        if name not in shared:
+            text = f"{spec.help} ({spec.unit and f'{spec.unit}; '}default: {spec.show(spec.default)})"
+            add(*spec.flags, metavar="N" if spec.kind is int else "X", default=argparse.SUPPRESS, help=text)
+
+
+def scanner_from(
+    arguments: argparse.Namespace, kind: type[_Kind], shared: Collection[str] = ()
+) -> _Kind | None:
+    """The scanner of these options; None without ``--pulseq``."""
+    specification = kind.specification()
+    given = {name: value for name, value in vars(arguments).items() if name in specification}
+    if not getattr(arguments, "pulseq", False):
+        if idle := [name for name in given if name not in shared]:
+            raise UsageError(
+                f"{kind.flag(idle[0])} has an effect only with --pulseq. Add that, or leave it out."
+            )
+        return None
+    if arguments.out is None:
+        raise UsageError("--pulseq writes a file. Add --out DIR.")
+    require_pulseq_extra()
+    return kind(**{name: specification[name].parse(str(value)) for name, value in given.items()})
+
+
+def sequence_notice(arguments: argparse.Namespace) -> str:
+    """Where the sequence is, and what must come before its use."""
+    return f"Sequence: {arguments.out / SEQUENCE_FILE}\n{CAUTION}"

@@ -1,0 +1,142 @@
+"""PCASL, time-encoded and fingerprinting designs as Pulseq sequences."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import UsageError
+from ...models.design.calibrated import CalibratedScan
+from ...models.design.events import VolumeEvents
+from ...models.design.fingerprint_options import FingerprintOptions
+from ...models.design.kinetic_options import KineticOptions
+from ...models.design.options import DesignOptions
+from ...models.pulses.scanner import AslScanner
+from ..tables import write_table
+from .extra import CAUTION, READOUT_FILE, SEQUENCE_FILE
+from .preparation import LabelingTrain, inversions, slab_saturation
+from .slices import SliceReadout
+from .timeline import Timeline
+
+# Between the labeling plane and the nearest slice, which its pulses would otherwise saturate.
+_CLEARANCE_MM = 15
+_FASTER = "or raise --max-slew or lower --image-matrix"
+
+
+class AslSequence:
+    """Making one refuses options that the scanner cannot play, and needs no search."""
+
+    def __init__(self, options: DesignOptions, scanner: AslScanner, flip_angle: float) -> None:
+        self._options, self._scanner, self._timeline = options, scanner, Timeline(scanner)
+        self._train = LabelingTrain(self._timeline, scanner)
+        self._slices = SliceReadout(self._timeline, scanner, options.scan_nslices, flip_angle)
+        self._saturation = slab_saturation(self._timeline, scanner, options.scan_nslices)
+        self._inversions = inversions(self._timeline)
+        self._check_readout()
+        if isinstance(options, KineticOptions):
+            self._check_preparation(options)
+
+    def _seconds(self, microseconds: int) -> float:
+        """A time that is enough however its two ends are rounded to the raster."""
+        return self._scanner.ceil(microseconds + self._scanner.raster) / 1e6
+
+    def _check_readout(self) -> None:
+        options, scanner, slices = self._options, self._scanner, self._slices
+        if options.scan_nslices > 1 and options.scan_slicedt < (
+            each := self._seconds(slices.lead + slices.tail)
+        ):
+            options.refuse("scan_slicedt", f"a slice takes {each:g} s. Give that, {_FASTER}")
+        if options.readout_length < (whole := options.slice_offsets[-1] + self._seconds(slices.tail)):
+            options.refuse("scan_readout", f"the readout takes {whole:g} s. Give that, {_FASTER}")
+        if abs(scanner.label_distance) < (
+            least := scanner.slab_thickness(options.scan_nslices) / 2 + _CLEARANCE_MM
+        ):
+            reason = f"{options.scan_nslices} slices need {least:g} mm. Give that, or lower --slice-thickness"
+            scanner.refuse("label_distance", reason)
+
+    def _check_preparation(self, options: KineticOptions) -> None:
+        if options.pulsed:
+            raise UsageError("--pulseq writes PCASL and fingerprinting, and this design is PASL.")
+        if options.scan_segments > 1:
+            options.refuse("scan_segments", "--pulseq reads each slice in one shot, so give 1")
+        pulses = self._saturation, *self._inversions
+        needed = self._seconds(max(self._slices.lead, *(2 * max(it.lead, it.tail) for it in pulses)))
+        if options.scan_suppression and options.scan_suppression_time < needed:
+            options.refuse(
+                "scan_suppression_time", f"the pulses take {needed:g} s. Give that, or raise --max-b1"
+            )
+
+    def check_search(self) -> None:
+        """Refuse options under which a search could end at a design that cannot be played."""
+        options = self._options
+        if isinstance(options, FingerprintOptions):
+            self._check_delay(options.scan_pld, "--scan-pld")
+        elif isinstance(options, KineticOptions):
+            self._check_delay(options.shortest_delay, "--pld-min")
+
+    def _check_delay(self, delay: float, flag: str) -> None:
+        if delay < (needed := self._seconds(self._slices.lead)):
+            raise UsageError(
+                f"A delay of {delay:g} s is too short for fat saturation and the excitation. "
+                f"Raise {flag} to {needed:g}."
+            )
+
+    def write(self, folder: Path, scan: CalibratedScan) -> list[Path]:
+        """Play every volume, and write the sequence and the positions of its samples."""
+        self._check_delay(min(volume.delay for volume in scan.events if volume.blocks), "the delay")
+        resets = scan.needs_saturation
+        for number, volume in enumerate(scan.events):
+            if resets and volume.blocks:
+                self._saturate_before(volume.onset)
+            self._play(number, volume)
+        last, scanner = scan.events[-1], self._scanner
+        self._timeline.wait_until(scanner.nearest(last.onset + last.repetition_time))
+        size = [scanner.image_fov / 1000] * 2 + [scanner.slab_thickness(len(last.slice_times)) / 1000]
+        definitions = {"Name": f"aslflow_{self._options.family}", "FOV": size}
+        kspace, slices = self._slices.kspace, self._slices
+        times = (slices.echo_time + np.arange(len(kspace)) * slices.dwell).round(7)
+        return [
+            self._timeline.write(folder / SEQUENCE_FILE, definitions),
+            write_table(
+                folder / READOUT_FILE, {"time_s": times, "kx_per_m": kspace.real, "ky_per_m": kspace.imag}
+            ),
+        ]
+
+    def _saturate_before(self, onset: float) -> None:
+        saturation, free = self._saturation, onset - self._timeline.now / 1e6
+        if free < (needed := self._seconds(saturation.lead + saturation.tail)):
+            least = self._options.readout_length + needed - free + self._scanner.gradient_raster
+            raise UsageError(
+                "The pause after the readout differs between volumes, so each must begin with a saturation. "
+                f"To make time for it, raise --scan-readout to {least:.6g}, or add --scan-suppression 2."
+            )
+        saturation.play(onset - self._seconds(saturation.tail))
+
+    def _play(self, number: int, volume: VolumeEvents) -> None:
+        onset = volume.onset
+        if volume.saturation:
+            self._saturation.play(onset + volume.saturation.centre)
+        for start, end, kind in volume.blocks:
+            if kind != "silence":
+                self._train.play(kind, onset + start, onset + end)
+        for span, inversion in zip(volume.suppression, cycle(self._inversions)):
+            inversion.play(onset + span.centre)
+        for index in np.argsort(volume.slice_times).tolist():
+            self._slices.play(number, index, onset + volume.slice_times[index])
+
+    def sidecar_fields(self) -> dict[str, Any]:
+        """What the sequence settles, beyond the design's timing."""
+        scanner, voxel = self._scanner, self._scanner.image_fov / self._scanner.image_matrix
+        return {
+            "MagneticFieldStrength": scanner.field_strength,
+            "PulseSequenceType": "Single-shot spiral gradient echo",
+            "PulseSequenceDetails": CAUTION,
+            "EchoTime": self._slices.echo_time,
+            "DwellTime": self._slices.dwell,
+            "AcquisitionVoxelSize": [voxel, voxel, scanner.slice_thickness],
+            "VascularCrushing": False,
+            **self._train.sidecar_fields(),
+        }
