@@ -107,29 +107,41 @@ def dictionary(root: Path) -> None:
     from blochsimulator.sequence import load_pulseq
 
     # The 1 mm gradients. Only each readout's first sample is compared, so few others are taken.
-    path = TgasSequence(Protocol(train=TRAIN, acceleration=24, dwell=1e-4), Scanner()).write(root / "two.seq")
+    path = TgasSequence(Protocol(train=TRAIN, acceleration=12, dwell=1e-4), Scanner()).write(
+        root / "four.seq"
+    )
     program, times = load_pulseq(path), Player(path).first_samples()
     voxel, rows = np.outer(np.arange(SPINS), LATTICE) % SPINS / SPINS / 2000, []
     for name, (t1, t2) in TISSUES.items():
         result = BlochSimulator(use_parallel=False).simulate_sequence_probes(
-            program, voxel, [0.0], checkpoints_s=times, t1_s=t1, t2_s=t2, ideal_spoiling=False
+            program,
+            voxel,
+            [0.0],
+            checkpoints_s=times,
+            t1_s=t1,
+            t2_s=t2,
+            ideal_spoiling=False,
+            simulation_timestep_s=5e-6,
         )
-        signal = result.mxy.reshape(2, 500, -1).mean(axis=2)
+        # CSF takes three groups to reach the dictionary's steady state.
+        signal = result.mxy.reshape(4, 500, -1).mean(axis=2)[::3]
         expected = fisp_signals(TRAIN, [t1], [t2])[0]
         # Only the receiver's constant phase is fitted, not the signal's size.
         signal = signal * np.exp(-1j * np.angle(np.sum(signal * expected)))
         errors = 100 * np.linalg.norm(signal - expected, axis=1) / np.linalg.norm(expected, axis=1)
         worst = 100 * np.abs(signal - expected).max() / np.abs(expected).max()
-        rows.append([name, *errors, worst, *best_match(signal[1], t1, t2)])
+        decay = np.exp(-TRAIN.ti / t1)
+        inverted = (1 - (1 - 2 * decay) * signal[0, 0].real / expected[0, 0]) / decay - 1
+        rows.append([name, *errors, worst, *best_match(signal[1], t1, t2), inverted])
     header = (
         "Tissue",
         "First group, % RMS",
-        "Second group",
+        "Fourth",
         "Worst TR, % of peak",
         "T1 error, %",
         "T2 error, %",
     )
-    print_table(header, rows)
+    print_table([*header, "Inversion efficiency"], rows)
 
 
 if __name__ == "__main__":

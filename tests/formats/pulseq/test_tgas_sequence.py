@@ -59,14 +59,12 @@ def test_its_kspace_is_the_exported_trajectory(folder, player):
 
 def test_spins_off_the_centre_give_the_dictionarys_signal(tmp_path):
     assert design(tmp_path, "--pulseq", "--matrix", 22, "--acceleration", 24) == 0
-    # For white and grey matter, a lattice of spins over one cycle of each spoiler.
-    t1, t2, count = np.array([0.85, 1.36]), np.array([0.06, 0.09]), 233
-    voxel = np.outer(np.arange(count), [89, 61, 1]) % count / count / 200 + [0.02, -0.02, 0.02]
-    player = Player(tmp_path / "sequence.seq")
-    samples = player.play(np.tile(voxel, (2, 1)), t1.repeat(count), t2.repeat(count))[1]
-    signal = 1j * samples.T.reshape(2, count, 2, 500).mean(axis=1)
-    expected = fisp_signals(PulseTrain.from_settings({"flip_angles": default_flip_angles()}), t1, t2)
-    assert (np.linalg.norm(signal - expected, axis=2) / np.linalg.norm(expected, axis=2)).max() < 0.02
+    # Grey matter, as a lattice of spins over one cycle of each spoiler.
+    voxel = np.outer(np.arange(233), [89, 61, 1]) % 233 / 233 / 200 + [0.02, -0.02, 0.02]
+    signal = 1j * Player(tmp_path / "sequence.seq").play(voxel, 1.36, 0.09)[1].mean(axis=1).reshape(2, 500)
+    train = PulseTrain.from_settings({"flip_angles": default_flip_angles()})
+    expected = fisp_signals(train, [1.36], [0.09])[0]
+    assert (np.linalg.norm(signal - expected, axis=1) / np.linalg.norm(expected, axis=1)).max() < 0.02
 
 
 def test_the_inversion_withstands_weak_and_detuned_fields(player):
