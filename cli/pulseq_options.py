@@ -21,7 +21,8 @@ def add_pulseq_options(
     add("--pulseq", action="store_true", help=f"also write {SEQUENCE_FILE}, which has never run on a scanner")
     for name, spec in kind.specification().items():
         if name not in shared:
-            text = f"{spec.help} ({spec.unit and f'{spec.unit}; '}default: {spec.show(spec.default)})"
+            remarks = filter(None, (spec.unit, spec.default and f"default: {spec.show(spec.default)}"))
+            text = f"{spec.help} ({'; '.join(remarks)})"
             add(*spec.flags, metavar="N" if spec.kind is int else "X", default=argparse.SUPPRESS, help=text)
 
 
@@ -43,6 +44,7 @@ def scanner_from(
     return kind(**{name: specification[name].parse(str(value)) for name, value in given.items()})
 
 
-def sequence_notice(arguments: argparse.Namespace) -> str:
+def sequence_notice(arguments: argparse.Namespace, slices: int = 0) -> str:
     """Where the sequence is, and what must come before its use."""
-    return f"Sequence: {arguments.out / SEQUENCE_FILE}\n{CAUTION}"
+    contents = f" (--scan-nslices {slices}, and an M0 beyond the scan time)" if slices else ""
+    return f"Sequence: {arguments.out / SEQUENCE_FILE}{contents}\n{CAUTION}"

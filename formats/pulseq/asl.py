@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
+from ...models.constants import Constants
 from ...models.design.calibrated import CalibratedScan
 from ...models.design.events import VolumeEvents
 from ...models.design.fingerprint_options import FingerprintOptions
@@ -31,8 +32,11 @@ class AslSequence:
 
     def __init__(self, options: DesignOptions, scanner: AslScanner, flip_angle: float) -> None:
         self._options, self._scanner, self._timeline = options, scanner, Timeline(scanner)
+        if scanner.field_strength is None and options.t1_blood != Constants.t1_blood:
+            options.refuse("t1_blood", "that is not the value at 3 T, so --pulseq needs --field-strength")
+        self._tesla = scanner.field_strength or 3.0
         self._train = LabelingTrain(self._timeline, scanner)
-        self._slices = SliceReadout(self._timeline, scanner, options.scan_nslices, flip_angle)
+        self._slices = SliceReadout(self._timeline, scanner, options.scan_nslices, flip_angle, self._tesla)
         self._saturation = slab_saturation(self._timeline, scanner, options.scan_nslices)
         self._inversions = inversions(self._timeline)
         self._check_readout()
@@ -74,6 +78,7 @@ class AslSequence:
         options = self._options
         if isinstance(options, FingerprintOptions):
             self._check_delay(options.scan_pld, "--scan-pld")
+            self._train.check(options.ld_min)
         elif isinstance(options, KineticOptions):
             self._check_delay(options.shortest_delay, "--pld-min")
 
@@ -108,7 +113,7 @@ class AslSequence:
     def _saturate_before(self, onset: float) -> None:
         saturation, free = self._saturation, onset - self._timeline.now / 1e6
         if free < (needed := self._seconds(saturation.lead + saturation.tail)):
-            least = self._options.readout_length + needed - free + self._scanner.gradient_raster
+            least = self._options.slice_offsets[-1] + self._seconds(self._slices.tail) + needed
             raise UsageError(
                 "The pause after the readout differs between volumes, so each must begin with a saturation. "
                 f"To make time for it, raise --scan-readout to {least:.6g}, or add --scan-suppression 2."
@@ -131,7 +136,7 @@ class AslSequence:
         """What the sequence settles, beyond the design's timing."""
         scanner, voxel = self._scanner, self._scanner.image_fov / self._scanner.image_matrix
         return {
-            "MagneticFieldStrength": scanner.field_strength,
+            "MagneticFieldStrength": self._tesla,
             "PulseSequenceType": "Single-shot spiral gradient echo",
             "PulseSequenceDetails": CAUTION,
             "EchoTime": self._slices.echo_time,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ...errors import UsageError
 from ...models.pulses import labeling
 from ...models.pulses.gradients import selection
 from ...models.pulses.rf import adiabatic_inversion, sinc_pulse
@@ -33,10 +34,19 @@ class LabelingTrain:
         self._degrees = 0.0
         self._blocks: dict[tuple[str, int, int], Block] = {}
 
+    def check(self, duration: float) -> None:
+        """Refuse a label of so few seconds that it holds no pulse."""
+        if self._timeline.scanner.nearest(duration) < self._pulse.period:
+            raise UsageError(
+                f"A label of {duration:g} s is shorter than one labeling pulse. Raise the shortest label "
+                f"(--ld-min) to {self._pulse.period / 1e6:g}."
+            )
+
     def play(self, kind: str, start: float, end: float) -> None:
         """Fill the time between these seconds with ``label`` or ``control`` pulses."""
         timeline, scanner = self._timeline, self._timeline.scanner
         timeline.wait_until(scanner.nearest(start))
+        self.check(end - timeline.now / 1e6)
         lengths = labeling.pulse_lengths(
             scanner.nearest(end) - timeline.now, self._pulse.period, scanner.raster
         )
@@ -61,7 +71,7 @@ class LabelingTrain:
         """As BIDS describes the train, in its milliseconds, mT/m, microtesla and mm."""
         return {
             "PCASLType": "unbalanced",
-            "LabelingDistance": abs(self._distance),
+            "LabelingDistance": -abs(self._distance),  # negative is inferior
             "LabelingPulseDuration": labeling.PULSE_DURATION / 1000,
             "LabelingPulseInterval": self._pulse.period / 1000,
             "LabelingPulseFlipAngle": round(self._pulse.flip_angle, 2),

@@ -25,10 +25,12 @@ class SliceReadout:
     ``kspace`` is each sample's ``kx + i ky`` in cycles per metre, and ``echo_time`` the first one's time.
     """
 
-    def __init__(self, timeline: Timeline, scanner: AslScanner, count: int, flip_angle: float) -> None:
+    def __init__(
+        self, timeline: Timeline, scanner: AslScanner, count: int, flip_angle: float, tesla: float
+    ) -> None:
         self._timeline, self._positions = timeline, scanner.slice_positions(count)
         thickness = scanner.slice_thickness / 1000
-        fat = fat_pulse(scanner.field_strength)
+        fat = fat_pulse(tesla)
         if fat.max() > scanner.top_b1:
             scanner.refuse("max_b1", "fat saturation needs more")
         self._fat = unselective(timeline, fat, "saturation", freq_ppm=FAT_SHIFT_PPM).block

@@ -1,4 +1,4 @@
-"""One period of an unbalanced PCASL train (Dai 2008), whose control has no mean gradient."""
+"""One period of an unbalanced PCASL train, whose control has no mean gradient."""
 
 from __future__ import annotations
 
@@ -70,10 +70,5 @@ def labeling_pulse(scanner: Scanner) -> LabelingPulse:
 
 def pulse_lengths(duration: int, period: int, raster: int) -> np.ndarray:
     """As many periods as fit, stretched evenly on the raster so that they fill ``duration`` exactly."""
-    if duration < period:
-        raise UsageError(
-            f"A label of {duration / 1000:g} ms is shorter than one labeling pulse, which takes "
-            f"{period / 1000:g} ms. Raise --ld-min."
-        )
     count = duration // period
     return np.diff(np.arange(count + 1) * (duration // raster) // count) * raster

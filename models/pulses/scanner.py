@@ -68,9 +68,12 @@ class Scanner(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class AslScanner(Scanner):
-    """The limits, with the geometry of the slices and of the labeling plane."""
+    """The limits, with the geometry of the slices and of the labeling plane.
 
-    field_strength: float = option(3.0, GROUP, float, "Field strength, for fat saturation", (1, 12), "T")
+    Each field has the meaning and unit of the ``aslflow design --pulseq`` option of that name.
+    """
+
+    field_strength: float | None = option(None, GROUP, float, "Field strength; by default 3", (1, 12), "T")
     image_matrix: int = option(64, GROUP, int, "Voxels across a slice", (16, 128))
     image_fov: float = option(240.0, GROUP, float, "Field of view", (100, 500), "mm")
     slice_thickness: float = option(5.0, GROUP, float, "Slice thickness", (1, 20), "mm")

@@ -111,6 +111,8 @@ def test_the_sidecar_describes_the_pulses(written):
     assert inversions[:2] - pulses[0].start == pytest.approx(times, abs=RASTER)
     scheduled = np.transpose([it.onsets + it.column(f"suppression_{n}") for n in (1, 2)])
     assert inversions == pytest.approx(scheduled[1:].ravel(), abs=RASTER)
+    plane = pulses[0].block.rf.freq_offset / pulses[0].block.gz.waveform.max()
+    assert plane * 1000 == pytest.approx(it.sidecar["LabelingDistance"], abs=0.01)
     period, turns = (pulses[-1].end - pulses[0].start) / 400, np.abs(pulses[0].block.rf.signal).sum() * 1e-6
     measured = {
         "Interval": period * 1e3,
@@ -183,6 +185,8 @@ def test_static_tissue_is_the_same_in_label_and_control(written, name, most):
         ("pcasl --scan-segments 2", "in one shot"),
         ("pcasl --scan-suppression 2 --scan-suppression-time 0.005", "--scan-suppression-time is 0.005"),
         ("pcasl --pld-min 0", "Raise --pld-min"),
+        ("pcasl --t1-blood 1.35", "needs --field-strength"),
+        ("mrf-asl --ld-min 0.001", "(--ld-min) to 0.00105"),
         ("mrf-asl --scan-pld 0.005", "Raise --scan-pld"),
     ],
 )
@@ -196,6 +200,13 @@ def test_a_typed_protocol_that_cannot_be_played_writes_nothing(tmp_path, capsys)
     assert design(tmp_path, f"{TYPED} --scan-plds 0.001,1") == 2
     assert "too short for fat saturation" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_later_design_without_a_sequence_leaves_none(tmp_path):
+    options = PcaslOptions(scan_plds=(0.3, 0.4), scan_lds=(0.02,), scan_duration=4, att_step=0.1)
+    scored = evaluate(DesignRequest(options, score_only=True), None)
+    assert tmp_path / "sequence.seq" in write_design(tmp_path, scored, AslScanner(image_matrix=16))
+    assert set(write_design(tmp_path, scored)) == set(tmp_path.iterdir())
 
 
 def test_a_missing_extra_is_told_before_the_search(tmp_path, capsys, monkeypatch):
