@@ -12,8 +12,10 @@ from ..errors import AslflowError, UsageError
 from ..models.design.fingerprint_options import FingerprintOptions
 from ..models.design.kinetic_options import KineticOptions, PaslOptions, PcaslOptions
 from ..models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions
+from ..models.pulses.scanner import AslScanner
 from ..options import parse_numbers
 from .options import positive_integer
+from .pulseq_options import add_pulseq_options, scanner_from, sequence_notice
 from .terminal import progress_bar, say
 
 _FAMILIES: dict[type[DesignOptions], str] = {
@@ -41,6 +43,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(family=family)
         _add_common_options(command, family)
         _add_design_options(command, family)
+        if family.labeling == "PCASL":
+            add_pulseq_options(command, AslScanner)
     commands.add_parser(
         "mrf3d", help="3D spiral-projection fingerprinting for T1 and T2"
     )  # has its own module
@@ -115,14 +119,14 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _design(args: argparse.Namespace) -> None:
-    values = _values(args)
+    values, scanner = _values(args), scanner_from(args, AslScanner)
     from ..formats.design import PAGE_FILE, check_destination
     from ..pipelines.design import design_request, run_design
     from ..pipelines.execution.resources import available_cpus
     from ..reports.design.summary import text_summary
 
     request = design_request(
-        args.family, preset=args.preset, sidecar=args.sidecar, score_only=args.cost, **values
+        args.family, preset=args.preset, sidecar=args.sidecar, score_only=args.cost, pulseq=scanner, **values
     )
     if args.out and args.sidecar:
         check_destination(args.out, args.sidecar)
@@ -130,4 +134,6 @@ def _design(args: argparse.Namespace) -> None:
         design = run_design(request, args.out, nprocs=args.nprocs or available_cpus(), on_progress=progress)
     say(text_summary(design))
     say(f"Design: {args.out / PAGE_FILE}" if args.out else "Add --out DIR to keep the design's files.")
+    if scanner:
+        say(sequence_notice(args, design.options.scan_nslices))
     say("DONE")

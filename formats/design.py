@@ -14,16 +14,19 @@ from .. import __version__
 from ..errors import UsageError
 from ..models.acquisition import Acquisition
 from ..models.constants import Constants, resolve_constants
+from ..models.design.calibrated import with_m0
 from ..models.design.events import VolumeEvents
 from ..models.design.limits import duty_cycles
 from ..models.design.options import DesignOptions
 from ..models.design.results import Assessment, Design
+from ..models.pulses.scanner import AslScanner
 from .atomic import write_json
 from .bids.fields import Fields, Findings
 from .bids.scanner import read_scanner
 from .bids.sidecar import read_acquisition
 from .bids.writer import write_protocol
 from .design_folder import DESIGN_FILE, FORMAT_VERSION, SIDECAR_FILE, find_sidecar, read_description
+from .pulseq.extra import asl_sequence, remove_sequence
 from .tables import write_table
 
 PAGE_FILE, SCHEDULE_FILE = "design.html", "schedule.tsv"
@@ -72,8 +75,8 @@ def check_destination(folder: Path, source: str | Path | None = None) -> None:
         raise UsageError(f"--out {folder} cannot be written, since {nearest} is no writable folder.")
 
 
-def write_design(folder: str | Path, design: Design) -> list[Path]:
-    """Write ``design.json``, the BIDS sidecar and context table, and the scanner's schedule."""
+def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None = None) -> list[Path]:
+    """Write ``design.json``, the BIDS sidecar and context table, the schedule, and any sequence."""
     options, acquisition, events = design.options, design.chosen.acquisition, design.events
     content = {
         "FormatVersion": FORMAT_VERSION,
@@ -87,10 +90,22 @@ def write_design(folder: str | Path, design: Design) -> list[Path]:
         "Notes": design.notes,
         "Options": {flag.lstrip("-"): value for flag, value in options.describe().items()},
     }
+    extras, schedule, files = _sidecar_extras(options, events[0]), _schedule(acquisition, events), []
+    if pulseq:
+        scan, sequence = (
+            with_m0(acquisition, events),
+            asl_sequence(options, pulseq, acquisition.flip_angles[0]),
+        )
+        files = sequence.write(Path(folder), scan)
+        acquisition, schedule = scan.acquisition, scan.schedule(schedule)
+        extras |= sequence.sidecar_fields()
+    else:
+        remove_sequence(Path(folder))
     return [
+        *files,
         write_json(Path(folder, DESIGN_FILE), content),
-        *write_protocol(folder, acquisition, extra=_sidecar_extras(options, events[0])),
-        write_table(Path(folder, SCHEDULE_FILE), _schedule(acquisition, events)),
+        *write_protocol(folder, acquisition, extra=extras),
+        write_table(Path(folder, SCHEDULE_FILE), schedule),
     ]
 
 

@@ -12,6 +12,7 @@ from ..formats.design import PAGE_FILE, write_design
 from ..models.design.designer import evaluate, run_searches
 from ..models.design.options import DesignOptions
 from ..models.design.results import Candidate, Design, DesignRequest
+from ..models.pulses.scanner import AslScanner
 from ..reports.design.page import design_page
 from .base import Step, StepInputs, StepOutputs
 
@@ -80,6 +81,7 @@ class EvaluateDesign(Step):
 class _WriteInputs(StepInputs):
     design = traits.Instance(Design, mandatory=True, desc="what to write")
     out_dir = traits.Str(mandatory=True, desc="the design's folder")
+    pulseq = traits.Instance(AslScanner, desc="the scanner for which to write a sequence, if any")
 
 
 class _WriteOutputs(StepOutputs):
@@ -94,7 +96,8 @@ class ExportDesign(Step):
     _always_run = True
 
     def execute(self) -> dict[str, Any]:
-        return {"files": [str(path) for path in write_design(self.inputs.out_dir, self.inputs.design)]}
+        files = write_design(self.inputs.out_dir, self.inputs.design, self.given("pulseq"))
+        return {"files": [str(path) for path in files]}
 
 
 class ReportDesign(ExportDesign):

@@ -31,3 +31,4 @@ from .kinetics.two_compartment import FingerprintModel as FingerprintModel
 from .kinetics.two_compartment_physics import Excitation as Excitation
 from .kinetics.two_compartment_physics import Transit as Transit
 from .parameters import Parameter as Parameter
+from .pulses.scanner import AslScanner as AslScanner

@@ -10,12 +10,14 @@ from typing import Any
 
 from ..errors import AslflowError
 from ..formats.design import check_destination, read_given
+from ..formats.pulseq.extra import asl_sequence
 from ..interfaces.design import (
     PROGRESS_FILE,
 )
 from ..models.design.matching import matching_values
 from ..models.design.options import DesignOptions
 from ..models.design.results import Design, DesignRequest
+from ..models.pulses.scanner import AslScanner
 from .execution.running import run_workflow, work_folder
 from .workflows.design import init_design_wf
 
@@ -28,15 +30,16 @@ def design_request(
     preset: str | None = None,
     sidecar: str | Path | None = None,
     score_only: bool = False,
+    pulseq: AslScanner | None = None,
     **values: Any,
 ) -> DesignRequest:
     """Take each option from ``values``, else the sidecar, else the preset, else its default."""
     if sidecar is None:
-        return DesignRequest(family.create(preset, **values), None, score_only)
+        return DesignRequest(family.create(preset, **values), None, score_only, pulseq)
     given, implied, pulses = read_given(sidecar)
     try:
         implied |= matching_values(family, given, implied | values, pulses)
-        return DesignRequest(family.create(preset, **(implied | values)), given, score_only)
+        return DesignRequest(family.create(preset, **(implied | values)), given, score_only, pulseq)
     except AslflowError as error:
         raise type(error)(f"{sidecar}: {error}") from None
 
@@ -52,6 +55,8 @@ def run_design(
     workflow = init_design_wf(request, out_dir, nprocs=nprocs)
     if out_dir is not None:
         check_destination(Path(out_dir))
+        if request.pulseq and not request.score_only:
+            asl_sequence(request.options, request.pulseq).check_search()
     searches = [name for name in workflow.list_node_names() if name.startswith("search")]
     with work_folder(None) as work:
         files = [work / workflow.name / name / PROGRESS_FILE for name in searches]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..acquisition import Acquisition
+from ..pulses.scanner import AslScanner
 from .events import VolumeEvents, volume_events
 from .options import DesignOptions
 from .protocols import Protocol
@@ -18,11 +19,15 @@ Ranges = tuple[tuple[float, float], ...]  # of ATT, in seconds
 
 @dataclass(frozen=True)
 class DesignRequest:
-    """Options, with any protocol that the user already has. ``score_only`` leaves out the search."""
+    """Options, with any protocol that the user already has. ``score_only`` leaves out the search.
+
+    With ``pulseq``, the design is also written as a sequence for that scanner.
+    """
 
     options: DesignOptions
     given: Acquisition | None = None
     score_only: bool = False
+    pulseq: AslScanner | None = None
 
 
 @dataclass(frozen=True, order=True)

@@ -29,7 +29,8 @@ def init_design_wf(
             workflow.connect(Node(search, f"search{share}"), "candidates", gather, f"in{share + 1}")
         workflow.connect([(gather, pick, [("out", "candidates")]), (pick, evaluate, [("best", "best")])])
     if out_dir is not None:
+        folder = str(Path(out_dir).absolute())
         for step, label in ((ExportDesign, "export"), (ReportDesign, "report")):
-            write = Node(step(out_dir=str(Path(out_dir).absolute())), label, run_without_submitting=True)
+            write = Node(step(out_dir=folder, pulseq=request.pulseq), label, run_without_submitting=True)
             workflow.connect(evaluate, "design", write, "design")
     return workflow
