@@ -10,6 +10,11 @@ UNCODED = "uncoded"
 class Message(str):
     """A note or a warning: its text, which also has a ``code`` that tests and scripts can rely on.
 
+    Attributes
+    ----------
+    code
+        A short name that stays the same when the wording changes, as ``m0-clipped``.
+
     Examples
     --------
     >>> Message("m0-clipped", "The M0 image is clipped.").code
@@ -19,6 +24,13 @@ class Message(str):
     code: str
 
     def __new__(cls, code: str, text: str) -> Self:
+        """Make a message.
+
+        Parameters
+        ----------
+        code, text
+            Its short name, and what the user reads.
+        """
         message = super().__new__(cls, text)
         message.code = code
         return message
@@ -27,7 +39,18 @@ class Message(str):
         return self.code, str(self)
 
     def about(self, subject: object) -> Message:
-        """The same message, after the name of what it concerns."""
+        """The same message, after the name of what it concerns.
+
+        Parameters
+        ----------
+        subject
+            A file or a run.
+
+        Returns
+        -------
+        Message
+            ``subject: text``, with the same code.
+        """
         return Message(self.code, f"{subject}: {self}")
 
 

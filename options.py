@@ -125,11 +125,35 @@ class Options:
 
     @classmethod
     def flag(cls, name: str) -> str:
-        """How a field is spelled on the command line."""
+        """How a field is spelled on the command line.
+
+        Parameters
+        ----------
+        name
+            Of a field.
+
+        Returns
+        -------
+        str
+            As ``--t1-blood``.
+        """
         return cls.specification()[name].flags[0]
 
     def refuse(self, name: str, reason: str) -> NoReturn:
-        """Raise an error that names an option and its value."""
+        """Raise an error that names an option and its value.
+
+        Parameters
+        ----------
+        name
+            Of the field.
+        reason
+            What is wrong or what to do, with no full stop.
+
+        Raises
+        ------
+        UsageError
+            Always.
+        """
         spec = self.specification()[name]
         raise UsageError(f"{spec.flags[0]} is {spec.show(getattr(self, name))}; {reason}.")
 

@@ -76,9 +76,23 @@ def find_anatomy(
     derivatives: Sequence[str | Path] = (),
     filter_file: Path | None = None,
 ) -> AnatomySource | None:
-    """The best anatomy for a run: from its session, else from the subject's level, else another session.
+    """Find the best anatomy for a run: from its session, else from the subject's level, else another session.
 
-    The ``t1w`` entry of ``filter_file`` chooses among raw images.
+    Parameters
+    ----------
+    dataset
+        The top folder of a BIDS dataset.
+    subject, session
+        Labels, with or without ``sub-`` and ``ses-``.
+    derivatives
+        sMRIPrep or fMRIPrep outputs. Complete ones win over a raw T1w.
+    filter_file
+        Its ``t1w`` entry chooses among raw images.
+
+    Returns
+    -------
+    AnatomySource or None
+        For ``init_anatomy_wf``; None if the subject has no T1w.
     """
     subject = "sub-" + subject.removeprefix("sub-")
     session = session and "ses-" + session.removeprefix("ses-")

@@ -42,7 +42,20 @@ _SCHEDULE = {
 
 
 def write_networks(path: str | Path, networks: Networks) -> Path:
-    """Write atomically, under exactly this name."""
+    """Write a network file atomically.
+
+    Parameters
+    ----------
+    path
+        Its exact name: no extension is added.
+    networks
+        From ``aslflow.models.train_networks``.
+
+    Returns
+    -------
+    Path
+        Of the file.
+    """
     schedule, constants = asdict(networks.schedule), asdict(networks.constants)
     metadata = {
         "FormatVersion": FORMAT_VERSION,
@@ -77,7 +90,23 @@ def read_networks_for(path: str | Path, schedule: Acquisition, constants: Consta
 
 
 def read_networks(path: str | Path) -> Networks:
-    """Read a network file, and check that it is whole."""
+    """Read a network file, and check that it is whole.
+
+    Parameters
+    ----------
+    path
+        From ``aslflow train`` or ``write_networks``.
+
+    Returns
+    -------
+    Networks
+        With the schedule and constants that they were trained for.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged or of a newer format.
+    """
     try:
         with open(path, "rb") as file:
             content = file.read(_MAX_BYTES)

@@ -75,7 +75,20 @@ def read_record(output_dir: str | Path, source: str | Path) -> RunRecord | None:
 
 
 def read_records(output_dir: str | Path, subject: str | None = None) -> list[RunRecord]:
-    """The records of every run in an output folder, or of one subject's."""
+    """Read what became of the runs in an output folder.
+
+    Parameters
+    ----------
+    output_dir
+        The participant level's results.
+    subject
+        A label without ``sub-``; by default every subject.
+
+    Returns
+    -------
+    list of RunRecord
+        One a run, whether it finished or failed.
+    """
     pattern = f"sub-{subject or '*'}/sub-*_run.json"
     return [_read(path) for path in sorted(Path(output_dir, "logs").glob(pattern))]
 

@@ -79,24 +79,68 @@ class Step(SimpleInterface):
         return runtime
 
     def given(self, name: str) -> Any:
-        """An optional input, or None."""
+        """Read an optional input.
+
+        Parameters
+        ----------
+        name
+            Of the input.
+
+        Returns
+        -------
+        object
+            Its value, or None if it is undefined.
+        """
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
 
     def warn(self, *messages: Message) -> None:
-        """Cast doubt on the numbers: on the terminal, in the sidecars and at the top of the report."""
+        """Cast doubt on the numbers: on the terminal, in the sidecars and at the top of the report.
+
+        Parameters
+        ----------
+        *messages
+            Each with its code.
+        """
         self.record["Warnings"].extend(messages)
 
     def note(self, *messages: Message) -> None:
-        """Record a choice that the user should know of."""
+        """Record a choice that the user should know of.
+
+        Parameters
+        ----------
+        *messages
+            Each with its code.
+        """
         self.record["Notes"].extend(messages)
 
     def describe(self, topic: str, sentence: str) -> None:
-        """Add a sentence to the report's methods paragraph."""
+        """Add a sentence to the report's methods paragraph.
+
+        Parameters
+        ----------
+        topic
+            Its key. A later sentence on the same topic replaces it.
+        sentence
+            Plain text, with its full stop.
+        """
         self.record.setdefault("ReportMethods", {})[topic] = sentence
 
     def publish(self, path: Path, metadata: dict[str, Any] | None = None) -> Path:
-        """Mark a file in ``self.folder`` as a derivative, with its own sidecar entries."""
+        """Mark a file as a derivative.
+
+        Parameters
+        ----------
+        path
+            In ``self.folder``, and named by its BIDS ending.
+        metadata
+            Its own sidecar entries.
+
+        Returns
+        -------
+        Path
+            ``path`` again.
+        """
         self.derivatives.append(str(path))
         if metadata is not None:
             sidecar = path.with_name(path.name.partition(".")[0] + ".json")
@@ -104,11 +148,39 @@ class Step(SimpleInterface):
         return path
 
     def publish_image(self, ending: str, data: np.ndarray, affine: np.ndarray, **metadata: Any) -> Path:
-        """Save and publish an image; ``ending`` is what follows the source's entities, as ``desc-sd_cbf``."""
+        """Save and publish an image.
+
+        Parameters
+        ----------
+        ending
+            What follows the source's entities in its name, as ``desc-sd_cbf``.
+        data
+            (X, Y, Z) or (X, Y, Z, N).
+        affine
+            (4, 4) from voxels to mm in scanner space.
+        **metadata
+            Its own sidecar entries, such as ``Units``.
+
+        Returns
+        -------
+        Path
+            Of the NIfTI file in ``self.folder``.
+        """
         return self.publish(save_image(self.folder / f"{ending}.nii.gz", data, affine), metadata)
 
     def save_figure(self, figure: RunFigure) -> Path:
-        """Save a figure, and record its title and caption for the report."""
+        """Save a figure, and record its title and caption for the report.
+
+        Parameters
+        ----------
+        figure
+            Its ``svg`` text, ``ending``, ``title`` and ``caption``.
+
+        Returns
+        -------
+        Path
+            Of the SVG file in ``self.folder``.
+        """
         path = write_text(self.folder / f"{figure.ending}.svg", figure.svg)
         entry: FigureFacts = {"Title": figure.title, "Caption": figure.caption}
         self.record.setdefault("ReportFigures", {})[path.name] = entry

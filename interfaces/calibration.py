@@ -29,23 +29,29 @@ _RELAXED = 100.0  # seconds
 
 
 class _CalibrationInputs(StepInputs):
-    source = traits.Instance(M0Source, mandatory=True, desc="the kind of M0 and its recovery times")
-    series_file = File(exists=True, mandatory=True, desc="4D ASL series, after motion correction")
+    source = traits.Instance(
+        M0Source, mandatory=True, desc="the kind of M0 and its recovery times in seconds"
+    )
+    series_file = File(
+        exists=True, mandatory=True, desc="4D ASL series in scanner units, after motion correction"
+    )
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    mask_file = File(exists=True, mandatory=True, desc="the brain")
+    mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain")
     constants = traits.Instance(Constants, mandatory=True, desc="for tissue T1 and the partition coefficient")
-    m0_volumes_file = optional_file("M0 volumes on the same grid")
-    t1_map_file = optional_file("tissue T1 in seconds, on any grid, in place of the constant")
+    m0_volumes_file = optional_file("4D, scanner units: M0 on the same grid")
+    t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid, in place of the constant")
     m0_scale = traits.Float(1.0, usedefault=True, desc="multiplies M0")
     smooth_kernel = traits.Either(None, traits.Float, usedefault=True, desc="mm FWHM; None suits the brain")
 
 
 class _CalibrationOutputs(StepOutputs):
-    m0_file = traits.Either(None, File(exists=True), desc="equilibrium M0 of tissue; None if there is none")
+    m0_file = traits.Either(
+        None, File(exists=True), desc="3D: equilibrium M0 of tissue in scanner units; None if there is none"
+    )
     m0_measured = traits.Bool(desc="M0 comes from an M0 scan or M0Estimate")
     relative = traits.Bool(desc="CBF cannot be given in absolute units")
     csf_gain = traits.Either(
-        None, traits.Float, desc="what M0 still lacks in CSF, which recovers more slowly"
+        None, traits.Float, desc="the factor that M0 still lacks in CSF, which recovers more slowly"
     )
 
 

@@ -36,8 +36,8 @@ class _Inputs(StepInputs):
 
 
 class _Outputs(StepOutputs):
-    field_file = optional_file("Hz, where it was measured; None if it could not be")
-    image_file = optional_file("the undistorted head on the same grid, if there is a picture of it")
+    field_file = optional_file("3D: Hz, where it was measured; None if it could not be")
+    image_file = optional_file("3D: the undistorted head on the same grid, if there is a picture of it")
 
 
 class EstimateField(Step):

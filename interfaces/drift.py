@@ -16,13 +16,15 @@ _WORTH_A_NOTE = 0.005  # of the static signal
 
 
 class _Inputs(StepInputs):
-    series_file = File(exists=True, mandatory=True, desc="4D ASL series, after motion correction")
+    series_file = File(
+        exists=True, mandatory=True, desc="4D ASL series in scanner units, after motion correction"
+    )
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    mask_file = File(exists=True, mandatory=True, desc="the brain, within which drift is removed")
+    mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain, within which drift is removed")
 
 
 class _Outputs(StepOutputs):
-    series_file = File(exists=True, desc="without drift; the input itself if it has none")
+    series_file = File(exists=True, desc="4D, scanner units: without drift; the input itself if it has none")
 
 
 class RemoveDrift(Step):

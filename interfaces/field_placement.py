@@ -24,15 +24,17 @@ _MOST_FOLDED = 0.01  # of the head; a few voxels by the sinuses fold in most sca
 
 class _Inputs(RunInputs):
     source = traits.Instance(FieldSource, mandatory=True, desc="from aslflow.formats.find_fieldmap")
-    field_file = optional_file("from EstimateField; with None nothing is done")
-    image_file = optional_file("from EstimateField")
-    transforms = transforms_trait("from EstimateMotion")
-    m0_transforms = transforms_trait("from EstimateMotion")
+    field_file = optional_file("3D, in Hz, from EstimateField; with None nothing is done")
+    image_file = optional_file("3D: the undistorted head, from EstimateField")
+    transforms = transforms_trait("4x4 matrices in mm, from EstimateMotion")
+    m0_transforms = transforms_trait("4x4 matrices in mm, from EstimateMotion")
 
 
 class _Outputs(StepOutputs):
-    field_file = optional_file("Hz on the series' grid, undistorted; None if it is not to be applied")
-    m0_transforms = transforms_trait("found again for an M0 that is distorted otherwise than the series")
+    field_file = optional_file("3D: Hz on the series' grid, undistorted; None if it is not to be applied")
+    m0_transforms = transforms_trait(
+        "4x4 matrices in mm, found again for an M0 that is distorted otherwise than the series"
+    )
 
 
 class PlaceField(Step):

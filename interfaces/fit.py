@@ -28,22 +28,26 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 class FitInputs(StepInputs):
     """Inputs of every estimator. Images are on the mask's grid, except the T1 and ATT maps."""
 
-    mask_file = File(exists=True, mandatory=True, desc="the voxels to fit")
+    mask_file = File(exists=True, mandatory=True, desc="3D: the voxels to fit")
     constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
-    differences_file = optional_file("control minus label as fractions of blood M0, one volume a pair")
+    differences_file = optional_file("4D: control minus label as fractions of blood M0, one volume a pair")
     difference_timing = traits.Instance(Acquisition, desc="the timing table of differences_file")
-    series_file = optional_file("the unsubtracted series, for estimators that model it")
+    series_file = optional_file("4D, scanner units: the unsubtracted series, for estimators that model it")
     series_timing = traits.Instance(Acquisition, desc="the timing table of series_file")
-    excluded_volumes = traits.Either(None, traits.List(traits.Int), desc="outlier volumes of the series")
-    m0_file = optional_file("equilibrium tissue M0 in scanner units")
+    excluded_volumes = traits.Either(
+        None, traits.List(traits.Int), desc="positions of the series' outlier volumes, from 0"
+    )
+    m0_file = optional_file("3D: equilibrium tissue M0 in scanner units")
     m0_measured = traits.Bool(True, usedefault=True, desc="M0 comes from an M0 scan or M0Estimate")
     relative = traits.Bool(False, usedefault=True, desc="there is no usable M0")
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
-    t1_map_file = optional_file("tissue T1 in seconds, on any grid")
-    t2_file = optional_file("T2 of static tissue in seconds, for several echoes")
-    att_map_file = optional_file("ATT in seconds, on any grid, for bayes on one delay")
+    t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid")
+    t2_file = optional_file("3D: T2 of static tissue in seconds, for several echoes")
+    att_map_file = optional_file("3D: ATT in seconds, on any grid, for bayes on one delay")
     t1_by_tissue = traits.Either(
-        None, traits.Tuple(traits.Float, traits.Float), desc="T1 of grey and white matter; needs tissue_file"
+        None,
+        traits.Tuple(traits.Float, traits.Float),
+        desc="T1 of grey and white matter in seconds; needs tissue_file",
     )
     random_seed = traits.Int(0, usedefault=True, desc="for estimators that draw random numbers")
 
@@ -54,17 +58,22 @@ Spec = TypeVar("Spec", bound=FitInputs)
 class FitOutputs(StepOutputs):
     """Outputs of every estimator."""
 
-    maps = traits.Dict(traits.Str, File(exists=True), desc="the estimates by BIDS suffix")
+    maps = traits.Dict(
+        traits.Str, File(exists=True), desc="3D images by BIDS suffix, in the units that parameters gives"
+    )
     sds = traits.Dict(traits.Str, File(exists=True), desc="their standard deviations, likewise")
-    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), desc="what each of the maps holds")
-    cbf_file = File(exists=True, desc="CBF, absolute or relative")
-    predicted_file = optional_file("the fitted signal, like the differences or else the series")
+    parameters = traits.Dict(
+        traits.Str, traits.Instance(Parameter), desc="by suffix, each map's description and units"
+    )
+    cbf_file = File(exists=True, desc="3D: CBF in mL/100 g/min or, if relative, with a median of 1")
+    predicted_file = optional_file("4D: the fitted signal, like the differences or else the series")
 
 
 def _option_input(name: str) -> Any:
     """The input for one of ``EstimatorOptions``."""
     spec = EstimatorOptions.specification()[name]
-    details = {"usedefault": True, "desc": f"see {spec.flags[0]}"}
+    meaning = f"{'false is' if spec.default is True else 'as'} {spec.flags[0]}: {spec.help}"
+    details = {"usedefault": True, "desc": f"{meaning} ({spec.unit})" if spec.unit else meaning}
     if spec.choices:
         return traits.Enum(spec.default, spec.choices, **details)
     return (traits.Bool if spec.kind is bool else traits.Any)(spec.default, **details)
@@ -93,7 +102,18 @@ class Fit(Step):
         return {name: getattr(self.inputs, name) for name in self.estimator.options}
 
     def estimate(self, data: FitInput) -> Estimate:
-        """Fit the run."""
+        """Fit the run.
+
+        Parameters
+        ----------
+        data
+            From ``load_input``, over the V voxels of the mask.
+
+        Returns
+        -------
+        Estimate
+            Maps (V,).
+        """
         return self.estimator.fit(data, **self.options())
 
     def execute(self) -> dict[str, Any]:
@@ -128,7 +148,20 @@ class Fit(Step):
         return replace(data, t1_tissue=self._tissue_t1(data))
 
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
-        """Publish the maps, their SDs and the diagnostics, record the model, and return the outputs."""
+        """Publish the maps, their SDs and the diagnostics, and record the model.
+
+        Parameters
+        ----------
+        estimate
+            Maps (V,) over the mask.
+        relative
+            There is no usable M0, so CBF is scaled to a median of 1.
+
+        Returns
+        -------
+        dict
+            The interface's outputs, by name.
+        """
         if relative:
             estimate = relative_estimate(estimate)
         self._check(estimate)

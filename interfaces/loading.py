@@ -22,19 +22,19 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 
 class _Inputs(StepInputs):
     run = traits.Instance(Run, mandatory=True, desc="from aslflow.formats.read_run")
-    asl_file = optional_file("voxels to use in place of the run's image, with the same volumes")
+    asl_file = optional_file("a NIfTI to use in place of the run's image, with the same volumes")
     source_files = traits.List(File(exists=True), desc="the run's files, so that a change recomputes")
     ignore_slice_timing = traits.Bool(False, usedefault=True, desc="treat all slices as read at once")
 
 
 class _Outputs(StepOutputs):
-    series_file = File(exists=True, desc="4D, float32, without NaN")
-    usable_file = File(exists=True, desc="voxels that were measured")
+    series_file = File(exists=True, desc="4D, scanner units: float32, without NaN")
+    usable_file = File(exists=True, desc="3D mask of the voxels that were measured")
     acquisition = traits.Instance(Acquisition, desc="the timing table, corrected where the images refute it")
 
 
 class LoadRun(Step):
-    """Decompress a run's series mend its missing samples, and hold its timing table against it."""
+    """Decompress a run's series, mend its missing samples, and hold its timing table against it."""
 
     input_spec = _Inputs
     output_spec = _Outputs

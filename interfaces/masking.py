@@ -24,16 +24,18 @@ _TRUSTED_AGREEMENT = 0.45
 
 
 class _Inputs(StepInputs):
-    series_file = File(exists=True, mandatory=True, desc="4D ASL series, after motion correction")
+    series_file = File(
+        exists=True, mandatory=True, desc="4D ASL series in scanner units, after motion correction"
+    )
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    m0_volumes_file = optional_file("M0 volumes on the same grid")
-    usable_file = optional_file("voxels that were measured")
-    user_mask_file = optional_file("a mask on any grid, used in place of ours")
+    m0_volumes_file = optional_file("4D, scanner units: M0 on the same grid")
+    usable_file = optional_file("3D mask of the voxels that were measured")
+    user_mask_file = optional_file("a 3D mask on any grid, used in place of ours")
     anatomy_file = optional_file("the manifest from PrepareAnatomy, to settle a mask that is in doubt")
 
 
 class _Outputs(StepOutputs):
-    mask_file = File(exists=True, desc="the brain")
+    mask_file = File(exists=True, desc="3D mask of the brain")
     reference_file = File(exists=True, desc="the best 3D picture of the head: M0 if there is one")
 
 

@@ -35,12 +35,17 @@ class _Inputs(RunInputs):
 
 
 class _MotionFiles(StepOutputs):
-    motion_file = File(exists=True, desc="six parameters and framewise displacement, one row a volume")
+    motion_file = File(
+        exists=True,
+        desc="a row a volume: translations (mm), rotations (radians), framewise displacement (mm)",
+    )
     transforms_file = File(exists=True, desc="ITK transforms from the original volumes to the reference")
 
 
 class _Transforms(_MotionFiles):
-    transforms = transforms_trait("from the reference's world points to each volume's")
+    transforms = transforms_trait(
+        "a 4x4 matrix a volume, in mm: from the reference's world points to its own"
+    )
     m0_transforms = transforms_trait("likewise, a list for each of m0_files")
 
 

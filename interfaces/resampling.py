@@ -30,29 +30,37 @@ def transforms_trait(desc: str) -> Any:
 class RunInputs(StepInputs):
     """A series as it was acquired."""
 
-    series_file = File(exists=True, mandatory=True, desc="4D ASL series")
+    series_file = File(exists=True, mandatory=True, desc="4D ASL series, in scanner units")
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    m0_files = traits.List(File(exists=True), usedefault=True, desc="separate M0 images, on any grid")
+    m0_files = traits.List(
+        File(exists=True), usedefault=True, desc="separate M0 images, 3D or 4D, on any grid"
+    )
 
 
 class ResampledOutputs(StepOutputs):
     """A series and its M0 on one grid."""
 
-    series_file = File(exists=True, desc="aligned with the first label or control volume")
-    m0_volumes_file = traits.Either(None, File(exists=True), desc="4D: the separate M0, else the included")
+    series_file = File(exists=True, desc="4D, scanner units: aligned with the first label or control volume")
+    m0_volumes_file = traits.Either(
+        None, File(exists=True), desc="4D, scanner units: the separate M0, else the included"
+    )
 
 
 class _Inputs(RunInputs):
-    transforms = transforms_trait("from the reference's world points to each volume's")
+    transforms = transforms_trait(
+        "a 4x4 matrix a volume, in mm: from the reference's world points to its own"
+    )
     m0_transforms = transforms_trait("likewise, a list for each of m0_files")
-    field_file = optional_file("Hz on the series' grid, at the undistorted positions")
+    field_file = optional_file("3D: Hz on the series' grid, at the undistorted positions")
     readout = traits.Instance(Readout, desc="the series' phase encoding, which field_file needs")
-    m0_readouts = traits.List(traits.Instance(Readout), usedefault=True, desc="by default the series'")
-    usable_file = optional_file("voxels that were measured")
+    m0_readouts = traits.List(
+        traits.Instance(Readout), usedefault=True, desc="one for each of m0_files; by default the series'"
+    )
+    usable_file = optional_file("3D mask of the voxels that were measured")
 
 
 class _Outputs(ResampledOutputs):
-    usable_file = optional_file("the same voxels, where the field has taken them")
+    usable_file = optional_file("3D mask of the same voxels, where the field has taken them")
 
 
 class ResampleRun(Step):

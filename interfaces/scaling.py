@@ -16,16 +16,18 @@ from .base import Step, StepInputs, StepOutputs, optional_file
 
 
 class _ScalingInputs(StepInputs):
-    deltam_file = File(exists=True, mandatory=True, desc="control minus label, in scanner units")
+    deltam_file = File(exists=True, mandatory=True, desc="4D: control minus label, in scanner units")
     difference_timing = traits.Instance(Acquisition, mandatory=True, desc="its timing table")
-    mask_file = File(exists=True, mandatory=True, desc="the brain")
+    mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain")
     constants = traits.Instance(Constants, mandatory=True, desc="for the partition coefficient")
-    m0_file = optional_file("equilibrium M0 of tissue; without it the scale is only of a usual size")
+    m0_file = optional_file(
+        "3D: equilibrium M0 of tissue in scanner units; without it the scale is only of a usual size"
+    )
 
 
 class _ScalingOutputs(StepOutputs):
-    differences_file = File(exists=True, desc="control minus label as fractions of blood M0")
-    m0_file = File(exists=True, desc="the tissue M0 that was divided by")
+    differences_file = File(exists=True, desc="4D: control minus label as fractions of blood M0")
+    m0_file = File(exists=True, desc="3D, scanner units: the tissue M0 that was divided by")
 
 
 class M0Scaling(Step):

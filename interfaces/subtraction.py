@@ -22,17 +22,21 @@ _SAMPLE = 3000  # voxels, which tell a share of the brain to a percent
 
 
 class _Inputs(StepInputs):
-    series_file = File(exists=True, mandatory=True, desc="the 4D series, with all its volumes")
+    series_file = File(
+        exists=True, mandatory=True, desc="the 4D series in scanner units, with all its volumes"
+    )
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="the series' timing table")
-    mask_file = File(exists=True, mandatory=True, desc="the brain, in which pairs are judged")
+    mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain, in which pairs are judged")
     reject_outliers = traits.Bool(True, usedefault=True, desc="leave out pairs that spoil the average")
 
 
 class _Outputs(StepOutputs):
-    deltam_file = File(exists=True, desc="control minus label in scanner units, one volume a kept pair")
+    deltam_file = File(exists=True, desc="4D: control minus label in scanner units, one volume a kept pair")
     difference_timing = traits.Instance(Acquisition, desc="the timing table of deltam_file")
-    excluded_volumes = traits.List(traits.Int, desc="volumes of the series that belong to outlier pairs")
-    mean_file = File(exists=True, desc="the mean perfusion-weighted image")
+    excluded_volumes = traits.List(
+        traits.Int, desc="positions from 0 of the series' volumes in outlier pairs"
+    )
+    mean_file = File(exists=True, desc="3D, scanner units: the mean perfusion-weighted image")
 
 
 class Subtraction(Step):

@@ -46,15 +46,32 @@ class Acquisition:
         Degrees.
     slice_offsets
         Added to the delay of each slice along ``slice_axis``, in array order. Empty for 3D.
+    slice_axis
+        The image's axis along which slices lie: 0, 1 or 2.
     cutoff
         For PASL with a cut-off, one of ``CUTOFF_TECHNIQUES``.
     encoding
         For a time-encoded series, whose label and control volumes cycle through its rows. Their
         duration is that of all blocks, and their delay follows the last block.
+    background_suppression
+        Whether static tissue is suppressed.
+    fingerprinting
+        Whether the series is fitted whole, without subtraction.
     echo_times
         0 unless the labeled volumes have several.
     look_locker
         If several readouts follow each label: the time from its start and the flip angle of each, in order.
+
+    Raises
+    ------
+    InputError
+        For an unknown type, a negative time or a column of the wrong length.
+
+    Examples
+    --------
+    >>> table = Acquisition("PCASL", ["deltam"] * 3, durations=1.5, delays=[0.5, 1.0, 2.0])
+    >>> table.times.tolist()
+    [2.0, 2.5, 3.5]
     """
 
     labeling: str
@@ -201,11 +218,33 @@ class Acquisition:
         return positions[self.first_echoes()]
 
     def indices(self, *volume_types: str) -> np.ndarray:
-        """The positions of the volumes of these types."""
+        """Find the volumes of some types.
+
+        Parameters
+        ----------
+        *volume_types
+            As ``label`` or ``m0scan``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (K,) positions, rising from 0.
+        """
         return np.flatnonzero(np.isin(self.volume_types, volume_types))
 
     def select(self, volumes: ArrayLike) -> Acquisition:
-        """The table of some volumes, given as positions or as a boolean mask."""
+        """Take the table of some volumes.
+
+        Parameters
+        ----------
+        volumes
+            Their positions, or a boolean mask with one entry a volume.
+
+        Returns
+        -------
+        Acquisition
+            Those rows, in the order given.
+        """
         rows = np.arange(len(self))[np.asarray(volumes)]
         names = ("volume_types", *COLUMNS)
         columns: dict = {name: [getattr(self, name)[row] for row in rows] for name in names}
@@ -226,7 +265,23 @@ class Acquisition:
         return int(self.without_later_echoes().measurement_groups().max() + 1) * blocks
 
     def voxel_offsets(self, mask: np.ndarray) -> np.ndarray:
-        """The slice offset of each voxel of a 3D mask, in the order of ``image[mask]``."""
+        """Give each voxel its slice's offset.
+
+        Parameters
+        ----------
+        mask
+            (X, Y, Z) boolean, with V voxels set.
+
+        Returns
+        -------
+        numpy.ndarray
+            (V,) seconds, in the order of ``image[mask]``; zeros for a 3D readout.
+
+        Raises
+        ------
+        InputError
+            If the mask has another number of slices than the table.
+        """
         if not self.slice_offsets:
             return np.zeros(np.count_nonzero(mask))
         if len(self.slice_offsets) != mask.shape[self.slice_axis]:

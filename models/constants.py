@@ -40,7 +40,30 @@ class ConstantFacts(TypedDict):
 
 @dataclass(frozen=True)
 class Constants:
-    """T1s and T2s in seconds, the partition coefficient in mL/g. The defaults are for PCASL at 3 T."""
+    """The physical constants of a fit. The defaults are for PCASL at 3 T.
+
+    Attributes
+    ----------
+    t1_blood, t1_tissue
+        Seconds.
+    labeling_efficiency
+        The share of blood that is inverted.
+    suppression_efficiency
+        The share of label that survives all suppression pulses.
+    partition_coefficient
+        mL/g.
+    sources
+        Pairs of a field's name and where its value came from.
+    warnings, notes
+        What casts doubt on the values, and choices that the user should know of.
+    t2_blood, t2_tissue
+        Seconds.
+
+    Raises
+    ------
+    InputError
+        For a value outside its plausible range.
+    """
 
     t1_blood: float = _BLOOD_T1_BY_FIELD[3.0]
     t1_tissue: float = 1.3
@@ -75,7 +98,13 @@ class Constants:
 
 @dataclass(frozen=True)
 class ConstantOverrides(Options):
-    """What the user set; each wins over the sidecar and the default."""
+    """What the user set; each wins over the sidecar and the default.
+
+    Examples
+    --------
+    >>> ConstantOverrides(t1_blood=1.7).given()
+    {'t1_blood': 1.7}
+    """
 
     t1_blood: float | None = option(
         None, GROUP, float, "blood T1 in seconds (default: by field strength, 1.65 at 3 T)"

@@ -48,7 +48,18 @@ class Encoding:
         return np.column_stack([np.ones(len(self.matrix)), -np.array(self.matrix)])
 
     def block_delays(self, final_delay: float) -> np.ndarray:
-        """Each block's delay: the final one plus all later blocks."""
+        """Each block's delay: the final one plus all later blocks.
+
+        Parameters
+        ----------
+        final_delay
+            Seconds from the end of the last block to the excitation.
+
+        Returns
+        -------
+        numpy.ndarray
+            (blocks,) seconds, in the order played.
+        """
         durations = np.array(self.block_durations)
         return final_delay + durations.sum() - np.cumsum(durations)
 
@@ -58,7 +69,28 @@ class Encoding:
 
 
 def hadamard_encoding(block_durations: Sequence[float]) -> Encoding:
-    """Sylvester's Hadamard matrix (Paley's for size 12), whose first volume is all control."""
+    """Sylvester's Hadamard matrix (Paley's for size 12), whose first volume is all control.
+
+    Parameters
+    ----------
+    block_durations
+        Seconds, in the order played: 11 of them, or one fewer than a power of 2.
+
+    Returns
+    -------
+    Encoding
+        Its matrix is (blocks + 1, blocks).
+
+    Raises
+    ------
+    InputError
+        For another number of blocks.
+
+    Examples
+    --------
+    >>> hadamard_encoding([1.0, 0.5, 0.25]).block_delays(0.25).tolist()
+    [1.0, 0.5, 0.25]
+    """
     size = len(block_durations) + 1
     if size == 12:
         squares = {value * value % 11 for value in range(11)}

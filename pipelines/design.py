@@ -33,7 +33,42 @@ def design_request(
     pulseq: AslScanner | None = None,
     **values: Any,
 ) -> DesignRequest:
-    """Take each option from ``values``, else the sidecar, else the preset, else its default."""
+    """Take each option from ``values``, else the sidecar, else the preset, else its default.
+
+    Parameters
+    ----------
+    family
+        ``PcaslOptions``, ``PaslOptions`` or ``FingerprintOptions``: the class itself.
+    preset
+        A name in ``family.presets``.
+    sidecar
+        The ``asl.json`` of an existing protocol, to compare with.
+    score_only
+        Assess the given protocol, and search for none.
+    pulseq
+        The scanner, if a Pulseq sequence is wanted.
+    **values
+        Fields of ``family``; times are in seconds.
+
+    Returns
+    -------
+    DesignRequest
+        For ``run_design`` or ``init_design_wf``.
+
+    Raises
+    ------
+    UsageError
+        For an unknown preset, or a value out of its range.
+    InputError
+        For a sidecar that cannot be used.
+
+    Examples
+    --------
+    >>> from aslflow.models import PcaslOptions
+    >>> request = design_request(PcaslOptions, scan_duration=240)
+    >>> request.options.scan_duration
+    240
+    """
     if sidecar is None:
         return DesignRequest(family.create(preset, **values), None, score_only, pulseq)
     given, implied, pulses = read_given(sidecar)
@@ -51,7 +86,24 @@ def run_design(
     nprocs: int = 1,
     on_progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> Design:
-    """Run the workflow, as ``aslflow design`` does."""
+    """Run the workflow, as ``aslflow design`` does.
+
+    Parameters
+    ----------
+    request
+        From ``design_request``.
+    out_dir
+        For the protocol's files and its report. With None, nothing is written.
+    nprocs
+        Processes to share the searches among. The result is the same for any number.
+    on_progress
+        Called with the work done and its total.
+
+    Returns
+    -------
+    Design
+        ``chosen.acquisition`` is the protocol's timing table; ``others`` are those that it is compared with.
+    """
     workflow = init_design_wf(request, out_dir, nprocs=nprocs)
     if out_dir is not None:
         check_destination(Path(out_dir))

@@ -32,6 +32,8 @@ def run_group(
     ----------
     output_dir
         The participant level's results. The group's go there too.
+    selection
+        Which runs; by default all.
     bids_dir
         The dataset, for participants.tsv, sessions.tsv and the runs that have no result.
     options

@@ -55,6 +55,13 @@ def import_scans(
     list of ImportedSeries
         One for each series. Check that each is ``complete``.
 
+    Raises
+    ------
+    UsageError
+        If ``bids_dir`` lies in the source, or ``values`` names a series that is not there.
+    InputError
+        If the source holds no scan.
+
     Examples
     --------
     >>> import_scans("dicom/", "study/", "01", values={"PostLabelingDelay": 2.0})  # doctest: +SKIP

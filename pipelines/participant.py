@@ -48,12 +48,42 @@ def process_dataset(
     plugin_args: Mapping[str, Any] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> list[RunRecord]:
-    """Do what ``aslflow BIDS_DIR OUT_DIR participant`` does, and return each run's record.
+    """Do what ``aslflow BIDS_DIR OUT_DIR participant`` does.
 
-    A run that fails has a record with an ``error``, and does not stop the others. Without ``work_dir``,
-    intermediate files are deleted as each subject ends. ``plugin`` names one of Nipype's; by default each
-    run has a process of its own. ``nprocs`` and ``memory_gb`` default to the job's allocation, and
-    ``omp_nthreads`` to a share of the CPUs that the runs leave free.
+    Parameters
+    ----------
+    bids_dir
+        The top folder of a BIDS dataset. It is only read.
+    settings
+        What to compute, with an ``output_dir``.
+    selection
+        Which runs; by default all.
+    work_dir
+        Keeps the intermediate files. Without it, they are deleted as each subject ends.
+    nprocs, memory_gb
+        CPUs and GB to use; by default the job's allocation.
+    omp_nthreads
+        Threads for one run; by default a share of the CPUs that the runs leave free.
+    plugin, plugin_args
+        The name of one of Nipype's plugins, and its arguments. By default each run has a process of its own.
+    on_progress
+        Called with news of a run or an anatomy: its ``name``, the ``step`` reached and, when a run ends, its
+        ``record``.
+
+    Returns
+    -------
+    list of RunRecord
+        One a run, sorted by source. A run that fails has an ``error``, and does not stop the others.
+
+    Raises
+    ------
+    UsageError
+        If the selection leaves no run, or the output or work folder cannot be used.
+
+    Examples
+    --------
+    >>> for record in process_dataset("bids", Settings(output_dir="out")):  # doctest: +SKIP
+    ...     print(record.source, record.error or record.facts["Quality"]["cbf_brain"])
     """
     dataset = dataset_folder(bids_dir)
     images = select_runs(dataset, settings, selection)

@@ -44,6 +44,11 @@ def quantify(
     RunRecord
         The run is named ``sub-01``. Check its ``error``.
 
+    Raises
+    ------
+    UsageError
+        Without an ``output_dir``, or if writing there would replace a dataset or an input.
+
     Examples
     --------
     >>> scan = TypedScan(asl="asl.nii.gz", casl=True, iaf="tc", plds=1.8, bolus=1.8)

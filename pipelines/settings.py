@@ -32,6 +32,13 @@ class Settings(EstimatorOptions):
         ``--t1-tissue`` as (grey, white) seconds, and as an image.
     smooth_kernel
         With None, 5 mm, or less for a small brain.
+    omp_nthreads
+        Threads for one run. ``process_dataset`` may choose more.
+
+    Examples
+    --------
+    >>> Settings(estimator="nle2", ignore=["motion"]).ignore
+    ('motion',)
     """
 
     output_dir: Path | None = None

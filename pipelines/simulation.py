@@ -43,11 +43,37 @@ def simulate_dataset(
     model: KineticModel | None = None,
     **options: Any,
 ) -> Path:
-    """Write a BIDS dataset with its truth in ``derivatives/truth``, and return its folder.
+    """Write a BIDS dataset with its truth in ``derivatives/truth``.
 
-    ``design`` is a designed protocol's folder, or a timing table. ``options`` are the fields of
-    ``SimulationOptions``. ``on_subject(done, total)`` reports progress. ``model`` is the kinetic model to
-    simulate, Buxton's by default.
+    Parameters
+    ----------
+    out_dir
+        The dataset's folder.
+    kind
+        A standard protocol of ``aslflow simulate``, as ``single-delay`` or ``multi-delay``.
+    design
+        In place of ``kind``: a designed protocol's folder, or a timing table.
+    on_subject
+        Called with the subjects done and their total.
+    model
+        The kinetic model to simulate; by default Buxton's, with any departures in ``options``.
+    **options
+        Those of ``aslflow simulate``, such as ``subjects``, ``grid`` (voxels along three axes), ``noise`` (an
+        SD as a fraction of grey matter's M0), ``motion`` (mm) and ``seed``.
+
+    Returns
+    -------
+    Path
+        ``out_dir``, made absolute.
+
+    Raises
+    ------
+    UsageError
+        For an option out of its range, or a dataset that would be too large.
+
+    Examples
+    --------
+    >>> simulate_dataset("sim", "multi-delay", grid=(24, 24, 12))  # doctest: +SKIP
     """
     folder, chosen = Path(out_dir).absolute(), SimulationOptions(kind=kind, **options)
     acquisition, grid = _standard(chosen) if design is None else _designed(design, chosen)

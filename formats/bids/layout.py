@@ -13,7 +13,20 @@ from .names import entities, stem
 
 @dataclass(frozen=True)
 class Selection:
-    """Which runs to take. Labels may carry their ``sub-`` or ``ses-``; none means all."""
+    """Which runs to take.
+
+    Attributes
+    ----------
+    participants, sessions
+        Labels, with or without ``sub-`` and ``ses-``; none means all.
+    filter_file
+        The JSON file of ``--bids-filter-file``.
+
+    Examples
+    --------
+    >>> Selection(participants=["sub-01", "02"]).participants
+    ('01', '02')
+    """
 
     participants: tuple[str, ...] = ()
     sessions: tuple[str, ...] = ()
@@ -36,7 +49,25 @@ def dataset_folder(path: str | Path) -> Path:
 
 
 def find_runs(dataset: str | Path, selection: Selection | None = None) -> list[Path]:
-    """The selected ASL images, sorted, as absolute paths. A run of several ``echo-`` files has its first."""
+    """Find a dataset's ASL images.
+
+    Parameters
+    ----------
+    dataset
+        The top folder of a BIDS dataset.
+    selection
+        Which runs; by default all.
+
+    Returns
+    -------
+    list of Path
+        Absolute and sorted. A run of several ``echo-`` files has its first.
+
+    Raises
+    ------
+    UsageError
+        If the folder or a named subject is missing, or no run is left.
+    """
     dataset, selection = dataset_folder(dataset), selection or Selection()
     if not os.path.isdir(dataset):
         raise UsageError(f"{dataset}: there is no such folder. Give the top folder of a BIDS dataset.")

@@ -23,9 +23,28 @@ from .timing import parse_acquisition
 
 
 def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
-    """Understand a run without loading its voxels, or raise one InputError that lists every problem.
+    """Understand a run without loading its voxels.
 
-    Any one of a run's ``echo-`` files stands for them all.
+    Parameters
+    ----------
+    image
+        The ASL series. Any one of a run's ``echo-`` files stands for them all.
+    dataset
+        The dataset's top folder; by default found from the image's path.
+
+    Returns
+    -------
+    Run
+        Its timing, its M0 and any warnings.
+
+    Raises
+    ------
+    InputError
+        One, which lists every problem.
+
+    Examples
+    --------
+    >>> read_run(find_runs("bids")[0]).acquisition.delays  # doctest: +SKIP
     """
     image = Path(os.path.abspath(image))
     dataset = dataset_of(image) if dataset is None else dataset_folder(dataset)

@@ -56,22 +56,36 @@ class Run:
 
     Attributes
     ----------
+    dataset, image
+        The dataset's top folder, and the ASL series.
+    shape
+        Of the series: voxels along three axes, then volumes.
+    acquisition
+        Its timing table, one row a volume.
+    m0
+        Where its calibration comes from.
     inputs
         Every file that was consulted: images, sidecars and the context table.
+    field_strength
+        Tesla.
+    labeling_efficiency
+        As a fraction, if the sidecar states it.
     suppression_pulses
         0 without background suppression; None when their number is unknown.
+    manufacturer
+        Of the scanner; empty if it is not stated.
     excitations
         GE's ``NumberOfExcitations``, which scales its difference images.
     hematocrit
         As a fraction, with the name of the file that states it.
     readout
         In words, as ``3D GRASE``.
+    warnings, notes
+        What casts doubt on the numbers, and choices that the user should know of.
     echo_files
         Where each echo has a file of its own: all of them, ``image`` first. Their volumes are interleaved.
     echo_time
         Seconds to the series' first echo; 0 if it is not stated.
-    warnings, notes
-        What casts doubt on the numbers, and choices that the user should know of.
     """
 
     dataset: Path
@@ -93,7 +107,18 @@ class Run:
     echo_time: float = 0.0
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
-        """This run's constants, after the user's options."""
+        """This run's constants, after the user's options.
+
+        Parameters
+        ----------
+        overrides
+            Values that win over the sidecar's and the defaults.
+
+        Returns
+        -------
+        Constants
+            With the source of each value.
+        """
         return resolve_constants(
             self.acquisition.labeling,
             overrides,

@@ -78,7 +78,26 @@ def _bolus(acquisition: Acquisition) -> dict[str, Any]:
 
 
 def read_acquisition(sidecar_path: str | Path, context_path: str | Path | None = None) -> Acquisition:
-    """The timing table of a sidecar and the context table beside it; without one, of label-control pairs."""
+    """Read the timing of a protocol, without its images.
+
+    Parameters
+    ----------
+    sidecar_path
+        An ``asl.json``. Fields are inherited as in BIDS.
+    context_path
+        Its ``aslcontext.tsv``; by default the one that applies to it. With none, label-control pairs are
+        assumed.
+
+    Returns
+    -------
+    Acquisition
+        One row a volume, in seconds.
+
+    Raises
+    ------
+    InputError
+        With every problem of the two files.
+    """
     path, findings = Path(os.path.abspath(sidecar_path)), Findings()
     dataset = dataset_of(path) if path.name.startswith("sub-") else path.parent
     inherited = applicable(path, dataset, "asl.json", findings) if path.name.endswith("_asl.json") else []

@@ -33,6 +33,12 @@ class TypedScan:
         ``rpt`` or ``tis``. With None, the images must show the order.
     plds, tis
         One a delay. For PCASL a TI is the delay plus the bolus.
+    rpts
+        Repeats: one number, or one a delay.
+    bolus
+        The label's duration: one number or, for PCASL, one a delay.
+    slicedt, sliceband
+        Of a 2D readout: the time from one slice to the next, and the slices in each band of a multiband one.
     tr, asl_tr
         Of the calibration image, and of the series if it is known.
     pedir, echospacing
@@ -45,6 +51,11 @@ class TypedScan:
         Degrees, of a Look-Locker readout and of its calibration image.
     te
         The one echo time, in milliseconds.
+
+    Raises
+    ------
+    UsageError
+        If the fields are incomplete or contradict each other.
 
     Examples
     --------

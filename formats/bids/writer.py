@@ -15,7 +15,24 @@ from .sidecar import acquisition_to_sidecar
 def write_protocol(
     folder: str | Path, acquisition: Acquisition, prefix: str = "", extra: Mapping[str, Any] | None = None
 ) -> tuple[Path, Path]:
-    """Write ``asl.json`` and ``aslcontext.tsv`` after ``prefix`` (``sub-01``); ``extra`` fields win."""
+    """Write a timing table as BIDS files.
+
+    Parameters
+    ----------
+    folder
+        Where they go.
+    acquisition
+        The table.
+    prefix
+        The start of both names, as ``sub-01``.
+    extra
+        Further fields of the sidecar, which win over the table's.
+
+    Returns
+    -------
+    tuple of Path
+        ``asl.json`` and ``aslcontext.tsv``.
+    """
     start = f"{prefix.removesuffix('_')}_" if prefix else ""
     return (
         write_json(

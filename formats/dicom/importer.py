@@ -27,6 +27,8 @@ class ImportedSeries:
 
     Attributes
     ----------
+    title, number
+        How messages name the series, and its number on the scanner, if known.
     role
         ``asl``, ``m0scan``, ``T1w``, a field map's suffix, ``derived`` or ``skip``.
     files
@@ -35,6 +37,10 @@ class ImportedSeries:
         For ASL: by key, each ``value`` with its ``origin``.
     questions
         Values that no header holds, each with its ``key``, the ``form`` to type and ``where`` to find it.
+    problems
+        Why it could not be imported.
+    warnings, notes
+        What casts doubt on the import, and choices that the user should know of.
     """
 
     title: str

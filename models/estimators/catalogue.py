@@ -88,13 +88,35 @@ class Estimator:
                 )
 
     def uses_tissue_t1(self, timing: Acquisition | None) -> bool:
-        """Whether ``--t1-tissue`` enters its fit of such a scan."""
+        """Whether ``--t1-tissue`` enters its fit of such a scan.
+
+        Parameters
+        ----------
+        timing
+            The scan's table, or None if it is unknown.
+
+        Returns
+        -------
+        bool
+            False if the given tissue T1 has no part in the fit.
+        """
         if self.tissue_t1 == "bolus":
             return timing is not None and not timing.bolus_known
         return self.tissue_t1 == "always"
 
     def require_support(self, timing: Acquisition) -> None:
-        """Raise ``InputError`` for a protocol that its model does not describe, or has too few delays for."""
+        """Refuse a protocol that the estimator cannot serve.
+
+        Parameters
+        ----------
+        timing
+            The scan's table.
+
+        Raises
+        ------
+        InputError
+            If its model does not describe the scan, or there are too few delays.
+        """
         if (self.signal == FINGERPRINTS) != timing.fingerprinting:
             kind = "is" if timing.fingerprinting else "is not"
             raise InputError(

@@ -23,6 +23,21 @@ def fit_consensus(data: FitInput) -> Estimate:
 
     Of several delays, those that are long enough for that are combined by least squares; failing any, the
     longest is used.
+
+    Parameters
+    ----------
+    data
+        With ``differences`` (V, M) and ``difference_timing``.
+
+    Returns
+    -------
+    Estimate
+        ``cbf`` (V,) in mL/100 g/min, with its SD.
+
+    Raises
+    ------
+    InputError
+        If the differences do not match the mask and the table, or the formula does not suit the scan.
     """
     curves = average_repeats(data, ESTIMATORS["consensus"])
     used, warnings = late_measurements(curves.timing)

@@ -21,7 +21,11 @@ class FitInput:
     Attributes
     ----------
     mask
-        Boolean, 3D.
+        (X, Y, Z) boolean, with V voxels set.
+    constants
+        Of the run.
+    voxel_size
+        mm along each axis of ``mask``.
     differences, difference_timing
         (V, M) control minus label as fractions of blood M0, one column a pair, with their all-deltam table.
         Repeats are not averaged, outliers are gone, and time encoding is decoded.
@@ -39,6 +43,10 @@ class FitInput:
         (V,) seconds, in place of the constant.
     tissue_fractions
         (V, 3) grey matter, white matter and CSF, to guide a spatial prior.
+    n_threads
+        For compiled code.
+    seed
+        For estimators that draw random numbers.
     att
         (V,) seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
     t2_tissue
@@ -80,7 +88,8 @@ class Estimate:
     Attributes
     ----------
     maps, sd
-        Estimates and their standard deviations, by BIDS suffix (``cbf``, ``att``, ...).
+        Estimates and their standard deviations, by BIDS suffix: ``cbf`` in mL/100 g/min; ``att``, ``T1map``,
+        ``bolus`` and ``texch`` in seconds; ``abv`` as a fraction.
     predicted
         The fitted signal, shaped like ``differences``, or like ``series`` where there are none.
     model, equation

@@ -102,7 +102,33 @@ def difference_signal(
     arterial_att: ArrayLike | None = None,
     slice_offset: ArrayLike = 0.0,
 ) -> np.ndarray:
-    """Control minus label as a fraction of blood M0, by Buxton's model: see ``KineticModel.signal``."""
+    """Control minus label by Buxton's model.
+
+    Parameters
+    ----------
+    timing, constants
+        The table of M rows, and the run's constants.
+    cbf, att
+        mL/100 g/min and seconds.
+    t1_tissue
+        Seconds, in place of the constant.
+    abv, arterial_att
+        The arteries' share of the voxel, and the seconds until label reaches them: by default ``att``.
+    slice_offset
+        Seconds after the first slice.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., M) fractions of blood M0, where ... is the shape to which the parameters broadcast.
+
+    Examples
+    --------
+    >>> from aslflow.models import Acquisition, Constants
+    >>> table = Acquisition("PCASL", ["deltam"] * 3, durations=1.8, delays=[0.5, 1.0, 2.0])
+    >>> difference_signal(table, Constants(), cbf=[60, 20], att=1.2).shape
+    (2, 3)
+    """
     return BUXTON.signal(
         timing,
         constants,

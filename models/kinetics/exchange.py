@@ -29,7 +29,18 @@ class Exchanging(KineticModel):
 
     @abstractmethod
     def arrived(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        """Label that decays with ``t1`` once it has arrived."""
+        """Label that decays with ``t1`` once it has arrived.
+
+        Parameters
+        ----------
+        at, att, t1
+            As for ``tissue``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., M) in the units of ``tissue``.
+        """
 
     def compartments(self, at: Readouts, att: Real, t1: Real) -> list[tuple[np.ndarray, Real]]:
         if not np.any(texch := self.texch):  # type: ignore[attr-defined]

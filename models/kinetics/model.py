@@ -55,16 +55,43 @@ class Readouts:
 
     @classmethod
     def of(cls, timing: Acquisition, t1_blood: float, slice_offset: Real = 0.0, bolus: Real = None) -> Self:
-        """The readouts of a slice. ``bolus`` replaces the table's durations; both broadcast with its rows."""
+        """The readouts of a slice.
+
+        Parameters
+        ----------
+        timing
+            A table of M rows.
+        t1_blood
+            Seconds.
+        slice_offset, bolus
+            Seconds after the first slice, and seconds in place of the table's durations. Both broadcast with
+            (M,).
+
+        Returns
+        -------
+        Readouts
+            With arrays (..., M).
+        """
         duration = np.asarray(timing.durations if bolus is None else bolus)
         return cls(timing, timing.times + slice_offset, duration, t1_blood)
 
 
 def parameter(default: float, description: str, units: str, bounds: tuple[float, float]) -> Any:
-    """Declare a kinetic model's own parameter, as a field of its dataclass.
+    """Declare a kinetic model's own parameter. The field's name is the suffix of its map.
 
-    The field's name is the suffix of its map, ``default`` is its value unless it is fitted, and ``bounds``
-    are the lowest and highest value that a fit may return.
+    Parameters
+    ----------
+    default
+        Its value unless it is fitted.
+    description, units
+        As its map's sidecar gives them.
+    bounds
+        The lowest and highest value that a fit may return.
+
+    Returns
+    -------
+    dataclasses.Field
+        To assign to a field of the model's dataclass.
     """
     return field(default=default, metadata={"parameter": Parameter(description, units, bounds)})
 
@@ -82,36 +109,114 @@ class KineticModel(ABC):
 
     @abstractmethod
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        """The tissue's signal in units of ``2 alpha M0b f``, with f in mL/g/s.
+        """The tissue's signal.
 
-        ``att`` and the apparent T1 ``t1`` are in seconds, and broadcast with the arrays of ``at``.
+        Parameters
+        ----------
+        at
+            The M readouts.
+        att, t1
+            The transit time and the apparent T1 in seconds. They broadcast with the arrays of ``at``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., M) in units of ``2 alpha M0b f``, with f in mL/g/s: so in seconds.
         """
 
     @abstractmethod
     def equation(self, timing: Acquisition) -> str:
-        """``tissue`` as plain text, in t (time), tau (duration), a (ATT), T (apparent T1) and T1b."""
+        """``tissue`` as plain text.
+
+        Parameters
+        ----------
+        timing
+            The scan's table, since the formula may depend on the labeling.
+
+        Returns
+        -------
+        str
+            In t (time), tau (duration), a (ATT), T (apparent T1) and T1b.
+        """
 
     def compartments(self, at: Readouts, att: Real, t1: Real) -> list[tuple[np.ndarray, Real]]:
-        """``tissue`` as a sum of curves, each with the time constant of its label once that has arrived."""
+        """``tissue`` as a sum of curves.
+
+        Parameters
+        ----------
+        at, att, t1
+            As for ``tissue``.
+
+        Returns
+        -------
+        list of tuple
+            Each curve (..., M), with the time constant in seconds of its label once that has arrived.
+        """
         return [(self.tissue(at, att, t1), t1)]
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
-        """The signal of label that is still in the arteries, in units of ``2 alpha M0b aBV``."""
+        """The signal of label that is still in the arteries.
+
+        Parameters
+        ----------
+        at
+            The M readouts.
+        arrival
+            Seconds until label reaches the voxel's arteries. It broadcasts with the arrays of ``at``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., M) in units of ``2 alpha M0b aBV``.
+        """
         present = (at.time > arrival) * (at.time < arrival + at.duration)
         return present * np.exp(-(at.time if at.timing.pulsed else arrival) / at.t1_blood)
 
     def artery_equation(self, timing: Acquisition) -> str:
-        """``artery`` as plain text, with b for the arrival."""
+        """``artery`` as plain text.
+
+        Parameters
+        ----------
+        timing
+            The scan's table.
+
+        Returns
+        -------
+        str
+            In the symbols of ``equation``, with b for the arrival.
+        """
         return f"exp(-{'t' if timing.pulsed else 'b'}/T1b) for b < t < b+tau, b <= a"
 
     def tissue_gradient(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """``tissue``, and its derivatives by ATT and by apparent T1. Override it where they are known."""
+        """``tissue`` with its derivatives, by finite differences. Override it where they are known.
+
+        Parameters
+        ----------
+        at, att, t1
+            As for ``tissue``.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            The curve, its derivative by ATT and that by apparent T1, each (..., M).
+        """
         curve = self.tissue(at, att, t1)
         by_att = _slope(curve, lambda step: self.tissue(at, att + step, t1))
         return curve, by_att, _slope(curve, lambda step: self.tissue(at, att, t1 + step))
 
     def why_unsupported(self, timing: Acquisition) -> str | None:
-        """What keeps the model from describing a scan, or None."""
+        """What keeps the model from describing a scan.
+
+        Parameters
+        ----------
+        timing
+            The scan's table.
+
+        Returns
+        -------
+        str or None
+            The reason as a clause; None if there is none.
+        """
         if timing.fingerprinting:
             return "it is a fingerprinting scan"
         if timing.cutoff == "QUIPSS":
@@ -123,7 +228,18 @@ class KineticModel(ABC):
         return None
 
     def require_support(self, timing: Acquisition) -> None:
-        """Raise ``InputError`` for a scan that the model does not describe."""
+        """Refuse a scan that the model does not describe.
+
+        Parameters
+        ----------
+        timing
+            The scan's table.
+
+        Raises
+        ------
+        InputError
+            With the reason of ``why_unsupported``.
+        """
         if reason := self.why_unsupported(timing):
             raise InputError(f"This scan cannot be described by {self.description}: {reason}.")
 
@@ -134,7 +250,22 @@ class KineticModel(ABC):
         return {name: PARAMETERS[name] for name in ("cbf", "att", "T1map")} | own
 
     def full_equation(self, timing: Acquisition, *, fitted_t1: bool = False, arterial: bool = False) -> str:
-        """The whole signal as plain text, for sidecars."""
+        """The whole signal as plain text, for sidecars.
+
+        Parameters
+        ----------
+        timing
+            The scan's table.
+        fitted_t1
+            Whether the apparent T1 is fitted, and not computed from the tissue's.
+        arterial
+            Whether to add the arteries' term.
+
+        Returns
+        -------
+        str
+            The equation of control minus label.
+        """
         parts = [f"dM = 2 alpha M0b f {self.equation(timing)}"]
         if arterial:
             parts.append(f"plus 2 alpha M0b aBV {self.artery_equation(timing)}")
@@ -159,6 +290,8 @@ class KineticModel(ABC):
 
         Parameters
         ----------
+        timing, constants
+            The table of M rows, and the run's constants.
         cbf, att
             mL/100 g/min and seconds.
         t1_tissue
@@ -200,7 +333,22 @@ class KineticModel(ABC):
         bolus: ArrayLike | None = None,
         **own: ArrayLike,
     ) -> np.ndarray:
-        """Derivatives of the tissue's ``signal``: of its shape, then one entry for each name in ``by``."""
+        """Derivatives of the tissue's ``signal``.
+
+        Parameters
+        ----------
+        timing, constants, cbf, att, t1_tissue, slice_offset, bolus
+            As for ``signal``.
+        by
+            P names from ``parameters``.
+        **own
+            Values in place of the model's own parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., M, P) fractions of blood M0 per unit of each parameter.
+        """
         model = replace(self, **{name: _column(value) for name, value in own.items()})  # type: ignore[arg-type]
         at = Readouts.of(timing, constants.t1_blood, _column(slice_offset), _column(bolus))
         flow, arrival = _column(cbf), _column(att)

@@ -50,7 +50,18 @@ class MultiEcho(KineticModel):
         return f"{self.inner.description}, with label that passes from blood's T1 and T2 to tissue's"
 
     def decays(self, timing: Acquisition) -> tuple[Real, Real, Real]:
-        """What each row's echo shows of label that was in the vessels, the tissue and the arteries."""
+        """What each row's echo shows of label that was in the vessels, the tissue and the arteries.
+
+        Parameters
+        ----------
+        timing
+            A table of M rows with their echo times.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            Three factors (..., M), each over the decay of M0 at its own echo.
+        """
         echo = np.array(timing.echo_times)
         m0 = np.exp(-(echo.min() if self.m0_echo is None else self.m0_echo) / self.t2)
         staying, in_tissue = residence(self.texch, self.t2_blood), np.exp(-echo / self.t2)
@@ -59,7 +70,18 @@ class MultiEcho(KineticModel):
         return (stayed + crossed) / m0, in_tissue / m0, np.exp(-echo / self.t2_blood) / m0
 
     def pools(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray]:
-        """The label in the vessels and outside them at the excitation, in the units of ``tissue``."""
+        """Where the label is at the excitation.
+
+        Parameters
+        ----------
+        at, att, t1
+            As for ``tissue``.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            That in the vessels and that outside them, each (..., M) in the units of ``tissue``.
+        """
         vessels = self.inner.tissue(at, att, residence(self.texch, at.t1_blood))
         return vessels, crossing(self.texch, t1, at.t1_blood) * (self.inner.tissue(at, att, t1) - vessels)
 

@@ -35,10 +35,19 @@ class FingerprintModel:
 
     Parameters
     ----------
+    acquisition
+        The table of N volumes.
+    constants
+        By default those of PCASL at 3 T.
     transit, excitation
         What the published model leaves out; by default nothing.
     nodes
         How many transit times stand for a dispersed bolus in the tissue. The arteries' share is exact.
+
+    Raises
+    ------
+    InputError
+        For a series that the model does not describe.
     """
 
     def __init__(
@@ -75,10 +84,31 @@ class FingerprintModel:
         dtype: DTypeLike = np.float64,
         labelled: bool = True,
     ) -> np.ndarray:
-        """Signals (..., volumes) for parameters (..., 6) in the order of ``PARAMETERS``.
+        """Simulate fingerprints.
 
-        ``slice_offset``, one or one a voxel, is how long after the first slice the voxel is excited.
-        Without ``labelled``, labels act as controls.
+        Parameters
+        ----------
+        parameters
+            (..., 6): CBF in mL/100 g/min, ATT in seconds, arterial volume as a fraction, the MT rate in 1/s,
+            T1 in seconds and the flip angle in degrees.
+        slice_offset
+            Seconds after the first slice: one number, or one a voxel.
+        n_threads
+            For compiled code.
+        dtype
+            Of the result.
+        labelled
+            If false, labels act as controls.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., N) fractions of M0.
+
+        Raises
+        ------
+        InputError
+            For parameters that are not six finite numbers, a T1 of 0 or less, or a negative ATT.
         """
         values = np.asarray(parameters, dtype=float)
         if values.shape[-1:] != (len(PARAMETERS),) or not np.isfinite(values).all():
@@ -103,7 +133,18 @@ class FingerprintModel:
         return out.reshape(*shape, len(self.acquisition))
 
     def blind_span(self, earliest: float, latest: float) -> float:
-        """The longest stretch of these transit times over which no readout's arterial term jumps."""
+        """The longest stretch of these transit times over which no readout's arterial term jumps.
+
+        Parameters
+        ----------
+        earliest, latest
+            The range of transit times, in seconds.
+
+        Returns
+        -------
+        float
+            Seconds.
+        """
         lags = np.subtract.outer(self.excitations, self._label_edges).ravel()
         return float(np.diff(np.sort([earliest, *lags[(lags > earliest) & (lags < latest)], latest])).max())
 

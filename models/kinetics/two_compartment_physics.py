@@ -61,16 +61,50 @@ class Transit:
         return 4 / max(2 * self.dispersion if self.skewness is None else self.skewness, _LEAST_SKEWNESS) ** 2
 
     def spread(self, mean: np.ndarray) -> np.ndarray:
-        """The SD in seconds of transit times with this mean."""
+        """How widely transit times scatter.
+
+        Parameters
+        ----------
+        mean
+            Mean transit times in seconds, of any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            Their SDs in seconds, of that shape.
+        """
         return self.dispersion * _USUAL_ATT * (mean / _USUAL_ATT) ** self.growth
 
     def white_share(self, t1: np.ndarray) -> np.ndarray:
-        """The share of a voxel's label that goes to its white matter."""
+        """The share of a voxel's label that goes to its white matter.
+
+        Parameters
+        ----------
+        t1
+            The voxels' T1 in seconds, of any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            From 0 to 1, of that shape.
+        """
         white = np.clip((1 / t1 - 1 / self.t1_grey) / (1 / self.t1_white - 1 / self.t1_grey), 0, 1)
         return white / (white + _GREY_OVER_WHITE * (1 - white))
 
     def routes(self, att: np.ndarray, t1: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The share of the label (V,) and its mean transit time (V,), for each tissue of the voxels."""
+        """Split the label between the tissues of each voxel.
+
+        Parameters
+        ----------
+        att, t1
+            (V,) seconds.
+
+        Returns
+        -------
+        list of tuple
+            For grey and white matter, the share of the label (V,) and its mean transit time (V,) in seconds.
+            Without a ``white_delay`` there is one pair.
+        """
         if not self.white_delay:
             return [(np.ones(len(att)), att)]
         white = self.white_share(t1)
@@ -78,11 +112,33 @@ class Transit:
         return [(1 - white, grey_time), (white, grey_time + self.white_delay)]
 
     def scores(self, count: int) -> np.ndarray:
-        """Equally likely departures from the mean time, in SDs."""
+        """Equally likely departures from the mean time.
+
+        Parameters
+        ----------
+        count
+            How many.
+
+        Returns
+        -------
+        numpy.ndarray
+            (count,) in SDs.
+        """
         return _scores(self.shape, count)
 
     def nodes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A few departures from the mean time, in SDs, and weights that average a smooth function well."""
+        """A few transit times that average a smooth function well.
+
+        Parameters
+        ----------
+        count
+            How many. Without dispersion there is one.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            Their departures from the mean time in SDs, and their weights, each (count,).
+        """
         if not self.dispersion:
             return np.zeros(1), np.ones(1)
         return _gauss_rule(self.scores(256), np.full(256, 1 / 256), count)

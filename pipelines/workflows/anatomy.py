@@ -17,7 +17,19 @@ MEMORY_GB = 1.5
 def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anatomy_wf") -> Workflow:
     """Prepare a T1w, and write what is made of it to ``anat`` under ``settings.output_dir``.
 
-    There is no ``inputnode``. ``outputnode.anatomy_file`` is the manifest that a run's workflow takes.
+    Parameters
+    ----------
+    source
+        From ``aslflow.formats.find_anatomy``.
+    settings
+        The same as those of the runs that will use it.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        It has no ``inputnode``. ``outputnode.anatomy_file`` is the manifest that a run's workflow takes.
     """
     step = PrepareAnatomy(
         source=source,

@@ -43,6 +43,14 @@ def init_asl_wf(
         Without an ``output_dir``, results stay in the work folder.
     anatomy
         If given, connect ``init_anatomy_wf(anatomy, settings)`` to ``inputnode.anatomy_file``.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        Not yet run. ``outputnode.cbf_file`` is 3D on the run's grid, in mL/100 g/min unless
+        ``outputnode.relative``.
 
     Notes
     -----

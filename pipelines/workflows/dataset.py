@@ -22,7 +22,31 @@ WORKFLOW_NAME = "aslflow_wf"
 def init_dataset_wf(
     bids_dir: str | Path, settings: Settings, selection: Selection | None = None, name: str = WORKFLOW_NAME
 ) -> Workflow:
-    """Every selected run's workflow, with each anatomy once. A run that cannot be read is an error."""
+    """Join every selected run's workflow in one graph, with each anatomy once.
+
+    Parameters
+    ----------
+    bids_dir
+        The top folder of a BIDS dataset.
+    settings
+        What to compute, and where to write it.
+    selection
+        Which runs; by default all.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        Not yet run.
+
+    Raises
+    ------
+    UsageError
+        If the selection leaves no run.
+    InputError
+        If any run cannot be read.
+    """
     dataset = dataset_folder(bids_dir)
     jobs = [
         plan_job(image, dataset, settings, selection) for image in select_runs(dataset, settings, selection)

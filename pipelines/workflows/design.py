@@ -14,9 +14,23 @@ from ...models.design.results import DesignRequest
 def init_design_wf(
     request: DesignRequest, out_dir: str | Path | None = None, *, nprocs: int = 1, name: str = "design_wf"
 ) -> Workflow:
-    """Build the workflow, with the searches shared among ``nprocs`` nodes; the result is the same for any.
+    """Build the workflow that designs or scores a protocol.
 
-    The node ``evaluate`` outputs the ``design``. Without ``out_dir`` nothing is written.
+    Parameters
+    ----------
+    request
+        From ``design_request``.
+    out_dir
+        For the protocol's files and its report. With None, nothing is written.
+    nprocs
+        Nodes to share the searches among. The result is the same for any number.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        Its node ``evaluate`` outputs the ``design``.
     """
     workflow, total = Workflow(name), count_searches(request)
     evaluate = Node(EvaluateDesign(request=request), "evaluate", run_without_submitting=True)

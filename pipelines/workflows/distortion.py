@@ -18,6 +18,13 @@ def init_distortion_wf(source: FieldSource, name: str = "distortion_wf") -> Work
     ----------
     source
         The ``source`` of ``aslflow.formats.find_fieldmap(run)``.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        Not yet run.
 
     Notes
     -----

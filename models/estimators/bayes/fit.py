@@ -62,6 +62,11 @@ def fit_bayes(
     -------
     Estimate
         CBF in mL/100 g/min, and the mean transit time and any ``texch`` in seconds.
+
+    Raises
+    ------
+    InputError
+        If the differences do not match the mask and the table, or the model does not describe the scan.
     """
     stated = EstimatorOptions(dispersion=dispersion, att_prior=tuple(att_prior)).att_prior
     timing = data.difference_timing

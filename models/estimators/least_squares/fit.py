@@ -35,12 +35,56 @@ _BOLUS_NOTE = Message(
 
 
 def fit_nle2(data: FitInput) -> Estimate:
-    """CBF and ATT by least squares at a given tissue T1; for PASL with no cut-off, the bolus duration too."""
+    """CBF and ATT by least squares at a given tissue T1.
+
+    Parameters
+    ----------
+    data
+        With ``differences`` (V, M) and ``difference_timing``, of several delays.
+
+    Returns
+    -------
+    Estimate
+        ``cbf`` in mL/100 g/min and ``att`` in seconds, each (V,) with its SD. For PASL with no cut-off, the
+        ``bolus`` duration in seconds too.
+
+    Raises
+    ------
+    InputError
+        If the model does not describe the scan, or there are too few delays.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from aslflow.models import Acquisition, Constants, FitInput, difference_signal
+    >>> table = Acquisition("PCASL", ["deltam"] * 4, durations=1.8, delays=[0.5, 1.0, 1.5, 2.0])
+    >>> curves = difference_signal(table, Constants(), cbf=[60, 20], att=1.2)
+    >>> mask = np.ones((2, 1, 1), bool)
+    >>> data = FitInput(mask=mask, constants=Constants(), differences=curves, difference_timing=table)
+    >>> fit_nle2(data).maps["cbf"].round().tolist()
+    [60.0, 20.0]
+    """
     return _by_buxton(data, "nle2", ("cbf", "att"))
 
 
 def fit_nle3(data: FitInput) -> Estimate:
-    """CBF, ATT and apparent tissue T1 by least squares, with the Fisher matrix's condition number."""
+    """CBF, ATT and apparent tissue T1 by least squares, with the Fisher matrix's condition number.
+
+    Parameters
+    ----------
+    data
+        With ``differences`` (V, M) and ``difference_timing``, of several delays.
+
+    Returns
+    -------
+    Estimate
+        ``cbf`` in mL/100 g/min, and ``att`` and ``T1map`` in seconds, each (V,) with its SD.
+
+    Raises
+    ------
+    InputError
+        If the model does not describe the scan, or there are too few delays.
+    """
     return _by_buxton(data, "nle3", ("cbf", "att", "T1map"))
 
 
@@ -65,7 +109,14 @@ def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str
     Returns
     -------
     Estimate
-        A map and an SD map for each fitted parameter.
+        A map and an SD map (V,) for each fitted parameter, in the units of ``model.parameters``.
+
+    Raises
+    ------
+    UsageError
+        If ``also`` names no parameter of the model.
+    InputError
+        If the model does not describe the scan, or there are too few delays.
     """
     free = tuple(dict.fromkeys(("cbf", "att", *also)))
     if unknown := [name for name in free if name not in model.parameters]:

@@ -25,10 +25,30 @@ _AGREEMENT = np.array([0.25, 0.011, 1e-4, 1.0, 2e-3, 1.0])  # in each parameter,
 
 
 def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = False) -> Estimate:
-    """M0 and T1 from the unsubtracted series; then CBF, ATT and, with two compartments, arterial volume.
+    """M0 and T1 from the unsubtracted series; then CBF, ATT and arterial volume.
 
-    The stages are repeated until they agree, unless ``single_pass``. Where the series cannot give T1, the
-    calibrated differences are fitted at the given T1, and a note says so.
+    Where the series cannot give T1, the calibrated differences are fitted at the given T1, and a note says
+    so.
+
+    Parameters
+    ----------
+    data
+        With ``differences`` (V, M), ``series`` (V, N) and their timing tables.
+    compartments
+        1 leaves out the arteries, as do fewer than three delays.
+    single_pass
+        Run each stage once. Otherwise they are repeated until they agree.
+
+    Returns
+    -------
+    Estimate
+        Maps (V,): ``cbf`` in mL/100 g/min, ``att`` in seconds and, with arteries, ``abv`` as a fraction.
+        Where the series gives them, ``T1map`` in seconds and ``M0map`` in scanner units.
+
+    Raises
+    ------
+    InputError
+        If the model does not describe the scan, or there are too few delays.
     """
     EstimatorOptions(compartments=compartments)  # refuses another number
     curves = average_repeats(data, ESTIMATORS["two-stage"])
