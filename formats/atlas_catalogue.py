@@ -14,7 +14,7 @@ FSL_SPACE = "MNI152NLin6Asym"
 _FSL = "the FSL licence, for non-commercial use"
 _FREESURFER = "the FreeSurfer software licence"
 _DESIKAN = "Desikan et al., NeuroImage 2006;31:968-980"
-_HARVARD = f"{_DESIKAN}; Makris et al., Schizophr Res 2006;83"
+_HARVARD = f"{_DESIKAN}; Makris et al., Schizophr Res 2006;83:155-171"
 _TALAIRACH = "Lancaster et al., Hum Brain Mapp 2000;10:120-131"
 _SCHAEFER = "Schaefer et al., Cereb Cortex 2018;28:3095-3114"
 
@@ -42,11 +42,13 @@ class Entry:
 CATALOGUE = (
     Entry(
         "aal",
-        "AAL2: Tzourio-Mazoyer et al., NeuroImage 2002; Rolls et al., NeuroImage 2015",
+        "AAL2: Tzourio-Mazoyer et al., NeuroImage 2002;15:273-289; Rolls et al., NeuroImage 2015;122:1-5",
         "not stated for the atlas; its toolbox is under the GNU GPL",
         "aal",
     ),
-    Entry("aicha", "Joliot et al., J Neurosci Methods 2015", "free for non-profit research", "aicha"),
+    Entry(
+        "aicha", "Joliot et al., J Neurosci Methods 2015;254:46-59", "free for non-profit research", "aicha"
+    ),
     Entry("desikan-killiany", _DESIKAN, _FREESURFER, "desikan_killiany"),
     Entry("destrieux", "Destrieux et al., NeuroImage 2009;47:S151", _FREESURFER, "destrieux"),
     Entry("harvard-oxford", _HARVARD, _FSL, "harvard_oxford", "HarvardOxford-Cortical-Lateralized"),

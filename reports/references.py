@@ -12,7 +12,7 @@ REFERENCES = MappingProxyType(
         "Dolui 2024": "Dolui S, Wang Z, Wolf RL, et al. J Magn Reson Imaging 2024;60:2497-2508.",
         "Fonov 2011": "Fonov V, Evans AC, Botteron K, et al. NeuroImage 2011;54:313-327.",
         "Gorgolewski 2011": "Gorgolewski K, Burns CD, Madison C, et al. Front Neuroinform 2011;5:13.",
-        "Lahiri 2020": "Lahiri A, Fessler JA, Hernandez-Garcia L. Magn Reson Med 2020;83:1979-1991.",
+        "Lahiri 2020": "Lahiri A, Fessler JA, Hernandez-Garcia L. Magn Reson Med 2020; arXiv:1905.06474.",
         "Lu 2004": "Lu H, Clingman C, Golay X, van Zijl PCM. Magn Reson Med 2004;52:679-682.",
         "Thirion 1998": "Thirion JP. Med Image Anal 1998;2:243-260.",
         "Tohka 2004": "Tohka J, Zijdenbos A, Evans A. NeuroImage 2004;23:84-97.",

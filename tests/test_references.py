@@ -1,0 +1,40 @@
+"""Whatever the manual, the reports and the atlas tables cite is on docs/references.md."""
+
+import re
+
+import pytest
+
+from aslflow.formats.atlas_catalogue import CATALOGUE, credit_of
+from aslflow.reports.references import REFERENCES
+
+YEAR = r"(?:19|20)\d\d"
+
+
+@pytest.fixture(scope="module")
+def listed(checkout):
+    page = (checkout / "docs/references.md").read_text(encoding="utf-8")
+    return dict(re.findall(rf"^\| (.+? {YEAR}) \| .+ \| (.+) \|$", page, re.MULTILINE))
+
+
+def citations(text):
+    found = re.findall(rf"\b([A-Z][a-z]+)(?: et al\.)?\s({YEAR}(?:, {YEAR})*)\b", text)
+    return {f"{author} {year}" for author, years in found for year in years.split(", ")}
+
+
+def test_the_manual_cites_only_what_is_listed(checkout, listed):
+    pages = {checkout / "README.md", *(checkout / "docs").glob("*.md")} - {checkout / "docs/references.md"}
+    cited = citations("\n\n".join(page.read_text(encoding="utf-8") for page in pages))
+    assert {"Alsop 2015", "Woods 2020"} <= cited
+    assert cited - citations(" ".join(listed)) == set()
+
+
+def test_reports_give_the_listed_references(listed):
+    assert {key: listed.get(key) for key in REFERENCES} == dict(REFERENCES)
+
+
+def test_atlases_give_the_listed_references(listed):
+    credits = "; ".join(entry.citation for entry in (*CATALOGUE, credit_of("arterial")))
+    papers = re.findall(rf"([\w-]+) et al\., ([\w ]+ ({YEAR});[\w:-]+)", credits)
+    assert len(papers) == credits.count("et al.") > 0
+    for author, place, year in papers:
+        assert listed[f"{author} {year}"].endswith(f" {place}.")
