@@ -27,11 +27,11 @@ from .fit import Fit, FitInputs, taking_options_of
 
 
 class _FilterInputs(StepInputs):
-    series_file = File(exists=True, mandatory=True, desc="the 4D fingerprinting series")
+    series_file = File(exists=True, mandatory=True, desc="the 4D fingerprinting series, in scanner units")
 
 
 class _FilterOutputs(StepOutputs):
-    filtered_file = File(exists=True, desc="the series over its first frame, high-pass filtered")
+    filtered_file = File(exists=True, desc="4D, no unit: the series over its first frame, high-pass filtered")
 
 
 class FingerprintFilter(Step):
@@ -93,7 +93,7 @@ _METHODS = {name: estimator for name, estimator in ESTIMATORS.items() if estimat
 @taking_options_of(*_METHODS.values())
 class _InferenceInputs(FitInputs):
     network_file = File(exists=True, mandatory=True, desc="networks trained for series_timing")
-    filtered_file = optional_file("from FingerprintFilter; without it the series is filtered here")
+    filtered_file = optional_file("4D, from FingerprintFilter; without it the series is filtered here")
     method = traits.Enum(*_METHODS, usedefault=True, desc="network-paper does not refine")
 
 
@@ -142,5 +142,18 @@ class NetworkInference(Fit):
         return load_image(self.inputs.series_file, ndim=4).data[tuple(chosen.T)]
 
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
-        """A fingerprint carries its own M0, so its maps are absolute even with no M0 scan."""
+        """A fingerprint carries its own M0, so its maps are absolute even with no M0 scan.
+
+        Parameters
+        ----------
+        estimate
+            Maps (V,) over the mask.
+        relative
+            Ignored.
+
+        Returns
+        -------
+        dict
+            The interface's outputs, by name.
+        """
         return super().publish_estimate(estimate, relative=False)

@@ -51,7 +51,38 @@ def reconstruct(
     memory_gb: float | None = None,
     progress: Progress = no_progress,
 ) -> ReconResult:
-    """Check the request, then run the workflow. Called again after a stop, it resumes."""
+    """Do what ``aslflow recon`` does. Called again after a stop, it resumes.
+
+    Parameters
+    ----------
+    scan
+        The k-space and what describes it.
+    output_dir
+        For the BIDS derivatives.
+    options
+        The method and its settings.
+    subject, session
+        Labels; by default from the name of the k-space file, else subject ``01``.
+    work_dir
+        Keeps the intermediate files. By default they are hidden in ``output_dir``, and removed at the end.
+    n_threads, memory_gb
+        Threads to use and the most GB to need; by default the job's allocation.
+    progress
+        ``progress(title)`` is a context manager that gives a function of the work done and its total.
+
+    Returns
+    -------
+    ReconResult
+        ``maps`` by BIDS ending, the ``report`` and the sidecars' ``facts``. The maps are 3D, with T1 and T2
+        in seconds.
+
+    Raises
+    ------
+    UsageError
+        If the scan needs more memory than is allowed.
+    InputError
+        If a file cannot be used.
+    """
     require_recon_extra()
     options, prefix = options or ReconOptions(), _prefix(scan.kspace, subject, session)
     _check_request(scan, options, memory_gb or available_memory_gb())

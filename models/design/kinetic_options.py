@@ -133,7 +133,20 @@ class KineticOptions(DesignOptions):
 
     @classmethod
     def create(cls, preset: str | None = None, **values: Any) -> Self:
-        """As for any design, but what the user gives also displaces the options that it would contradict."""
+        """As for any design, but what the user gives also displaces the options that it would contradict.
+
+        Parameters
+        ----------
+        preset
+            A name in ``presets``, or None for the defaults.
+        **values
+            Fields that replace the preset's.
+
+        Returns
+        -------
+        DesignOptions
+            Of this class.
+        """
         displaced: dict[str, Any] = {}
         if "scan_npld" in values:
             displaced["scan_npld_max"] = None
@@ -228,7 +241,13 @@ class KineticOptions(DesignOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PcaslOptions(DutyLimits, KineticOptions):
-    """Sequential and time-encoded PCASL (Woods 2019, 2020). The defaults are oxasl_optpcasl's."""
+    """Sequential and time-encoded PCASL (Woods 2019, 2020). The defaults are oxasl_optpcasl's.
+
+    Attributes
+    ----------
+    model
+        A ``KineticModel`` in place of Buxton's, whose own parameters are taken as known. It has no flag.
+    """
 
     family: ClassVar[str] = "pcasl"
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"bladt2020": BLADT})
@@ -269,7 +288,13 @@ class PcaslOptions(DutyLimits, KineticOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PaslOptions(KineticOptions):
-    """Multi-TI PASL with a bolus cut-off."""
+    """Multi-TI PASL with a bolus cut-off.
+
+    Attributes
+    ----------
+    model
+        A ``KineticModel`` in place of Buxton's, whose own parameters are taken as known. It has no flag.
+    """
 
     family: ClassVar[str] = "pasl"
     labeling: ClassVar[str] = "PASL"

@@ -46,7 +46,23 @@ class DesignOptions(Options):
 
     @classmethod
     def parse(cls, typed: Mapping[str, str]) -> dict[str, Any]:
-        """Values by field name from typed text; blank entries are left out."""
+        """Read options from typed text.
+
+        Parameters
+        ----------
+        typed
+            Text by field name. Blank entries are left out.
+
+        Returns
+        -------
+        dict
+            Values by field name.
+
+        Raises
+        ------
+        UsageError
+            For an unknown name, or text that is no value of its field.
+        """
         specification = cls.specification()
         if unknown := sorted(set(typed) - set(specification)):
             raise UsageError(f"There is no option {unknown[0]!r} for a {cls.family} design.")
@@ -54,7 +70,25 @@ class DesignOptions(Options):
 
     @classmethod
     def create(cls, preset: str | None = None, **values: Any) -> Self:
-        """Options from a preset, of which ``values`` replace any."""
+        """Make options from a preset.
+
+        Parameters
+        ----------
+        preset
+            A name in ``presets``, or None for the defaults.
+        **values
+            Fields that replace the preset's.
+
+        Returns
+        -------
+        DesignOptions
+            Of this class.
+
+        Raises
+        ------
+        UsageError
+            For an unknown preset, or a value out of its range.
+        """
         if preset is not None and preset not in cls.presets:
             raise UsageError(f"--preset is {preset!r}; use one of {', '.join(cls.presets)}.")
         return cls(**{**(cls.presets[preset] if preset else {}), **values})

@@ -53,6 +53,12 @@ def fit_network(
 
     Parameters
     ----------
+    data
+        With ``series`` (V, N) and ``series_timing``.
+    networks
+        Trained for that schedule.
+    spatial_prior
+        Without it, each voxel is refined alone.
     dispersion, tissue_lag
         ``auto``, ``none``, or the value of that field of ``Transit``.
     slice_profile, slab_time
@@ -61,6 +67,12 @@ def fit_network(
         (V, N) ``high_pass(normalise(data.series))``, if that is at hand.
     background
         (B, N) voxels outside the mask, from which a noise floor is measured.
+
+    Returns
+    -------
+    Estimate
+        Maps (V,) with their SDs: ``cbf`` in mL/100 g/min, ``att`` and ``T1map`` in seconds, ``abv`` as a
+        fraction, ``mtrate`` in 1/s and ``flip`` in degrees.
     """
     given = {"dispersion": dispersion, "tissue_lag": tissue_lag}
     fixed = {name: _number(name, value) for name, value in given.items() if value != "auto"}
@@ -93,7 +105,18 @@ def _number(name: str, value: str | float) -> float:
 
 
 def fit_network_paper(data: FitInput, networks: Networks, *, filtered: np.ndarray | None = None) -> Estimate:
-    """The networks' own outputs, as in Lahiri 2020. Their SD is their error on held-out simulations."""
+    """The networks' own outputs, as in Lahiri 2020.
+
+    Parameters
+    ----------
+    data, networks, filtered
+        As for ``fit_network``.
+
+    Returns
+    -------
+    Estimate
+        The six maps (V,) of ``fit_network``. Their SD is the networks' error on held-out simulations.
+    """
     fit, mask = _start(data, networks, filtered)
     outputs, fit.parameters = fit.parameters, np.clip(fit.parameters, *LIMITS.T)
     # A network answers within its range whatever it is shown, so the likelihood is asked as well.

@@ -53,7 +53,34 @@ def fingerprint_acquisition(
 def default_schedule(
     n_frames: int = 700, scan_time: float = 600.0, *, seed: int = 0, slice_offsets: ArrayLike = ()
 ) -> Acquisition:
-    """Durations that sweep between short and long, in a seeded order. The wait holds every slice."""
+    """A fingerprinting schedule whose label durations sweep between short and long.
+
+    Parameters
+    ----------
+    n_frames
+        How many volumes.
+    scan_time
+        Seconds.
+    seed
+        Of the order of labels, controls and silences.
+    slice_offsets
+        Seconds after the first slice, one a slice. The wait before each label holds them all.
+
+    Returns
+    -------
+    Acquisition
+        Of ``n_frames`` rows.
+
+    Raises
+    ------
+    InputError
+        If the frames are too few, or do not fit in the time.
+
+    Examples
+    --------
+    >>> len(default_schedule(200, scan_time=180))
+    200
+    """
     wait = WAIT + float(np.asarray(slice_offsets, float).max(initial=0.0))
     shortest_frame = wait + _SHORTEST_DURATION + DELAY
     if n_frames < len(_DEFAULT_PROFILE) or not n_frames * shortest_frame <= scan_time < np.inf:

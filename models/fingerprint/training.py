@@ -130,7 +130,27 @@ def train_networks(
 ) -> Networks:
     """Train the paper's six networks with Adam on squared error, using each simulation once.
 
-    ``noise`` is an SD as a fraction of M0. ``progress(done, total)`` is called as samples are used.
+    Parameters
+    ----------
+    schedule
+        A fingerprinting timing table.
+    constants
+        By default those of PCASL at 3 T.
+    samples
+        Fingerprints to simulate, rounded up to whole batches.
+    noise
+        Their noise SD, as a fraction of M0.
+    seed
+        Of the simulations and the first weights.
+    n_threads
+        For the simulations.
+    progress
+        Called with the samples used and their total.
+
+    Returns
+    -------
+    Networks
+        For ``fit_network`` or ``aslflow.formats.write_networks``.
     """
     _check(schedule, samples, noise, seed)
     stream = _Stream(FingerprintModel(schedule, constants), seed, n_threads)

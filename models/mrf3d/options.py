@@ -13,7 +13,30 @@ METHODS = ("subspace", "sliding-window")
 
 @dataclass(frozen=True, kw_only=True)
 class ReconOptions:
-    """Each field has the meaning of the ``aslflow recon`` option of that name."""
+    """Each field has the meaning of the ``aslflow recon`` option of that name.
+
+    Attributes
+    ----------
+    method
+        ``subspace`` or ``sliding-window``.
+    rank
+        Temporal basis functions, 3 to 16.
+    virtual_coils
+        The most coils to keep, 1 to 32.
+    iterations
+        Of the subspace solver.
+    regularization
+        The weight of the low-rank penalty, relative to the noise.
+    block_size
+        The side of the low-rank blocks, in voxels.
+    b0_interpolation
+        ``least-squares`` or ``linear``.
+
+    Raises
+    ------
+    UsageError
+        For a value out of its range.
+    """
 
     method: str = "subspace"
     rank: int = 5

@@ -58,11 +58,33 @@ class Scanner(Options):
         return microseconds(self.gradient_raster)
 
     def ceil(self, time: float) -> int:
-        """Microseconds, rounded up to the raster."""
+        """Round a time up to the raster.
+
+        Parameters
+        ----------
+        time
+            Microseconds.
+
+        Returns
+        -------
+        int
+            Microseconds.
+        """
         return math.ceil(time / self.raster - 1e-9) * self.raster
 
     def nearest(self, seconds: float) -> int:
-        """The nearest time on the raster, in microseconds."""
+        """Round to the nearest time on the raster.
+
+        Parameters
+        ----------
+        seconds
+            The time.
+
+        Returns
+        -------
+        int
+            Microseconds.
+        """
         return round(seconds * 1e6 / self.raster) * self.raster
 
 
@@ -88,10 +110,32 @@ class AslScanner(Scanner):
     )
 
     def slice_positions(self, count: int) -> list[float]:
-        """Along z in metres, from the slice nearest to the labeling plane."""
+        """Place the slices about their centre.
+
+        Parameters
+        ----------
+        count
+            How many there are.
+
+        Returns
+        -------
+        list of float
+            Metres along z, from the slice nearest to the labeling plane.
+        """
         step = math.copysign(self.slice_thickness + self.slice_gap, self.label_distance) / 1000
         return [(index - (count - 1) / 2) * step for index in range(count)]
 
     def slab_thickness(self, count: int) -> float:
-        """In mm."""
+        """From the outer face of the first slice to that of the last.
+
+        Parameters
+        ----------
+        count
+            How many slices there are.
+
+        Returns
+        -------
+        float
+            mm.
+        """
         return count * (self.slice_thickness + self.slice_gap) - self.slice_gap

@@ -27,7 +27,24 @@ def init_recon_wf(
     progress: Progress = no_progress,
     name: str = "recon_wf",
 ) -> Workflow:
-    """Load, calibrate, reconstruct, match and write. The node ``write`` gives ``maps`` and ``report``."""
+    """Build the workflow that loads, calibrates, reconstructs, matches and writes.
+
+    Parameters
+    ----------
+    scan, output_dir, options, n_threads, progress
+        As for ``reconstruct``.
+    prefix
+        The start of each map's path within ``output_dir``.
+    checkpoint
+        A file in which the solver keeps its state, to resume from.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        Its node ``write`` gives ``maps`` and ``report``.
+    """
     options = options or ReconOptions()
     slow = {"options": options, "progress": progress, "num_threads": n_threads}
     method = SubspaceReconstruction if options.method == "subspace" else SlidingWindow
