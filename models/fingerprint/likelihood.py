@@ -21,7 +21,7 @@ _SHORTEST_DRIFT_PERIOD = 75.0  # seconds
 _FRAMES_PER_DRIFT_TERM = 12
 _COMMON_DRIFT_SD = 0.02
 _LOCAL_DRIFT_SDS = np.append(0.0, np.geomspace(1e-4, 0.03, 18))
-_CHUNK = 64
+_CHUNK = 128
 
 
 def drift_basis(times: np.ndarray) -> np.ndarray:

@@ -118,20 +118,18 @@ class Scan:
         weights = by_route.reshape(2, -1, by_route.shape[-1])
         white = self.transit.white_share(group.t1)[:, None]
         shares = np.hstack([1 - white, white]) if self.transit.white_delay else np.ones_like(white)
-        grams = np.empty((3, size, len(by_route[0]), len(by_route[0])), np.float32)
+        grams = np.empty((3, len(by_route[0]), len(by_route[0]), size), np.float32)
         for pair, (i, j) in enumerate(((0, 0), (0, 1), (1, 1))):
             half = (weights[i] @ group.grams[pair, used, used]).reshape(by_route.shape[1:])
-            grams[pair] = np.einsum("rgk,sgk->grs", half, by_route[j])
+            grams[pair] = np.einsum("rgk,sgk->rsg", half, by_route[j])
         products = group.products[..., used] @ weights.swapaxes(1, 2)
         priors = np.column_stack(
             [column[group.voxels] for p in (cbf, abv) for column in (p.mean, p.variance)]
         )
-        pairs = (shares[:, :, None] * shares[:, None]).reshape(len(shares), -1)
-        out = np.empty((3, len(shares), size))
-        _integrate(
-            products, pairs @ grams.reshape(3, size, -1).swapaxes(1, 2), shares, group.weight, priors, out
-        )
-        return out
+        out = np.empty((4, len(shares), size))
+        _integrate(products, grams, shares, group.weight, priors, out)
+        out[0] -= np.log(out[3], out=out[3])
+        return out[:3]
 
     def log_likelihood(self, groups: Sequence[Group], cbf: Prior, abv: Prior, n_threads: int) -> np.ndarray:
         """(V, G) of all voxels, 0 at each one's best time."""
@@ -170,19 +168,28 @@ def _integrate(
     priors: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Fill ``out`` (4, V, span): the exponent, the two means, and the root of the posterior's determinant."""
     size = out.shape[2]
+    sums = np.empty((5, size))  # two products and three grams, over the routes and in units of noise
     for v in range(len(shares)):
-        cbf, cbf_variance, abv, abv_variance = priors[v]
-        constant = cbf**2 / cbf_variance + abv**2 / abv_variance
+        cbf, abv = priors[v, 0], priors[v, 2]
+        cbf_precision, abv_precision = 1 / priors[v, 1], 1 / priors[v, 3]
+        constant = cbf**2 * cbf_precision + abv**2 * abv_precision
+        sums[:] = 0.0
+        for route in range(shares.shape[1]):
+            share, first = shares[v, route] * weight[v], np.uint64(route * size)
+            for k in range(2):
+                for t in range(size):
+                    sums[k, t] += share * products[k, v, first + np.uint64(t)]
+            for other in range(shares.shape[1]):
+                both = share * shares[v, other]
+                for k in range(3):
+                    for t in range(size):
+                        sums[2 + k, t] += both * grams[k, route, other, t]
         for t in range(size):
-            g = h = 0.0
-            for route in range(shares.shape[1]):
-                g += shares[v, route] * products[0, v, route * size + t]
-                h += shares[v, route] * products[1, v, route * size + t]
-            g, h = g * weight[v] + cbf / cbf_variance, h * weight[v] + abv / abv_variance
-            gg, gh = grams[0, v, t] * weight[v] + 1 / cbf_variance, grams[1, v, t] * weight[v]
-            hh = max(grams[2, v, t] * weight[v] - gh**2 / gg, 0.0) + 1 / abv_variance
-            h -= g * gh / gg
-            out[0, v, t] = (g**2 / gg + h**2 / hh - constant - np.log(gg * hh)) / 2
-            out[2, v, t] = h / hh
-            out[1, v, t] = (g - gh * h / hh) / gg
+            g, gg, gh = sums[0, t] + cbf * cbf_precision, sums[2, t] + cbf_precision, sums[3, t]
+            hh = max(sums[4, t] - gh**2 / gg, 0.0) + abv_precision
+            h = sums[1, t] + abv * abv_precision - g * gh / gg
+            out[0, v, t] = (g**2 / gg + h**2 / hh - constant) / 2
+            out[1, v, t], out[2, v, t] = (g - gh * h / hh) / gg, h / hh
+            out[3, v, t] = np.sqrt(gg * hh)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -12,7 +10,7 @@ from ..acquisition import Acquisition
 from ..constants import Constants
 from ..numerics.compiled import map_chunks
 from .model import CBF_PER_FLOW, apparent_t1
-from .two_compartment_kernel import LANES, add_dispersed_label, integrate_block
+from .two_compartment_kernel import LANES, integrate_block
 from .two_compartment_physics import Excitation, Transit
 
 # The columns of a parameter array, by BIDS suffix: mL/100 g/min, s, fraction, 1/s, s, degrees.
@@ -23,7 +21,6 @@ EQUATION = (
     "dMt/dt = (M0 - Mt)/T1 - Km rf(t) Mt + f Ma(t) - f Mt/lambda; "
     "Ma(t) = M0 (1 - 2 alpha exp(-ATT/T1b) label(t - ATT)); signal = ((1 - aBV) Mt + aBV Ma) sin(flip)"
 )
-_NEVER = 1e6  # a transit time that leaves no trace of the label
 _TIMING_TOLERANCE = 1e-3  # sidecars round their times
 
 
@@ -119,17 +116,12 @@ class FingerprintModel:
             raise InputError("T1 must be above 0, and the transit time at least 0.")
         offsets = np.broadcast_to(slice_offset, shape).ravel()
         out = np.zeros((len(values), len(self.acquisition)), dtype)
-        transit = self.transit
-        apart = labelled and bool(transit.dispersion or transit.tissue_lag or transit.white_delay)
-        arterial = np.zeros((len(values) * apart, len(self.acquisition)), np.float32)
         for offset in np.unique(offsets):
+            # Voxels of like transit time meet the same few edges of the label in each segment.
             rows = np.flatnonzero(offsets == offset)
-            if apart:
-                self._fill_arteries(arterial, values[rows], rows, offset)
-            for share, times in self._supplies(values[rows]) if labelled else [(1.0, _NEVER)]:
-                for scale, weight in zip(*self._layers, strict=True):
-                    voxels = self._coefficients(values[rows], times, scale, weight * share)
-                    self._add(out, voxels, rows, arterial, offset, n_threads)
+            self._add(
+                out, values, rows[np.argsort(values[rows, ATT], kind="stable")], offset, labelled, n_threads
+            )
         return out.reshape(*shape, len(self.acquisition))
 
     def blind_span(self, earliest: float, latest: float) -> float:
@@ -148,59 +140,53 @@ class FingerprintModel:
         lags = np.subtract.outer(self.excitations, self._label_edges).ravel()
         return float(np.diff(np.sort([earliest, *lags[(lags > earliest) & (lags < latest)], latest])).max())
 
-    def _supplies(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Shares of the label (V,), and when each reaches the tissue. The signal is linear in them."""
-        for share, mean in self.transit.routes(values[:, ATT], values[:, T1]):
-            for score, weight in zip(*self._nodes, strict=True):
-                times = np.maximum(mean + score * self.transit.spread(mean), 0)
-                yield share * weight, times + self.transit.tissue_lag
-
-    def _fill_arteries(self, out: np.ndarray, values: np.ndarray, rows: np.ndarray, offset: float) -> None:
-        shape, rate = self.transit.shape, 1 / self.constants.t1_blood
-        gamma, cumulative = self.transit.cumulative()
-        for share, mean in self.transit.routes(values[:, ATT], values[:, T1]):
-            scale = self.transit.spread(mean) / np.sqrt(shape)
-            # Decay on the way turns one gamma distribution into another, of a smaller scale.
-            first, shrink = mean - shape * scale, 1 / (1 + rate * scale)
-            drop = 2 * self.constants.efficiency * share * np.exp(-rate * first) * shrink**shape
-            voxels = np.column_stack([first[:, None] + np.outer(scale * shrink, gamma[[0, -1]]), drop])
-            add_dispersed_label(self.excitations + offset, self._label_edges, voxels, cumulative, out, rows)
-
     def _add(
         self,
         out: np.ndarray,
-        voxels: np.ndarray,
+        values: np.ndarray,
         rows: np.ndarray,
-        arterial: np.ndarray,
         offset: float,
+        labelled: bool,
         n_threads: int,
     ) -> None:
-        # Voxels of like transit time meet the same few edges of the label in each segment.
-        order = np.argsort(voxels[0], kind="stable")
-        if not len(order := order[voxels[-1, order] != 0]):
-            return
-        rows, padded = rows[order], np.concatenate([order, np.full(-len(order) % LANES, order[-1])])
-        blocks = np.ascontiguousarray(voxels[:, padded].reshape(len(voxels), -1, LANES).swapaxes(0, 1))
+        padded = np.append(rows, np.full(-len(rows) % LANES, rows[-1]))
+        cbf, att, abv, mt_rate, t1, flip = values[padded].T
+        relaxation = 1 / apparent_t1(cbf, t1, self.constants.partition_coefficient)
+        supplies, routes = map(_in_blocks, self._label(att, t1, labelled))
         if offset not in self._timelines:
             self._timelines[offset] = (*self._segments(offset), self._label_edges)
-        shared = (*self._timelines[offset], 1 / self.constants.t1_blood, arterial, out)
+        shared = (self.transit.cumulative()[1], *self._timelines[offset], 1 / self.constants.t1_blood)
+        layers = [
+            (
+                _in_blocks([abv, np.radians(flip * scale), relaxation, mt_rate, 1 / t1, cbf / CBF_PER_FLOW]),
+                weight,
+            )
+            for scale, weight in zip(*self._layers, strict=True)
+        ]
 
         def run(chunk: slice) -> None:
             for block in range(chunk.start, chunk.stop):
-                integrate_block(blocks[block], *shared, rows[block * LANES : (block + 1) * LANES])
+                own = rows[block * LANES : (block + 1) * LANES]
+                for voxels, weight in layers:
+                    integrate_block(voxels[block], supplies[block], routes[block], *shared, weight, out, own)
 
-        map_chunks(run, len(blocks), 16, n_threads)
+        map_chunks(run, len(supplies), 16, n_threads)
 
-    def _coefficients(
-        self, values: np.ndarray, times: ArrayLike, flip_scale: float, weight: ArrayLike
-    ) -> np.ndarray:
-        cbf, _, abv, mt_rate, t1, flip = values.T
-        relaxation = 1 / apparent_t1(cbf, t1, self.constants.partition_coefficient)
-        drop = 2 * self.constants.efficiency * np.exp(-np.asarray(times) / self.constants.t1_blood)
-        flip, flow = np.radians(flip * flip_scale), cbf / CBF_PER_FLOW
-        return np.array(
-            np.broadcast_arrays(times, abv, flip, relaxation, mt_rate, 1 / t1, flow, drop, weight)
-        )
+    def _label(self, att: np.ndarray, t1: np.ndarray, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The ``supplies`` and ``routes`` of ``integrate_block``. The signal is linear in their parts."""
+        if not labelled:
+            return np.empty((2, 0, len(att))), np.empty((3, 0, len(att)))
+        transit, rate, (scores, weights) = self.transit, 1 / self.constants.t1_blood, self._nodes
+        shares, means = transit.routes(att, t1)
+        drops, spreads = 2 * self.constants.efficiency * shares, transit.spread(means)
+        times = np.maximum(means + scores[:, None, None] * spreads, 0) + transit.tissue_lag
+        supplies = np.array([times, weights[:, None, None] * drops * np.exp(-rate * times)])
+        # Decay on the way turns one gamma distribution into another, of a smaller scale.
+        scale = spreads / np.sqrt(transit.shape)
+        first, shrink = means - transit.shape * scale, 1 / (1 + rate * scale)
+        limits = [first + scale * shrink * end for end in transit.cumulative()[0][[0, -1]]]
+        routes = np.array([*limits, drops * np.exp(-rate * first) * shrink**transit.shape])
+        return supplies.reshape(2, -1, len(att)), routes
 
     def _segments(self, offset: float) -> tuple[np.ndarray, ...]:
         """The timeline of ``integrate_block``: stretches in which RF and the arriving blood stay the same."""
@@ -211,7 +197,24 @@ class FingerprintModel:
         kinds = np.repeat(range(3), [len(excitations), len(self._rf_edges), len(fresh)])[order]
         excited, switches, washed = (np.cumsum(kinds == kind) - (kinds == kind) for kind in range(3))
         flip_scales = np.concatenate([self._flip_scales, np.full(len(times) - len(excitations), -1.0)])
-        return times[order], switches % 2, flip_scales[order], (excited - washed) * bool(slab), excitations
+        ends, spared, saturated = times[order], np.ones(len(times)), np.zeros(len(times))
+        # Blood is tipped upstream, where the nominal angle is a better guess than the voxel's own.
+        cosines = np.cos(np.radians(self._flip_scales * max(self.acquisition.flip_angles)))
+        for back in range(1, 1 + (excited - washed).max() * bool(slab)):
+            felt = excited - washed >= back
+            earlier = excited[felt] - back
+            left = np.exp((excitations[earlier] - ends[felt]) / self.constants.t1_blood)
+            saturated[felt] += spared[felt] * (1 - cosines[earlier]) * left
+            spared[felt] *= cosines[earlier]
+        return ends, switches % 2, flip_scales[order], spared, saturated
+
+
+def _in_blocks(columns: ArrayLike) -> np.ndarray:
+    """(..., V) as (V / LANES, ..., LANES)."""
+    array = np.asarray(columns)
+    *leading, count = array.shape
+    blocks = array.reshape(*leading, count // LANES, LANES)
+    return np.ascontiguousarray(blocks.transpose(-2, *range(len(leading)), -1))
 
 
 def why_not_modelled(acquisition: Acquisition) -> str | None:

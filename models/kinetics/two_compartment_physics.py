@@ -41,6 +41,8 @@ class Transit:
         Seconds by which label reaches a voxel's white matter after its grey matter.
     t1_white, t1_grey
         Seconds. A voxel's T1 between these says how much of each tissue it holds.
+    least_white
+        The share of white matter where T1 shows none, as it does not beside CSF.
     """
 
     dispersion: float = 0.0
@@ -50,6 +52,7 @@ class Transit:
     white_delay: float = 0.0
     t1_white: float = 0.9
     t1_grey: float = 1.4
+    least_white: float = 0.0
 
     def __post_init__(self) -> None:
         if not (0 <= self.dispersion <= 1 and 0 <= self.tissue_lag < np.inf and self.white_delay >= 0):
@@ -88,10 +91,12 @@ class Transit:
         numpy.ndarray
             From 0 to 1, of that shape.
         """
-        white = np.clip((1 / t1 - 1 / self.t1_grey) / (1 / self.t1_white - 1 / self.t1_grey), 0, 1)
+        white = np.clip(
+            (1 / t1 - 1 / self.t1_grey) / (1 / self.t1_white - 1 / self.t1_grey), self.least_white, 1
+        )
         return white / (white + _GREY_OVER_WHITE * (1 - white))
 
-    def routes(self, att: np.ndarray, t1: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def routes(self, att: np.ndarray, t1: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split the label between the tissues of each voxel.
 
         Parameters
@@ -101,15 +106,15 @@ class Transit:
 
         Returns
         -------
-        list of tuple
-            For grey and white matter, the share of the label (V,) and its mean transit time (V,) in seconds.
-            Without a ``white_delay`` there is one pair.
+        tuple of numpy.ndarray
+            The share of the label and its mean transit time in seconds, each (2, V) for grey and white
+            matter, or (1, V) without a ``white_delay``.
         """
         if not self.white_delay:
-            return [(np.ones(len(att)), att)]
+            return np.ones((1, len(att))), att[None]
         white = self.white_share(t1)
         grey_time = np.maximum(att - white * self.white_delay, 0)
-        return [(1 - white, grey_time), (white, grey_time + self.white_delay)]
+        return np.array([1 - white, white]), np.array([grey_time, grey_time + self.white_delay])
 
     def scores(self, count: int) -> np.ndarray:
         """Equally likely departures from the mean time.
@@ -202,7 +207,8 @@ def _scores(shape: float, count: int) -> np.ndarray:
 def _cumulative(shape: float) -> tuple[np.ndarray, np.ndarray]:
     low, high = gammaincinv(shape, [1e-5, 1 - 1e-5])
     values = np.linspace(low, high, 1024)
-    return values, gammainc(shape, values)
+    shares = gammainc(shape, values)
+    return values, (shares - shares[0]) / np.ptp(shares)
 
 
 def _gauss_rule(points: np.ndarray, masses: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Dispersion, lag, slab and slice profile, against sums of plain signals and against small time steps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -31,7 +33,7 @@ def test_a_dispersed_bolus_is_the_mean_of_sharp_ones(dispersion):
 
 
 def test_lag_and_a_slab_longer_than_a_frame_match_small_steps():
-    lag, slab, step = 0.4, 0.613, 2e-4
+    lag, slab, step, upstream = 0.4, 0.613, 2e-4, 0.5  # blood feels the nominal 60 degrees
     cbf, att, abv, mt_rate, t1, flip = VOXEL
     ends, cosine = np.cumsum(TIMING.repetition_times), np.cos(np.radians(flip))
     time = np.arange(step / 2, ends[-1], step)
@@ -49,7 +51,7 @@ def test_lag_and_a_slab_longer_than_a_frame_match_small_steps():
         loss = 1.7 * np.exp(-transit / 1.65) * playing(time - transit, ["label"])
         for excited in ends:
             inside = (time > excited) & (time < excited + slab)
-            loss[inside] = cosine * loss[inside] + (1 - cosine) * np.exp((excited - time[inside]) / 1.65)
+            loss[inside] = upstream * loss[inside] + (1 - upstream) * np.exp((excited - time[inside]) / 1.65)
         return 1 - loss
 
     rates = (1 / t1 + cbf / 5400 + mt_rate * playing(time, ["label", "control"])).tolist()
@@ -60,7 +62,8 @@ def test_lag_and_a_slab_longer_than_a_frame_match_small_steps():
             tissue += step * (gain - rate * tissue)
         expected.append(((1 - abv) * tissue + abv * arteries[stop - 1]) * np.sin(np.radians(flip)))
         tissue, start = tissue * cosine, stop
-    model = FingerprintModel(TIMING, transit=Transit(tissue_lag=lag), excitation=Excitation(slab_time=slab))
+    timing = replace(TIMING, flip_angles=60.0)
+    model = FingerprintModel(timing, transit=Transit(tissue_lag=lag), excitation=Excitation(slab_time=slab))
     np.testing.assert_allclose(model.signals(VOXEL), expected, atol=2e-4)
 
 
