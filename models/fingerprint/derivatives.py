@@ -16,7 +16,7 @@ STEPS = np.array([5.0, 0.005, 0.002, 0.002, 0.2, 1.0])
 # So wide that they only keep a voxel without signal solvable.
 VAGUE_SD = np.array([300.0, 0.1, 0.1, 5.0, 100.0, 3.0, 10.0])
 _T1, _SLOW = SMOOTH.index(T1), len(SMOOTH)
-_SLOWER = 2.0  # between grey over white matter's T1, and CSF's over grey
+_SLOWER = 1.8  # between grey over white matter's T1, and CSF's over grey
 _NOISE_FLOOR = 1e-4  # of M0, so that noise-free data have a finite likelihood
 
 
@@ -27,6 +27,7 @@ def stepped_signals(
     stepped, offsets = np.repeat(parameters[:, None], N_FREE, axis=1), np.asarray(offsets)[..., None]
     stepped[:, range(len(SMOOTH)), SMOOTH] += STEPS[:_SLOW]
     stepped[:, _SLOW, T1] *= _SLOWER
+    stepped[:, _SLOW, MT_RATE] = 0  # free water has none
     # Label is a hundredth of the signal and most of its cost, so the static terms' derivatives go without.
     static = model.signals(stepped[:, 2 * labelled :], offsets, labelled=False)
     if not labelled:

@@ -18,6 +18,8 @@ from .rhythms import Rhythms
 FEWEST_POOLED = 20  # voxels that a spatial prior, or anything else of the whole scan, can be learned from
 MOST_DROPPED = 0.2  # of the frames
 _MANY_DROPPED = 0.05
+# On the variance that voxels share: one unlucky draw of that error puts a whole tissue out of its intervals.
+_SHARED_MARGIN = 1.5
 _MOST_NAMED = 20  # frames in a message
 
 
@@ -45,7 +47,7 @@ class Findings:
     def total_sd(self) -> np.ndarray:
         """``sd`` with the errors that all voxels share."""
         sd = self.sd.copy()
-        shared = sum(part.cbf_variance for part in (self.rhythms, self.transit) if part)
+        shared = _SHARED_MARGIN * sum(part.cbf_variance for part in (self.rhythms, self.transit) if part)
         sd[:, CBF] = np.sqrt(sd[:, CBF] ** 2 + shared)
         return self.test.widened(sd) if self.test else sd
 

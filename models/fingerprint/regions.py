@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..kinetics.two_compartment import ATT, T1
+from ..kinetics.two_compartment_kernel import LANES
 from ..numerics.compiled import map_chunks
 from ..numerics.grouping import alike_voxels
 from .derivatives import STEPS, stepped_signals
@@ -14,6 +16,7 @@ from .likelihood import Likelihood
 from .noise import Correlation, measure_correlation
 
 CLASSES = 5  # of T1, with equal numbers of voxels
+_ATT_STEP = 0.02  # seconds
 _SAMPLE = 16  # voxels whose derivatives stand for a region's
 _FEW = 30  # voxels to a class, below which there are fewer classes
 
@@ -43,6 +46,13 @@ class Region:
     def visible(self, curves: np.ndarray) -> np.ndarray:
         """The part of curves (..., N) that a fit would leave in the residual."""
         return curves - curves @ self.absorbed @ self.absorbed.T
+
+    def absorbing(self, curves: np.ndarray) -> Region:
+        """The same region, if terms that give these curves (K, N) were its own too."""
+        *others, flow = self.absorbed.T
+        absorbed, factor = np.linalg.qr(np.column_stack([*others, *curves, flow * self.flow]))
+        residual = self.residual - self.residual @ absorbed @ absorbed.T
+        return replace(self, residual=residual, absorbed=absorbed, flow=factor[-1, -1])
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,23 @@ def survey(fit: Likelihood, mask: np.ndarray) -> Survey:
         inside[mask] = np.bincount(region.voxels, minlength=len(left))
         variances.append(region.variance * correlation.inflation_in(inside))
     return Survey(regions, correlation, np.array(variances))
+
+
+def transit_slopes(fit: Likelihood, region: Region, free: Sequence[str]) -> np.ndarray:
+    """(K, N) how a region's signal changes with its transit times, and with the ``free`` features it has."""
+    sample, transit = region.voxels[:: -(-len(region.voxels) // LANES)], fit.model.transit
+    parameters, trial = fit.parameters[sample], fit.part(sample, fit.model.excitation)
+
+    def mean(later: float = 0.0, **changes: float) -> np.ndarray:
+        trial.assume(replace(transit, **changes))
+        moved = parameters + later * np.eye(parameters.shape[1])[ATT]
+        return fit.fitted(trial.model.signals(moved, fit.offsets[sample[0]])).mean(axis=0)
+
+    present = mean()
+    slopes = [mean(_ATT_STEP) - mean(-_ATT_STEP)]
+    names = [name for name in free if getattr(transit, name)]
+    names += ["skewness"] * ("dispersion" in names)
+    return np.array(slopes + [mean(**{name: 0.9 * getattr(transit, name)}) - present for name in names])
 
 
 def split_residuals(fit: Likelihood) -> tuple[list[Region], np.ndarray]:

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..kinetics.two_compartment import T1
 from .likelihood import Likelihood
 from .pooling import white_and_grey
-from .regions import Region, Survey
+from .regions import Region, Survey, transit_slopes
 
 _CENTRES = np.geomspace(0.05, 2.5, 72)  # Hz, from the slow waves of blood pressure to a pulse of 150
 _WIDTHS = np.maximum(0.035 * _CENTRES, 0.008)  # the SDs of Gaussian bands that overlap
@@ -53,32 +53,48 @@ class _Slice:
         self.noise = np.linalg.inv(information + 1e-6 * (information[:, :1, :1].mean() * np.eye(2)))
         self.measured = np.einsum("nij,rjn,rn->in", self.noise, self.responses, self.residuals)
 
-    def blocks(self, size: int) -> list[np.ndarray]:
-        return np.array_split(np.arange(len(self.times)), -(-len(self.times) // size))
+    def blocks(self, size: int) -> list[tuple[np.ndarray, sparse.csr_array]]:
+        """Runs of B frames, each with the matrix (B * B, lags) that interpolates a curve at their lags."""
+        blocks = []
+        for frames in np.array_split(np.arange(len(self.times)), -(-len(self.times) // size)):
+            lags = np.abs(self.times[frames, None] - self.times[frames]).reshape(-1, 1)
+            above, below = np.modf(np.minimum(lags, _LONGEST_LAG) / _LAG_STEP)
+            weights, columns = np.hstack([1 - above, above]), below.astype(int) + np.arange(2)
+            parts = weights.ravel(), columns.ravel(), 2 * np.arange(len(lags) + 1)
+            blocks.append((frames, sparse.csr_array(parts, shape=(len(lags), _bands().shape[1]))))
+        return blocks
 
-    def covariances(self, block: np.ndarray, curves: np.ndarray, white: np.ndarray) -> tuple[np.ndarray, ...]:
+    def covariances(
+        self, block: np.ndarray, at_lags: sparse.csr_array, curves: np.ndarray, white: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Of the two gains in a block's frames (2, B, B), and of their measurements (2B, 2B)."""
-        place = np.minimum(np.abs(self.times[block, None] - self.times[block]), _LONGEST_LAG) / _LAG_STEP
-        below = place.astype(int)
-        banded = np.array([c[below] + (place - below) * np.diff(c)[below] for c in curves])
+        banded = np.reshape([at_lags @ curve for curve in curves], (2, len(block), -1))
         total, frames = np.zeros((2, len(block), 2, len(block))), np.arange(len(block))
         total[0, :, 0], total[1, :, 1] = banded
-        total[:, frames, :, frames] += self.noise[block] + np.diag(white + 2e-3 * curves[:, 0])
-        return banded, total.reshape(2 * len(block), -1), np.rint(place).astype(int)
+        total[:, frames, :, frames] += self.noise[block] + np.diag(white)
+        return banded, total.reshape(2 * len(block), -1)
 
 
 @cache
 def _bands() -> np.ndarray:
     """(bands, lags) the autocorrelation of each."""
     lags = np.arange(0, _LONGEST_LAG + 2 * _LAG_STEP, _LAG_STEP)
-    return np.exp(-2 * (np.pi * np.outer(_WIDTHS, lags)) ** 2) * np.cos(2 * np.pi * np.outer(_CENTRES, lags))
+    bands = np.exp(-2 * (np.pi * np.outer(_WIDTHS, lags)) ** 2) * np.cos(2 * np.pi * np.outer(_CENTRES, lags))
+    bands[:, 0] += 2e-3  # so that interpolation leaves a covariance positive
+    return bands
 
 
-def remove_rhythms(fit: Likelihood, raw: Survey, earlier: Rhythms | None = None) -> Rhythms | None:
-    """Set ``fit.rhythms`` from regions that were surveyed without them, if the scan shows any."""
-    regions, variances = raw.regions, raw.variances
+def remove_rhythms(
+    fit: Likelihood, raw: Survey, free: Sequence[str], earlier: Rhythms | None = None
+) -> Rhythms | None:
+    """Set ``fit.rhythms`` from regions that were surveyed without them, if the scan shows any.
+
+    ``free`` names the features of its ``Transit`` that are unknown.
+    """
     if raw.ratios.mean() < _WORTH_A_LOOK:
         return None
+    # Else an error in the bolus would pass for a rhythm, whose removal would then confirm it.
+    regions, variances = [r.absorbing(transit_slopes(fit, r, free)) for r in raw.regions], raw.variances
     low, high = white_and_grey(t1 := fit.parameters[:, T1])
     fit.grey = np.clip((t1 - low) / (high - low), 0, 1)
     slices = []
@@ -102,19 +118,19 @@ def remove_rhythms(fit: Likelihood, raw: Survey, earlier: Rhythms | None = None)
 
 def _learn(data: _Slice, spectrum: np.ndarray, rounds: int) -> tuple[np.ndarray, float]:
     """The power (2, bands + 1) in each band and in white noise, by MacKay's updates; its log likelihood."""
-    bands = _bands()
+    bands, blocks = _bands(), data.blocks(_LEARNING_BLOCK)
     for _ in range(rounds):
         curves, likelihood = spectrum[:, :-1] @ bands, 0.0
         by_lag, white = np.zeros((2, 2, bands.shape[1])), np.zeros((2, 2, 1))  # seen and expected, by gain
-        for block in data.blocks(_LEARNING_BLOCK):
-            _, total, lags = data.covariances(block, curves, spectrum[:, -1])
+        for block, at_lags in blocks:
+            total = data.covariances(block, at_lags, curves, spectrum[:, -1])[1]
             factor, measured = linalg.cho_factor(total, check_finite=False), data.measured[:, block].ravel()
             inverse = linalg.cho_solve(factor, np.eye(len(total)), check_finite=False)
             weights = inverse @ measured
             likelihood -= weights @ measured / 2 + np.log(np.diag(factor[0])).sum()
             for gain, own in enumerate((np.s_[: len(block)], np.s_[len(block) :])):
                 for kind, matrix in enumerate((np.outer(weights[own], weights[own]), inverse[own, own])):
-                    by_lag[kind, gain] += np.bincount(lags.ravel(), matrix.ravel(), bands.shape[1])
+                    by_lag[kind, gain] += at_lags.T @ matrix.ravel()
                     white[kind, gain] += np.trace(matrix)
         seen, expected = np.concatenate([by_lag @ bands.T, white], axis=-1)
         spectrum = spectrum * np.clip(seen / np.maximum(expected, 1e-30), 0.1, 10)
@@ -129,8 +145,8 @@ def _predict(data: _Slice, spectrum: np.ndarray, cbf_variance: np.ndarray) -> np
     seen = np.concatenate([*columns, data.measured[:, :, None]], axis=2)
     exact = np.einsum("nij,jnc->inc", np.linalg.inv(data.noise), seen)
     curves, weights, banded = spectrum[:, :-1] @ _bands(), np.empty_like(seen), []
-    for block in data.blocks(_SOLVING_BLOCK):
-        prior, total, _ = data.covariances(block, curves, spectrum[:, -1])
+    for block, at_lags in data.blocks(_SOLVING_BLOCK):
+        prior, total = data.covariances(block, at_lags, curves, spectrum[:, -1])
         solved = linalg.solve(total, seen[:, block].reshape(len(total), -1), assume_a="pos")
         weights[:, block] = solved.reshape(2, len(block), -1)
         banded.append((block, prior))

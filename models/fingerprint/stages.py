@@ -56,7 +56,7 @@ def fit_in_stages(
     for first in (True, False):
         fit.rhythms = None
         raw = survey(fit, mask)
-        earlier, found.rhythms = found.rhythms, remove_rhythms(fit, raw, found.rhythms)
+        earlier, found.rhythms = found.rhythms, remove_rhythms(fit, raw, free, found.rhythms)
         if abs(np.log(raw.correlation.inflation / neighbours.inflation)) > 0.1:
             neighbours = Neighbours(mask, voxel_size, raw.correlation)
         if found.rhythms or earlier:
@@ -67,6 +67,7 @@ def fit_in_stages(
         before = fit.model.transit
         found.transit = pooled().fit(before, priors[CBF], priors[ABV], priors[ATT], add=first)
         fit.assume(found.transit.transit)
+        priors = dict(zip((CBF, ABV, ATT), found.transit.priors, strict=True))
         found.sd, priors = refine(fit, groups, priors, neighbours, _DRIFT_VOXELS[1])
         if not found.rhythms and (fit.model.transit == before or len(fit.series) > _LARGE):
             break
