@@ -24,9 +24,15 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--slab-time 0.3": {"slab_time": 0.3},
     "--tissue-lag 0.5": {"tissue_lag": 0.5},
 }
+OTHER_KERNELS = {
+    "wide": {"dispersion": 0.3, "kernel_shape": 3.0},
+    "symmetric": {"dispersion": 0.13, "kernel_shape": 30.0},
+    "exponential": {"dispersion": 0.15, "kernel_shape": 1.0},
+}
 CASES = (
     "matched", "dispersion", "dispersion-mild", "physiology", "spikes", "filtered-noise", "sum-of-squares",
     "mixed", "dispersion+physiology+spikes+sum-of-squares+mixed", "dispersion+filtered-noise+mixed",
+    "wide", "symmetric", "exponential", "dispersion+tissue-lag",
     "tissue-lag", "tissue-lag/--tissue-lag 0.5", "slice-profile", "slice-profile/--slice-profile hann",
     "slab", "slab/--slab-time 0.3", "spiral-noise", "rician", "late-lesion", "mt-pool", "mt-asymmetry",
     "efficiency", "t1-blood-low", "t1-blood-high",
@@ -38,7 +44,8 @@ def measure(
 ) -> tuple[list, set]:
     """CBF's bias and cover in grey and white matter for each estimator, and ``network``'s warnings."""
     names, _, option = case.partition("/")
-    plain, parts = asdict(tool["Case"]()), [asdict(tool["CASES"][name]) for name in names.split("+")]
+    plain = asdict(tool["Case"]())
+    parts = [OTHER_KERNELS.get(name) or asdict(tool["CASES"][name]) for name in names.split("+")]
     changes = {key: value for part in parts for key, value in part.items() if value != plain[key]}
     images, truth = tool["scan"](tool["Case"](**changes), schedule, seed)
     mask, healthy = truth["mask"], truth["lesions"] == 0
@@ -61,15 +68,27 @@ def measure(
     }
 
 
-def row(case: str, runs: Sequence[tuple[list, set]]) -> list[str]:
-    """The worst bias and the lowest cover of the seeds, and how many of them drew each warning."""
-    cells = [
-        f"{max((bias for bias, _ in column), key=abs):+.1f}, {min(cover for _, cover in column):.0%}"
-        for column in zip(*(scores for scores, _ in runs), strict=True)
-    ]
-    warnings = [code for _, codes in runs for code in codes]
+def row(case: str, schedules: Sequence[Sequence[tuple[list, set]]]) -> list[str]:
+    """The worst bias and lowest cover: ``network``'s on each schedule, and ``network-paper``'s on any."""
+
+    def worst(runs: Sequence[tuple[list, set]]) -> list[str]:
+        return [
+            f"{max((bias for bias, _ in column), key=abs):+.1f}, {min(cover for _, cover in column):.0%}"
+            for column in zip(*(scores for scores, _ in runs), strict=True)
+        ]
+
+    every = [run for runs in schedules for run in runs]
+    warnings = [code for _, codes in every for code in codes]
     warned = ", ".join(f"{code} ({warnings.count(code)})" for code in sorted(set(warnings)))
-    return [case.replace("+", " + ").replace("/", ", with "), *cells[:2], warned, *cells[2:]]
+    cells = [cell for runs in schedules for cell in worst(runs)[:2]]
+    return [case.replace("+", " + ").replace("/", ", with "), *cells, warned, *worst(every)[2:]]
+
+
+def train(frames: Any) -> Networks:
+    """Networks for one of the simulator's schedules."""
+    kinds = np.where(frames.is_label, "label", "control").tolist()
+    timing = Acquisition("PCASL", kinds, frames.duration, frames.delay, frames.tr, 90.0, fingerprinting=True)
+    return train_networks(timing, samples=60_000)
 
 
 def main() -> None:
@@ -80,12 +99,16 @@ def main() -> None:
     options.add_argument("--seeds", nargs="+", type=int, default=(1, 2, 3))
     args = options.parse_args()
     tool = runpy.run_path(str(args.data.parent / "tools" / "fingerprint_departures.py"))
-    frames = tool["read_schedule"](args.design / "asl.json") if args.design else tool["paper_schedule"]()
-    kinds = np.where(frames.is_label, "label", "control").tolist()
-    timing = Acquisition("PCASL", kinds, frames.duration, frames.delay, frames.tr, 90.0, fingerprinting=True)
-    networks = train_networks(timing, samples=60_000)
-    rows = [row(case, [measure(tool, frames, networks, case, s) for s in args.seeds]) for case in args.cases]
-    print_table(["Bias, cover", "GM", "WM", "Warnings (seeds)", "`network-paper`, GM", "WM"], rows)
+    schedules = {"Built-in": tool["paper_schedule"]()}
+    if args.design:
+        schedules["Designed"] = tool["read_schedule"](args.design / "asl.json")
+    trained = [(frames, train(frames)) for frames in schedules.values()]
+    rows = [
+        row(case, [[measure(tool, *pair, case, seed) for seed in args.seeds] for pair in trained])
+        for case in args.cases
+    ]
+    columns = [cell for name in schedules for cell in (f"{name}, GM", "WM")]
+    print_table(["Departure", *columns, "Warnings (scans)", "`network-paper`, GM", "WM"], rows)
 
 
 if __name__ == "__main__":

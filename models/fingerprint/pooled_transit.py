@@ -114,7 +114,11 @@ class PooledTransit:
             if not _is_needed(feature, best, without):
                 best, active = without, others
         for feature in (name for name in self.free if add and not getattr(transit, name)):
-            start = self._switched_on(best.transit, feature, _TERMS[feature][0])
+            least, _, usual, *_ = _TERMS[feature]
+            # Dispersion can stand in for a delay, and then a small one gains nothing.
+            start = self._switched_on(
+                best.transit, feature, max(least, usual * bool(best.transit.dispersion))
+            )
             richer = self._climb(start, best.shifts, [*active, feature], best.height + _EVIDENCE)
             if _is_needed(feature, richer, best):
                 best, active = richer, [*active, feature]
