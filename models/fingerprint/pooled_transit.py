@@ -35,7 +35,7 @@ _FEATURES = {
     "white_delay": (("t1_white", "t1_grey", "least_white"), (0.2, 0.3, 0.4, 0.5, 0.65, 0.8)),
 }
 _EVIDENCE = 5.0  # in log likelihood; chance gives that about once in a hundred scans
-_LEAST_T1_RATIO = 1.3
+_LEAST_T1_RATIO, _LEAST_DISPERSED_DELAY = 1.3, 0.25  # the second in seconds
 # Of the neighbours' CBF, arterial volume and transit time, and of the log of that time's variance.
 _SHIFT_SDS = (30.0, 0.01, 0.2, 1.0)
 _BEYOND_DOUBT = 10.0  # SDs from 0, at which a feature is kept without a fit to compare
@@ -232,8 +232,12 @@ def _secant(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.nda
 
 
 def _is_plausible(transit: Transit) -> bool:
-    # Between T1s that are alike, a delay would only bend the trend of transit time with T1.
-    return not transit.white_delay or transit.t1_grey >= _LEAST_T1_RATIO * transit.t1_white
+    if not transit.white_delay:
+        return True
+    # Between T1s that are alike, a delay would only bend the trend of transit time with T1. A short one
+    # would only reshape a dispersed bolus.
+    distinct = transit.white_delay >= _LEAST_DISPERSED_DELAY or not transit.dispersion
+    return distinct and transit.t1_grey >= _LEAST_T1_RATIO * transit.t1_white
 
 
 def _is_needed(feature: str, richer: _Peak, poorer: _Peak) -> bool:

@@ -49,17 +49,31 @@ def test_dispersion_of_another_family_is_learned_and_when_denied_is_named(head):
     assert abs(bias) > 6 and denied.details["ModelTest"]["Cause"] == "dispersion"
 
 
-def test_voxels_that_mix_tissues_keep_their_flow(head):
-    voxels, model, fit = head
+def mixture(voxels, signals):
+    """Each voxel as the sum of its grey and its white matter's signals."""
     grey = (voxels[:, [4]] - 0.9) / 0.5
     step = np.array([0, -0.4, 0.008, -0.012, 0.5, 0]) + np.outer(
         40 * voxels[:, 0] / (20 + 40 * grey[:, 0]), np.eye(6)[0]
     )
-    signals = grey * model.signals(voxels + (1 - grey) * step) + (1 - grey) * model.signals(
-        voxels - grey * step
-    )
-    estimate, bias, cover = fit(signals)
+    return grey * signals(voxels + (1 - grey) * step) + (1 - grey) * signals(voxels - grey * step)
+
+
+def test_voxels_that_mix_tissues_keep_their_flow(head):
+    voxels, model, fit = head
+    estimate, bias, cover = fit(mixture(voxels, model.signals))
     assert abs(bias) < 3 and cover > 0.85
+    assert estimate.details["Transit"]["WhiteDelay"] == pytest.approx(0.4, abs=0.06)
+
+
+def test_breathing_does_not_hide_dispersion_in_mixed_voxels(head):
+    voxels, model, fit = head
+    delays = stats.gamma(3, scale=0.1).ppf((np.arange(30) + 0.5) / 30) - 0.3  # an SD of 0.17 s at any ATT
+    time, later = model.excitations, np.outer(delays, np.eye(6)[1])[:, None]
+    signals = mixture(voxels, lambda tissue: model.signals(tissue + later).mean(axis=0))
+    estimate, _, cover = fit(signals * (1 + 0.01 * np.sin(2 * np.pi * 0.3 * time + 2 * np.sin(time / 15))))
+    error, white = estimate.maps["cbf"] - voxels[:, 0], voxels[:, 4] < 0.95
+    assert abs(error[white].mean()) < 3 and abs(error[~white].mean()) < 3 and cover > 0.85
+    assert estimate.details["Transit"]["Dispersion"] == pytest.approx(0.17, abs=0.03)
     assert estimate.details["Transit"]["WhiteDelay"] == pytest.approx(0.4, abs=0.06)
 
 
