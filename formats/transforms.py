@@ -102,12 +102,15 @@ def _warp(part: Part) -> Image:
 
 
 def _matrix(path: str | Path, part: Part) -> np.ndarray:
-    values, centre = part.parameters.astype(float), np.append(part.fixed, np.zeros(3))[:3]
+    values, centre = part.parameters.astype(float), part.fixed[:3]
+    if not np.isfinite([*values, *centre]).all():
+        raise ValueError("not a number")
     if part.kind == "IdentityTransform":
         return np.eye(4)
     if part.kind == "TranslationTransform":
         return from_matvec(np.eye(3), values.reshape(3))
     linear, shift = (values[:9].reshape(3, 3), values[9:]) if part.kind in _MATRICES else _turn(path, part)
+    # A file that was cut short lacks its centre, and must fail here.
     return from_matvec(linear, shift.reshape(3) + centre - linear @ centre)
 
 
@@ -120,7 +123,8 @@ def _turn(path: str | Path, part: Part) -> tuple[np.ndarray, np.ndarray]:
         order, angles = ("xyz", [0, 1, 2]) if part.fixed[3:].any() else ("yxz", [1, 0, 2])
         return Rotation.from_euler(order, values[angles]).as_matrix(), values[3:]
     if part.kind == "QuaternionRigidTransform":
-        return Rotation.from_quat(values[:4]).as_matrix(), values[4:]
+        # ITK does not normalize it, so its length scales.
+        return Rotation.from_quat(values[:4]).as_matrix() * (values[:4] @ values[:4]), values[4:]
     if part.kind in _VERSORS:
         versor = np.append(values[:3], np.sqrt(max(1 - values[:3] @ values[:3], 0)))
         return Rotation.from_quat(versor).as_matrix() * values[6:].prod(), values[3:6]

@@ -143,3 +143,20 @@ def test_a_kind_that_cannot_be_applied_is_named(tmp_path):
     sitk.WriteTransform(sitk.BSplineTransform(3), str(tmp_path / "xfm.txt"))
     with pytest.raises(InputError, match=r"xfm\.txt: .* BSplineTransform"):
         map_points(tmp_path / "xfm.txt", POINTS)
+
+
+@pytest.mark.parametrize("ending", ["3\n", "3\nFixedParameters: 5 -3", "nan\nFixedParameters: 5 -3 2\n"])
+def test_a_text_transform_that_lacks_a_number_is_refused(tmp_path, ending):
+    (path := tmp_path / "xfm.txt").write_text(
+        f"Transform: Euler3DTransform_double_3_3\nParameters: 0.1 0.2 0.3 1 2 {ending}"
+    )
+    with pytest.raises(InputError, match=r"xfm\.txt: not a readable"):
+        map_points(path, POINTS)
+
+
+def test_a_quaternion_of_any_length_moves_points_as_in_itk(tmp_path):
+    transform = sitk.Transform(3, sitk.sitkQuaternionRigid)
+    transform.SetParameters([0.1, -0.2, 0.3, 0.9, 1, 2, -4])
+    transform.SetFixedParameters([5, -3, 2])
+    sitk.WriteTransform(transform, str(path := tmp_path / "xfm.txt"))
+    np.testing.assert_allclose(map_points(path, POINTS), _by_itk(transform, POINTS), atol=1e-6)
