@@ -38,6 +38,19 @@ def text_width(text: str) -> float:
     return 1.1 * max(_font().getlength(line) for line in text.split("\n")) / _PIXELS
 
 
+def shortened(text: str, width: float) -> str:
+    """With the middle left out of each line that is wider, as names often differ only at their ends."""
+
+    def fitted(line: str) -> str:
+        shown, kept = line, min(len(line), round(width))
+        while text_width(shown) > width and kept > 3:
+            kept -= 1
+            shown = f"{line[: kept - kept // 3]}...{line[-(kept // 3) :]}"
+        return shown
+
+    return "\n".join(map(fitted, text.split("\n")))
+
+
 class Canvas:
     """White, of a size in points."""
 
@@ -81,7 +94,7 @@ class Canvas:
 
     def text(self, x: float, y: float, text: str, anchor: str = "middle", upright: bool = False) -> None:
         """Centred in height on ``y``. ``upright`` text reads upward, and is centred both ways."""
-        lines = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", text).split("\n")
+        lines = re.sub(r"[\x00-\x09\x0b-\x1f\ufffe\uffff]", " ", text).split("\n")
         for number, line in enumerate(lines):
             offset = (number - (len(lines) - 1) / 2) * _LINE + 0.35 * TEXT
             if upright:

@@ -58,6 +58,7 @@ def contrast_figure(
     best = int(np.count_nonzero(t.data, axis=(0, 1)).argmax()) if t.data.any() else None
     strips = Strips(background.holding(background.data != 0), 2, best)
     top = float(np.percentile(np.abs(effect[effect != 0]), 99.5)) if effect.any() else 1.0
+    top = float(np.abs(effect[passed != 0]).max(initial=top))  # or a small lesion would look weaker
     strips.show(0, "effect", coloured(strips.cut(size), _SIGNED, -top, top))
     strips.colour_bar(0, _SIGNED, -top, top, units.replace(" per ", "\nper "))
     top, found = float(np.abs(passed).max()) or 1.0, strips.cut(t)
@@ -81,7 +82,7 @@ def regions_figure(
     chosen = np.sort(np.lexsort((-spread, sparse, ~known))[: min(MOST_REGIONS, known.sum())])
     shown = [values[:, chosen] for values in groups.values()]
     shown += [(mean + sign * margin)[chosen] for mean, margin in summaries for sign in (-1, 1)]
-    legend = [f"{label} (n = {len(values)})" for label, values in groups.items()]
+    legend = [f"{label} (n = {np.isfinite(values).any(axis=1).sum()})" for label, values in groups.items()]
     rows = Rows([regions[n] for n in chosen], shown, units, 6.5 + 3.6 * len(groups), legend)
     jitter, lane = np.random.default_rng(0), 0.8 / len(groups)
     for number, (dots, (mean, margin), colour) in enumerate(

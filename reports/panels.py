@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..models.anatomy.volume import Volume
-from .canvas import Canvas, text_width
+from .canvas import Canvas, shortened, text_width
 from .charts import Axis
 from .colours import ColourScale
 
@@ -51,20 +51,23 @@ class Strips:
     def show(self, row: int, label: str, pixels: np.ndarray) -> None:
         """Put coloured slices in a row."""
         self.canvas.picture(_LEFT, self._top(row), _STRIP, self._height, pixels)
-        self.canvas.text(_LEFT / 2, self._top(row) + self._height / 2, label, upright=True)
+        self._label(_LEFT / 2, row, label)
 
     def colour_bar(self, row: float, stops: tuple[str, ...], low: float, high: float, label: str) -> None:
         """Beside a row, or between two."""
         left, top, height = _LEFT + _STRIP + _GAP, self._top(row) + _GAP, self._height - 2 * _GAP
         ramp = np.linspace(high, low, 201)[:, None] + 1e-9 * high  # 0 would be left white
         self.canvas.picture(left, top, 6, height, coloured(ramp, stops, low, high))
-        ticks = [text for _, text in Axis(np.array([low, high]), 0, 1, 4).ticks if low <= float(text) <= high]
+        ticks = [text for _, text in Axis(np.array([low, high]), 0, 1, 6).ticks if low <= float(text) <= high]
         for text in ticks:
             y = top + height * (high - float(text)) / (high - low)
             self.canvas.line(left + 6, y, left + 8, y)
             self.canvas.text(left + 10, y, text, "start")
-        beside = min(left + 20 + max(map(text_width, ticks), default=0), _WIDTH - 9)
-        self.canvas.text(beside, top + height / 2, label, upright=True)
+        self._label(min(left + 20 + max(map(text_width, ticks), default=0), _WIDTH - 9), row, label)
+
+    def _label(self, x: float, row: float, text: str) -> None:
+        middle = self._top(row) + self._height / 2
+        self.canvas.text(x, middle, shortened(text, self._height + 2 * _GAP), upright=True)
 
     def _top(self, row: float) -> float:
         return _TOP + row * (self._height + _GAP)
@@ -81,9 +84,7 @@ class Rows:
         step: float,
         legend: Sequence[str] = (),
     ) -> None:
-        names, legend = (
-            [n if len(n) < 56 else f"{n[:40]}…{n[-14:]}" for n in texts] for texts in (names, legend)
-        )
+        names, legend = ([shortened(text, 0.48 * _WIDTH) for text in texts] for texts in (names, legend))
         left, right = 8 + max(map(text_width, names), default=0), _WIDTH - 12
         entry = 16 + max(map(text_width, legend), default=0)
         columns = max(min(int(right // entry), len(legend)), 1)
