@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from ..pipelines.execution.slurm import Submission
 
 _NOT_PASSED_ON = ("help", "sbatch_args", "wait", "dry_run", "subjects_per_task", "participant_label")
-_FOR_BOTH_LEVELS = ("atlas", "random_seed", "work_dir")
+# Not the atlases: the group job would measure every run again, and without the transforms of --derivatives.
+_FOR_BOTH_LEVELS = ("random_seed", "work_dir")
 _MOST_NAMED = 20
 
 

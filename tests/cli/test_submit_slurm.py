@@ -98,10 +98,10 @@ def test_what_cannot_work_is_refused_before_any_job(study, options, complaint, c
 
 def test_each_level_gets_its_own_options(study, capsys):
     (study[0] / "participants.tsv").write_text("participant_id\tgroup\tage\nsub-01\ta\t30\n")
-    both, group = ["--atlas", "aal"], ["--contrast", "group:a-b", "--covariates", "age", "--alpha=0.01"]
-    assert submit(study, "--dry-run", *both, "--m0-scale=2", *group) == 0
+    both, group = ["--random-seed=3"], ["--contrast", "group:a-b", "--covariates", "age", "--alpha=0.01"]
+    assert submit(study, "--dry-run", *both, "--atlas", "aal", "--m0-scale=2", *group) == 0
     task, summary = (shlex.split(line) for line in capsys.readouterr().out.splitlines() if "exec" in line)
-    assert task[8:-2] == [*both, "--m0-scale=2"]
+    assert task[8:-2] == [*both, "--atlas", "aal", "--m0-scale=2"]
     assert summary[8:] == [*both, *group]
 
 
