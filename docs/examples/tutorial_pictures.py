@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from nilearn.datasets import load_mni152_template
 from nilearn.image import resample_to_img
+from PIL import Image
 
 PATIENT = "sub-05"
 HEIGHT = 18  # mm: the plane through both lesions
@@ -132,4 +133,6 @@ def photograph(page: Path, target: Path) -> None:
 def draw(study: Path, folder: Path) -> None:
     for picture in (differences, maps, contrast):
         picture(study).savefig(folder / f"{picture.__name__}.png", dpi=100, bbox_inches="tight")
+    regions = Image.open(next(study.glob("results/group_figures/contrast-*_atlas-aal*.png")))
+    regions.reduce(2).save(folder / "regions.png")
     photograph(study / f"results/{PATIENT}.html", folder / "report.png")
