@@ -63,7 +63,9 @@ class Contrast:
             w[0].upper() + w[1:] if n else w for n, w in enumerate(map(file_label, words))
         )
         if design.incomplete:
-            self._lacking(design.incomplete, "a value, or one half of the pair")
+            self._lacking(
+                design.incomplete, "a value" + ", or one half of the pair" * (design.kind == "paired")
+            )
 
     def add(self, subject: str, kind: Kind, grid: Header) -> None:
         """Keep this subject's observation, over the voxels that the first subject covers."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -91,7 +91,7 @@ class StudyAnalysis:
         ]
         study.warnings += [
             *differences_between(self.runs),
-            *self._ungraded(),
+            *self._grade_warnings(),
             *self.tables.warnings(self.runs),
         ]
         study.warnings += [warning for contrast in self.contrasts for warning in contrast.warnings]
@@ -149,10 +149,17 @@ class StudyAnalysis:
             for subject, own in groupby(chosen, lambda n: self.runs[n].record.subject)
         ]
 
-    def _ungraded(self) -> list[Message]:
-        stems = [run.record.stem for run in self.runs if run.cells["grade"] is None]
-        text = f"--min-grade cannot judge {some(stems)}, which have no grade and stay in. Process them again."
-        return [Message("group-ungraded", text)] if stems and self.options.min_grade != "poor" else []
+    def _grade_warnings(self) -> Iterator[Message]:
+        ungraded, poor = (
+            some([run.record.stem for run in self.runs if run.cells["grade"] == grade])
+            for grade in (None, "poor")
+        )
+        if ungraded and self.options.min_grade != "poor":
+            text = f"--min-grade cannot judge {ungraded}, which have no grade and stay in."
+            yield Message("group-ungraded", f"{text} Process them again.")
+        if poor and self.contrasts:
+            text = f"Runs graded poor count in the contrasts: {poor}. --min-grade doubtful leaves them out."
+            yield Message("group-poor-included", text)
 
 
 def _thumbnail(run: GroupRun) -> Thumbnail | None:

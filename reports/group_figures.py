@@ -12,7 +12,7 @@ from ..formats.anatomy_manifest import upright
 from ..models.anatomy.volume import Volume
 from ..models.statistics.inference import Findings
 from .canvas import Canvas
-from .colours import GREY, map_scale
+from .colours import GREY, high_value, map_scale
 from .panels import GROUP_COLOURS, Rows, Strips, coloured
 
 MOST_REGIONS = 40
@@ -62,7 +62,7 @@ def contrast_figure(
     strips.show(0, "effect", coloured(strips.cut(size), _SIGNED, -top, top))
     strips.colour_bar(0, _SIGNED, -top, top, units.replace(" per ", "\nper "))
     top, found = float(np.abs(passed).max()) or 1.0, strips.cut(t)
-    under = coloured(strips.cut(background), GREY, 0, 1.3 * mean.max() or 1.0)
+    under = coloured(strips.cut(background), GREY, 0, 1.3 * high_value(mean))
     strips.show(1, "significant", np.where(found[..., None], coloured(found, _SIGNED, -top, top), under))
     strips.colour_bar(1, _SIGNED, -top, top, "t")
     caption = "Above, the effect without a threshold. Below, the significant voxels on the mean map."
@@ -93,7 +93,10 @@ def regions_figure(
         rows.canvas.dots(rows.axis.place(dots), heights, 1.8, colour, 0.15 if dots.size > 3000 else 0.45)
         for interval in zip(places, mean[chosen], margin[chosen], strict=True):
             rows.interval(*interval, colour)
-    caption = "A dot is a subject that covers half of the region; a bar is the mean with its 95% interval."
+    caption = (
+        "A small dot is a subject that covers half of the region, and a large one the mean. "
+        "A bar is its 95% interval, for three subjects or more."
+    )
     if len(chosen) < known.sum():
         which = "whose means differ most" if len(groups) > 1 else "that come first"
         caption += f" Of {known.sum()} regions, these are the {len(chosen)} {which}"
@@ -133,4 +136,5 @@ def _mean_and_margin(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = np.isfinite(values).sum(axis=0)
     mean, spare = np.nansum(values, axis=0) / np.where(count, count, np.nan), np.maximum(count - 1, 1)
     variance = np.nansum((values - mean) ** 2, axis=0) / spare
-    return mean, stats.t.ppf(0.975, spare) * np.sqrt(variance / np.maximum(count, 1))
+    # Two subjects' interval is 25 standard errors wide, and would squeeze all the dots into one.
+    return mean, stats.t.ppf(0.975, spare) * np.sqrt(variance / np.where(count > 2, count, np.nan))

@@ -1,8 +1,10 @@
 """The figures for a paper, read back from their SVG."""
 
+import io
 from xml.etree import ElementTree
 
 import numpy as np
+from PIL import Image
 
 from aslflow.reports.canvas import text_width
 from aslflow.reports.group_figures import contrast_figure, mean_maps_figure, regions_figure
@@ -32,3 +34,17 @@ def test_the_colour_bar_reaches_the_largest_significant_effect():
     effect, passed = BRAIN / 75, np.zeros(BRAIN.shape)
     effect[5, 5, 5], passed[5, 5, 5] = 40, 6
     assert "40" in texts(contrast_figure("name", "a-b", effect, passed, BRAIN, np.eye(4), "units"))
+
+
+def test_one_wild_voxel_does_not_blacken_the_mean_map():
+    mean = BRAIN.copy()
+    mean[5, 5, 5] = 5000
+    figure = contrast_figure("name", "a-b", BRAIN, 0 * BRAIN, mean, np.eye(4), "units")
+    pixels = np.array(Image.open(io.BytesIO(figure.png)))
+    assert pixels[3 * len(pixels) // 4, 250].tolist() == [round(255 / 1.3)] * 3
+
+
+def test_a_group_of_two_does_not_stretch_the_axis():
+    figure = regions_figure("name", "title", ["x"], {"a": np.array([[40.0], [60.0]])}, "units")
+    ticks = [int(text) for text in texts(figure) if text.lstrip("-").isdecimal()]
+    assert (min(ticks), max(ticks)) == (40, 60)

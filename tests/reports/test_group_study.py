@@ -249,3 +249,12 @@ def test_a_region_that_one_subject_covers_does_not_crowd_the_plot():
     names = ["edge", *["inner"] * MOST_REGIONS]
     svg = regions_figure("name", "title", names, {"a": first, "b": second}, "units").svg
     assert svg.count(b">inner<") == MOST_REGIONS and b">edge<" not in svg
+
+
+def test_a_contrast_names_the_poor_runs_that_count_in_it(tmp_path, capsys):
+    for n, grade in enumerate(["good", "poor", "good", "doubtful", "good"]):
+        add_run(tmp_path, f"sub-{n}", 50 + n**2, Grade=grade, Quality={"cbf_brain": 50 + n})
+    assert group(tmp_path, "--contrast", "cbf_brain") == 0
+    assert "count in the contrasts: sub-1. " in capsys.readouterr().out
+    assert group(tmp_path, "--contrast", "cbf_brain", "--min-grade", "doubtful") == 0
+    assert "count in the contrasts" not in capsys.readouterr().out
