@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from harness import parser, print_table
 
+from aslflow.cli.mrf3d_options import fields_of
 from aslflow.formats.images import load_image
 from aslflow.formats.mrf3d.flip_angles import read_flip_angles
 from aslflow.models.mrf3d.protocol import SCHEMES, Protocol
@@ -29,17 +31,29 @@ class Experiment:
         settings = {"train": TRAIN, "matrix": 48, "acceleration": 6, "dwell": DWELL, **protocol}
         simulate_scan(Protocol(**settings), self.folder, simulation or SimulationOptions())
 
-    def truth(self, ending: str) -> np.ndarray:
-        return load_image(self.folder / f"derivatives/truth/sub-01/anat/sub-01_{ending}.nii.gz").data
-
     def errors(self, field: str | None = None, **options: Any) -> np.ndarray:
-        """Mean absolute error of T1 and T2 in grey and white matter, in percent."""
-        folder, mask = self.folder, self.truth("desc-parenchyma_mask") > 0
-        maps = {field: folder / f"{field}.nii.gz"} if field else {}
-        scan = ScanFiles(folder / "kspace.cfl", folder / "trajectory.cfl", folder / "flip_angles.tsv", **maps)
-        files = reconstruct(scan, folder / "out", ReconOptions(**options), work_dir=folder / "work").maps
-        ratios = [load_image(files[name]).data[mask] / self.truth(name)[mask] for name in ("T1map", "T2map")]
-        return 100 * np.abs(np.array(ratios) - 1).mean(axis=1)
+        """Of a reconstruction. Each of ``options`` is a field of ``ScanFiles`` or of ``ReconOptions``."""
+        folder = self.folder
+        given = fields_of(ScanFiles, options) | ({field: folder / f"{field}.nii.gz"} if field else {})
+        scan = ScanFiles(
+            folder / "kspace.cfl", folder / "trajectory.cfl", folder / "flip_angles.tsv", **given
+        )
+        reconstruct(
+            scan, folder / "out", ReconOptions(**fields_of(ReconOptions, options)), work_dir=folder / "work"
+        )
+        return map_errors(folder, folder / "out")
+
+
+def map_errors(scan: Path, output: Path) -> np.ndarray:
+    """Mean absolute error of T1 and T2 in a simulated scan's grey and white matter, in percent."""
+
+    def load(root: Path, ending: str) -> np.ndarray:
+        return load_image(root / f"sub-01/anat/sub-01_{ending}.nii.gz").data
+
+    truth = scan / "derivatives" / "truth"
+    mask = load(truth, "desc-parenchyma_mask") > 0
+    ratios = [load(output, name)[mask] / load(truth, name)[mask] for name in ("T1map", "T2map")]
+    return 100 * np.abs(np.array(ratios) - 1).mean(axis=1)
 
 
 def pair(values: np.ndarray, digits: int = 1) -> str:
@@ -56,6 +70,19 @@ def headline(root: Path, data: Path) -> None:
         rows.append(["OpenMRF's flip angles", limit, pair(Experiment(root, train=train).errors())])
     rows.append(["Five times the noise", "", pair(Experiment(root, SimulationOptions(noise=1.25)).errors())])
     print_table(["R = 6", "Limit T1 / T2", "Measured"], rows)
+
+
+def scanner(root: Path, data: Path) -> None:
+    train = replace(TRAIN, inversion_efficiency=0.9)
+    scan = Experiment(root, SimulationOptions(gradient_delay=1.4), train=train, dwell=4e-6)
+    cases: dict[str, dict[str, Any]] = {
+        "Neither corrected": {"gradient_delay": 0},
+        "Efficiency given, delay ignored": {"inversion_efficiency": 0.9, "gradient_delay": 0},
+        "Delay estimated, efficiency ignored": {},
+        "Efficiency given, delay estimated": {"inversion_efficiency": 0.9},
+    }
+    rows = [[name, pair(scan.errors(**given))] for name, given in cases.items()]
+    print_table(["Efficiency 0.9, delay 1.4 samples", "T1 / T2 error"], rows)
 
 
 def schemes(root: Path, data: Path) -> None:
@@ -89,7 +116,7 @@ def fields(root: Path, data: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (headline, schemes, fields)}
+    parts = {part.__name__: part for part in (headline, scanner, schemes, fields)}
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = options.parse_args()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,13 +14,19 @@ if TYPE_CHECKING:
     from ..models.mrf3d.protocol import Protocol
 
 # (flag, type, metavar, help)
-Option = tuple[str, type, str, str]
+Option = tuple[str, Callable[[str], Any], str, str]
 SEQUENCE_OPTIONS: tuple[Option, ...] = (
     ("--flip-angles", Path, "FILE", "table with a column fa_deg, and optionally tr_ms"),
     ("--tr", float, "S", "repetition time (default 0.012)"),
     ("--te", float, "S", "echo time (default 0.0007)"),
     ("--ti", float, "S", "from the inversion to the first pulse (default 0.02)"),
     ("--rest", float, "S", "from the end of a group to the next inversion (default 1.2)"),
+)
+INVERSION_OPTION: Option = (
+    "--inversion-efficiency",
+    float,
+    "X",
+    "share of the magnetization inverted (default 1)",
 )
 
 
@@ -42,7 +48,7 @@ def add_protocol_options(parser: argparse.ArgumentParser, matrix: int) -> None:
         ("--interleaves", int, "N", "undersampling of one spiral at its centre (default 16)"),
         ("--max-gradient", float, "MT/M", "gradient limit (default 40)"),
         ("--max-slew", float, "T/M/S", "slew rate limit (default 100)"),
-        ("--dwell", float, "S", "time between samples (default 4e-6)"),
+        ("--dwell", float, "S", "time between samples (default 4e-6, or less if the FOV needs it)"),
     )
     add_options(parser, "trajectory", trajectory)
     length = ("--trs", int, "N", "length of the built-in train, in place of --flip-angles (default 500)")

@@ -3,25 +3,43 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from .mrf3d_options import SEQUENCE_OPTIONS, Option, add_options, fields_of
+from .mrf3d_options import INVERSION_OPTION, SEQUENCE_OPTIONS, Option, add_options, fields_of
 from .options import gigabytes, positive_integer
 from .terminal import progress_bar, say
 
+
+def sides(kind: type, text: str) -> Any:
+    """One number, or one for each axis."""
+    try:
+        numbers = tuple(map(kind, re.split("[x,]", text)))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give one number, or three as 220x220x160, not {text!r}") from None
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 _SCAN_OPTIONS: tuple[Option, ...] = (
     ("--trajectory", Path, "FILE", ".cfl within +-N/2, or .mat (k_3d) or .npy within +-0.5"),
-    ("--matrix", int, "N", "voxels along each side"),
-    ("--fov", float, "MM", "field of view along each side"),
+    ("--matrix", partial(sides, int), "N", "voxels along each side, or as 220x220x160"),
+    ("--fov", partial(sides, float), "MM", "field of view along each side, or as 220x220x160"),
+    ("--fov-shift", str, "HOW", "apply or done: moving the data to an off-centre FOV (default auto)"),
+    ("--groups", str, "LIST", "use only these groups, as 1-4,9 (default: all)"),
+    ("--gradient-delay", str, "SAMPLES", "how late the gradients are, or auto to estimate it (the default)"),
     *SEQUENCE_OPTIONS,
+    INVERSION_OPTION,
     ("--dwell", float, "S", "time between samples; needed with --b0"),
     ("--b0", Path, "NIFTI", "frequency offset in Hz, on any grid"),
     ("--b1", Path, "NIFTI", "flip angle relative to the nominal one, as a ratio or in percent, on any grid"),
 )
 _METHOD_OPTIONS: tuple[Option, ...] = (
     ("--method", str, "NAME", "subspace (default) or sliding-window"),
-    ("--iterations", int, "N", "default 40"),
+    ("--iterations", int, "N", "the most to run (default 40)"),
+    ("--tolerance", float, "X", "stop when 5 iterations shrink the step by less (default 0.1; 0: never)"),
     ("--regularization", float, "X", "weight of the low-rank penalty, relative to the noise (default 0.2)"),
     ("--block-size", int, "N", "side of the low-rank blocks in voxels (default 8)"),
     ("--rank", int, "N", "temporal basis functions (default 5)"),

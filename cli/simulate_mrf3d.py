@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UsageError
-from .mrf3d_options import Option, add_options, add_protocol_options, describe, fields_of, protocol_from
+from .mrf3d_options import (
+    INVERSION_OPTION,
+    Option,
+    add_options,
+    add_protocol_options,
+    describe,
+    fields_of,
+    protocol_from,
+)
 from .terminal import progress_bar, say
 
 _MATRIX = 48
@@ -20,6 +28,8 @@ _SCAN_OPTIONS: tuple[Option, ...] = (
     ("--noise", float, "X", "noise in each image, as a fraction of its mean magnitude (default 0.25)"),
     ("--b0-peak", float, "HZ", "largest frequency offset (default 0)"),
     ("--b1-variation", float, "X", "flip angles vary by up to this fraction (default 0)"),
+    INVERSION_OPTION,
+    ("--gradient-delay", float, "SAMPLES", "how late the gradients are (default 0)"),
     ("--random-seed", int, "N", "seed of the noise (default 0)"),
 )
 

@@ -16,6 +16,7 @@ from ..models.mrf3d import phantom, simulation
 from ..models.mrf3d.dictionary import find_subspace, group_states
 from ..models.mrf3d.memory import simulation_memory_gb
 from ..models.mrf3d.protocol import Protocol, check_range
+from ..models.mrf3d.readout_path import LONGEST_DELAY
 from ..reports.mrf3d import design_page
 from .execution.resources import available_cpus, available_memory_gb
 
@@ -31,6 +32,7 @@ class SimulationOptions:
     noise: float = simulation.PAPER_NOISE
     b0_peak: float = 0.0
     b1_variation: float = 0.0
+    gradient_delay: float = 0.0
     random_seed: int = 0
 
     def __post_init__(self) -> None:
@@ -40,6 +42,7 @@ class SimulationOptions:
         check_range("--noise", self.noise, 0, 100)
         check_range("--b0-peak", self.b0_peak, -500, 500, "Hz")
         check_range("--b1-variation", self.b1_variation, 0, 0.5)
+        check_range("--gradient-delay", self.gradient_delay, -LONGEST_DELAY, LONGEST_DELAY, "samples")
         check_range("--random-seed", self.random_seed, 0, 2**32 - 1)
 
 
@@ -83,12 +86,15 @@ def simulate_scan(
         options.coils,
         options.noise,
         options.random_seed,
+        delay=options.gradient_delay,
         n_threads=available_cpus(),
         progress=progress,
     )
     truth = simulation.band_limited_truth(protocol, brain)
     simulated.write_truth(folder, *truth, protocol.fov)
     arguments = simulated.write_scan(folder, options.format, kspace, protocol)
+    if (efficiency := protocol.train.inversion_efficiency) != 1:
+        arguments += ["--inversion-efficiency", str(efficiency)]
     return arguments + simulated.write_fields(folder, brain, protocol.fov)
 
 

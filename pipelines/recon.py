@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, UsageError
@@ -18,7 +19,9 @@ from ..formats.derivatives import write_dataset_description
 from ..formats.facts import Facts
 from ..formats.mrf3d.arrays import require_recon_extra
 from ..formats.mrf3d.fields import read_b0, read_b1
-from ..formats.mrf3d.scan import ScanFiles, open_scan
+from ..formats.mrf3d.scan import open_scan
+from ..formats.mrf3d.scan_files import ScanFiles
+from ..formats.mrf3d.settings import as_text
 from ..formats.text import read_json
 from ..interfaces.mrf3d.base import Progress, no_progress
 from ..models.mrf3d.memory import memory_needed_gb
@@ -110,11 +113,13 @@ def reconstruct(
 def _check_request(files: ScanFiles, options: ReconOptions, memory_gb: float) -> None:
     """Refuse at once what would otherwise fail after minutes."""
     scan = open_scan(files)
-    needed = memory_needed_gb(scan.matrix, scan.raw.shape, options, b0=files.b0 is not None)
+    # Only the part of an oversampled field of view that holds the object is reconstructed.
+    matrix = np.round(np.minimum(scan.encoded.fov, scan.output.fov.max()) / scan.encoded.spacing).astype(int)
+    needed = memory_needed_gb(matrix, scan.shape, options, b0=files.b0 is not None)
     if needed > memory_gb:
         raise UsageError(
-            f"Matrix {scan.matrix} needs about {needed:.1f} GB of memory, and {memory_gb:.1f} GB is allowed. "
-            "Give it more, lower --rank or --virtual-coils, or use --method sliding-window."
+            f"Matrix {as_text(matrix)} needs about {needed:.1f} GB of memory, and {memory_gb:.1f} GB is "
+            "allowed. Give it more, lower --rank or --virtual-coils, or use --method sliding-window."
         )
     scan.read_trajectory()
     for path, read in ((files.b0, read_b0), (files.b1, read_b1)):

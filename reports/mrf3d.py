@@ -13,6 +13,7 @@ from ..models.mrf3d.phantom import T1, T2
 from ..models.mrf3d.protocol import Protocol
 from ..models.mrf3d.sequence import PulseTrain
 from ..models.mrf3d.spiral import gradient_waveform
+from ..models.mrf3d.tissues import synthetic_t1w
 from .charts import COLOURS, Panel, Trace, chart
 from .colours import HEAT, OCEAN, ColourScale, high_value
 from .mosaic import mosaic
@@ -22,6 +23,12 @@ _TISSUE_NAMES = ("grey matter", "white matter", "CSF")
 _SHOWN_FACTS = {
     "Method": "Method",
     "Groups": "Groups",
+    "GroupsUsed": "Groups used",
+    "EncodedSpace": "Encoded space",
+    "FieldOfViewShift": "Shift to the field of view",
+    "GradientDelay": "Gradient delay used, samples",
+    "EstimatedGradientDelay": "Gradient delay in the data, samples",
+    "CentralMisfit": "Misfit at the centre of k-space",
     "ReceiveCoils": "Receive coils",
     "VirtualCoils": "Virtual coils",
     "CoilEnergyKept": "Share of energy in the virtual coils",
@@ -62,10 +69,12 @@ def recon_page(
     """The maps, with every warning and setting, as HTML. ``facts`` are those of the sidecars."""
     t1, t2 = (float(np.median(values[maps.mask])) for values in (maps.t1, maps.t2))
     brightness = ColourScale(1.1 * high_value(maps.pd))
+    t1w = synthetic_t1w(maps)
     views = (
         ("T1", maps.t1, ColourScale(3.0, HEAT, "s"), f"Median {t1:.2f} s."),
         ("T2", maps.t2, ColourScale(0.2, OCEAN, "s"), f"Median {t2:.3f} s."),
         ("Proton density", maps.pd, brightness, "Arbitrary units, shaded by the receive coils."),
+        ("Synthetic T1w", t1w, ColourScale(1.1 * high_value(t1w)), "Computed from T1 and proton density."),
         (
             "Mismatch",
             maps.mismatch,
@@ -78,7 +87,16 @@ def recon_page(
     for key, setting in facts["Settings"].items():
         rows[key] = " ".join(f"{setting['Value']} {setting['Units']} ({setting['Source']})".split())
     rows["Input"] = ", ".join(facts["InputFiles"])
-    return _page(f"{name}: 3D fingerprinting", [*figures, _train_figure(train)], rows, facts)
+    return _page(
+        f"{name}: 3D fingerprinting", [*figures, _motion_figure(facts), _train_figure(train)], rows, facts
+    )
+
+
+def _motion_figure(facts: Mapping[str, Any]) -> tuple[str, str, str]:
+    distances = facts["GroupDisplacements"]
+    groups = facts.get("GroupsUsed", np.arange(1, len(distances) + 1))
+    caption = "Each group's shift from the head's usual place, plus its rotation as an arc at 50 mm."
+    return "Head motion", chart([Panel("mm", [Trace(groups, distances)])], "group", height=160), caption
 
 
 def _train_figure(train: PulseTrain) -> tuple[str, str, str]:
@@ -93,4 +111,6 @@ def _train_figure(train: PulseTrain) -> tuple[str, str, str]:
 
 def _page(title: str, figures: list[Any], rows: Mapping[str, Any], facts: Mapping[str, Any]) -> str:
     messages = {"warnings": facts.get("Warnings", []), "notes": facts.get("Notes", [])}
-    return render("mrf3d.html", title=title, figures=figures, rows=rows, **messages)
+    return render(
+        "mrf3d.html", title=title, figures=figures, rows=rows, tissues=facts.get("TissueMeans"), **messages
+    )

@@ -40,7 +40,8 @@ class Checkpoint:
                     return Reconstruction()
                 values = (saved[field.name] for field in fields(FistaState))
                 solver = FistaState(*(value if value.ndim else value.item() for value in values))
-                return Reconstruction(int(saved["passes_done"]), saved.get("coefficients"), solver)
+                done, longest = int(saved["passes_done"]), int(saved["longest_pass"])
+                return Reconstruction(done, saved.get("coefficients"), solver, longest)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
@@ -54,6 +55,7 @@ class Checkpoint:
             "FormatVersion": _FORMAT_VERSION,
             "key": self._key,
             "passes_done": work.passes_done,
+            "longest_pass": work.longest_pass,
         }
         if work.coefficients is not None:
             content["coefficients"] = work.coefficients

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,20 +10,22 @@ from ...errors import InputError
 from ...models.mrf3d.protocol import Protocol
 from ..atomic import atomic_path
 from .arrays import reading
+from .ismrmrd_header import KIND, header_xml, read_spaces
 from .raw import RawData, count_groups
 
 ISMRMRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
-_KIND = "ISMRMRD"
 _BLOCK = 256
+_SAME_PLACE_MM = 0.1
 _NOT_IMAGING = (
     "NOISE_MEASUREMENT",
-    "PARALLEL_CALIBRATION",
     "NAVIGATION_DATA",
     "PHASECORR_DATA",
     "HPFEEDBACK_DATA",
     "DUMMYSCAN_DATA",
     "RTFEEDBACK_DATA",
     "SURFACECOILCORRECTIONSCAN_DATA",
+    "PHASE_STABILIZATION_REFERENCE",
+    "PHASE_STABILIZATION",
 )
 # The standard has no counter for the TR within a train; these are the ones that converters use.
 _TR_COUNTERS = ("contrast", "set", "phase", "repetition", "segment", "kspace_encode_step_1")
@@ -33,32 +33,11 @@ _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
-def read_header(path: Path) -> dict[str, Any]:
-    """Those of matrix, fov, flip_angles, tr, te and ti that the header gives: mm, degrees and seconds."""
-    import h5py
-    from ismrmrd import xsd
-
-    with reading(path, _KIND), h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
-        header = xsd.CreateFromDocument(file["dataset/xml"][0])
-        settings: dict[str, Any] = {}
-        space = header.encoding[0].reconSpace
-        for name, sides in (("matrix", space.matrixSize), ("fov", space.fieldOfView_mm)):
-            if sides.x == sides.y == sides.z:
-                settings[name] = sides.x
-        if sequence := header.sequenceParameters:
-            if len(sequence.flipAngle_deg) > 1:
-                settings["flip_angles"] = tuple(map(float, sequence.flipAngle_deg))
-            if sequence.TR:
-                settings["tr"] = tuple(tr / 1000 for tr in sequence.TR)
-            settings |= {name: ms[0] / 1000 for name, ms in (("te", sequence.TE), ("ti", sequence.TI)) if ms}
-    return settings
-
-
 def open_ismrmrd(path: Path, n_trs: int) -> RawData:
     """The imaging readouts, with the file's geometry, trajectory and noise scans where it has them."""
     import h5py
 
-    with reading(path, _KIND), h5py.File(path, "r") as file:
+    with reading(path, KIND), h5py.File(path, "r") as file:
         records, parts, points = file["dataset/data"], [], []
         for start in range(0, len(records), _BLOCK):
             block = records[start : start + _BLOCK]
@@ -79,17 +58,21 @@ def open_ismrmrd(path: Path, n_trs: int) -> RawData:
 
     def read_group(group: int) -> np.ndarray:
         rising, back = np.unique(order[group], return_inverse=True)
-        with reading(path, _KIND), h5py.File(path, "r") as file:
+        with reading(path, KIND), h5py.File(path, "r") as file:
             readouts = file["dataset/data"][rising]
             return np.stack([_samples(readouts[index]) for index in back], axis=1)
 
+    encoded, settings = read_spaces(path, int(first["encoding_space_ref"]))
+    if first["sample_time_us"] > 0:
+        settings["dwell"] = float(first["sample_time_us"]) / 1e6
     return RawData(
         (n_coils, *order.shape, n_samples),
         read_group,
         _pose(path, heads[order.ravel()]),
         trajectory,
         np.concatenate(noise, axis=1) if noise else None,
-        {"dwell": float(first["sample_time_us"]) / 1e6} if first["sample_time_us"] > 0 else {},
+        settings,
+        encoded,
     )
 
 
@@ -108,9 +91,18 @@ def _samples(record: np.void) -> np.ndarray:
     return record["data"].view(np.complex64).reshape(head["active_channels"], -1)[:, _kept(head)]
 
 
+def _imaging(heads: np.ndarray) -> np.ndarray:
+    """The fingerprinting readouts. Of several encoding spaces, theirs is the one with the most samples."""
+    calibration = _flagged(heads, ("PARALLEL_CALIBRATION",))
+    calibration &= ~_flagged(heads, ("PARALLEL_CALIBRATION_AND_IMAGING",))
+    candidates, spaces = ~_flagged(heads, _NOT_IMAGING) & ~calibration, heads["encoding_space_ref"]
+    largest = np.bincount(spaces, candidates * heads["number_of_samples"]).argmax()
+    return np.flatnonzero(candidates & (spaces == largest))
+
+
 def _arrange(path: Path, heads: np.ndarray, n_trs: int) -> np.ndarray:
     """Record numbers as (groups, TRs): by a counter that numbers the TRs, or else in the file's order."""
-    imaging = np.flatnonzero(~_flagged(heads, _NOT_IMAGING))
+    imaging = _imaging(heads)
     n_groups = count_groups(path, len(imaging), n_trs)
     for name in (
         "number_of_samples",
@@ -142,6 +134,8 @@ def _pose(path: Path, heads: np.ndarray) -> np.ndarray | None:
             f"{path}: read_dir, phase_dir and slice_dir must be orthonormal, and the same in every "
             "readout. Put each readout's rotation into its trajectory."
         )
+    if np.ptp(heads["position"], axis=0).max() > _SAME_PLACE_MM:
+        raise InputError(f"{path}: position differs between readouts. Only one volume can be reconstructed.")
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = axes[0], heads["position"][0]
     return _LPS_TO_RAS @ pose
@@ -162,7 +156,9 @@ def write_ismrmrd(path: Path, kspace: np.ndarray, protocol: Protocol) -> Path:
     for name, direction in zip(_DIRECTIONS, _LPS_TO_RAS[:3, :3], strict=True):
         heads[name] = direction
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
-        file.create_dataset("dataset/xml", data=[_xml(protocol).encode()], dtype=h5py.string_dtype("ascii"))
+        file.create_dataset(
+            "dataset/xml", data=[header_xml(protocol).encode()], dtype=h5py.string_dtype("ascii")
+        )
         records = file.create_dataset("dataset/data", (n_groups * n_trs,), block.dtype, maxshape=(None,))
         for group in range(n_groups):
             heads["idx"]["repetition"] = group
@@ -171,29 +167,3 @@ def write_ismrmrd(path: Path, kspace: np.ndarray, protocol: Protocol) -> Path:
                 block["data"][tr] = kspace[:, group, tr].ravel().view(np.float32)
             records[group * n_trs : (group + 1) * n_trs] = block
     return path
-
-
-def _xml(protocol: Protocol) -> str:
-    from ismrmrd import xsd
-
-    train, matrix, fov = protocol.train, protocol.matrix, protocol.fov
-    space = xsd.encodingSpaceType(
-        matrixSize=xsd.matrixSizeType(x=matrix, y=matrix, z=matrix),
-        fieldOfView_mm=xsd.fieldOfViewMm(x=fov, y=fov, z=fov),
-    )
-    encoding = xsd.encodingType(
-        encodedSpace=space,
-        reconSpace=space,
-        encodingLimits=xsd.encodingLimitsType(),
-        trajectory=xsd.trajectoryType.SPIRAL,
-    )
-    sequence = xsd.sequenceParametersType(
-        TR=[tr * 1000 for tr in train.tr],
-        TE=[train.te * 1000],
-        TI=[train.ti * 1000],
-        flipAngle_deg=list(train.flip_angles),
-    )
-    at_3_tesla = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_732_434)
-    return xsd.ToXML(
-        xsd.ismrmrdHeader(experimentalConditions=at_3_tesla, encoding=[encoding], sequenceParameters=sequence)
-    )

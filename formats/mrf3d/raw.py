@@ -18,6 +18,7 @@ class RawData:
     """K-space of ``shape`` (coils, groups, TRs, samples), read a group at a time, and what else is known.
 
     ``pose`` maps millimetres along the trajectory's axes to RAS+. ``trajectory`` is in the file's own units.
+    ``encoded`` has the ``matrix`` and ``fov`` that it spans, which may differ from those in ``settings``.
     """
 
     shape: tuple[int, ...]
@@ -26,6 +27,7 @@ class RawData:
     trajectory: np.ndarray | None = None
     noise: np.ndarray | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    encoded: dict[str, Any] = field(default_factory=dict)
 
 
 def count_groups(path: Path, n_readouts: int, n_trs: int) -> int:

@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...models.mrf3d.fourier import Sides, three
 from .arrays import read_cfl, read_mat, read_npy, write_cfl, write_mat, write_npy
+from .settings import as_text
 
 _VARIABLE = "k_3d"
 # A trajectory should reach the edge of k-space, 0.5 cycles per voxel; measured ones miss it a little.
 _LEAST_REACH, _MOST_REACH = 0.4, 0.525
 
 
-def read_trajectory(path: Path, matrix: int) -> np.ndarray:
+def read_trajectory(path: Path, matrix: Sides) -> np.ndarray:
     """The trajectory as (3, groups, TRs, samples), in cycles per voxel."""
     if path.suffix == ".cfl":
         array = read_cfl(path)
@@ -32,29 +34,35 @@ def read_trajectory(path: Path, matrix: int) -> np.ndarray:
     return in_cycles_per_voxel(path, array.transpose(1, 2, 3, 0), matrix, (1,))
 
 
-def in_cycles_per_voxel(path: Path, points: np.ndarray, matrix: int, spans: tuple[int, ...]) -> np.ndarray:
-    """Scale points (3, ...) by the first of ``spans``, the format's widths of k-space, that fits them."""
+def in_cycles_per_voxel(
+    path: Path, points: np.ndarray, matrix: Sides, spans: tuple[Sides, ...]
+) -> np.ndarray:
+    """Scale points (3, ...) by whichever of ``spans``, the format's widths of k-space, fits them best."""
     points = np.array(points.real, np.float32, order="C")
     if not np.isfinite(points).all():
         raise InputError(f"{path}: the trajectory holds NaN or infinity. Export it again.")
-    reaches = np.array([np.abs(axis).max() for axis in points])
-    reach = float(reaches.max())
-    for span in spans:
-        if _LEAST_REACH <= reach / span <= _MOST_REACH:
-            if reaches.min() < 0.5 * reach:
-                raise InputError(
-                    f"{path}: the trajectory reaches {', '.join(f'{r:.3g}' for r in reaches)} along its "
-                    "axes. Only 3D trajectories of equal resolution along every axis can be reconstructed."
-                )
-            points /= span
-            return points
+    lows, highs = np.array([(axis.min(), axis.max()) for axis in points]).T
+    reaches = np.maximum(-lows, highs)
+    if fitting := [span for span in spans if _LEAST_REACH <= (reaches / span).max() <= _MOST_REACH]:
+        span = max(fitting, key=lambda span: (reaches / span).min())
+        # Some writers keep a density weight, which is never negative, after a 2D trajectory.
+        if (reaches / span).min() < 0.5 * (reaches / span).max() or lows[2] >= 0:
+            ranges = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in zip(lows, highs, strict=True))
+            raise InputError(
+                f"{path}: the trajectory runs {ranges} along its axes. Only a 3D trajectory that spans the "
+                f"matrix, {as_text(matrix)}, along every axis can be reconstructed."
+            )
+        points /= np.reshape(three(span), (3, 1, 1, 1))
+        return points
+    side, reach = max(three(matrix)), float(reaches.max())
+    widths = [1 if np.max(span) == 1 else side for span in spans]
     expected = " or ".join(
-        "+-0.5 (cycles per voxel)" if span == 1 else f"+-{span / 2:g} (cycles per FOV at matrix {matrix})"
-        for span in spans
+        "+-0.5 (cycles per voxel)" if width == 1 else f"+-{side / 2:g} (cycles per FOV at matrix {side})"
+        for width in dict.fromkeys(widths)
     )
     raise InputError(
         f"{path}: the trajectory reaches +-{reach:.4g}, but in this format it should reach {expected}. "
-        + _likely_cure(reach, matrix, spans[0])
+        + _likely_cure(reach, side, widths[0])
     )
 
 

@@ -13,25 +13,35 @@ from ...formats.atomic import write_json, write_text
 from ...formats.derivatives import SOFTWARE, write_dataset_description
 from ...formats.facts import merge_facts, stored_facts
 from ...formats.images import save_image
-from ...models.mrf3d import checks
+from ...formats.template import load_template
+from ...messages import Message
+from ...models.mrf3d import checks, tissues
+from ...models.mrf3d.grid import Grid
 from ...models.mrf3d.matching import TissueMaps, match_maps
 from ...models.mrf3d.sequence import PulseTrain
 from ...reports.mrf3d import recon_page
 from ..base import StepInputs, StepOutputs, optional_file
 from .base import ArrayStep, ReconInputs
 
+_SYNTHETIC = (
+    f"Inversion recovery computed from the T1 and PD maps, at TI {tissues.T1W_INVERSION_TIME} s and "
+    f"TR {tissues.T1W_REPETITION_TIME} s"
+)
+
 
 class MatchDictionaryInputs(ReconInputs):
-    coefficients_file = File(exists=True, mandatory=True, desc="(rank, N, N, N)")
+    coefficients_file = File(exists=True, mandatory=True, desc="(rank, X, Y, Z)")
+    box = traits.Instance(Grid, mandatory=True, desc="the coefficients' grid")
+    output = traits.Instance(Grid, mandatory=True, desc="the grid of the maps, and of the fields")
     projection_file = File(exists=True, mandatory=True, desc="turns signals into such coefficients")
     train = traits.Instance(PulseTrain, mandatory=True, desc="flip angles and timing")
     scale = traits.Float(1.0, usedefault=True, desc="multiplies the proton density")
-    b0_file = optional_file("Hz, (N, N, N); only its coverage is checked")
-    b1_file = optional_file("relative flip angle, (N, N, N)")
+    b0_file = optional_file("Hz, (X, Y, Z); only its coverage is checked")
+    b1_file = optional_file("relative flip angle, (X, Y, Z)")
 
 
 class MatchDictionaryOutputs(StepOutputs):
-    maps_file = File(exists=True, desc="T1, T2, proton density and mismatch, (4, N, N, N)")
+    maps_file = File(exists=True, desc="T1, T2, proton density and mismatch, (4, X, Y, Z)")
 
 
 class MatchDictionary(ArrayStep):
@@ -42,7 +52,10 @@ class MatchDictionary(ArrayStep):
 
     def execute(self) -> dict[str, Any]:
         b0, b1 = self.load_optional("b0"), self.load_optional("b1")
-        data = self.load("coefficients"), self.inputs.train, self.load("projection"), b1
+        images = np.array(
+            [self.inputs.box.interpolate(image, self.inputs.output) for image in self.load("coefficients")]
+        )
+        data = images, self.inputs.train, self.load("projection"), b1
         with self.inputs.progress("Matching") as progress:
             maps = match_maps(*data, n_threads=self.inputs.num_threads, progress=progress)
         if not maps.mask.any():
@@ -58,8 +71,9 @@ class MatchDictionary(ArrayStep):
 
 
 class WriteMapsInputs(StepInputs):
-    maps_file = File(exists=True, mandatory=True, desc="T1, T2, proton density and mismatch, (4, N, N, N)")
-    affine_file = File(exists=True, mandatory=True, desc="voxel indices to RAS+ millimetres")
+    maps_file = File(exists=True, mandatory=True, desc="T1, T2, proton density and mismatch, (4, X, Y, Z)")
+    pose_file = File(exists=True, mandatory=True, desc="millimetres along the trajectory's axes to RAS+")
+    output = traits.Instance(Grid, mandatory=True, desc="the maps' grid")
     train = traits.Instance(PulseTrain, mandatory=True, desc="flip angles and timing")
     records = traits.List(traits.Dict, usedefault=True, desc="the earlier steps' facts")
     output_dir = traits.Str(mandatory=True, desc="root of the derivatives")
@@ -79,9 +93,10 @@ class WriteMaps(ArrayStep):
     _always_run = True
 
     def execute(self) -> dict[str, Any]:
-        root, affine = Path(self.inputs.output_dir), self.load("affine")
+        root, affine = Path(self.inputs.output_dir), self.load("pose") @ self.inputs.output.affine
         t1, t2, pd, mismatch = self.load("maps")
         maps = TissueMaps(t1, t2, pd, mismatch, t1 > 0)
+        self._measure_tissues(maps, affine)
         self.record = merge_facts([self.record, *self.inputs.records])
         write_dataset_description(root)
         files = {}
@@ -89,6 +104,11 @@ class WriteMaps(ArrayStep):
             ("T1map", t1, {"Units": "s"}),
             ("T2map", t2, {"Units": "s"}),
             ("PDmap", pd, {"Units": "arbitrary"}),
+            (
+                "desc-synthetic_T1w",
+                tissues.synthetic_t1w(maps),
+                {"Units": "arbitrary", "Description": _SYNTHETIC},
+            ),
             ("desc-signal_mask", maps.mask, {"Type": "ROI"}),
         ):
             name = root / f"{self.inputs.prefix}_{ending}"
@@ -99,3 +119,10 @@ class WriteMaps(ArrayStep):
         stem = Path(self.inputs.prefix).name
         page = recon_page(stem, maps, affine, self.inputs.train, self.record)
         return {"maps": files, "report": write_text(root / f"{stem}_mrf3d.html", page)}
+
+    def _measure_tissues(self, maps: TissueMaps, affine: np.ndarray) -> None:
+        try:
+            self.record["TissueMeans"] = tissues.tissue_means(maps, affine, load_template)
+        except InputError as error:
+            text = f"There are no tissue means, since the synthetic T1w could not be segmented: {error}."
+            self.note(Message("recon-no-tissues", text))

@@ -10,11 +10,13 @@ from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
 from ...formats.mrf3d.fields import read_b0, read_b1
-from ...formats.mrf3d.scan import ScanFiles, open_scan
+from ...formats.mrf3d.scan import open_scan
+from ...formats.mrf3d.scan_files import ScanFiles
 from ...messages import Message
-from ...models.mrf3d import checks, dictionary
+from ...models.mrf3d import dictionary
 from ...models.mrf3d.compression import compress_coils
 from ...models.mrf3d.espirit import estimate_coil_maps, support_of
+from ...models.mrf3d.grid import Grid
 from ...models.mrf3d.sequence import PulseTrain
 from ...models.numerics.resampling import resample
 from ..base import StepInputs, StepOutputs, optional_file
@@ -33,9 +35,11 @@ class LoadKspaceInputs(StepInputs):
 class LoadKspaceOutputs(StepOutputs):
     kspace_file = File(exists=True, desc="(coils, groups, TRs, samples), divided by scale")
     trajectory_file = File(exists=True, desc="(3, groups, TRs, samples) in cycles per voxel")
-    affine_file = File(exists=True, desc="voxel indices to RAS+ millimetres")
+    pose_file = File(exists=True, desc="millimetres along the trajectory's axes to RAS+")
     scale = traits.Float(desc="restores the raw data's units")
-    matrix = traits.Int(desc="voxels along each side")
+    encoded = traits.Instance(Grid, desc="the grid that the trajectory spans")
+    output = traits.Instance(Grid, desc="the maps' grid")
+    groups = traits.List(traits.Int, desc="each group's place in the scan, from 0")
     dwell = traits.Either(None, traits.Float, desc="seconds between samples, if known")
     train = traits.Instance(PulseTrain, desc="flip angles and timing")
 
@@ -49,7 +53,7 @@ class LoadKspace(ArrayStep):
     def execute(self) -> dict[str, Any]:
         scan = open_scan(self.inputs.scan)
         trajectory = scan.read_trajectory()
-        coils = compress_coils(scan.read_group, scan.raw.shape[1], self.inputs.virtual_coils, scan.raw.noise)
+        coils = compress_coils(scan.read_group, len(scan.groups), self.inputs.virtual_coils, scan.raw.noise)
         self.record.update(scan.record)
         self.record.update({"VirtualCoils": len(coils.kspace), "CoilEnergyKept": round(coils.energy_kept, 4)})
         if scan.raw.noise is not None:
@@ -64,11 +68,13 @@ class LoadKspace(ArrayStep):
                     "--virtual-coils.",
                 )
             )
-        files = self.save(kspace=coils.kspace, trajectory=trajectory, affine=scan.affine)
+        files = self.save(kspace=coils.kspace, trajectory=trajectory, pose=scan.pose)
         return {
             **files,
             "scale": coils.scale,
-            "matrix": scan.matrix,
+            "encoded": scan.encoded,
+            "output": scan.output,
+            "groups": scan.groups,
             "dwell": scan.dwell,
             "train": scan.train,
         }
@@ -78,58 +84,61 @@ class CalibrateInputs(StepInputs):
     rank = traits.Int(5, usedefault=True, desc="number of basis functions")
     kspace_file = File(exists=True, mandatory=True, desc="(coils, groups, TRs, samples)")
     trajectory_file = File(exists=True, mandatory=True, desc="(3, groups, TRs, samples) in cycles per voxel")
-    affine_file = File(exists=True, mandatory=True, desc="voxel indices to RAS+ millimetres")
-    matrix = traits.Int(mandatory=True, desc="voxels along each side")
+    states = traits.List(traits.Int, mandatory=True, desc="each group's index into the basis")
+    pose_file = File(exists=True, mandatory=True, desc="millimetres along the trajectory's axes to RAS+")
+    encoded = traits.Instance(Grid, mandatory=True, desc="the grid that the trajectory spans")
+    output = traits.Instance(Grid, mandatory=True, desc="the maps' grid")
     train = traits.Instance(PulseTrain, mandatory=True, desc="flip angles and timing")
     b0_map = optional_file("NIfTI of the frequency offset, on any grid")
     b1_map = optional_file("NIfTI of the relative flip angle, on any grid")
 
 
 class CalibrateOutputs(StepOutputs):
-    coil_maps_file = File(exists=True, desc="(coils, N, N, N)")
+    box = traits.Instance(Grid, desc="the part of the encoded grid that holds the object")
+    coil_maps_file = File(exists=True, desc="(coils, X, Y, Z) in the box")
     functions_file = File(exists=True, desc="the temporal basis, (2, TRs, rank)")
-    states = traits.List(traits.Int, desc="each group's index into the basis")
-    b0_file = optional_file("Hz, (N, N, N)")
-    b1_file = optional_file("relative flip angle, (N, N, N)")
+    b0_file = optional_file("Hz, in the box")
+    output_b0_file = optional_file("Hz, on the maps' grid")
+    b1_file = optional_file("relative flip angle, on the maps' grid")
 
 
 class Calibrate(ArrayStep):
-    """Estimate the coil maps and the temporal basis, and bring the field maps onto the grid."""
+    """Estimate the coil maps and the temporal basis, and bring the field maps onto the grids."""
 
     input_spec = CalibrateInputs
     output_spec = CalibrateOutputs
 
     def execute(self) -> dict[str, Any]:
         kspace, trajectory, train = self.load("kspace"), self.load("trajectory"), self.inputs.train
-        checks.check_centre_is_bright(kspace, trajectory)
-        from_equilibrium = dictionary.starts_from_equilibrium(kspace, trajectory)
-        self.record["FirstGroup"] = "equilibrium" if from_equilibrium else "steady state"
-        states, rank = dictionary.group_states(kspace.shape[1], from_equilibrium), self.inputs.rank
+        states, rank, output = np.array(self.inputs.states), self.inputs.rank, self.inputs.output
         subspace = dictionary.find_subspace(train, states, rank)
-        coil_maps = estimate_coil_maps(kspace, trajectory, subspace.basis[..., 0], self.inputs.matrix)
+        coil_maps, box = estimate_coil_maps(kspace, trajectory, subspace.basis[..., 0], self.inputs.encoded)
         support = support_of(coil_maps)
-        if not support.any():
-            raise InputError(
-                "No object shows in the data. Check that the trajectory belongs to this k-space."
-            )
-        b0, b1 = self._on_grid("b0_map", read_b0, support), self._on_grid("b1_map", read_b1, support)
+        b0, output_b0 = self._on_grids("b0_map", read_b0, support, box, output)
+        b1, output_b1 = self._on_grids("b1_map", read_b1, support, box, output)
         if b1 is not None:
             subspace = dictionary.find_subspace(train, states, rank, dictionary.typical_b1(b1[support]))
-        files = self.save(coil_maps=coil_maps, functions=subspace.functions, b0=b0, b1=b1)
-        return {**files, "states": states.tolist()}
+        files = self.save(
+            coil_maps=coil_maps, functions=subspace.functions, b0=b0, output_b0=output_b0, b1=output_b1
+        )
+        return {**files, "box": box}
 
-    def _on_grid(self, name: str, read: Any, support: np.ndarray) -> np.ndarray | None:
-        """A field map on the reconstruction's grid, NaN where it was not measured."""
+    def _on_grids(self, name: str, read: Any, support: np.ndarray, box: Grid, output: Grid) -> list[Any]:
+        """A field map on both grids, NaN where it was not measured."""
         if (path := self.given(name)) is None:
-            return None
+            return [None, None]
         image, known = read(Path(path))
-        grid = image.affine, support.shape, self.load("affine")
-        covered = resample(known.astype(np.float32), *grid, order=0) > 0
+
+        def on(grid: Grid, values: np.ndarray, order: int = 0) -> np.ndarray:
+            target = grid.shape, self.load("pose") @ grid.affine
+            return resample(values.astype(np.float32), image.affine, *target, order=order)
+
+        fields = [np.where(on(grid, known) > 0, on(grid, image.data, 1), np.nan) for grid in (box, output)]
+        covered = np.isfinite(fields[0][support]).mean()
         # Judged by the map's field of view, since a map masked to the brain rightly misses much of the head.
-        seen = resample(np.ones_like(image.data), *grid, order=0)[support].mean()
-        if seen < _LEAST_COVERED or not covered[support].any():
+        if on(box, np.ones_like(known))[support].mean() < _LEAST_COVERED or not covered:
             raise InputError(
-                f"{path}: it covers only {covered[support].mean():.0%} of the object. Its affine must be in "
+                f"{path}: it covers only {covered:.0%} of the object. Its affine must be in "
                 "the space of the output maps: reconstruct without it, and align it to those."
             )
-        return np.where(covered, resample(image.data, *grid), np.nan)
+        return fields

@@ -9,9 +9,11 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...formats.mrf3d.checkpoint import Checkpoint
+from ...messages import Message
 from ...models.mrf3d.density import subspace_weights
 from ...models.mrf3d.dictionary import Subspace
 from ...models.mrf3d.espirit import support_of
+from ...models.mrf3d.grid import Grid
 from ...models.mrf3d.off_resonance import FrequencyPlan, plan_frequencies
 from ...models.mrf3d.sliding_window import sliding_window
 from ...models.mrf3d.subspace import Reconstruction, SubspaceProblem, advance, keep_sampled_sphere
@@ -23,16 +25,17 @@ from .base import ArrayStep, ReconInputs
 class CoefficientInputs(ReconInputs):
     kspace_file = File(exists=True, mandatory=True, desc="(coils, groups, TRs, samples)")
     trajectory_file = File(exists=True, mandatory=True, desc="(3, groups, TRs, samples) in cycles per voxel")
-    coil_maps_file = File(exists=True, mandatory=True, desc="(coils, N, N, N)")
+    coil_maps_file = File(exists=True, mandatory=True, desc="(coils, X, Y, Z)")
+    box = traits.Instance(Grid, mandatory=True, desc="the coil maps' grid")
     functions_file = File(exists=True, mandatory=True, desc="the temporal basis, (2, TRs, rank)")
     states = traits.List(traits.Int, mandatory=True, desc="each group's index into the basis")
-    b0_file = optional_file("Hz, (N, N, N)")
+    b0_file = optional_file("Hz, (X, Y, Z)")
     dwell = traits.Either(None, traits.Float, usedefault=True, desc="seconds between samples; needed with B0")
     checkpoint = traits.Str(nohash=True, desc="file to resume from; outside the node, which Nipype empties")
 
 
 class CoefficientOutputs(StepOutputs):
-    coefficients_file = File(exists=True, desc="(rank, N, N, N)")
+    coefficients_file = File(exists=True, desc="(rank, X, Y, Z) in the box")
     projection_file = File(exists=True, desc="turns a dictionary's signals into such coefficients")
 
 
@@ -62,7 +65,11 @@ class SlidingWindow(_Reconstruction):
         data = self.load("kspace"), self.load("trajectory"), self.subspace(), self.load("coil_maps")
         with self.inputs.progress("Gridding") as progress:
             images, projection = sliding_window(
-                *data, self.plan(), n_threads=self.inputs.num_threads, progress=progress
+                *data,
+                self.plan(),
+                centre=self.inputs.box.centre,
+                n_threads=self.inputs.num_threads,
+                progress=progress,
             )
         self.record["Method"] = "sliding-window gridding"
         return self.save(coefficients=images, projection=projection)
@@ -74,19 +81,29 @@ class SubspaceReconstruction(_Reconstruction):
     def execute(self) -> dict[str, Any]:
         options, subspace = self.inputs.options, self.subspace()
         trajectory, coil_maps = self.load("trajectory"), self.load("coil_maps")
-        weights = subspace_weights(trajectory, coil_maps.shape[-1], subspace.basis)
+        weights = subspace_weights(trajectory, self.inputs.box.shape, subspace.basis)
         problem = SubspaceProblem(
-            lambda: self.load("kspace"), trajectory, subspace.basis, weights, coil_maps, self.plan()
+            lambda: self.load("kspace"),
+            trajectory,
+            subspace.basis,
+            weights,
+            coil_maps,
+            self.plan(),
+            self.inputs.box.centre,
         )
         path = Path(self.given("checkpoint") or self.folder / "checkpoint.npz")
         checkpoint = Checkpoint(path, self.inputs.get_hashval("timestamp")[1])
-        images = self._solve(problem, checkpoint).coefficients
+        work = self._solve(problem, checkpoint)
+        images = work.coefficients
         assert images is not None
+        if options.tolerance and work.longest_pass == options.iterations:
+            text = f"The images had not settled in {options.iterations} iterations; more may lower the error."
+            self.note(Message("recon-unsettled", text))
         keep_sampled_sphere(images, trajectory)
         self.record.update(
             {
                 "Method": "locally-low-rank subspace reconstruction (Cao 2022)",
-                "Iterations": options.iterations,
+                "Iterations": work.longest_pass,
                 "Regularization": options.regularization,
                 "BlockSize": options.block_size,
             }
@@ -96,10 +113,10 @@ class SubspaceReconstruction(_Reconstruction):
         return files
 
     def _solve(self, problem: SubspaceProblem, checkpoint: Checkpoint) -> Reconstruction:
-        options, n_threads, matrix = self.inputs.options, self.inputs.num_threads, problem.coil_maps.shape[-1]
+        options, n_threads, shape = self.inputs.options, self.inputs.num_threads, self.inputs.box.shape
         with self.inputs.progress("Setting up") as progress:
             normal = ToeplitzNormal(
-                problem.trajectory, problem.basis, problem.weights, matrix, n_threads, progress
+                problem.trajectory, problem.basis, problem.weights, shape, n_threads, progress
             )
         work = checkpoint.load()
         start, total = work.steps_done(options.iterations), problem.n_passes * options.iterations
@@ -114,4 +131,6 @@ class SubspaceReconstruction(_Reconstruction):
                 if (done := work.steps_done(options.iterations)) > start:
                     checkpoint.save_if_due(work)
                     progress(done - start, total - start)
+            if work.longest_pass < options.iterations:
+                progress(1, 1)
         return work

@@ -11,6 +11,8 @@ from ...errors import InputError
 
 # The covariance is well known from a part of the readouts.
 _TR_STRIDE = 5
+# Time grows with the coils, and those beyond this share of the energy hardly change the maps.
+_ENOUGH_ENERGY = 0.998
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,11 @@ def compress_coils(
         raise InputError("k-space holds only zeros. Export the raw data again.")
     whitening = np.eye(len(covariance)) if noise is None else _whitening(noise)
     energies, vectors = np.linalg.eigh(whitening @ covariance @ whitening.conj().T)
-    kept = energies[::-1][:n_virtual]
+    enough = int(np.searchsorted(np.cumsum(energies[::-1]), _ENOUGH_ENERGY * energies.sum())) + 1
+    kept = energies[::-1][: min(n_virtual, enough)]
     # Unit scale keeps squares within single precision, whatever the scanner's units.
     scale = float(np.sqrt(kept.sum()))
-    mixing = (vectors[:, ::-1][:, :n_virtual].conj().T @ whitening / scale).astype(np.complex64)
+    mixing = (vectors[:, ::-1][:, : len(kept)].conj().T @ whitening / scale).astype(np.complex64)
     kspace = np.empty((len(mixing), n_groups, *read_group(0).shape[1:]), np.complex64)
     for group in range(n_groups):
         kspace[:, group] = np.tensordot(mixing, read_group(group), 1)

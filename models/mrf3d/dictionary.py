@@ -89,7 +89,7 @@ def find_subspace(
     t1, t2 = (values[::_BASIS_STRIDE] for values in relaxation_grid())
     roots = np.sqrt(state_shares(states))
     used = roots > 0
-    emphasis = np.sqrt(_tissue_prior(t1, t2))[:, None]
+    emphasis = np.sqrt(tissue_prior(t1, t2))[:, None]
     size = int(used.sum()) * len(train)
     gram = np.zeros((size, size))
     for b1 in b1_values:
@@ -103,7 +103,7 @@ def find_subspace(
     return Subspace(functions, states)
 
 
-def _tissue_prior(t1: np.ndarray, t2: np.ndarray) -> np.ndarray:
+def tissue_prior(t1: np.ndarray, t2: np.ndarray) -> np.ndarray:
     """Weights of the entries in the SVD.
 
     Most of the grid resembles no tissue. Weighted alike, it takes up basis functions that the brain needs.

@@ -25,7 +25,7 @@ def fisp_signals(
     recovery = np.exp(-train.ti / t1)
     signals = np.empty((len(t1), 2, len(train)))
     ends = np.empty((len(t1), 2))
-    starts = np.stack([1 - 2 * recovery, 1 - recovery], axis=1)
+    starts = np.stack([1 - (1 + train.inversion_efficiency) * recovery, 1 - recovery], axis=1)
 
     def simulate(part: slice) -> None:
         _play_trains(cos, sin, tr, t1[part], t2[part], starts[part], signals[part], ends[part])

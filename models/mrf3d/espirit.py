@@ -8,9 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
+from ...errors import InputError
 from .density import density_weights
 from .fista import FistaState, fista_step
 from .fourier import Nufft, grid_radius, to_image, to_spectrum
+from .grid import Grid
 from .toeplitz import ToeplitzNormal
 
 _CALIBRATION_SIZE = 28
@@ -18,31 +20,37 @@ _CALIBRATION_ITERATIONS = 12
 _KERNEL_SIZE = 5
 _SINGULAR_VALUE_FLOOR = 0.02
 _EIGENVALUE_FLOOR = 0.8
+_SIGNAL_FLOOR, _CLEAR_OF_FLOOR = 0.04, 3
 # Sensitivities are smooth, so the eigenproblems are solved on a grid of at most this size.
 _MAP_SIZE = 40
 _PHASE_WIDTH = 2.0
 
 
 def estimate_coil_maps(
-    kspace: np.ndarray, trajectory: np.ndarray, contrast: np.ndarray, matrix: int
-) -> np.ndarray:
-    """Maps (coils, N, N, N) of unit norm over the coils, and zero where there is no object.
+    kspace: np.ndarray, trajectory: np.ndarray, contrast: np.ndarray, grid: Grid
+) -> tuple[np.ndarray, Grid]:
+    """Maps (coils, X, Y, Z) of unit norm over the coils and zero where there is no object, and their grid.
 
-    ``contrast`` (groups, TRs) is the time course that most of the signal follows: the first basis function.
+    That is the least part of ``grid`` that holds the object. ``contrast`` (groups, TRs) is the time course
+    that most of the signal follows: the first basis function.
     """
-    calibration = _calibration_spectra(kspace, trajectory, contrast, matrix)
-    size = min(matrix, _MAP_SIZE)
+    calibration = _calibration_spectra(kspace, trajectory, contrast, grid.shape)
+    size = min(max(grid.shape), _MAP_SIZE)
     values, maps = _leading_eigenvectors(_signal_correlations(calibration), size)
     # An eigenvector's phase is arbitrary. That of a blurred image is smooth, so can be interpolated.
     window = np.exp(-0.5 * (grid_radius(calibration.shape[-1]) / _PHASE_WIDTH) ** 2)
     blurred = to_image(_pad(calibration * window, size))
     maps *= np.exp(1j * np.angle((maps.conj() * blurred).sum(axis=0)))
-    result = np.empty((len(maps), matrix, matrix, matrix), np.complex64)
+    support = (_interpolate(values, grid.shape) > _EIGENVALUE_FLOOR) & _near_signal(calibration, grid.shape)
+    if not support.any():
+        raise InputError("No object shows in the data. Check that the trajectory belongs to this k-space.")
+    (box,) = ndimage.find_objects(support.view(np.uint8))
+    result = np.empty((len(maps), *support[box].shape), np.complex64)
     for fine, coarse in zip(result, maps, strict=True):
-        fine[...] = _interpolate(coarse, matrix)
+        fine[...] = _interpolate(coarse, grid.shape)[box]
     norm = np.sqrt(sum(np.abs(coil_map) ** 2 for coil_map in result))
-    result *= (_interpolate(values, matrix) > _EIGENVALUE_FLOOR) / np.maximum(norm, 1e-6)
-    return result
+    result *= support[box] / np.maximum(norm, 1e-6)
+    return result, grid.cropped(box)
 
 
 def support_of(coil_maps: np.ndarray) -> np.ndarray:
@@ -50,13 +58,26 @@ def support_of(coil_maps: np.ndarray) -> np.ndarray:
     return np.logical_or.reduce(coil_maps != 0)
 
 
+def _near_signal(calibration: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The object with a margin of blur. With few coils, the eigenvalues alone leave most of the air in."""
+    size = calibration.shape[-1]
+    window = np.cos(np.pi * np.minimum(grid_radius(size) / size, 0.5)) ** 2
+    image = np.linalg.norm(to_image(_pad(calibration * window, 2 * size)), axis=0).astype(np.float32)
+    floor = _SIGNAL_FLOOR * np.median(image[image > image.mean()])
+    near = ndimage.binary_propagation(image > _CLEAR_OF_FLOOR * floor, mask=image > floor)
+    # Faint islands are aliasing. Hollows are kept, since a tissue may have little of this contrast.
+    image = np.where(ndimage.binary_fill_holes(near), np.maximum(image, 1.5 * floor), 0).astype(np.float32)
+    return _interpolate(image, shape) > floor
+
+
 def _calibration_spectra(
-    kspace: np.ndarray, trajectory: np.ndarray, contrast: np.ndarray, matrix: int
+    kspace: np.ndarray, trajectory: np.ndarray, contrast: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     """Each coil's Cartesian k-space within a central sphere, fitted to the samples there."""
-    size = min(matrix, _CALIBRATION_SIZE)
-    central = np.linalg.norm(trajectory, axis=0) <= 0.5 * size / matrix
-    points = trajectory[:, central] * np.float32(matrix / size)
+    size = min(*shape, _CALIBRATION_SIZE)
+    points = trajectory * (np.array(shape, np.float32) / size)[:, None, None, None]
+    central = np.linalg.norm(points, axis=0) <= 0.5
+    points = points[:, central]
     course = np.broadcast_to(contrast[..., None], central.shape)[central]
     weights = density_weights(points, size, course**2 + 0.01 * np.mean(course**2))
     nufft = Nufft(points, size)
@@ -108,11 +129,11 @@ def _pad(spectra: np.ndarray, size: int) -> np.ndarray:
     return np.pad(spectra, [(0, 0)] + [(before, size - spectra.shape[-1] - before)] * 3)
 
 
-def _interpolate(volume: np.ndarray, matrix: int) -> np.ndarray:
-    """Cubic splines onto a finer grid over the same field of view, one axis at a time."""
+def _interpolate(volume: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Cubic splines from a cube onto another grid over the same field of view, one axis at a time."""
     size = len(volume)
-    positions = (np.arange(matrix) - matrix // 2) * size / matrix + size // 2
-    splines = np.array([ndimage.map_coordinates(row, [positions], mode="grid-wrap") for row in np.eye(size)])
-    for _ in range(3):
-        volume = np.tensordot(volume, splines.astype(volume.dtype), (0, 0))
+    for side in shape:
+        positions = (np.arange(side) - side // 2) * size / side + size // 2
+        splines = [ndimage.map_coordinates(row, [positions], mode="grid-wrap") for row in np.eye(size)]
+        volume = np.tensordot(volume, np.array(splines, volume.dtype), (0, 0))
     return volume

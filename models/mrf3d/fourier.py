@@ -1,25 +1,36 @@
-"""The Fourier transform between a cube of voxels and scattered samples."""
+"""The Fourier transform between a grid of voxels and scattered samples."""
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 _TOLERANCE = 1e-4
-# Single precision cannot place a sample more exactly than this, for each voxel across the cube.
+# Single precision cannot place a sample more exactly than this, for each voxel across the grid.
 _ROUNDING = 2.5e-7
 OVERSAMPLING = 1.25
+# With more samples than this for each voxel, a finer grid pays for itself by its narrower kernel.
+_DENSE_SAMPLING = 2.0
+
+# A number for each axis, or one for all three.
+Sides = Any
+
+
+def three(sides: Sides) -> tuple[Any, ...]:
+    """One number for each axis."""
+    return tuple(np.broadcast_to(sides, 3).tolist())
 
 
 class Nufft:
     """``forward`` gives ``sum(image * exp(-2 pi i k.x))`` at each point of a trajectory (3, ...)."""
 
-    def __init__(self, trajectory: np.ndarray, matrix: int, n_threads: int = 1) -> None:
+    def __init__(self, trajectory: np.ndarray, shape: Sides, n_threads: int = 1) -> None:
         self.shape = trajectory.shape[1:]
         self._radians = np.multiply(trajectory, 2 * np.pi, dtype=np.float32, order="C").reshape(3, -1)
-        self._matrix, self._n_threads = matrix, n_threads
+        self._grid, self._n_threads = three(shape), n_threads
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """Samples, shaped like one axis of the trajectory."""
@@ -40,13 +51,14 @@ class Nufft:
     def _plan(self, kind: int, sign: int) -> Any:
         import finufft
 
+        dense = math.prod(self.shape) > _DENSE_SAMPLING * math.prod(self._grid)
         plan = finufft.Plan(
             kind,
-            (self._matrix,) * 3,
-            eps=max(_TOLERANCE, _ROUNDING * self._matrix),
+            self._grid,
+            eps=max(_TOLERANCE, _ROUNDING * max(self._grid)),
             isign=sign,
             dtype="complex64",
-            upsampfac=OVERSAMPLING,
+            upsampfac=2.0 if dense else OVERSAMPLING,
             nthreads=self._n_threads,
             showwarn=0,
         )

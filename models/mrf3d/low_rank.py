@@ -10,19 +10,21 @@ from ..numerics.compiled import map_chunks
 def shrink_blocks(
     images: np.ndarray, threshold: float, block: int, shift: tuple[int, ...] = (0, 0, 0), n_threads: int = 1
 ) -> None:
-    """Lower the singular values of every block of images (rank, N, N, N) by ``threshold``, in place.
+    """Lower the singular values of every block of images (rank, X, Y, Z) by ``threshold``, in place.
 
     The grid of blocks starts ``shift`` voxels before the images, and is padded with zeros.
     """
-    rank, n = images.shape[:2]
-    slabs, rows, columns = (-(-(n + offset) // block) for offset in shift)
+    rank, _, ny, nz = images.shape
+    slabs, rows, columns = (
+        -(-(n + offset) // block) for n, offset in zip(images.shape[1:], shift, strict=True)
+    )
 
     def shrink_slab(which: slice) -> None:
         start = which.start * block - shift[0]
         slab = images[:, max(start, 0) : start + block]
         depth = slab.shape[1]
         padded = np.zeros((rank, depth, rows * block, columns * block), images.dtype)
-        inner = padded[:, :, shift[1] : shift[1] + n, shift[2] : shift[2] + n]
+        inner = padded[:, :, shift[1] : shift[1] + ny, shift[2] : shift[2] + nz]
         inner[...] = slab
         tiles = padded.reshape(rank, depth, rows, block, columns, block).transpose(2, 4, 0, 1, 3, 5)
         matrices = tiles.reshape(rows * columns, rank, -1)

@@ -9,11 +9,12 @@ from functools import cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from .dictionary import B1_RANGE, B1_STEP, compressed_dictionary, relaxation_grid
+from .dictionary import B1_RANGE, B1_STEP, compressed_dictionary, relaxation_grid, tissue_prior
 from .sequence import PulseTrain
 
 # Half a step of B1 moves T2 by several percent, so dictionaries are interpolated between the steps.
 _B1_SUBSTEPS = 5
+_NOMINAL_STEP = round(1 / B1_STEP)
 _SIGNAL_FLOOR = 0.1
 
 
@@ -55,6 +56,21 @@ def nearest_atoms(atoms: np.ndarray, voxels: np.ndarray, n_threads: int = 1) -> 
     return index, along / norms[index], residual
 
 
+def _at_nominal_angles(
+    voxels: np.ndarray, index: np.ndarray, atoms: np.ndarray, nominal: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """The coefficients that voxels matched to ``atoms[index]`` would have at nominal flip angles.
+
+    Flip angles set how much each tissue in a mixed voxel counts, and so which one entry fits it best. The
+    match's residual is the sign of a mixture, and a linear map carries that over as it does each tissue.
+    """
+    weights = (np.sqrt(prior) / np.linalg.norm(nominal, axis=1))[:, None]
+    mapping = np.linalg.lstsq(atoms * weights, nominal * weights, rcond=None)[0]
+    matched = atoms[index]
+    amounts = ((voxels * matched).sum(axis=1) / (matched**2).sum(axis=1))[:, None]
+    return amounts * nominal[index] + (voxels - amounts * matched) @ mapping
+
+
 def match_maps(
     coefficients: np.ndarray,
     train: PulseTrain,
@@ -83,6 +99,10 @@ def match_maps(
             atoms = atoms + part / _B1_SUBSTEPS * (dictionary(step + 1) - atoms)
         chosen = levels == level
         index, scale, residual = nearest_atoms(atoms, voxels[chosen], n_threads)
+        if level != _NOMINAL_STEP * _B1_SUBSTEPS:
+            nominal = dictionary(_NOMINAL_STEP)
+            moved = _at_nominal_angles(voxels[chosen], index, atoms, nominal, tissue_prior(t1, t2))
+            index, scale, _ = nearest_atoms(nominal, moved, n_threads)
         values[:, chosen] = t1[index], t2[index], scale, residual
         progress(done, len(present))
     maps = np.zeros((4, *mask.shape), np.float32)

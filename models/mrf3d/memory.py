@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from .fourier import OVERSAMPLING
+import math
+
+from .fourier import OVERSAMPLING, Sides, three
 from .options import ReconOptions
 from .protocol import Protocol
-from .toeplitz import padded_size
+from .toeplitz import padded_shape
 
 _INTERPRETER_GB = 0.4
-_COMPLEX, _REAL = 8, 4
+_COMPLEX, _REAL, _INTEGER = 8, 4, 2
 # The solver's state, its target, and a new estimate with its gradient.
 _SOLVER_IMAGES = 7
 
 
-def memory_needed_gb(matrix: int, shape: tuple[int, ...], options: ReconOptions, b0: bool = False) -> float:
-    """The peak for raw k-space of ``shape`` (coils, groups, TRs, samples), in GiB."""
+def memory_needed_gb(matrix: Sides, shape: tuple[int, ...], options: ReconOptions, b0: bool = False) -> float:
+    """The peak in GiB for k-space of ``shape`` (coils, groups, TRs, samples), if the object fills the FOV."""
     raw_coils, n_groups, n_trs, n_samples = shape
     coils, rank = min(raw_coils, options.virtual_coils), options.rank
-    samples, volume, size = n_groups * n_trs * n_samples, matrix**3 * _COMPLEX, padded_size(matrix)
+    samples, volume = n_groups * n_trs * n_samples, math.prod(three(matrix)) * _COMPLEX
+    padded = math.prod(padded_shape(matrix))
     kspace, trajectory = coils * samples * _COMPLEX, 4 * samples * _REAL
     # A transform holds its points and their order, and two or three copies of one coil's samples.
     transform = samples * (3 * _REAL + 4 * _COMPLEX)
@@ -28,9 +31,9 @@ def memory_needed_gb(matrix: int, shape: tuple[int, ...], options: ReconOptions,
     if options.method == "sliding-window":
         solving = gridding + rank * (samples * _REAL + 2 * b0 * volume)
     else:
-        kernels = rank * (rank + 1) // 2 * size**3 * _REAL
-        set_up = transform + (2 + OVERSAMPLING**3) * size**3 * _COMPLEX
-        iterating = (rank * (_SOLVER_IMAGES + size / matrix) + 1) * volume
+        kernels = rank * (rank + 1) // 2 * padded * _INTEGER
+        set_up = transform + (1 + OVERSAMPLING**3) * 8 * volume + padded * _COMPLEX
+        iterating = (rank * (_SOLVER_IMAGES + 2) + 1) * volume
         # A resumed run holds the solver's state while it sets up again.
         solving = kernels + max(max(set_up, gridding) + 4 * rank * volume, iterating)
     return _INTERPRETER_GB + max(loading, calibration, solving + images + trajectory) / 2**30

@@ -42,6 +42,7 @@ class ReconOptions:
     rank: int = 5
     virtual_coils: int = 12
     iterations: int = 40
+    tolerance: float = 0.1
     regularization: float = 0.2
     block_size: int = 8
     b0_interpolation: str = "least-squares"
@@ -56,5 +57,6 @@ class ReconOptions:
         check_range("--rank", self.rank, 3, 16)
         check_range("--virtual-coils", self.virtual_coils, 1, 32)
         check_range("--iterations", self.iterations, 1, 10_000)
+        check_range("--tolerance", self.tolerance, 0, 1)
         check_range("--regularization", self.regularization, 0, 100)
         check_range("--block-size", self.block_size, 2, 32)

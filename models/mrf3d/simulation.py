@@ -15,6 +15,7 @@ from .fourier import Nufft, grid_radius, to_image, to_spectrum
 from .matching import TissueMaps, match_maps
 from .phantom import PD, T1, T2, Phantom, coil_sensitivities
 from .protocol import Protocol
+from .readout_path import delayed
 from .sequence import PulseTrain
 
 PAPER_NOISE = 0.25
@@ -35,16 +36,19 @@ def noisy_kspace(
     noise: float = PAPER_NOISE,
     seed: int = 0,
     *,
+    delay: float = 0.0,
     n_threads: int = 1,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> np.ndarray:
-    """A whole scan. ``noise`` is a fraction of the images' mean magnitude."""
+    """A whole scan. ``noise`` is a fraction of the images' mean magnitude, and ``delay`` is in samples."""
     coil_maps = coil_sensitivities(n_coils, phantom.fractions.shape[-1])
-    kspace = simulate_kspace(protocol, phantom, coil_maps, n_threads=n_threads, progress=progress)
+    kspace = simulate_kspace(
+        protocol, phantom, coil_maps, delay=delay, n_threads=n_threads, progress=progress
+    )
     if noise:
         coil_maps = coil_sensitivities(n_coils, protocol.matrix)
         sd = noise * mean_amplitude(protocol.train, phantom)
-        add_image_noise(kspace, protocol.trajectory(), coil_maps, sd, seed, n_threads)
+        add_image_noise(kspace, delayed(protocol.trajectory(), delay), coil_maps, sd, seed, n_threads)
     return kspace
 
 
@@ -53,12 +57,13 @@ def simulate_kspace(
     phantom: Phantom,
     coil_maps: np.ndarray,
     *,
+    delay: float = 0.0,
     n_threads: int = 1,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> np.ndarray:
     """Noise-free k-space, scaled as the sum over the matrix's voxels."""
     size, states = coil_maps.shape[-1], group_states(protocol.n_groups, phantom.at_equilibrium)
-    nufft = Nufft(protocol.trajectory() * np.float32(protocol.matrix / size), size, n_threads)
+    nufft = Nufft(delayed(protocol.trajectory(), delay) * np.float32(protocol.matrix / size), size, n_threads)
     times = np.arange(len(protocol.spiral)) * protocol.dwell
     # The signal is a smooth function of each field, so a few values of it, interpolated, stand for all.
     cycles = 0 if phantom.b0 is None else float(np.ptp(phantom.b0)) * protocol.readout_duration

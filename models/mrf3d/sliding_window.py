@@ -23,10 +23,11 @@ def sliding_window(
     coil_maps: np.ndarray,
     plan: FrequencyPlan | None = None,
     *,
+    centre: tuple[int, ...] = (0, 0, 0),
     n_threads: int = 1,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The windows' images compressed to (rank, N, N, N), and the projection that does so to a signal.
+    """The windows' images compressed to (rank, X, Y, Z), and the projection that does so to a signal.
 
     Gridding and compression are both linear, so the windows' own images never have to be formed.
     """
@@ -39,9 +40,9 @@ def sliding_window(
     factors = np.zeros((*trajectory.shape[1:], compression.shape[1]), np.float32)
     projection = np.zeros(mean_basis.shape, np.float32)
     for window, row in zip(windows, compression, strict=True):
-        factors[:, window] += density_weights(trajectory[:, :, window], coil_maps.shape[-1])[..., None] * row
+        factors[:, window] += density_weights(trajectory[:, :, window], coil_maps.shape[1:])[..., None] * row
         projection[window] += row / width
-    encoding = Encoding(trajectory, factors, coil_maps, n_threads)
+    encoding = Encoding(trajectory, factors, coil_maps, n_threads, centre)
     if plan is None:
         images = encoding.adjoint(kspace)
     else:

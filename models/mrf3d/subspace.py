@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import fft
 
 from .encoding import Encoding
 from .fista import FistaState, fista_step
-from .fourier import grid_radius, to_image, to_spectrum
 from .low_rank import shrink_blocks
 from .off_resonance import FrequencyPlan
 from .options import ReconOptions
@@ -23,7 +23,8 @@ _OUTER_SHELL = 0.85
 class SubspaceProblem:
     """``basis`` is (groups, TRs, rank), and ``weights`` come from ``subspace_weights``.
 
-    K-space is read on demand, since the iterations have no use for it.
+    The coil maps' middle lies ``centre`` voxels from the origin. K-space is read on demand,
+    since the iterations have no use for it.
     """
 
     read_kspace: Callable[[], np.ndarray]
@@ -32,6 +33,7 @@ class SubspaceProblem:
     weights: np.ndarray
     coil_maps: np.ndarray
     plan: FrequencyPlan | None = None
+    centre: tuple[int, ...] = (0, 0, 0)
 
     @property
     def n_passes(self) -> int:
@@ -46,9 +48,10 @@ class Reconstruction:
     passes_done: int = 0
     coefficients: np.ndarray | None = None
     solver: FistaState | None = None
+    longest_pass: int = 0
 
     def steps_done(self, iterations: int) -> int:
-        """Iterations over all passes."""
+        """Iterations over all passes, with those that a finished pass did not need."""
         return self.passes_done * iterations + (self.solver.iteration if self.solver else 0)
 
 
@@ -61,7 +64,7 @@ def noise_level(problem: SubspaceProblem, n_threads: int = 1) -> float:
     weights = problem.weights * (radius > _OUTER_SHELL * radius.max())
     amplitude = np.sqrt((problem.basis**2).mean(axis=-1, keepdims=True))
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (amplitude.shape[1], 1))
-    encoding = Encoding(problem.trajectory, amplitude * signs, problem.coil_maps, n_threads)
+    encoding = Encoding(problem.trajectory, amplitude * signs, problem.coil_maps, n_threads, problem.centre)
     image = encoding.adjoint(problem.read_kspace(), weights)[0]
     whole_to_shell = np.sqrt(np.sum((problem.weights * amplitude) ** 2) / np.sum((weights * amplitude) ** 2))
     return float(image[image != 0].std() * whole_to_shell)
@@ -83,10 +86,10 @@ def advance(
 
 def keep_sampled_sphere(images: np.ndarray, trajectory: np.ndarray) -> None:
     """Remove, in place, what a solver has put in the unsampled corners of k-space (Pruessmann 2001)."""
-    matrix = images.shape[-1]
-    sampled = grid_radius(matrix) <= matrix * np.linalg.norm(trajectory, axis=0).max() + 1e-3
+    x, y, z = np.ix_(*(fft.fftfreq(side).astype(np.float32) ** 2 for side in images.shape[1:]))
+    sampled = np.sqrt(x + y + z) <= np.linalg.norm(trajectory, axis=0).max() + 1e-5
     for image in images:
-        image[...] = to_image(to_spectrum(image) * sampled) * (image != 0)
+        image[...] = fft.ifftn(fft.fftn(image) * sampled) * (image != 0)
 
 
 def _solve_pass(
@@ -97,7 +100,9 @@ def _solve_pass(
     noise: float,
     n_threads: int,
 ) -> Iterator[None]:
-    target = Encoding(problem.trajectory, problem.basis, problem.coil_maps, n_threads).adjoint(
+    target = Encoding(
+        problem.trajectory, problem.basis, problem.coil_maps, n_threads, problem.centre
+    ).adjoint(
         problem.read_kspace(),
         problem.weights * (1 if problem.plan is None else problem.plan.demodulation(work.passes_done)),
     )
@@ -111,13 +116,14 @@ def _solve_pass(
         shrink_blocks(images, step * threshold, options.block_size, tuple(shift), n_threads)
 
     yield
-    while state.iteration < options.iterations:
+    while state.iteration < options.iterations and not state.has_settled(options.tolerance):
         fista_step(state, partial(normal, coil_maps=problem.coil_maps), target, shrink)
         yield
 
 
 def _finish_pass(work: Reconstruction, plan: FrequencyPlan | None) -> None:
     assert work.solver is not None
+    work.longest_pass = max(work.longest_pass, work.solver.iteration)
     images, work.solver = work.solver.estimate, None
     if plan is not None:
         images *= plan.weights(work.passes_done)

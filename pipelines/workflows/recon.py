@@ -8,7 +8,8 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from ...formats.mrf3d.design import DESIGN_FILE
 from ...formats.mrf3d.fields import b0_sidecar
-from ...formats.mrf3d.scan import ScanFiles
+from ...formats.mrf3d.scan_files import ScanFiles
+from ...interfaces.mrf3d.alignment import AlignReadouts
 from ...interfaces.mrf3d.base import Progress, no_progress
 from ...interfaces.mrf3d.maps import MatchDictionary, WriteMaps
 from ...interfaces.mrf3d.preparation import Calibrate, LoadKspace
@@ -53,29 +54,35 @@ def init_recon_wf(
     inputnode = Node(IdentityInterface(["in_files"]), "inputnode")
     inputnode.inputs.in_files = list(map(str, _files_read(scan)))
     load = Node(LoadKspace(scan=scan, virtual_coils=options.virtual_coils, num_threads=n_threads), "load")
+    align = Node(AlignReadouts(gradient_delay=scan.gradient_delay, fov_shift=scan.fov_shift), "align")
     calibrate = Node(Calibrate(rank=options.rank, num_threads=n_threads, **fields), "calibrate")
     solve = Node(method(checkpoint=str(checkpoint.absolute()) if checkpoint else "", **slow), "reconstruct")
     match = Node(MatchDictionary(**slow), "match")
-    records = Node(Merge(4), "gather_records", run_without_submitting=True)
+    records = Node(Merge(5), "gather_records", run_without_submitting=True)
     write = Node(WriteMaps(output_dir=str(Path(output_dir).absolute()), prefix=prefix), "write")
 
+    samples = [("kspace_file", "kspace_file"), ("trajectory_file", "trajectory_file")]
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, load, [("in_files", "in_files")]),
-        (load, calibrate, [("kspace_file", "kspace_file"), ("trajectory_file", "trajectory_file"),
-                           ("affine_file", "affine_file"), ("matrix", "matrix"), ("train", "train")]),
-        (load, solve, [("kspace_file", "kspace_file"), ("trajectory_file", "trajectory_file"),
-                       ("dwell", "dwell")]),
+        (load, align, [*samples, ("pose_file", "pose_file"), ("encoded", "encoded"), ("train", "train"),
+                       ("groups", "groups")]),
+        (load, calibrate, [("pose_file", "pose_file"), ("encoded", "encoded"), ("output", "output"),
+                           ("train", "train")]),
+        (align, calibrate, [*samples, ("states", "states")]),
+        (load, solve, [("dwell", "dwell")]),
+        (align, solve, [*samples, ("states", "states")]),
         (calibrate, solve, [("coil_maps_file", "coil_maps_file"), ("functions_file", "functions_file"),
-                            ("states", "states"), ("b0_file", "b0_file")]),
-        (load, match, [("train", "train"), ("scale", "scale")]),
-        (calibrate, match, [("b0_file", "b0_file"), ("b1_file", "b1_file")]),
+                            ("box", "box"), ("b0_file", "b0_file")]),
+        (load, match, [("train", "train"), ("scale", "scale"), ("output", "output")]),
+        (calibrate, match, [("box", "box"), ("output_b0_file", "b0_file"), ("b1_file", "b1_file")]),
         (solve, match, [("coefficients_file", "coefficients_file"), ("projection_file", "projection_file")]),
         (load, records, [("record", "in1")]),
-        (calibrate, records, [("record", "in2")]),
-        (solve, records, [("record", "in3")]),
-        (match, records, [("record", "in4")]),
-        (load, write, [("affine_file", "affine_file"), ("train", "train")]),
+        (align, records, [("record", "in2")]),
+        (calibrate, records, [("record", "in3")]),
+        (solve, records, [("record", "in4")]),
+        (match, records, [("record", "in5")]),
+        (load, write, [("pose_file", "pose_file"), ("output", "output"), ("train", "train")]),
         (match, write, [("maps_file", "maps_file")]),
         (records, write, [("out", "records")]),
     ])  # fmt: skip

@@ -96,7 +96,12 @@ def test_accuracy_at_48_cubed_and_sixfold_acceleration(brain):
     assert np.median(load(brain / "aslflow", "PDmap")[mask > 0] / pd[mask > 0]) == pytest.approx(1, abs=0.02)
     facts = sidecar(brain / "aslflow")
     assert (facts["Units"], facts["FirstGroup"], facts["Warnings"]) == ("s", "equilibrium", [])
-    assert "simulation only" in (brain / "aslflow" / "sub-01_mrf3d.html").read_text()
+    page, means = (brain / "aslflow" / "sub-01_mrf3d.html").read_text(), facts["TissueMeans"]
+    assert "simulation only" in page
+    assert f"{1000 * means['WM']['T1']:.0f} ±" in page
+    # The phantom's tissues mix in voxels of 4.6 mm, which raises both.
+    found = [[means[tissue][name] for tissue in ("GM", "WM")] for name in ("T1", "T2")]
+    assert np.allclose(found, [phantom.T1[:2], phantom.T2[:2]], rtol=0.12)
     assert not list((brain / "aslflow").glob(".work*"))
 
 
@@ -191,6 +196,10 @@ def test_a_stopped_reconstruction_resumes_to_the_same_maps(scan, result, tmp_pat
     [
         (["--mem", "100M"], 2, "GB of memory"),
         (["--matrix", 32], 1, "give --matrix 16"),
+        (["--matrix", "16x16"], 2, "give one, or three"),
+        (["--groups", "3-17"], 2, "has groups 1 to 16"),
+        (["--gradient-delay", "4us"], 2, "a number of samples, or auto"),
+        (["--inversion-efficiency", 90], 2, "give 0.5 to 1"),
         (["--tr", 12], 2, "give it in seconds"),
         (["--participant-label", "../x"], 2, "only letters and digits"),
         (["--method", "magic"], 2, "use one of subspace"),

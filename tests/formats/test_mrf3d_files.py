@@ -11,7 +11,8 @@ from aslflow import AslflowError, InputError
 from aslflow.formats.mrf3d.checkpoint import Checkpoint
 from aslflow.formats.mrf3d.fields import read_b0, read_b1
 from aslflow.formats.mrf3d.flip_angles import read_flip_angles
-from aslflow.formats.mrf3d.scan import ScanFiles, open_scan
+from aslflow.formats.mrf3d.scan import open_scan
+from aslflow.formats.mrf3d.scan_files import ScanFiles
 from aslflow.formats.mrf3d.simulated import write_scan
 from aslflow.models.mrf3d.fista import FistaState
 from aslflow.models.mrf3d.protocol import Protocol
@@ -59,7 +60,7 @@ def read(folder, kspace="k.cfl", trajectory="t.cfl", **options):
 
 def contents(files):
     scan = open_scan(files)
-    return scan, scan.read_trajectory(), np.stack([scan.read_group(g) for g in range(scan.raw.shape[1])], 1)
+    return scan, scan.read_trajectory(), np.stack([scan.read_group(g) for g in range(scan.shape[1])], 1)
 
 
 @pytest.mark.parametrize(
@@ -73,16 +74,21 @@ def test_array_layouts_give_the_same_scan(folder, names):
     assert scan.record["Settings"]["RestTime"] == {"Value": 1.2, "Units": "s", "Source": "default"}
 
 
-def save_ismrmrd(path, group_fastest, span):
+def save_ismrmrd(path, group_fastest=False, span=1, header=HEADER):
     pairs = [(g, t) for t in range(TRS) for g in range(GROUPS)]
     with ismrmrd.Dataset(path) as dataset:
-        dataset.write_xml_header(HEADER.encode())
+        dataset.write_xml_header(header.encode())
         noise = ismrmrd.Acquisition.from_array(np.ones((COILS, 50), np.complex64))
         noise.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
         dataset.append_acquisition(noise)
         for group, tr in pairs if group_fastest else sorted(pairs):
-            samples, points = (np.pad(a[:, group, tr], ((0, 0), (2, 1))) for a in (KSPACE, span * POINTS))
-            readout = ismrmrd.Acquisition.from_array(samples, points.T, discard_pre=2, discard_post=1)
+            samples, points = (
+                np.pad(a[:, group, tr], ((0, 0), (2, 1)))
+                for a in (KSPACE, np.reshape(span, (-1, 1, 1, 1)) * POINTS)
+            )
+            readout = ismrmrd.Acquisition.from_array(
+                samples, points.T.astype("f4"), discard_pre=2, discard_post=1
+            )
             readout.idx.set, readout.sample_time_us = tr * group_fastest, 2.5
             readout.read_dir[:], readout.phase_dir[:], readout.slice_dir[:] = (0, 1, 0), (0, 0, 1), (1, 0, 0)
             readout.position[:] = 5, 6, 7
@@ -104,6 +110,54 @@ def test_ismrmrd_supplies_trajectory_timing_and_geometry(folder, group_fastest, 
     assert "EchoTime is 0.001 from the option" in scan.record["Warnings"][0]
     # One voxel along the readout is 10 mm to the posterior.
     assert np.allclose(scan.affine @ [9, 8, 8, 1], [-5, -16, 7, 1])
+
+
+def with_encoded_x(matrix, fov):
+    return HEADER.replace("<x>16</x>", f"<x>{matrix}</x>", 1).replace("<x>160</x>", f"<x>{fov}</x>", 1)
+
+
+@pytest.mark.parametrize("span", [1, (32, 16, 16), 16])
+def test_an_oversampled_encoded_space_scales_the_trajectory_in_any_unit(folder, span):
+    save_ismrmrd(folder / "k.h5", span=span, header=with_encoded_x(32, 320))
+    scan, trajectory, _ = contents(ScanFiles(folder / "k.h5", flip_angles=folder / "fa.tsv", matrix=20))
+    assert np.allclose(trajectory, POINTS)
+    assert (scan.encoded.spacing, scan.output.spacing) == ((10, 10, 10), (8, 8, 8))
+
+
+def test_an_encoded_space_that_would_squash_the_head_is_warned_of(folder):
+    save_ismrmrd(folder / "k.h5", header=with_encoded_x(32, 160))
+    (warning,) = open_scan(ScanFiles(folder / "k.h5", flip_angles=folder / "fa.tsv")).record["Warnings"]
+    assert "encoded voxels are 5x10x10 mm" in warning
+
+
+def test_a_designed_trajectory_serves_readouts_of_twice_its_samples(folder):
+    samples = np.repeat(KSPACE, 2, axis=-1)
+    line = POINTS[..., :1] * np.arange(2 * SAMPLES) / (2 * SAMPLES - 2)
+    np.save(folder / "t.npy", np.einsum("agts->sagt", line[..., ::2]))
+    with ismrmrd.Dataset(folder / "k.h5") as dataset:
+        dataset.write_xml_header(HEADER.replace("</TR>", "</TR><TR>4000</TR>").encode())
+        for group, tr in np.ndindex(GROUPS, TRS):
+            dataset.append_acquisition(ismrmrd.Acquisition.from_array(samples[:, group, tr]))
+    scan, trajectory, kspace = read(folder, "k.h5", "t.npy", groups=[3, 1])
+    assert np.allclose(trajectory, line[:, ::2], atol=1e-6)
+    assert np.array_equal(kspace, samples[:, ::2])
+    assert set(scan.train.tr) == {0.011}
+
+
+def test_a_2d_trajectory_with_density_weights_is_refused(folder):
+    np.save(folder / "t.npy", np.einsum("agts->sagt", [*POINTS[:2], np.abs(POINTS[2])]))
+    with pytest.raises(InputError, match="Only a 3D trajectory"):
+        read(folder, trajectory="t.npy")
+
+
+def test_a_trajectory_spans_each_side_of_an_oblong_matrix(folder):
+    sides = np.array([16, 24, 20])
+    save_cfl(
+        folder / "t.cfl", np.einsum("a,agts->asgt", sides, POINTS).reshape(3, SAMPLES, GROUPS, 1, 1, TRS)
+    )
+    scan, trajectory, _ = read(folder, matrix=(16, 24, 20), fov=(160, 120, 100))
+    assert np.allclose(trajectory, POINTS)
+    assert np.allclose(scan.affine @ [9, 13, 11, 1], [10, 5, 5, 1])
 
 
 @pytest.mark.parametrize("file_format", ["bart", "npy", "ismrmrd"])

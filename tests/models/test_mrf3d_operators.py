@@ -9,6 +9,7 @@ from aslflow.models.mrf3d.encoding import Encoding
 from aslflow.models.mrf3d.espirit import estimate_coil_maps
 from aslflow.models.mrf3d.fista import FistaState, fista_step
 from aslflow.models.mrf3d.fourier import Nufft, grid_radius
+from aslflow.models.mrf3d.grid import Grid
 from aslflow.models.mrf3d.low_rank import shrink_blocks
 from aslflow.models.mrf3d.off_resonance import plan_frequencies
 from aslflow.models.mrf3d.phantom import coil_sensitivities
@@ -32,22 +33,26 @@ def spirals(matrix, n_trs=60):
     return Protocol(train=PulseTrain.from_settings({"flip_angles": [30] * n_trs}), matrix=matrix).trajectory()
 
 
-# These pad to an even size, to an odd one, and to more than twice the matrix.
-@pytest.fixture(params=[(10, 5), (8, 3), (9, 4), (12, 2)])
+# These pad to lengths with every radix, and have rows that are and are not whole vectors.
+@pytest.fixture(params=[((10, 8, 9), 5), ((8, 18, 16), 3), ((26, 5, 4), 4), ((3, 4, 35), 2)])
 def system(request):
-    matrix, rank = request.param
+    shape, rank = request.param
     rng = np.random.default_rng(1)
     trajectory = rng.uniform(-0.5, 0.5, (3, 2, 7, 30)).astype(np.float32)
     basis = rng.standard_normal((2, 7, rank), np.float32)
-    return trajectory, basis, random_complex(3, *(matrix,) * 3), random_complex(rank, *(matrix,) * 3, seed=2)
+    return trajectory, basis, random_complex(3, *shape), random_complex(rank, *shape, seed=2)
 
 
 def test_encoding_is_the_explicit_sum_and_has_its_adjoint(system):
     trajectory, basis, maps, images = system
-    positions = np.indices(maps.shape[1:]) - maps.shape[-1] // 2
+    centre = (2, 0, -1)
+    positions = (np.indices(maps.shape[1:]).T - np.array(maps.shape[1:]) // 2 + centre).T
     waves = np.exp(-2j * np.pi * np.tensordot(trajectory, positions, (0, 0)))
     expected = np.einsum("gtsxyz,cxyz,kxyz,gtk->cgts", waves, maps, images, basis, optimize="optimal")
-    encoding, samples = Encoding(trajectory, basis, maps), random_complex(*expected.shape, seed=3)
+    encoding, samples = (
+        Encoding(trajectory, basis, maps, centre=centre),
+        random_complex(*expected.shape, seed=3),
+    )
     assert difference(encoding.forward(images), expected) < 5e-4
     forward, backward = np.vdot(samples, encoding.forward(images)), np.vdot(encoding.adjoint(samples), images)
     assert forward == pytest.approx(backward, rel=1e-3)
@@ -57,7 +62,7 @@ def test_toeplitz_matches_the_direct_operator_and_is_self_adjoint(system):
     trajectory, basis, maps, images = system
     weights = np.random.default_rng(0).random(trajectory.shape[1:], np.float32)
     encoding = Encoding(trajectory, basis, maps)
-    normal = ToeplitzNormal(trajectory, basis, weights, maps.shape[-1], n_threads=2)
+    normal = ToeplitzNormal(trajectory, basis, weights, maps.shape[1:], n_threads=2)
     assert difference(normal(images, maps), encoding.adjoint(encoding.forward(images), weights)) < 1e-3
     other = random_complex(*images.shape, seed=4)
     assert np.vdot(other, normal(images, maps)) == pytest.approx(
@@ -99,11 +104,32 @@ def test_solver_finds_its_step_and_the_known_minimum(steepest):
     assert difference(state.estimate, target * np.maximum(1 - 0.8 / np.abs(target), 0) / curvatures) < 1e-3
 
 
+def test_solver_stops_when_its_steps_level_off_and_not_while_they_shrink():
+    state = FistaState.at_zero(np.ones(1))
+    state.changes = 0.01 * 0.95 ** np.arange(20)
+    assert not state.has_settled(0.1)
+    state.changes = np.maximum(state.changes, 0.005)
+    assert state.has_settled(0.1)
+    assert not state.has_settled(0)
+
+
+@pytest.mark.parametrize(("matrix", "fov"), [((40, 25, 30), (160, 150, 100)), (16, 128)])
+def test_images_keep_their_size_and_place_on_another_grid(matrix, fov):
+    def blob(grid):
+        x, y, z = np.ix_(*grid.positions)
+        return np.exp(-((x - 20) ** 2 + (y + 9) ** 2 + z**2) / 400)
+
+    box = Grid.spanning((64, 32, 24), (320, 160, 144)).cropped(np.s_[23:50, 2:27, 1:24])
+    target = Grid.spanning(matrix, fov)
+    assert difference(box.interpolate(blob(box), target), blob(target)) < 0.01
+
+
 def test_espirit_recovers_the_sensitivities_and_the_support():
     trajectory, true, head = spirals(20), coil_sensitivities(3, 20), grid_radius(20) < 6
     contrast = np.linspace(-1, 2, 60, dtype=np.float32) * np.ones((16, 1), np.float32)
     kspace = Encoding(trajectory, contrast[..., None], true).forward(head[None])
-    maps = estimate_coil_maps(kspace, trajectory, contrast, 20)
+    maps, box = estimate_coil_maps(kspace, trajectory, contrast, grid := Grid.spanning(20, 200))
+    maps = np.array([box.interpolate(coil_map, grid) for coil_map in maps])
     assert np.abs((maps.conj() * true).sum(axis=0))[head].min() > 0.995
     assert not maps[:, 0, 0, 0].any()
 
@@ -115,6 +141,11 @@ def test_compression_keeps_all_of_a_low_rank_array_at_any_scale():
     assert np.allclose(
         np.linalg.norm(coils.kspace, axis=0) * (coils.scale * 1e25), np.linalg.norm(kspace, axis=0)
     )
+
+
+def test_compression_drops_coils_that_hold_almost_nothing():
+    kspace = random_complex(4, 20, 50) * np.array([1, 0.5, 0.1, 0.02], "f4")[:, None, None]
+    assert len(compress_coils(lambda group: kspace, 1, 12).kspace) == 3
 
 
 def test_noise_scans_whiten_the_coils():

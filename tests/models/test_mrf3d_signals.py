@@ -31,7 +31,10 @@ def bloch_groups(train, t1, t2, b1, n_groups):
     turn = np.exp(2j * np.pi * np.arange(256) / 256)
     groups, start = [], 1.0
     for _ in range(n_groups):
-        across, along = np.zeros(256, complex), np.full(256, 1 - (1 + start) * np.exp(-train.ti / t1))
+        across, along = (
+            np.zeros(256, complex),
+            np.full(256, 1 - (1 + train.inversion_efficiency * start) * np.exp(-train.ti / t1)),
+        )
         signal = []
         for angle, tr in zip(np.deg2rad(train.flip_angles) * b1, train.tr, strict=True):
             tipped = (along + 1j * across.real) * np.exp(1j * angle)
@@ -45,7 +48,9 @@ def bloch_groups(train, t1, t2, b1, n_groups):
 
 @pytest.mark.parametrize(("t1", "t2", "b1"), [(1.36, 0.082, 1.0), (4.0, 1.5, 0.6), (0.3, 0.012, 1.3)])
 def test_first_and_repeated_groups_match_a_bloch_simulation(t1, t2, b1):
-    train = train_of(60, tr=np.random.default_rng(0).uniform(0.01, 0.015, 60), rest=0.8)
+    train = train_of(
+        60, tr=np.random.default_rng(0).uniform(0.01, 0.015, 60), rest=0.8, inversion_efficiency=0.85
+    )
     expected = bloch_groups(train, t1, t2, b1, n_groups=40)[[0, -1]]
     assert np.abs(fisp_signals(train, [t1], [t2], b1)[0] - expected).max() < 1e-6
 
@@ -86,6 +91,15 @@ def test_matching_uses_each_voxels_b1_between_the_grids_steps():
     assert "misses 33%" in checks.field_warnings(maps.mask, None, b1)[0]
     noise = np.random.default_rng(0).normal(size=(5, 400)).view(complex)
     assert "unexplained" in checks.map_warnings(match_maps(noise, train, projection))[0]
+
+
+def test_a_mixed_voxel_reads_the_same_at_any_b1():
+    train, b1 = train_of(160), np.array([1.0, 0.8, 1.2])
+    projection = dictionary.find_subspace(train, np.ones(1, int), b1_values=b1).projection
+    signals = [[0.85, 0.15] @ fisp_signals(train, [1.36, 4.0], [0.082, 1.5], value)[:, 1] for value in b1]
+    maps = match_maps((signals @ projection[1]).T, train, projection, b1)
+    # Matched only in the dictionary of its own B1, it reads 1.52 and 1.64 s, against 1.56.
+    assert maps.t1[1:] == pytest.approx(maps.t1[0], abs=0.025)
 
 
 @settings(max_examples=8)
