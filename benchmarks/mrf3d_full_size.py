@@ -63,7 +63,7 @@ def fft_seconds(coils: int, shape: tuple[int, ...]) -> tuple[float, float]:
     """CPU seconds of one iteration's FFTs alone, by aslflow and by SciPy, on planes that are in the cache."""
     (nx, _, nz), (px, py, pz), totals = shape, padded_shape(shape), np.zeros(2)
     for size, lines in ((py, nx * nz), (px, py * nz), (pz, px * py)):
-        plane, spare = aligned(size, -(-nz // LANES) * LANES), aligned(LARGEST_RADIX * LANES)
+        plane, spare = aligned(size, 25 * LANES), aligned(LARGEST_RADIX * LANES)
         plane.fill(0)
         own = partial(transform_columns, plane, plan_columns(size)[0], spare)
         each = [cpu_seconds(f, 50)[0] for f in (own, partial(fft.fft, plane, axis=0, overwrite_x=True))]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,11 @@ class _Lanes(types.Type):
 
 _LANES = _Lanes()
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _instruction(function: Callable[..., Any]) -> Any:
+    """Callers leave out the first argument, which the type of ``intrinsic`` does not allow."""
+    return intrinsic(function)
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -58,33 +64,37 @@ def _repeated(builder: Any, scalar: Any) -> Any:
     )
 
 
-@intrinsic
+@_instruction
 def load(typing: Any, array: Any, index: Any) -> Any:
     """``array.flat[index : index + LANES]`` of complex64."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args[0], *values[:2], _FLOATS), align=4)
+        return builder.load(
+            _address(context, builder, signature.args[0], values[0], values[1], _FLOATS), align=4
+        )
 
     return _LANES(array, types.intp), build
 
 
-@intrinsic
+@_instruction
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The reverse of ``load``."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature.args[0], *values[:2], _FLOATS), align=4)
+        builder.store(
+            values[2], _address(context, builder, signature.args[0], values[0], values[1], _FLOATS), align=4
+        )
 
     return types.void(array, types.intp, _LANES), build
 
 
-@intrinsic
+@_instruction
 def scaled(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """``array.flat[index : index + LANES] * lanes``, for an array of int16."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(
-            context, builder, signature.args[0], *values[:2], ir.VectorType(ir.IntType(16), LANES)
+            context, builder, signature.args[0], values[0], values[1], ir.VectorType(ir.IntType(16), LANES)
         )
         factors = _shuffled(builder, builder.load(address, align=2), [n // 2 for n in range(2 * LANES)])
         return builder.fmul(builder.sitofp(factors, _FLOATS), values[2], flags=_FUSED)
@@ -92,7 +102,7 @@ def scaled(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return _LANES(array, types.intp, _LANES), build
 
 
-@intrinsic
+@_instruction
 def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, place: Any, stride: Any) -> Any:
     """Copy a square of ``LANES`` rows, ``step`` apart, to the columns of one with rows ``stride`` apart."""
 
@@ -113,7 +123,7 @@ def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, plac
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), build
 
 
-@intrinsic
+@_instruction
 def times_i(typing: Any, lanes: Any) -> Any:
     """``1j * lanes``."""
     return _LANES(_LANES), lambda context, builder, signature, values: _turned(builder, values[0])
@@ -134,7 +144,7 @@ def _product(builder: Any, vector: Any, factor: Any) -> Any:
 
 
 def _define(operation: Any, second_type: Any, emit: Any) -> None:
-    @intrinsic
+    @_instruction
     def apply(typing: Any, first: Any, second: Any) -> Any:
         return _LANES(_LANES, second_type), lambda context, builder, signature, values: emit(builder, *values)
 

@@ -19,11 +19,14 @@ from .readout_path import LONGEST_DELAY, HeadMotion, along_readout, phase_ramp
 _RADIUS_IN_CELLS = 9.0
 # Few readouts overdetermine only a smaller sphere.
 _READOUTS_PER_SQUARE_CELL = 40
+# The gradients start so slowly that off-resonance spreads the first samples' image beyond the FOV.
+_HOLE_IN_CELLS = 0.7
 _GRID_MARGIN = 1.15
 _COILS = 3
 _MOST_SAMPLES = 100_000
 _LEAST_STEP_IN_CELLS = 0.5
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
+_LARGE_CELLS = 0.02
 _NUDGE = 0.2
 _SETTLED_MM, _SETTLED_CELLS = 0.2, 0.005
 _OUTER_SHELL = 0.95
@@ -55,6 +58,7 @@ class Navigator:
         steps = np.linalg.norm(np.gradient(first, axis=-1), axis=0).mean(axis=0) / cell
         spaced = np.diff(np.cumsum(steps) // _LEAST_STEP_IN_CELLS, prepend=-1) > 0
         self._samples = samples = np.flatnonzero(spaced & (radii <= self._reach))
+        self._fitted = radii[samples] >= min(_HOLE_IN_CELLS * cell, self._reach / 3)
         self._speed = float(steps[samples].mean())
         # Drawn at random, since a stride could fall in step with the rotations.
         count = min(n_trs, _MOST_SAMPLES // (n_groups * len(samples)) + 1)
@@ -83,12 +87,12 @@ class Navigator:
         the data there already.
         """
         grid = self._grid(self._fov)
-        shift, data = centre / grid.spacing, self._data
+        shift, data = centre / grid.spacing, self._data[..., self._fitted]
         if centred:
-            data = data * phase_ramp(self._points(0.0, grid), -shift)
+            data = data * phase_ramp(self._points(0.0, grid)[..., self._fitted], -shift)
 
         def corrected(found: Alignment) -> tuple[np.ndarray, np.ndarray]:
-            points = self._points(found.delay, grid)
+            points = self._points(found.delay, grid)[..., self._fitted].copy()
             samples = data * phase_ramp(points, shift)
             found.motion.undo(samples, points, grid.spacing)
             return samples, points
@@ -105,9 +109,11 @@ class Navigator:
             by_delay = model.change(images, later_points) - (later_samples - samples)
             problem = LinearProblem(model, by_delay / _NUDGE, model.motion_effects(images), residual)
             change, motion = problem.rough_step()
-            if moving := motion.displacements.max() > _SETTLED_MM:
+            # A large delay is mended first, since some of it would pass for motion.
+            displaced = abs(change) * self._speed
+            if moving := displaced < _LARGE_CELLS and motion.displacements.max() > _SETTLED_MM:
                 change, motion = problem.step()
-            elif abs(change) * self._speed < _SETTLED_CELLS:
+            elif displaced < _SETTLED_CELLS:
                 break
             delay = float(np.clip(found.delay + change, -LONGEST_DELAY, LONGEST_DELAY))
             found = replace(
