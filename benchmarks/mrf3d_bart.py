@@ -98,7 +98,7 @@ def compare(folder: Path, matrix: int, strength: float) -> None:
     for iterations in (round(factor * count) for factor in LADDER):
         total, bart_each, peak = run_bart(folder, problem, strength, iterations)
         images = np.moveaxis(np.array(read_cfl(folder / "out.cfl")).squeeze(), -1, 0)
-        subspace.keep_sampled_sphere(images, trajectory)
+        subspace.keep_sampled_sphere(images, trajectory, grid.shape)
         found = match_maps(images, train, space.projection)
         pairs = (found.t1, truth.t1), (found.t2, truth.t2)
         error = np.array([100 * np.abs(got[mask] / true[mask] - 1).mean() for got, true in pairs])

@@ -26,6 +26,7 @@ class CoefficientInputs(ReconInputs):
     kspace_file = File(exists=True, mandatory=True, desc="(coils, groups, TRs, samples)")
     trajectory_file = File(exists=True, mandatory=True, desc="(3, groups, TRs, samples) in cycles per voxel")
     coil_maps_file = File(exists=True, mandatory=True, desc="(coils, X, Y, Z)")
+    encoded = traits.Instance(Grid, mandatory=True, desc="the grid that the trajectory spans")
     box = traits.Instance(Grid, mandatory=True, desc="the coil maps' grid")
     functions_file = File(exists=True, mandatory=True, desc="the temporal basis, (2, TRs, rank)")
     states = traits.List(traits.Int, mandatory=True, desc="each group's index into the basis")
@@ -99,7 +100,7 @@ class SubspaceReconstruction(_Reconstruction):
         if options.tolerance and work.longest_pass == options.iterations:
             text = f"The images had not settled in {options.iterations} iterations; more may lower the error."
             self.note(Message("recon-unsettled", text))
-        keep_sampled_sphere(images, trajectory)
+        keep_sampled_sphere(images, trajectory, self.inputs.encoded.shape)
         self.record.update(
             {
                 "Method": "locally-low-rank subspace reconstruction (Cao 2022)",

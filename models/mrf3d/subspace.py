@@ -84,12 +84,15 @@ def advance(
         _finish_pass(work, problem.plan)
 
 
-def keep_sampled_sphere(images: np.ndarray, trajectory: np.ndarray) -> None:
-    """Remove, in place, what a solver has put in the unsampled corners of k-space (Pruessmann 2001)."""
-    x, y, z = np.ix_(*(fft.fftfreq(side).astype(np.float32) ** 2 for side in images.shape[1:]))
+def keep_sampled_sphere(images: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Remove, in place, what a solver has put in the unsampled corners of k-space (Pruessmann 2001).
+
+    The images are padded to ``shape``, the whole field of view, so that nothing wraps around their box.
+    """
+    x, y, z = np.ix_(*(fft.fftfreq(side).astype(np.float32) ** 2 for side in shape))
     sampled = np.sqrt(x + y + z) <= np.linalg.norm(trajectory, axis=0).max() + 1e-5
     for image in images:
-        image[...] = fft.ifftn(fft.fftn(image) * sampled) * (image != 0)
+        image[...] = fft.ifftn(fft.fftn(image, shape) * sampled)[*map(slice, image.shape)] * (image != 0)
 
 
 def _solve_pass(

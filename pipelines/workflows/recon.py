@@ -70,7 +70,7 @@ def init_recon_wf(
         (load, calibrate, [("pose_file", "pose_file"), ("encoded", "encoded"), ("output", "output"),
                            ("train", "train")]),
         (align, calibrate, [*samples, ("states", "states")]),
-        (load, solve, [("dwell", "dwell")]),
+        (load, solve, [("dwell", "dwell"), ("encoded", "encoded")]),
         (align, solve, [*samples, ("states", "states")]),
         (calibrate, solve, [("coil_maps_file", "coil_maps_file"), ("functions_file", "functions_file"),
                             ("box", "box"), ("b0_file", "b0_file")]),
