@@ -105,6 +105,14 @@ class ReconFacts(TypedDict, total=False):
     InputFiles: list[str]
     ReceiveCoils: int
     Groups: int
+    GroupsUsed: list[int]
+    EncodedSpace: str
+    FieldOfViewShift: str
+    GradientDelay: float
+    EstimatedGradientDelay: float
+    GroupDisplacements: list[float]
+    CentralMisfit: float
+    TissueMeans: dict[str, dict[str, float]]
     VirtualCoils: int
     CoilEnergyKept: float
     FirstGroup: str

@@ -33,9 +33,10 @@ def check_seconds(name: str, value: float, lowest: float, highest: float) -> Non
 
 @dataclass(frozen=True)
 class PulseTrain:
-    """One group: an ideal inversion, a train of pulses, and a rest. Degrees and seconds.
+    """One group: an inversion, a train of pulses, and a rest. Degrees and seconds.
 
-    ``tr`` has one entry a pulse, and ``ti`` runs from the inversion to the first pulse.
+    ``tr`` has one entry a pulse, and ``ti`` runs from the inversion to the first pulse. The inversion turns
+    longitudinal magnetization M into ``-inversion_efficiency * M``.
     """
 
     flip_angles: tuple[float, ...]
@@ -43,6 +44,7 @@ class PulseTrain:
     te: float = 0.0007
     ti: float = 0.02
     rest: float = 1.2
+    inversion_efficiency: float = 1.0
 
     def __post_init__(self) -> None:
         angles = np.array(self.flip_angles, float)
@@ -59,12 +61,16 @@ class PulseTrain:
         check_seconds("TE (--te)", self.te, 0, min(self.tr))
         check_seconds("TI (--ti)", self.ti, 0, 5)
         check_seconds("The rest between groups (--rest)", self.rest, 0, 100)
+        if not 0.5 <= self.inversion_efficiency <= 1:
+            raise UsageError(f"--inversion-efficiency is {self.inversion_efficiency:g}; give 0.5 to 1.")
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> PulseTrain:
         """Take the entries named like fields. ``tr`` may be one number, and only the angles are needed."""
         angles, tr = settings["flip_angles"], np.atleast_1d(settings.get("tr", DEFAULT_TR)).tolist()
-        timing = {name: settings[name] for name in ("te", "ti", "rest") if name in settings}
+        timing = {
+            name: settings[name] for name in ("te", "ti", "rest", "inversion_efficiency") if name in settings
+        }
         return cls(tuple(angles), tuple(tr[:1] * len(angles) if len(set(tr)) == 1 else tr), **timing)
 
     def __len__(self) -> int:
