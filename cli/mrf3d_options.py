@@ -48,7 +48,7 @@ def add_protocol_options(parser: argparse.ArgumentParser, matrix: int) -> None:
         ("--interleaves", int, "N", "undersampling of one spiral at its centre (default 16)"),
         ("--max-gradient", float, "MT/M", "gradient limit (default 40)"),
         ("--max-slew", float, "T/M/S", "slew rate limit (default 100)"),
-        ("--dwell", float, "S", "time between samples (default 4e-6, or less if the FOV needs it)"),
+        ("--dwell", float, "S", "time between samples (default 4e-6, or less to step by at most 1/FOV)"),
     )
     add_options(parser, "trajectory", trajectory)
     length = ("--trs", int, "N", "length of the built-in train, in place of --flip-angles (default 500)")

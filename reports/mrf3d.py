@@ -12,7 +12,6 @@ from ..models.mrf3d.matching import TissueMaps
 from ..models.mrf3d.phantom import T1, T2
 from ..models.mrf3d.protocol import Protocol
 from ..models.mrf3d.sequence import PulseTrain
-from ..models.mrf3d.spiral import gradient_waveform
 from ..models.mrf3d.tissues import synthetic_t1w
 from .charts import COLOURS, Panel, Trace, chart
 from .colours import HEAT, OCEAN, ColourScale, high_value
@@ -45,9 +44,9 @@ _SHOWN_FACTS = {
 
 def design_page(protocol: Protocol) -> str:
     """The protocol's figures and waveforms, as HTML."""
-    gradient = gradient_waveform(protocol.spiral, protocol.fov / protocol.matrix, protocol.dwell)
-    slew = np.abs(np.diff(gradient, prepend=0)) / protocol.dwell / 1000
-    times = np.arange(len(gradient)) * protocol.dwell * 1000
+    gradient, raster = protocol.gradient, protocol.gradient_raster
+    slew = np.abs(np.diff(gradient, prepend=0)) / raster / 1000
+    times = np.arange(len(gradient)) * raster * 1000
     axes = [Trace(times, gradient.real, "x"), Trace(times, gradient.imag, "y", COLOURS[1])]
     waveforms = chart([Panel("mT/m", axes), Panel("T/m/s", [Trace(times, slew)])], "ms", height=160)
     rows = {
@@ -56,6 +55,7 @@ def design_page(protocol: Protocol) -> str:
         "Rotations": protocol.scheme,
         "Voxels": f"{protocol.matrix} a side, of {protocol.fov / protocol.matrix:.3g} mm",
         "Readout": f"{len(protocol.spiral)} samples in {protocol.readout_duration * 1000:.2f} ms",
+        "Sampling": f"every {protocol.dwell * 1e6:g} µs, at most {protocol.largest_step:.2f}/FOV apart",
         "Peak gradient": f"{np.abs(gradient).max():.1f} of {protocol.max_gradient:g} mT/m",
         "Peak slew rate": f"{slew.max():.1f} of {protocol.max_slew:g} T/m/s",
     }

@@ -80,15 +80,3 @@ class SpiralArm:
         # After the last sample, the gradient is held to the end of its raster step.
         positions = path(np.clip(edges, 0, duration)) + path(duration, 1) * np.maximum(edges - duration, 0)
         return np.diff(positions) / raster / self._per_tesla * 1000
-
-
-def design_spiral(
-    matrix: int, fov: float, interleaves: int, max_gradient: float, max_slew: float, dwell: float
-) -> np.ndarray:
-    """The samples of a ``SpiralArm``."""
-    return SpiralArm(matrix, fov, interleaves, max_gradient, max_slew).samples(dwell)
-
-
-def gradient_waveform(spiral: np.ndarray, voxel_size: float, dwell: float) -> np.ndarray:
-    """``Gx + i Gy`` in mT/m between consecutive samples; ``voxel_size`` is in mm."""
-    return np.diff(spiral) / dwell / (voxel_size / 1000) / GAMMA_HZ_PER_T * 1000

@@ -11,7 +11,7 @@ from aslflow.models.mrf3d.epg import fisp_signals
 from aslflow.models.mrf3d.matching import match_maps, nearest_atoms
 from aslflow.models.mrf3d.protocol import Protocol
 from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
-from aslflow.models.mrf3d.spiral import design_spiral
+from aslflow.models.mrf3d.spiral import SpiralArm
 
 
 def train_of(n_trs, **timing):
@@ -105,7 +105,7 @@ def test_a_mixed_voxel_reads_the_same_at_any_b1():
 @settings(max_examples=8)
 @given(st.integers(32, 330), st.integers(4, 32), st.floats(10, 80), st.floats(20, 200))
 def test_spirals_use_the_gradients_fully_but_within_limits(matrix, interleaves, gradient, slew):
-    spiral = design_spiral(matrix, 220, interleaves, gradient, slew, 4e-6)
+    spiral = SpiralArm(matrix, 220, interleaves, gradient, slew).samples(4e-6)
     tesla_per_metre = np.diff(spiral, prepend=0) * matrix / 0.22 / 42.577478e6 / 4e-6
     used = np.maximum(
         np.abs(tesla_per_metre[1:]) * 1e3 / gradient, np.abs(np.diff(tesla_per_metre)) / 4e-6 / slew
