@@ -26,6 +26,7 @@ _SOURCES = {
     "controls": "the unsuppressed control volumes",
 }
 _RELAXED = 100.0  # seconds
+_FRAGILE_TRAIN = 0.15  # of M0, for a tenth of the flip angle
 
 
 class _CalibrationInputs(StepInputs):
@@ -129,6 +130,13 @@ class Calibration(Step):
 
     def _from_train(self, train: train_recovery.TrainRecovery) -> tuple[np.ndarray, np.ndarray, str]:
         self.warn(*train.warnings)
+        if train.flip_effect > _FRAGILE_TRAIN:
+            text = (
+                "M0 was fitted to a Look-Locker train, which cannot tell its flip angle from T1. Where the "
+                f"head got a tenth less than FlipAngle, as is usual, M0 is {train.flip_effect:.0%} too high "
+                "and CBF reads low; and the reverse. The SDs leave that out. A plain M0 scan avoids it."
+            )
+            self.warn(Message("train-recovery-doubtful", text))
         self._publish_t1(train.t1)
         how = f"by fitting M0 and T1 to their recovery from {train.preparation} during the Look-Locker train"
         return train.m0, np.array(self.inputs.acquisition.look_locker)[:, 0], how

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,16 +17,21 @@ _NO_RECOVERY = 0.06  # residual over signal; mixed tissue and a flip angle that 
 _COST_OF_T1 = 0.01  # of the same, for each factor of e from the given T1: brain has few values
 _CLOSE_CALL, _HARMFUL = 0.002, 0.06
 _ALIKE = 0.03
-_LIKELY_T1 = 1.6  # a factor on the given one
+_LIKELY_T1 = (0.7, 1.25)  # of the given one, which is grey matter's: the median has white matter in it
+_FLIP_ERROR = 0.1  # usual across a head at 3 T
 
 
 @dataclass(frozen=True)
 class TrainRecovery:
-    """(V,) M0 as the train's first angle reads it, and T1 in seconds; and what came before the train."""
+    """(V,) M0 as the train's first angle reads it, and T1 in seconds; and what came before the train.
+
+    ``flip_effect`` is the share by which M0 is too high if the flip angles are a tenth less than stated.
+    """
 
     m0: np.ndarray
     t1: np.ndarray
     preparation: str
+    flip_effect: float
     warnings: tuple[Message, ...]
 
 
@@ -58,7 +63,9 @@ def fit_train(
     if not timing.pulsed:
         preparations["saturation after the label"] = (1.0, max(timing.durations))
 
-    def fit(name: str, voxels: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def fit(
+        name: str, voxels: slice, timing: Acquisition = timing
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, late = means[voxels], offsets[voxels]
         m0, t1s, explained = np.empty((3, len(values)))
         for rows in alike_voxels(late, most=4096):
@@ -79,21 +86,28 @@ def fit_train(
     doubts = []
     if costs[second] - costs[best] < _CLOSE_CALL and abs(change := level / trials[second][0] - 1) > _HARMFUL:
         doubts.append(f"Recovery from {second} fits about as well, and would change CBF by {change:+.0%}.")
-    if abs(np.log(usual / t1)) > np.log(_LIKELY_T1):
+    if not _LIKELY_T1[0] < usual / t1 < _LIKELY_T1[1]:
         doubts.append(f"It gives a median T1 of {usual:.2g} s, which is not brain's; check FlipAngle.")
+    # A gentler train with a shorter T1 and a lower M0 recovers alike, so the fit cannot find the angle.
+    gentler = replace(timing, look_locker=tuple(np.multiply(timing.look_locker, (1, 1 - _FLIP_ERROR))))
+    effect = float(level / np.median(fit(best, some, gentler)[0]) - 1)
     text = f"M0 was fitted as recovery from {best}. {' '.join(doubts)} A plain M0 scan would settle it."
     warnings = (Message("train-recovery-doubtful", text),) * bool(doubts)
-    return TrainRecovery(*fit(best, slice(None))[:2], best, warnings)
+    return TrainRecovery(*fit(best, slice(None))[:2], best, effect, warnings)
 
 
 def fit_m0_trains(
     signals: np.ndarray, timing: Acquisition, offsets: np.ndarray, repetition: float, t1: float
 ) -> TrainRecovery | None:
-    """``fit_train`` for M0 volumes in whole trains; None if they are as alike as plain repeats."""
-    levels = np.median(np.abs(signals[:, 1:]), axis=0)  # the first of plain repeats may be fully relaxed
-    if np.ptp(levels) <= _ALIKE * levels.mean():
+    """``fit_train`` for M0 volumes of whole trains; None if they are as alike as plain repeats.
+
+    They are stored train by train or readout by readout, whichever makes the repeats of a readout more alike.
+    """
+    levels = np.median(np.abs(signals), axis=0)
+    if np.ptp(levels[1:]) <= _ALIKE * levels[1:].mean():  # the first of plain repeats may be fully relaxed
         return None
-    readouts = np.arange(signals.shape[1]) % len(timing.look_locker)
+    cycled = np.arange(len(levels)) % len(timing.look_locker)
+    readouts = max((cycled, np.sort(cycled)), key=lambda order: np.var(np.bincount(order, levels)))
     return fit_train(signals, readouts, timing, offsets, repetition, t1)
 
 
