@@ -13,6 +13,8 @@ from ..images import MAX_VOLUMES
 from .context import read_context
 from .fields import Fields, Findings
 from .inheritance import applicable, dataset_of
+from .layout import echo_files
+from .reader import read_run
 from .readout import GENTLE_FLIP
 from .slices import AXES
 from .time_encoding import encoded_fields
@@ -83,7 +85,7 @@ def read_acquisition(sidecar_path: str | Path, context_path: str | Path | None =
     Parameters
     ----------
     sidecar_path
-        An ``asl.json``. Fields are inherited as in BIDS.
+        An ``asl.json``. Fields are inherited as in BIDS. That of one ``echo-`` image stands for them all.
     context_path
         Its ``aslcontext.tsv``; by default the one that applies to it. With none, label-control pairs are
         assumed.
@@ -99,6 +101,8 @@ def read_acquisition(sidecar_path: str | Path, context_path: str | Path | None =
         With every problem of the two files.
     """
     path, findings = Path(os.path.abspath(sidecar_path)), Findings()
+    if not context_path and (others := [image for image in echo_files(path) if image != path]):
+        return read_run(others[0]).acquisition
     dataset = dataset_of(path) if path.name.startswith("sub-") else path.parent
     inherited = applicable(path, dataset, "asl.json", findings) if path.name.endswith("_asl.json") else []
     fields = Fields([*(other for other in inherited if other != path), path], path.name, findings)
