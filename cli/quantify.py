@@ -141,7 +141,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             if getattr(args, ours) is not None:
                 raise UsageError(f"--{theirs} and --{ours.replace('_', '-')} are one option. Give one.")
             setattr(args, ours, getattr(args, theirs))
+    if args.cmethod == "voxel" and args.calibration == "csf":
+        raise UsageError("--cmethod and --calibration are one option. Give one.")
     args.calibration = _CALIBRATIONS.get(args.cmethod, args.calibration)
+    if args.calibration == "csf" and not (args.m0 and (args.te is not None or args.tes)):
+        raise UsageError("Calibration by CSF needs -c, and the echo time: --te, in milliseconds.")
     if args.cgain is not None:
         if not args.cgain > 0 or args.m0_scale != 1 or not args.m0:
             raise UsageError("--cgain must be above 0, needs -c, and is the same option as --m0-scale.")

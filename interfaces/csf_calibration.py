@@ -116,7 +116,8 @@ class CalibrateWithCsf(Step):
         elif given is None and run.readout == "2D" and otherwise > _HARMLESS:
             self._doubt(
                 "The readout was taken to be a spin echo. If it is gradient-echo EPI, CBF is "
-                f"{otherwise:.0%} higher: set PulseSequenceType to EPI. If not, pass --t2-blood"
+                f"{otherwise:.0%} higher: set PulseSequenceType to EPI, or pass --t2-blood "
+                f"{csf.T2_STAR_BLOOD:g}. If not, pass --t2-blood {usual:.2g}"
             )
         self.decay = f"T2{'*' * gradient_echo} ({1000 * t2:.0f} ms for the label)"
         return blood

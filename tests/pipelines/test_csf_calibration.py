@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from aslflow.cli.main import main
 from aslflow.errors import InputError
 from aslflow.formats.images import save_image
 from aslflow.formats.template import load_template
@@ -116,3 +117,20 @@ def test_a_gradient_echo_decays_faster_and_csf_that_is_too_bright_is_doubted(hea
 def test_without_anatomy_the_run_is_refused(head, tmp_path):
     write_scan(tmp_path, head, 0.013, 0.15, {"MRAcquisitionType": "3D"})
     assert "needs a T1w" in process(tmp_path, "csf", derivatives=[], asl_to_t1w=[]).error
+
+
+def test_quantify_calibrates_with_csf_at_an_echo_time_in_milliseconds(head, tmp_path, capsys):
+    write_scan(tmp_path, head, 0.03, 0.11, {})
+    series = nib.load(tmp_path / "bids/sub-01/perf/sub-01_asl.nii.gz")
+    for n, name in enumerate(("m0", "asl")):
+        series.slicer[..., n].to_filename(tmp_path / f"{name}.nii")
+    paths = {"-i": "asl", "-c": "m0", "-o": "out", "--derivatives": "anatomy", "--asl-to-t1w": "in_place.txt"}
+    command = ["quantify", *(f"{flag}={tmp_path / name}" for flag, name in paths.items())]
+    command += (
+        f"--casl --plds 1.8 --bolus 1.8 --tr {TR} --output-spaces asl --nprocs 1 --cmethod single".split()
+    )
+    assert main(command) == 2
+    assert "--te" in capsys.readouterr().err
+    assert main([*command, "--te", "30"]) == 0
+    # This CSF's own T1 and T2 make it 5% brighter than is assumed.
+    assert flow_ratios(tmp_path / "out", head[1]) == pytest.approx([0.95, 0.95], abs=0.02)
