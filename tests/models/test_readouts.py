@@ -20,6 +20,7 @@ from aslflow.models import (
     fit_nle3,
     fit_two_stage,
 )
+from aslflow.models.constants import ConstantOverrides, resolve_constants
 from aslflow.models.design.priors import Prior
 from aslflow.models.design.readouts import readout_information
 from aslflow.models.kinetics.look_locker import LookLocker
@@ -184,6 +185,14 @@ def test_an_exchange_time_that_the_data_do_not_give_is_warned_of():
     assert "t2-short" in codes(stepped(timing, 60, 1.1, 0.3, t2=0.045), timing)
 
 
+def test_a_given_t2_that_the_label_contradicts_is_warned_of():
+    timing, given = table(echoes=ECHOES, repeats=2), ConstantOverrides(t2_tissue=0.085)
+    data = voxels(stepped(timing, 60, 1.1, 0.1, 0.2, t2=0.105), timing, (8, 8, 4), 2e-4)
+    found = fit_bayes(replace(data, constants=resolve_constants("PCASL", given, multi_echo=True)))
+    assert "texch-doubtful" in [warning.code for warning in found.warnings]
+    assert any("blood's T2 as 0.165 s" in note for note in found.notes)
+
+
 def recovering(timing, t1, start, offset):
     """Tissue of M0 1000 that is at ``start`` when labeling begins, over the first readout's sine."""
     state, now, seen = start, -offset, []
@@ -211,6 +220,21 @@ def test_m0_and_t1_come_from_the_recovery_whatever_prepared_it(labeling, flips, 
     assert (found.preparation, found.warnings) == (name, ())
     assert found.m0 == pytest.approx(1000, rel=0.01)
     assert found.t1 == pytest.approx(t1s, rel=0.02)
+
+
+def test_the_fit_knows_what_a_wrong_flip_angle_does_to_m0():
+    stated, played = (table("PASL", angle, delays=0.3 * np.arange(1, 9)) for angle in (40, 36))
+    found = fit_train(recovering(played, 1.3, 0, 0)[None], np.arange(8), stated, np.zeros(1), 0, 1.3)
+    assert found.m0 / 1000 - 1 == pytest.approx(found.flip_effect, abs=0.02)
+    assert found.flip_effect > 0.2
+    assert "not brain's" in found.warnings[0]
+
+
+@pytest.mark.parametrize("store", [np.tile, np.repeat])
+def test_m0_trains_are_stored_by_train_or_by_readout(store):
+    timing = table("PASL", 25)
+    signals = store(recovering(timing, 1.2, 0, 0), 3)[None]
+    assert fit_m0_trains(signals, timing, np.zeros(1), 4, 1.3).m0 == pytest.approx(1000, rel=0.01)
 
 
 def test_suppressed_controls_and_plain_repeats_are_no_train():

@@ -73,6 +73,14 @@ def test_look_locker_without_m0_is_calibrated_on_its_controls(tmp_path):
     assert "8 Look-Locker readouts of 28 degrees" in (out / "sub-01.html").read_text()
 
 
+def test_an_m0_that_hangs_on_the_flip_angle_is_warned_of(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "look-locker-pasl", grid=GRID, repeats=2, flip_angle=45)
+    for path in (bids / PERF).glob("*m0scan*"):
+        path.unlink()
+    edit(bids, M0Type="Absent")
+    assert any("cannot tell its flip angle from T1" in warning for warning in process(bids)[0]["Warnings"])
+
+
 def test_time_encoded_echo_files_are_one_run_with_an_exchange_time_by_region(tmp_path):
     options = {"echo_times": ECHOES, "exchange_time": 0.25, "noise": 1e-4, "repeats": 2, "suppression": True}
     bids = simulate_dataset(tmp_path / "bids", "time-encoded", grid=GRID, motion=0.3, **options)
@@ -126,6 +134,35 @@ def test_a_train_needs_one_set_of_delays_and_the_angle_of_m0(tmp_path):
     )
     with pytest.raises(InputError, match="different sets of delays"):
         read_run(image)
+
+
+def scored(sidecar, out):
+    assert main(["design", "pcasl", "--sidecar", str(sidecar), "--cost", "--out", str(out)]) == 0
+    return json.loads((out / "design.json").read_text())
+
+
+def test_the_designer_scores_a_train_by_its_flip_angle_and_counts_its_time_once(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "look-locker", grid=(8, 8, 4), repeats=2)
+    designs = []
+    for angle in (1, 2):  # too gentle to use up label, so the signal is in proportion
+        edit(bids, FlipAngle=angle)
+        designs.append(scored(bids / PERF / "sub-01_asl.json", tmp_path / str(angle)))
+    assert designs[0]["MedianSD"]["CBF"] == pytest.approx(2 * designs[1]["MedianSD"]["CBF"], rel=0.01)
+    assert designs[1]["ScanDuration"] == 2 * 2 * 5
+    assert "Look-Locker" in (tmp_path / "2/design.html").read_text()
+    assert scored(tmp_path / "2", tmp_path / "again")["Cost"] == pytest.approx(designs[1]["Cost"])
+
+
+def test_the_designer_scores_every_echo_however_they_are_stored(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "time-encoded", grid=(8, 8, 4), echo_times=ECHOES, repeats=2)
+    listed = scored(bids / PERF / "sub-01_asl.json", tmp_path / "listed")
+    split_echoes(bids)
+    files = scored(bids / PERF / "sub-01_echo-2_asl.json", tmp_path / "files")
+    assert files["Cost"] == pytest.approx(listed["Cost"])
+    assert files["ScanDuration"] == listed["ScanDuration"] == 2 * 8 * 5
+    for path in (bids / PERF).glob("*echo-[23]*"):
+        path.unlink()
+    assert scored(bids / PERF / "sub-01_echo-1_asl.json", tmp_path / "first")["Cost"] > 1.2 * listed["Cost"]
 
 
 def test_quantify_takes_a_flip_angle_and_echo_times(tmp_path):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ....errors import InputError
 from ....messages import Message
@@ -32,7 +33,7 @@ _T2_SOURCES = {
     "default": "the label's decay, starting from the default at 3 T",
 }
 _T2_WINDOW, _REACH = 1.0, 2  # voxels
-_CLEAR_MISFIT = 6.0
+_FALSE_ALARMS = 0.001  # of scans that the model fits
 _SHORTEST_EXCHANGE = 0.1  # seconds; a whole brain below it shows hardly a trace of blood
 _SHORTEST_SPIN_ECHO_T2 = 0.7  # of the default; T2* is about half
 
@@ -66,6 +67,7 @@ class EchoInference:
     exchange: Exchange
     predicted: np.ndarray
     t2_source: str
+    t2_blood: float
     warnings: tuple[Message, ...]
 
 
@@ -107,7 +109,9 @@ def infer_echoes(
     cbf = Normal(cbf.mean, cbf.variance + (exchange.cbf_doubt * cbf.mean) ** 2)
     found = replace(found, moments=found.moments | {"cbf": cbf, "texch": exchange.voxels})
     exchange = replace(exchange, t2=float(np.median(t2)))
-    return EchoInference(merged, found, att, exchange, predicted, source, _doubts(exchange, data))
+    return EchoInference(
+        merged, found, att, exchange, predicted, source, model.t2_blood, _doubts(exchange, data)
+    )
 
 
 def with_exchange(estimate: Estimate, echoes: EchoInference) -> Estimate:
@@ -119,8 +123,14 @@ def with_exchange(estimate: Estimate, echoes: EchoInference) -> Estimate:
         "ExchangeTimeSD": round(exchange.scan_sd, 3),
         "EchoMisfit": round(exchange.misfit, 2),
     }
+    text = (
+        f"The exchange time takes blood's T2 as {echoes.t2_blood:g} s, and its SD does not "
+        "allow for another. For each 1% that it is shorter, as at a high haematocrit, the exchange time "
+        "reads about 2% short. --t2-blood sets it."
+    )
     return replace(
         estimate,
+        notes=(*estimate.notes, Message("texch-blood-t2", text)),
         predicted=echoes.predicted,
         model=f"{estimate.model}; the echoes were merged for that, and their decay gave the exchange time "
         f"({exchange.scan:.2f} s over the scan, SD {exchange.scan_sd:.2f} s)",
@@ -161,13 +171,15 @@ def _starting_t2(data: FitInput) -> tuple[str, np.ndarray]:
 
 
 def _doubts(exchange: Exchange, data: FitInput) -> tuple[Message, ...]:
-    doubts = []
-    if exchange.misfit > _CLEAR_MISFIT or exchange.scan < _SHORTEST_EXCHANGE:
+    doubts, delays = [], exchange.excess.shape[1]
+    if exchange.misfit > chdtri(delays, _FALSE_ALARMS) / delays or exchange.scan < _SHORTEST_EXCHANGE:
         text = (
             f"Do not trust the exchange time of {exchange.scan:.2g} s: across the echoes the label does not "
-            "decay as blood and tissue would. Flow that dephases blood, stimulated echoes, motion or a wrong "
-            "EchoTime can do that. CBF and ATT depend on it far less."
+            "decay as blood and tissue would. Flow that dephases blood, stimulated echoes, motion, or a "
+            "wrong EchoTime or T2 can do that. CBF and ATT depend on it far less."
         )
+        if data.t2_tissue is None:
+            text += " Controls or an M0 at three or more echoes would measure tissue's T2."
         doubts.append(Message("texch-doubtful", text))
     elif not exchange.resolved:
         text = (
