@@ -40,13 +40,6 @@ class Scan:
         """Whether it was acquired as a field map."""
         return self.image.parent.name == "fmap"
 
-    @property
-    def direction(self) -> str | None:
-        """``PhaseEncodingDirection`` as BIDS spells it, where it can be understood."""
-        text = self.fields.text("PhaseEncodingDirection")
-        match = re.fullmatch(r"([ijkxyz])(?:\+|(-))?", (text or "").lower().replace("\N{MINUS SIGN}", "-"))
-        return match[1].translate(str.maketrans("xyz", "ijk")) + (match[2] or "") if match else text
-
 
 @dataclass(frozen=True)
 class FieldSource:
@@ -95,7 +88,7 @@ def read_readout(scan: Scan) -> Readout:
 def read_m0_readout(scan: Scan, series: Scan | None) -> Readout:
     """Likewise, but what the sidecar does not say is as for the ``series``."""
     fields, key = scan.fields, "PhaseEncodingDirection"
-    direction = scan.direction or (series.direction if series else None)
+    direction = scan.fields.direction or (series.fields.direction if series else None)
     if direction is None:
         fields.refuse(key, "is missing. Give i, j or k, with a minus after it for the reverse.")
     elif not re.fullmatch(r"[ijk]-?", direction):
@@ -167,7 +160,7 @@ def _pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSo
     own += [(series, readout)] * bool(volumes)
     pairs = [(a, b) for a in (*encoded, *own) for b in encoded if _cosine(a, b) < -_LEAST_OPPOSITION]
     if not pairs:
-        names = " and ".join(f"{scan.image.name} ({scan.direction})" for scan, _ in encoded)
+        names = " and ".join(f"{scan.image.name} ({scan.fields.direction})" for scan, _ in encoded)
         raise InputError(
             f"{names} needs an image with the opposite PhaseEncodingDirection, which may be an M0 or a "
             "series without background suppression, and this run has none."

@@ -64,8 +64,10 @@ def find_fieldmap(run: Run) -> FieldPlan:
         problems += _faults(scans)
     claimed = claimed or [scan for scan in scans if _is_intended(scan, run)]
     # An M0 beside the series is a field map only if it is encoded in another direction.
-    direction = series.direction or next((s.direction for s in claimed if s.image in run.m0.files), None)
-    maps = [scan for scan in claimed if scan.in_fmap or scan.direction not in (None, direction)]
+    direction = series.fields.direction or next(
+        (s.fields.direction for s in claimed if s.image in run.m0.files), None
+    )
+    maps = [scan for scan in claimed if scan.in_fmap or scan.fields.direction not in (None, direction)]
     found = []
     for group in _groups(maps):
         try:

@@ -114,6 +114,13 @@ class Fields:
         text = self.text(key)
         return text and re.sub(r"[\W_]", "", text).upper()
 
+    @property
+    def direction(self) -> str | None:
+        """``PhaseEncodingDirection`` as BIDS spells it, where it can be understood."""
+        text = self.text("PhaseEncodingDirection")
+        match = re.fullmatch(r"([ijkxyz])(?:\+|(-))?", (text or "").lower().replace("\N{MINUS SIGN}", "-"))
+        return match[1].translate(str.maketrans("xyz", "ijk")) + (match[2] or "") if match else text
+
     def flag(self, key: str) -> bool | None:
         """The value as true or false."""
         text = self.text(key)

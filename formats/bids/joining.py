@@ -102,7 +102,7 @@ def _traits(run: Run) -> tuple[Any, ...]:
             "deltam" in timing.volume_types,
         ),
         set(fields.numbers("EchoTime") or ()),
-        [fields.text(key) for key in ("PhaseEncodingDirection", "VascularCrushing")],
+        [fields.direction, fields.text("VascularCrushing")],
     )
 
 

@@ -30,7 +30,7 @@ class _Candidate:
 
     @property
     def direction(self) -> str:
-        return self.fields.text("PhaseEncodingDirection") or entities(self.image).get("dir", "")
+        return self.fields.direction or entities(self.image).get("dir", "")
 
 
 def find_m0_files(image: Path) -> list[Path]:
@@ -75,10 +75,10 @@ def _candidate(image: Path, dataset: Path) -> _Candidate:
 def _choose(image: Path, candidates: list[_Candidate], run: Fields) -> list[_Candidate]:
     """The likeliest candidates: by phase encoding, then IntendedFor, then the entities of their names."""
     others = {stem(path) for path in images_in(image.parent, "asl")} - {stem(image)}
-    own, direction = entities(image), run.text("PhaseEncodingDirection")
+    own, direction = entities(image), run.direction
 
     def opposed(candidate: _Candidate) -> bool:
-        if direction and (theirs := candidate.fields.text("PhaseEncodingDirection")):
+        if direction and (theirs := candidate.fields.direction):
             return theirs != direction
         return "dir" in own and entities(candidate.image).get("dir", own["dir"]) != own["dir"]
 

@@ -121,7 +121,7 @@ def test_repeated_m0_files_are_averaged(dataset):
     assert_true(dataset, tolerance=0.01)
 
 
-@pytest.mark.parametrize("direction", ["j-", None])
+@pytest.mark.parametrize("direction", ["j-", "y-", None])
 def test_of_opposite_phase_encodings_the_series_own_calibrates(dataset, direction):
     image, m0 = (
         dataset.run(context=PAIRS, M0Type="Separate", PhaseEncodingDirection=direction),
