@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
+from ..acquisition import COLUMNS, Acquisition
 from .events import Span, VolumeEvents
 
 M0_TIME = 10.0  # seconds, in which all tissue but CSF recovers fully
@@ -47,6 +47,8 @@ def with_m0(scan: Acquisition, events: Sequence[VolumeEvents]) -> CalibratedScan
     It comes first, where it brings the tissue to the state that every later label meets. A fingerprint
     starts from equilibrium, so there it comes last.
     """
+    if scan.look_locker or scan.multi_echo:
+        raise UsageError("--pulseq reads one echo once after each label; this scan has more readouts.")
     if len(scan.indices("label", "control")) < len(scan) or len(set(scan.flip_angles)) > 1:
         raise UsageError("--pulseq plays label and control volumes of one flip angle; this scan has others.")
     row, model = (len(scan), events[-1]) if scan.fingerprinting else (0, events[0])
@@ -66,8 +68,8 @@ def with_m0(scan: Acquisition, events: Sequence[VolumeEvents]) -> CalibratedScan
         repetition_time=period,
     )
     later = [replace(volume, onset=round(volume.onset + period, 6)) for volume in events[row:]]
-    values = {"volume_types": "m0scan", "durations": 0, "delays": 0, "repetition_times": period}
-    values["flip_angles"] = scan.flip_angles[0]
+    values = {name: getattr(scan, name)[0] for name in COLUMNS}
+    values |= {"volume_types": "m0scan", "durations": 0, "delays": 0, "repetition_times": period}
     columns: dict = {name: _inserted(getattr(scan, name), row, value) for name, value in values.items()}
     acquisition = replace(scan, slice_offsets=scan.slice_offsets or (0.0,), **columns)
     return CalibratedScan(acquisition, (*events[:row], m0, *later), row)
