@@ -11,9 +11,7 @@ from typing import Any
 from ..errors import AslflowError
 from ..formats.design import check_destination, read_given
 from ..formats.pulseq.extra import asl_sequence
-from ..interfaces.design import (
-    PROGRESS_FILE,
-)
+from ..interfaces.design import PROGRESS_FILE
 from ..models.design.matching import matching_values
 from ..models.design.options import DesignOptions
 from ..models.design.results import Design, DesignRequest
@@ -102,7 +100,13 @@ def run_design(
     Returns
     -------
     Design
-        ``chosen.acquisition`` is the protocol's timing table; ``others`` are those that it is compared with.
+        ``chosen`` is the protocol with its cost and SDs (CBF in mL/100 g/min and times in seconds; for
+        fingerprinting, per cent), ``others`` are its references, and ``events`` has an entry a volume.
+
+    Raises
+    ------
+    UsageError
+        If no protocol meets the request.
     """
     workflow = init_design_wf(request, out_dir, nprocs=nprocs)
     if out_dir is not None:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..kinetics.model import apparent_t1
-from .kinetic_options import PRIOR_WIDTH, KineticOptions
+from .kinetic_options import KineticOptions
+from .prior_options import PRIOR_WIDTH
 
 # Steps of a low-discrepancy sequence in two dimensions: inverse powers of the plastic number.
 _LATTICE = (0.7548776662466927, 0.5698402909980532)

@@ -92,7 +92,18 @@ class Scanner(Options):
 class AslScanner(Scanner):
     """The limits, with the geometry of the slices and of the labeling plane.
 
-    Each field has the meaning and unit of the ``aslflow design --pulseq`` option of that name.
+    Parameters
+    ----------
+    max_gradient, max_slew, max_b1
+        In mT/m, T/m/s and microtesla.
+    gradient_raster, rf_dead_time, rf_ringdown_time, adc_dead_time
+        In seconds; each a whole number of microseconds.
+    field_strength
+        In tesla; by default 3.
+    image_matrix, image_fov, slice_thickness, slice_gap
+        Voxels across a slice, and lengths in mm.
+    label_distance
+        In mm from the slices' centre down to the labeling plane; negative if z points to the feet.
     """
 
     field_strength: float | None = option(None, GROUP, float, "Field strength; by default 3", (1, 12), "T")
