@@ -37,8 +37,9 @@ def main(arguments: Sequence[str]) -> int:
     protocol = protocol_from(options, {})
     sequence = None
     if scanner := scanner_from(options, Scanner, _SHARED):
-        from ..formats.pulseq.tgas import TgasSequence
+        from ..formats.pulseq.tgas import TgasSequence, with_samples_in_fours
 
+        protocol = with_samples_in_fours(protocol)
         sequence = TgasSequence(protocol, scanner)
     page = export_design(protocol, options.out)
     say(f"{describe(protocol)}\nDesign: {page}")

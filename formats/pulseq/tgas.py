@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,16 @@ _SPOILING, _CRUSHING = 2, 4  # cycles across a voxel
 # The dictionary assumes one spoiler throughout a group, and no echoes of the group before. Those outlast the
 # rest, and would reach a tenth of the signal if the next group spoiled along the same axis.
 _SPOILER_AXES, _CRUSHER_AXES = "zxy", "xyz"
+
+
+def with_samples_in_fours(protocol: Protocol) -> Protocol:
+    """The protocol with its spiral slowed by up to three samples, since some scanners take them in fours."""
+    while missing := -len(protocol.spiral) % 4:
+        # Lower limits, rather than a new setting, let any reader of the design make the same spiral again.
+        pace = 1 / (1 + missing / (len(protocol.spiral) - 1))
+        gradient, slew = protocol.max_gradient * pace, protocol.max_slew * pace**2
+        protocol = replace(protocol, max_gradient=gradient, max_slew=slew)
+    return protocol
 
 
 class TgasSequence:

@@ -8,9 +8,11 @@ pytest.importorskip("pypulseq")
 from player import Player
 
 from aslflow.cli.main import main
+from aslflow.formats.mrf3d.design import read_design_settings
 from aslflow.formats.pulseq import extra
 from aslflow.models.mrf3d.epg import fisp_signals
 from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.models.mrf3d.spiral import design_spiral
 
 ANGLES = default_flip_angles(40)
 TRS = 0.012 + 0.0005 * (np.arange(40) % 3)
@@ -99,6 +101,17 @@ def test_another_scanners_limits_and_raster_are_kept(tmp_path):
     # A later design in the same folder must not keep this one's sequence.
     assert design(tmp_path, *SMALL) == 0
     assert not (tmp_path / "sequence.seq").exists()
+
+
+@pytest.mark.parametrize("matrix", [30, 31, 33, 36])
+def test_samples_come_in_fours_and_the_stored_design_makes_the_same_spiral(tmp_path, matrix):
+    assert design(tmp_path, "--pulseq", *SMALL, "--matrix", matrix) == 0
+    exported, stored = np.load(tmp_path / "trajectory.npy"), read_design_settings(tmp_path)
+    played = Player(tmp_path / "sequence.seq").sequence.calculate_kspace()[0] * 0.22
+    assert len(exported) % 4 == 0
+    assert np.abs(played - exported.transpose(1, 2, 3, 0).reshape(3, -1) * matrix).max() < 0.02
+    limits = stored["max_gradient"], stored["max_slew"]
+    assert len(design_spiral(matrix, 220, 16, *limits, stored["dwell"])) == len(exported)
 
 
 def test_a_sequence_of_the_users_own_is_left_alone(tmp_path):
