@@ -44,7 +44,7 @@ def assess_protocols(request: DesignRequest, designed: Protocol | None) -> Desig
         if (both := shared & np.isfinite(found.sds["CBF"])).any():
             shared = both
     assessed = [_assess(name, protocols[name], bounds[name], prior, shared, options) for name in protocols]
-    chosen, *others = _ranked(assessed, list(bounds.values()), prior)
+    chosen, *others = _ranked(assessed, list(bounds.values()), _by_att(prior, shared))
     if designed and chosen.unmeasured:
         raise UsageError(
             f"No protocol within these limits was found that measures {unmeasured_times(chosen)}. Allow more "
@@ -80,6 +80,7 @@ def _assess(
     # Where CBF or T1 differs from one sample to the next, a curve needs several samples for each point.
     width = _CURVE_BIN if options.prior_cbf or options.prior_t1 else 1e-7
     bins, weight = np.round(prior.att / width), prior.weight[shared] / _share(prior, shared)
+    plotted = _by_att(prior, shared)
     return Assessment(
         name=name,
         acquisition=protocol.acquisition(options),
@@ -88,8 +89,8 @@ def _assess(
         sds={key: _median(sd[shared], weight) for key, sd in bounds.sds.items()},
         protocol=protocol,
         costs={key: float(weight @ values[shared]) for key, values in costs.items()},
-        att=_means(prior.att, prior, bins),
-        sd_by_att={key: np.sqrt(_means(sd**2, prior, bins)) for key, sd in bounds.sds.items()},
+        att=_means(prior.att, plotted, bins),
+        sd_by_att={key: np.sqrt(_means(sd**2, plotted, bins)) for key, sd in bounds.sds.items()},
         unmeasured=_spans(prior.att, np.isinf(bounds.sds["CBF"])),
         condition_number=_median(bounds.conditions[shared], weight),
     )
@@ -111,6 +112,12 @@ def _ranked(assessed: list[Assessment], bounds: list[_Bounds], prior: Prior) -> 
     return [replace(item, best_at=ranges) for item, ranges in zip(assessed, best_at, strict=True)]
 
 
+def _by_att(prior: Prior, shared: np.ndarray) -> Prior:
+    """The prior for comparisons at each ATT, where a slice that is lost must not hide all the others."""
+    counted = shared | ~np.isin(prior.att, prior.att[shared])
+    return prior._replace(weight=prior.weight * counted)
+
+
 def _share(prior: Prior, samples: np.ndarray) -> float:
     return float(prior.weight[samples].sum() / prior.weight.sum())
 
@@ -118,6 +125,7 @@ def _share(prior: Prior, samples: np.ndarray) -> float:
 def _means(values: np.ndarray, prior: Prior, bins: np.ndarray) -> np.ndarray:
     """The prior's mean of ``values`` in each bin that has samples."""
     members = np.unique(bins, return_inverse=True)[1]
+    values = np.where(prior.weight > 0, values, 0)
     return np.bincount(members, prior.weight * values) / np.bincount(members, prior.weight)
 
 

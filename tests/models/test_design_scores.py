@@ -90,3 +90,12 @@ def test_each_protocol_is_best_where_its_own_score_says():
         options = replace(whole.options, att_start=start, att_end=start + 0.1, att_taper=0)
         narrowed = find_design(DesignRequest(options, score_only=True))
         assert np.argmin([item.costs["CBF"] for item in narrowed.assessments]) == winner
+
+
+def test_one_slice_that_misses_a_transit_time_does_not_lose_it_for_the_others():
+    yours, even = design(
+        True, scan_plds=ORDINARY, scan_nslices=20, scan_slicedt=0.04, att_step=0.02
+    ).assessments
+    assert yours.unmeasured[-1][1] > 0.9
+    assert any(start <= 0.5 and end >= 1.2 for start, end in yours.best_at["CBF"])
+    assert (yours.sd_by_att["CBF"] < even.sd_by_att["CBF"])[(yours.att > 0.5) & (yours.att < 1.2)].all()
