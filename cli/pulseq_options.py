@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import TypeVar
 
 from ..errors import UsageError
+from ..formats.design_folder import SCANNER_KEY, stored_options
 from ..formats.pulseq.extra import CAUTION, SEQUENCE_FILE, require_pulseq_extra
 from ..models.pulses.scanner import GROUP, Scanner
 
@@ -29,7 +30,7 @@ def add_pulseq_options(
 def scanner_from(
     arguments: argparse.Namespace, kind: type[_Kind], shared: Collection[str] = ()
 ) -> _Kind | None:
-    """The scanner of these options; None without ``--pulseq``."""
+    """The scanner of these options, over that of any design in ``--sidecar``; None without ``--pulseq``."""
     specification = kind.specification()
     given = {name: value for name, value in vars(arguments).items() if name in specification}
     if not getattr(arguments, "pulseq", False):
@@ -41,7 +42,11 @@ def scanner_from(
     if arguments.out is None:
         raise UsageError("--pulseq writes a file. Add --out DIR.")
     require_pulseq_extra()
-    return kind(**{name: specification[name].parse(str(value)) for name, value in given.items()})
+    if sidecar := getattr(arguments, "sidecar", None):
+        given = stored_options(sidecar, SCANNER_KEY) | given
+    return kind(
+        **{name: spec.parse(str(given[name])) for name, spec in specification.items() if name in given}
+    )
 
 
 def sequence_notice(arguments: argparse.Namespace, slices: int = 0) -> str:

@@ -25,7 +25,15 @@ from .bids.fields import Fields, Findings
 from .bids.scanner import read_scanner
 from .bids.sidecar import read_acquisition
 from .bids.writer import write_protocol
-from .design_folder import DESIGN_FILE, FORMAT_VERSION, SIDECAR_FILE, find_sidecar, read_description
+from .design_folder import (
+    DESIGN_FILE,
+    FORMAT_VERSION,
+    SCANNER_KEY,
+    SIDECAR_FILE,
+    find_sidecar,
+    read_description,
+    stored_options,
+)
 from .pulseq.extra import asl_sequence, remove_sequence
 from .tables import write_table
 
@@ -47,6 +55,11 @@ def read_given(source: str | Path) -> tuple[Acquisition, dict[str, Any], int]:
     fields = Fields([sidecar], sidecar.name, Findings())
     if not acquisition.fingerprinting and (shots := fields.numbers("NumberShots")):
         values["scan_segments"] = max(1, round(math.prod(shots)))
+    # A sidecar cannot tell a readout from the rest after it, but its design knows.
+    stored = stored_options(sidecar, "Options")
+    values |= {name: stored[name] for name in ("scan_readout", "scan_suppression_time") if name in stored}
+    while acquisition.fingerprinting and acquisition.volume_types[-1] == "m0scan" and len(acquisition) > 1:
+        acquisition = acquisition.select(range(len(acquisition) - 1))  # no frame depends on it
     return acquisition, values, pulses or 0
 
 
@@ -91,7 +104,10 @@ def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None =
         "Options": {flag.lstrip("-"): value for flag, value in options.describe().items()},
     }
     extras, schedule, files = _sidecar_extras(options, events[0]), _schedule(acquisition, events), []
+    if several_readouts := (protocol := design.chosen.protocol) and protocol.scan:
+        acquisition = several_readouts
     if pulseq:
+        content[SCANNER_KEY] = {name.replace("_", "-"): value for name, value in vars(pulseq).items()}
         scan, sequence = (
             with_m0(acquisition, events),
             asl_sequence(options, pulseq, acquisition.flip_angles[0]),
@@ -101,12 +117,14 @@ def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None =
         extras |= sequence.sidecar_fields()
     else:
         remove_sequence(Path(folder))
-    return [
-        *files,
+    files += [
         write_json(Path(folder, DESIGN_FILE), content),
-        *write_protocol(folder, acquisition, extra=extras),
-        write_table(Path(folder, SCHEDULE_FILE), schedule),
+        *write_protocol(folder, acquisition, "", extras),
     ]
+    if several_readouts:  # a schedule would give each of them a label of its own
+        Path(folder, SCHEDULE_FILE).unlink(missing_ok=True)
+        return files
+    return [*files, write_table(Path(folder, SCHEDULE_FILE), schedule)]
 
 
 def _sidecar_extras(options: DesignOptions, first: VolumeEvents) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from .text import read_json, shown
 
 FORMAT_VERSION = 1
 DESIGN_FILE, SIDECAR_FILE = "design.json", "asl.json"
+SCANNER_KEY = "Pulseq"
 
 
 class NewerDesignError(UsageError, InputError):
@@ -37,3 +38,11 @@ def find_sidecar(source: str | Path) -> Path:
     if read_description(source).get("Kind") == "mrf3d":
         raise UsageError(f"{source} is no ASL design. It is for: aslflow simulate mrf3d OUT_DIR --design DIR")
     return source / SIDECAR_FILE
+
+
+def stored_options(source: str | Path, key: str) -> dict[str, float]:
+    """The numeric options, by field name, under ``key`` in the design whose folder or sidecar this is."""
+    sidecar = find_sidecar(source)
+    stored = read_description(sidecar.parent).get(key) if sidecar.name == SIDECAR_FILE else None
+    items = stored.items() if isinstance(stored, dict) else ()
+    return {flag.replace("-", "_"): value for flag, value in items if isinstance(value, int | float)}

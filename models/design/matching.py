@@ -78,7 +78,8 @@ def _kinetic_values(family: type[KineticOptions], scan: Acquisition, typed: dict
     names = ("scan_readout", "scan_segments", "scan_nslices", "scan_slicedt", "scan_suppression")
     timing = {name: typed[name] for name in (*names, "scan_suppression_time") if name in typed}
     if (scan.repetition_times > scan.times).all():
-        values["scan_readout"] = max(0.0, round(_dead_time(scan) - family(**timing).saturation_time, 6))
+        gap = max(0.0, round(_dead_time(scan) - family(**timing).saturation_time, 6))
+        values["scan_readout"] = min(gap, typed.get("scan_readout", gap))
     protocol = acquired_protocol(scan, family(**values | timing))
     values["scan_duration"] = protocol.scan_duration
     if "protocol" in typed and (typed["protocol"] == "pcasl") != (scan.encoding is None):
@@ -94,7 +95,9 @@ def _kinetic_values(family: type[KineticOptions], scan: Acquisition, typed: dict
         values |= {"multi_ld": True, "ld_max": max(PcaslOptions.ld_max, *durations)}
     if protocol.single_delay:
         values["optimize"] = "CBF"
-    # A protocol with too few delays to measure ATT is compared with one of the usual size.
+        if typed.get("optimize", "CBF") == "CBF" and not typed.get("fit_t1"):
+            values["scan_npld"] = 1
+    # Otherwise a protocol with too few delays to measure ATT is compared with one of the usual size.
     if (count := len(set(zip(durations, protocol.delays, strict=True)))) > 2:
         values["scan_npld"] = count
     return values

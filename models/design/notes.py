@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..acquisition import PERFUSION_TYPES
-from .kinetic_options import LONGEST_DELAY, KineticOptions, PcaslOptions
+from ..acquisition import PERFUSION_TYPES, Acquisition
+from .kinetic_options import KineticOptions, PcaslOptions
 from .limits import duty_cycles
+from .prior_options import LONGEST_DELAY
 from .priors import Prior
 from .protocols import Protocol
 from .readouts import readout_note
@@ -21,6 +22,7 @@ from .suppression import static_signal
 
 _NEAR_LIMIT = 0.97
 _WORTHWHILE = 0.01  # a gain in log cost
+_SPARE = 0.25  # seconds
 _POOR_SUPPRESSION = 0.2  # of M0
 
 
@@ -49,7 +51,8 @@ def scanner_notes(design: Design) -> Iterator[str]:
         )
     for name, duty in duty_cycles(design.chosen.acquisition, options).items():
         if _NEAR_LIMIT * (limit := getattr(options, name)) <= duty and limit < 1:
-            yield f"RF is on for {duty:.1%} of the time, at the limit of {options.flag(name)}."
+            span = "the scan" if name == "max_duty_cycle" else "the worst 10 s"
+            yield f"RF is on for {duty:.1%} of {span}, at the limit of {options.flag(name)}."
 
 
 def protocol_notes(design: Design, request: DesignRequest, prior: Prior) -> Iterator[str]:
@@ -67,10 +70,20 @@ def protocol_notes(design: Design, request: DesignRequest, prior: Prior) -> Iter
             yield from _label_limits(options, protocol)
     yield from scanner_notes(design)
     if (given := request.given) is not None:
-        room = np.array(given.repetition_times) - given.times
-        if (room[given.indices(*PERFUSION_TYPES)] < options.last_slice_time - 1e-9).any():
-            yield "Your protocol's TR is unknown or too short for its events, so one that fits was used."
+        yield from _given_timing(given.select(given.indices(*PERFUSION_TYPES)), options)
     yield from _pace(design, options, protocol, acquired=given is not None and not design.optimised)
+
+
+def _given_timing(scan: Acquisition, options: KineticOptions) -> Iterator[str]:
+    gap = np.min(scan.repetition_times - scan.times)
+    usual = max(options.slice_offsets[-1], KineticOptions.scan_readout)
+    if gap < options.last_slice_time - 1e-9:
+        yield "Your protocol's TR is unknown or too short for its events, so one that fits was used."
+    elif options.scan_readout > max(usual + _SPARE, gap - options.saturation_time - 1e-6):
+        yield (
+            f"Your shortest gap before a label, {options.scan_readout:.3g} s, was taken as every protocol's "
+            "readout time. If part of it is idle, a design can do better: give --scan-readout."
+        )
 
 
 def _coverage(design: Design, options: KineticOptions, prior: Prior) -> Iterator[str]:

@@ -63,9 +63,7 @@ class Protocol:
         return Acquisition(options.labeling, ["deltam"] * len(delays), durations, delays, cutoff=cutoff)
 
     def acquisition(self, options: KineticOptions) -> Acquisition:
-        """The timing table, with a row for each volume of each repeat."""
-        if self.scan is not None:
-            return self.scan
+        """The timing table, with a row for each volume of each repeat, and one plain readout a label."""
         cycle = self.encoding.volume_types if self.encoding else ("label", "control")
         columns = np.array([self.durations, self.delays, self.repetition_times])
         return Acquisition(

@@ -57,7 +57,8 @@ def test_the_manuals_example_prints_and_writes_its_design(run, tmp_path):
         "pcasl --scan-nslices 4 --scan-slicedt 0.04 --scan-readout 0.3",
         "pcasl --protocol hadamardt1 --scan-had-size 12 --scan-npld 1",
         "pasl --scan-segments 2 --scan-nti 8",
-        "pcasl --scan-suppression 4 --scan-nslices 3 --scan-slicedt 0.2",
+        "pcasl --scan-suppression 4 --max-duty-10s 0.45 --scan-nslices 3 --scan-slicedt 0.2",
+        "pcasl --scan-suppression 2 --scan-suppression-time 0.04 --scan-tr 5",
         "pcasl --scan-npld 1",
         "mrf-asl --scan-frames 60 --scan-duration 50 --search random --scan-nslices 3 --scan-slicedt 0.04",
         QUICK_MRF + " --nprocs 1",
@@ -97,6 +98,43 @@ def test_ordinary_protocols_get_finite_scores(run, words):
     printed = run(f"pcasl --cost {words}")
     assert not re.search(r"\binf|not measured", printed)
     assert "Best for CBF  Yours" in printed
+
+
+def test_a_long_gap_in_a_sidecar_is_not_silently_taken_for_its_readout(run, tmp_path):
+    run("pcasl --cost --scan-plds 0.5,1.5 --scan-tr 6 --att-step 0.1 --out d")
+    assert "shortest gap" not in run("pcasl --sidecar d --cost --att-step 0.1")
+    (tmp_path / "d/design.json").unlink()
+    assert "shortest gap before a label, 2.7 s" in run("pcasl --sidecar d --cost --att-step 0.1")
+    assert "shortest gap" not in run("pcasl --sidecar d --cost --att-step 0.1 --scan-readout 1")
+
+
+def test_a_scan_of_one_delay_is_compared_with_the_best_single_delay(run, tmp_path):
+    run("pcasl --cost --scan-plds 1.2 --att-step 0.05 --out d")
+    run("pcasl --sidecar d --att-step 0.05 --out best")
+    best = described(tmp_path / "best")
+    assert len(best["PostLabelingDelay"]) == 1
+    assert best["Cost"] < best["ComparedWith"]["Yours"]["Cost"]
+    assert "\n6 " in run("pcasl --sidecar d --att-step 0.05 --optimize both")
+
+
+def test_a_scan_of_several_echoes_is_scored_but_gets_no_schedule(run, tmp_path):
+    sidecar = {
+        "ArterialSpinLabelingType": "PCASL",
+        "MRAcquisitionType": "3D",
+        "LabelingDuration": 1.5,
+        "PostLabelingDelay": np.repeat([0.2, 1, 2], 3).tolist(),
+        "EchoTime": [0.01, 0.07, 0.13] * 3,
+        "RepetitionTimePreparation": 4,
+    }
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/asl.json").write_text(json.dumps(sidecar))
+    (tmp_path / "in/aslcontext.tsv").write_text("volume_type\n" + "deltam\n" * 9)
+    run("pcasl --sidecar in --cost --att-step 0.1 --out d")
+    assert (described(tmp_path / "d")["ScanDuration"], described(tmp_path / "d")["DutyCycle"]) == (24, 0.375)
+    assert read_acquisition(tmp_path / "d/asl.json").multi_echo
+    assert not (tmp_path / "d/schedule.tsv").exists()
+    pytest.importorskip("pypulseq")
+    assert "more readouts" in run("pcasl --sidecar in --cost --att-step 0.1 --pulseq --out e", 2)
 
 
 def test_silent_frames_keep_their_time_in_the_schedule(run, tmp_path):

@@ -104,6 +104,23 @@ def test_the_sidecar_tells_what_is_played(written, name):
         assert np.diff(it.onsets) == pytest.approx(scan.repetition_times[:-1], abs=RASTER)
 
 
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_design_is_played_again_as_it_was(written, tmp_path, name):
+    first = written[name].folder
+    assert design(tmp_path, f"{DESIGNS[name].split()[0]} --sidecar {first} --cost") == 0
+    for file in ("sequence.seq", "schedule.tsv", "asl.json"):
+        assert (tmp_path / file).read_text() == (first / file).read_text()
+
+
+def test_the_labeling_plane_keeps_its_side_when_another_limit_changes(tmp_path):
+    assert design(tmp_path / "a", f"{DESIGNS['fixed-tr']} --label-distance -70") == 0
+    assert design(tmp_path / "b", f"pcasl --sidecar {tmp_path / 'a'} --cost --max-slew 150") == 0
+    played = Player(tmp_path / "b/sequence.seq")
+    pulse = played.pulses("undefined", "other")[0].block
+    assert pulse.rf.freq_offset / pulse.gz.waveform.max() == pytest.approx(0.07, abs=1e-5)
+    assert played.peaks()[1] > 140
+
+
 def test_the_sidecar_describes_the_pulses(written):
     it = written["suppressed"]
     pulses, inversions = it.player.pulses("undefined", "other")[:400], it.player.centres("inversion")
