@@ -115,6 +115,11 @@ def _search(design: Design, options: KineticOptions, protocol: Protocol) -> Iter
             "The best number of delays is at an end of the range searched; try another "
             f"{options.flag('scan_npld')} and {options.flag('scan_npld_max')}."
         )
+    if protocol.single_delay:
+        yield (
+            f"This delay suits a --scan-noise of {options.scan_noise:g}. With less noise, or in the mean of "
+            "a region, a longer one is better."
+        )
     if options.n_blocks > 1 and not (options.scan_npld or options.scan_plds):
         yield "The blocks already spread the delays, so fewer PLDs often do better: set --scan-npld to 1."
     if options.pulsed and min(protocol.delays) < options.scan_lds[0]:

@@ -110,7 +110,7 @@ def test_a_long_gap_in_a_sidecar_is_not_silently_taken_for_its_readout(run, tmp_
 
 def test_a_scan_of_one_delay_is_compared_with_the_best_single_delay(run, tmp_path):
     run("pcasl --cost --scan-plds 1.2 --att-step 0.05 --out d")
-    run("pcasl --sidecar d --att-step 0.05 --out best")
+    assert "suits a --scan-noise of 0.002" in run("pcasl --sidecar d --att-step 0.05 --out best")
     best = described(tmp_path / "best")
     assert len(best["PostLabelingDelay"]) == 1
     assert best["Cost"] < best["ComparedWith"]["Yours"]["Cost"]
