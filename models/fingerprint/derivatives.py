@@ -15,7 +15,7 @@ N_FREE = len(SMOOTH) + 2
 STEPS = np.array([5.0, 0.005, 0.002, 0.002, 0.2, 1.0])
 # So wide that they only keep a voxel without signal solvable.
 VAGUE_SD = np.array([300.0, 0.1, 0.1, 5.0, 100.0, 3.0, 10.0])
-_T1, _SLOW = SMOOTH.index(T1), len(SMOOTH)
+_T1, SLOW = SMOOTH.index(T1), len(SMOOTH)
 _SLOWER = 1.8  # between grey over white matter's T1, and CSF's over grey
 _NOISE_FLOOR = 1e-4  # of M0, so that noise-free data have a finite likelihood
 
@@ -25,9 +25,9 @@ def stepped_signals(
 ) -> np.ndarray:
     """(V, N_FREE, N): the signal after one of ``STEPS`` in each term but the last, and then with none."""
     stepped, offsets = np.repeat(parameters[:, None], N_FREE, axis=1), np.asarray(offsets)[..., None]
-    stepped[:, range(len(SMOOTH)), SMOOTH] += STEPS[:_SLOW]
-    stepped[:, _SLOW, T1] *= _SLOWER
-    stepped[:, _SLOW, MT_RATE] = 0  # free water has none
+    stepped[:, range(len(SMOOTH)), SMOOTH] += STEPS[:SLOW]
+    stepped[:, SLOW, T1] *= _SLOWER
+    stepped[:, SLOW, MT_RATE] = 0  # free water has none
     # Label is a hundredth of the signal and most of its cost, so the static terms' derivatives go without.
     static = model.signals(stepped[:, 2 * labelled :], offsets, labelled=False)
     if not labelled:
@@ -87,7 +87,7 @@ def inner_products(
             for n in range(size):
                 rows[i, n] = (signals[voxel, i, n] - signal[n]) * scale
         # What T1 and M0 can mimic of slow water is left to them, so that they stay precise.
-        _project_out(rows[_SLOW], rows[_T1], rows[N_FREE - 1])
+        _project_out(rows[SLOW], rows[_T1], rows[N_FREE - 1])
         for i in range(N_FREE + 1):
             for j in range(i + 1):
                 total = 0.0

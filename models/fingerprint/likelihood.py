@@ -41,9 +41,13 @@ class Quadratic:
     information: np.ndarray
     gradient: np.ndarray
 
+    def covariance(self, precision: np.ndarray) -> np.ndarray:
+        """(V, N_FREE, N_FREE) of the step, under independent priors of this precision."""
+        return np.linalg.inv(self.information + precision[..., None] * np.eye(N_FREE))
+
     def solve(self, precision: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior step and its variance, under independent Gaussian priors on the step."""
-        covariance = np.linalg.inv(self.information + precision[..., None] * np.eye(N_FREE))
+        covariance = self.covariance(precision)
         step = covariance @ (self.gradient + precision * mean)[..., None]
         return step[..., 0], np.einsum("vii->vi", covariance).copy()
 

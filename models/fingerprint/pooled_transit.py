@@ -59,12 +59,15 @@ class TransitFit:
         (V,) of the error in CBF that voxels of like T1 share.
     priors
         The neighbours' predictions of CBF, arterial volume and transit time, shifted to suit ``transit``.
+    height
+        The log posterior of the estimate.
     """
 
     transit: Transit
     sds: dict[str, float]
     cbf_variance: np.ndarray
     priors: tuple[Prior, ...]
+    height: float
 
 
 class PooledTransit:
@@ -127,7 +130,7 @@ class PooledTransit:
         levels = covariance[count:, count:][:_KNOTS, :_KNOTS]
         sds = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=False))
         shared = ((self.hats @ levels) * self.hats).sum(axis=1)
-        return TransitFit(best.transit, sds, shared, self._shifted(best.shifts))
+        return TransitFit(best.transit, sds, shared, self._shifted(best.shifts), best.height)
 
     def _shifted(self, shifts: np.ndarray) -> tuple[Prior, ...]:
         *moved, widening = shifts @ self.hats.T

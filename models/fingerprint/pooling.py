@@ -28,10 +28,11 @@ _SHARED_NOISE = 0.15  # a neighbour whose noise correlates more would pass it of
 
 @dataclass(frozen=True)
 class Prior:
-    """A Gaussian for each voxel."""
+    """A Gaussian for each voxel. ``shared`` is the part of its variance that nearby voxels have in common."""
 
     mean: np.ndarray
     variance: np.ndarray
+    shared: np.ndarray | float = 0.0
 
 
 class Neighbours:
@@ -122,7 +123,15 @@ class Neighbours:
             )
             # What neighbours cannot predict of a voxel, such as an artery, says nothing about them either.
             variance = noise + extra * unit**2
-        return Prior(trend + pooled.mean * unit, (pooled.variance + extra) * unit**2)
+        return Prior(
+            trend + pooled.mean * unit, (pooled.variance + extra) * unit**2, pooled.variance * unit**2
+        )
+
+
+def trend_prior(values: np.ndarray, noise: np.ndarray, trends: np.ndarray) -> Prior:
+    """The prior that a trend alone gives, as wide as the values' scatter beyond a variance of ``noise``."""
+    trend = Prior(fit_trend(values, 1 / noise, trends), np.zeros(len(values)))
+    return Prior(trend.mean, _tested(trend, values, noise)[2])
 
 
 def tissue_trends(t1: np.ndarray) -> np.ndarray:

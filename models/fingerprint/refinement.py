@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, PARAMETERS, T1
-from .derivatives import N_FREE, SMOOTH, VAGUE_SD
+from .derivatives import N_FREE, SLOW, SMOOTH, VAGUE_SD
 from .likelihood import Likelihood, Quadratic
-from .pooling import Neighbours, Prior, fit_trend, tissue_trends
+from .pooling import Neighbours, Prior, fit_trend, tissue_trends, trend_prior
 from .scan import Group, Scan
 from .transit import summarise, with_neighbours
 
@@ -18,6 +18,8 @@ LIMITS = np.array([(-200.0, 500.0), (0.1, 3.4), (-0.05, 0.5), (-0.05, 0.3), (0.1
 _USUAL = np.array([45.0, 0.005, 0.015, 1.3, 90.0])  # of SMOOTH
 _USUAL_SD = {CBF: 30.0, ABV: 0.005}  # only to weigh transit times before neighbours are heard
 _POOLED = (FLIP, MT_RATE, ABV, CBF)
+# Some schedules hardly tell slow water from flip angle, and a voxel would drift far along that ridge.
+_STARTING_SLOW_SD = 0.05
 _MOST_STEPS = 12
 _SETTLED = 0.05  # a smaller step in log T1 or flip angle leaves the linear model good
 
@@ -48,10 +50,12 @@ def refine(
     fit.parameters[:, ATT] = att.mean + later
     fit.update_drift(drift_voxels)
     quadratic, (precision, mean) = fit.linearise(voxels), _vague_prior(fit, voxels)
+    inherited = np.zeros_like(mean)
     if neighbours and expected:
-        priors = _learn_priors(fit, quadratic, precision, mean, neighbours)
+        priors, inherited = _learn_priors(fit, quadratic, precision, mean, neighbours)
         priors[ATT] = Prior(expected.mean + later, expected.variance)
     step, variance = quadratic.solve(precision, mean)
+    variance += inherited
     _move(fit, voxels, step)
     sd = np.empty((len(voxels), len(PARAMETERS)))
     sd[:, SMOOTH], sd[:, ATT] = np.sqrt(np.abs(variance[:, : len(SMOOTH)])), np.sqrt(att.variance)
@@ -60,7 +64,9 @@ def refine(
 
 def likelihood_step(fit: Likelihood, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One Gauss-Newton step (V, N_FREE), and its variance."""
-    return fit.linearise(voxels).solve(*_vague_prior(fit, voxels))
+    precision, mean = _vague_prior(fit, voxels)
+    precision[:, SLOW] = _STARTING_SLOW_SD**-2
+    return fit.linearise(voxels).solve(precision, mean)
 
 
 def approach(fit: Likelihood) -> None:
@@ -92,15 +98,22 @@ def _move(fit: Likelihood, voxels: np.ndarray, step: np.ndarray) -> None:
 
 def _learn_priors(
     fit: Likelihood, quadratic: Quadratic, precision: np.ndarray, mean: np.ndarray, neighbours: Neighbours
-) -> dict[int, Prior]:
+) -> tuple[dict[int, Prior], np.ndarray]:
     """Give each pooled parameter its spatial prior, in place, from what the data say of it alone.
 
-    The parameters trade off against each other, so a prior on one sharpens the evidence on the next.
+    The parameters trade off against each other, so a prior on one sharpens the evidence on the next. It also
+    passes on its error, which neighbours share and so cannot average out. Returns the priors by column, and
+    that inherited variance (V, N_FREE).
     """
     t1, att = fit.parameters[:, T1], fit.parameters[:, ATT]
     trends = tissue_trends(t1)
     likeness = neighbours.likeness(t1, att - fit_trend(att, np.ones(len(att)), trends))
-    priors = {}
+    # Left free, slow water would cost T1 and flip angle most of their precision, even where there is none.
+    step, variance = quadratic.solve(precision, mean)
+    slow = trend_prior(step[:, SLOW], np.abs(variance[:, SLOW]), trends)
+    precision[:, SLOW], mean[:, SLOW] = 1 / slow.variance, slow.mean
+    priors, inherited = {}, np.zeros_like(mean)
+    errors = np.zeros((*mean.shape, N_FREE))  # of each prior's mean, by independent source
     for column in _POOLED:
         k, current = SMOOTH.index(column), fit.parameters[:, column]
         step, variance = quadratic.solve(precision, mean)
@@ -110,5 +123,7 @@ def _learn_priors(
         priors[column] = prior = neighbours.prior(
             current + step[:, k], np.abs(variance[:, k]), *guides, proportional=column in (CBF, ABV)
         )
+        errors[:, k] = np.einsum("vj,vjs->vs", quadratic.covariance(precision)[:, k] * precision, errors)
+        inherited[:, k], errors[:, k, k] = np.square(errors[:, k]).sum(axis=1), np.sqrt(prior.shared)
         precision[:, k], mean[:, k] = 1 / prior.variance, prior.mean - current
-    return priors
+    return priors, inherited

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from .findings import FEWEST_POOLED, MOST_DROPPED, Findings
 from .likelihood import Likelihood
 from .misfit import check_model
 from .noise import find_spikes, measure_correlation, noise_floor
-from .pooled_transit import PooledTransit
+from .pooled_transit import PooledTransit, TransitFit
 from .pooling import Neighbours, Prior
 from .refinement import approach, refine, usual_priors
 from .regions import split_residuals, survey
 from .rhythms import remove_rhythms
-from .scan import correlate
+from .scan import Group, Scan, correlate
+from .transit import with_neighbours
 
 _LARGE = 8000  # voxels, beyond which a second look at the bolus costs more than its slight change is worth
 _DRIFT_VOXELS = (150, 4000)  # that the common drift is fitted to, at first and later
@@ -40,8 +42,9 @@ def fit_in_stages(
         for drift_voxels in _DRIFT_VOXELS:
             found.sd = refine(fit, groups, usual, None, drift_voxels)[0]
         return found
-    found.floor, left = _clean(fit, background)
-    neighbours, given = Neighbours(mask, voxel_size, measure_correlation(left, mask)), fit.model.transit
+    given = fit.model.transit
+    found.floor, left = _clean(fit, free, background)
+    neighbours = Neighbours(mask, voxel_size, measure_correlation(left, mask))
     del left
 
     def pooled() -> PooledTransit:
@@ -66,6 +69,8 @@ def fit_in_stages(
                 priors = start_afresh()
         before = fit.model.transit
         found.transit = pooled().fit(before, priors[CBF], priors[ABV], priors[ATT], add=first)
+        if first and found.transit.transit.white_delay:
+            found.transit = _retried_without_delay(fit, groups, neighbours, free, found.transit)
         fit.assume(found.transit.transit)
         priors = dict(zip((CBF, ABV, ATT), found.transit.priors, strict=True))
         found.sd, priors = refine(fit, groups, priors, neighbours, _DRIFT_VOXELS[1])
@@ -79,13 +84,30 @@ def fit_in_stages(
     return found
 
 
-def _clean(fit: Likelihood, background: np.ndarray | None) -> tuple[float, np.ndarray]:
+def _retried_without_delay(
+    fit: Likelihood, groups: Sequence[Group], neighbours: Neighbours, free: Sequence[str], found: TransitFit
+) -> TransitFit:
+    """The better of the two. Transit times that neighbours predict under a white delay would confirm it."""
+    t1, (cbf, abv, _), bolus = fit.parameters[:, T1], found.priors, replace(found.transit, white_delay=0.0)
+    att = with_neighbours(Scan(bolus).log_likelihood(groups, cbf, abv, fit.n_threads), t1, neighbours)[1]
+    plain = PooledTransit(groups, t1, free, neighbours.inflation).fit(bolus, cbf, abv, att, add=False)
+    return plain if plain.height > found.height else found
+
+
+def _clean(fit: Likelihood, free: Sequence[str], background: np.ndarray | None) -> tuple[float, np.ndarray]:
     """Drop spiked frames and remove a noise floor. Returns the floor, and the voxels' own residuals."""
-    allowed = int(MOST_DROPPED * len(fit.frames))
+    allowed, given, settled = int(MOST_DROPPED * len(fit.frames)), fit.model.transit, False
     # Large spikes hide small ones, by raising the noise that those are measured against.
     while len(spiked := find_spikes(left := split_residuals(fit)[1], fit.slices)[:allowed]):
-        allowed -= len(spiked)
-        fit.drop(spiked)
+        if settled:
+            allowed -= len(spiked)
+            fit.drop(spiked)
+            approach(fit)
+        # In a quiet scan, a rough transit time or bolus also misses some frames by far more than others.
+        groups, usual, settled = correlate(fit), usual_priors(len(left)), True
+        bolus = PooledTransit(groups, fit.parameters[:, T1], free, 1.0).coarse(given, usual[CBF], usual[ABV])
+        fit.assume(bolus)
+        refine(fit, groups, usual, None, _DRIFT_VOXELS[0])
         approach(fit)
         fit.update_drift(_DRIFT_VOXELS[0])
     if background is None:

@@ -1,6 +1,7 @@
 """``network`` on scans that its published model does not describe. They are built from plain signals."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,10 +9,15 @@ from scipy import ndimage, stats
 
 from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
+from aslflow.models.fingerprint import pooled_transit
 from aslflow.models.fingerprint.estimators import fit_network
+from aslflow.models.fingerprint.likelihood import Quadratic
 from aslflow.models.fingerprint.noise import noise_floor
+from aslflow.models.fingerprint.pooled_transit import PooledTransit
+from aslflow.models.fingerprint.pooling import Neighbours
+from aslflow.models.fingerprint.refinement import _learn_priors
 from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
-from aslflow.models.kinetics.two_compartment_physics import Excitation
+from aslflow.models.kinetics.two_compartment_physics import Excitation, Transit
 from aslflow.reports.fingerprint import residual_figure
 
 NOISE = 0.003
@@ -63,6 +69,43 @@ def test_voxels_that_mix_tissues_keep_their_flow(head):
     estimate, bias, cover = fit(mixture(voxels, model.signals))
     assert abs(bias) < 3 and cover > 0.85
     assert estimate.details["Transit"]["WhiteDelay"] == pytest.approx(0.4, abs=0.06)
+
+
+def test_a_false_start_on_a_white_delay_is_undone(head, monkeypatch):
+    voxels, model, fit = head
+    monkeypatch.setattr(PooledTransit, "coarse", lambda *_: Transit(white_delay=0.65, t1_grey=1.25))
+    # Priors that were learned under the delay can make it seem needed.
+    monkeypatch.setattr(pooled_transit, "_is_needed", lambda feature, *_: feature == "white_delay")
+    noise = np.random.default_rng(2).normal(0, 0.006, (len(voxels), len(model.excitations)))
+    assert fit(model.signals(voxels), noise)[0].details["Transit"]["WhiteDelay"] == 0
+
+
+def test_slow_water_costs_t1_little_where_there_is_none(head):
+    voxels, model, fit = head
+    signals = model.signals(voxels)
+    estimate = fit(signals)[0]
+    # The least error that T1 can have, if only it and M0 were unknown.
+    slopes = np.stack([(model.signals(voxels + 1e-4 * np.eye(6)[4]) - signals) / 1e-4, signals], axis=1)
+    least = NOISE * np.sqrt(np.linalg.inv(slopes @ slopes.swapaxes(1, 2))[:, 0, 0])
+    assert np.sqrt(np.mean(((estimate.maps["T1map"] - voxels[:, 4]) / least) ** 2)) < 2.5  # left free, 2.9
+
+
+def test_a_prior_passes_on_the_error_that_neighbours_share():
+    side, rng = 24, np.random.default_rng(0)
+    count, neighbours = side**2, Neighbours(np.ones((side, side, 1), bool), (3.0, 3.0, 3.0))
+    fit = SimpleNamespace(parameters=np.tile([50, 1.2, 0.01, 0.015, 1.3, 90], (count, 1)))
+    inherited = []
+    for correlation in (0.0, 0.9):  # of the errors in CBF and arterial volume
+        scale = np.array([20, 0.002, 0.003, 0.02, 1, 0.1, 0.01])
+        covariance = np.diag(scale**2)
+        covariance[0, 1] = covariance[1, 0] = correlation * scale[0] * scale[1]
+        information, errors = np.linalg.inv(covariance), rng.normal(size=(count, 7))
+        gradient = errors @ np.linalg.cholesky(covariance).T @ information
+        quadratic = Quadratic(np.tile(information, (count, 1, 1)), gradient)
+        vague = np.tile(1e-6 / scale**2, (count, 1)), np.zeros((count, 7))
+        inherited.append(np.median(_learn_priors(fit, quadratic, *vague, neighbours)[1][:, 0]))
+    # No mean of 80 neighbours can be rid of more than that share of the correlated variance.
+    assert inherited[0] < 1e-6 and 0.8 < inherited[1] / (0.9**2 * 20**2 / 80) < 4
 
 
 def test_breathing_does_not_hide_dispersion_in_mixed_voxels(head):
