@@ -20,9 +20,36 @@ _FILES = ("kspace", "trajectory", "flip_angles", "b0", "b1")
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """A scan's files and settings. Each field means what the ``aslflow recon`` option of that name does.
+    """A 3D fingerprinting scan's files and settings, as the options of ``aslflow recon``.
 
-    ``matrix`` and ``fov`` are one number or three. ``groups`` count from 1, as numbers or as ``"1-4,9"``.
+    A setting that is None is taken from an ISMRMRD file, or from a ``design.json`` beside the trajectory.
+
+    Attributes
+    ----------
+    kspace
+        ISMRMRD (.h5, .mrd), BART (.cfl) or .npy. docs/mrf3d.md gives the shapes.
+    trajectory
+        .cfl within half the matrix, or .mat or .npy within 0.5, either side of 0.
+    flip_angles
+        A table with a column ``fa_deg`` in degrees, one row a TR, and optionally ``tr_ms``.
+    b0, b1
+        NIfTI on any grid: the frequency offset in Hz, and the flip angle over the nominal one, as a ratio or
+        in per cent.
+    matrix, fov
+        Voxels and mm along each side: one number, or three.
+    tr, te, ti, rest
+        Seconds: the repetition, echo and inversion times, and the recovery after each train.
+    dwell
+        Seconds between samples; needed with ``b0``.
+    inversion_efficiency
+        0.5 to 1: the inversion turns M into minus this times M. It is 1 if nothing gives it.
+    gradient_delay
+        Samples by which the gradients lag the receiver, or ``auto`` to estimate it. None does that too,
+        and warns of a large one.
+    fov_shift
+        Whether the data must be moved to an off-centre field of view: ``apply``, ``done`` or ``auto``.
+    groups
+        Those to use, counted from 1, as numbers or as ``"1-4,9"``; by default all.
     """
 
     kspace: Path

@@ -24,7 +24,9 @@ class ReconOptions:
     virtual_coils
         The most coils to keep, 1 to 32.
     iterations
-        Of the subspace solver.
+        The most that the subspace solver runs.
+    tolerance
+        It stops when five iterations shrink its step by less than this fraction; 0 never stops early.
     regularization
         The weight of the low-rank penalty, relative to the noise.
     block_size
