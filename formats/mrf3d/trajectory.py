@@ -44,7 +44,7 @@ def in_cycles_per_voxel(
     lows, highs = np.array([(axis.min(), axis.max()) for axis in points]).T
     reaches = np.maximum(-lows, highs)
     if fitting := [span for span in spans if _LEAST_REACH <= (reaches / span).max() <= _MOST_REACH]:
-        span = max(fitting, key=lambda span: (reaches / span).min())
+        span = min(fitting, key=lambda span: np.abs(reaches / span - 0.5).max())
         # Some writers keep a density weight, which is never negative, after a 2D trajectory.
         if (reaches / span).min() < 0.5 * (reaches / span).max() or lows[2] >= 0:
             ranges = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in zip(lows, highs, strict=True))

@@ -124,6 +124,13 @@ def test_an_oversampled_encoded_space_scales_the_trajectory_in_any_unit(folder, 
     assert (scan.encoded.spacing, scan.output.spacing) == ((10, 10, 10), (8, 8, 8))
 
 
+def test_a_slightly_smaller_recon_space_does_not_rescale_the_trajectory(folder):
+    encoded, recon = HEADER.split("<reconSpace>")
+    save_ismrmrd(folder / "k.h5", span=16, header=f"{encoded}<reconSpace>{recon.replace('160', '154')}")
+    _, trajectory, _ = contents(ScanFiles(folder / "k.h5", flip_angles=folder / "fa.tsv"))
+    assert np.allclose(trajectory, POINTS)
+
+
 def test_an_encoded_space_that_would_squash_the_head_is_warned_of(folder):
     save_ismrmrd(folder / "k.h5", header=with_encoded_x(32, 160))
     (warning,) = open_scan(ScanFiles(folder / "k.h5", flip_angles=folder / "fa.tsv")).record["Warnings"]
