@@ -12,7 +12,7 @@ from ...messages import Message
 from ...models.mrf3d import checks, dictionary
 from ...models.mrf3d.grid import Grid
 from ...models.mrf3d.navigator import Alignment, Navigator
-from ...models.mrf3d.readout_path import HeadMotion, delayed, phase_ramp
+from ...models.mrf3d.readout_path import HeadMotion, axis_parts, delayed_by_axis, phase_ramp
 from ...models.mrf3d.sequence import PulseTrain
 from ..base import StepInputs, StepOutputs
 from .base import ArrayStep
@@ -21,6 +21,7 @@ from .base import ArrayStep
 _MOST_DISPLACED = 0.04
 _MOST_MOTION_MM = 1.0
 _MOST_MISFIT = 0.025
+_CLEARLY_BETTER = 0.98
 
 
 class AlignReadoutsInputs(StepInputs):
@@ -52,18 +53,26 @@ class AlignReadouts(ArrayStep):
         from_equilibrium = self.inputs.groups[0] == 0 and dictionary.starts_from_equilibrium(kspace, nominal)
         self.record["FirstGroup"] = "equilibrium" if from_equilibrium else "steady state"
         states = dictionary.group_states(kspace.shape[1], from_equilibrium)
-        navigator = Navigator(
-            kspace, nominal, dictionary.find_subspace(self.inputs.train, states).basis, grid
-        )
-        pose = self.load("pose")
+        pose, basis = self.load("pose"), dictionary.find_subspace(self.inputs.train, states).basis
+        navigator = Navigator(kspace, nominal, basis, grid, pose)
         centre = pose[:3, :3].T @ pose[:3, 3]
         centred = bool(centre.any()) and self._is_centred(navigator, centre)
         found = navigator.align(centre, centred)
+        if found.misfit > _MOST_MISFIT or abs(found.delays[0]) * found.speed > _MOST_DISPLACED:
+            # One delay in place of three unequal ones can come out far beyond them all.
+            by_axis = navigator.align(centre, centred, found.delays.repeat(3))
+            unequal = np.ptp(by_axis.delays) * found.speed > 0.5 * _MOST_DISPLACED
+            if unequal and by_axis.residual < _CLEARLY_BETTER * found.residual:
+                found = by_axis
         self._judge_fit(found.misfit)
-        delay, moved = self._delay(found), self._has_moved(found.motion)
+        delays, moved = self._delays(found), self._has_moved(found.motion)
 
         outputs = {name: getattr(self.inputs, name) for name in ("kspace_file", "trajectory_file")}
-        trajectory = np.array(delayed(nominal, delay))
+        if delays.any():
+            samples = np.arange(nominal.shape[-1])
+            trajectory = delayed_by_axis(nominal, samples, delays, axis_parts(pose, grid.spacing))
+        else:
+            trajectory = np.array(nominal)
         if centre.any() or moved:
             kspace = np.array(kspace)
             for group in range(len(states)):
@@ -73,7 +82,7 @@ class AlignReadouts(ArrayStep):
             if moved:
                 found.motion.undo(kspace, trajectory, grid.spacing)
             outputs |= self.save(kspace=kspace)
-        if delay or moved:
+        if delays.any() or moved:
             outputs |= self.save(trajectory=trajectory)
         return {**outputs, "states": states.tolist()}
 
@@ -103,30 +112,34 @@ class AlignReadouts(ArrayStep):
             self.warn(
                 Message(
                     "recon-trajectory-misfit",
-                    f"No image explains {misfit:.0%} of the signal near the centre of k-space, even with a "
-                    "gradient delay and head motion allowed for. Check the trajectory and its axes, the "
-                    "order of the readouts and the flip angles. A measured trajectory may be needed.",
+                    f"No image explains {misfit:.0%} of the signal near the centre of k-space, even with "
+                    "gradient delays and head motion allowed for, so their estimates may be far off. Check "
+                    "the trajectory and its axes, the order of the readouts and the flip angles. A measured "
+                    "trajectory or --gradient-delay may be needed.",
                 )
             )
 
-    def _delay(self, found: Alignment) -> float:
-        given, estimate = self.inputs.gradient_delay, round(found.delay, 2)
-        delay = given if isinstance(given, float) else estimate
-        self.record.update({"GradientDelay": delay, "EstimatedGradientDelay": estimate})
-        if given != "auto" and abs(estimate - (given or 0)) * found.speed > _MOST_DISPLACED:
+    def _delays(self, found: Alignment) -> np.ndarray:
+        given, estimates = self.inputs.gradient_delay, found.delays.round(2)
+        delays = np.array([given]) if isinstance(given, float) else estimates
+        for key, values in (("GradientDelay", delays), ("EstimatedGradientDelay", estimates)):
+            self.record.update({key: values.squeeze().tolist()})
+        if given != "auto" and np.abs(estimates - (given or 0)).max() * found.speed > _MOST_DISPLACED:
             advice = (
-                "That was corrected, but delays that differ between the axes were not. Give --gradient-delay "
-                "auto, or a measured value, to accept this."
+                "That was corrected. Give --gradient-delay auto to accept this."
                 if given is None
-                else f"--gradient-delay {given:g} was used, so T1 and T2 may be wrong. Try auto."
+                else f"--gradient-delay {given:g} was used, so T1 and T2 may be wrong."
+                + " Try auto." * (found.misfit <= _MOST_MISFIT)
             )
+            amounts = ", ".join(f"{estimate:g}" for estimate in estimates)
+            axes = " along the scanner's x, y and z" * (len(estimates) > 1)
             self.warn(
                 Message(
                     "recon-gradient-delay",
-                    f"The data show a gradient delay of {estimate:g} samples. {advice}",
+                    f"The data show a gradient delay of {amounts} samples{axes}. {advice}",
                 )
             )
-        return delay
+        return delays
 
     def _has_moved(self, motion: HeadMotion) -> bool:
         distances = motion.displacements

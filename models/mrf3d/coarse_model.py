@@ -79,29 +79,30 @@ class CoarseModel:
 
 
 class LinearProblem:
-    """Explain a residual by one delay and each group's motion, given the samples' derivatives by these.
+    """Explain a residual by gradient delays and each group's motion, given the samples' derivatives by these.
 
     ``by_motion`` has three rotations and three shifts before the samples' axes. Unknowns are in one vector:
-    the delay, then six for each group.
+    the delays, then six for each group.
     """
 
     def __init__(
-        self, model: CoarseModel, by_delay: np.ndarray, by_motion: np.ndarray, residual: np.ndarray
+        self, model: CoarseModel, by_delay: list[np.ndarray], by_motion: np.ndarray, residual: np.ndarray
     ) -> None:
-        self._model, self._effects = model, np.concatenate([model.unexplained(by_delay)[None], by_motion])
-        n_groups = residual.shape[1]
-        self._places = np.column_stack([np.zeros(n_groups, int), 1 + np.arange(6 * n_groups).reshape(-1, 6)])
-        gram = np.zeros((1 + 6 * n_groups,) * 2)
+        self._model, self._effects = model, np.array([*map(model.unexplained, by_delay), *by_motion])
+        self._n_delays = count = len(by_delay)
+        own = count + np.arange(6 * residual.shape[1]).reshape(-1, 6)
+        self._places = np.column_stack([np.tile(np.arange(count), (len(own), 1)), own])
+        gram = np.zeros((count + own.size,) * 2)
         for group, places in enumerate(self._places):
             rows = (self._effects[:, :, group] * np.sqrt(model.weights[group])).reshape(len(places), -1)
             gram[np.ix_(places, places)] += (rows.conj() @ rows.T).real
         self._inverse, self._gradient = np.linalg.pinv(gram, hermitian=True), self._adjoint(residual)
 
-    def rough_step(self) -> tuple[float, HeadMotion]:
+    def rough_step(self) -> tuple[np.ndarray, HeadMotion]:
         """A cheap step, in which motion falls short, since the images have absorbed part of it."""
         return self._split(self._inverse @ self._gradient)
 
-    def step(self) -> tuple[float, HeadMotion]:
+    def step(self) -> tuple[np.ndarray, HeadMotion]:
         """With the images fitted anew."""
 
         def normal(unknowns: np.ndarray) -> np.ndarray:
@@ -117,9 +118,8 @@ class LinearProblem:
         products = np.einsum("pcgts,cgts->gp", self._effects, samples.conj() * self._model.weights).real
         return np.bincount(self._places.ravel(), products.ravel())
 
-    @staticmethod
-    def _split(unknowns: np.ndarray) -> tuple[float, HeadMotion]:
+    def _split(self, unknowns: np.ndarray) -> tuple[np.ndarray, HeadMotion]:
         # Only motion between groups shows; the median position is taken as rest.
-        motion = unknowns[1:].reshape(-1, 6)
+        motion = unknowns[self._n_delays :].reshape(-1, 6)
         motion = motion - np.median(motion, axis=0)
-        return float(unknowns[0]), HeadMotion(Rotation.from_rotvec(motion[:, :3]), motion[:, 3:])
+        return unknowns[: self._n_delays], HeadMotion(Rotation.from_rotvec(motion[:, :3]), motion[:, 3:])

@@ -14,7 +14,7 @@ from .coarse_model import CoarseModel, LinearProblem
 from .density import density_weights
 from .fourier import Nufft, three
 from .grid import Grid
-from .readout_path import LONGEST_DELAY, HeadMotion, along_readout, phase_ramp
+from .readout_path import LONGEST_DELAY, HeadMotion, axis_parts, delayed_by_axis, phase_ramp
 
 _RADIUS_IN_CELLS = 9.0
 # Few readouts overdetermine only a smaller sphere.
@@ -30,25 +30,31 @@ _LARGE_CELLS = 0.02
 _NUDGE = 0.2
 _SETTLED_MM, _SETTLED_CELLS = 0.2, 0.005
 _OUTER_SHELL = 0.95
+_NO_DELAY = np.zeros(1)
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """``delay`` is in samples, and moves a central sample by ``speed`` cycles per FOV for each.
+    """``delays`` has one entry, or one for each of the scanner's axes, in samples.
 
-    ``misfit`` is the fraction of the central signal that is left unexplained, beyond its noise.
+    A delay of one sample moves a central sample by ``speed`` cycles per FOV. ``residual`` is the fraction of
+    the central signal that is left unexplained, and ``misfit`` that beyond its noise.
     """
 
-    delay: float
+    delays: np.ndarray
     motion: HeadMotion
-    misfit: float
     speed: float
+    misfit: float = 0.0
+    residual: float = 0.0
 
 
 class Navigator:
     """A few coils' central samples, of a scan whose trajectory is in cycles per voxel of ``encoded``."""
 
-    def __init__(self, kspace: np.ndarray, trajectory: np.ndarray, basis: np.ndarray, encoded: Grid) -> None:
+    def __init__(
+        self, kspace: np.ndarray, trajectory: np.ndarray, basis: np.ndarray, encoded: Grid, pose: np.ndarray
+    ) -> None:
+        self._parts = axis_parts(pose, encoded.spacing)
         self._spacing, cell = np.array(encoded.spacing, np.float32), 1 / np.median(encoded.fov)
         first = trajectory[:, 0] / self._spacing[:, None, None]
         radii = np.linalg.norm(first, axis=0).max(axis=0)
@@ -72,7 +78,7 @@ class Navigator:
     def head_centre(self, near: np.ndarray) -> np.ndarray:
         """The middle of the object in mm, looked for in an enlarged field of view around ``near``."""
         grid = self._grid(1.5 * self._fov)
-        points, course = self._points(0.0, grid), self._basis[..., :1]
+        points, course = self._points(_NO_DELAY, grid), self._basis[..., :1]
         taper = np.cos(np.pi / 2 * np.linalg.norm(points.T / grid.spacing, axis=-1).T / self._reach) ** 2
         factors = density_weights(points, grid.shape, course**2 + 0.01 * np.mean(course**2)) * course * taper
         nufft, ramp = Nufft(points, grid.shape), phase_ramp(points, near / grid.spacing)
@@ -80,8 +86,8 @@ class Navigator:
         inside = np.argwhere(image > 0.3 * image.max())
         return near + (grid.affine @ [*inside.mean(axis=0), 1])[:3]
 
-    def align(self, centre: np.ndarray, centred: bool) -> Alignment:
-        """Gauss-Newton from no delay and a still head.
+    def align(self, centre: np.ndarray, centred: bool, start: np.ndarray = _NO_DELAY) -> Alignment:
+        """Gauss-Newton from a still head and the delays ``start``: one, or one for each axis.
 
         The FOV lies around ``centre``, in mm. If ``centred``, the nominal trajectory has been used to move
         the data there already.
@@ -89,41 +95,44 @@ class Navigator:
         grid = self._grid(self._fov)
         shift, data = centre / grid.spacing, self._data[..., self._fitted]
         if centred:
-            data = data * phase_ramp(self._points(0.0, grid)[..., self._fitted], -shift)
+            data = data * phase_ramp(self._points(_NO_DELAY, grid)[..., self._fitted], -shift)
 
         def corrected(found: Alignment) -> tuple[np.ndarray, np.ndarray]:
-            points = self._points(found.delay, grid)[..., self._fitted].copy()
+            points = self._points(found.delays, grid)[..., self._fitted].copy()
             samples = data * phase_ramp(points, shift)
             found.motion.undo(samples, points, grid.spacing)
             return samples, points
 
-        found, images = Alignment(0.0, HeadMotion.still(data.shape[1]), 0.0, self._speed), None
+        found, images = Alignment(start, HeadMotion.still(data.shape[1]), self._speed), None
         for _ in range(_MOST_ROUNDS):
             samples, points = corrected(found)
             model = CoarseModel(points, self._basis, grid)
             images = model.fit(samples, images)
             residual = samples - model.predict(images)
-            excess = model.energy(residual) - self._noise * len(samples) * model.weights.sum()
-            found = replace(found, misfit=float(np.sqrt(max(excess, 0) / model.energy(samples))))
-            later_samples, later_points = corrected(replace(found, delay=found.delay + _NUDGE))
-            by_delay = model.change(images, later_points) - (later_samples - samples)
-            problem = LinearProblem(model, by_delay / _NUDGE, model.motion_effects(images), residual)
+            left, total = model.energy(residual), model.energy(samples)
+            excess = max(left - self._noise * len(samples) * float(model.weights.sum()), 0)
+            found = replace(found, misfit=(excess / total) ** 0.5, residual=(left / total) ** 0.5)
+            by_delay = []
+            for nudge in _NUDGE * np.eye(len(found.delays)):
+                later_samples, later_points = corrected(replace(found, delays=found.delays + nudge))
+                by_delay.append((model.change(images, later_points) - (later_samples - samples)) / _NUDGE)
+            problem = LinearProblem(model, by_delay, model.motion_effects(images), residual)
             change, motion = problem.rough_step()
             # A large delay is mended first, since some of it would pass for motion.
-            displaced = abs(change) * self._speed
+            displaced = np.abs(change).max() * self._speed
             if moving := displaced < _LARGE_CELLS and motion.displacements.max() > _SETTLED_MM:
                 change, motion = problem.step()
             elif displaced < _SETTLED_CELLS:
                 break
-            delay = float(np.clip(found.delay + change, -LONGEST_DELAY, LONGEST_DELAY))
+            delays = np.clip(found.delays + change, -LONGEST_DELAY, LONGEST_DELAY)
             found = replace(
-                found, delay=delay, motion=found.motion.followed_by(motion) if moving else found.motion
+                found, delays=delays, motion=found.motion.followed_by(motion) if moving else found.motion
             )
         return found
 
     def _grid(self, fov: np.ndarray) -> Grid:
         return Grid.spanning(np.ceil(2 * _GRID_MARGIN * self._reach * fov).astype(int), fov)
 
-    def _points(self, delay: float, grid: Grid) -> np.ndarray:
+    def _points(self, delays: np.ndarray, grid: Grid) -> np.ndarray:
         scale = np.array(three(grid.spacing), np.float32) / self._spacing
-        return along_readout(self._path, self._samples - delay) * scale[:, None, None, None]
+        return delayed_by_axis(self._path, self._samples, delays, self._parts) * scale[:, None, None, None]

@@ -35,6 +35,22 @@ def delayed(trajectory: np.ndarray, delay: float) -> np.ndarray:
     return along_readout(trajectory, np.arange(trajectory.shape[-1]) - delay) if delay else trajectory
 
 
+def axis_parts(pose: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
+    """For each of the scanner's axes, the matrix that picks its part of a trajectory in cycles per voxel."""
+    axes = pose[:3, :3]
+    return ((axes * spacing)[:, :, None] * (axes / spacing)[:, None]).astype(np.float32)
+
+
+def delayed_by_axis(
+    trajectory: np.ndarray, samples: np.ndarray, delays: np.ndarray, parts: np.ndarray
+) -> np.ndarray:
+    """The trajectory at these samples, given one delay or one for each of ``axis_parts``."""
+    if len(delays) == 1:
+        return along_readout(trajectory, samples - delays[0])
+    lagging = (along_readout(trajectory, samples - delay) for delay in delays)
+    return np.sum([np.tensordot(part, path, 1) for part, path in zip(parts, lagging, strict=True)], axis=0)
+
+
 def phase_ramp(trajectory: np.ndarray, shift: ArrayLike) -> np.ndarray:
     """Each sample's factor that brings the point ``shift``, in the trajectory's units, to the origin."""
     angles = np.tensordot(2 * np.pi * np.asarray(shift, np.float32), trajectory, 1)

@@ -182,6 +182,22 @@ def test_motion_is_measured_and_undone_in_the_chosen_groups(tmp_path):
     assert maps.errors().max() < 0.05
 
 
+def test_delays_that_differ_between_the_scanners_axes_are_found_in_an_oblique_scan(tmp_path):
+    def lagging(k):
+        samples = np.arange(k.shape[2])
+        paths = [
+            k[:, :, np.maximum(samples - delay, 0)] @ axis
+            for delay, axis in zip((2, 0, 1), AXES, strict=True)
+        ]
+        return np.stack(paths, axis=-1) @ AXES
+
+    samples, nominal, _ = acquire(warp=lagging)
+    maps = Maps(save(tmp_path / "k.h5", samples, nominal), "--gradient-delay", "auto")
+    assert maps.facts["GradientDelay"] == pytest.approx([2, 0, 1], abs=0.1)
+    assert maps.facts["WarningCodes"] == []
+    assert maps.errors().max() < 0.05
+
+
 def test_a_trajectory_that_no_delay_mends_is_warned_of(tmp_path):
     samples, nominal, _ = acquire(warp=lambda k: np.roll(k, 1, axis=1))
     maps = Maps(save(tmp_path / "k.h5", samples[:, :4], nominal[:4]), "--iterations", 1)
