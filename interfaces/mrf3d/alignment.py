@@ -122,8 +122,8 @@ class AlignReadouts(ArrayStep):
     def _delays(self, found: Alignment) -> np.ndarray:
         given, estimates = self.inputs.gradient_delay, found.delays.round(2)
         delays = np.array([given]) if isinstance(given, float) else estimates
-        for key, values in (("GradientDelay", delays), ("EstimatedGradientDelay", estimates)):
-            self.record.update({key: values.squeeze().tolist()})
+        self.record["GradientDelay"] = delays.squeeze().tolist()
+        self.record["EstimatedGradientDelay"] = estimates.squeeze().tolist()
         if given != "auto" and np.abs(estimates - (given or 0)).max() * found.speed > _MOST_DISPLACED:
             advice = (
                 "That was corrected. Give --gradient-delay auto to accept this."
