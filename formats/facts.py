@@ -108,8 +108,8 @@ class ReconFacts(TypedDict, total=False):
     GroupsUsed: list[int]
     EncodedSpace: str
     FieldOfViewShift: str
-    GradientDelay: float
-    EstimatedGradientDelay: float
+    GradientDelay: float | list[float]
+    EstimatedGradientDelay: float | list[float]
     GroupDisplacements: list[float]
     CentralMisfit: float
     TissueMeans: dict[str, dict[str, float]]
