@@ -36,6 +36,8 @@ def arguments(bids, out, *more):
 
 def start(*words, prefix=(), **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    # Tests that were started in the background would hand down a deafness to Ctrl-C.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     return subprocess.Popen([*prefix, *COMMAND, *words], **pipes, start_new_session=True, **options)
 
 
