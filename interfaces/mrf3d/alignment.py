@@ -21,6 +21,8 @@ from .base import ArrayStep
 _MOST_DISPLACED = 0.04
 _MOST_MOTION_MM = 1.0
 _MOST_MISFIT = 0.025
+# Of the central signal. Noise of 0.03 takes 4% off a delay's estimate, and 0.11 takes 40%.
+_MOST_NOISE = 0.06
 _CLEARLY_BETTER = 0.98
 
 
@@ -124,7 +126,14 @@ class AlignReadouts(ArrayStep):
         delays = np.array([given]) if isinstance(given, float) else estimates
         self.record["GradientDelay"] = delays.squeeze().tolist()
         self.record["EstimatedGradientDelay"] = estimates.squeeze().tolist()
-        if given != "auto" and np.abs(estimates - (given or 0)).max() * found.speed > _MOST_DISPLACED:
+        if (noise := max(found.residual**2 - found.misfit**2, 0) ** 0.5) > _MOST_NOISE:
+            if not isinstance(given, float):
+                text = (
+                    f"Noise is {noise:.0%} of the signal near the centre of k-space, so a gradient delay is "
+                    "underestimated, and T1 and T2 may be wrong. Give a measured --gradient-delay."
+                )
+                self.warn(Message("recon-delay-uncertain", text))
+        elif given != "auto" and np.abs(estimates - (given or 0)).max() * found.speed > _MOST_DISPLACED:
             advice = (
                 "That was corrected. Give --gradient-delay auto to accept this."
                 if given is None

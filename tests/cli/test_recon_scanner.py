@@ -202,3 +202,10 @@ def test_a_trajectory_that_no_delay_mends_is_warned_of(tmp_path):
     samples, nominal, _ = acquire(warp=lambda k: np.roll(k, 1, axis=1))
     maps = Maps(save(tmp_path / "k.h5", samples[:, :4], nominal[:4]), "--iterations", 1)
     assert "recon-trajectory-misfit" in maps.facts["WarningCodes"]
+
+
+def test_a_scan_too_noisy_to_show_its_delay_says_so(late, tmp_path):
+    samples, nominal, _ = late
+    noise = np.random.default_rng(1).normal(size=(*samples.shape, 2)) @ [1, 1j]
+    path = save(tmp_path / "k.h5", samples + 0.01 * np.abs(samples).max() * noise, nominal)
+    assert "recon-delay-uncertain" in Maps(path, "--iterations", 1).facts["WarningCodes"]
