@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import signal
 import sys
 import threading
@@ -67,6 +68,16 @@ def exit_on_sigterm() -> None:
     """A scheduler ends a job with SIGTERM; exiting by exception clears away the temporary folder."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+        sys.unraisablehook = _signal_again
+
+
+def _signal_again(lost: Any) -> None:
+    """Python drops an exception that is raised in a callback, as in those of numba's compiler."""
+    numbers = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}
+    if lost.exc_type in numbers:
+        threading.Timer(0.05, os.kill, (os.getpid(), numbers[lost.exc_type])).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def running_from(args: argparse.Namespace) -> dict[str, Any]:

@@ -24,11 +24,8 @@ def _range(default: tuple[float, float], name: str, limits: tuple[float, float],
 class FingerprintOptions(DutyLimits, DesignOptions):
     """ASL fingerprinting. The timing, the prior and the weights default to Lahiri 2020.
 
-    Parameters
-    ----------
-    **fields
-        ``scan_frames`` is ``--scan-frames`` of ``aslflow design mrf-asl``, and so on; ``specification()``
-        gives each one's meaning, unit and limits. Times are in seconds, and a range is ``(low, high)``.
+    ``scan_frames`` is ``--scan-frames`` of ``aslflow design mrf-asl``, and so on; ``specification()``
+    gives each one's meaning, unit and limits. Times are in seconds, and a range is ``(low, high)``.
     """
 
     family: ClassVar[str] = "mrf-asl"

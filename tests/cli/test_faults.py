@@ -244,3 +244,15 @@ def test_sigterm_within_a_step_ends_the_linear_plugin_too(bids, tmp_path):
     process.terminate()
     assert finish(process)[0] in (130, 143)
     assert not maps(tmp_path / "out")
+
+
+def test_a_signal_that_arrives_within_a_callback_is_not_lost():
+    script = """
+import ctypes, signal, time
+from aslflow.cli.app import exit_on_sigterm
+exit_on_sigterm()
+ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))()
+time.sleep(20)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "")
