@@ -12,7 +12,7 @@ from aslflow.formats.mrf3d.design import read_design_settings
 from aslflow.formats.pulseq import extra
 from aslflow.models.mrf3d.epg import fisp_signals
 from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
-from aslflow.models.mrf3d.spiral import design_spiral
+from aslflow.models.mrf3d.spiral import SpiralArm
 
 ANGLES = default_flip_angles(40)
 TRS = 0.012 + 0.0005 * (np.arange(40) % 3)
@@ -111,7 +111,7 @@ def test_samples_come_in_fours_and_the_stored_design_makes_the_same_spiral(tmp_p
     assert len(exported) % 4 == 0
     assert np.abs(played - exported.transpose(1, 2, 3, 0).reshape(3, -1) * matrix).max() < 0.02
     limits = stored["max_gradient"], stored["max_slew"]
-    assert len(design_spiral(matrix, 220, 16, *limits, stored["dwell"])) == len(exported)
+    assert len(SpiralArm(matrix, 220, 16, *limits).samples(stored["dwell"])) == len(exported)
 
 
 def test_a_sequence_of_the_users_own_is_left_alone(tmp_path):
