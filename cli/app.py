@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +103,7 @@ def _participant(args: argparse.Namespace) -> int:
         if getattr(group_options_from(args), name) != spec.default:
             raise UsageError(f"{spec.flags[0]} is an option of the group level; run that afterwards.")
     announce(f"processing {args.bids_dir}")
+    _import_nibabel_alone()
     settings, selection = options.settings_from(args), options.selection_from(args)
     running = running_from(args)
 
@@ -113,6 +115,16 @@ def _participant(args: argparse.Namespace) -> int:
         say(f"Graph: {write_graph(args.bids_dir, done[0].source, settings)}")
     show_summary(records, args.output_dir, time.monotonic() - start)
     return int(any(record.error for record in records))
+
+
+def _import_nibabel_alone() -> None:
+    """It would spend a twentieth of a run on importing pydicom, for an extension that we never read."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            import_module("nibabel")
+        finally:
+            del sys.modules["pydicom"]
 
 
 def _group(args: argparse.Namespace) -> int:

@@ -197,6 +197,10 @@ def _read_voxels(stream: Any, nifti: Any, count: int) -> np.ndarray:
     stream.seek(nifti.get_data_offset())
     for start in range(0, count, _CHUNK):
         piece = data[start : start + _CHUNK]
+        if dtype == data.dtype and not scaled:
+            if stream.readinto(piece.view(np.uint8)) < piece.nbytes:
+                raise EOFError
+            continue
         raw = stream.read(piece.size * dtype.itemsize)
         if len(raw) < piece.size * dtype.itemsize:
             raise EOFError

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...parameters import PARAMETERS
 from ..spatial.predictors import Normal
@@ -45,6 +44,8 @@ def pooled(evidence: np.ndarray, nuisances: Normal, centre: float, sd: float) ->
     gram, pull, squares = np.split(evidence, [count**2, count * (count + len(LEVELS))], axis=1)
     pull = pull.reshape(pools, count, -1) + (nuisances.mean / nuisances.variance)[:, None]
     best = np.linalg.inv(gram.reshape(pools, count, count) + np.diag(1 / nuisances.variance)) @ pull
+    from scipy.interpolate import CubicSpline  # slow to import, and only echoes need it
+
     spline = CubicSpline(LEVELS, np.eye(len(LEVELS)))(_FINE)
     density = -0.5 * ((squares - (pull * best).sum(axis=1)) @ spline.T + ((_FINE - centre) / sd) ** 2)
     weights = np.exp(density - density.max(axis=1, keepdims=True))

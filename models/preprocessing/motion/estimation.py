@@ -8,7 +8,7 @@ import numpy as np
 
 from ...acquisition import Acquisition
 from ...constants import Constants
-from ...numerics.compiled import map_chunks
+from ...numerics.compiled import each, map_chunks
 from .registration import Match, Template
 from .rigid import grid_centre, rigid_matrices, rigid_parameters
 from .splines import grid_points, sample_spline, spline_coefficients
@@ -121,7 +121,7 @@ def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarra
     # The volume most like the others is neither blank nor far out of place.
     first = Template(volumes[int(np.argmax(np.abs(flat @ flat.T).sum(axis=1)))], affine)
     points, total = grid_points(series.shape), np.zeros(series.shape[:3], np.float32)
-    matches = [first.match(volume) for volume in volumes]
+    matches = each(first.match, volumes)
     if sum(match.agreement >= CLEAR_AGREEMENT for match in matches) < min(2, len(volumes)):
         return None
     for volume, match in zip(volumes, matches, strict=True):
