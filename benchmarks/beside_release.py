@@ -19,6 +19,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--revision", default="bf6e2f4", help="default: that of 0.1.0")
     options.add_argument("--repeats", type=int, default=3)
+    options.add_argument("--scans", nargs="+", choices=SCANS, default=SCANS)
     chosen, rows = options.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
         earlier = Path(folder, "earlier", "aslflow")
@@ -26,7 +27,7 @@ def main() -> None:
         archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", chosen.revision])
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
         versions = ({**os.environ, "PYTHONPATH": str(earlier.parent)}, os.environ)
-        for scan in SCANS:
+        for scan in chosen.scans:
             costs = [
                 measure_command(
                     [*ASLFLOW, chosen.data / "real" / scan, tempfile.mkdtemp(dir=folder), "participant"],

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...numerics.compiled import each
 from ...numerics.neighbours import gaussian_taps, window_sums
 from ..spatial.predictors import MIDDLE, NEAR, WIDE, Windows
 from ..spatial.shrinkage import graded, mixture_weights, neighbourhood_classes
@@ -49,9 +50,11 @@ class Pools:
         stranger = _STRANGER * likelihood.mean(axis=1, keepdims=True)
         messages = np.log(self._to_regional(likelihood, _POOLED_SCATTER) + stranger)
         messages -= messages.max(axis=1, keepdims=True)
-        near, wide = self._pool(messages, _NEAR_SD, MIDDLE), self._pool(messages, _WIDE_SD, WIDE)
+        near, wide = each(
+            lambda window: self._pool(messages, *window), [(_NEAR_SD, MIDDLE), (_WIDE_SD, WIDE)]
+        )
 
-        seen = [self._to_regional(likelihood, scatter) for scatter in _SCATTERS]
+        seen = each(lambda scatter: self._to_regional(likelihood, scatter), _SCATTERS)
         evidence = [np.einsum("vr,vr->v", pool, own) for own in seen for pool in (near, wide)]
         evidence = np.array([*evidence, likelihood.mean(axis=1)]) + np.float32(1e-25)
         *weights, unrelated = mixture_weights(evidence / evidence.max(axis=0), self._classes(near))[
