@@ -44,13 +44,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(f"usage: {command.build_parser().usage}\n(aslflow --help lists its options)\n")
             say(command.OTHER_COMMANDS)
             return 0 if arguments else 2
+        chosen = command
         if not words and (spec := import_module(".execution_spec", __package__)).is_meant(arguments):
-            with closing(STATUS):
-                return spec.main(arguments)
-        if not words:
+            chosen = spec
+        elif not words:
             _refuse_unknown_command(arguments)
         with closing(STATUS):
-            return command.main(arguments)
+            return chosen.main(arguments)
     except SystemExit as error:
         if error.code == 2:  # argparse has said what it refused
             _suggest(command, arguments)

@@ -7,10 +7,11 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
-from nibabel.affines import apply_affine, from_matvec
+from nibabel.affines import from_matvec
 
 from ..errors import InputError
 from ..models.numerics.interpolation import CUT, interpolate
+from ..models.numerics.resampling import move
 from .images import Image
 from .itk_files import Part, read_parts, unreadable_transform, write_hdf5_parts, write_text_parts
 
@@ -56,11 +57,11 @@ def map_points(path: str | Path, points: np.ndarray) -> np.ndarray:
     for stage in _stages(path):
         if isinstance(stage, Image):
             shift = interpolate(stage.data, np.linalg.inv(stage.affine) @ pending, points, CUT)
-            points, pending = apply_affine(pending, points), np.eye(4)
+            points, pending = move(pending, points), np.eye(4)
             points += shift
         else:
             pending = stage @ pending
-    return apply_affine(_TO_LPS @ pending, points)
+    return move(_TO_LPS @ pending, points)
 
 
 def warp_grid(path: str | Path) -> tuple[tuple[int, ...], np.ndarray] | None:

@@ -71,11 +71,13 @@ class CalibrateWithCsf(Step):
             found = measure_csf(voxelwise, tissues, mask, self._expected_ventricles(voxelwise))
         except InputError as error:
             raise InputError(f"--calibration csf cannot be used: {error}. {_INSTEAD}") from error
-        blood = self._blood_m0(found.level * inputs.csf_gain)
+        blood, decay = self._blood_m0(found.level * inputs.csf_gain)
         m0 = blood * inputs.run.constants(inputs.overrides).partition_coefficient * found.shading
         ratios = np.divide(voxelwise.data, m0, out=np.zeros_like(m0), where=mask)
         grey = mask & (tissues[..., 0] >= min(TISSUE_THRESHOLD, tissues[mask][:, 0].max()))
-        self._judge(found, float(np.median(ratios[grey])), found.ventricles.sum() * voxelwise.voxel_ml, blood)
+        self._judge(
+            found, float(np.median(ratios[grey])), found.ventricles.sum() * voxelwise.voxel_ml, blood, decay
+        )
         self.publish(self.save_figure(ventricles_figure(voxelwise, mask, found.ventricles)))
         self.publish_image("desc-ventricles_mask", found.ventricles, image.affine, Type="ROI")
         text = "The M0 of blood from CSF, times the partition coefficient and the receive coil's shading."
@@ -98,7 +100,8 @@ class CalibrateWithCsf(Step):
         expected[tuple(voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T)] = True
         return expected
 
-    def _blood_m0(self, level: float) -> float:
+    def _blood_m0(self, level: float) -> tuple[float, str]:
+        """Also the decay that was allowed for, in words."""
         run, given = self.inputs.run, self.inputs.overrides.t2_blood
         constants, gradient_echo = run.constants(self.inputs.overrides), run.readout.endswith("EPI")
         # By the readout the label is partly in blood and partly in tissue; their T2* are alike.
@@ -119,17 +122,16 @@ class CalibrateWithCsf(Step):
                 f"{otherwise:.0%} higher: set PulseSequenceType to EPI, or pass --t2-blood "
                 f"{csf.T2_STAR_BLOOD:g}. If not, pass --t2-blood {usual:.2g}"
             )
-        self.decay = f"T2{'*' * gradient_echo} ({1000 * t2:.0f} ms for the label)"
-        return blood
+        return blood, f"T2{'*' * gradient_echo} ({1000 * t2:.0f} ms for the label)"
 
     def _doubt(self, text: str) -> None:
         self.warn(Message("csf-t2-assumed", f"{text}, as --calibration csf depends on the label's decay."))
 
-    def _judge(self, found: CsfReference, ratio: float, volume: float, blood: float) -> None:
+    def _judge(self, found: CsfReference, ratio: float, volume: float, blood: float, decay: str) -> None:
         text = (
             f"One M0 of blood was taken from {volume:.0f} mL of the lateral ventricles in the M0 image, "
             f"allowing for partial volume, the receive coil's shading, CSF's T1 ({csf.T1_CSF:g} s), "
-            f"{self.decay} and water content."
+            f"{decay} and water content."
         )
         self.describe("calibration", text)
         self.record["M0"] = {

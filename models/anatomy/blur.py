@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-_FACTORS = np.arange(8) * 0.1  # by which the kernel falls a voxel; beyond 0.7 no cortex is left to see
+FACTORS = np.arange(8) * 0.1  # by which the kernel falls a voxel; beyond 0.7 no cortex is left to see
 _REACH = 10
 _TREND_MM = 12.0  # SD of the smooth changes of flow and coil gain, which say nothing about blur
 _LEAST_EXPLAINED = 0.05  # of the image's detail; with less, the search would follow noise
@@ -64,7 +64,7 @@ def estimate_blur(
 
     factors = np.zeros(3)
     for axis in (*np.argsort(spacing)[::-1], *np.argsort(spacing)[::-1]):
-        factors[axis] = _least([misfit(np.where(np.arange(3) == axis, trial, factors)) for trial in _FACTORS])
+        factors[axis] = _least([misfit(np.where(np.arange(3) == axis, trial, factors)) for trial in FACTORS])
     if not misfit(factors) < (1 - _LEAST_EXPLAINED) * unexplained():
         return None
     variances = 2 * factors / (1 - factors) ** 2 * np.square(spacing)
@@ -77,5 +77,5 @@ def _least(costs: list[float]) -> float:
     best = int(np.clip(np.argmin(costs), 1, len(costs) - 2))
     before, here, after = costs[best - 1 : best + 2]
     if (bend := before - 2 * here + after) <= 0:
-        return float(_FACTORS[np.argmin(costs)])
-    return float(np.clip(_FACTORS[best] + _FACTORS[1] * (before - after) / (2 * bend), *_FACTORS[[0, -1]]))
+        return float(FACTORS[np.argmin(costs)])
+    return float(np.clip(FACTORS[best] + FACTORS[1] * (before - after) / (2 * bend), *FACTORS[[0, -1]]))

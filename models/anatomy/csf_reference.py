@@ -12,12 +12,11 @@ import numpy as np
 
 from ...errors import InputError
 from ..numerics.polynomials import polynomial
-from .blur import blurred
+from .blur import FACTORS, blurred
 from .volume import Volume
 
 _AROUND_MM = 8.0  # enough wall to tell the signal of the tissue that the ventricles' voxels mix with
 _LEAST_ML = 1.0
-_BLURS = np.arange(8) * 0.1
 _SHADING_DEGREE = 4  # follows a 32-channel coil, and is too stiff to follow a lesion
 _OUTLIER_SDS = 3.0
 
@@ -64,7 +63,7 @@ def _as_seen(image: np.ndarray, tissues: np.ndarray, near: np.ndarray, spacing: 
 
     factors = np.zeros(3)
     for axis in np.argsort(spacing)[::-1]:
-        factors[axis] = min(_BLURS, key=lambda trial: misfit(np.where(np.arange(3) == axis, trial, factors)))
+        factors[axis] = min(FACTORS, key=lambda trial: misfit(np.where(np.arange(3) == axis, trial, factors)))
     return blurred(tissues, tuple(factors))
 
 

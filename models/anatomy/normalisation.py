@@ -116,7 +116,7 @@ def _alike(image: Volume, priors: Volume, template: Template) -> tuple[Volume, V
 
     Otherwise dim cortex is taken for the outside of the brain. Also whether the image ``is_faint``.
     """
-    inside = priors.data.sum(axis=-1) > 0.5
+    inside = priors.total() > 0.5
     values = image.at(priors.points(inside))
     grey, white, csf = levels = tissue_levels(values[values > 0], priors.data[inside][values > 0])
     wanted = tissue_levels(template.t1w.data[template.brain], template.tissues[template.brain])
