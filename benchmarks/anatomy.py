@@ -11,9 +11,9 @@ import nibabel as nib
 import numpy as np
 from harness import ASLFLOW, Cost, measure_command, parser, print_table
 
-from aslflow.formats.anatomy_manifest import load_volume
-from aslflow.formats.records import read_records
-from aslflow.formats.transforms import read_itk_affine
+from aslflow.formats.anatomy.manifest import load_volume
+from aslflow.formats.derivatives.records import read_records
+from aslflow.formats.io.transforms import read_itk_affine
 from aslflow.models.anatomy.alignment import rigid
 from aslflow.models.anatomy.volume import dice
 from aslflow.models.numerics.resampling import move

@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 from harness import parser, print_table
 
-from aslflow.formats.anatomy import TISSUES
-from aslflow.formats.anatomy_manifest import load_volume
-from aslflow.formats.template import load_template
+from aslflow.formats.anatomy.discovery import TISSUES
+from aslflow.formats.anatomy.manifest import load_volume
+from aslflow.formats.anatomy.template import load_template
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.volume import Volume
 

@@ -8,8 +8,8 @@ import numpy as np
 from harness import parser, print_table
 
 from aslflow.errors import InputError
-from aslflow.formats.anatomy_manifest import load_volume, upright
-from aslflow.formats.template import load_template
+from aslflow.formats.anatomy.manifest import load_volume, upright
+from aslflow.formats.anatomy.template import load_template
 from aslflow.models.anatomy.alignment import rigid
 from aslflow.models.anatomy.preprocessing import Preprocessed, preprocess
 from aslflow.models.anatomy.volume import Volume, dice

@@ -11,10 +11,10 @@ import SimpleITK as sitk
 from harness import cpu_seconds, parser, print_table
 from threadpoolctl import threadpool_limits
 
-from aslflow.formats.anatomy_manifest import load_volume, upright
+from aslflow.formats.anatomy.manifest import load_volume, upright
+from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.images import load_image
-from aslflow.formats.template import load_template
+from aslflow.formats.io.images import load_image
 from aslflow.models.anatomy.alignment import rigid
 from aslflow.models.anatomy.bias import correct_bias
 from aslflow.models.anatomy.coregistration import coregister

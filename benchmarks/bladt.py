@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from harness import parser, print_table
 
-from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import Estimate, FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2, fit_nle3
+from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.constants import Constants
 
 # Mean and SD of CBF, ATT, tissue T1, exchange rate and the travel time inside the voxel.
 GREY = ((53.9, 11.0), (0.95, 0.30), (1.45, 0.14), (1.83, 0.30), (0.573, 0.062))

@@ -6,12 +6,12 @@ import numpy as np
 from harness import parser, print_table
 from scipy import ndimage
 
-from aslflow.formats.anatomy_manifest import load_volume
-from aslflow.formats.atlas_catalogue import atlasreader_data
-from aslflow.formats.bridges import STEP_MM, between, bridge_file
-from aslflow.formats.images import save_image
-from aslflow.formats.spaces import TEMPLATE
-from aslflow.formats.template import load_template
+from aslflow.formats.anatomy.bridges import STEP_MM, between, bridge_file
+from aslflow.formats.anatomy.manifest import load_volume
+from aslflow.formats.anatomy.spaces import TEMPLATE
+from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.atlases.catalogue import atlasreader_data
+from aslflow.formats.io.images import save_image
 from aslflow.models.anatomy.volume import Volume, correlation, dice
 from aslflow.models.anatomy.warping import warp
 

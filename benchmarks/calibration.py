@@ -11,7 +11,7 @@ from harness import parser, print_table
 from lifelike import load_maker
 from scipy import ndimage
 
-from aslflow.formats.images import load_image, save_image
+from aslflow.formats.io.images import load_image, save_image
 from aslflow.pipelines import Settings, process_dataset
 
 ECHO, T2, T2_LABEL = 0.012, np.array([0.095, 0.07, 1.8]), 0.13

@@ -10,7 +10,7 @@ from harness import ASLFLOW, measure_command, parser, print_table
 from scipy_baseline import scipy_seconds_per_voxel
 
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.images import load_image
+from aslflow.formats.io.images import load_image
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.preprocessing.subtraction import pair_volumes
 

@@ -12,7 +12,7 @@ import harness
 import nibabel
 import numpy as np
 
-from aslflow.formats.design import write_design
+from aslflow.formats.design.protocols import write_design
 from aslflow.models.design.designer import find_design
 from aslflow.models.design.fingerprint_options import FingerprintOptions
 from aslflow.models.design.kinetic_options import PaslOptions, PcaslOptions

@@ -9,8 +9,6 @@ from dataclasses import replace
 import harness
 import numpy as np
 
-from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import Constants
 from aslflow.models.design.designer import find_design
 from aslflow.models.design.fingerprint_options import PARAMETER_NAMES, FingerprintOptions
 from aslflow.models.design.kinetic_options import PaslOptions, PcaslOptions
@@ -18,6 +16,8 @@ from aslflow.models.design.results import DesignRequest
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2
 from aslflow.models.kinetics.buxton import difference_signal
+from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.constants import Constants
 from aslflow.pipelines.design import run_design
 
 # Bladt's Table 3, in ms from the start of a label of 1100 ms.

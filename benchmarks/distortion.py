@@ -18,7 +18,7 @@ import numpy as np
 from harness import cpu_seconds, parser, print_table
 from threadpoolctl import threadpool_limits
 
-from aslflow.formats.images import load_image
+from aslflow.formats.io.images import load_image
 from aslflow.models.anatomy.volume import Volume, correlation
 from aslflow.models.preprocessing.distortion.field import Readout, head_mask, unwarp
 from aslflow.models.preprocessing.distortion.pair import fit_pair

@@ -10,9 +10,9 @@ import numpy as np
 
 from aslflow.formats.bids.layout import find_runs
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.images import load_image
-from aslflow.models.constants import ConstantOverrides
+from aslflow.formats.io.images import load_image
 from aslflow.models.estimators.contract import FitInput
+from aslflow.models.scan.constants import ConstantOverrides
 from aslflow.pipelines.execution.running import run_workflow, work_folder
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.workflows.asl import init_asl_wf

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy_baseline import buxton
 
-from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import FitInput
+from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.constants import Constants
 
 SIX_DELAYS = (0.25, 0.7, 1.15, 1.6, 2.05, 2.5)
 _LESION_CENTRES = np.array([(x, y, 0.5) for x in (0.3, 0.7) for y in (0.33, 0.67)])

@@ -11,15 +11,15 @@ from fingerprint_baseline import VoxelFit
 from harness import ASLFLOW, cpu_seconds, measure_command, parser, print_table
 
 from aslflow.formats.bids.sidecar import read_acquisition
-from aslflow.formats.images import load_image
-from aslflow.formats.network import read_networks
-from aslflow.models.constants import Constants
+from aslflow.formats.derivatives.network import read_networks
+from aslflow.formats.io.images import load_image
 from aslflow.models.estimators.contract import FitInput
+from aslflow.models.estimators.fingerprint.estimators import fit_network, fit_network_paper
+from aslflow.models.estimators.fingerprint.likelihood import drift_basis
+from aslflow.models.estimators.fingerprint.networks import Networks
 from aslflow.models.estimators.two_stage.fit import fit_two_stage
-from aslflow.models.fingerprint.estimators import fit_network, fit_network_paper
-from aslflow.models.fingerprint.likelihood import drift_basis
-from aslflow.models.fingerprint.networks import Networks
 from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
+from aslflow.models.scan.constants import Constants
 from aslflow.pipelines.simulation import simulate_dataset
 
 Maps = dict[str, np.ndarray]

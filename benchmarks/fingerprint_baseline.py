@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from scipy.optimize import least_squares
 
-from aslflow.models.acquisition import Acquisition
+from aslflow.models.scan.acquisition import Acquisition
 
 # CBF, ATT, arterial volume, MT rate, T1, flip angle, and M0 over the first frame.
 START = np.array([50.0, 1.2, 0.01, 0.015, 1.3, 90.0, 1.0])

@@ -15,7 +15,7 @@ import numpy as np
 from harness import parser, print_table
 
 from aslflow.models import Acquisition, Constants, FitInput, fit_network, fit_network_paper, train_networks
-from aslflow.models.fingerprint.networks import Networks
+from aslflow.models.estimators.fingerprint.networks import Networks
 
 # After a slash comes the option that is given. Departures that are joined by a plus act together.
 OPTIONS: dict[str, dict[str, Any]] = {

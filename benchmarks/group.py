@@ -11,18 +11,18 @@ import numpy as np
 from harness import ASLFLOW, cpu_seconds, measure_command, parser, print_table
 from scipy import ndimage
 
-from aslflow.formats.atlas import describe_atlas, load_atlas
-from aslflow.formats.atlas_catalogue import find_atlas
-from aslflow.formats.bridges import between
-from aslflow.formats.images import save_image
-from aslflow.formats.records import RunRecord, write_record
-from aslflow.formats.sources import TO_ASL, TO_TEMPLATE
-from aslflow.formats.spaces import TEMPLATE
-from aslflow.formats.template import load_template
-from aslflow.formats.transforms import write_itk_composite, write_itk_transforms
-from aslflow.models.statistics.design import build_design
-from aslflow.models.statistics.inference import infer
-from aslflow.models.statistics.options import GroupOptions
+from aslflow.formats.anatomy.bridges import between
+from aslflow.formats.anatomy.spaces import TEMPLATE
+from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.atlases.atlas import describe_atlas, load_atlas
+from aslflow.formats.atlases.catalogue import find_atlas
+from aslflow.formats.derivatives.records import RunRecord, write_record
+from aslflow.formats.derivatives.sources import TO_ASL, TO_TEMPLATE
+from aslflow.formats.io.images import save_image
+from aslflow.formats.io.transforms import write_itk_composite, write_itk_transforms
+from aslflow.models.group.design import build_design
+from aslflow.models.group.inference import infer
+from aslflow.models.group.options import GroupOptions
 
 REGION = "Temporal_Mid_L"
 

@@ -15,7 +15,7 @@ from harness import cpu_seconds, parser, print_table
 
 from aslflow.formats.bids.layout import Selection, find_runs
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.images import load_image
+from aslflow.formats.io.images import load_image
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "bids_examples/multi-delay/sub-01/perf"
 

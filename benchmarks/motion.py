@@ -11,9 +11,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.images import Image, load_image
-from aslflow.models.acquisition import Acquisition
+from aslflow.formats.io.images import Image, load_image
 from aslflow.models.preprocessing.motion.estimation import estimate_motion
+from aslflow.models.scan.acquisition import Acquisition
 
 SIMPLEITK_VOLUMES = range(1, 48, 8)
 

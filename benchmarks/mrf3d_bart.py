@@ -19,9 +19,9 @@ import numpy as np
 from harness import ASLFLOW, measure_command, parser, print_table
 from mrf3d_accuracy import map_errors, pair
 
-from aslflow.formats.mrf3d.arrays import read_cfl, write_cfl
-from aslflow.formats.mrf3d.raw import write_kspace
 from aslflow.formats.mrf3d.simulated import write_scan, write_truth
+from aslflow.formats.raw.arrays import read_cfl, write_cfl
+from aslflow.formats.raw.kspace import write_kspace
 from aslflow.models.mrf3d import subspace
 from aslflow.models.mrf3d.density import subspace_weights
 from aslflow.models.mrf3d.dictionary import find_subspace, group_states

@@ -22,7 +22,7 @@ from harness import cpu_seconds, measure_command, parser, print_table
 from mrf3d_accuracy import TRAIN, map_errors, pair
 from scipy import fft
 
-from aslflow.formats.mrf3d.arrays import read_npy
+from aslflow.formats.raw.arrays import read_npy
 from aslflow.models.mrf3d.column_fft import LARGEST_RADIX, plan_columns, transform_columns
 from aslflow.models.mrf3d.lanes import LANES, aligned
 from aslflow.models.mrf3d.memory import memory_needed_gb

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from harness import ASLFLOW, cpu_seconds, measure_command, parser, print_table
 
-from aslflow.formats.design import write_design
+from aslflow.formats.design.protocols import write_design
 from aslflow.formats.pulseq.tgas import TgasSequence
 from aslflow.models.design.fingerprint_options import FingerprintOptions
 from aslflow.models.design.kinetic_options import PcaslOptions

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from harness import ASLFLOW, Cost, measure_command, parser, print_table
 
-from aslflow.formats.images import save_image
-from aslflow.formats.records import RunRecord, write_record
+from aslflow.formats.derivatives.records import RunRecord, write_record
+from aslflow.formats.io.images import save_image
 from aslflow.pipelines.simulation import simulate_dataset
 
 USUAL = {"grid": (64, 64, 24), "repeats": 8}

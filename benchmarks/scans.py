@@ -10,7 +10,7 @@ import numpy as np
 from harness import parser, print_table
 from scipy import ndimage
 
-from aslflow.formats.images import load_image
+from aslflow.formats.io.images import load_image
 from aslflow.models import ConstantOverrides
 from aslflow.pipelines import Settings, process_dataset
 from aslflow.reports.verdict import verdict

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from aslflow.models.constants import Constants
 from aslflow.models.estimators.contract import Estimate, FitInput
+from aslflow.models.scan.constants import Constants
 
 BOUNDS = ((0.0, 0.0), (300.0, 3.0))
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError, UsageError
-from ..models.statistics.options import GroupOptions
+from ..models.group.options import GroupOptions
 from . import options
 from .terminal import announce, say
 
@@ -130,7 +130,7 @@ def _import_nibabel_alone() -> None:
 def _group(args: argparse.Namespace) -> int:
     announce(f"summarizing the runs in {args.output_dir}")
 
-    from ..formats.derivatives import check_outside_dataset
+    from ..formats.derivatives.folder import check_outside_dataset
     from ..pipelines.group import run_group
 
     check_outside_dataset(args.output_dir, args.bids_dir, "output folder")
@@ -157,7 +157,7 @@ def group_options_from(args: argparse.Namespace) -> GroupOptions:
 
 
 def _read_plugin(path: Path) -> dict[str, Any]:
-    from ..formats.plugin_file import read_plugin_file
+    from ..formats.io.plugin_file import read_plugin_file
 
     try:
         plugin, arguments = read_plugin_file(path)

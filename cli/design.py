@@ -120,7 +120,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _design(args: argparse.Namespace) -> None:
     values, scanner = _values(args), scanner_from(args, AslScanner)
-    from ..formats.design import PAGE_FILE, check_destination
+    from ..formats.design.protocols import PAGE_FILE, check_destination
     from ..pipelines.design import design_request, run_design
     from ..pipelines.execution.resources import available_cpus
     from ..reports.design.summary import text_summary

@@ -77,7 +77,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _run(args: argparse.Namespace, others: list[str]) -> int:
-    from ..formats.text import read_json
+    from ..formats.io.text import read_json
 
     level = LEVELS.get(args.analysis_level, args.analysis_level)
     if level not in LEVELS.values():
@@ -102,7 +102,7 @@ def _status(error: AslflowError, args: argparse.Namespace) -> int:
     """Why a call was refused, found afterwards so that a good call lists the dataset only once."""
     from ..formats.bids.filters import read_filter
     from ..formats.bids.layout import find_runs
-    from ..formats.records import read_records
+    from ..formats.derivatives.records import read_records
 
     nearest = next(path for path in (args.output_dir, *args.output_dir.parents) if os.path.exists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, UsageError
-from ..models.constants import PROLONGED_T1, ConstantOverrides
 from ..models.estimators.catalogue import ESTIMATORS
+from ..models.scan.constants import PROLONGED_T1, ConstantOverrides
 from ..options import InputFile, InputFolder, Option, Options
 from ..pipelines.settings import Settings
 
@@ -142,7 +142,7 @@ def _is_list(word: str) -> bool:
 
 
 def _read_labels(path: str) -> list[str]:
-    from ..formats.text import read_text, shown
+    from ..formats.io.text import read_text, shown
 
     try:
         lines = [line.strip().strip('",;') for line in read_text(path).splitlines()]

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import TypeVar
 
 from ..errors import UsageError
-from ..formats.design_folder import SCANNER_KEY, stored_options
+from ..formats.design.folder import SCANNER_KEY, stored_options
 from ..formats.pulseq.extra import CAUTION, SEQUENCE_FILE, require_pulseq_extra
 from ..models.pulses.scanner import GROUP, Scanner
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import UsageError
-from ..models.statistics.options import GroupOptions
+from ..models.group.options import GroupOptions
 from . import options
 from .app import group_options_from
 from .terminal import announce, progress_bar, say
@@ -65,7 +65,7 @@ def main(arguments: Sequence[str]) -> int:
     if not args.dry_run:
         announce(f"looking for unfinished subjects in {args.bids_dir}")
 
-    from ..formats.derivatives import check_outside_dataset
+    from ..formats.derivatives.folder import check_outside_dataset
     from ..pipelines.execution.slurm import Submission
     from ..pipelines.execution.slurm_commands import array_limit
     from ..pipelines.planning import check_settings, prepare_output, unfinished_subjects

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..formats.records import RunRecord
+from ..formats.derivatives.records import RunRecord
 from ..messages import code_of
 from ..models.quality.grade import GRADES
 from ..pipelines.execution.ledger import WAITING, Progress

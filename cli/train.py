@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError, UsageError
-from ..models.constants import ConstantOverrides
+from ..models.scan.constants import ConstantOverrides
 from .options import add_declared, positive_integer
 from .terminal import progress_bar, say
 

@@ -1,4 +1,4 @@
-from .anatomy import find_anatomy as find_anatomy
+from .anatomy.discovery import find_anatomy as find_anatomy
 from .bids.fieldmaps import find_fieldmap as find_fieldmap
 from .bids.layout import Selection as Selection
 from .bids.layout import find_runs as find_runs
@@ -8,8 +8,8 @@ from .bids.run import Run as Run
 from .bids.sidecar import read_acquisition as read_acquisition
 from .bids.typed_scan import TypedScan as TypedScan
 from .bids.writer import write_protocol as write_protocol
+from .derivatives.network import read_networks as read_networks
+from .derivatives.network import write_networks as write_networks
+from .derivatives.records import RunRecord as RunRecord
+from .derivatives.records import read_records as read_records
 from .dicom.importer import ImportedSeries as ImportedSeries
-from .network import read_networks as read_networks
-from .network import write_networks as write_networks
-from .records import RunRecord as RunRecord
-from .records import read_records as read_records

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from .. import __version__
 from ..errors import Failure
-from ..formats.atomic import write_json, write_text
-from ..formats.facts import Facts, FigureFacts
-from ..formats.images import save_image
+from ..formats.derivatives.facts import Facts, FigureFacts
+from ..formats.io.atomic import write_json, write_text
+from ..formats.io.images import save_image
 from ..messages import Message
 from ..models.numerics.compiled import image_threads
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
-from ..formats.anatomy import AnatomySource
-from ..formats.derivatives import publish_run
-from ..formats.facts import merge_facts
-from ..formats.records import RunRecord
+from ..formats.anatomy.discovery import AnatomySource
+from ..formats.derivatives.facts import merge_facts
+from ..formats.derivatives.folder import publish_run
+from ..formats.derivatives.records import RunRecord
 from .base import Step, StepInputs, StepOutputs
 
 

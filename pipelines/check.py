@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import AslflowError
 from ..formats.bids.layout import Selection
-from ..formats.images import read_header
+from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, PASS_THROUGH, choose_estimator
 from ..models.preprocessing.subtraction import pair_volumes

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.images import load_image
-from ..formats.records import RunRecord
-from ..formats.simulated import TRUTH
+from ..formats.bids.simulated import TRUTH
+from ..formats.derivatives.records import RunRecord
+from ..formats.io.images import load_image
 from ..models.simulation.accuracy import PURE, Accuracy, accuracy
 
 _TISSUES = {"GM": "grey matter", "WM": "white matter"}

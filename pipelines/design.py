@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import AslflowError
-from ..formats.design import check_destination, read_given
+from ..formats.design.protocols import check_destination, read_given
 from ..formats.pulseq.extra import asl_sequence
-from ..interfaces.design import PROGRESS_FILE
+from ..interfaces.design.steps import PROGRESS_FILE
 from ..models.design.matching import matching_values
 from ..models.design.options import DesignOptions
 from ..models.design.results import Design, DesignRequest

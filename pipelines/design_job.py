@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 
 from ..errors import AslflowError
-from ..formats.design import PAGE_FILE, write_design
+from ..formats.design.protocols import PAGE_FILE, write_design
 from ..models.design.designer import find_design
 from ..models.design.results import DesignRequest
 from ..reports.design.page import design_page, results_fragment

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.participants import read_participants
-from ..interfaces.group_runs import RUN_COLUMNS, outer_name
+from ..interfaces.group.runs import RUN_COLUMNS, outer_name
 from ..messages import Message
-from ..models.statistics.design import find_column
-from ..models.statistics.options import GroupOptions as GroupOptions
+from ..models.group.design import find_column
+from ..models.group.options import GroupOptions as GroupOptions
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf
 

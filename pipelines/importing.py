@@ -15,7 +15,7 @@ from ..formats.dicom.dataset import RECORDS, Session, label_of
 from ..formats.dicom.importer import ImportedSeries, Importer
 from ..formats.dicom.scan import read_scan
 from ..formats.dicom.sources import gather
-from ..formats.locks import locked
+from ..formats.io.locks import locked
 from ..messages import Message
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import UsageError
-from ..formats.atomic import write_text
+from ..formats.anatomy.template import load_template
+from ..formats.io.atomic import write_text
 from ..formats.mrf3d import simulated
-from ..formats.mrf3d.arrays import require_recon_extra
 from ..formats.mrf3d.design import DESIGN_FILE, read_design_settings, write_design
-from ..formats.template import load_template
+from ..formats.raw.arrays import require_recon_extra
 from ..models.mrf3d import phantom, simulation
 from ..models.mrf3d.dictionary import find_subspace, group_states
 from ..models.mrf3d.memory import simulation_memory_gb

@@ -14,13 +14,13 @@ from typing import Any
 from nipype import Workflow
 
 from ..errors import Failure
-from ..formats.anatomy import AnatomySource
-from ..formats.atomic import atomic_path
+from ..formats.anatomy.discovery import AnatomySource
 from ..formats.bids import names
 from ..formats.bids.layout import Selection, dataset_folder
-from ..formats.derivatives import check_outside_dataset
-from ..formats.locks import locked
-from ..formats.records import RunRecord
+from ..formats.derivatives.folder import check_outside_dataset
+from ..formats.derivatives.records import RunRecord
+from ..formats.io.atomic import atomic_path
+from ..formats.io.locks import locked
 from .execution.ledger import WAITING, Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow, work_folder

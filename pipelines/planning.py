@@ -7,18 +7,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..errors import AslflowError, InputError, UsageError
-from ..formats.anatomy import AnatomySource, find_anatomy
-from ..formats.atlas import check_atlases
+from ..formats.anatomy.discovery import AnatomySource, find_anatomy
+from ..formats.anatomy.spaces import check_spaces
+from ..formats.anatomy.user_transform import read_rigid, transform_for
+from ..formats.atlases.atlas import check_atlases
 from ..formats.bids import names
 from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.joining import read_joined
 from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
-from ..formats.derivatives import check_outside_dataset, is_current, write_dataset_description
-from ..formats.images import read_header
-from ..formats.spaces import check_spaces
-from ..formats.user_transform import read_rigid, transform_for
+from ..formats.derivatives.folder import check_outside_dataset, is_current, write_dataset_description
+from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
@@ -58,7 +58,7 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     estimator = choose_estimator(settings.estimator, run.acquisition)
     constants = run.constants(settings.constants)
     if estimator.signal == FINGERPRINTS and settings.network and "slicetiming" not in settings.ignore:
-        from ..formats.network import read_networks_for
+        from ..formats.derivatives.network import read_networks_for
 
         read_networks_for(settings.network, run.acquisition, constants)
     found, anatomy = names.entities(image), None

@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from .. import __version__
-from ..formats.anatomy import AnatomySource
-from ..formats.atlas import describe_atlas
+from ..formats.anatomy.discovery import AnatomySource
+from ..formats.atlases.atlas import describe_atlas
 from ..formats.bids.events import find_events
 from ..formats.bids.run import Run
-from ..formats.facts import Facts
+from ..formats.derivatives.facts import Facts
 from .settings import Settings
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from ..errors import UsageError
 from ..formats.bids.typed_dataset import write_typed_scan
 from ..formats.bids.typed_scan import TypedScan
-from ..formats.derivatives import write_dataset_description
-from ..formats.locks import locked
-from ..formats.records import RunRecord
+from ..formats.derivatives.folder import write_dataset_description
+from ..formats.derivatives.records import RunRecord
+from ..formats.io.locks import locked
 from ..messages import Message
 from .participant import process_dataset
 from .settings import Settings

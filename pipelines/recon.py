@@ -13,16 +13,16 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, UsageError
-from ..formats.atomic import write_text
 from ..formats.bids.names import entities
-from ..formats.derivatives import write_dataset_description
-from ..formats.facts import Facts
-from ..formats.mrf3d.arrays import require_recon_extra
+from ..formats.derivatives.facts import Facts
+from ..formats.derivatives.folder import write_dataset_description
+from ..formats.io.atomic import write_text
+from ..formats.io.text import read_json
 from ..formats.mrf3d.fields import read_b0, read_b1
 from ..formats.mrf3d.scan import open_scan
 from ..formats.mrf3d.scan_files import ScanFiles
 from ..formats.mrf3d.settings import as_text
-from ..formats.text import read_json
+from ..formats.raw.arrays import require_recon_extra
 from ..interfaces.mrf3d.base import Progress, no_progress
 from ..models.mrf3d.memory import memory_needed_gb
 from ..models.mrf3d.options import ReconOptions

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..formats.atlas_catalogue import find_atlas
-from ..models.constants import ConstantOverrides
+from ..formats.atlases.catalogue import find_atlas
 from ..models.estimators.catalogue import AUTO, ESTIMATORS, Estimator
 from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
+from ..models.scan.constants import ConstantOverrides
 from ..options import InputFile, InputFolder, Option, option
 
 ANATOMY = "anatomy"

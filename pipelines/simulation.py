@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, UsageError
+from ..formats.anatomy.template import load_template
 from ..formats.bids.scanner import read_scanner
 from ..formats.bids.sidecar import read_acquisition
-from ..formats.design_folder import find_sidecar
-from ..formats.images import MAX_VALUES
-from ..formats.simulated import start_dataset, write_scan, write_t1w
-from ..formats.template import load_template
-from ..models.acquisition import Acquisition
-from ..models.constants import Constants, resolve_constants
+from ..formats.bids.simulated import start_dataset, write_scan, write_t1w
+from ..formats.design.folder import find_sidecar
+from ..formats.io.images import MAX_VALUES
 from ..models.kinetics.buxton import BUXTON
 from ..models.kinetics.model import KineticModel
 from ..models.kinetics.readouts import as_read_out
+from ..models.scan.acquisition import Acquisition
+from ..models.scan.constants import Constants, resolve_constants
 from ..models.simulation.departures import LogNormalTransit
 from ..models.simulation.fingerprints import fingerprint_physics
 from ..models.simulation.options import SimulationOptions

@@ -7,16 +7,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError, UsageError
-from ..formats.atomic import atomic_path
 from ..formats.bids.reader import read_run
 from ..formats.bids.scanner import read_scanner
 from ..formats.bids.sidecar import read_acquisition
-from ..formats.design_folder import find_sidecar
-from ..formats.network import read_networks, write_networks
-from ..models.acquisition import Acquisition
-from ..models.constants import ConstantOverrides, Constants, resolve_constants
-from ..models.fingerprint.networks import Networks
-from ..models.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
+from ..formats.derivatives.network import read_networks, write_networks
+from ..formats.design.folder import find_sidecar
+from ..formats.io.atomic import atomic_path
+from ..models.estimators.fingerprint.networks import Networks
+from ..models.estimators.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
+from ..models.scan.acquisition import Acquisition
+from ..models.scan.constants import ConstantOverrides, Constants, resolve_constants
 
 
 def train_to_file(

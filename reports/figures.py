@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..models.acquisition import Acquisition
 from ..models.quality.measures import repeat_variance
+from ..models.scan.acquisition import Acquisition
 from .charts import COLOURS, Panel, Trace, chart
 from .mosaic import Outline, mosaic
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..models.acquisition import Acquisition
 from ..models.parameters import Parameter
+from ..models.scan.acquisition import Acquisition
 from .colours import map_scale
 from .figures import RunFigure
 from .mosaic import columns_of_slices, mosaic

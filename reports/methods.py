@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import __version__
 from ..formats.bids.run import Run
-from ..models.acquisition import PERFUSION_TYPES, Acquisition
 from ..models.estimators.catalogue import PASS_THROUGH
+from ..models.scan.acquisition import PERFUSION_TYPES, Acquisition
 from .protocol import describe_run, readout_scheme, scheme, seconds, timing_names
 from .references import REFERENCES
 

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 from ..formats.bids.run import Run
-from ..models.acquisition import PERFUSION_TYPES, Acquisition
 from ..models.preprocessing.subtraction import pair_volumes
+from ..models.scan.acquisition import PERFUSION_TYPES, Acquisition
 
 _MOST_LISTED = 12
 

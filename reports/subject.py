@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..formats.atomic import write_text
-from ..formats.records import RunRecord, read_records
+from ..formats.derivatives.records import RunRecord, read_records
+from ..formats.io.atomic import write_text
 from ..models.quality.catalogue import MEASURES
 from .methods import constants_used, methods_paragraph, references_cited
 from .page import image_uri, render

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from ..formats.records import RunRecord
+from ..formats.derivatives.records import RunRecord
 from ..models.quality.grade import DOUBTFUL, POOR
 
 

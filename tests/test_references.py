@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from aslflow.formats.atlas_catalogue import CATALOGUE, credit_of
+from aslflow.formats.atlases.catalogue import CATALOGUE, credit_of
 from aslflow.reports.references import REFERENCES
 
 YEAR = r"(?:19|20)\d\d"

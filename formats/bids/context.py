@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 
 from ...errors import InputError
-from ...models.acquisition import VOLUME_TYPES
-from ..images import MAX_VOLUMES
-from ..tables import read_table
-from ..text import shown
+from ...models.scan.acquisition import VOLUME_TYPES
+from ..io.images import MAX_VOLUMES
+from ..io.tables import read_table
+from ..io.text import shown
 from .fields import Findings
 
 _SPELLINGS = {re.sub(r"\W", "", name.lower()): name for name in VOLUME_TYPES} | {

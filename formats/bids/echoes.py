@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...models.acquisition import PERFUSION_TYPES, Acquisition
-from ..images import read_header
+from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..io.images import read_header
 from .columns import per_volume
 from .fields import Fields, Findings
 from .inheritance import inherited_fields

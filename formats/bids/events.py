@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...models.acquisition import PERFUSION_TYPES, Acquisition
 from ...models.preprocessing.conditions import BASELINE, Event
-from ..tables import parse_number, read_table
-from ..text import shown
+from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..io.tables import parse_number, read_table
+from ..io.text import shown
 from .fields import Findings
 from .inheritance import applicable, inherited_fields
 from .participants import has_doubtful_comma

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.preprocessing.distortion.field import Readout
-from ..images import read_header
+from ..io.images import read_header
 from .fields import Fields, Findings
 from .inheritance import inherited_fields
 from .layout import images_in

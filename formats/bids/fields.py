@@ -11,8 +11,8 @@ from typing import Any
 
 from ...errors import InputError
 from ...messages import Message
-from ..tables import parse_number
-from ..text import Conflict, read_json, shown
+from ..io.tables import parse_number
+from ..io.text import Conflict, read_json, shown
 
 _TRUE, _FALSE = ("true", "on", "yes", "1"), ("false", "off", "no", "0", "none")
 # Keys of converters and older drafts. Some hold another quantity, so they are named and never adopted.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, UsageError
-from ..text import read_json, shown
+from ..io.text import read_json, shown
 from .names import entities
 
 _QUERIES = ("asl", "m0scan", "t1w", "t2w", "flair", "roi", "sbref", "fmap", "bold", "pet", "dwi")

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...messages import Message
-from ...models.constants import HEMATOCRIT_RANGE
-from ..tables import parse_number, read_table
-from ..text import shown
+from ...models.scan.constants import HEMATOCRIT_RANGE
+from ..io.tables import parse_number, read_table
+from ..io.text import shown
 from .fields import Fields
 from .names import entities
 

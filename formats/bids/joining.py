@@ -11,8 +11,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ...models.acquisition import COLUMNS, PERFUSION_TYPES
-from ..images import read_header
+from ...models.scan.acquisition import COLUMNS, PERFUSION_TYPES
+from ..io.images import read_header
 from .fields import Findings
 from .filters import read_filter
 from .inheritance import inherited_fields

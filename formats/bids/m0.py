@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...messages import Message
-from ...models.acquisition import Acquisition
-from ..text import shown
+from ...models.scan.acquisition import Acquisition
+from ..io.text import shown
 from .fields import Fields
 from .m0_files import find_m0_files, read_m0_files
 from .m0_volumes import m0_source, m0_volumes

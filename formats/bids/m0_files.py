@@ -10,8 +10,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ...models.acquisition import Acquisition
-from ..images import read_header
+from ...models.scan.acquisition import Acquisition
+from ..io.images import read_header
 from .columns import repetition_times
 from .fields import Fields, Findings
 from .inheritance import inherited_fields

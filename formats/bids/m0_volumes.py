@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...models.acquisition import PERFUSION_TYPES, Acquisition
-from ...models.constants import Constants
-from ...models.preprocessing.m0_recovery import SAME_ECHO, excitation_gain, recovery
+from ...models.calibration.recovery import SAME_ECHO, excitation_gain, recovery
+from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ...models.scan.constants import Constants
 from .columns import per_volume, seconds
 from .fields import Fields
 from .readout import echo_times

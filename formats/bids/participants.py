@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...models.statistics.design import Cell
-from ..tables import _MAYBE_THOUSANDS, parse_number, read_table
-from ..text import read_json, read_text
+from ...models.group.design import Cell
+from ..io.tables import _MAYBE_THOUSANDS, parse_number, read_table
+from ..io.text import read_json, read_text
 
 _MISSING = ("", "n/a", "na", "nan", "#n/a")
 Key = tuple[str, str | None]

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 
 from ...errors import InputError
-from ...models.acquisition import Acquisition
-from ..images import Header, read_header
+from ...models.scan.acquisition import Acquisition
+from ..io.images import Header, read_header
 from .context import read_context
 from .echoes import join_echoes
 from .fields import Findings, as_number

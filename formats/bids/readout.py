@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ...models.acquisition import PERFUSION_TYPES, Acquisition
-from ..text import shown
+from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..io.text import shown
 from .columns import per_volume
 from .fields import Fields
 

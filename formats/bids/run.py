@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...messages import Message
-from ...models.acquisition import Acquisition
-from ...models.constants import ConstantOverrides, Constants, resolve_constants
+from ...models.scan.acquisition import Acquisition
+from ...models.scan.constants import ConstantOverrides, Constants, resolve_constants
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from ...models.vendors import vendor_of
-from ..tables import parse_number
-from ..text import shown
+from ...models.scan.vendors import vendor_of
+from ..io.tables import parse_number
+from ..io.text import shown
 from .fields import Fields, Findings, as_number
 
 _GAUSS_PER_TESLA = 10_000

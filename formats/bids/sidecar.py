@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...models.acquisition import PERFUSION_TYPES, Acquisition
-from ..images import MAX_VOLUMES
+from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..io.images import MAX_VOLUMES
 from .context import read_context
 from .fields import Fields, Findings
 from .inheritance import applicable, dataset_of

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..text import shown
+from ..io.text import shown
 from .columns import seconds
 from .fields import Fields
 

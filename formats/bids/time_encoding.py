@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...models.acquisition import Acquisition
-from ...models.encoding import Encoding
-from ..text import shown
+from ...models.scan.acquisition import Acquisition
+from ...models.scan.readout.encoding import Encoding
+from ..io.text import shown
 from .columns import seconds
 from .fields import Fields, as_number
 from .scanner import vendor

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...models.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition, readout_time
 from ...models.preprocessing.subtraction import pair_volumes
-from ..text import shown
+from ...models.scan.acquisition import LABELING_TYPES, PERFUSION_TYPES, Acquisition, readout_time
+from ..io.text import shown
 from .columns import per_volume, repetition_times, seconds
 from .delays import without_label_duration
 from .echoes import echo_column, with_echoes

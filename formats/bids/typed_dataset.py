@@ -11,12 +11,12 @@ import numpy as np
 from ...errors import InputError, UsageError
 from ...messages import Message
 from ...models.preprocessing import brightness
-from ..atomic import write_json
 from ..dicom.dataset import describe_dataset, save_compactly
 from ..dicom.ordering import Ordering
 from ..dicom.values import Reading
-from ..images import Image, load_image
-from ..tables import write_table
+from ..io.atomic import write_json
+from ..io.images import Image, load_image
+from ..io.tables import write_table
 from .typed_scan import AXES, BLOCKS, FORMATS, TypedScan
 
 _QUESTIONS = {

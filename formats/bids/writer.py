@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...models.acquisition import Acquisition
-from ..atomic import write_json
-from ..tables import write_table
+from ...models.scan.acquisition import Acquisition
+from ..io.atomic import write_json
+from ..io.tables import write_table
 from .sidecar import acquisition_to_sidecar
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...messages import Message
-from ...models.acquisition import PERFUSION_TYPES
 from ...models.preprocessing.brightness import slice_levels
+from ...models.scan.acquisition import PERFUSION_TYPES
 from . import ge, philips, siemens
 from .calibration import settle_m0
 from .choices import OWN_KEYS

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, UsageError
-from ...models.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
 from ...models.preprocessing.brightness import CYCLED, GROUPED
+from ...models.scan.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
 from ...options import Option, parse_numbers
-from ..atomic import write_json
 from ..bids.fields import as_number
-from ..text import read_json, shown
+from ..io.atomic import write_json
+from ..io.text import read_json, shown
 from .roles import ROLES
 from .series import Series
 

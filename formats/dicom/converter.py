@@ -14,7 +14,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
 from ...errors import InputError
-from ..images import load_image, read_header
+from ..io.images import load_image, read_header
 from .headers import frames_of, read_dataset, reading
 from .series import Frame, Volume
 

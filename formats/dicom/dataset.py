@@ -14,12 +14,12 @@ import numpy as np
 
 from ... import __version__
 from ...errors import InputError, UsageError
-from ..atomic import atomic_path, write_json, write_text
 from ..bids.context import read_context
 from ..bids.fields import Findings
-from ..images import save_image
-from ..tables import write_table
-from ..text import read_json, read_text
+from ..io.atomic import atomic_path, write_json, write_text
+from ..io.images import save_image
+from ..io.tables import write_table
+from ..io.text import read_json, read_text
 from .choices import FORMAT_VERSION, KEYS, checked
 
 RECORDS = Path("sourcedata", "aslflow")

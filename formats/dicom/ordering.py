@@ -9,8 +9,8 @@ from itertools import cycle, islice
 import numpy as np
 
 from ...messages import Message
-from ...models.acquisition import PERFUSION_TYPES
 from ...models.preprocessing import brightness
+from ...models.scan.acquisition import PERFUSION_TYPES
 from .values import IMAGES, Reading, Value
 
 _TIMES = ("PostLabelingDelay", "LabelingDuration")

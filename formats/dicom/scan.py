@@ -11,8 +11,8 @@ from typing import Any
 
 from ...errors import InputError
 from ..bids.fields import as_number
-from ..images import read_header
-from ..text import read_json
+from ..io.images import read_header
+from ..io.text import read_json
 from . import converter
 from .headers import PERSON, SITE, read_identity, read_protocol
 from .people import require_one_person

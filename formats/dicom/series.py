@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ...models.vendors import vendor_of
+from ...models.scan.vendors import vendor_of
 from ..bids.fields import as_number
-from ..images import Image, load_image
+from ..io.images import Image, load_image
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
 from ...errors import InputError, UsageError
-from ..text import unreadable
+from ..io.text import unreadable
 
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2")
 _FIRST_TAGS = (b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\0\0", b"\x08\0\5\0", b"\x08\0\x08\0")

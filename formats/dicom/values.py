@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...messages import Message
-from ...models.acquisition import readout_time
+from ...models.scan.acquisition import readout_time
 
 HEADER, IMAGES = "the header", "the images"
 # What to type, and where each vendor's protocol sheet has it.

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ...models.mrf3d.fista import FistaState
 from ...models.mrf3d.subspace import Reconstruction
-from ..atomic import atomic_path, remove_partial_files
+from ..io.atomic import atomic_path, remove_partial_files
 
 _FORMAT_VERSION = 1
 # Saving takes at most about one part in this many of the time.

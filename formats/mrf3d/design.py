@@ -9,12 +9,12 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.mrf3d.protocol import Protocol
-from ..atomic import write_json
-from ..design_folder import DESIGN_FILE, FORMAT_VERSION, read_description
+from ..design.folder import DESIGN_FILE, FORMAT_VERSION, read_description
+from ..io.atomic import write_json
+from ..io.tables import write_table
+from ..io.text import shown
 from ..pulseq.extra import remove_sequence
-from ..tables import write_table
-from ..text import shown
-from .arrays import write_cfl, write_npy
+from ..raw.arrays import write_cfl, write_npy
 from .flip_angles import write_flip_angles
 from .trajectory import write_trajectory
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...errors import InputError
-from ...models.mrf3d.spiral import GAMMA_HZ_PER_T
-from ..images import Image, load_image
-from ..text import read_json, shown
+from ...models.pulses.spiral import GAMMA_HZ_PER_T
+from ..io.images import Image, load_image
+from ..io.text import read_json, shown
 
 _HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": GAMMA_HZ_PER_T}
 _LARGEST_OFFSET_HZ = 2000

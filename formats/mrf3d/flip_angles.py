@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...models.mrf3d.sequence import PulseTrain
-from ..tables import read_numbers, read_table, write_table
-from ..text import shown
+from ..io.tables import read_numbers, read_table, write_table
+from ..io.text import shown
 
 _ANGLE, _TR = "fa_deg", "tr_ms"
 

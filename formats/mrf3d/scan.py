@@ -13,12 +13,12 @@ from ...models.mrf3d.grid import Grid
 from ...models.mrf3d.protocol import FOV_RANGE, MATRIX_RANGE, check_range
 from ...models.mrf3d.readout_path import along_readout
 from ...models.mrf3d.sequence import PulseTrain, check_seconds
-from ..facts import Facts
+from ..derivatives.facts import Facts
+from ..raw.ismrmrd_file import ISMRMRD_SUFFIXES, open_ismrmrd
+from ..raw.ismrmrd_header import read_sequence
+from ..raw.kspace import RawData, open_bart, open_npy
 from .design import DESIGN_FILE, read_design_settings
 from .flip_angles import read_flip_angles
-from .ismrmrd_file import ISMRMRD_SUFFIXES, open_ismrmrd
-from .ismrmrd_header import read_sequence
-from .raw import RawData, open_bart, open_npy
 from .scan_files import ScanFiles, chosen_groups
 from .settings import SETTINGS, Sources, as_text, merged, settings_record
 from .trajectory import in_cycles_per_voxel, read_trajectory

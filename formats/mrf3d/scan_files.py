@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import UsageError
 from ...models.mrf3d.protocol import check_range
 from ...models.mrf3d.readout_path import LONGEST_DELAY
-from .arrays import existing_file
+from ..raw.arrays import existing_file
 
 FOV_SHIFTS = ("auto", "apply", "done")
 _FILES = ("kspace", "trajectory", "flip_angles", "b0", "b1")

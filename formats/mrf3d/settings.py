@@ -8,7 +8,7 @@ import numpy as np
 
 from ...messages import Message
 from ...models.mrf3d.sequence import PulseTrain
-from ..facts import Facts
+from ..derivatives.facts import Facts
 
 _DEFAULT = "default"
 # Each setting's name in sidecars, and its unit.

@@ -9,12 +9,12 @@ import numpy as np
 from ...models.mrf3d.matching import TissueMaps
 from ...models.mrf3d.phantom import Phantom
 from ...models.mrf3d.protocol import Protocol, centred_affine
-from ..atomic import write_json
-from ..derivatives import write_dataset_description
-from ..images import save_image
+from ..derivatives.folder import write_dataset_description
+from ..io.atomic import write_json
+from ..io.images import save_image
+from ..raw.ismrmrd_file import write_ismrmrd
+from ..raw.kspace import write_kspace
 from .design import FLIP_ANGLE_FILE, write_protocol
-from .ismrmrd_file import write_ismrmrd
-from .raw import write_kspace
 from .trajectory import write_trajectory
 
 _FILES = {"bart": ("kspace.cfl", "trajectory.cfl"), "npy": ("kspace.npy", "trajectory.mat")}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.mrf3d.fourier import Sides, three
-from .arrays import read_cfl, read_mat, read_npy, write_cfl, write_mat, write_npy
+from ..raw.arrays import read_cfl, read_mat, read_npy, write_cfl, write_mat, write_npy
 from .settings import as_text
 
 _VARIABLE = "k_3d"

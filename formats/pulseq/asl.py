@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
-from ...models.constants import Constants
 from ...models.design.calibrated import CalibratedScan
 from ...models.design.events import VolumeEvents
 from ...models.design.fingerprint_options import FingerprintOptions
 from ...models.design.kinetic_options import KineticOptions
 from ...models.design.options import DesignOptions
 from ...models.pulses.scanner import AslScanner
-from ..tables import write_table
+from ...models.scan.constants import Constants
+from ..io.tables import write_table
 from .extra import CAUTION, READOUT_FILE, SEQUENCE_FILE
 from .preparation import LabelingTrain, inversions, slab_saturation
 from .slices import SliceReadout

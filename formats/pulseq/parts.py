@@ -7,9 +7,9 @@ import math
 import numpy as np
 import pypulseq as pp
 
-from ...models.mrf3d.spiral import GAMMA_HZ_PER_T, SpiralArm
 from ...models.pulses.gradients import lobe, rewound
 from ...models.pulses.scanner import microseconds
+from ...models.pulses.spiral import GAMMA_HZ_PER_T, SpiralArm
 from .timeline import Block, Event, Pulse, Timeline, changed
 
 

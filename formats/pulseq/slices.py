@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from ...models.mrf3d.spiral import SpiralArm
 from ...models.pulses.gradients import lobe, selection
 from ...models.pulses.rf import FAT_SHIFT_PPM, fat_pulse, sinc_pulse
 from ...models.pulses.scanner import AslScanner
+from ...models.pulses.spiral import SpiralArm
 from .parts import SpiralReadout, counters, spoiler, unselective
 from .timeline import Block, Timeline, changed
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pypulseq as pp
 
-from ...models.mrf3d.spiral import GAMMA_HZ_PER_T
 from ...models.pulses.gradients import Corners
 from ...models.pulses.scanner import Scanner
-from ..atomic import atomic_path
+from ...models.pulses.spiral import GAMMA_HZ_PER_T
+from ..io.atomic import atomic_path
 from .extra import CAUTION
 
 Event = SimpleNamespace

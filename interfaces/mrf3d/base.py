@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import traits
 
-from ...formats.mrf3d.arrays import read_npy, write_npy
+from ...formats.raw.arrays import read_npy, write_npy
 from ...models.mrf3d.options import ReconOptions
 from ..base import Step, StepInputs
 

@@ -9,11 +9,11 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
-from ...formats.atomic import write_json, write_text
-from ...formats.derivatives import SOFTWARE, write_dataset_description
-from ...formats.facts import merge_facts, stored_facts
-from ...formats.images import save_image
-from ...formats.template import load_template
+from ...formats.anatomy.template import load_template
+from ...formats.derivatives.facts import merge_facts, stored_facts
+from ...formats.derivatives.folder import SOFTWARE, write_dataset_description
+from ...formats.io.atomic import write_json, write_text
+from ...formats.io.images import save_image
 from ...messages import Message
 from ...models.mrf3d import checks, tissues
 from ...models.mrf3d.grid import Grid

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..acquisition import readout_time
 from ..kinetics.buxton import tissue_curve_gradient
 from ..numerics.compiled import kernel
+from ..scan.acquisition import readout_time
 from .priors import Prior
 from .space import Space, decode
 

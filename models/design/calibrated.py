@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import COLUMNS, Acquisition
+from ..scan.acquisition import COLUMNS, Acquisition
 from .events import Span, VolumeEvents
 
 M0_TIME = 10.0  # seconds, in which all tissue but CSF recovers fully

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .assessment import assess_protocols
 from .fingerprint_cost import draw_samples, relative_sds, weighted_cost
 from .fingerprint_options import PARAMETER_NAMES, FingerprintOptions

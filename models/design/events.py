@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .kinetic_options import KineticOptions
 from .options import DesignOptions
 from .suppression import pulse_times

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import exprel
 
-from ..acquisition import Acquisition
 from ..kinetics.two_compartment import ATT, FLIP, PARAMETERS, T1, FingerprintModel
 from ..kinetics.two_compartment_physics import Transit
+from ..scan.acquisition import Acquisition
 from . import fisher
 from .fingerprint_options import FingerprintOptions
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fingerprint.schedule import FRAME_KINDS
+from ..estimators.fingerprint.schedule import FRAME_KINDS
 from .fingerprint_options import FingerprintOptions
 from .fingerprint_schedules import Schedule
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..fingerprint.schedule import FRAME_KINDS, fingerprint_acquisition
+from ..estimators.fingerprint.schedule import FRAME_KINDS, fingerprint_acquisition
+from ..scan.acquisition import Acquisition
 from .fingerprint_cost import draw_samples, relative_sds, weighted_cost
 from .fingerprint_options import FingerprintOptions
 from .options import DUTY_WINDOW

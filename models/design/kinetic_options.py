@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ...options import option
-from ..constants import EFFICIENCY_PER_SUPPRESSION_PULSE, LABELING_EFFICIENCY, Constants
+from ..scan.constants import EFFICIENCY_PER_SUPPRESSION_PULSE, LABELING_EFFICIENCY, Constants
 from .options import PHYSIOLOGY, SCAN, SEARCH, DutyLimits
 from .presets import BLADT, OWEN, PACING
 from .prior_options import LONGEST_DELAY, PriorOptions

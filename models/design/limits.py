@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .events import volume_periods
 from .kinetic_options import KineticOptions
 from .options import DUTY_WINDOW, DesignOptions, DutyLimits

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, UsageError
-from ..acquisition import PERFUSION_TYPES, Acquisition
-from ..constants import EFFICIENCY_PER_SUPPRESSION_PULSE
 from ..kinetics.two_compartment import why_not_modelled
+from ..scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..scan.constants import EFFICIENCY_PER_SUPPRESSION_PULSE
 from .fingerprint_options import FingerprintOptions
 from .kinetic_options import SUPPRESSION_PULSES, KineticOptions, PaslOptions, PcaslOptions
 from .options import DesignOptions

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..acquisition import PERFUSION_TYPES, Acquisition
+from ..scan.acquisition import PERFUSION_TYPES, Acquisition
 from .kinetic_options import KineticOptions, PcaslOptions
 from .limits import duty_cycles
 from .prior_options import LONGEST_DELAY

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 from ...errors import UsageError
 from ...options import Options, option
-from ..constants import Constants
+from ..scan.constants import Constants
 
 SCAN, SEARCH, PRIOR, PHYSIOLOGY = "Scan", "Optimisation", "Prior", "Physiology"
 DUTY_WINDOW = 10.0  # seconds

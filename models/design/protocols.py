@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, UsageError
-from ..acquisition import PERFUSION_TYPES, Acquisition, readout_time
-from ..encoding import Encoding, hadamard_encoding
+from ..scan.acquisition import PERFUSION_TYPES, Acquisition, readout_time
+from ..scan.readout.encoding import Encoding, hadamard_encoding
 from .kinetic_options import KineticOptions, PcaslOptions
 from .pacing import fill_repetition_times, make_pace
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..acquisition import Acquisition
 from ..kinetics.model import KineticModel, Readouts
 from ..kinetics.multi_echo import MultiEcho
 from ..kinetics.readouts import as_read_out
 from ..preprocessing.subtraction import pair_volumes
+from ..scan.acquisition import Acquisition
 from .priors import Prior
 
 _STEP = 1e-4  # of a logarithm

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..acquisition import Acquisition
 from ..pulses.scanner import AslScanner
+from ..scan.acquisition import Acquisition
 from .events import VolumeEvents, volume_events
 from .options import DesignOptions
 from .protocols import Protocol

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..acquisition import readout_time
 from ..kinetics.buxton import BUXTON
+from ..scan.acquisition import readout_time
 from .annealing import DRAWS, Objective, anneal, make_objective
 from .kinetic_options import KineticOptions, PcaslOptions
 from .priors import Prior, condensed, make_prior

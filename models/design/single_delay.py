@@ -12,8 +12,8 @@ from contextlib import suppress
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
 from ..kinetics.model import CBF_PER_FLOW, Readouts
+from ..scan.acquisition import Acquisition
 from .kinetic_options import KineticOptions
 from .priors import Prior, condensed, make_prior
 from .protocols import Protocol

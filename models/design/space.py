@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..acquisition import readout_time
+from ..scan.acquisition import readout_time
 from .kinetic_options import KineticOptions, PcaslOptions
 from .pacing import Pace, fill_repetition_times, make_pace
 from .protocols import SHORTEST_CUT_LABEL, Protocol, label_blocks, make_protocol

@@ -13,7 +13,7 @@ from ...messages import Message
 from .options import EstimatorOptions
 
 if TYPE_CHECKING:
-    from ..acquisition import Acquisition
+    from ..scan.acquisition import Acquisition
     from .contract import Estimate
 
 AUTO = "auto"
@@ -194,7 +194,7 @@ _BUILT_IN = (
     ),
     Estimator(
         name="network",
-        fit=_Later("..fingerprint.estimators", "fit_network"),
+        fit=_Later(".fingerprint.estimators", "fit_network"),
         maps=_SIX_MAPS,
         options=("spatial_prior", "dispersion", "tissue_lag", "slice_profile", "slab_time"),
         signal=FINGERPRINTS,
@@ -203,7 +203,7 @@ _BUILT_IN = (
     ),
     Estimator(
         name="network-paper",
-        fit=_Later("..fingerprint.estimators", "fit_network_paper"),
+        fit=_Later(".fingerprint.estimators", "fit_network_paper"),
         maps=_SIX_MAPS,
         signal=FINGERPRINTS,
         needs_series=True,

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ..acquisition import Acquisition
 from ..kinetics.consensus import consensus_curve, consensus_equation
+from ..scan.acquisition import Acquisition
 from .catalogue import ESTIMATORS
 from .contract import Estimate, FitInput
 from .curves import average_repeats

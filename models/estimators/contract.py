@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...messages import Message
-from ..acquisition import Acquisition
-from ..constants import Constants
 from ..parameters import Parameter
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 
 
 @dataclass(frozen=True, kw_only=True)

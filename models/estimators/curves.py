@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ..acquisition import Acquisition
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import CBF_PER_FLOW, KineticModel, Readouts, Real
 from ..numerics.compiled import map_chunks
 from ..numerics.grouping import alike_voxels
+from ..scan.acquisition import Acquisition
 from .catalogue import Estimator
 from .contract import FitInput
 

@@ -12,8 +12,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import ArrayLike
 
-from ..acquisition import Acquisition
-from ..constants import Constants
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 from .model import KineticModel, Readouts, Real
 
 _TIE = 1e-9  # a readout at the very end of the bolus counts as during it

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 
 
 def consensus_curve(timing: Acquisition, t1_blood: float, slice_offset: ArrayLike = 0.0) -> np.ndarray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .buxton import BUXTON, rate_gap
 from .exchange import INSTANT, Exchanging
 from .model import Readouts, Real, parameter

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .buxton import BUXTON
 from .model import KineticModel, Readouts, Real, parameter
 

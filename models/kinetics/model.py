@@ -16,9 +16,9 @@ from numba.extending import register_jitable
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ..acquisition import Acquisition
-from ..constants import Constants
 from ..parameters import PARAMETERS, Parameter
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 
 CBF_PER_FLOW = 6000.0  # mL/100 g/min in one mL/g/s
 _STEP = 1e-6  # of finite differences, whose rounding error is then near 1e-10

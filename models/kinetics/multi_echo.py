@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
-from ..constants import Constants
 from ..parameters import PARAMETERS
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 from .buxton import BUXTON
 from .exchange import Exchanging, crossing, residence
 from .look_locker import LookLocker

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .exchange import Exchanging
 from .look_locker import LookLocker
 from .model import KineticModel

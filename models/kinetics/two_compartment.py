@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ...errors import InputError
-from ..acquisition import Acquisition
-from ..constants import Constants
 from ..numerics.compiled import map_chunks
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 from .model import CBF_PER_FLOW, apparent_t1
 from .two_compartment_kernel import LANES, integrate_block
 from .two_compartment_physics import Excitation, Transit

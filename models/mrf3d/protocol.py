@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from ...errors import UsageError
+from ..pulses.spiral import SpiralArm
 from .sequence import PulseTrain, check_seconds
-from .spiral import SpiralArm
 
 SCHEMES = ("tgas", "tgas-methods", "tga")
 TINY_GOLDEN_ANGLE = 23.63

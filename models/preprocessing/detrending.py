@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .motion.estimation import contrast_groups
 
 _HIGHEST_DEGREE = 5  # follows a scanner that warms up within the first third of the scan

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...messages import Message
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .motion.estimation import contrast_groups
 from .subtraction import Pairing
 

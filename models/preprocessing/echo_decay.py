@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...messages import Message
-from ..acquisition import PERFUSION_TYPES, Acquisition
+from ..scan.acquisition import PERFUSION_TYPES, Acquisition
 from .outliers import SD_PER_MAD
 from .subtraction import pair_volumes
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .flow_changes import lasting_changes
 
 SD_PER_MAD = 1.4826

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .masking import distance_from, fill_holes, head_width, main_parts, mirrored
 from .polarity import find_reversal, may_be_inverted
 from .subtraction import mean_difference, pair_volumes

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ...errors import InputError
 from ...messages import Message
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .outliers import SD_PER_MAD
 
 # Of the static signal. Perfusion gives 0.1% or more; an imbalance between label and control gives less.

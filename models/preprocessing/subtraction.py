@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 
 _MOST_LISTED = 8
 

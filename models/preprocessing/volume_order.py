@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ...messages import Message
-from ..acquisition import Acquisition
+from ..scan.acquisition import Acquisition
 from .subtraction import list_volumes, pair_volumes
 
 _CHANCE = 1e-3  # below which an order explains the images

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import UsageError
-from ..mrf3d.spiral import GAMMA_HZ_PER_T
 from .gradients import Corners, lobe, selection
 from .rf import hann_pulse
 from .scanner import Scanner, microseconds
+from .spiral import GAMMA_HZ_PER_T
 
 PULSE_DURATION = 500
 # In mT/m and microtesla.

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ...options import Options, option
-from ..mrf3d.spiral import GAMMA_HZ_PER_T
+from .spiral import GAMMA_HZ_PER_T
 
 GROUP = "Pulseq"
 # Keeps amplitudes within the limits after a file has rounded them to six digits.

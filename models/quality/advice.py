@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from ..acquisition import Acquisition
-from ..vendors import vendor_of
+from ..scan.acquisition import Acquisition
+from ..scan.vendors import vendor_of
 
 _GE_GAIN, _SIEMENS_GAIN = 32, 10
 _USUAL = (20.0, 100.0)  # a factor must explain the value, not merely bring it within the widest limits

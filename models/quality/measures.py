@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..acquisition import Acquisition
 from ..numerics.resampling import FWHM_PER_SIGMA
+from ..scan.acquisition import Acquisition
 
 TISSUE_THRESHOLD = 0.7
 _FEWEST_TISSUE_VOXELS = 10

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...messages import Message
-from ..acquisition import Acquisition, readout_time
 from ..kinetics.buxton import tissue_curve
+from ..scan.acquisition import Acquisition, readout_time
 from .measures import repeat_variance
 
 _DIP, _STANDARD_ERRORS = 0.25, 4.0  # of the curve's peak

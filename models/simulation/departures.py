@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ..acquisition import Acquisition
 from ..kinetics.buxton import BUXTON
 from ..kinetics.exchange import Exchanging
 from ..kinetics.model import Readouts, Real, parameter
+from ..scan.acquisition import Acquisition
 
 ARTERIAL_LEAD = 0.4  # seconds by which label reaches a voxel's arteries before its tissue
 _PATHS = ndtri((np.arange(9) + 0.5) / 9)  # equally likely ones

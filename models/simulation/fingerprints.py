@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition
 from ..kinetics.two_compartment import PARAMETERS, FingerprintModel
 from ..kinetics.two_compartment_physics import Excitation, Transit
 from ..numerics.resampling import resample
+from ..scan.acquisition import Acquisition
 from .options import SimulationOptions
 from .phantom import Phantom, Voxels
 

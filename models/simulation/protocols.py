@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import UsageError
-from ..acquisition import Acquisition, readout_time
-from ..encoding import hadamard_encoding
-from ..fingerprint.schedule import default_schedule
+from ..estimators.fingerprint.schedule import default_schedule
+from ..scan.acquisition import Acquisition, readout_time
+from ..scan.readout.encoding import hadamard_encoding
 from .options import KINDS, PROTOCOL_OPTIONS, SimulationOptions
 
 # Labeling type, duration, delays and repeats.

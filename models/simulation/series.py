@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..acquisition import Acquisition
 from ..anatomy.blur import blurred
-from ..constants import Constants
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import KineticModel
 from ..kinetics.multi_echo import MultiEcho
 from ..kinetics.two_compartment import FingerprintModel
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, grid_centre, rigid_matrices
+from ..scan.acquisition import Acquisition
+from ..scan.constants import Constants
 from .departures import ARTERIAL_LEAD
 from .fingerprints import fingerprint_frames, fingerprint_maps
 from .phantom import M0, T1, T2, TISSUES, Phantom, Voxels

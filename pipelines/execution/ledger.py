@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import AslflowError, Failure
-from ...formats.atomic import write_text
 from ...formats.bids import names
-from ...formats.derivatives import record_failure
-from ...formats.locks import locked
-from ...formats.records import RunRecord, read_record, read_records, record_path
+from ...formats.derivatives.folder import record_failure
+from ...formats.derivatives.records import RunRecord, read_record, read_records, record_path
+from ...formats.io.atomic import write_text
+from ...formats.io.locks import locked
 from ...reports.subject import write_subject_report
 
 WAITING = "waiting for another job that holds its lock"

@@ -14,8 +14,8 @@ from nipype.pipeline import plugins
 
 from ...errors import AslflowError, Failure, UsageError
 from ...formats.bids import names
-from ...formats.derivatives import is_current
-from ...formats.locks import locked
+from ...formats.derivatives.folder import is_current
+from ...formats.io.locks import locked
 from ..planning import Job, workflow_name
 from ..provenance import run_digest
 from ..settings import Settings

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import AslflowError, UsageError
-from ...formats.atomic import write_text
+from ...formats.io.atomic import write_text
 from . import slurm_commands
 
 _RESERVED = {

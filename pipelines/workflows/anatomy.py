@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from nipype import IdentityInterface, Node, Workflow
 
-from ...formats.anatomy import AnatomySource
-from ...formats.atlas import describe_atlas, is_adult_mni
-from ...formats.spaces import BRIDGED, TEMPLATE, parse_spaces
-from ...interfaces.anatomy import PrepareAnatomy
-from ...interfaces.anatomy_writing import WriteAnatomy
+from ...formats.anatomy.discovery import AnatomySource
+from ...formats.anatomy.spaces import BRIDGED, TEMPLATE, parse_spaces
+from ...formats.atlases.atlas import describe_atlas, is_adult_mni
+from ...interfaces.anatomy.preparation import PrepareAnatomy
+from ...interfaces.anatomy.writing import WriteAnatomy
 from ..settings import Settings
 
 MEMORY_GB = 1.5

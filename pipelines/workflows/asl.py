@@ -6,11 +6,11 @@ from pathlib import Path
 
 from nipype import IdentityInterface, Node, Workflow
 
-from ...formats.anatomy import AnatomySource
+from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.names import entities
 from ...formats.bids.run import Run
-from ...interfaces.drift import RemoveDrift
-from ...interfaces.quality import QualityControl
+from ...interfaces.preprocessing.drift import RemoveDrift
+from ...interfaces.quality.control import QualityControl
 from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, SCANNER_MAP, Estimator, choose_estimator
 from ..settings import Settings
 from .fit import init_fit_wf, init_network_wf
@@ -165,8 +165,8 @@ def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None)
     if anatomy is None:
         inputs = ("anatomy_file", "reference_file", "mask_file", "perfusion_file")
         return _absent("no_coregistration", *inputs, "tissue_file", "transform_file")
-    from ...formats.user_transform import transform_for
-    from ...interfaces.coregistration import Coregister
+    from ...formats.anatomy.user_transform import transform_for
+    from ...interfaces.anatomy.coregistration import Coregister
 
     step = Coregister(
         user_mask=settings.mask is not None,
@@ -181,7 +181,7 @@ def _csf_calibration(run: Run, settings: Settings) -> Node:
     if settings.calibration != "csf":
         inputs = ("anatomy_file", "mask_file", "csf_gain", "tissue_file", "transform_file")
         return _absent("no_csf", *inputs, "differences_file", "m0_file")
-    from ...interfaces.csf_calibration import CalibrateWithCsf
+    from ...interfaces.preprocessing.csf_calibration import CalibrateWithCsf
 
     return Node(CalibrateWithCsf(run=run, overrides=settings.constants), "csf")
 
@@ -196,7 +196,7 @@ def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
                 *(*shared, "relative", "m0_file", "maps", "sds", "parameters", "corrected", "derivatives"),
             ),
         )
-    from ...interfaces.partial_volume import CorrectPartialVolume, EstimateBlur
+    from ...interfaces.anatomy.partial_volume import CorrectPartialVolume, EstimateBlur
 
     return Node(EstimateBlur(), "blur"), Node(CorrectPartialVolume(), "partial_volume")
 
@@ -206,8 +206,8 @@ def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) 
     if anatomy is None and not (settings.atlas or settings.output_spaces):
         inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
         return _absent("no_spaces", *inputs, "maps", "parameters", "corrected", "conditions", "fit_files")
-    from ...formats.atlas import describe_atlas
-    from ...interfaces.spaces import SpatialOutputs
+    from ...formats.atlases.atlas import describe_atlas
+    from ...interfaces.anatomy.spaces import SpatialOutputs
 
     found, described = entities(image), map(describe_atlas, dict.fromkeys(settings.atlas))
     atlases = [atlas for atlas in described if atlas.applies_to(found["sub"], found.get("ses"))]

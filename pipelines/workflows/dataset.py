@@ -7,10 +7,10 @@ from pathlib import Path
 
 from nipype import Node, Workflow
 
-from ...formats.anatomy import AnatomySource
+from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.joining import JoinedRun
 from ...formats.bids.layout import Selection, dataset_folder
-from ...interfaces.joining import JoinSeries
+from ...interfaces.preprocessing.joining import JoinSeries
 from ..planning import Job, plan_job, prepare_output, workflow_name
 from ..selecting import select_runs
 from ..settings import Settings

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nipype import Merge, Node, Workflow
 
-from ...interfaces.design import EvaluateDesign, ExportDesign, PickDesign, ReportDesign, SearchDesigns
+from ...interfaces.design.steps import EvaluateDesign, ExportDesign, PickDesign, ReportDesign, SearchDesigns
 from ...models.design.designer import count_searches
 from ...models.design.results import DesignRequest
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.field_sources import FieldSource
-from ...interfaces.distortion import EstimateField
-from ...interfaces.field_placement import PlaceField
+from ...interfaces.preprocessing.distortion import EstimateField
+from ...interfaces.preprocessing.field_placement import PlaceField
 
 _RUN_FIELDS = ("series_file", "acquisition", "m0_files", "transforms", "m0_transforms")
 

@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.events import find_events, volume_edges
 from ...formats.bids.run import Run
-from ...interfaces.fit import EstimatorFit
+from ...interfaces.fit.base import EstimatorFit
 from ...models.estimators.catalogue import Estimator
 from ..settings import Settings
 
@@ -47,7 +47,7 @@ def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = 
 def _conditions(run: Run, inputs: dict[str, Any]) -> Node:
     if (events := find_events(run)) is None:
         return Node(IdentityInterface([*_INPUTS, "conditions"]), "no_conditions")
-    from ...interfaces.conditions import FitConditions
+    from ...interfaces.fit.conditions import FitConditions
 
     step = FitConditions(events_file=str(events), volume_edges=volume_edges(run), **inputs)
     return Node(step, "conditions", n_procs=inputs["num_threads"])
@@ -55,8 +55,8 @@ def _conditions(run: Run, inputs: dict[str, Any]) -> Node:
 
 def init_network_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
     """Filter fingerprints, train networks unless ``settings.network`` is given, and infer."""
-    from ...formats.network_cache import user_cache
-    from ...interfaces.fingerprint import FingerprintFilter, NetworkInference, NetworkTraining
+    from ...formats.derivatives.network_cache import user_cache
+    from ...interfaces.fit.fingerprint import FingerprintFilter, NetworkInference, NetworkTraining
 
     threads, common = settings.omp_nthreads, _common_inputs(run, settings)
     inputnode = Node(IdentityInterface(_INPUTS), "inputnode")

@@ -8,11 +8,11 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from ...errors import UsageError
-from ...formats.atlas import check_atlases, describe_atlas
-from ...formats.atlas_catalogue import find_atlas
+from ...formats.atlases.atlas import check_atlases, describe_atlas
+from ...formats.atlases.catalogue import find_atlas
 from ...formats.bids.layout import Selection, dataset_folder, find_runs
-from ...interfaces.group import GroupSummary
-from ...models.statistics.options import GroupOptions
+from ...interfaces.group.outputs import GroupSummary
+from ...models.group.options import GroupOptions
 
 
 def init_group_wf(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.run import Run
-from ...interfaces.loading import LoadRun
-from ...interfaces.masking import BrainMask
-from ...interfaces.motion import EstimateMotion
-from ...interfaces.resampling import ResampleRun
+from ...interfaces.preprocessing.loading import LoadRun
+from ...interfaces.preprocessing.masking import BrainMask
+from ...interfaces.preprocessing.motion import EstimateMotion
+from ...interfaces.preprocessing.resampling import ResampleRun
 from ..planning import with_fieldmap
 from ..settings import Settings
 from .distortion import init_distortion_wf

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import networkx as nx
 from nipype import Merge, Node, Workflow
 
-from ...formats.anatomy import AnatomySource
+from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.run import Run
-from ...formats.derivatives import is_current
+from ...formats.derivatives.folder import is_current
 from ...interfaces.base import Step
 from ...interfaces.derivatives import WriteDerivatives
 from ..provenance import run_digest, run_facts

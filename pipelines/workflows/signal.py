@@ -5,10 +5,10 @@ from __future__ import annotations
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.bids.run import Run
-from ...interfaces.calibration import Calibration
-from ...interfaces.echoes import StaticT2
-from ...interfaces.scaling import M0Scaling
-from ...interfaces.subtraction import Subtraction
+from ...interfaces.preprocessing.calibration import Calibration
+from ...interfaces.preprocessing.echoes import StaticT2
+from ...interfaces.preprocessing.scaling import M0Scaling
+from ...interfaces.preprocessing.subtraction import Subtraction
 from ..settings import Settings
 
 _INPUTS = ["acquisition", "series_file", "m0_volumes_file", "mask_file"]

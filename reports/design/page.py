@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from math import isfinite
 from typing import Any
 
-from ...formats.design import FILES
+from ...formats.design.protocols import FILES
 from ...models.design.kinetic_options import KineticOptions, PcaslOptions
 from ...models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH
 from ...models.design.results import Design

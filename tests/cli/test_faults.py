@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from aslflow.cli.main import main
-from aslflow.formats.records import read_records
+from aslflow.formats.derivatives.records import read_records
 from aslflow.pipelines.simulation import simulate_dataset
 
 pytestmark = [

@@ -14,8 +14,8 @@ import pytest
 
 from aslflow import InputError, UsageError
 from aslflow.cli.main import main
-from aslflow.formats.mrf3d.arrays import read_cfl, write_cfl
 from aslflow.formats.mrf3d.simulated import write_fields, write_scan
+from aslflow.formats.raw.arrays import read_cfl, write_cfl
 from aslflow.models.mrf3d import phantom, simulation
 from aslflow.models.mrf3d.epg import fisp_signals
 from aslflow.models.mrf3d.fourier import grid_radius

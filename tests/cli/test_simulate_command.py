@@ -14,7 +14,7 @@ import pytest
 from aslflow.cli.main import main
 from aslflow.formats.bids.reader import read_run
 from aslflow.formats.bids.writer import write_protocol
-from aslflow.models.acquisition import Acquisition
+from aslflow.models.scan.acquisition import Acquisition
 
 EXAMPLES = ("single-delay", "multi-delay", "pasl", "time-encoded", "look-locker", "multi-echo", "mrf-asl")
 TINY = ("--grid", "10", "10", "4")

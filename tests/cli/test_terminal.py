@@ -13,10 +13,10 @@ from aslflow.cli.main import main
 from aslflow.cli.summary import ProgressPrinter, show_summary
 from aslflow.cli.terminal import STATUS, say
 from aslflow.errors import Failure
-from aslflow.formats.records import RunRecord
+from aslflow.formats.derivatives.records import RunRecord
 from aslflow.pipelines.execution.ledger import Ledger, Progress
 from aslflow.pipelines.simulation import simulate_dataset
-from aslflow.reports.group import describe_outliers, group_rows
+from aslflow.reports.group.page import describe_outliers, group_rows
 
 
 def record_of(number, **facts):

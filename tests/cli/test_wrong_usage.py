@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from aslflow.cli.main import main
-from aslflow.formats.plugin_file import read_plugin_file
+from aslflow.formats.io.plugin_file import read_plugin_file
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 from aslflow import InputError
 from aslflow.formats import find_runs, read_networks, read_records, read_run
-from aslflow.formats.tables import read_numbers
+from aslflow.formats.io.tables import read_numbers
 from aslflow.models import FingerprintModel
 from aslflow.pipelines import run_group, simulate_dataset
 from aslflow.reports.subject import write_subject_report

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from nipype import Workflow
 
-from aslflow.formats.anatomy import find_anatomy
-from aslflow.formats.anatomy_manifest import load_volume, read_manifest
-from aslflow.formats.images import save_image
-from aslflow.formats.template import load_template
-from aslflow.formats.transforms import map_points, write_itk_transforms
+from aslflow.formats.anatomy.discovery import find_anatomy
+from aslflow.formats.anatomy.manifest import load_volume, read_manifest
+from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.io.images import save_image
+from aslflow.formats.io.transforms import map_points, write_itk_transforms
 from aslflow.pipelines import init_dataset_wf
 from aslflow.pipelines.execution.running import quiet_nipype, run_workflow
 from aslflow.pipelines.participant import process_dataset

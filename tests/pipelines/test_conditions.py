@@ -8,8 +8,8 @@ import pytest
 
 from aslflow.errors import InputError
 from aslflow.formats.bids.events import read_events
-from aslflow.formats.images import save_image
-from aslflow.formats.tables import read_table
+from aslflow.formats.io.images import save_image
+from aslflow.formats.io.tables import read_table
 from aslflow.models.preprocessing.conditions import Event, volumes_by_condition
 from aslflow.pipelines import Settings, process_dataset
 

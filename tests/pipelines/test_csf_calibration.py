@@ -9,9 +9,9 @@ from scipy import ndimage
 
 from aslflow.cli.main import main
 from aslflow.errors import InputError
-from aslflow.formats.images import save_image
-from aslflow.formats.template import load_template
-from aslflow.formats.transforms import write_itk_transforms
+from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.io.images import save_image
+from aslflow.formats.io.transforms import write_itk_transforms
 from aslflow.models.anatomy.csf_reference import measure_csf
 from aslflow.models.anatomy.deep_structures import lateral_ventricles
 from aslflow.pipelines.participant import process_dataset

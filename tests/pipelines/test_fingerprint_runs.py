@@ -9,12 +9,12 @@ from aslflow.cli.main import main
 from aslflow.formats import read_run
 from aslflow.formats.bids.sidecar import read_acquisition
 from aslflow.formats.bids.writer import write_protocol
-from aslflow.formats.images import load_image
-from aslflow.formats.network import read_networks
-from aslflow.models.acquisition import Acquisition
+from aslflow.formats.derivatives.network import read_networks
+from aslflow.formats.io.images import load_image
 from aslflow.models.estimators.catalogue import ESTIMATORS
-from aslflow.models.fingerprint.schedule import default_schedule
+from aslflow.models.estimators.fingerprint.schedule import default_schedule
 from aslflow.models.preprocessing.motion.estimation import estimate_motion
+from aslflow.models.scan.acquisition import Acquisition
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset

@@ -11,13 +11,13 @@ from nibabel.affines import apply_affine, from_matvec
 from nipype import Node, Workflow
 from scipy.spatial.transform import Rotation
 
-from aslflow.formats.anatomy import find_anatomy
-from aslflow.formats.atlas import describe_atlas
-from aslflow.formats.images import save_image
-from aslflow.formats.tables import read_table
-from aslflow.formats.transforms import write_itk_composite
-from aslflow.interfaces.partial_volume import CorrectPartialVolume
-from aslflow.interfaces.spaces import SpatialOutputs
+from aslflow.formats.anatomy.discovery import find_anatomy
+from aslflow.formats.atlases.atlas import describe_atlas
+from aslflow.formats.io.images import save_image
+from aslflow.formats.io.tables import read_table
+from aslflow.formats.io.transforms import write_itk_composite
+from aslflow.interfaces.anatomy.partial_volume import CorrectPartialVolume
+from aslflow.interfaces.anatomy.spaces import SpatialOutputs
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings

@@ -12,7 +12,7 @@ from aslflow.errors import InputError
 from aslflow.formats import TypedScan, find_runs, read_run
 from aslflow.formats.bids.events import volume_edges
 from aslflow.formats.bids.typed_dataset import write_typed_scan
-from aslflow.formats.tables import read_table
+from aslflow.formats.io.tables import read_table
 from aslflow.pipelines import Settings, process_dataset, simulate_dataset
 
 GRID, PERF, ECHOES = (16, 16, 10), "sub-01/perf", (0.014, 0.07, 0.13)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from aslflow.models.constants import ConstantOverrides
+from aslflow.models.scan.constants import ConstantOverrides
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
 from aslflow.reports.verdict import verdict

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aslflow.formats.bridges import between
-from aslflow.formats.images import load_image, save_image
-from aslflow.formats.spaces import TEMPLATE
-from aslflow.formats.template import load_template
+from aslflow.formats.anatomy.bridges import between
+from aslflow.formats.anatomy.spaces import TEMPLATE
+from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.io.images import load_image, save_image
 from aslflow.models.anatomy.volume import Volume
 from aslflow.pipelines import run_group
 

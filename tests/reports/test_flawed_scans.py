@@ -10,7 +10,7 @@ import pytest
 
 from aslflow.formats.bids.layout import Selection
 from aslflow.formats.bids.reader import read_run
-from aslflow.interfaces.quality import QualityControl
+from aslflow.interfaces.quality.control import QualityControl
 from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
@@ -184,7 +184,7 @@ def test_the_report_stands_alone_and_is_true_of_its_run(out, browser, tmp_path):
 
 
 def test_every_paper_that_a_step_cites_has_a_reference(checkout):
-    folders = ("interfaces", "models/estimators", "models/fingerprint", "models/kinetics")
+    folders = ("interfaces", "models/estimators", "models/kinetics")
     source = "".join(
         path.read_text()
         for folder in folders

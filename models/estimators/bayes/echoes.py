@@ -13,10 +13,10 @@ from scipy.special import chdtri
 
 from ....errors import InputError
 from ....messages import Message
-from ...acquisition import Acquisition
 from ...kinetics.model import KineticModel, Real
 from ...kinetics.multi_echo import MultiEcho
 from ...numerics.neighbours import Lattice, gaussian_taps
+from ...scan.acquisition import Acquisition
 from ..contract import Estimate, FitInput
 from ..spatial.predictors import Normal
 from .exchange_time import Exchange, ExchangeFit, Share

@@ -10,12 +10,12 @@ import numpy as np
 
 from ....errors import UsageError
 from ....messages import Message
-from ...acquisition import Acquisition
 from ...kinetics.dispersion import Dispersed
 from ...kinetics.look_locker import LookLocker
 from ...kinetics.model import KineticModel
 from ...kinetics.multi_echo import MultiEcho
 from ...kinetics.readouts import as_read_out
+from ...scan.acquisition import Acquisition
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
 from ..curves import average_repeats

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...constants import Constants
 from ...numerics.compiled import map_chunks
+from ...scan.constants import Constants
 from ..contract import FitInput
 from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
 

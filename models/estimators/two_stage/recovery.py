@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...acquisition import Acquisition
 from ...kinetics.two_compartment import T1, FingerprintModel, why_not_modelled
 from ...numerics.compiled import map_chunks
+from ...scan.acquisition import Acquisition
 from ..contract import FitInput
 
 _LEAST_RECOVERY_CHANGE = 0.01  # of M0, between the shortest and the longest TR

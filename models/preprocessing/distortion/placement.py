@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...acquisition import Acquisition
 from ...anatomy.volume import Volume
 from ...numerics.resampling import move
+from ...scan.acquisition import Acquisition
 from ..motion.estimation import CLEAR_AGREEMENT, matcher
 from ..motion.splines import sample_spline, spline_coefficients
 from .field import Field, Readout, Warp, head_mask, sampled, unwarp

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from ...acquisition import Acquisition
 from ...numerics.compiled import map_chunks
 from ...numerics.resampling import resample as resample_volume
 from ...numerics.voxel_rows import mean_volume, put_rows, voxel_rows
+from ...scan.acquisition import Acquisition
 from .estimation import contrast_groups, template_volumes
 from .splines import grid_points, sample_spline, spline_coefficients
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...acquisition import Acquisition
-from ...constants import Constants
 from ...numerics.compiled import each, map_chunks
+from ...scan.acquisition import Acquisition
+from ...scan.constants import Constants
 from .registration import Match, Template
 from .rigid import grid_centre, rigid_matrices, rigid_parameters
 from .splines import grid_points, sample_spline, spline_coefficients

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from aslflow.errors import InputError
+from aslflow.formats.bids.field_images import load_phase
 from aslflow.formats.bids.fieldmaps import find_fieldmap
 from aslflow.formats.bids.reader import read_run
-from aslflow.formats.field_images import load_phase
-from aslflow.formats.images import save_image
+from aslflow.formats.io.images import save_image
 from aslflow.models.preprocessing.distortion.field import Readout
 
 J, REVERSE = ({"PhaseEncodingDirection": way, "TotalReadoutTime": 0.02} for way in ("j", "j-"))

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from aslflow import AslflowError
 from aslflow.formats.bids.filters import read_filter
 from aslflow.formats.bids.sidecar import read_acquisition
-from aslflow.formats.images import load_image
-from aslflow.formats.tables import read_numbers, read_table
-from aslflow.models.acquisition import VOLUME_TYPES
+from aslflow.formats.io.images import load_image
+from aslflow.formats.io.tables import read_numbers, read_table
+from aslflow.models.scan.acquisition import VOLUME_TYPES
 from aslflow.pipelines.check import check_run
 from aslflow.pipelines.settings import Settings
 

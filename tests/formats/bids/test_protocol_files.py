@@ -9,9 +9,9 @@ import pytest
 from aslflow import InputError
 from aslflow.formats.bids.sidecar import read_acquisition
 from aslflow.formats.bids.writer import write_protocol
-from aslflow.models.acquisition import Acquisition
-from aslflow.models.encoding import hadamard_encoding
-from aslflow.models.fingerprint.schedule import default_schedule
+from aslflow.models.estimators.fingerprint.schedule import default_schedule
+from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.readout.encoding import hadamard_encoding
 
 PAIRS = ("label", "control") * 2
 # As ExploreASL's decoder lists them, without the first row; + is control.

@@ -15,7 +15,7 @@ from player import GAMMA, Player, blood
 from aslflow.cli.main import main
 from aslflow.errors import UsageError
 from aslflow.formats.bids.sidecar import read_acquisition
-from aslflow.formats.design import write_design
+from aslflow.formats.design.protocols import write_design
 from aslflow.formats.pulseq import extra
 from aslflow.models.design.designer import evaluate
 from aslflow.models.design.kinetic_options import PcaslOptions

@@ -12,7 +12,7 @@ from aslflow.formats.mrf3d.design import read_design_settings
 from aslflow.formats.pulseq import extra
 from aslflow.models.mrf3d.epg import fisp_signals
 from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
-from aslflow.models.mrf3d.spiral import SpiralArm
+from aslflow.models.pulses.spiral import SpiralArm
 
 ANGLES = default_flip_angles(40)
 TRS = 0.012 + 0.0005 * (np.arange(40) % 3)

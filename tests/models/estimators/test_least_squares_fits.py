@@ -7,14 +7,14 @@ import pytest
 from scipy.optimize import least_squares
 
 from aslflow.errors import InputError
-from aslflow.models.acquisition import Acquisition
-from aslflow.models.constants import Constants
 from aslflow.models.estimators.bayes.fit import fit_bayes
 from aslflow.models.estimators.catalogue import choose_estimator
 from aslflow.models.estimators.consensus import fit_consensus
 from aslflow.models.estimators.contract import FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2, fit_nle3
 from aslflow.models.kinetics.buxton import tissue_curve, tissue_curve_gradient
+from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.constants import Constants
 
 SHAPE = (12, 12, 6)
 

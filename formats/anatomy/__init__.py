@@ -1,0 +1,1 @@
+"""Anatomical images, templates and output spaces."""

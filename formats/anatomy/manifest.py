@@ -1,0 +1,90 @@
+"""The file through which a subject's finished anatomy reaches each of its runs."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from ...errors import InputError
+from ...models.anatomy.volume import Volume
+from ...models.numerics.compiled import each
+from ..derivatives.facts import Facts, restored_facts, stored_facts
+from ..io.atomic import write_json
+from ..io.images import load_image
+from ..io.text import read_json
+from .discovery import AnatomySource, Space
+
+FORMAT_VERSION = 1
+_LARGEST_LESION_ML = 700  # a hemisphere
+
+
+def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], record: Facts) -> Path:
+    """Save where the anatomy is, with the figures and facts that each run's report repeats."""
+    content = {"Anatomy": asdict(anatomy), "Figures": figures, "Record": stored_facts(record)}
+    return write_json(path, {"FormatVersion": FORMAT_VERSION, **content})
+
+
+def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
+    """What ``write_manifest`` was given."""
+    content = read_json(path)
+    if content.get("FormatVersion") != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: FormatVersion is {content.get('FormatVersion')}, and this aslflow reads "
+            f"{FORMAT_VERSION}. Upgrade aslflow, or use a new work folder."
+        )
+    fields = content["Anatomy"]
+    spaces = tuple(
+        Space(
+            space["name"], Path(space["transform"]), tuple((res, Path(file)) for res, file in space["grids"])
+        )
+        for space in fields["spaces"]
+    )
+    tissues = tuple(map(Path, fields["tissues"]))
+    anatomy = AnatomySource(fields["name"], Path(fields["t1w"]), Path(fields["mask"]), tissues, spaces)
+    return anatomy, [Path(figure) for figure in content["Figures"]], restored_facts(content["Record"])
+
+
+def load_volume(path: str | Path) -> Volume:
+    """A 3D image, upright."""
+    image = load_image(path, ndim=3)
+    return upright(Volume(image.data, image.affine))
+
+
+def load_lesion(path: Path, t1w: Volume) -> Volume:
+    """A lesion mask on any grid, as 0 and 1. Every label of a label image counts."""
+    given = load_volume(path)
+    lesion = given.holding((given.data > 0) & (given.data >= min(0.5, given.data.max() / 2)))
+    if (volume := lesion.data.sum() * lesion.voxel_ml) > _LARGEST_LESION_ML:
+        raise InputError(f"{path}: it marks {volume:.0f} mL. Mark the lesion with 1 and the rest with 0.")
+    if volume and not np.mean(t1w.at(lesion.points(lesion.data), order=0) != 0) > 0.5:
+        raise InputError(f"{path}: the lesion lies outside the T1w's head. Give a mask in the T1w's space.")
+    return lesion
+
+
+def upright(volume: Volume) -> Volume:
+    """The same voxels, with the axes in the order and direction nearest to RAS."""
+    turns = nib.io_orientation(volume.affine)
+    data = np.ascontiguousarray(nib.apply_orientation(volume.data, turns))
+    return Volume(data, volume.affine @ nib.orientations.inv_ornt_aff(turns, volume.shape))
+
+
+def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
+    """The T1w, its brain mask, and its tissue fractions along a fourth axis, all on one grid."""
+    assert anatomy.mask is not None
+    t1w = load_volume(anatomy.t1w)
+    mask = load_volume(anatomy.mask).on(t1w, order=0).data > 0.5
+    if not mask.any():
+        raise InputError(f"{anatomy.mask}: the brain mask is empty, or lies outside {anatomy.t1w.name}.")
+    if len(anatomy.tissues) == 1:
+        labels = np.rint(load_volume(anatomy.tissues[0]).on(t1w, order=0).data)
+        maps = [labels == label for label in (1, 2, 3)]
+    else:
+        maps = each(lambda path: load_volume(path).on(t1w).data, anatomy.tissues)
+    for path, fractions in zip(anatomy.tissues, maps, strict=False):
+        if not 0.5 < (largest := float(fractions.max())) < 1.2:
+            raise InputError(f"{path}: its largest tissue fraction is {largest:g}, where 1 is expected.")
+    tissues = np.stack(maps, axis=-1, dtype=np.float32)
+    return t1w, Volume(mask, t1w.affine), Volume(np.clip(tissues, 0, 1, out=tissues), t1w.affine)

@@ -1,0 +1,1 @@
+"""Atlases: their label images, region names and catalogue."""

@@ -1,0 +1,135 @@
+"""Simulated BIDS datasets on disk, with their truth."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...errors import InputError, UsageError
+from ...models.preprocessing.motion.rigid import PARAMETER_NAMES
+from ...models.scan.acquisition import Acquisition
+from ...models.simulation.series import M0_REPETITION_TIME, Scan
+from ..io.atomic import PARTIAL_PREFIX, write_json, write_text
+from ..io.images import save_image
+from ..io.tables import write_table
+from ..io.text import read_json
+from .sidecar import acquisition_to_sidecar
+from .writer import write_protocol
+
+FORMAT_VERSION = 1
+TRUTH = Path("derivatives", "truth")
+_GENERATOR = "aslflow simulate"
+_OWN_FILE = re.compile(r"sub-(\d+)/(perf/sub-\1_(asl|m0scan|aslcontext)|anat/sub-\1_T1w)\.(nii\.gz|json|tsv)")
+_M0_FIELDS = (
+    "MagneticFieldStrength",
+    "MRAcquisitionType",
+    "EchoTime",
+    "SliceTiming",
+    "SliceEncodingDirection",
+)
+_README = """\
+Simulated arterial spin labeling scans, made by `aslflow simulate`. No person was scanned.
+
+The anatomy is the ICBM 2009a symmetric template (Fonov 2011), as nilearn ships it. The options used
+are in dataset_description.json, and the true maps are in derivatives/truth.
+"""
+
+
+def start_dataset(folder: Path, options: Mapping[str, Any]) -> None:
+    """Describe a new dataset, in an empty folder or in place of an earlier simulation."""
+    try:
+        _remove(folder, _earlier_files(folder))
+    except OSError as error:
+        raise UsageError(f"{folder}: cannot use it: {error.strerror}. Give a new or empty folder.") from error
+    generator = {"Name": _GENERATOR, "Version": __version__}
+    shared = {"BIDSVersion": "1.10.0", "GeneratedBy": [generator], "FormatVersion": FORMAT_VERSION}
+    write_json(
+        folder / "dataset_description.json",
+        {"Name": "Simulated ASL", "DatasetType": "raw", **shared, "Simulation": dict(options)},
+    )
+    write_text(folder / "README", _README)
+    write_json(
+        folder / TRUTH / "dataset_description.json",
+        {"Name": "The truth behind the simulated scans", "DatasetType": "derivative", **shared},
+    )
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    """What an earlier simulation wrote; refuses a folder that holds anyone else's scans."""
+    if not folder.exists() or not [name for name in os.listdir(folder) if not name.startswith(".")]:
+        return []
+    try:
+        description = read_json(folder / "dataset_description.json")
+        subjects = int(description["Simulation"]["subjects"])
+        own = description["GeneratedBy"][0]["Name"] == _GENERATOR
+        newer = description["FormatVersion"] > FORMAT_VERSION
+    except (InputError, LookupError, TypeError, ValueError):
+        own = False
+    if not own:
+        raise UsageError(
+            f"{folder} is not empty and was not made by {_GENERATOR}. Give a new or empty folder."
+        )
+    if newer:
+        raise UsageError(f"{folder} was made by a newer aslflow. Upgrade, or give a new folder.")
+    files = [path for subject in folder.glob("sub-*") for path in (subject, *subject.rglob("*"))]
+    files = [path for path in files if path.is_symlink() or not path.is_dir()]
+    for path in files:
+        match = _OWN_FILE.fullmatch(path.relative_to(folder).as_posix())
+        if not (match and int(match[1]) <= subjects) and not path.name.startswith(
+            (PARTIAL_PREFIX, "._", ".DS_")
+        ):
+            raise UsageError(f"{path} was not made by {_GENERATOR}. Move it, or give a new folder.")
+    return files + list((folder / TRUTH).glob("sub-*/perf/*.*"))
+
+
+def _remove(folder: Path, files: list[Path]) -> None:
+    for path in files:
+        path.unlink()
+    for parent in sorted({parent for path in files for parent in path.parents[:2]} - {folder}, reverse=True):
+        if not any(parent.iterdir()):
+            parent.rmdir()
+
+
+def write_scan(
+    folder: Path,
+    subject: str,
+    scan: Scan,
+    affine: np.ndarray,
+    acquisition: Acquisition,
+    fields: Mapping[str, Any],
+) -> None:
+    """Write one subject's run and truth. ``fields`` are the sidecar's entries beyond the timing table."""
+    perf, truth = folder / subject / "perf", folder / TRUTH / subject / "perf"
+    save_image(perf / f"{subject}_asl.nii.gz", scan.series, affine)
+    write_protocol(
+        perf, acquisition, subject, {**fields, **({} if scan.m0 is None else {"M0Type": "Separate"})}
+    )
+    if scan.m0 is not None:
+        save_image(perf / f"{subject}_m0scan.nii.gz", scan.m0, affine)
+        sidecar = {**acquisition_to_sidecar(acquisition), **fields}
+        write_json(
+            perf / f"{subject}_m0scan.json",
+            {
+                **{key: sidecar[key] for key in _M0_FIELDS if key in sidecar},
+                **({"EchoTime": min(acquisition.echo_times)} if acquisition.multi_echo else {}),
+                "FlipAngle": acquisition.flip_angles[0],
+                "RepetitionTimePreparation": M0_REPETITION_TIME,
+                "IntendedFor": f"bids::{subject}/perf/{subject}_asl.nii.gz",
+            },
+        )
+    for ending, image in scan.truth.items():
+        save_image(truth / f"{subject}_{ending}.nii.gz", image, affine)
+    if scan.motion.any():
+        write_table(truth / f"{subject}_motion.tsv", dict(zip(PARAMETER_NAMES, scan.motion.T, strict=True)))
+
+
+def write_t1w(folder: Path, subject: str, image: np.ndarray, affine: np.ndarray) -> None:
+    """Write one subject's anatomical image."""
+    save_image(folder / subject / "anat" / f"{subject}_T1w.nii.gz", image, affine)
+    write_json(folder / subject / "anat" / f"{subject}_T1w.json", {"SkullStripped": True})

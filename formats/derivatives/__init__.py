@@ -1,0 +1,1 @@
+"""What aslflow stores for later use: the output folder, its records, and trained networks."""

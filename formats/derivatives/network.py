@@ -1,0 +1,166 @@
+"""Network files: a NumPy ``.npz`` archive of plain arrays, one of which is JSON text. Nothing is pickled."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...errors import InputError
+from ...models.estimators.fingerprint.networks import Network, Networks
+from ...models.kinetics.two_compartment import PARAMETERS
+from ...models.scan.acquisition import Acquisition
+from ...models.scan.constants import Constants
+from ..io.atomic import write_bytes
+from ..io.text import refuse_pointer, shown, unreadable
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 64 * 2**20
+_CURE = "Make it again with 'aslflow train'."
+_CONSTANTS = {
+    "T1Blood": "t1_blood",
+    "LabelingEfficiency": "labeling_efficiency",
+    "SuppressionEfficiency": "suppression_efficiency",
+    "PartitionCoefficient": "partition_coefficient",
+}
+_SCHEDULE = {
+    "ArterialSpinLabelingType": "labeling",
+    "VolumeTypes": "volume_types",
+    "LabelingDuration": "durations",
+    "PostLabelingDelay": "delays",
+    "RepetitionTimePreparation": "repetition_times",
+    "FlipAngle": "flip_angles",
+    "SliceTiming": "slice_offsets",
+}
+
+
+def write_networks(path: str | Path, networks: Networks) -> Path:
+    """Write a network file atomically.
+
+    Parameters
+    ----------
+    path
+        Its exact name: no extension is added.
+    networks
+        From ``aslflow.models.train_networks``.
+
+    Returns
+    -------
+    Path
+        Of the file.
+    """
+    schedule, constants = asdict(networks.schedule), asdict(networks.constants)
+    metadata = {
+        "FormatVersion": FORMAT_VERSION,
+        "GeneratedBy": f"aslflow {__version__}",
+        "Schedule": {key: schedule[name] for key, name in _SCHEDULE.items()},
+        "Constants": {key: constants[name] for key, name in _CONSTANTS.items()},
+        "Ranges": dict(zip(PARAMETERS, networks.ranges.tolist(), strict=True)),
+        "Noise": networks.noise,
+        "Samples": networks.samples,
+        "Seed": networks.seed,
+        "HeldOutRMSE": networks.held_out_rmse,
+    }
+    arrays: dict[str, Any] = {"metadata": np.array(json.dumps(metadata))}
+    for name, network in networks.members.items():
+        arrays[f"{name}_errors"] = network.errors
+        for layer, (weights, biases) in enumerate(zip(network.weights, network.biases, strict=True)):
+            arrays[f"{name}_weights{layer}"], arrays[f"{name}_biases{layer}"] = weights, biases
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return write_bytes(path, buffer.getvalue())
+
+
+def read_networks_for(path: str | Path, schedule: Acquisition, constants: Constants) -> Networks:
+    """Networks that were trained for this run."""
+    networks = read_networks(path)
+    if reason := networks.mismatch(schedule, constants):
+        raise InputError(
+            f"{path} was trained for another schedule: {reason}. Leave out --network, or make one with "
+            "'aslflow train' from this run's sidecar and with the same constants."
+        )
+    return networks
+
+
+def read_networks(path: str | Path) -> Networks:
+    """Read a network file, and check that it is whole.
+
+    Parameters
+    ----------
+    path
+        From ``aslflow train`` or ``write_networks``.
+
+    Returns
+    -------
+    Networks
+        With the schedule and constants that they were trained for.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged or of a newer format.
+    """
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_MAX_BYTES)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    refuse_pointer(path, content[:200])
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+                raise ValueError("it is too large")
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            metadata = json.loads(str(arrays["metadata"]))
+            if (version := metadata["FormatVersion"]) <= FORMAT_VERSION:
+                return _networks(metadata, arrays)
+    except (ValueError, LookupError, TypeError, AttributeError, EOFError, MemoryError, RuntimeError,
+            zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+        cause = shown(str(error))
+        raise InputError(f"{path}: it is not a network file, or is damaged ({cause}). {_CURE}") from error
+    raise InputError(
+        f"{path}: a newer aslflow wrote it: its FormatVersion is {version}, and this one reads up to "
+        f"{FORMAT_VERSION}. Upgrade aslflow."
+    )
+
+
+def _networks(metadata: dict[str, Any], arrays: Any) -> Networks:
+    columns = {name: metadata["Schedule"][key] for key, name in _SCHEDULE.items()}
+    schedule = Acquisition(**columns, fingerprinting=True)
+    return Networks(
+        members={name: _network(name, arrays, len(schedule) + 1) for name in PARAMETERS},
+        schedule=schedule,
+        constants=Constants(**{name: metadata["Constants"][key] for key, name in _CONSTANTS.items()}),
+        ranges=_numbers([metadata["Ranges"][name] for name in PARAMETERS], (len(PARAMETERS), 2)),
+        noise=float(_numbers(metadata["Noise"], ())),
+        samples=int(_numbers(metadata["Samples"], ())),
+        seed=int(_numbers(metadata["Seed"], ())),
+        held_out_rmse={name: float(_numbers(metadata["HeldOutRMSE"][name], ())) for name in PARAMETERS},
+    )
+
+
+def _network(name: str, arrays: Any, width: int) -> Network:
+    weights: list[np.ndarray] = []
+    biases = []
+    while (key := f"{name}_weights{len(weights)}") in arrays:
+        inputs, width = width, arrays[key].shape[-1]
+        biases.append(_numbers(arrays[f"{name}_biases{len(weights)}"], (width,)))
+        weights.append(_numbers(arrays[key], (inputs, width)).astype(np.float32))
+    if width != 1:
+        raise ValueError(f"a layer of {name} is missing")
+    errors = arrays[f"{name}_errors"]
+    return Network(tuple(weights), tuple(biases), _numbers(errors, (2, max(errors.shape[-1], 1))))
+
+
+def _numbers(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(values, float)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError("an array has the wrong shape, or is not finite")
+    return array

@@ -1,0 +1,109 @@
+"""The record of each run: what it was made from, what it wrote, or why it failed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...errors import InputError
+from ..bids import names
+from ..io.atomic import write_json
+from ..io.text import read_json
+from .facts import Facts, restored_facts, stored_facts
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    """Kept as ``logs/sub-X/<stem>_run.json`` in the output folder.
+
+    Attributes
+    ----------
+    source
+        The ASL image, relative to its dataset.
+    error
+        Why the run has no results; None if it finished.
+    files
+        What it wrote, relative to the output folder.
+    facts
+        What the steps recorded, as in the sidecars. Each of its ``Warnings`` and ``Notes`` has a ``code``.
+    digest
+        Of the input files, the options and the version.
+    """
+
+    source: str
+    error: str | None = None
+    files: tuple[str, ...] = ()
+    facts: Facts = field(default_factory=lambda: Facts())
+    digest: str = ""
+
+    @property
+    def stem(self) -> str:
+        """The source's entities, which start the name of each of its derivatives."""
+        return names.stem(self.source)
+
+    @property
+    def subject(self) -> str:
+        """The label, without ``sub-``."""
+        return names.entities(self.source)["sub"]
+
+
+def record_path(output_dir: str | Path, source: str | Path) -> Path:
+    """Where the record of this ASL image is kept."""
+    return Path(output_dir, "logs", f"sub-{names.entities(source)['sub']}", f"{names.stem(source)}_run.json")
+
+
+def write_record(output_dir: str | Path, record: RunRecord) -> Path:
+    """Save a record over any earlier one for its run."""
+    content = {"Source": record.source, "Error": record.error, "Digest": record.digest}
+    return write_json(
+        record_path(output_dir, record.source),
+        {
+            "FormatVersion": FORMAT_VERSION,
+            **content,
+            "Files": record.files,
+            "Facts": stored_facts(record.facts),
+        },
+    )
+
+
+def read_record(output_dir: str | Path, source: str | Path) -> RunRecord | None:
+    """The record of this ASL image, if it has one."""
+    path = record_path(output_dir, source)
+    return _read(path) if path.is_file() else None
+
+
+def read_records(output_dir: str | Path, subject: str | None = None) -> list[RunRecord]:
+    """Read what became of the runs in an output folder.
+
+    Parameters
+    ----------
+    output_dir
+        The participant level's results.
+    subject
+        A label without ``sub-``; by default every subject.
+
+    Returns
+    -------
+    list of RunRecord
+        One a run, whether it finished or failed.
+    """
+    pattern = f"sub-{subject or '*'}/sub-*_run.json"
+    return [_read(path) for path in sorted(Path(output_dir, "logs").glob(pattern))]
+
+
+def _read(path: Path) -> RunRecord:
+    content = read_json(path)
+    try:
+        if content["FormatVersion"] > FORMAT_VERSION:
+            raise InputError(f"{path}: a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        return RunRecord(
+            source=content["Source"],
+            error=content["Error"],
+            files=tuple(content["Files"]),
+            facts=restored_facts(content["Facts"]),
+            digest=content["Digest"],
+        )
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: this record is damaged. Delete it and process the run again.") from error

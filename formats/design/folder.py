@@ -1,0 +1,48 @@
+"""Finding the protocol in a design's folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, UsageError
+from ..io.text import read_json, shown
+
+FORMAT_VERSION = 1
+DESIGN_FILE, SIDECAR_FILE = "design.json", "asl.json"
+SCANNER_KEY = "Pulseq"
+
+
+class NewerDesignError(UsageError, InputError):
+    """Both kinds, since designs are given as options to some commands and as input to others."""
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    """The content of a folder's ``design.json``, if it has one. A newer format is refused."""
+    path = folder / DESIGN_FILE
+    content = read_json(path) if path.is_file() else {}
+    version = content.get("FormatVersion")
+    if isinstance(version, int | float) and version > FORMAT_VERSION:
+        raise NewerDesignError(
+            f"{path}: FormatVersion is {shown(version)}, and this aslflow reads {FORMAT_VERSION}. "
+            "Upgrade aslflow."
+        )
+    return content
+
+
+def find_sidecar(source: str | Path) -> Path:
+    """A design folder's sidecar; any other path is taken to be a sidecar itself."""
+    source = Path(source)
+    if not source.is_dir():
+        return source
+    if read_description(source).get("Kind") == "mrf3d":
+        raise UsageError(f"{source} is no ASL design. It is for: aslflow simulate mrf3d OUT_DIR --design DIR")
+    return source / SIDECAR_FILE
+
+
+def stored_options(source: str | Path, key: str) -> dict[str, float]:
+    """The numeric options, by field name, under ``key`` in the design whose folder or sidecar this is."""
+    sidecar = find_sidecar(source)
+    stored = read_description(sidecar.parent).get(key) if sidecar.name == SIDECAR_FILE else None
+    items = stored.items() if isinstance(stored, dict) else ()
+    return {flag.replace("-", "_"): value for flag, value in items if isinstance(value, int | float)}

@@ -1,0 +1,1 @@
+"""Readers and writers that every subject shares: text, tables, images, transforms and locks."""

@@ -1,0 +1,1 @@
+"""Steps that use a structural image: segmentation, registration, output spaces and regional values."""

@@ -1,0 +1,140 @@
+"""What follows the fit: maps in other spaces, and regional tables."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ...errors import InputError
+from ...formats.anatomy.discovery import TISSUES
+from ...formats.anatomy.manifest import read_manifest
+from ...formats.anatomy.placement import Placement
+from ...formats.anatomy.spaces import TEMPLATE, OutputSpace, parse_spaces
+from ...formats.atlases.atlas import Atlas
+from ...formats.io.images import load_image
+from ...formats.io.tables import write_table
+from ...formats.io.transforms import read_itk_affine
+from ...messages import Message
+from ...models.anatomy.regions import sample_within
+from ...models.anatomy.volume import Volume
+from ...models.parameters import RELATIVE_MAPS, Parameter
+from ..base import Step, StepInputs, optional_file
+from .regional import GUIDES, Map, Parcellation, RunMaps, credit_sentence
+
+
+class SpatialOutputsInputs(StepInputs):
+    """Inputs of ``SpatialOutputs``."""
+
+    maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
+    mask_file = File(exists=True, mandatory=True, desc="the run's brain mask")
+    relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
+    anatomy_file = optional_file("the manifest from PrepareAnatomy")
+    transform_file = optional_file("from Coregister")
+    tissue_file = optional_file("from Coregister")
+    corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
+    fit_files = traits.List(File(exists=True), usedefault=True, desc="the fit's derivatives")
+    conditions = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from FitConditions")
+    output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
+    atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
+    atlas_files = traits.List(File(exists=True), desc="their images and tables, so that a change recomputes")
+
+
+class SpatialOutputs(Step):
+    """Write everything that can be had; a space or atlas that cannot is a warning."""
+
+    input_spec = SpatialOutputsInputs
+
+    def execute(self) -> dict[str, Any]:
+        """All results are derivatives."""
+        image = load_image(self.inputs.mask_file, 3)
+        mask = Volume(image.data > 0, image.affine)
+        placement = Placement(mask)
+        if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
+            placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
+        run = self._load(mask.data)
+        default = [TEMPLATE] if placement.anatomy else []
+        self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, list(run.maps()))
+        for atlas in self.inputs.atlases:
+            try:
+                self._write_regions(Parcellation(atlas), placement, run)
+            except InputError as error:
+                self.warn(
+                    Message(
+                        "atlas-failed",
+                        f"No regional table was written for {atlas.image.name}: {str(error).rstrip('.')}.",
+                    )
+                )
+        return {}
+
+    def _load(self, mask: np.ndarray) -> RunMaps:
+        inputs, tissue_file = self.inputs, self.given("tissue_file")
+        # A step that the run has no use for leaves its outputs undefined.
+        corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
+        paths = {
+            f"desc-relative_{suffix}" if inputs.relative and suffix in RELATIVE_MAPS else suffix: path
+            for suffix, path in inputs.maps.items()
+        }
+        paths |= {_ending(path): path for path in (*corrected.values(), *conditions.values())}
+        paths |= {_ending(p): p for p in inputs.fit_files if _ending(p) in GUIDES and p.endswith(".nii.gz")}
+        images = {ending: load_image(path, 3).data for ending, path in paths.items()}
+        if tissue_file:
+            tissues = load_image(tissue_file, 4).data
+            images |= {f"label-{tissue}_probseg": tissues[..., k] for k, tissue in enumerate(TISSUES)}
+        units = {suffix: held.units for suffix, held in inputs.parameters.items()}
+        return RunMaps(mask, images, units, list(conditions))
+
+    def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
+        written = []
+        for space in spaces:
+            try:
+                grid = placement.grid(space)
+                points = placement.locate(space.name, grid.points())
+                covered = placement.asl.at(points, order=0) > 0
+                if not covered.any():
+                    raise InputError("its transform puts the brain outside its grid")
+            except InputError as error:
+                self.warn(
+                    Message(
+                        "space-failed",
+                        f"No maps were written in {space.name} space: {str(error).rstrip('.')}.",
+                    )
+                )
+                continue
+            resolution = {"Resolution": " x ".join(f"{mm:.3g}" for mm in grid.spacing) + " mm"}
+            mask = {"Description": "Where this run has values", "Type": "Brain", **resolution}
+            self.publish_image(f"{space.entities}_desc-brain_mask", covered, grid.affine, **mask)
+            for item in maps:
+                values = np.zeros(grid.shape, np.float32)
+                values[covered] = sample_within(
+                    placement.asl.holding(item.values), item.weights > 0, points[covered]
+                )
+                self.publish_image(
+                    f"{space.entities}_{item.ending}", values, grid.affine, **item.metadata, **resolution
+                )
+            written.append(space.name)
+        if written:
+            self.describe(
+                "spaces",
+                f"The maps were resampled to {' and '.join(dict.fromkeys(written))} space in one linear "
+                "interpolation.",
+            )
+
+    def _write_regions(self, parcellation: Parcellation, placement: Placement, run: RunMaps) -> None:
+        atlas = parcellation.atlas
+        space, doubt = placement.atlas_space(atlas, parcellation.whole)
+        table, meanings = parcellation.measure(parcellation.regions(placement, space), run)
+        self.warn(*filter(None, [doubt]), *parcellation.warnings)
+        columns = {"index": list(map(str, parcellation.indices)), "name": parcellation.names, **table}
+        metadata = {"Atlas": atlas.image.name, "AtlasSpace": space}
+        metadata |= {"AtlasCitation": atlas.citation, "AtlasLicense": atlas.licence}
+        ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
+        self.publish(write_table(self.folder / ending, columns), {**metadata, **meanings})
+        self.describe(f"atlas {atlas.name}", credit_sentence(atlas.name, atlas.citation, atlas.licence))
+
+
+def _ending(path: str) -> str:
+    return Path(path).name.partition(".")[0]

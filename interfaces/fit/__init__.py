@@ -1,0 +1,1 @@
+"""Steps that apply an estimator and publish its maps."""

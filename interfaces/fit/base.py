@@ -1,0 +1,305 @@
+"""What the estimators' interfaces share: loading a run and publishing its maps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ...errors import InputError, UsageError
+from ...formats.derivatives.facts import merge_facts
+from ...formats.io.images import Image, load_image, save_image
+from ...messages import Message
+from ...models.estimators.catalogue import Estimator
+from ...models.estimators.contract import Estimate, FitInput
+from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map
+from ...models.estimators.options import EstimatorOptions
+from ...models.estimators.relative import relative_estimate
+from ...models.estimators.tissue_t1 import t1_from_tissues
+from ...models.numerics.voxel_rows import voxel_rows
+from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
+from ...models.scan.acquisition import Acquisition
+from ...models.scan.constants import ConstantFacts, Constants
+from ..base import Step, StepInputs, StepOutputs, optional_file
+
+
+class FitInputs(StepInputs):
+    """Inputs of every estimator. Images are on the mask's grid, except the T1 and ATT maps."""
+
+    mask_file = File(exists=True, mandatory=True, desc="3D: the voxels to fit")
+    constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
+    differences_file = optional_file("4D: control minus label as fractions of blood M0, one volume a pair")
+    difference_timing = traits.Instance(Acquisition, desc="the timing table of differences_file")
+    series_file = optional_file("4D, scanner units: the unsubtracted series, for estimators that model it")
+    series_timing = traits.Instance(Acquisition, desc="the timing table of series_file")
+    excluded_volumes = traits.Either(
+        None, traits.List(traits.Int), desc="positions of the series' outlier volumes, from 0"
+    )
+    m0_file = optional_file("3D: equilibrium tissue M0 in scanner units")
+    m0_measured = traits.Bool(True, usedefault=True, desc="M0 comes from an M0 scan or M0Estimate")
+    relative = traits.Bool(False, usedefault=True, desc="there is no usable M0")
+    tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
+    t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid")
+    t2_file = optional_file("3D: T2 of static tissue in seconds, for several echoes")
+    att_map_file = optional_file("3D: ATT in seconds, on any grid, for bayes on one delay")
+    t1_by_tissue = traits.Either(
+        None,
+        traits.Tuple(traits.Float, traits.Float),
+        desc="T1 of grey and white matter in seconds; needs tissue_file",
+    )
+    random_seed = traits.Int(0, usedefault=True, desc="for estimators that draw random numbers")
+
+
+Spec = TypeVar("Spec", bound=FitInputs)
+
+
+class FitOutputs(StepOutputs):
+    """Outputs of every estimator."""
+
+    maps = traits.Dict(
+        traits.Str, File(exists=True), desc="3D images by BIDS suffix, in the units that parameters gives"
+    )
+    sds = traits.Dict(traits.Str, File(exists=True), desc="3D: the SD of each of maps, by the same suffix")
+    parameters = traits.Dict(
+        traits.Str, traits.Instance(Parameter), desc="by suffix, each map's description and units"
+    )
+    cbf_file = File(exists=True, desc="3D: CBF in mL/100 g/min or, if relative, with a median of 1")
+    predicted_file = optional_file("4D: the fitted signal, like the differences or else the series")
+
+
+def _option_input(name: str) -> Any:
+    """The input for one of ``EstimatorOptions``."""
+    spec = EstimatorOptions.specification()[name]
+    meaning = f"{'false is' if spec.default is True else 'as'} {spec.flags[0]}: {spec.help}"
+    details = {"usedefault": True, "desc": f"{meaning} ({spec.unit})" if spec.unit else meaning}
+    if spec.choices:
+        return traits.Enum(spec.default, spec.choices, **details)
+    return (traits.Bool if spec.kind is bool else traits.Any)(spec.default, **details)
+
+
+def taking_options_of(*estimators: Estimator) -> Callable[[type[Spec]], type[Spec]]:
+    """Decorate an input specification, to give it an input for each option of these estimators."""
+
+    def add(spec: type[Spec]) -> type[Spec]:
+        for name in dict.fromkeys(name for estimator in estimators for name in estimator.options):
+            spec.add_class_trait(name, _option_input(name))
+        return spec
+
+    return add
+
+
+class Fit(Step):
+    """Load a run, apply ``estimator``, and publish its maps."""
+
+    input_spec = FitInputs
+    output_spec = FitOutputs
+    estimator: Estimator
+
+    def options(self) -> dict[str, Any]:
+        """The estimator's keyword arguments."""
+        return {name: getattr(self.inputs, name) for name in self.estimator.options}
+
+    def estimate(self, data: FitInput) -> Estimate:
+        """Fit the run.
+
+        Parameters
+        ----------
+        data
+            From ``load_input``, over the V voxels of the mask.
+
+        Returns
+        -------
+        Estimate
+            Maps (V,).
+        """
+        return self.estimator.fit(data, **self.options())
+
+    def execute(self) -> dict[str, Any]:
+        self.grid = load_image(self.inputs.mask_file, ndim=3)
+        self.mask = self.grid.data > 0
+        data = self.load_input()
+        return self.publish_estimate(self.estimate(data), relative=data.relative)
+
+    def load_input(self) -> FitInput:
+        """The inputs as arrays over the mask."""
+        data = FitInput(
+            mask=self.mask,
+            constants=self.inputs.constants,
+            voxel_size=self.grid.voxel_size,
+            differences=self._voxels("differences_file", 4),
+            difference_timing=self.given("difference_timing"),
+            series=self._voxels("series_file", 4) if self.estimator.needs_series else None,
+            series_timing=self.given("series_timing"),
+            excluded_volumes=tuple(self.given("excluded_volumes") or ()),
+            m0=self._voxels("m0_file", 3),
+            m0_measured=self.inputs.m0_measured,
+            relative=self.inputs.relative,
+            tissue_fractions=self._voxels("tissue_file", 4),
+            t2_tissue=self._voxels("t2_file", 3),
+            n_threads=self.inputs.num_threads,
+            seed=self.inputs.random_seed,
+        )
+        if path := self.given("att_map_file"):
+            att, warnings = _load_seconds(ATT_MAP, path, self.grid)
+            self.warn(*warnings)
+            data = replace(data, att=att)
+        return replace(data, t1_tissue=self._tissue_t1(data))
+
+    def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
+        """Publish the maps, their SDs and the diagnostics, and record the model.
+
+        Parameters
+        ----------
+        estimate
+            Maps (V,) over the mask.
+        relative
+            There is no usable M0, so CBF is scaled to a median of 1.
+
+        Returns
+        -------
+        dict
+            The interface's outputs, by name.
+        """
+        if relative:
+            estimate = relative_estimate(estimate)
+        self._check(estimate)
+        maps, sds, parameters = {}, {}, {}
+        for suffix, values in estimate.maps.items():
+            held = estimate.parameters.get(suffix) or PARAMETERS[suffix]
+            ending, sd_ending = suffix, f"desc-sd_{suffix}"
+            if relative and suffix in RELATIVE_MAPS:
+                held = held.relative()
+                ending, sd_ending = f"desc-relative_{suffix}", f"desc-relativesd_{suffix}"
+            maps[suffix], parameters[suffix] = (
+                self._publish(ending, values, held.description, held.units),
+                held,
+            )
+            if suffix in estimate.sd:
+                sds[suffix] = self._publish(
+                    sd_ending, estimate.sd[suffix], f"{held.description}: standard deviation", held.units
+                )
+        for ending, diagnostic in estimate.diagnostics.items():
+            self._publish(ending, diagnostic.values, diagnostic.description, diagnostic.units)
+        self.warn(*estimate.warnings)
+        self.note(*estimate.notes)
+        self.record.update(
+            {"Estimator": self.estimator.name, "Model": estimate.model, "Equation": estimate.equation}
+        )
+        self.record = merge_facts([self.record, estimate.details])
+        self.describe("fit", f"Perfusion was quantified by {estimate.model}.")
+        self.record.setdefault("ReportUnusedConstants", []).extend(estimate.unused_constants)
+        predicted = None
+        if estimate.predicted.size:
+            predicted = save_image(
+                self.folder / "predicted.nii", self._volume(estimate.predicted), self.grid.affine
+            )
+        return {
+            "maps": maps,
+            "sds": sds,
+            "parameters": parameters,
+            "cbf_file": maps["cbf"],
+            "predicted_file": predicted,
+        }
+
+    def _check(self, estimate: Estimate) -> None:
+        """Hold an estimator, which may be the user's, to what it declared."""
+        name = self.estimator.name
+        if missing := {"cbf", *self.estimator.maps} - set(estimate.maps):
+            raise UsageError(f"The {name} estimator gave no {min(missing)} map.")
+        for suffix, values in estimate.maps.items():
+            if suffix not in PARAMETERS and not (suffix in estimate.parameters and suffix.isalnum()):
+                raise UsageError(
+                    f"The {name} estimator gave a map {suffix!r}. Name it with letters and digits alone, as "
+                    "BIDS asks of a suffix, and describe it in Estimate.parameters."
+                )
+            if np.shape(values) != (self.mask.sum(),) or not np.isfinite(values).all():
+                raise InputError(f"The {name} estimator's {suffix} is not one finite number for each voxel.")
+
+    def _voxels(self, name: str, ndim: int) -> np.ndarray | None:
+        if (path := self.given(name)) is None:
+            return None
+        image = load_image(path, ndim=ndim)
+        if image.data.shape[:3] != self.mask.shape or not np.allclose(
+            image.affine, self.grid.affine, atol=0.01
+        ):
+            raise InputError(f"{path}: it is not on the grid of {self.inputs.mask_file}. Resample it first.")
+        return voxel_rows(image.data, self.mask)
+
+    def _volume(self, values: np.ndarray) -> np.ndarray:
+        volume = np.zeros(self.mask.shape + values.shape[1:], bool if values.dtype == bool else np.float32)
+        volume[self.mask] = values
+        return volume
+
+    def _publish(self, ending: str, values: np.ndarray, description: str, units: str) -> str:
+        volume = self._volume(values)
+        return str(self.publish_image(ending, volume, self.grid.affine, Description=description, Units=units))
+
+    def _tissue_t1(self, data: FitInput) -> np.ndarray | None:
+        path, by_tissue = self.given("t1_map_file"), self.given("t1_by_tissue")
+        if not self.estimator.uses_tissue_t1(data.difference_timing):
+            self.record["ReportUnusedConstants"] = ["T1Tissue"]
+            if path or by_tissue or dict(data.constants.sources).get("t1_tissue", "").startswith("option"):
+                self.note(
+                    Message(
+                        "t1-tissue-unused",
+                        f"The {self.estimator.name} estimator has no tissue T1, so --t1-tissue acts on M0 at "
+                        "most.",
+                    )
+                )
+            return None
+        if path is not None:
+            t1, warnings = load_t1_map(path, self.grid, data.constants.t1_tissue)
+            self.warn(*warnings)
+            source = f"map {path}"
+        elif by_tissue is not None:
+            if data.tissue_fractions is None:
+                raise InputError(
+                    "--t1-tissue gives grey and white matter their own T1, but this run has no tissue maps. "
+                    "Give one number or a T1 map; the run's warnings will then say why its anatomy failed."
+                )
+            t1 = t1_from_tissues(data.tissue_fractions, *by_tissue)
+            source = f"{by_tissue[0]:g} s in grey and {by_tissue[1]:g} s in white matter"
+        else:
+            return None
+        entry: ConstantFacts = {
+            "Value": round(float(np.median(t1)), 4),
+            "Source": f"option --t1-tissue: median of {source}",
+        }
+        self.record["Constants"] = {"T1Tissue": entry}
+        return t1
+
+
+class EstimatorInputs(FitInputs):
+    estimator = traits.Instance(Estimator, mandatory=True, desc="from the catalogue, or your own")
+    options = traits.Dict(usedefault=True, desc="keyword arguments of the estimator")
+
+
+class EstimatorFit(Fit):
+    """Apply the estimator that is given as an input."""
+
+    input_spec = EstimatorInputs
+
+    def options(self) -> dict[str, Any]:
+        return dict(self.inputs.options)
+
+    def execute(self) -> dict[str, Any]:
+        self.estimator = self.inputs.estimator
+        return super().execute()
+
+
+def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:
+    """A ``--t1-tissue`` map's seconds over the mask's voxels, and warnings about it."""
+    t1, warnings = _load_seconds(T1_MAP, path, mask)
+    return np.nan_to_num(t1, nan=fallback), warnings
+
+
+def _load_seconds(kind: MapKind, path: str, mask: Image) -> tuple[np.ndarray, list[Message]]:
+    image, subject = load_image(path, ndim=3), f"{path} ({kind.flag})"
+    try:
+        values, warnings = seconds_from_map(kind, image.data, image.affine, mask.data > 0, mask.affine)
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+    return values, [warning.about(subject) for warning in warnings]

@@ -1,0 +1,1 @@
+"""Steps from a raw ASL series to calibrated difference images."""

@@ -1,0 +1,1 @@
+"""The quality control step of one run."""

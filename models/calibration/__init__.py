@@ -1,0 +1,1 @@
+"""Everything about M0: which images give it, their recovery correction, and scaling by it."""

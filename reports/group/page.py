@@ -1,0 +1,134 @@
+"""The group's quality table and its page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ...formats.bids.names import entities, stem
+from ...formats.derivatives.records import RunRecord
+from ...formats.io.atomic import write_text
+from ...formats.io.tables import write_table
+from ...models.group.outlying_runs import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
+from ...models.quality.catalogue import MEASURES, Measure
+from ...models.quality.grade import GRADES
+from ..figures import RunFigure
+from ..page import image_uri, render
+from ..verdict import MISSING, Verdict, verdict
+from .study import Study
+
+_COLUMNS = {**MEASURES, "overlap": Measure("Registration overlap", bad="low", least_spread=0.02)}
+_RANKS: dict[str | None, int] = {word: rank for rank, word in enumerate(GRADES)}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run. ``flags`` names the measures in which it is an outlier."""
+
+    source: str
+    verdict: Verdict
+    estimator: str | None = None
+    measures: dict[str, float | None] = field(default_factory=dict)
+    messages: tuple[str, ...] = ()
+    flags: list[str] = field(default_factory=list)
+    grade: str | None = None
+
+    @property
+    def stem(self) -> str:
+        """The run's entities."""
+        return stem(self.source)
+
+    @property
+    def participant(self) -> str:
+        """``sub-<label>``."""
+        return Path(self.source).parts[0]
+
+
+def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> list[Row]:
+    """A row for each record, and for each of the dataset's ``sources`` that has none."""
+    rows = [_row(record) for record in records]
+    joined = {uri.removeprefix("bids:raw:") for record in records for uri in record.facts.get("Sources", ())}
+    unrecorded = set(sources) - {record.source for record in records} - joined
+    rows += [Row(source, MISSING, messages=(MISSING.headline,)) for source in unrecorded]
+    # Estimators differ by design, so a run is compared only with those that had its own.
+    for estimator in {row.estimator for row in rows}:
+        peers = [row for row in rows if row.estimator == estimator]
+        for name, measure in _COLUMNS.items():
+            values = np.array([row.measures.get(name) for row in peers], float)
+            for position in np.flatnonzero(outliers(values, measure)):
+                peers[position].flags.append(name)
+    return sorted(rows, key=lambda row: row.source)
+
+
+def describe_outliers(rows: Sequence[Row]) -> Iterator[str]:
+    """For each run that stands out, its name and the measures in which it does, beside its peers'."""
+    for row in (row for row in rows if row.flags):
+        peers, found = [peer for peer in rows if peer.estimator == row.estimator], []
+        for name in row.flags:
+            measure, usual = (
+                _COLUMNS[name],
+                np.nanmedian(np.array([p.measures.get(name) for p in peers], float)),
+            )
+            value = f"{row.measures[name]:.{measure.digits}f} {measure.units}".rstrip()
+            found.append(f"{measure.label} {value} (median {usual:.{measure.digits}f})")
+        yield f"{row.stem} is an outlier: {'; '.join(found)}."
+
+
+def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:
+    """Write ``group_qc.tsv``."""
+    columns = {
+        "participant_id": [row.participant for row in rows],
+        "session_id": [(label := entities(row.source).get("ses")) and f"ses-{label}" for row in rows],
+        "source": [row.source for row in rows],
+        "status": [row.verdict.status for row in rows],
+        "estimator": [row.estimator for row in rows],
+        **{name: [row.measures.get(name) for row in rows] for name in _COLUMNS},
+        "grade": [row.grade for row in rows],
+        "outlier_in": [",".join(row.flags) or None for row in rows],
+        "messages": [" | ".join(row.messages) or None for row in rows],
+    }
+    return write_table(output_dir / "group_qc.tsv", columns)
+
+
+def write_group_page(
+    output_dir: Path, rows: Sequence[Row], figures: Sequence[RunFigure], study: Study | None = None
+) -> Path:
+    """Write ``group.html``, with the runs that need a look on top."""
+    columns = {}
+    for name, measure in _COLUMNS.items():
+        if values := [value for row in rows if (value := row.measures.get(name)) is not None]:
+            columns[name] = (measure, float(np.median(values)))
+    page = render(
+        "group.html",
+        rows=sorted(rows, key=lambda row: (-row.verdict.rank, -_RANKS.get(row.grade, 0), -len(row.flags))),
+        columns=columns,
+        study=study or Study(),
+        image_uri=image_uri,
+        ranks=_RANKS,
+        reported={path.stem for path in output_dir.glob("sub-*.html")},
+        figures=[(figure, image_uri(figure.svg.encode(), ".svg")) for figure in figures],
+        outlier_score=OUTLIER_SCORE,
+        fewest=FEWEST_FOR_OUTLIERS,
+    )
+    path = write_text(output_dir / "group.html", page)
+    path.touch()  # even when unchanged: its age tells `aslflow submit` whether the group job is due
+    return path
+
+
+def _row(record: RunRecord) -> Row:
+    facts = record.facts
+    measures = {
+        **facts.get("Quality", {}),
+        "overlap": facts["Coregistration"]["Overlap"] if "Coregistration" in facts else None,
+    }
+    messages = (
+        (record.error,)
+        if record.error is not None
+        else (*facts.get("Warnings", ()), *facts.get("GradeReasons", ()))
+    )
+    return Row(
+        record.source, verdict(record), facts.get("Estimator"), measures, messages, grade=facts.get("Grade")
+    )
