@@ -15,6 +15,7 @@ from ..derivatives.facts import Facts, restored_facts, stored_facts
 from ..io.atomic import write_json
 from ..io.images import load_image
 from ..io.text import read_json
+from ..io.versions import check_format_version
 from .discovery import AnatomySource, Space
 
 FORMAT_VERSION = 1
@@ -30,11 +31,9 @@ def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], reco
 def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
     """What ``write_manifest`` was given."""
     content = read_json(path)
-    if content.get("FormatVersion") != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: FormatVersion is {content.get('FormatVersion')}, and this aslflow reads "
-            f"{FORMAT_VERSION}. Upgrade aslflow, or use a new work folder."
-        )
+    check_format_version(
+        path, content.get("FormatVersion"), FORMAT_VERSION, alternative="use a new work folder"
+    )
     fields = content["Anatomy"]
     spaces = tuple(
         Space(

@@ -19,6 +19,7 @@ from ..io.atomic import PARTIAL_PREFIX, write_json, write_text
 from ..io.images import save_image
 from ..io.tables import write_table
 from ..io.text import read_json
+from ..io.versions import check_format_version
 from .sidecar import acquisition_to_sidecar
 from .writer import write_protocol
 
@@ -64,19 +65,21 @@ def _earlier_files(folder: Path) -> list[Path]:
     """What an earlier simulation wrote; refuses a folder that holds anyone else's scans."""
     if not folder.exists() or not [name for name in os.listdir(folder) if not name.startswith(".")]:
         return []
+    described = folder / "dataset_description.json"
     try:
-        description = read_json(folder / "dataset_description.json")
+        description = read_json(described)
         subjects = int(description["Simulation"]["subjects"])
         own = description["GeneratedBy"][0]["Name"] == _GENERATOR
-        newer = description["FormatVersion"] > FORMAT_VERSION
+        version = description["FormatVersion"]
     except (InputError, LookupError, TypeError, ValueError):
         own = False
     if not own:
         raise UsageError(
             f"{folder} is not empty and was not made by {_GENERATOR}. Give a new or empty folder."
         )
-    if newer:
-        raise UsageError(f"{folder} was made by a newer aslflow. Upgrade, or give a new folder.")
+    check_format_version(
+        described, version, FORMAT_VERSION, error=UsageError, alternative="give a new folder"
+    )
     files = [path for subject in folder.glob("sub-*") for path in (subject, *subject.rglob("*"))]
     files = [path for path in files if path.is_symlink() or not path.is_dir()]
     for path in files:

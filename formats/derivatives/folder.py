@@ -23,6 +23,7 @@ from ..bids.layout import dataset_folder
 from ..io.atomic import remove_partial_files, write_bytes, write_json, write_text
 from ..io.images import Image, load_image
 from ..io.text import read_json, read_text
+from ..io.versions import check_format_version
 from .facts import merge_facts, stored_facts
 from .records import FORMAT_VERSION, RunRecord, read_record, record_path, write_record
 from .sources import Sources, link_name
@@ -73,8 +74,7 @@ def write_dataset_description(
     if existing is not None:
         if existing.get("DatasetType") != "derivative" or '"aslflow"' not in json.dumps(existing):
             raise UsageError(f"{path} belongs to another dataset or program. Choose another output folder.")
-        if existing.get("FormatVersion", FORMAT_VERSION) != FORMAT_VERSION:
-            raise UsageError(f"{path}: a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        check_format_version(path, existing.get("FormatVersion", 1), FORMAT_VERSION, error=UsageError)
     description = {
         "Name": "aslflow derivatives",
         "BIDSVersion": "1.10.0",

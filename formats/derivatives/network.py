@@ -20,6 +20,7 @@ from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
 from ..io.atomic import write_bytes
 from ..io.text import refuse_pointer, shown, unreadable
+from ..io.versions import check_format_version
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 64 * 2**20
@@ -119,16 +120,14 @@ def read_networks(path: str | Path) -> Networks:
                 raise ValueError("it is too large")
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             metadata = json.loads(str(arrays["metadata"]))
-            if (version := metadata["FormatVersion"]) <= FORMAT_VERSION:
-                return _networks(metadata, arrays)
+            check_format_version(path, metadata["FormatVersion"], FORMAT_VERSION)
+            return _networks(metadata, arrays)
+    except InputError:
+        raise
     except (ValueError, LookupError, TypeError, AttributeError, EOFError, MemoryError, RuntimeError,
             zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         cause = shown(str(error))
         raise InputError(f"{path}: it is not a network file, or is damaged ({cause}). {_CURE}") from error
-    raise InputError(
-        f"{path}: a newer aslflow wrote it: its FormatVersion is {version}, and this one reads up to "
-        f"{FORMAT_VERSION}. Upgrade aslflow."
-    )
 
 
 def _networks(metadata: dict[str, Any], arrays: Any) -> Networks:

@@ -9,6 +9,7 @@ from ...errors import InputError
 from ..bids import names
 from ..io.atomic import write_json
 from ..io.text import read_json
+from ..io.versions import check_format_version
 from .facts import Facts, restored_facts, stored_facts
 
 FORMAT_VERSION = 1
@@ -96,8 +97,7 @@ def read_records(output_dir: str | Path, subject: str | None = None) -> list[Run
 def _read(path: Path) -> RunRecord:
     content = read_json(path)
     try:
-        if content["FormatVersion"] > FORMAT_VERSION:
-            raise InputError(f"{path}: a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        check_format_version(path, content["FormatVersion"], FORMAT_VERSION)
         return RunRecord(
             source=content["Source"],
             error=content["Error"],

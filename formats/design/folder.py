@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, UsageError
-from ..io.text import read_json, shown
+from ..io.text import read_json
+from ..io.versions import check_format_version
 
 FORMAT_VERSION = 1
 DESIGN_FILE, SIDECAR_FILE = "design.json", "asl.json"
@@ -21,12 +22,8 @@ def read_description(folder: Path) -> dict[str, Any]:
     """The content of a folder's ``design.json``, if it has one. A newer format is refused."""
     path = folder / DESIGN_FILE
     content = read_json(path) if path.is_file() else {}
-    version = content.get("FormatVersion")
-    if isinstance(version, int | float) and version > FORMAT_VERSION:
-        raise NewerDesignError(
-            f"{path}: FormatVersion is {shown(version)}, and this aslflow reads {FORMAT_VERSION}. "
-            "Upgrade aslflow."
-        )
+    if (version := content.get("FormatVersion")) is not None:
+        check_format_version(path, version, FORMAT_VERSION, error=NewerDesignError)
     return content
 
 

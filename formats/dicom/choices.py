@@ -14,9 +14,9 @@ from ...errors import InputError, UsageError
 from ...models.preprocessing.brightness import CYCLED, GROUPED
 from ...models.scan.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
 from ...options import Option, parse_numbers
-from ..bids.fields import as_number
 from ..io.atomic import write_json
 from ..io.text import read_json, shown
+from ..io.versions import check_format_version
 from .roles import ROLES
 from .series import Series
 
@@ -111,8 +111,7 @@ def read_choices(path: str | Path) -> dict[str, Any]:
     """The entries of a settings file."""
     try:
         content = read_json(path)
-        if as_number(content.pop("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise UsageError("a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        check_format_version(path, content.pop("FormatVersion", 1), FORMAT_VERSION)
         Choices.of(content)
     except InputError as error:
         raise UsageError(str(error)) from error

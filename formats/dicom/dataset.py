@@ -20,8 +20,10 @@ from ..io.atomic import atomic_path, write_json, write_text
 from ..io.images import save_image
 from ..io.tables import write_table
 from ..io.text import read_json, read_text
-from .choices import FORMAT_VERSION, KEYS, checked
+from ..io.versions import check_format_version
+from .choices import KEYS, checked
 
+FORMAT_VERSION = 1
 RECORDS = Path("sourcedata", "aslflow")
 SCANNER_MAPS = Path("derivatives", "scanner")
 _README = """# ASL dataset
@@ -61,8 +63,7 @@ class Session:
         self.prefix = "_".join(self.folder.parts)
         self._path = root / RECORDS / f"{self.prefix}_import.json"
         record = read_json(self._path) if self._path.is_file() else {"FormatVersion": FORMAT_VERSION}
-        if record.get("FormatVersion") != FORMAT_VERSION:
-            raise UsageError(f"{self._path}: a newer aslflow wrote this (FormatVersion). Upgrade aslflow.")
+        check_format_version(self._path, record.get("FormatVersion"), FORMAT_VERSION, error=UsageError)
         self._record: dict[str, Any] = {"Names": {}, "Given": {}, "Companions": {}, "Files": {}, **record}
         subject_folder = root / self.folder.parts[0]
         clash = [
