@@ -10,10 +10,9 @@ import numpy as np
 from ...errors import InputError
 from ..bids.names import entities
 from ..io.images import Header
-from ..io.itk_files import TEXT_SIGNATURE, is_binary
 from ..io.tables import parse_number
 from ..io.text import read_text
-from ..io.transforms import read_itk_affine
+from ..io.transforms import TEXT_SIGNATURE, is_binary, read_itk_affine
 
 _OF_THE_TRANSFORM = ("from", "to", "mode", "desc")
 _MOST_SCALING = 0.1  # an affine fit of one head to itself changes no length by more

@@ -1,5 +1,8 @@
 """Transform files against ITK itself and nitransforms, and against ANTs' layout written out by hand."""
 
+import subprocess
+import sys
+
 import h5py
 import nitransforms
 import numpy as np
@@ -95,7 +98,7 @@ def test_an_unreadable_transform_is_named(tmp_path, name, capfd):
     cut.write_bytes(cut.read_bytes()[:3000])
     (tmp_path / "empty.h5").touch()
     (tmp_path / "words.txt").write_text("1 0 0 0\n0 1 0 0\n")
-    with pytest.raises(InputError, match=f"{name}: not a readable"):
+    with pytest.raises(InputError, match=f"{name}: .*(ITK|no such file)"):
         read_itk_affine(tmp_path / name)
     assert "HDF5-DIAG" not in capfd.readouterr().err
 
@@ -150,7 +153,7 @@ def test_a_text_transform_that_lacks_a_number_is_refused(tmp_path, ending):
     (path := tmp_path / "xfm.txt").write_text(
         f"Transform: Euler3DTransform_double_3_3\nParameters: 0.1 0.2 0.3 1 2 {ending}"
     )
-    with pytest.raises(InputError, match=r"xfm\.txt: not a readable"):
+    with pytest.raises(InputError, match=r"xfm\.txt: .*ITK"):
         map_points(path, POINTS)
 
 
@@ -160,3 +163,39 @@ def test_a_quaternion_of_any_length_moves_points_as_in_itk(tmp_path):
     transform.SetFixedParameters([5, -3, 2])
     sitk.WriteTransform(transform, str(path := tmp_path / "xfm.txt"))
     np.testing.assert_allclose(map_points(path, POINTS), _by_itk(transform, POINTS), atol=1e-6)
+
+
+def test_a_composite_of_more_than_ten_transforms_keeps_their_order(tmp_path):
+    whole = sitk.CompositeTransform(_linear_kinds() * 2)
+    sitk.WriteTransform(whole, str(path := tmp_path / "xfm.h5"))
+    np.testing.assert_allclose(map_points(path, POINTS), _by_itk(whole, POINTS), atol=1e-6)
+
+
+@pytest.mark.parametrize("extension", ["txt", "h5"])
+def test_a_displacement_field_outside_a_composite_is_applied(tmp_path, extension):
+    image = sitk.GetImageFromArray(np.random.default_rng(0).normal(size=(*SHAPE[::-1], 3)), isVector=True)
+    warp = sitk.DisplacementFieldTransform(image)
+    sitk.WriteTransform(warp, str(path := tmp_path / f"xfm.{extension}"))
+    points = np.random.default_rng(1).uniform(0, 2, (50, 3)) * LPS
+    np.testing.assert_allclose(map_points(path, points), _by_itk(warp, points), atol=1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_text_saved_on_windows_keeps_double_precision(tmp_path, encoding):
+    path = write_itk_transforms(tmp_path / "xfm.txt", [MATRIX])
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    np.testing.assert_allclose(read_itk_affine(path), MATRIX, rtol=1e-12)
+
+
+def test_another_kind_with_twelve_numbers_is_not_taken_for_an_affine(tmp_path):
+    sitk.WriteTransform(sitk.ComposeScaleSkewVersor3DTransform(), str(tmp_path / "xfm.txt"))
+    with pytest.raises(InputError, match="ComposeScaleSkewVersor3DTransform"):
+        read_itk_affine(tmp_path / "xfm.txt")
+
+
+def test_writing_a_transform_does_not_import_nitransforms(tmp_path):
+    code = (
+        "import sys, numpy; from aslflow.formats.io.transforms import write_itk_transforms as write; "
+        "write(sys.argv[1], [numpy.eye(4)]); assert 'nitransforms' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "xfm.txt"], check=True)
