@@ -35,11 +35,13 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 def run_facts(run: Run, settings: Settings) -> Facts:
     """The entries of every sidecar that are known before any step runs."""
-    constants = run.constants(settings.constants)
+    constants, scheme = run.constants(settings.constants), run.acquisition.scheme
     inputs = [path for path in dict.fromkeys((run.image, *run.inputs)) if path.is_relative_to(run.dataset)]
     return {
         "Sources": [f"bids:raw:{path.relative_to(run.dataset).as_posix()}" for path in inputs],
         "ArterialSpinLabelingType": run.acquisition.labeling,
+        "LabelingScheme": {"Description": scheme.description, **scheme.parameters()},
+        "ReadoutScheme": run.acquisition.readout.name,
         "SliceTimingCorrected": any(run.acquisition.slice_offsets) and "slicetiming" not in settings.ignore,
         "Constants": constants.describe(),
         "Warnings": list(constants.warnings),

@@ -192,7 +192,7 @@ def _scanner(
     if pulses is None:
         pulses = _SUPPRESSION_PULSES if acquisition.background_suppression else 0
     constants = resolve_constants(
-        acquisition.labeling, field_strength=field, labeling_efficiency=efficiency, suppression_pulses=pulses
+        acquisition.scheme, field_strength=field, labeling_efficiency=efficiency, suppression_pulses=pulses
     )
     return constants, {
         "MagneticFieldStrength": field,

@@ -65,7 +65,7 @@ def _read_schedule(source: Path, overrides: ConstantOverrides | None) -> tuple[A
     schedule = read_acquisition(sidecar)
     tesla, efficiency, _ = read_scanner(sidecar)
     return schedule, resolve_constants(
-        schedule.labeling, overrides, field_strength=tesla, labeling_efficiency=efficiency
+        schedule.scheme, overrides, field_strength=tesla, labeling_efficiency=efficiency
     )
 
 

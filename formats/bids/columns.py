@@ -17,6 +17,7 @@ _PLAUSIBLE = {
     "InversionTime": (0.0, 30.0),
     "SliceTiming": (0.0, 10.0),
 }
+_ANY_TIME = (0.0, 30.0)  # for the fields of a labeling scheme's own
 _FEWEST_MILLISECONDS = {"RepetitionTimePreparation": 100.0, "SliceTiming": 20.0}
 
 
@@ -25,7 +26,7 @@ def seconds(fields: Fields, key: str) -> np.ndarray | None:
     numbers = fields.numbers(key)
     if numbers is None:
         return None
-    values, (low, high) = np.array(numbers), _PLAUSIBLE[key]
+    values, (low, high) = np.array(numbers), _PLAUSIBLE.get(key, _ANY_TIME)
     largest = values.max()
     if values.min() < 0:
         fields.refuse(key, f"holds {values.min():g}; a time cannot be negative.")

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ...models.scan.readout.plain import SMALL_FLIP_ANGLE
 from ..io.text import shown
 from .columns import per_volume
 from .fields import Fields
 
-# Look-Locker excites gently to leave label for the next readout; one readout a label has no reason to.
-GENTLE_FLIP, _LOOK_LOCKER_FLIP = 80.0, 60.0
+_LOOK_LOCKER_FLIP = 60.0  # degrees; at or below it, closely spaced delays are all but certain to be a train
 _LONGEST_LOOK_LOCKER_STEP = 0.8  # seconds
 _READOUTS = {
     "spiral": (("2D", "3D"), "SPIRAL"),
@@ -79,7 +79,7 @@ def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], .
     train = sorted(set(zip(times.tolist(), angles.tolist(), strict=True)))
     if len(train) > len(set(times)):
         raise InputError("FlipAngle differs between volumes of one delay. Make a run of each angle.")
-    if len(train) < 2 and labeled.encoding is None:
+    if len(train) < 2 and labeled.readout.has_pairs:
         raise InputError("PostLabelingDelay has one value; give each volume the delay of its own readout.")
     # Stored in trains, a series starts each of them anew.
     for kind in set(labeled.volume_types):
@@ -97,7 +97,7 @@ def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
         return False
     types = np.array(labeled.volume_types)
     rising = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
-    in_trains = rising.mean() >= 0.5 and labeled.encoding is None
+    in_trains = rising.mean() >= 0.5 and labeled.readout.has_pairs
     finding = (
         f"is {fields.text('FlipAngle') or 'missing'}, and with delays {np.median(steps):.2g} s apart that "
         "suggests a Look-Locker readout"
@@ -109,7 +109,7 @@ def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
         return True
     if angle <= _LOOK_LOCKER_FLIP:
         fields.refuse("FlipAngle", f"{finding}, which would change CBF about twofold. {cure}")
-    elif angle < GENTLE_FLIP or ("FlipAngle" not in fields and in_trains):
+    elif angle < SMALL_FLIP_ANGLE or ("FlipAngle" not in fields and in_trains):
         text = f"{finding}. It was not taken as one; if it is, CBF reads far too low. {cure}"
         fields.warn("look-locker-suspected", "FlipAngle", text)
     return False

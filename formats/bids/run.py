@@ -86,6 +86,8 @@ class Run:
         Where each echo has a file of its own: all of them, ``image`` first. Their volumes are interleaved.
     echo_time
         Seconds to the series' first echo; 0 if it is not stated.
+    age
+        In years, with the name of the file that states it.
     """
 
     dataset: Path
@@ -105,6 +107,7 @@ class Run:
     notes: tuple[Message, ...] = ()
     echo_files: tuple[Path, ...] = ()
     echo_time: float = 0.0
+    age: tuple[float, str] | None = None
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
         """This run's constants, after the user's options.
@@ -120,11 +123,11 @@ class Run:
             With the source of each value.
         """
         return resolve_constants(
-            self.acquisition.labeling,
+            self.acquisition.scheme,
             overrides,
             field_strength=self.field_strength,
             labeling_efficiency=self.labeling_efficiency,
             suppression_pulses=self.suppression_pulses,
             hematocrit=self.hematocrit,
-            multi_echo=self.acquisition.multi_echo,
+            n_echoes=self.acquisition.readout.n_echoes,
         )

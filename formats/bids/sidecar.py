@@ -8,36 +8,26 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ...models.scan.acquisition import Acquisition
 from ..io.images import MAX_VOLUMES
 from .context import read_context
 from .fields import Fields, Findings
 from .inheritance import applicable, dataset_of
 from .layout import echo_files
 from .reader import read_run
-from .readout import GENTLE_FLIP
 from .slices import AXES
-from .time_encoding import encoded_fields
 from .timing import parse_acquisition
 
 
 def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
     """The BIDS fields that the table determines. ``M0Type`` is Included or Absent, by its volumes."""
     types = acquisition.without_later_echoes().volume_types
-    labeled = [kind in PERFUSION_TYPES for kind in acquisition.volume_types]
-
-    def labeled_only(column: Sequence[float]) -> float | list[float]:
-        return _compact([value if wanted else 0.0 for value, wanted in zip(column, labeled, strict=True)])
-
     sidecar: dict[str, Any] = {
         "ArterialSpinLabelingType": acquisition.labeling,
         "MRAcquisitionType": "2D" if acquisition.slice_offsets else "3D",
-        "PostLabelingDelay": labeled_only(acquisition.delays),
-        **(
-            _bolus(acquisition)
-            if acquisition.pulsed
-            else {"LabelingDuration": labeled_only(acquisition.durations)}
-        ),
+        "PostLabelingDelay": acquisition.sidecar_column(acquisition.delays),
+        **acquisition.scheme.duration_fields(acquisition),
+        **acquisition.scheme.parameters(),
         "RepetitionTimePreparation": _compact(acquisition.repetition_times),
         "FlipAngle": _compact(acquisition.flip_angles),
         "BackgroundSuppression": acquisition.background_suppression,
@@ -49,34 +39,11 @@ def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
     if acquisition.slice_offsets:
         sidecar["SliceTiming"] = list(acquisition.slice_offsets)
         sidecar["SliceEncodingDirection"] = AXES[acquisition.slice_axis]
-    if acquisition.fingerprinting:
-        sidecar["Fingerprinting"] = True
-    elif acquisition.look_locker or (
-        acquisition.n_measurements > 1 and min(acquisition.flip_angles) < GENTLE_FLIP
-    ):
-        sidecar["LookLocker"] = bool(acquisition.look_locker)
-    if acquisition.multi_echo:
-        sidecar["EchoTime"] = list(acquisition.echo_times)
-    if acquisition.encoding is not None:
-        sidecar.update(encoded_fields(acquisition, acquisition.encoding))
-    return sidecar
+    return sidecar | acquisition.readout.sidecar_fields()
 
 
 def _compact(column: Sequence[float]) -> float | list[float]:
     return column[0] if len(set(column)) == 1 else list(column)
-
-
-def _bolus(acquisition: Acquisition) -> dict[str, Any]:
-    lengths = {acquisition.durations[volume] for volume in acquisition.indices(*PERFUSION_TYPES)}
-    if len(lengths) > 1:
-        raise InputError("BIDS holds one bolus length for a PASL run, and this timing table has several.")
-    if not lengths or not acquisition.bolus_known:
-        return {"BolusCutOffFlag": False}
-    return {
-        "BolusCutOffFlag": True,
-        "BolusCutOffDelayTime": lengths.pop(),
-        "BolusCutOffTechnique": acquisition.cutoff or "QUIPSSII",
-    }
 
 
 def read_acquisition(sidecar_path: str | Path, context_path: str | Path | None = None) -> Acquisition:

@@ -8,12 +8,10 @@ row is all 1 and each later row is a block. Entry k of a cycle's ``PostLabelingD
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...models.scan.acquisition import Acquisition
 from ...models.scan.readout.encoding import Encoding
 from ..io.text import shown
 from .columns import seconds
@@ -179,27 +177,3 @@ def _per_block(
         return np.broadcast_to(values[1 : blocks + 1] if len(values) == size else values, (cycles, blocks))
     fields.refuse(key, f"has {len(values)} values for {n_volumes} volumes in cycles of {size}. {_LAYOUT}")
     return None
-
-
-def encoded_fields(acquisition: Acquisition, encoding: Encoding) -> dict[str, Any]:
-    """The sidecar entries of a time-encoded series, with the shortest delay first."""
-    size, blocks = len(encoding.matrix), len(encoding.block_durations)
-    volumes, first = (
-        acquisition.without_later_echoes().indices("label", "control"),
-        acquisition.first_echoes(),
-    )
-    if len(volumes) % size:
-        raise InputError(f"{len(volumes)} label and control volumes are not whole cycles of {size}.")
-    durations, delays = np.zeros(len(acquisition)), np.zeros(len(acquisition))
-    for cycle in volumes.reshape(-1, size):
-        final = acquisition.delays[cycle[0]]
-        durations[cycle], delays[cycle] = encoding.duration, final
-        durations[cycle[1 : blocks + 1]] = encoding.block_durations[::-1]
-        delays[cycle[1 : blocks + 1]] = encoding.block_delays(final)[::-1].round(9)
-    return {
-        "LabelingDuration": durations[first].tolist(),
-        "PostLabelingDelay": delays[first].tolist(),
-        "TotalAcquiredPairs": len(volumes) // size,
-        _SIZE: size,
-        _MATRIX: [[1] * size, *(1 - 2 * np.array(encoding.matrix).T[::-1]).tolist()],
-    }

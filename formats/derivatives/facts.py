@@ -126,6 +126,13 @@ class ReconFacts(TypedDict, total=False):
     MedianMismatch: float
 
 
+class PopulationFacts(TypedDict):
+    """The physiology that a run was processed with, and the evidence that chose it."""
+
+    Name: str
+    Source: str
+
+
 class Facts(ReconFacts, total=False):
     """One step's record, or all of a run's. An estimator adds its own ``Estimate.details``."""
 
@@ -134,6 +141,9 @@ class Facts(ReconFacts, total=False):
     Sources: list[str]
     JoinedSources: list[str]
     ArterialSpinLabelingType: str
+    LabelingScheme: dict[str, Any]  # its description, and any parameters of its own
+    ReadoutScheme: str
+    Population: PopulationFacts
     SliceTimingCorrected: bool
     Constants: dict[str, ConstantFacts]
     MotionCorrection: MotionFacts

@@ -50,7 +50,7 @@ def read_given(source: str | Path) -> tuple[Acquisition, dict[str, Any], int]:
         raise UsageError(f"--sidecar {source} is neither a run's _asl.json nor a folder that holds asl.json.")
     acquisition = read_acquisition(sidecar)
     tesla, efficiency, pulses = read_scanner(sidecar)
-    constants = resolve_constants(acquisition.labeling, field_strength=tesla, labeling_efficiency=efficiency)
+    constants = resolve_constants(acquisition.scheme, field_strength=tesla, labeling_efficiency=efficiency)
     values: dict[str, Any] = {"t1_blood": constants.t1_blood, "labeling_efficiency": constants.efficiency}
     fields = Fields([sidecar], sidecar.name, Findings())
     if not acquisition.fingerprinting and (shots := fields.numbers("NumberShots")):

@@ -64,7 +64,7 @@ def stand_in_m0(differences: np.ndarray, timing: Acquisition, constants: Constan
     The kinetic model is slightly non-linear in flow, so the fit needs numbers of the right size.
     """
     curve = np.nan_to_num(consensus_curve(timing, constants.t1_blood), posinf=0.5)
-    expected = 2 * constants.efficiency * _USUAL_CBF / CBF_PER_FLOW * np.abs(curve).mean()
+    expected = 2 * timing.scheme.efficiency(constants) * _USUAL_CBF / CBF_PER_FLOW * np.abs(curve).mean()
     measured = np.median(np.abs(differences.mean(axis=1)))
     return float(constants.partition_coefficient * measured / expected) or 1.0
 

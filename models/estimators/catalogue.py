@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...errors import InputError, UsageError
 from ...messages import Message
+from ..scan.readout.effects import Effect
 from .options import EstimatorOptions
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class Estimator:
     tissue_t1
         When it uses ``--t1-tissue``: ``always``, ``never``, or only to fit a PASL ``bolus``.
     fits_bolus, takes_quipss
-        Whether it serves PASL with no cut-off, and PASL whose cut-off is QUIPSS (I).
+        Whether it serves PASL with no cut-off, and scans that only their scheme's formula describes, such
+        as PASL with a QUIPSS (I) cut-off.
     takes_look_locker, takes_echoes
         Whether it serves several readouts a label, and several echoes a readout.
     doubts
@@ -117,18 +119,21 @@ class Estimator:
         InputError
             If its model does not describe the scan, or there are too few delays.
         """
-        if (self.signal == FINGERPRINTS) != timing.fingerprinting:
-            kind = "is" if timing.fingerprinting else "is not"
+        if (self.signal == FINGERPRINTS) == timing.readout.is_subtracted:
+            kind = "is not" if timing.readout.is_subtracted else "is"
             raise InputError(
                 f"--estimator {self.name} does not suit this run, which {kind} marked Fingerprinting. "
                 "Use --estimator auto."
             )
-        for has, takes, what in (
-            (timing.multi_echo, self.takes_echoes, "several echoes (EchoTime)"),
-            (timing.look_locker, self.takes_look_locker, "the label that a Look-Locker readout uses up"),
-        ):
-            if has and not takes:
-                raise InputError(f"--estimator {self.name} has no model for {what}. Use --estimator bayes.")
+        needs_formula = timing.scheme.why_no_kinetic_model(timing)
+        modelled = {Effect.ECHO_DECAY: self.takes_echoes, Effect.LABEL_SATURATION: self.takes_look_locker}
+        for effect in timing.readout.effects:
+            if needs_formula:
+                raise InputError(f"No estimator has a model for {effect.value} in this run: {needs_formula}.")
+            if not modelled[effect]:
+                raise InputError(
+                    f"--estimator {self.name} has no model for {effect.value}. Use --estimator bayes."
+                )
         count = timing.n_measurements
         if not timing.bolus_known and not (self.fits_bolus and count >= _FEWEST_FOR_BOLUS):
             raise InputError(
@@ -137,10 +142,10 @@ class Estimator:
                 f"{count}) and --estimator bayes or nle2. Otherwise give the duration as "
                 "BolusCutOffDelayTime, with BolusCutOffFlag true."
             )
-        if timing.cutoff == "QUIPSS" and not self.takes_quipss:
+        if needs_formula and not self.takes_quipss:
             raise InputError(
-                f"--estimator {self.name} has no model for BolusCutOffTechnique QUIPSS, which saturates the "
-                "imaged slices. Use --estimator consensus, or correct the field if it is QUIPSSII or Q2TIPS."
+                f"--estimator {self.name} fits a kinetic model, which does not describe this run: "
+                f"{needs_formula}. Use --estimator consensus."
             )
         if count < self.fewest_measurements:
             raise InputError(
@@ -221,6 +226,15 @@ PASS_THROUGH = Estimator(
 )
 
 
+def _default_estimator(timing: Acquisition) -> str:
+    """Return the name of the estimator that ``auto`` stands for."""
+    if not timing.readout.is_subtracted:
+        return "network"
+    if timing.scheme.why_no_kinetic_model(timing):
+        return "consensus"
+    return "bayes" if timing.n_measurements > 1 or timing.readout.effects else "consensus"
+
+
 def choose_estimator(requested: str | Estimator, acquisition: Acquisition) -> Estimator:
     """Resolve ``auto``, and refuse an estimator that the scan cannot support."""
     if not acquisition.n_measurements:
@@ -228,9 +242,7 @@ def choose_estimator(requested: str | Estimator, acquisition: Acquisition) -> Es
             return PASS_THROUGH
         raise InputError("The context table lists no label, control, deltam or cbf volume.")
     if requested == AUTO:
-        formula_only = acquisition.n_measurements == 1 or acquisition.cutoff == "QUIPSS"
-        formula_only &= not (acquisition.multi_echo or acquisition.look_locker)
-        requested = "network" if acquisition.fingerprinting else "consensus" if formula_only else "bayes"
+        requested = _default_estimator(acquisition)
     estimator = ESTIMATORS[requested] if isinstance(requested, str) else requested
     estimator.require_support(acquisition)
     return estimator

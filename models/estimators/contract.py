@@ -12,6 +12,7 @@ from ...messages import Message
 from ..parameters import Parameter
 from ..scan.acquisition import Acquisition
 from ..scan.constants import Constants
+from ..scan.physiology import ADULT, Physiology
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,8 @@ class FitInput:
         (V,) seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
     t2_tissue
         (V,) seconds from static tissue at several echoes, where the fit of the label's T2 starts.
+    physiology
+        What is typical of the population, for priors.
     """
 
     mask: np.ndarray
@@ -70,6 +73,7 @@ class FitInput:
     seed: int = 0
     att: np.ndarray | None = None
     t2_tissue: np.ndarray | None = None
+    physiology: Physiology = ADULT
 
     def __post_init__(self) -> None:
         # A mask read from a NIfTI holds numbers, which would index an array and not select from it.

@@ -127,7 +127,7 @@ def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | 
         raise InputError("The differences hold NaN or infinite values inside the mask.")
     constants = data.constants
     t1 = np.full(n_voxels, constants.t1_tissue if data.t1_tissue is None else data.t1_tissue, float)
-    offsets, gain = timing.voxel_offsets(data.mask), 2 * constants.efficiency / CBF_PER_FLOW
+    offsets, gain = timing.voxel_offsets(data.mask), 2 * timing.scheme.efficiency(constants) / CBF_PER_FLOW
     return Curves(
         timing.select(first),
         counts,

@@ -1,7 +1,7 @@
 """The single-compartment model with plug flow (Buxton 1998).
 
-Its curves have no branches on their numbers, so the same code broadcasts over arrays and compiles inside
-kernels, which are the fast path of ``nle2``, ``nle3`` and the designer's search.
+The functions have no branches, so the same code broadcasts over NumPy arrays and compiles inside the numba
+kernels that are the fast path of ``nle2``, ``nle3`` and the designer's search.
 """
 
 from __future__ import annotations
@@ -14,78 +14,89 @@ from numpy.typing import ArrayLike
 
 from ..scan.acquisition import Acquisition
 from ..scan.constants import Constants
-from .model import KineticModel, Readouts, Real
+from .model import KineticModel, Readouts, Real, label_decay_text
 
-_TIE = 1e-9  # a readout at the very end of the bolus counts as during it
+_TIE = 1e-9  # seconds: a readout at the very end of the bolus counts as during it
 
 
 @register_jitable
-def _phases(time: Real, duration: Real, att: Real) -> tuple[Real, Real]:
-    """How long label has been arriving, and how long ago it stopped."""
+def _bolus_phases(time: Real, duration: Real, att: Real) -> tuple[Real, Real]:
+    """Return for how many seconds label has been arriving, and how many seconds ago it stopped."""
     return np.minimum(np.maximum(time - att, 0.0), duration), np.maximum(time - att - duration, 0.0)
 
 
 @register_jitable
-def rate_gap(t1_apparent: Real, t1_blood: Real) -> Real:
-    """Blood's relaxation rate less tissue's, kept off zero because it divides."""
-    gap = 1.0 / t1_blood - 1.0 / t1_apparent
+def rate_gap(t1_apparent: Real, t1_blood: Real, input_decay: float = 1.0) -> Real:
+    """Return ``input_decay / t1_blood - 1 / t1_apparent`` in 1/s, kept away from 0 for use as a divisor."""
+    gap = input_decay / t1_blood - 1.0 / t1_apparent
     return gap + (np.abs(gap) < 1e-8) * 2e-8
 
 
 @register_jitable
 def _tissue_terms(
-    pulsed: bool, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
+    input_decay: float, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
 ) -> tuple[Real, Real, Real]:
-    """The tissue signal, and what is left of the label that arrived first and of that which arrived last."""
-    arriving, since = _phases(time, duration, att)
-    if pulsed:
-        gap = rate_gap(t1_apparent, t1_blood)
-        last, change = np.exp(gap * since - time / t1_blood), np.expm1(gap * arriving)
-        return last * change / gap, last * (1.0 + change), last
-    last, decay = np.exp(-att / t1_blood - since / t1_apparent), np.exp(-arriving / t1_apparent)
-    return t1_apparent * last * (1.0 - decay), last * decay, last
+    """Return the tissue signal, and what is left of the label that arrived first and of that which came last.
+
+    The arguments are those of ``tissue_curve``.
+    """
+    arriving, since = _bolus_phases(time, duration, att)
+    gap = rate_gap(t1_apparent, t1_blood, input_decay)
+    last = np.exp(gap * since - (att + input_decay * (time - att)) / t1_blood)
+    change = np.expm1(gap * arriving)
+    return last * change / gap, last * (1.0 + change), last
 
 
 @register_jitable
 def tissue_curve(
-    pulsed: bool, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
+    input_decay: float, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
 ) -> Real:
-    """Tissue signal in units of ``2 alpha M0b f``, with f in mL/g/s."""
-    return _tissue_terms(pulsed, time, duration, att, t1_apparent, t1_blood)[0]
+    """Compute the tissue signal of Buxton 1998 in units of ``2 alpha M0b f``, with f in mL/g/s.
+
+    Parameters
+    ----------
+    input_decay
+        The labeling scheme's ``input_decay``: 0 for continuous and 1 for pulsed labeling.
+    time, duration, att
+        Seconds from the start of labeling to the readout, the bolus duration, and the transit time.
+    t1_apparent, t1_blood
+        In seconds. All arguments broadcast together.
+    """
+    return _tissue_terms(input_decay, time, duration, att, t1_apparent, t1_blood)[0]
 
 
 @register_jitable
 def tissue_curve_gradient(
-    pulsed: bool, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
+    input_decay: float, time: Real, duration: Real, att: Real, t1_apparent: Real, t1_blood: Real
 ) -> tuple[Real, Real, Real]:
-    """``tissue_curve`` and its derivatives by ATT and by apparent T1."""
-    curve, first, last = _tissue_terms(pulsed, time, duration, att, t1_apparent, t1_blood)
-    arriving, since = _phases(time, duration, att)
-    gap = rate_gap(t1_apparent, t1_blood)
-    by_att = -gap * curve - (arriving > 0.0) * (since <= _TIE) * last
-    if pulsed:
-        by_t1 = (since * curve + (arriving * first - curve) / gap) / t1_apparent**2
-    else:
-        by_t1 = (curve * (1.0 + since / t1_apparent) - arriving * first) / t1_apparent
+    """Return ``tissue_curve`` of the same arguments, and its derivatives by ATT and by apparent T1."""
+    curve, first, last = _tissue_terms(input_decay, time, duration, att, t1_apparent, t1_blood)
+    arriving, since = _bolus_phases(time, duration, att)
+    by_att = -rate_gap(t1_apparent, t1_blood) * curve - (arriving > 0.0) * (since <= _TIE) * last
+    gap = rate_gap(t1_apparent, t1_blood, input_decay)
+    by_t1 = (since * curve + (arriving * first - curve) / gap) / t1_apparent**2
     return curve, by_att, by_t1
 
 
 @dataclass(frozen=True)
 class Buxton(KineticModel):
-    """All label arrives after one transit time, and at once decays with the tissue's apparent T1."""
+    """All label has the same transit time, and decays with the tissue's apparent T1 as soon as it arrives."""
 
     description = "the single-compartment kinetic model (Buxton 1998)"
 
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        return tissue_curve(at.timing.pulsed, at.time, at.duration, att, t1, at.t1_blood)
+        return tissue_curve(at.input_decay, at.time, at.duration, att, t1, at.t1_blood)
 
     def tissue_gradient(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return tissue_curve_gradient(at.timing.pulsed, at.time, at.duration, att, t1, at.t1_blood)
+        return tissue_curve_gradient(at.input_decay, at.time, at.duration, att, t1, at.t1_blood)
 
     def equation(self, timing: Acquisition) -> str:
-        if timing.pulsed:
-            return "exp(-t/T1b) exp(k t) (exp(-k a) - exp(-k min(t, a+tau))) / k for t > a, k = 1/T1b - 1/T"
-        return "T exp(-a/T1b) (1 - exp(-min(t-a, tau)/T)) exp(-max(t-a-tau, 0)/T) for t > a"
+        decay = timing.scheme.input_decay
+        if decay == 0:
+            return "T exp(-a/T1b) (1 - exp(-min(t-a, tau)/T)) exp(-max(t-a-tau, 0)/T) for t > a"
+        rate = "1/T1b" if decay == 1 else f"{decay:g}/T1b"
+        curve = "exp(k t) (exp(-k a) - exp(-k min(t, a+tau))) / k"
+        return f"{label_decay_text(timing, 'a')} {curve} for t > a, k = {rate} - 1/T"
 
 
 BUXTON = Buxton()
@@ -102,7 +113,7 @@ def difference_signal(
     arterial_att: ArrayLike | None = None,
     slice_offset: ArrayLike = 0.0,
 ) -> np.ndarray:
-    """Control minus label by Buxton's model.
+    """Compute control minus label with Buxton's model.
 
     Parameters
     ----------
@@ -113,7 +124,7 @@ def difference_signal(
     t1_tissue
         Seconds, in place of the constant.
     abv, arterial_att
-        The arteries' share of the voxel, and the seconds until label reaches them: by default ``att``.
+        The arterial blood volume fraction, and the seconds until label reaches it: by default ``att``.
     slice_offset
         Seconds after the first slice.
 

@@ -1,25 +1,37 @@
-"""The model behind the consensus formula (Alsop 2015): all label has arrived, and decays as in blood."""
+"""The model behind a labeling scheme's formula: all label has arrived, and it decays with the T1 of blood."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..scan.acquisition import Acquisition
+from .model import KineticModel, Readouts, Real
 
 
 def consensus_curve(timing: Acquisition, t1_blood: float, slice_offset: ArrayLike = 0.0) -> np.ndarray:
-    """In the units of ``KineticModel.tissue``: of the shape of ``slice_offset``, then one entry a volume."""
-    delay = np.asarray(slice_offset)[..., None] + np.array(timing.delays)
-    duration = np.array(timing.durations)
-    if not timing.pulsed:
-        return -t1_blood * np.expm1(-duration / t1_blood) * np.exp(-delay / t1_blood)
-    bolus = delay - duration if timing.cutoff == "QUIPSS" else duration
-    return bolus * np.exp(-delay / t1_blood)
+    """Evaluate the scheme's formula, in the units of ``KineticModel.tissue``.
+
+    The result has the shape of ``slice_offset``, and then one entry for each volume.
+    """
+    return timing.scheme.formula(timing, t1_blood, np.asarray(slice_offset)[..., None])
 
 
-def consensus_equation(timing: Acquisition) -> str:
-    """The formula as plain text."""
-    if not timing.pulsed:
-        return "CBF = 6000 dM exp(PLD/T1b) / (2 alpha M0b T1b (1 - exp(-tau/T1b)))"
-    return f"CBF = 6000 dM exp(TI/T1b) / (2 alpha M0b {'(TI - TI1)' if timing.cutoff == 'QUIPSS' else 'TI1'})"
+@dataclass(frozen=True)
+class FormulaModel(KineticModel):
+    """The scheme's formula as a kinetic model, with which a scheme without a transit time is simulated."""
+
+    description = "the formula of the labeling scheme"
+
+    def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
+        slice_offset = at.time - at.timing.times
+        return at.timing.scheme.formula(at.timing, at.t1_blood, slice_offset) + 0 * att
+
+    def equation(self, timing: Acquisition) -> str:
+        return timing.scheme.formula_text(timing)
+
+    def why_unsupported(self, timing: Acquisition) -> str | None:
+        effects = timing.readout.effects
+        return f"the formula does not include {effects[0].value}" if effects else None

@@ -1,7 +1,7 @@
-"""Buxton's model for real vessels: transit times have a spread, and water takes time to leave the blood.
+"""Buxton's model with dispersion of the transit times and finite water exchange.
 
 A transit time is a constant plus a gamma variable, the kind of kernel that Chappell 2013 compared. Its
-whole-numbered shape lets Buxton's curves be averaged over it in closed form.
+integer shape parameter lets Buxton's curves be averaged over it in closed form.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from .buxton import BUXTON, rate_gap
 from .exchange import INSTANT, Exchanging
 from .model import Readouts, Real, parameter
 
-_SHAPE = 3
-_SERIES_BELOW = 0.05  # where the closed form loses digits
+_SHAPE = 3  # of the gamma distribution; _gamma_integral is written for this value
+_SERIES_BELOW = 0.05  # for smaller arguments the closed form loses digits, and its Taylor series is used
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,16 @@ class Dispersed(Exchanging):
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        exchange = " and finite exchange" * bool(np.any(self.texch))
+        exchange = " and finite exchange" if np.any(self.texch) else ""
         return f"the kinetic model of Buxton 1998 with dispersed transit times{exchange}"
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
         start, scale = self._kernel(arrival)
-        rate = 0 if at.timing.pulsed else 1 / at.t1_blood
+        rate = (1 - at.input_decay) / at.t1_blood
         first, last = (
-            _arrived(np.maximum(t - start, 0), scale, rate) for t in (at.time, at.time - at.duration)
+            _gamma_integral(np.maximum(t - start, 0), scale, rate) for t in (at.time, at.time - at.duration)
         )
-        return np.exp(-(at.time if at.timing.pulsed else start) / at.t1_blood) * (first - last)
+        return at.arterial_input(start) * (first - last)
 
     def equation(self, timing: Acquisition) -> str:
         mean = (
@@ -60,27 +60,32 @@ class Dispersed(Exchanging):
         return f"{super().artery_equation(timing)}, dispersed likewise"
 
     def _kernel(self, mean: Real) -> tuple[Real, Real]:
-        """The shortest transit time, and the gamma distribution's scale."""
+        """Return the shortest transit time and the scale of the gamma distribution, both in seconds."""
         scale = np.maximum(self.dispersion * mean / np.sqrt(_SHAPE), INSTANT)
         return mean - _SHAPE * scale, scale
 
     def arrived(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
         start, scale = self._kernel(att)
-        blood, gap = 1 / at.t1_blood, rate_gap(t1, at.t1_blood)
+        # A slower path costs this much more decay. It is 0 if all blood is labeled at once.
+        path_rate = (1 - at.input_decay) / at.t1_blood
+        gap = rate_gap(t1, at.t1_blood, at.input_decay)
 
-        def endless(time: Real) -> np.ndarray:
-            """The signal of a bolus that never ends."""
+        def step_response(time: Real) -> np.ndarray:
+            """Compute the signal of a bolus that never ends."""
             age = np.maximum(time - start, 0)
-            if at.timing.pulsed:
-                return (_arrived(age, scale, gap, -gap) - _arrived(age, scale, 0)) / gap
-            return t1 * (_arrived(age, scale, blood) - _arrived(age, scale, gap, 1 / t1))
+            return (
+                _gamma_integral(age, scale, path_rate + gap, -gap) - _gamma_integral(age, scale, path_rate)
+            ) / gap
 
-        decay = np.exp(-blood * (at.time if at.timing.pulsed else start))
-        return decay * (endless(at.time) - endless(at.time - at.duration))
+        return at.arterial_input(start) * (step_response(at.time) - step_response(at.time - at.duration))
 
 
-def _arrived(age: Real, scale: Real, rate: Real, decay: Real = 0.0) -> np.ndarray:
-    """exp(-decay age) times the integral from 0 to ``age`` of the gamma density times exp(-rate x)."""
+def _gamma_integral(age: Real, scale: Real, rate: Real, decay: Real = 0.0) -> np.ndarray:
+    """Integrate the gamma density times ``exp(-rate x)`` from 0 to ``age``, times ``exp(-decay age)``.
+
+    ``age`` and the distribution's ``scale`` are in seconds, and ``rate`` and ``decay`` in 1/s. The last
+    factor is applied inside, where it cannot overflow.
+    """
     steps, loss = age / scale, decay * age
     z, left = steps + rate * age, np.exp(-loss)
     small = np.abs(z) < _SERIES_BELOW

@@ -1,4 +1,4 @@
-"""Water that leaves the vessels at a finite rate, and does not come back."""
+"""Finite exchange: labeled water passes from capillaries into tissue at a fixed rate, without backflow."""
 
 from __future__ import annotations
 
@@ -10,26 +10,30 @@ import numpy as np
 from .buxton import rate_gap
 from .model import KineticModel, Readouts, Real
 
-INSTANT = 1e-9  # seconds, in place of 0, which divides
+INSTANT = 1e-9  # seconds; replaces a time of 0, which would be a divisor
 
 
 def residence(texch: Real, relaxation: Real) -> Real:
-    """The time constant of label in the vessels, which both relaxes and leaves."""
+    """Return the time constant of label in the vessels, which both relaxes and exchanges, in seconds."""
     return 1 / (1 / np.maximum(texch, INSTANT) + 1 / relaxation)
 
 
 def crossing(texch: Real, in_tissue: Real, in_blood: Real) -> Real:
-    """Label outside the vessels is this times its course at ``in_tissue`` less that at ``residence``."""
+    """Return the weight w of the extravascular label, which is ``w (C(in_tissue) - C(Tv))``.
+
+    C(T) is the signal of label that decays with T, and Tv is ``vascular_time_constant``. ``in_tissue`` and
+    ``in_blood`` are the relaxation times of the two compartments in seconds: both T1s, or both T2s.
+    """
     return 1 / (np.maximum(texch, INSTANT) * rate_gap(in_tissue, residence(texch, in_blood)))
 
 
 @dataclass(frozen=True)
 class Exchanging(KineticModel):
-    """A model with a field ``texch``: the mean seconds that label stays in the vessels, as blood."""
+    """A two-compartment model. Its field ``texch`` is the mean time in seconds that label stays in blood."""
 
     @abstractmethod
     def arrived(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        """Label that decays with ``t1`` once it has arrived.
+        """Compute the signal of label that decays with ``t1`` once it has arrived.
 
         Parameters
         ----------

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..scan.acquisition import Acquisition
+from ..scan.readout.effects import Effect
 from .buxton import BUXTON
 from .model import KineticModel, Readouts, Real, parameter
 
@@ -15,15 +16,16 @@ from .model import KineticModel, Readouts, Real, parameter
 class LookLocker(KineticModel):
     """Another model, read out by the train of excitations in ``Acquisition.look_locker``.
 
-    Each excitation leaves the cosine of its angle of the label that has reached the voxel, and none of what
-    comes later. Arteries refill between readouts. The signal is over M0 as the first angle reads it.
+    Each excitation multiplies the label that has reached the voxel by the cosine of its flip angle, and does
+    not affect label that arrives later. Arteries refill between readouts. The signal is relative to an M0
+    that was read with the first flip angle.
 
     Attributes
     ----------
     inner
-        The label's course without readouts. Its own parameters keep their values.
+        The model of the label without readouts. Its own parameters keep their values.
     transmit
-        The flip angles that the voxel gets, over the stated ones.
+        The relative B1: the actual flip angles divided by the nominal ones.
     """
 
     inner: KineticModel = BUXTON
@@ -35,7 +37,7 @@ class LookLocker(KineticModel):
 
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
         times, angles = self._train(at.timing)
-        # A slice is late for every readout alike.
+        # A slice's offset delays every excitation of the train equally.
         train = replace(
             at,
             time=at.time[..., :1] + (times - at.timing.times[0]),
@@ -45,10 +47,10 @@ class LookLocker(KineticModel):
             _after_readouts(curve, decay, times, angles)
             for curve, decay in self.inner.compartments(train, att, t1)
         )
-        return np.take(left, at.timing.readout_numbers(), axis=-1) * self._brightness(at.timing)
+        return np.take(left, at.timing.readout_numbers(), axis=-1) * self._relative_sines(at.timing)
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
-        return self.inner.artery(at, arrival) * self._brightness(at.timing)
+        return self.inner.artery(at, arrival) * self._relative_sines(at.timing)
 
     def equation(self, timing: Acquisition) -> str:
         return (
@@ -61,21 +63,28 @@ class LookLocker(KineticModel):
         return self.inner.artery_equation(timing)
 
     def why_unsupported(self, timing: Acquisition) -> str | None:
-        if not timing.look_locker:
+        if Effect.LABEL_SATURATION not in timing.readout.effects:
             return "it has no Look-Locker readout"
-        return self.inner.why_unsupported(replace(timing, look_locker=()))
+        return self.inner.why_unsupported(timing.without(Effect.LABEL_SATURATION))
 
     def _train(self, timing: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-        times, degrees = np.transpose(timing.look_locker)
+        """Return the times of the excitations in seconds, and the angles that the voxel gets in radians."""
+        times, degrees = timing.readout.excitations
         return times, np.radians(degrees) * self.transmit
 
-    def _brightness(self, timing: Acquisition) -> np.ndarray:
+    def _relative_sines(self, timing: Acquisition) -> np.ndarray:
+        """Return the sine of each row's flip angle, relative to that of the first excitation."""
         sines = np.sin(self._train(timing)[1])
         return sines[..., timing.readout_numbers()] / sines[..., :1]
 
 
 def _after_readouts(free: np.ndarray, decay: Real, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """What is left of the ``free`` signal just before each excitation. A loss decays as the label would."""
+    """Return the label that is left just before each of N excitations.
+
+    ``free`` (..., N) is the signal without excitations, and ``decay`` its time constant in seconds. ``times``
+    are in seconds and ``angles`` in radians. The label that an excitation removes would have decayed too, so
+    the deficit fades with ``decay``.
+    """
     fading, kept = np.exp(-np.diff(times) / decay), np.cos(angles)
     left = free * np.ones_like(kept)
     for n in range(1, len(times)):

@@ -19,22 +19,24 @@ from ...errors import InputError
 from ..parameters import PARAMETERS, Parameter
 from ..scan.acquisition import Acquisition
 from ..scan.constants import Constants
+from ..scan.readout.effects import Effect
 
 CBF_PER_FLOW = 6000.0  # mL/100 g/min in one mL/g/s
-_STEP = 1e-6  # of finite differences, whose rounding error is then near 1e-10
+_STEP = 1e-6  # the step of finite differences, whose rounding error is then near 1e-10
+_WRAPPERS = {Effect.LABEL_SATURATION: "LookLocker(model)", Effect.ECHO_DECAY: "MultiEcho(model)"}
 
 Real = Any  # a float, or arrays that broadcast together
 
 
 @register_jitable
 def apparent_t1(cbf: Real, t1_tissue: Real, partition_coefficient: Real) -> Real:
-    """Tissue T1 as shortened by outflow."""
+    """Return the tissue T1 in seconds, shortened by the venous outflow of label."""
     return 1.0 / (1.0 / t1_tissue + cbf / (CBF_PER_FLOW * partition_coefficient))
 
 
 @dataclass(frozen=True, eq=False)
 class Readouts:
-    """When the label is looked at. The last axis of each array has one entry a row of ``timing``.
+    """The times at which the label is measured. Each array's last axis runs over the rows of ``timing``.
 
     Attributes
     ----------
@@ -55,7 +57,7 @@ class Readouts:
 
     @classmethod
     def of(cls, timing: Acquisition, t1_blood: float, slice_offset: Real = 0.0, bolus: Real = None) -> Self:
-        """The readouts of a slice.
+        """Build the readouts of one slice.
 
         Parameters
         ----------
@@ -74,6 +76,33 @@ class Readouts:
         """
         duration = np.asarray(timing.durations if bolus is None else bolus)
         return cls(timing, timing.times + slice_offset, duration, t1_blood)
+
+    @property
+    def input_decay(self) -> float:
+        """How fast the arterial input weakens during the bolus; see ``Labeling``."""
+        return self.timing.scheme.input_decay
+
+    def arterial_input(self, arrival: Real) -> np.ndarray:
+        """Compute what is left of the label that flows in at each readout, if the bolus is passing then.
+
+        Parameters
+        ----------
+        arrival
+            Seconds until the leading edge of the bolus arrives. It broadcasts with ``time``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (..., M) fractions of the label as it was made.
+        """
+        return np.exp(-(arrival + self.input_decay * (self.time - arrival)) / self.t1_blood)
+
+
+def label_decay_text(timing: Acquisition, arrival: str) -> str:
+    """Write ``Readouts.arterial_input`` as plain text, with this symbol for the arrival time."""
+    decay = timing.scheme.input_decay
+    age = {0: arrival, 1: "t"}.get(decay, f"({arrival} + {decay:g} (t-{arrival}))")  # type: ignore[call-overload]
+    return f"exp(-{age}/T1b)"
 
 
 def parameter(default: float, description: str, units: str, bounds: tuple[float, float]) -> Any:
@@ -109,7 +138,7 @@ class KineticModel(ABC):
 
     @abstractmethod
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        """The tissue's signal.
+        """Compute the signal of the label that has reached the tissue.
 
         Parameters
         ----------
@@ -126,7 +155,7 @@ class KineticModel(ABC):
 
     @abstractmethod
     def equation(self, timing: Acquisition) -> str:
-        """``tissue`` as plain text.
+        """Write ``tissue`` as plain text.
 
         Parameters
         ----------
@@ -140,7 +169,7 @@ class KineticModel(ABC):
         """
 
     def compartments(self, at: Readouts, att: Real, t1: Real) -> list[tuple[np.ndarray, Real]]:
-        """``tissue`` as a sum of curves.
+        """Split ``tissue`` into compartments, each of which decays with one time constant.
 
         Parameters
         ----------
@@ -155,7 +184,7 @@ class KineticModel(ABC):
         return [(self.tissue(at, att, t1), t1)]
 
     def artery(self, at: Readouts, arrival: Real) -> np.ndarray:
-        """The signal of label that is still in the arteries.
+        """Compute the signal of label that is still in the arteries.
 
         Parameters
         ----------
@@ -170,10 +199,10 @@ class KineticModel(ABC):
             (..., M) in units of ``2 alpha M0b aBV``.
         """
         present = (at.time > arrival) * (at.time < arrival + at.duration)
-        return present * np.exp(-(at.time if at.timing.pulsed else arrival) / at.t1_blood)
+        return present * at.arterial_input(arrival)
 
     def artery_equation(self, timing: Acquisition) -> str:
-        """``artery`` as plain text.
+        """Write ``artery`` as plain text.
 
         Parameters
         ----------
@@ -185,10 +214,10 @@ class KineticModel(ABC):
         str
             In the symbols of ``equation``, with b for the arrival.
         """
-        return f"exp(-{'t' if timing.pulsed else 'b'}/T1b) for b < t < b+tau, b <= a"
+        return f"{label_decay_text(timing, 'b')} for b < t < b+tau, b <= a"
 
     def tissue_gradient(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """``tissue`` with its derivatives, by finite differences. Override it where they are known.
+        """Compute ``tissue`` and its derivatives by finite differences. Override this if they are known.
 
         Parameters
         ----------
@@ -201,11 +230,11 @@ class KineticModel(ABC):
             The curve, its derivative by ATT and that by apparent T1, each (..., M).
         """
         curve = self.tissue(at, att, t1)
-        by_att = _slope(curve, lambda step: self.tissue(at, att + step, t1))
-        return curve, by_att, _slope(curve, lambda step: self.tissue(at, att, t1 + step))
+        by_att = _forward_derivative(curve, lambda step: self.tissue(at, att + step, t1))
+        return curve, by_att, _forward_derivative(curve, lambda step: self.tissue(at, att, t1 + step))
 
     def why_unsupported(self, timing: Acquisition) -> str | None:
-        """What keeps the model from describing a scan.
+        """Say why the model cannot describe a scan.
 
         Parameters
         ----------
@@ -217,14 +246,12 @@ class KineticModel(ABC):
         str or None
             The reason as a clause; None if there is none.
         """
-        if timing.fingerprinting:
-            return "it is a fingerprinting scan"
-        if timing.cutoff == "QUIPSS":
-            return "its BolusCutOffTechnique is QUIPSS, which saturates the imaged slices"
-        if timing.multi_echo:
-            return "it has several echoes, which need MultiEcho(model)"
-        if timing.look_locker:
-            return "it has a Look-Locker readout, which needs LookLocker(model)"
+        if not timing.readout.is_subtracted:
+            return "it is a fingerprinting scan, which is not subtracted"
+        if reason := timing.scheme.why_no_kinetic_model(timing):
+            return reason
+        if effects := timing.readout.effects:
+            return f"the model does not include {effects[-1].value}; wrap it in {_WRAPPERS[effects[-1]]}"
         return None
 
     def require_support(self, timing: Acquisition) -> None:
@@ -245,12 +272,12 @@ class KineticModel(ABC):
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """All that can be fitted, by its map's suffix: ``cbf``, ``att``, ``T1map`` and the model's own."""
+        """The fittable parameters, by map suffix: ``cbf``, ``att``, ``T1map`` and the model's own."""
         own = {item.name: item.metadata["parameter"] for item in fields(self) if "parameter" in item.metadata}
         return {name: PARAMETERS[name] for name in ("cbf", "att", "T1map")} | own
 
     def full_equation(self, timing: Acquisition, *, fitted_t1: bool = False, arterial: bool = False) -> str:
-        """The whole signal as plain text, for sidecars.
+        """Write the equation of the whole signal as plain text, for the sidecars.
 
         Parameters
         ----------
@@ -286,7 +313,7 @@ class KineticModel(ABC):
         bolus: ArrayLike | None = None,
         **own: ArrayLike,
     ) -> np.ndarray:
-        """Control minus label as a fraction of blood M0.
+        """Compute control minus label as a fraction of blood M0.
 
         Parameters
         ----------
@@ -297,7 +324,7 @@ class KineticModel(ABC):
         t1_tissue
             Seconds, in place of the constant.
         abv, arterial_att
-            The arteries' share of the voxel, and when label reaches them: by default at ``att``.
+            The arterial blood volume fraction, and when label reaches the arteries: by default at ``att``.
         slice_offset, bolus
             Seconds after the first slice, and seconds in place of the table's label durations.
         **own
@@ -318,7 +345,7 @@ class KineticModel(ABC):
         artery = (
             model.artery(at, _column(att if arterial_att is None else arterial_att)) if np.any(abv) else 0.0
         )
-        return 2 * constants.efficiency * (flow * tissue + _column(abv) * artery)
+        return 2 * timing.scheme.efficiency(constants) * (flow * tissue + _column(abv) * artery)
 
     def jacobian(
         self,
@@ -333,7 +360,7 @@ class KineticModel(ABC):
         bolus: ArrayLike | None = None,
         **own: ArrayLike,
     ) -> np.ndarray:
-        """Derivatives of the tissue's ``signal``.
+        """Compute the derivatives of the tissue's ``signal``.
 
         Parameters
         ----------
@@ -364,15 +391,21 @@ class KineticModel(ABC):
         def moved(name: str, step: float) -> np.ndarray:
             return replace(model, **{name: getattr(model, name) + step}).tissue(at, arrival, apparent)
 
-        slopes |= {name: flow * _slope(curve, partial(moved, name)) for name in set(by) - set(slopes)}
+        slopes |= {
+            name: flow * _forward_derivative(curve, partial(moved, name)) for name in set(by) - set(slopes)
+        }
         columns = np.broadcast_arrays(*(slopes[name] for name in by))
-        return 2 * constants.efficiency / CBF_PER_FLOW * np.stack(columns, axis=-1)
+        return 2 * timing.scheme.efficiency(constants) / CBF_PER_FLOW * np.stack(columns, axis=-1)
 
 
-def _slope(here: np.ndarray, moved: Callable[[float], np.ndarray]) -> np.ndarray:
-    """To second order, and forward: at a kink it is then the slope of one side, as Buxton's own is."""
+def _forward_derivative(here: np.ndarray, moved: Callable[[float], np.ndarray]) -> np.ndarray:
+    """Estimate a derivative from the value ``here`` and from ``moved(step)``, to second order.
+
+    A forward difference gives the slope of one side at a kink, as Buxton's analytic derivative does.
+    """
     return (4 * moved(_STEP) - moved(2 * _STEP) - 3 * here) / (2 * _STEP)
 
 
 def _column(values: ArrayLike | None) -> Real:
+    """Add a last axis, so that per-voxel values broadcast with the readouts."""
     return None if values is None else np.asarray(values, dtype=float)[..., None]

@@ -1,8 +1,8 @@
-"""Label in the vessels and label in the tissue, told apart by their T2."""
+"""The multi-echo model, which separates intravascular from extravascular label by their T2."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,17 +10,18 @@ from ...errors import UsageError
 from ..parameters import PARAMETERS
 from ..scan.acquisition import Acquisition
 from ..scan.constants import Constants
+from ..scan.readout.effects import Effect
 from .buxton import BUXTON
 from .exchange import Exchanging, crossing, residence
 from .look_locker import LookLocker
 from .model import KineticModel, Readouts, Real, parameter
 
-_HELD = PARAMETERS["texch"]
+_EXCHANGE_TIME = PARAMETERS["texch"]
 
 
 @dataclass(frozen=True)
 class MultiEcho(KineticModel):
-    """Another model's label, which leaves the vessels at a finite rate, before the excitation and after it.
+    """Another model with finite exchange, which goes on between the excitation and the echoes.
 
     Attributes
     ----------
@@ -35,7 +36,7 @@ class MultiEcho(KineticModel):
     """
 
     inner: KineticModel = BUXTON
-    texch: float = parameter(0.35, _HELD.description, _HELD.units, _HELD.bounds)
+    texch: float = parameter(0.35, _EXCHANGE_TIME.description, _EXCHANGE_TIME.units, _EXCHANGE_TIME.bounds)
     t2: float = parameter(Constants.t2_tissue, "T2 of tissue", "s", (0.02, 0.25))
     t2_blood: float = Constants.t2_blood
     m0_echo: float | None = None
@@ -50,7 +51,7 @@ class MultiEcho(KineticModel):
         return f"{self.inner.description}, with label that passes from blood's T1 and T2 to tissue's"
 
     def decays(self, timing: Acquisition) -> tuple[Real, Real, Real]:
-        """What each row's echo shows of label that was in the vessels, the tissue and the arteries.
+        """Compute the T2 decay of label that was in capillaries, in tissue and in arteries at the excitation.
 
         Parameters
         ----------
@@ -60,7 +61,7 @@ class MultiEcho(KineticModel):
         Returns
         -------
         tuple of numpy.ndarray
-            Three factors (..., M), each over the decay of M0 at its own echo.
+            Three factors (..., M), each divided by the decay of M0 at its own echo.
         """
         echo = np.array(timing.echo_times)
         m0 = np.exp(-(echo.min() if self.m0_echo is None else self.m0_echo) / self.t2)
@@ -70,7 +71,7 @@ class MultiEcho(KineticModel):
         return (stayed + crossed) / m0, in_tissue / m0, np.exp(-echo / self.t2_blood) / m0
 
     def pools(self, at: Readouts, att: Real, t1: Real) -> tuple[np.ndarray, np.ndarray]:
-        """Where the label is at the excitation.
+        """Compute the intravascular and the extravascular label at the excitation.
 
         Parameters
         ----------
@@ -103,6 +104,6 @@ class MultiEcho(KineticModel):
         return f"{self.inner.artery_equation(timing)}, times exp(-TE/T2b) / E0"
 
     def why_unsupported(self, timing: Acquisition) -> str | None:
-        if not timing.multi_echo:
+        if Effect.ECHO_DECAY not in timing.readout.effects:
             return "it has only one echo"
-        return self.inner.why_unsupported(replace(timing, echo_times=(0.0,) * len(timing)))
+        return self.inner.why_unsupported(timing.without(Effect.ECHO_DECAY))

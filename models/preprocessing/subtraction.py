@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,18 +9,9 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message
 from ..scan.acquisition import Acquisition
+from ..scan.readout.plain import Difference
 
 _MOST_LISTED = 8
-
-
-@dataclass(frozen=True)
-class Difference:
-    """One difference image as a weighted sum of the series' volumes, with its label duration and delay."""
-
-    volumes: tuple[int, ...]
-    weights: tuple[float, ...]
-    duration: float
-    delay: float
 
 
 @dataclass(frozen=True)
@@ -77,11 +67,11 @@ def pair_volumes(acquisition: Acquisition) -> Pairing:
     for group in range(groups.max() + 1):
         rows = np.flatnonzero(groups == group)
         raw = rows[types[rows] != "deltam"]
-        found = list(_pairs(acquisition, raw) if acquisition.encoding is None else _blocks(acquisition, raw))
+        found = list(acquisition.readout.differences(raw))
         # Beside pairs of the same timing, a deltam volume is the scanner's summary of those pairs.
         differences += found or [_of(acquisition, (row,), (1.0,)) for row in rows[types[rows] == "deltam"]]
     if not differences:
-        raise InputError(_nothing_to_subtract(acquisition))
+        raise InputError(acquisition.readout.why_no_differences())
     differences.sort(key=lambda difference: min(difference.volumes))
     timing = replace(
         acquisition.select([difference.volumes[0] for difference in differences]),
@@ -123,55 +113,12 @@ def _of(acquisition: Acquisition, volumes: tuple[int, ...], weights: tuple[float
     )
 
 
-def _pairs(acquisition: Acquisition, rows: np.ndarray) -> Iterator[Difference]:
-    is_control = np.array(acquisition.volume_types)[rows] == "control"
-    controls, labels = rows[is_control], rows[~is_control]
-    if len(controls) != len(labels):
-        from scipy.optimize import linear_sum_assignment
-
-        # Partners that are close in time share the most drift and head position.
-        # In a tie the earliest is left out, since dummies come first.
-        lateness = np.add.outer(controls, labels) / (2 * len(acquisition) * len(rows))
-        chosen = linear_sum_assignment(np.subtract.outer(controls, labels) ** 2 - lateness)
-        controls, labels = np.sort(controls[chosen[0]]), np.sort(labels[chosen[1]])
-    for pair in zip(controls, labels, strict=True):
-        yield _of(acquisition, pair, (1.0, -1.0))
-
-
-def _blocks(acquisition: Acquisition, rows: np.ndarray) -> Iterator[Difference]:
-    encoding = acquisition.encoding
-    assert encoding is not None
-    size, decoder = len(encoding.matrix), encoding.decoder()
-    for cycle in rows[: len(rows) // size * size].reshape(-1, size):
-        delays = encoding.block_delays(acquisition.delays[cycle[0]]).round(9)
-        for weights, duration, delay in zip(decoder, encoding.block_durations, delays, strict=True):
-            yield Difference(tuple(cycle.tolist()), tuple(weights.tolist()), duration, float(delay))
-
-
-def _nothing_to_subtract(acquisition: Acquisition) -> str:
-    controls, labels = (len(acquisition.indices(kind)) for kind in ("control", "label"))
-    if acquisition.encoding is not None:
-        return (
-            f"The {controls + labels} time-encoded volumes hold no whole cycle of "
-            f"{len(acquisition.encoding.matrix)} at one delay. Check TimeEncodedMatrixSize."
-        )
-    return (
-        f"None of the {labels} label and {controls} control volumes has a partner with the same "
-        "PostLabelingDelay and LabelingDuration. Check those fields and the context table."
-    )
-
-
 def _remarks(acquisition: Acquisition, used: set[int]) -> tuple[tuple[Message, ...], tuple[Message, ...]]:
     def left_out(code: str, reason: str, *types: str) -> tuple[Message, ...]:
         volumes = [int(row) for row in acquisition.indices(*types) if row not in used]
         return (Message(code, f"Left out {list_volumes(volumes)}: {reason}."),) if volumes else ()
 
-    unmatched = (
-        "no partner of the same timing, as for a dummy"
-        if acquisition.encoding is None
-        else "an incomplete cycle"
-    )
-    warnings = left_out("volumes-unpaired", unmatched, "control", "label")
+    warnings = left_out("volumes-unpaired", acquisition.readout.leftover_reason, "control", "label")
     notes = (
         *left_out(
             "deltam-unused", "deltam, where label and control of the same timing are present", "deltam"

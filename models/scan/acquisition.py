@@ -11,14 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
+from .labeling.base import Labeling
+from .labeling.catalogue import SCHEMES
+from .labeling.pulsed import CUTOFF_TECHNIQUES
+from .readout.effects import Effect
 from .readout.encoding import Encoding
+from .readout.fingerprint import FingerprintReadout
+from .readout.look_locker import LookLockerReadout
+from .readout.multi_echo import MultiEchoLookLocker, MultiEchoReadout, MultiEchoTimeEncoded
+from .readout.plain import Readout
+from .readout.time_encoded import TimeEncodedReadout
 
 LABELING_TYPES = ("PCASL", "CASL", "PASL")
 VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "noRF", "n/a")
 PERFUSION_TYPES = ("control", "label", "deltam")
-CUTOFF_TECHNIQUES = ("QUIPSS", "QUIPSSII", "Q2TIPS")
 COLUMNS = ("durations", "delays", "repetition_times", "flip_angles", "echo_times")
-_SAME_TIME = 1e-5  # seconds
 
 
 def readout_time(pulsed: bool, duration: Any, delay: Any) -> Any:
@@ -28,12 +35,16 @@ def readout_time(pulsed: bool, duration: Any, delay: Any) -> Any:
 
 @dataclass(frozen=True, init=False)
 class Acquisition:
-    """One row a volume. Times are in seconds; a number given for a column fills it.
+    """A scan's timing table, with one row for each volume.
+
+    Times are in seconds, and a single number given for a column fills it. ``scheme`` and ``readout`` answer
+    every question that depends on the kind of scan.
 
     Attributes
     ----------
     labeling
-        ``PCASL``, ``CASL`` or ``PASL``.
+        The name of the labeling scheme, as in ``ArterialSpinLabelingType``. A ``Labeling`` can be given
+        instead, for a scheme with parameters of its own.
     volume_types
         BIDS volume types.
     durations
@@ -61,11 +72,13 @@ class Acquisition:
         0 unless the labeled volumes have several.
     look_locker
         If several readouts follow each label: the time from its start and the flip angle of each, in order.
+    scheme
+        The ``Labeling`` that ``labeling`` names. There is no need to give it.
 
     Raises
     ------
     InputError
-        For an unknown type, a negative time or a column of the wrong length.
+        For an unknown scheme or volume type, a negative time or a column of the wrong length.
 
     Examples
     --------
@@ -88,10 +101,11 @@ class Acquisition:
     fingerprinting: bool
     echo_times: tuple[float, ...]
     look_locker: tuple[tuple[float, float], ...]
+    scheme: Labeling
 
     def __init__(
         self,
-        labeling: str,
+        labeling: str | Labeling,
         volume_types: Sequence[str],
         durations: ArrayLike,
         delays: ArrayLike,
@@ -106,10 +120,15 @@ class Acquisition:
         fingerprinting: bool = False,
         echo_times: ArrayLike = 0.0,
         look_locker: Sequence[Sequence[float]] = (),
+        scheme: Labeling | None = None,
     ) -> None:
+        # dataclasses.replace passes the old scheme along, which is kept unless the name has changed.
+        if scheme is None or scheme.name != labeling:
+            scheme = find_scheme(labeling)
         given = zip(COLUMNS, (durations, delays, repetition_times, flip_angles, echo_times), strict=True)
         vars(self).update(
-            labeling=labeling,
+            labeling=scheme.name,
+            scheme=scheme,
             volume_types=tuple(map(str, volume_types)),
             **{name: _column(name, values, len(volume_types)) for name, values in given},
             slice_offsets=tuple(np.asarray(slice_offsets, dtype=float).ravel().tolist()),
@@ -123,41 +142,41 @@ class Acquisition:
         self._validate()
 
     def _validate(self) -> None:
-        if self.labeling not in LABELING_TYPES:
-            raise InputError(
-                f"The labeling type is {self.labeling!r}; use one of {', '.join(LABELING_TYPES)}."
-            )
         if not self.volume_types:
             raise InputError("The timing table has no volumes.")
         if unknown := sorted(set(self.volume_types) - set(VOLUME_TYPES)):
             raise InputError(f"Unknown volume type {unknown[0]!r}; use one of {', '.join(VOLUME_TYPES)}.")
         for name in (*COLUMNS, "slice_offsets"):
-            may_be_endless = name == "durations" and self.pulsed
+            may_be_endless = name == "durations" and self.scheme.allows_open_bolus
             for value in getattr(self, name):
                 if not value >= 0 or (math.isinf(value) and not may_be_endless):
                     raise InputError(
                         f"The {name.replace('_', ' ')} must be finite and at least 0, not {value}."
                     )
-        if not self.fingerprinting and any(self.durations[i] == 0 for i in self.indices(*PERFUSION_TYPES)):
-            raise InputError("A label, control or deltam volume has a label duration of 0.")
         if self.slice_axis not in (0, 1, 2):
             raise InputError(f"The slice axis must be 0, 1 or 2, not {self.slice_axis}.")
         if self.cutoff not in (None, *CUTOFF_TECHNIQUES):
             raise InputError(f"The cut-off is {self.cutoff!r}; use one of {', '.join(CUTOFF_TECHNIQUES)}.")
-        if self.look_locker:
-            self._validate_train()
-
-    def _validate_train(self) -> None:
-        (times, angles), rows = np.transpose(self.look_locker), self.indices(*PERFUSION_TYPES)
-        if self.encoding is not None or self.fingerprinting or len({self.durations[i] for i in rows}) > 1:
-            raise InputError("A Look-Locker train must follow one plain label, of one duration.")
-        if not ((np.diff(times) > 0).all() and (angles > 0).all() and (angles <= 90).all()):
-            raise InputError("A Look-Locker train needs rising times, and flip angles above 0 and up to 90.")
-        if (np.abs(times[self.readout_numbers()] - self.times)[rows] > _SAME_TIME).any():
-            raise InputError("A volume's delay is not among those of its Look-Locker train.")
+        self.readout.validate()
 
     def __len__(self) -> int:
         return len(self.volume_types)
+
+    @property
+    def readout(self) -> Readout:
+        """The readout that the table describes."""
+        if self.look_locker:
+            return (MultiEchoLookLocker if self.multi_echo else LookLockerReadout)(self)
+        if self.fingerprinting:
+            return FingerprintReadout(self)
+        if self.encoding is not None:
+            return (MultiEchoTimeEncoded if self.multi_echo else TimeEncodedReadout)(self)
+        return (MultiEchoReadout if self.multi_echo else Readout)(self)
+
+    @property
+    def static_signal_attenuated(self) -> bool:
+        """Whether background suppression or the labeling makes the controls darker than an M0 image."""
+        return self.background_suppression or self.scheme.attenuates_static_tissue
 
     @property
     def pulsed(self) -> bool:
@@ -166,18 +185,18 @@ class Acquisition:
 
     @property
     def bolus_known(self) -> bool:
-        """False for PASL with no cut-off."""
-        return all(math.isfinite(self.durations[i]) for i in self.indices(*PERFUSION_TYPES))
+        """Whether every label has a known duration. That of PASL without a cut-off is unknown."""
+        return all(math.isfinite(self.durations[i]) for i in self.labeled_volumes())
 
     @property
     def times(self) -> np.ndarray:
         """(N,) seconds from the start of labeling to the first slice's excitation, for each volume."""
-        return readout_time(self.pulsed, np.array(self.durations), np.array(self.delays))
+        return self.scheme.readout_time(np.array(self.durations), np.array(self.delays))
 
     @property
     def echoes(self) -> np.ndarray:
         """The distinct echo times of the labeled volumes in seconds, rising."""
-        return np.unique(np.take(self.echo_times, self.indices(*PERFUSION_TYPES)))
+        return np.unique(np.take(self.echo_times, self.labeled_volumes()))
 
     @property
     def multi_echo(self) -> bool:
@@ -185,11 +204,11 @@ class Acquisition:
         return any(self.echo_times) and len(self.echoes) > 1
 
     def readout_numbers(self) -> np.ndarray:
-        """Each volume's place in the Look-Locker train."""
-        return np.abs(self.times[:, None] - np.array(self.look_locker)[:, 0]).argmin(axis=1)
+        """Return each volume's position in the Look-Locker train, from 0."""
+        return self.readout.excitation_numbers()
 
     def first_echoes(self) -> np.ndarray:
-        """For each volume, the one that holds the first echo of its excitation."""
+        """Return for each volume the index of the one that holds the first echo of the same excitation."""
         first = np.arange(len(self))
         if not self.multi_echo:
             return first
@@ -204,14 +223,14 @@ class Acquisition:
         return first
 
     def without_later_echoes(self) -> Acquisition:
-        """The same volumes as a scan of one echo, with the others marked ``n/a``."""
+        """Return the same table as a single-echo scan, with the later echoes marked ``n/a``."""
         if not self.multi_echo:
             return self
         types = np.where(self.first_echoes() == np.arange(len(self)), self.volume_types, "n/a")
         return replace(self, volume_types=tuple(types), echo_times=(0.0,) * len(self))
 
     def cycle_positions(self) -> np.ndarray:
-        """Each label's and control's row of the encoding matrix; -1 for other volumes."""
+        """Return each label's and control's row of the encoding matrix, and -1 for other volumes."""
         assert self.encoding is not None
         positions, encoded = np.full(len(self), -1), self.without_later_echoes().indices("label", "control")
         positions[encoded] = np.arange(len(encoded)) % len(self.encoding.matrix)
@@ -232,6 +251,58 @@ class Acquisition:
         """
         return np.flatnonzero(np.isin(self.volume_types, volume_types))
 
+    def labeled_volumes(self) -> np.ndarray:
+        """Return the indices of the label, control and difference volumes."""
+        return self.indices(*PERFUSION_TYPES)
+
+    def without(self, effect: Effect) -> Acquisition:
+        """Return the table as it would be without one effect of its readout.
+
+        Parameters
+        ----------
+        effect
+            One of ``readout.effects``.
+
+        Returns
+        -------
+        Acquisition
+            What the kinetic model inside the model of that effect has to describe.
+        """
+        if effect is Effect.ECHO_DECAY:
+            return replace(self, echo_times=(0.0,) * len(self))
+        return replace(self, look_locker=())
+
+    def with_flip_angles_scaled(self, factor: float) -> Acquisition:
+        """Return the table as it would be if the flip angles of its Look-Locker train were off.
+
+        Parameters
+        ----------
+        factor
+            The actual angles divided by the stated ones.
+
+        Returns
+        -------
+        Acquisition
+            With the same times.
+        """
+        return replace(self, look_locker=tuple((time, angle * factor) for time, angle in self.look_locker))
+
+    def sidecar_column(self, values: Sequence[float]) -> float | list[float]:
+        """Write a time for each volume as a sidecar gives it.
+
+        Parameters
+        ----------
+        values
+            One for each volume.
+
+        Returns
+        -------
+        float or list of float
+            With 0 for the volumes that are not labeled; one number if all are equal.
+        """
+        column = np.where(np.isin(self.volume_types, PERFUSION_TYPES), values, 0.0).tolist()
+        return column[0] if len(set(column)) == 1 else column
+
     def select(self, volumes: ArrayLike) -> Acquisition:
         """Take the table of some volumes.
 
@@ -251,17 +322,17 @@ class Acquisition:
         return replace(self, **columns)
 
     def measurement_groups(self) -> np.ndarray:
-        """Number the distinct (duration, delay, echo) in order of time; -1 for volumes without label."""
+        """Number the distinct combinations of duration, delay and echo by time; -1 if not labeled."""
         groups = np.full(len(self), -1)
-        rows = self.indices(*PERFUSION_TYPES)
+        rows = self.labeled_volumes()
         timing = np.column_stack([self.times, self.durations, self.echo_times])[rows].round(6)
         groups[rows] = np.unique(timing, axis=0, return_inverse=True)[1].ravel()
         return groups
 
     @property
     def n_measurements(self) -> int:
-        """How many distinct points of the kinetic curve are sampled, after any decoding; echoes are one."""
-        blocks = 1 if self.encoding is None else len(self.encoding.block_durations)
+        """The number of distinct points on the kinetic curve, after any decoding. Echoes count as one."""
+        blocks = self.readout.differences_per_cycle
         return int(self.without_later_echoes().measurement_groups().max() + 1) * blocks
 
     def voxel_offsets(self, mask: np.ndarray) -> np.ndarray:
@@ -291,7 +362,18 @@ class Acquisition:
         return np.array(self.slice_offsets)[np.nonzero(mask)[self.slice_axis]]
 
 
+def find_scheme(labeling: str | Labeling) -> Labeling:
+    """Return the labeling scheme of this name with its default parameters, or a given scheme as it is."""
+    if isinstance(labeling, Labeling):
+        return labeling
+    scheme = SCHEMES.get(str(labeling))
+    if scheme is None:
+        raise InputError(f"The labeling type is {labeling!r}; use one of {', '.join(SCHEMES.names())}.")
+    return scheme()
+
+
 def _column(name: str, values: ArrayLike, length: int) -> tuple[float, ...]:
+    """Return one value for each volume, from a single number or a sequence of that length."""
     array = np.asarray(values, dtype=float)
     if array.ndim and array.shape != (length,):
         raise InputError(f"There are {array.size} {name.replace('_', ' ')} for {length} volumes.")

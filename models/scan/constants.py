@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 from ...errors import InputError
 from ...messages import Message
 from ...options import Options, option
+from . import physiology
+
+if TYPE_CHECKING:
+    from .labeling.base import Labeling
 
 GROUP = "constants"
+PCASL_EFFICIENCY = 0.85  # Alsop 2015
 LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
-EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95
-PROLONGED_T1 = (1.6, 1.0)  # grey and white matter: the least biased pair in Bladt 2020
-HEMATOCRIT_RANGE = (0.1, 0.8)
-_MEASURED_HEMATOCRIT = (0.38, 0.46)  # Lu 2004
-_USUAL_HEMATOCRIT = (0.34, 0.52)  # of healthy adults: near enough to that range to need no warning
-_BLOOD_T1_BY_FIELD = {1.5: 1.35, 3.0: 1.65, 7.0: 2.1}
+EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95  # Alsop 2015
+PROLONGED_T1 = physiology.PROLONGED_T1
+HEMATOCRIT_RANGE = (0.1, 0.8)  # the fractions that are accepted
+_MEASURED_HEMATOCRIT = (0.38, 0.46)  # the range in which Lu 2004 measured blood T1
+_HEALTHY_HEMATOCRIT = (0.34, 0.52)  # of adults; near enough to that range to need no warning
+_NOMINAL_3T_TOLERANCE = 0.25  # tesla; scanners sold as 3 T run at 2.89 T too
 # Field name: sidecar key, lowest and highest accepted value.
 _FIELDS = {
     "t1_blood": ("T1Blood", 0.3, 5.0),
@@ -28,7 +33,7 @@ _FIELDS = {
     "t2_blood": ("T2Blood", 0.01, 0.5),
     "t2_tissue": ("T2Tissue", 0.01, 0.5),
 }
-_OF_ECHOES = ("t2_blood", "t2_tissue")
+_T2_FIELDS = ("t2_blood", "t2_tissue")
 
 
 class ConstantFacts(TypedDict):
@@ -47,15 +52,15 @@ class Constants:
     t1_blood, t1_tissue
         Seconds.
     labeling_efficiency
-        The share of blood that is inverted.
+        The fraction of blood that is inverted.
     suppression_efficiency
-        The share of label that survives all suppression pulses.
+        The fraction of the label that survives all background suppression pulses.
     partition_coefficient
         mL/g.
     sources
         Pairs of a field's name and where its value came from.
     warnings, notes
-        What casts doubt on the values, and choices that the user should know of.
+        Reasons why the values may be wrong, and choices that the user should know of.
     t2_blood, t2_tissue
         Seconds.
 
@@ -65,16 +70,16 @@ class Constants:
         For a value outside its plausible range.
     """
 
-    t1_blood: float = _BLOOD_T1_BY_FIELD[3.0]
-    t1_tissue: float = 1.3
-    labeling_efficiency: float = LABELING_EFFICIENCY["PCASL"]
+    t1_blood: float = physiology.BLOOD_T1
+    t1_tissue: float = physiology.GREY_MATTER_T1
+    labeling_efficiency: float = PCASL_EFFICIENCY
     suppression_efficiency: float = 1.0
-    partition_coefficient: float = 0.9
+    partition_coefficient: float = physiology.PARTITION_COEFFICIENT
     sources: tuple[tuple[str, str], ...] = ()
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
-    t2_blood: float = 0.165
-    t2_tissue: float = 0.085
+    t2_blood: float = physiology.BLOOD_T2
+    t2_tissue: float = physiology.TISSUE_T2
 
     def __post_init__(self) -> None:
         for name, (key, low, high) in _FIELDS.items():
@@ -83,22 +88,22 @@ class Constants:
 
     @property
     def efficiency(self) -> float:
-        """The share of blood that is inverted and stays so through the suppression pulses."""
+        """The fraction of blood that is inverted and stays so through the suppression pulses."""
         return self.labeling_efficiency * self.suppression_efficiency
 
     def describe(self) -> dict[str, ConstantFacts]:
-        """Each constant's value and source, as sidecars record them; T2s only where they have a source."""
+        """Return each constant's value and source for the sidecars. A T2 is listed only if it was used."""
         sources = dict(self.sources)
         return {
             key: {"Value": getattr(self, name), "Source": sources.get(name, "given by the caller")}
             for name, (key, _, _) in _FIELDS.items()
-            if name in sources or name not in _OF_ECHOES
+            if name in sources or name not in _T2_FIELDS
         }
 
 
 @dataclass(frozen=True)
 class ConstantOverrides(Options):
-    """What the user set; each wins over the sidecar and the default.
+    """The constants that the user set. Each takes precedence over the sidecar and the default.
 
     Examples
     --------
@@ -110,18 +115,33 @@ class ConstantOverrides(Options):
         None, GROUP, float, "blood T1 in seconds (default: by field strength, 1.65 at 3 T)"
     )
     hematocrit: float | None = option(
-        None, GROUP, float, "as a fraction; sets blood T1 (default: the dataset's)"
+        None,
+        GROUP,
+        float,
+        "hematocrit as a fraction, from which blood T1 is computed (default: the dataset's)",
     )
     t1_tissue: float | None = option(
-        None, GROUP, str, "seconds; GM,WM; prolonged; or a T1 map (default: 1.3)", metavar="T1"
+        None,
+        GROUP,
+        str,
+        "tissue T1: one value in seconds, two as GM,WM, the word prolonged, or a T1 map (default: 1.3)",
+        metavar="T1",
     )
     labeling_efficiency: float | None = option(
-        None, GROUP, float, "default: the sidecar's, else 0.85 PCASL, 0.98 PASL, 0.68 CASL"
+        None,
+        GROUP,
+        float,
+        "fraction of blood that is inverted (default: the sidecar's, else 0.85 PCASL, 0.98 PASL, 0.68 CASL)",
     )
     suppression_efficiency: float | None = option(
-        None, GROUP, float, "share of label that survives all suppression pulses (default: 0.95 a pulse)"
+        None,
+        GROUP,
+        float,
+        "fraction of the label that survives background suppression (default: 0.95 for each pulse)",
     )
-    partition_coefficient: float | None = option(None, GROUP, float, "in mL/g (default: 0.9)")
+    partition_coefficient: float | None = option(
+        None, GROUP, float, "blood-brain partition coefficient in mL/g (default: 0.9)"
+    )
     t2_blood: float | None = option(
         None,
         GROUP,
@@ -138,130 +158,180 @@ class ConstantOverrides(Options):
         Constants(**self.given())
 
     def given(self) -> dict:
-        """The constants that are set outright."""
+        """Return the constants that are set directly, by field name."""
         return {name: getattr(self, name) for name in _FIELDS if getattr(self, name) is not None}
 
 
+@dataclass
+class _Resolution:
+    """The constants found so far, each with its source, and the messages about them."""
+
+    values: dict[str, tuple[float, str]]
+    warnings: list[Message]
+    notes: list[Message]
+
+
 def resolve_constants(
-    labeling: str,
+    scheme: Labeling,
     overrides: ConstantOverrides | None = None,
     *,
     field_strength: float = 3.0,
     labeling_efficiency: float | None = None,
     suppression_pulses: int | None = 0,
     hematocrit: tuple[float, str] | None = None,
-    multi_echo: bool = False,
+    n_echoes: int = 1,
 ) -> Constants:
-    """Take each constant from the user's options, else the sidecar's values, else its default.
+    """Take each constant from the user's options, else from the dataset, else from its default.
 
-    ``suppression_pulses`` is 0 without background suppression and None when their number is unknown.
-    ``hematocrit`` is the dataset's, as a fraction, with the name of the file that states it.
+    Parameters
+    ----------
+    scheme
+        The labeling scheme, which has the default labeling efficiency.
+    overrides
+        The user's options.
+    field_strength
+        In tesla.
+    labeling_efficiency
+        The sidecar's value, if it has one.
+    suppression_pulses
+        0 without background suppression, and None if their number is unknown.
+    hematocrit
+        The dataset's value as a fraction, with the name of the file that states it.
+    n_echoes
+        With more than one, the T2s of blood and tissue are needed too.
     """
     overrides = overrides or ConstantOverrides()
-    warnings: list[Message] = []
-    notes: list[Message] = []
-    found = {
-        "t1_blood": _blood_t1(field_strength),
-        "t1_tissue": (Constants.t1_tissue, "default at 3 T (as BASIL)"),
-        "labeling_efficiency": (LABELING_EFFICIENCY[labeling], f"default for {labeling}"),
-        "suppression_efficiency": (1.0, "default: no background suppression"),
-        "partition_coefficient": (Constants.partition_coefficient, "default (Alsop 2015)"),
-    }
-    if labeling_efficiency is not None:
-        found["labeling_efficiency"] = (labeling_efficiency, "sidecar: LabelingEfficiency")
-    if suppression_pulses is None:
-        found["suppression_efficiency"] = (1.0, "default: the number of suppression pulses is unknown")
-    elif suppression_pulses:
-        found["suppression_efficiency"] = (
-            round(EFFICIENCY_PER_SUPPRESSION_PULSE**suppression_pulses, 10),
-            f"sidecar: {suppression_pulses} suppression pulses at {EFFICIENCY_PER_SUPPRESSION_PULSE} each",
-        )
+    found = _Resolution(
+        {
+            "t1_blood": _blood_t1(field_strength),
+            "t1_tissue": (Constants.t1_tissue, "default at 3 T (as BASIL)"),
+            "labeling_efficiency": _labeling_efficiency(scheme, labeling_efficiency, overrides),
+            "suppression_efficiency": _suppression_efficiency(suppression_pulses),
+            "partition_coefficient": (Constants.partition_coefficient, "default (Alsop 2015)"),
+        },
+        [],
+        [],
+    )
     if overrides.suppression_efficiency is None:
         stated = labeling_efficiency if overrides.labeling_efficiency is None else None
-        _explain_suppression(labeling, stated, suppression_pulses, warnings, notes)
-    at_3t = abs(field_strength - 3.0) < 0.25
+        _explain_suppression(found, scheme, stated, suppression_pulses)
     if overrides.hematocrit is not None:
         hematocrit = (overrides.hematocrit, "option --hematocrit")
     if hematocrit is not None and overrides.t1_blood is None:
-        fraction, origin = hematocrit
-        t1 = 1 / (0.52 * fraction + 0.38) * (1 if at_3t else found["t1_blood"][0] / Constants.t1_blood)
-        found["t1_blood"] = (t1, f"{origin}: hematocrit {fraction:g} (Lu 2004)")
-        low, high = _MEASURED_HEMATOCRIT
-        if not (at_3t and low <= fraction <= high):
-            usual = at_3t and _USUAL_HEMATOCRIT[0] <= fraction <= _USUAL_HEMATOCRIT[1]
-            (notes if usual else warnings).append(
-                Message(
-                    "hematocrit-extrapolated",
-                    f"Blood T1 is {t1:.3g} s, from a hematocrit of {fraction:g} ({origin}). That is "
-                    f"extrapolated beyond 3 T and {low:g} to {high:g} (Lu 2004); --t1-blood overrides it.",
-                )
-            )
-    if not at_3t and overrides.t1_tissue is None:
-        warnings.append(
-            Message(
-                "t1-tissue-field",
-                f"The default tissue T1 is for 3 T and this scan is at {field_strength:.3g} T. Pass "
-                "--t1-tissue.",
-            )
+        _use_hematocrit(found, hematocrit, field_strength)
+    if not is_3t(field_strength) and overrides.t1_tissue is None:
+        text = (
+            f"The default tissue T1 is for 3 T, but this scan is at {field_strength:.3g} T. Pass --t1-tissue."
         )
-    if multi_echo:
-        found |= {name: (getattr(Constants, name), "default at 3 T") for name in _OF_ECHOES}
-        if not at_3t and overrides.t2_blood is None:
+        found.warnings.append(Message("t1-tissue-field", text))
+    if n_echoes > 1:
+        found.values |= {name: (getattr(Constants, name), "default at 3 T") for name in _T2_FIELDS}
+        if not is_3t(field_strength) and overrides.t2_blood is None:
             text = (
-                f"The default blood T2 is for 3 T and this scan is at {field_strength:.3g} T, so the "
+                f"The default blood T2 is for 3 T, but this scan is at {field_strength:.3g} T, so the "
                 "exchange time may be far off. Pass --t2-blood."
             )
-            warnings.append(Message("t2-blood-field", text))
+            found.warnings.append(Message("t2-blood-field", text))
     for name, value in overrides.given().items():
-        if name in found:
-            found[name] = (value, f"option {overrides.flag(name)}")
+        if name in found.values:
+            found.values[name] = (value, f"option {overrides.flag(name)}")
     return Constants(
-        **{name: float(value) for name, (value, _) in found.items()},
-        sources=tuple((name, source) for name, (_, source) in found.items()),
-        warnings=tuple(warnings),
-        notes=tuple(notes),
+        **{name: float(value) for name, (value, _) in found.values.items()},
+        sources=tuple((name, source) for name, (_, source) in found.values.items()),
+        warnings=tuple(found.warnings),
+        notes=tuple(found.notes),
+    )
+
+
+def is_3t(field_strength: float) -> bool:
+    """Decide whether the constants for 3 T apply at this field strength in tesla."""
+    return abs(field_strength - 3.0) < _NOMINAL_3T_TOLERANCE
+
+
+def _labeling_efficiency(
+    scheme: Labeling, stated: float | None, overrides: ConstantOverrides
+) -> tuple[float, str]:
+    """Return the labeling efficiency and its source. Some schemes have no default."""
+    for value, source in (
+        (overrides.labeling_efficiency, "option --labeling-efficiency"),
+        (stated, "sidecar: LabelingEfficiency"),
+        (scheme.default_efficiency, f"default for {scheme.name}"),
+    ):
+        if value is not None:
+            return value, source
+    raise InputError(
+        f"LabelingEfficiency is missing, and {scheme.name} has no default because it depends on the "
+        "sequence. Add it to the sidecar, or pass --labeling-efficiency."
+    )
+
+
+def _suppression_efficiency(pulses: int | None) -> tuple[float, str]:
+    """Return the fraction of the label that survives this many suppression pulses, and its source."""
+    if pulses is None:
+        return 1.0, "default: the number of suppression pulses is unknown"
+    if not pulses:
+        return 1.0, "default: no background suppression"
+    return (
+        round(EFFICIENCY_PER_SUPPRESSION_PULSE**pulses, 10),
+        f"sidecar: {pulses} suppression pulses at {EFFICIENCY_PER_SUPPRESSION_PULSE} each",
     )
 
 
 def _explain_suppression(
-    labeling: str, stated: float | None, pulses: int | None, warnings: list[Message], notes: list[Message]
+    found: _Resolution, scheme: Labeling, stated: float | None, pulses: int | None
 ) -> None:
-    """BIDS does not say whether a ``stated`` LabelingEfficiency includes the loss to suppression."""
+    """Say how the loss of label to background suppression was allowed for.
+
+    BIDS does not say whether the ``stated`` LabelingEfficiency includes that loss. ``pulses`` is None if
+    their number is unknown; an efficiency that is two pulses' loss below the scheme's default then counts as
+    including it.
+    """
+    highest_final = (scheme.default_efficiency or 0.0) * EFFICIENCY_PER_SUPPRESSION_PULSE**2
     if pulses and stated is not None:
         kept = EFFICIENCY_PER_SUPPRESSION_PULSE**pulses
-        notes.append(
-            Message(
-                "efficiency-multiplied",
-                f"LabelingEfficiency ({stated:.3g}) was multiplied by {kept:.3g} for the label lost to "
-                f"{pulses} suppression pulses. ASLPrep takes it as final, so CBF is {1 / kept - 1:.0%} "
-                "higher here. If it already includes that loss, pass --suppression-efficiency 1.",
-            )
+        text = (
+            f"LabelingEfficiency ({stated:.3g}) was multiplied by {kept:.3g} to allow for the label lost to "
+            f"{pulses} background suppression pulses. ASLPrep does not do so, and its CBF would be "
+            f"{1 - kept:.0%} lower. If the value already includes that loss, pass --suppression-efficiency 1."
         )
-    elif (
-        pulses is None
-        and (stated or 1) <= LABELING_EFFICIENCY[labeling] * EFFICIENCY_PER_SUPPRESSION_PULSE**2
-    ):
-        notes.append(
-            Message(
-                "efficiency-final",
-                f"LabelingEfficiency ({stated:.3g}) is low enough to include the label lost to suppression, "
-                "whose pulses are not counted, so it was taken as final. If it is not, pass "
-                "--suppression-efficiency.",
-            )
+        found.notes.append(Message("efficiency-multiplied", text))
+    elif pulses is None and stated is not None and stated <= highest_final:
+        text = (
+            f"The number of background suppression pulses is unknown. LabelingEfficiency ({stated:.3g}) is "
+            "low enough to include the label lost to them, so it was used as it is. If it does not include "
+            "that loss, pass --suppression-efficiency."
         )
+        found.notes.append(Message("efficiency-final", text))
     elif pulses is None:
-        warnings.append(
-            Message(
-                "suppression-pulses-missing",
-                "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression is ignored "
-                "and CBF may read about 5% low for each pulse. Add it, or pass --suppression-efficiency.",
-            )
+        text = (
+            "BackgroundSuppressionNumberPulses is missing, so the label lost to suppression was ignored, and "
+            "CBF may be about 5% too low for each pulse. Add the field, or pass --suppression-efficiency."
         )
+        found.warnings.append(Message("suppression-pulses-missing", text))
+
+
+def _use_hematocrit(found: _Resolution, hematocrit: tuple[float, str], field_strength: float) -> None:
+    """Compute blood T1 from the hematocrit (Lu 2004). At other fields it is scaled as the default is."""
+    (fraction, origin), at_3t = hematocrit, is_3t(field_strength)
+    field_factor = 1 if at_3t else found.values["t1_blood"][0] / physiology.BLOOD_T1
+    t1 = 1 / (0.52 * fraction + 0.38) * field_factor
+    found.values["t1_blood"] = (t1, f"{origin}: hematocrit {fraction:g} (Lu 2004)")
+    low, high = _MEASURED_HEMATOCRIT
+    if at_3t and low <= fraction <= high:
+        return
+    text = (
+        f"Blood T1 was computed as {t1:.3g} s from a hematocrit of {fraction:g} ({origin}). This is an "
+        f"extrapolation: the relation was measured at 3 T, for hematocrits of {low:g} to {high:g} (Lu 2004). "
+        "Pass --t1-blood to use another value."
+    )
+    is_healthy = at_3t and _HEALTHY_HEMATOCRIT[0] <= fraction <= _HEALTHY_HEMATOCRIT[1]
+    (found.notes if is_healthy else found.warnings).append(Message("hematocrit-extrapolated", text))
 
 
 def _blood_t1(field_strength: float) -> tuple[float, str]:
-    fields, values = zip(*_BLOOD_T1_BY_FIELD.items(), strict=True)
-    for field, value in _BLOOD_T1_BY_FIELD.items():
+    """Return the default blood T1 in seconds and its source. It is linear between the tabulated fields."""
+    fields, values = zip(*physiology.BLOOD_T1_BY_FIELD.items(), strict=True)
+    for field, value in physiology.BLOOD_T1_BY_FIELD.items():
         if math.isclose(field_strength, field, abs_tol=1e-3):
             return value, f"default at {field:g} T"
     upper = 1 if field_strength < fields[1] else 2

@@ -5,7 +5,7 @@ import pytest
 
 from aslflow import InputError
 from aslflow.models.calibration import scaling as calibration
-from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.acquisition import Acquisition, find_scheme
 from aslflow.models.scan.constants import ConstantOverrides, Constants, resolve_constants
 
 VOXEL = (2.0, 2.5, 4.0)
@@ -57,7 +57,7 @@ def test_a_small_brain_is_smoothed_less_and_may_hold_more_label(width, fwhm, sha
     [(0.33, 0, 1), (0.35, 1, 0), (0.39, 0, 0), (0.45, 0, 0), (0.47, 1, 0), (0.51, 1, 0), (0.53, 0, 1)],
 )
 def test_the_further_a_hematocrit_is_from_lu_2004_the_louder_the_message(hematocrit, noted, warned):
-    constants = resolve_constants("PCASL", ConstantOverrides(hematocrit=hematocrit))
+    constants = resolve_constants(find_scheme("PCASL"), ConstantOverrides(hematocrit=hematocrit))
     assert (len(constants.notes), len(constants.warnings)) == (noted, warned)
 
 
@@ -70,7 +70,7 @@ def test_the_further_a_hematocrit_is_from_lu_2004_the_louder_the_message(hematoc
     ],
 )
 def test_a_stated_efficiency_and_the_loss_to_suppression(stated, pulses, code, efficiency):
-    constants = resolve_constants("PCASL", labeling_efficiency=stated, suppression_pulses=pulses)
+    constants = resolve_constants(find_scheme("PCASL"), labeling_efficiency=stated, suppression_pulses=pulses)
     (message,) = constants.notes + constants.warnings
     assert message.code == code
     assert constants.efficiency == pytest.approx(efficiency, abs=1e-4)
@@ -79,7 +79,9 @@ def test_a_stated_efficiency_and_the_loss_to_suppression(stated, pulses, code, e
 
 @pytest.mark.parametrize(("field", "ratio"), [(1.5, 1.35 / 1.65), (2.89, 1), (7, 2.1 / 1.65)])
 def test_a_hematocrits_blood_t1_is_scaled_to_the_field(field, ratio):
-    constants = resolve_constants("PCASL", ConstantOverrides(hematocrit=0.42), field_strength=field)
+    constants = resolve_constants(
+        find_scheme("PCASL"), ConstantOverrides(hematocrit=0.42), field_strength=field
+    )
     assert constants.t1_blood == pytest.approx(1.6711 * ratio, abs=1e-4)
 
 

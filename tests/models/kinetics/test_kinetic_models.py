@@ -24,7 +24,7 @@ from aslflow.models import (
     parameter,
 )
 from aslflow.models.design.designer import find_design
-from aslflow.models.kinetics.consensus import consensus_curve, consensus_equation
+from aslflow.models.kinetics.consensus import consensus_curve
 from aslflow.pipelines import design_request
 
 CONSTANTS = Constants(
@@ -232,5 +232,5 @@ def test_each_equation_is_that_of_its_scan():
     continuous, pulsed = (Buxton().full_equation(t, arterial=True, fitted_t1=t.pulsed) for t in (PCASL, PASL))
     assert "aBV exp(-b/T1b)" in continuous and "1/T = 1/T1t + f/lambda" in continuous
     assert "aBV exp(-t/T1b)" in pulsed and "T is fitted" in pulsed
-    assert consensus_equation(PASL).endswith("M0b TI1)")
-    assert consensus_equation(replace(PASL, cutoff="QUIPSS")).endswith("M0b (TI - TI1))")
+    assert PASL.scheme.formula_text(PASL).endswith("M0b TI1)")
+    assert PASL.scheme.formula_text(replace(PASL, cutoff="QUIPSS")).endswith("M0b (TI - TI1))")

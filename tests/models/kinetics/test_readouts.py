@@ -27,6 +27,7 @@ from aslflow.models.kinetics.look_locker import LookLocker
 from aslflow.models.kinetics.multi_echo import MultiEcho
 from aslflow.models.preprocessing.echo_decay import static_t2, without_drowned_echoes
 from aslflow.models.preprocessing.polarity import find_reversal
+from aslflow.models.scan.acquisition import find_scheme
 from aslflow.models.scan.constants import ConstantOverrides, resolve_constants
 
 STEP, ECHOES = 5e-4, (0.014, 0.06, 0.11, 0.17)
@@ -188,7 +189,7 @@ def test_an_exchange_time_that_the_data_do_not_give_is_warned_of():
 def test_a_given_t2_that_the_label_contradicts_is_warned_of():
     timing, given = table(echoes=ECHOES, repeats=2), ConstantOverrides(t2_tissue=0.085)
     data = voxels(stepped(timing, 60, 1.1, 0.1, 0.2, t2=0.105), timing, (8, 8, 4), 2e-4)
-    found = fit_bayes(replace(data, constants=resolve_constants("PCASL", given, multi_echo=True)))
+    found = fit_bayes(replace(data, constants=resolve_constants(find_scheme("PCASL"), given, n_echoes=2)))
     assert "texch-doubtful" in [warning.code for warning in found.warnings]
     assert any("blood's T2 as 0.165 s" in note for note in found.notes)
 

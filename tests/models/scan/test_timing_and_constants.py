@@ -7,7 +7,7 @@ from aslflow import InputError
 from aslflow.cli.app import build_parser
 from aslflow.cli.options import settings_from
 from aslflow.models.estimators.tissue_t1 import t1_from_tissues
-from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.acquisition import Acquisition, find_scheme
 from aslflow.models.scan.constants import ConstantOverrides, Constants, resolve_constants
 
 
@@ -48,7 +48,7 @@ def test_impossible_tables_are_refused(arguments, message):
 
 def test_option_beats_sidecar_beats_default():
     def efficiency(*overrides, **sidecar):
-        entry = resolve_constants("PASL", *overrides, **sidecar).describe()["LabelingEfficiency"]
+        entry = resolve_constants(find_scheme("PASL"), *overrides, **sidecar).describe()["LabelingEfficiency"]
         return entry["Value"], entry["Source"].split()[0]
 
     assert efficiency() == (0.98, "default")
@@ -58,31 +58,33 @@ def test_option_beats_sidecar_beats_default():
 
 @pytest.mark.parametrize(("field", "t1"), [(1.5, 1.35), (3, 1.65), (7, 2.1), (2.89, 1.628), (9.4, 2.37)])
 def test_blood_t1_follows_the_field(field, t1):
-    assert resolve_constants("PCASL", field_strength=field).t1_blood == pytest.approx(t1)
+    assert resolve_constants(find_scheme("PCASL"), field_strength=field).t1_blood == pytest.approx(t1)
 
 
 def test_hematocrit_sets_blood_t1():
-    assert resolve_constants("PCASL", ConstantOverrides(hematocrit=0.42)).t1_blood == pytest.approx(
-        1.671, 1e-3
-    )
+    assert resolve_constants(
+        find_scheme("PCASL"), ConstantOverrides(hematocrit=0.42)
+    ).t1_blood == pytest.approx(1.671, 1e-3)
     with pytest.raises(InputError, match="fraction"):
         ConstantOverrides(hematocrit=42)
 
 
 def test_suppression_costs_label_and_an_unknown_count_warns():
-    assert resolve_constants("PCASL", suppression_pulses=4).efficiency == pytest.approx(0.85 * 0.8145, 1e-4)
-    unknown = resolve_constants("PCASL", suppression_pulses=None)
+    assert resolve_constants(find_scheme("PCASL"), suppression_pulses=4).efficiency == pytest.approx(
+        0.85 * 0.8145, 1e-4
+    )
+    unknown = resolve_constants(find_scheme("PCASL"), suppression_pulses=None)
     assert unknown.efficiency == 0.85
     assert "BackgroundSuppressionNumberPulses" in unknown.warnings[0]
 
 
 @pytest.mark.parametrize(("labeling", "efficiency"), [("PCASL", 0.85), ("PASL", 0.98), ("CASL", 0.68)])
 def test_the_defaults_are_the_published_ones(labeling, efficiency):
-    constants = resolve_constants(labeling)
+    constants = resolve_constants(find_scheme(labeling))
     values = [entry["Value"] for entry in constants.describe().values()]
     assert values == [1.65, 1.3, efficiency, 1.0, 0.9]
     assert not constants.warnings
-    assert Constants() == replace(resolve_constants("PCASL"), sources=())
+    assert Constants() == replace(resolve_constants(find_scheme("PCASL")), sources=())
 
 
 def test_prolonged_gives_grey_matter_the_longer_t1():
@@ -127,7 +129,7 @@ def test_each_constant_has_its_limits(name, low, high):
     ],
 )
 def test_doubtful_constants_are_warned_of(given, others, codes):
-    constants = resolve_constants("PCASL", ConstantOverrides(**given), **others)
+    constants = resolve_constants(find_scheme("PCASL"), ConstantOverrides(**given), **others)
     assert [warning.code for warning in constants.warnings] == codes
     assert constants.suppression_efficiency == given.get("suppression_efficiency", 1)
 
@@ -142,6 +144,6 @@ def test_doubtful_constants_are_warned_of(given, others, codes):
     ],
 )
 def test_blood_t1_is_linear_between_and_beyond_the_measured_fields(field, t1, how):
-    entry = resolve_constants("PCASL", field_strength=field).describe()["T1Blood"]
+    entry = resolve_constants(find_scheme("PCASL"), field_strength=field).describe()["T1Blood"]
     assert entry["Value"] == pytest.approx(t1)
     assert how in entry["Source"]

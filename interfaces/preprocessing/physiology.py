@@ -1,0 +1,39 @@
+"""Choosing the population whose physiology a run is processed with."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nipype.interfaces.base import File, traits
+
+from ...formats.io.images import load_image
+from ...models.scan.physiology import Physiology, brain_length, choose_population
+from ..base import Step, StepInputs, StepOutputs
+
+
+class _Inputs(StepInputs):
+    mask_file = File(exists=True, mandatory=True, desc="3D brain mask")
+    population = traits.Instance(Physiology, desc="the user's choice, which overrides the age and the size")
+    age = traits.Any(None, usedefault=True, desc="years and the name of the file that states them, or None")
+    t1_blood_given = traits.Bool(False, usedefault=True, desc="whether the user set the blood T1")
+
+
+class _Outputs(StepOutputs):
+    physiology = traits.Instance(Physiology, desc="what is typical of the chosen population")
+
+
+class ChoosePhysiology(Step):
+    """Choose a run's population once, for all later steps, and record why."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def execute(self) -> dict[str, Any]:
+        mask = load_image(self.inputs.mask_file, 3)
+        length = brain_length(mask.data > 0, mask.voxel_size)
+        choice = choose_population(self.inputs.population or None, self.inputs.age, length)
+        self.note(*choice.notes)
+        if not self.inputs.t1_blood_given:
+            self.warn(*choice.constant_warnings())
+        self.record["Population"] = {"Name": choice.physiology.name, "Source": choice.source}
+        return {"physiology": choice.physiology}

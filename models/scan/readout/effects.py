@@ -1,0 +1,10 @@
+"""What a readout does to the label. This module imports nothing heavy, so that ``--help`` can use it."""
+
+from enum import Enum
+
+
+class Effect(Enum):
+    """An effect of the readout that a kinetic model must include. The value names it in messages."""
+
+    LABEL_SATURATION = "the label that a Look-Locker readout uses up"
+    ECHO_DECAY = "several echoes (EchoTime)"

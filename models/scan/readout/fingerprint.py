@@ -1,0 +1,33 @@
+"""The fingerprinting readout (Lahiri 2020): every frame has its own timing, and none is subtracted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .plain import Readout
+
+
+class FingerprintReadout(Readout):
+    """The whole series is fitted at once. A frame with a label duration of 0 is a silence."""
+
+    name = "fingerprint"
+    is_subtracted = False
+    has_pairs = False
+    has_plain_timing = False
+
+    def contrast_groups(self) -> np.ndarray:
+        return np.arange(len(self.timing))
+
+    def details(self) -> list[str]:
+        return ["fingerprinting"]
+
+    def sidecar_fields(self) -> dict[str, Any]:
+        return {"Fingerprinting": True}
+
+    def protocol_kind(self) -> str:
+        return "mrf-asl"
+
+    def validate(self) -> None:
+        """Accept any durations: silent frames have none."""
