@@ -21,6 +21,7 @@ from ...models.numerics.voxel_rows import voxel_rows
 from ...models.preprocessing.masking import head_width
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
+from ...models.scan.physiology import Physiology, brain_length, choose_population
 from ..base import Step, StepInputs, StepOutputs, optional_file
 from ..fit.base import load_t1_map
 
@@ -43,6 +44,7 @@ class _CalibrationInputs(StepInputs):
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="the timing table of series_file")
     mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain")
     constants = traits.Instance(Constants, mandatory=True, desc="for tissue T1 and the partition coefficient")
+    physiology = traits.Instance(Physiology, desc="of the population; by default from the size of the mask")
     m0_volumes_file = optional_file("4D, scanner units: M0 on the same grid")
     t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid, in place of the constant")
     m0_scale = traits.Float(1.0, usedefault=True, desc="multiplies M0")
@@ -69,6 +71,8 @@ class Calibration(Step):
     def execute(self) -> dict[str, Any]:
         self.series = load_image(self.inputs.series_file, 4)
         self.mask = load_image(self.inputs.mask_file, 3).data > 0
+        length = brain_length(self.mask, self.series.voxel_size)
+        self.physiology = self.inputs.physiology or choose_population(None, None, length).physiology
         self.brain = voxel_rows(self.series.data, self.mask)
         kind, self.t1 = self.inputs.source.kind, self.inputs.constants.t1_tissue
         self.csf_gain = 1.0
@@ -153,7 +157,7 @@ class Calibration(Step):
     def _smoothed(self, m0: np.ndarray, times: np.ndarray, how: str) -> np.ndarray:
         fwhm = self.inputs.smooth_kernel
         if fwhm is None:
-            fwhm = calibration.default_smoothing(self.mask, self.series.voxel_size)
+            fwhm = self.physiology.m0_smoothing(head_width(self.mask, self.series.voxel_size))
         self.record["M0"].update(
             {"RecoveryTimes": np.unique(times.astype(float).round(5)).tolist(), "SmoothingFWHM": fwhm}
         )
@@ -240,7 +244,7 @@ class Calibration(Step):
         """Whether the label is too large a share of the controls, or they follow no recovery."""
         if self.controls is None:
             return False
-        limit = calibration.largest_label_share(head_width(self.mask, self.series.voxel_size))
+        limit = self.physiology.largest_label_fraction
         return self.controls.label_share > limit or not self.controls.recoveries()
 
     def _tell(self, result: Any, warnings: list[Message], notes: Sequence[Message] = ()) -> Any:
