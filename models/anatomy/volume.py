@@ -9,9 +9,9 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.filters import gaussian, squared_distance
 from ..numerics.interpolation import interpolate
 from ..numerics.resampling import move, resample
+from ..numerics.smoothing import dilate, gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +112,13 @@ class Volume:
 
     def distance(self, limit: float) -> np.ndarray:
         """For a mask: millimetres to the nearest voxel inside it, or ``limit`` if that is less."""
-        return np.minimum(np.sqrt(squared_distance(self.data, self.spacing, limit)), limit)
+        if not self.data.any():
+            return np.full(self.shape, limit)
+        return np.minimum(ndimage.distance_transform_edt(self.data == 0, self.spacing), limit)
 
     def within(self, distance: float) -> np.ndarray:
         """For a mask: the voxels at most so many millimetres from it."""
-        return squared_distance(self.data, self.spacing, distance) <= distance**2
+        return dilate(self.data, self.spacing, distance)
 
     def _each(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         data = self.data.astype(np.float32, copy=False)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from ..numerics.filters import box_mean, gaussian
 from ..numerics.interpolation import EXTEND, interpolate
+from ..numerics.smoothing import gaussian
 from .volume import Volume
 
 _WINDOW = 7
@@ -62,7 +63,7 @@ def _extended(field: Volume) -> Volume:
 def _step(fixed: np.ndarray, moved: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Displacements in voxels that raise the correlation within each window."""
     terms = (weight, *(weight * term for term in (fixed, moved, fixed * moved, moved**2)))
-    share, *sums = (box_mean(term, _WINDOW) for term in terms)
+    share, *sums = (ndimage.uniform_filter(term, _WINDOW, mode="nearest") for term in terms)
     fixed_mean, moved_mean, product, square = (total / (share + 1e-3) for total in sums)
     covariance = np.maximum(product - fixed_mean * moved_mean, 0)
     # The floor keeps noise in flat tissue from being matched.

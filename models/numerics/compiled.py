@@ -51,7 +51,7 @@ def image_threads(count: int) -> Iterator[None]:
         _IMAGE_THREADS.reset(token)
 
 
-def share_out(fill: Callable[[slice], None], result: np.ndarray) -> None:
+def fill_in_parallel(fill: Callable[[slice], None], result: np.ndarray) -> None:
     """Have ``fill`` compute parts of a result's first axis, on the threads that ``image_threads`` allows."""
     count = min(_IMAGE_THREADS.get(), result.size // _VALUES_A_THREAD + 1)
     map_chunks(fill, len(result), -(-len(result) // count) or 1, count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compiled import kernel, share_out
+from .compiled import fill_in_parallel, kernel
 
 # What lies beyond the outermost voxels' centres: a blend into zeros, their own values for ever, or their
 # own values up to their faces and then zeros.
@@ -19,7 +19,7 @@ def interpolate(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, edge: 
     voxels, rows = _channels_last(data, matrix)
     flat = np.ascontiguousarray(points, float).reshape(-1, 3)
     values = np.zeros((len(flat), voxels.shape[3]), np.float32)
-    share_out(lambda part: _at_points(voxels, rows, flat[part], edge, values[part]), values)
+    fill_in_parallel(lambda part: _at_points(voxels, rows, flat[part], edge, values[part]), values)
     return values.reshape(points.shape[:-1] + data.shape[3:])
 
 
@@ -27,7 +27,7 @@ def interpolate_grid(data: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...
     """The same at every voxel of another grid, whose indices ``matrix`` takes to the image's."""
     voxels, rows = _channels_last(data, matrix)
     values = np.zeros((*shape, voxels.shape[3]), np.float32)
-    share_out(lambda part: _on_grid(voxels, rows, edge, part.start, values[part]), values)
+    fill_in_parallel(lambda part: _on_grid(voxels, rows, edge, part.start, values[part]), values)
     return values.reshape(shape + data.shape[3:])
 
 

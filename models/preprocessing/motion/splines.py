@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics.compiled import kernel
-from ...numerics.stencil import weighted_cube
 
 _PAD = 2
 
@@ -50,13 +49,22 @@ def _locate(row: tuple, x: float, y: float, z: float, padded_length: int) -> tup
 @kernel
 def _sample(coefficients: np.ndarray, rows: tuple, points: np.ndarray, values: np.ndarray) -> None:
     nx, ny, nz = coefficients.shape
-    flat = coefficients.ravel()
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         i, wx = _locate(rows[0], x, y, z, nx)
         j, wy = _locate(rows[1], x, y, z, ny)
         k, wz = _locate(rows[2], x, y, z, nz)
-        values[n] = weighted_cube(flat, (i * ny + j) * nz + k, (ny * nz, nz), (wx, wy, wz))
+        total = np.float32(0)
+        for a in range(4):
+            plane = np.float32(0)
+            for b in range(4):
+                line = np.float32(0)
+                for c in range(4):
+                    # Unsigned indices spare numba its test for negative ones.
+                    line += wz[c] * coefficients[np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)]
+                plane += wy[b] * line
+            total += wx[a] * plane
+        values[n] = total
 
 
 def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -65,7 +73,7 @@ def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarr
         raise ValueError("The transform is not finite.")
     values = np.empty(points.shape[:-1], np.float32)
     _sample(
-        np.asarray(coefficients, np.float32),
+        np.ascontiguousarray(coefficients, np.float32),
         tuple(map(tuple, matrix[:3].astype(np.float32))),
         points.reshape(-1, 3),
         values.reshape(-1),
