@@ -23,6 +23,7 @@ from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantFacts, Constants
+from ...models.scan.physiology import Physiology, brain_length, choose_population
 from ..base import Step, StepInputs, StepOutputs, optional_file
 
 
@@ -31,6 +32,7 @@ class FitInputs(StepInputs):
 
     mask_file = File(exists=True, mandatory=True, desc="3D: the voxels to fit")
     constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
+    physiology = traits.Instance(Physiology, desc="of the population; by default chosen from the mask's size")
     differences_file = optional_file("4D: control minus label as fractions of blood M0, one volume a pair")
     difference_timing = traits.Instance(Acquisition, desc="the timing table of differences_file")
     series_file = optional_file("4D, scanner units: the unsubtracted series, for estimators that model it")
@@ -141,6 +143,7 @@ class Fit(Step):
             t2_tissue=self._voxels("t2_file", 3),
             n_threads=self.inputs.num_threads,
             seed=self.inputs.random_seed,
+            physiology=self._physiology(),
         )
         if path := self.given("att_map_file"):
             att, warnings = _load_seconds(ATT_MAP, path, self.grid)
@@ -203,6 +206,13 @@ class Fit(Step):
             "cbf_file": maps["cbf"],
             "predicted_file": predicted,
         }
+
+    def _physiology(self) -> Physiology:
+        """Return the physiology that was given, or else the one that the size of the mask suggests."""
+        if (physiology := self.given("physiology")) is not None:
+            return physiology
+        length = brain_length(self.mask, self.grid.voxel_size) if self.mask.any() else None
+        return choose_population(None, None, length).physiology
 
     def _check(self, estimate: Estimate) -> None:
         """Hold an estimator, which may be the user's, to what it declared."""
