@@ -6,8 +6,8 @@ import numpy as np
 from harness import parser, print_table
 from scipy import ndimage
 
-from aslflow.formats.anatomy.bridges import STEP_MM, between, bridge_file
 from aslflow.formats.anatomy.manifest import load_volume
+from aslflow.formats.anatomy.placement import STEP_MM, between, bridge_file
 from aslflow.formats.anatomy.spaces import TEMPLATE
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.atlases.catalogue import atlasreader_data

@@ -7,9 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...messages import Message
-from ..bids.filters import read_filter
-from ..bids.layout import dataset_folder, images_in
-from ..bids.names import entities, stem
+from ..bids.layout import dataset_folder, entities, images_in, read_filter, stem
 
 TISSUES = ("GM", "WM", "CSF")
 _IMAGES = (".nii.gz", ".nii")
@@ -64,7 +62,7 @@ class AnatomySource:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """Every file that is read."""
+        """Every input file of this anatomy."""
         in_spaces = [path for space in self.spaces for path in (space.transform, *dict(space.grids).values())]
         return (self.t1w, *filter(None, [self.mask, self.lesion]), *self.tissues, *in_spaces)
 
@@ -108,8 +106,9 @@ def find_anatomy(
             return source
     incomplete = Message(
         "derivatives-incomplete",
-        f"--derivatives has no preprocessed T1w with a brain mask and tissue maps for {subject}, "
-        "so aslflow processed the T1w itself.",
+        f"--derivatives has no preprocessed T1w with a brain mask and tissue maps for {subject}, so aslflow "
+        "processed the T1w itself. Check that the folder holds this subject's complete sMRIPrep or "
+        "fMRIPrep output.",
     )
     warnings = (incomplete,) if derivatives else ()
     wanted = read_filter(filter_file, "t1w")
@@ -117,23 +116,31 @@ def find_anatomy(
         magnitudes = (path for path in images_in(folder, "T1w") if entities(path).get("part", "mag") == "mag")
         # Contrast agent dims the difference between grey and white matter.
         if raw := sorted(filter(wanted.matches, magnitudes), key=lambda path: "ce" in entities(path)):
-            chosen = Message("t1w-chosen", f"Of {len(raw)} T1w images, the first was used: {raw[0].name}.")
+            chosen = Message(
+                "t1w-chosen",
+                f"There are {len(raw)} T1w images, and the first was used: {raw[0].name}. To choose "
+                "another, use --bids-filter-file.",
+            )
             notes = (chosen,) if raw[1:] else ()
             return AnatomySource(
-                _name(raw[0]), raw[0], warnings=warnings, notes=notes, lesion=_lesion(raw[0])
+                _subject_and_session(raw[0]),
+                raw[0],
+                warnings=warnings,
+                notes=notes,
+                lesion=_find_lesion_mask(raw[0]),
             )
     if preprocessed:
-        return AnatomySource(_name(preprocessed[0]), preprocessed[0], warnings=warnings)
+        return AnatomySource(_subject_and_session(preprocessed[0]), preprocessed[0], warnings=warnings)
     return None
 
 
 def derivative_roots(derivatives: Sequence[str | Path]) -> list[Path]:
-    """The folders that may hold subjects."""
+    """Return the folders, at or just below each of ``derivatives``, that may hold subjects."""
     return [Path(folder).absolute() / inner for folder in derivatives for inner in _PIPELINE_FOLDERS]
 
 
-def _lesion(t1w: Path) -> Path | None:
-    """The lesion mask in a T1w's folder whose name is most like the T1w's."""
+def _find_lesion_mask(t1w: Path) -> Path | None:
+    """Return the lesion mask in a T1w's folder that shares the most entities with the T1w, or None."""
     masks = [
         path
         for suffix in ("roi", "mask")
@@ -146,6 +153,7 @@ def _lesion(t1w: Path) -> Path | None:
 
 
 def _anat_folders(subject: Path, session: str | None) -> list[Path]:
+    """List a subject's ``anat`` folders in order of preference: this session's, the subject's, the others."""
     own = [subject / session / "anat"] if session else []
     return list(dict.fromkeys([*own, subject / "anat", *sorted(subject.glob("ses-*/anat"))]))
 
@@ -154,12 +162,13 @@ def _listing(folder: Path, suffix: str, extensions: Sequence[str]) -> list[Path]
     return [path for extension in extensions for path in sorted(folder.glob(f"sub-*_{suffix}{extension}"))]
 
 
-def _name(t1w: Path) -> str:
+def _subject_and_session(t1w: Path) -> str:
     parent = t1w.parent.parent
     return f"{parent.parent.name}_{parent.name}" if parent.name.startswith("ses-") else parent.name
 
 
 def _derived_from(t1w: Path) -> AnatomySource | None:
+    """Collect the derivatives of a preprocessed T1w. Return None if it lacks a brain mask or tissue maps."""
     prefix = stem(t1w).removesuffix("_desc-preproc")
 
     def image(ending: str) -> list[Path]:
@@ -172,11 +181,12 @@ def _derived_from(t1w: Path) -> AnatomySource | None:
     tissues = fractions if len(fractions) == len(TISSUES) else image("dseg")
     if not (mask and tissues):
         return None
-    source = AnatomySource(_name(t1w), t1w, mask[0], tuple(tissues))
-    return replace(source, spaces=_spaces(t1w.parent, prefix))
+    source = AnatomySource(_subject_and_session(t1w), t1w, mask[0], tuple(tissues))
+    return replace(source, spaces=_registered_spaces(t1w.parent, prefix))
 
 
-def _spaces(folder: Path, prefix: str) -> tuple[Space, ...]:
+def _registered_spaces(folder: Path, prefix: str) -> tuple[Space, ...]:
+    """Return each template that has a transform from the T1w in this folder, with its images by ``res``."""
     grids: dict[str, dict[str, Path]] = {}
     for suffix in ("T1w", "mask", "dseg", "probseg"):
         for path in _listing(folder, suffix, _IMAGES):

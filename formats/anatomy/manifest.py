@@ -1,4 +1,4 @@
-"""The file through which a subject's finished anatomy reaches each of its runs."""
+"""Loading anatomical images, and the manifest file that passes a subject's anatomy to each of its runs."""
 
 from __future__ import annotations
 
@@ -19,17 +19,27 @@ from ..io.versions import check_format_version
 from .discovery import AnatomySource, Space
 
 FORMAT_VERSION = 1
-_LARGEST_LESION_ML = 700  # a hemisphere
+_LARGEST_LESION_ML = 700  # about the volume of a hemisphere
 
 
 def write_manifest(path: Path, anatomy: AnatomySource, figures: list[Path], record: Facts) -> Path:
-    """Save where the anatomy is, with the figures and facts that each run's report repeats."""
+    """Write the manifest of a subject's anatomy, and return its path.
+
+    Parameters
+    ----------
+    path
+        The JSON file to write.
+    anatomy
+        The paths of the processed T1w, mask, tissue maps and transforms.
+    figures, record
+        The figures and facts of the anatomical processing, which each run's report repeats.
+    """
     content = {"Anatomy": asdict(anatomy), "Figures": figures, "Record": stored_facts(record)}
     return write_json(path, {"FormatVersion": FORMAT_VERSION, **content})
 
 
 def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
-    """What ``write_manifest`` was given."""
+    """Return the anatomy, figures and facts that ``write_manifest`` stored."""
     content = read_json(path)
     check_format_version(
         path, content.get("FormatVersion"), FORMAT_VERSION, alternative="use a new work folder"
@@ -47,36 +57,42 @@ def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
 
 
 def load_volume(path: str | Path) -> Volume:
-    """A 3D image, upright."""
+    """Load a 3D image, with its axes in the order and direction nearest to RAS."""
     image = load_image(path, ndim=3)
     return upright(Volume(image.data, image.affine))
 
 
 def load_lesion(path: Path, t1w: Volume) -> Volume:
-    """A lesion mask on any grid, as 0 and 1. Every label of a label image counts."""
+    """Load a lesion mask on its own grid, as 0 and 1. In a label image, every label counts as lesion."""
     given = load_volume(path)
     lesion = given.holding((given.data > 0) & (given.data >= min(0.5, given.data.max() / 2)))
     if (volume := lesion.data.sum() * lesion.voxel_ml) > _LARGEST_LESION_ML:
-        raise InputError(f"{path}: it marks {volume:.0f} mL. Mark the lesion with 1 and the rest with 0.")
+        raise InputError(
+            f"{path}: the lesion mask covers {volume:.0f} mL, more than a hemisphere, so it may be "
+            "inverted. Mark the lesion with 1 and the rest with 0."
+        )
     if volume and not np.mean(t1w.at(lesion.points(lesion.data), order=0) != 0) > 0.5:
         raise InputError(f"{path}: the lesion lies outside the T1w's head. Give a mask in the T1w's space.")
     return lesion
 
 
 def upright(volume: Volume) -> Volume:
-    """The same voxels, with the axes in the order and direction nearest to RAS."""
+    """Return the same voxels, with the axes in the order and direction nearest to RAS."""
     turns = nib.io_orientation(volume.affine)
     data = np.ascontiguousarray(nib.apply_orientation(volume.data, turns))
     return Volume(data, volume.affine @ nib.orientations.inv_ornt_aff(turns, volume.shape))
 
 
 def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
-    """The T1w, its brain mask, and its tissue fractions along a fourth axis, all on one grid."""
+    """Return the T1w, its brain mask, and its GM, WM and CSF fractions (X, Y, Z, 3), on the T1w's grid."""
     assert anatomy.mask is not None
     t1w = load_volume(anatomy.t1w)
     mask = load_volume(anatomy.mask).on(t1w, order=0).data > 0.5
     if not mask.any():
-        raise InputError(f"{anatomy.mask}: the brain mask is empty, or lies outside {anatomy.t1w.name}.")
+        raise InputError(
+            f"{anatomy.mask}: the brain mask is empty, or lies outside {anatomy.t1w.name}. Check that the "
+            "two files belong together."
+        )
     if len(anatomy.tissues) == 1:
         labels = np.rint(load_volume(anatomy.tissues[0]).on(t1w, order=0).data)
         maps = [labels == label for label in (1, 2, 3)]
@@ -84,6 +100,9 @@ def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
         maps = each(lambda path: load_volume(path).on(t1w).data, anatomy.tissues)
     for path, fractions in zip(anatomy.tissues, maps, strict=False):
         if not 0.5 < (largest := float(fractions.max())) < 1.2:
-            raise InputError(f"{path}: its largest tissue fraction is {largest:g}, where 1 is expected.")
+            raise InputError(
+                f"{path}: its largest tissue fraction is {largest:g}, but should be near 1. Give tissue "
+                "maps that run from 0 to 1."
+            )
     tissues = np.stack(maps, axis=-1, dtype=np.float32)
     return t1w, Volume(mask, t1w.affine), Volume(np.clip(tissues, 0, 1, out=tissues), t1w.affine)

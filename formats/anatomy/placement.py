@@ -1,9 +1,14 @@
-"""Where the voxels of an output space or an atlas lie in an ASL run."""
+"""Mapping the points of an output space or an atlas into an ASL run.
+
+Fixed warps link the two common MNI templates to ours, so that one registration serves all three.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -11,13 +16,12 @@ from nibabel.affines import from_matvec
 from ...errors import InputError
 from ...messages import Message
 from ...models.anatomy.volume import Volume
+from ...models.numerics.interpolation import EXTEND, interpolate
 from ...models.numerics.resampling import move
-from ..atlases.atlas import Atlas, is_adult_mni
+from ..atlases.atlas import Atlas, check_in_template, is_adult_mni
 from ..atlases.catalogue import FSL_SPACE
-from ..atlases.images import check_in_template
-from ..io.images import load_image
+from ..io.images import Image, load_image
 from ..io.transforms import map_points, read_itk_affine, warp_grid
-from .bridges import between
 from .discovery import AnatomySource, Space
 from .manifest import load_volume, upright
 from .spaces import BRIDGED, NATIVE, T1W, TEMPLATE, OutputSpace
@@ -31,22 +35,23 @@ _TEMPLATE_GRIDS: dict[str, dict[str, tuple]] = {
     },
     "MNI152NLin6Asym": {"1": ((182, 218, 182), (-91, -126, -72)), "2": ((91, 109, 91), (-90, -126, -72))},
 }
+STEP_MM = 0.1  # the files hold displacements as whole multiples of this
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A run's grid, and its anatomy if the two were registered; ``to_asl`` maps the T1w's points."""
+    """A run's grid and, if it was registered, its anatomy. ``to_asl`` maps T1w points to ASL points."""
 
     asl: Volume
     anatomy: AnatomySource | None = None
     to_asl: np.ndarray | None = None
 
     def route(self, space: str) -> str:
-        """The space whose transform serves this one: itself, or the template for want of its own."""
+        """Return the space whose transform is used for ``space``: itself, or our template if it has none."""
         return TEMPLATE if space not in (NATIVE, T1W) and self._is_bridged(space) else space
 
     def locate(self, space: str, points: np.ndarray) -> np.ndarray:
-        """The ASL's world points for those (..., 3) of a space."""
+        """Map world points (..., 3) of a space to the ASL run's world points."""
         if space == NATIVE:
             return points
         self._registered()
@@ -57,7 +62,7 @@ class Placement:
         return move(self.to_asl, points)
 
     def grid(self, space: OutputSpace) -> Volume:
-        """The grid to write a space's maps on."""
+        """Return the grid on which to write maps in an output space."""
         if space.name == T1W:
             reference = load_volume(self._registered().t1w)
         else:
@@ -76,11 +81,14 @@ class Placement:
         if space.res == "native" or (space.name == T1W and not space.res):
             return reference.grid(upright(self.asl).spacing)
         if space.voxel_size is None:
-            raise InputError(f"the derivatives have no res-{space.res} image, and that is not a voxel size")
+            raise InputError(
+                f"the derivatives have no res-{space.res} image, and '{space.res}' is not a voxel size in "
+                "mm. Use a value such as res-2 in --output-spaces"
+            )
         return reference.grid(space.voxel_size)
 
     def _grid_without_image(self, name: str, res: str) -> tuple[Volume, bool]:
-        """For derivatives that hold only the transform; also whether it is the template's own ``res``."""
+        """Return a grid for a space that has a transform but no image, and whether it is exactly ``res``."""
         if known := _TEMPLATE_GRIDS.get(name):
             spacing = res if res in known else "2"
             shape, origin = known[spacing]
@@ -97,17 +105,17 @@ class Placement:
         return (whole if res else whole.grid(_DEFAULT_MM)), False
 
     def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, Message | None]:
-        """The space to take an atlas as being in, and what is in doubt about that."""
+        """Return the space in which to place an atlas, and a warning if that space had to be assumed."""
         if atlas.space is None and _same_grid(labels, upright(self.asl)):
             return NATIVE, None
         if atlas.space is None and _same_grid(labels, load_volume(self._registered().t1w)):
-            return T1W, _assumed(atlas, T1W)
+            return T1W, _assumed_space_warning(atlas, T1W)
         return standard_space(
             atlas, labels, [space.name for space in self.anatomy.spaces] if self.anatomy else []
         )
 
     def _is_bridged(self, name: str) -> bool:
-        """Whether a space is reached through the template, for want of a transform of its own."""
+        """Return whether a space has no transform of its own, and is reached through our template."""
         known = [space.name for space in self._registered().spaces]
         return name in BRIDGED and name not in known and TEMPLATE in known
 
@@ -119,16 +127,22 @@ class Placement:
     def _space(self, name: str) -> Space:
         spaces = {space.name: space for space in self._registered().spaces}
         if name not in spaces:
-            raise InputError(f"this subject has no transform to {name}; it has {', '.join([T1W, *spaces])}")
+            raise InputError(
+                f"this subject has no transform to {name}. The available spaces are "
+                f"{', '.join([T1W, *spaces])}"
+            )
         return spaces[name]
 
 
 def standard_space(atlas: Atlas, labels: Volume, known: Sequence[str] = ()) -> tuple[str, Message | None]:
-    """Like ``atlas_space``, for an atlas on no subject's grid; ``known`` spaces have their own transform."""
+    """Return the template in which to place an atlas, and a warning if it was assumed or approximated.
+
+    ``known`` lists the spaces for which the subject has a transform.
+    """
     if atlas.space is None:
         check_in_template(atlas.image, labels)
         space = next((name for name in BRIDGED if _on_grid_of(name, labels)), TEMPLATE)
-        return space, _assumed(atlas, space)
+        return space, _assumed_space_warning(atlas, space)
     if atlas.space in (*known, TEMPLATE, *BRIDGED) or not is_adult_mni(atlas.space):
         return atlas.space, None
     # The 2009 templates are a few millimetres larger than all the earlier ones.
@@ -140,16 +154,16 @@ def standard_space(atlas: Atlas, labels: Volume, known: Sequence[str] = ()) -> t
     )
 
 
-def _assumed(atlas: Atlas, space: str) -> Message:
+def _assumed_space_warning(atlas: Atlas, space: str) -> Message:
     return Message(
         "atlas-space-assumed",
-        f"{atlas.image.name} does not state its space and was taken to be in {space}. "
-        f"Put _space-{space}, or the right space, in its name.",
+        f"{atlas.image.name} does not state its space, so {space} was assumed. If that is wrong, the "
+        f"regions are misplaced. Add _space-{space}, or the correct space, to the file's name.",
     )
 
 
 def _on_grid_of(space: str, labels: Volume) -> bool:
-    """SPM's grid at 1 mm is FSL's without its last voxels."""
+    """Return whether labels lie on a template's grid, to within one voxel, since SPM's is one shorter."""
     return any(
         np.abs(np.subtract(labels.shape, shape)).max() <= 1
         and np.allclose(labels.affine[:3, 3], origin, atol=1.1)
@@ -159,3 +173,35 @@ def _on_grid_of(space: str, labels: Volume) -> bool:
 
 def _same_grid(first: Volume, second: Volume) -> bool:
     return first.shape == second.shape and np.allclose(first.affine, second.affine, atol=0.01)
+
+
+def bridge_file(space: str) -> Path:
+    """Return the file of the fixed warp from a template to ours; ``benchmarks/bridges.py`` makes it."""
+    return Path(__file__).with_name("data") / f"{space}_to_{TEMPLATE}.nii.gz"
+
+
+def between(source: str, target: str, points: np.ndarray) -> np.ndarray:
+    """Map world points (..., 3) from one MNI template to another, through the fixed warps that we ship.
+
+    A space without such a warp is treated as our own template.
+    """
+    if source == target:
+        return points
+    if source in BRIDGED:
+        points = points + _displacement(source, points)
+    found = points
+    if target in BRIDGED:
+        for _ in range(10):  # A fixed-point inverse, which converges as the warps are smooth and small.
+            found = points - _displacement(target, found)
+    return found
+
+
+def _displacement(space: str, points: np.ndarray) -> np.ndarray:
+    field = _bridge_field(space)
+    return interpolate(field.data, np.linalg.inv(field.affine), points, EXTEND)
+
+
+@cache
+def _bridge_field(space: str) -> Image:
+    image = load_image(bridge_file(space), 4)
+    return Image(np.ascontiguousarray(image.data * STEP_MM), image.affine)

@@ -1,4 +1,4 @@
-"""The names of output spaces, and checking early that they can be had."""
+"""Parsing ``--output-spaces``, and checking before any work that each space is available."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ _ALIASES = {
     **{name.lower(): name for name in (TEMPLATE, *BRIDGED)},
 }
 _LABEL = re.compile(r"[A-Za-z0-9]+")
-_FINEST_MM, _COARSEST_MM = 1, 10
+_FINEST_MM = 1
+_COARSEST_MM = 10
 
 
 @dataclass(frozen=True)
@@ -31,27 +32,27 @@ class OutputSpace:
 
     @property
     def entities(self) -> str:
-        """What stands for it in a file name."""
+        """The space's entities in a file name, such as ``space-T1w_res-2``."""
         res = f"_res-{self.res}" if self.res not in ("", "native") else ""
         return f"space-{self.name.replace('+', '_cohort-')}{res}"
 
     @property
     def voxel_size(self) -> float | None:
-        """``res`` as millimetres, if it can be read so: ``2``, ``02``, ``2mm`` or ``1p5``."""
+        """``res`` in mm (``2``, ``02``, ``2mm`` or ``1p5``), or None if it is not a valid voxel size."""
         match = re.fullmatch(r"(\d+(?:p\d+)?)(?:mm)?", self.res)
         size = float(match[1].replace("p", ".")) if match else 0
         return size if _FINEST_MM <= size <= _COARSEST_MM else None
 
 
 def space_name(text: str) -> str:
-    """Our spelling of a space that has several."""
+    """Return the standard name of a space that has aliases, such as ``T1w`` for ``anat``."""
     return _ALIASES.get(text.lower(), text)
 
 
 def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
-    """The spaces to write beside the native one, from fMRIPrep's spelling: ``NAME[:cohort-C][:res-R]``.
+    """Parse fMRIPrep's ``NAME[:cohort-C][:res-R]``, and return the spaces other than the native one.
 
-    ``NAME+C``, as in sMRIPrep's file names, is a cohort too.
+    ``NAME+C``, as in sMRIPrep's file names, also gives a cohort.
     """
     spaces = []
     for text in (part for entry in texts for part in entry.replace(",", " ").split()):
@@ -61,9 +62,15 @@ def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
             key in ("res", "resolution", "cohort") and _LABEL.fullmatch(value) for key, value in pairs
         )
         if not (known and _LABEL.fullmatch(name)):
-            raise UsageError(f"--output-spaces has {text!r}; write NAME, NAME:res-2 or NAME:cohort-1:res-2.")
+            raise UsageError(
+                f"--output-spaces has {text!r}, which is not understood. Write NAME, NAME:res-2 or "
+                "NAME:cohort-1:res-2."
+            )
         if name.startswith(("fsaverage", "fsnative", "fsLR")):
-            raise UsageError(f"--output-spaces has {text!r}, a surface; aslflow writes only volumes.")
+            raise UsageError(
+                f"--output-spaces has {text!r}, which is a surface space. aslflow writes only volumes, so "
+                "remove it."
+            )
         name = "+".join([space_name(name), *(value for key, value in pairs if key == "cohort")])
         if name != NATIVE:
             spaces += [OutputSpace(name, res) for res in [v for k, v in pairs if k != "cohort"] or [""]]
@@ -71,14 +78,17 @@ def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
 
 
 def check_spaces(texts: Sequence[str], derivatives: Sequence[Path] = (), anatomy: bool = True) -> None:
-    """Refuse a space that no subject can be given. ``anatomy`` is False under ``--ignore anat``."""
+    """Refuse an output space that no subject can have. ``anatomy`` is False under ``--ignore anat``."""
     for space in parse_spaces(texts):
         if not anatomy:
-            raise UsageError(f"--output-spaces {space.name} needs anatomy; leave out it or --ignore anat.")
+            raise UsageError(
+                f"--output-spaces {space.name} needs the T1w, which --ignore anat leaves out. Remove one of "
+                "the two options."
+            )
         if space.name not in (T1W, TEMPLATE, *BRIDGED) and not has_transform(space.name, derivatives):
             raise UsageError(
                 f"--output-spaces has {space.name}, which needs --derivatives with a "
-                f"from-T1w_to-{space.name} transform. Always available: {ALWAYS}."
+                f"from-T1w_to-{space.name} transform. These spaces are always available: {ALWAYS}."
             )
         if not derivatives and space.res not in ("", "native") and space.voxel_size is None:
             raise UsageError(
@@ -88,7 +98,7 @@ def check_spaces(texts: Sequence[str], derivatives: Sequence[Path] = (), anatomy
 
 
 def has_transform(name: str, derivatives: Sequence[Path]) -> bool:
-    """Whether any subject of the derivatives is registered to a space."""
+    """Return whether any subject in the derivatives has a transform to this space."""
     # Subjects are visited one by one, because the first usually answers for a study of thousands.
     subjects = (subject for root in derivative_roots(derivatives) for subject in root.glob("sub-*"))
     pattern = f"anat/sub-*_from-T1w_to-{name}_*xfm.*"

@@ -8,21 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..bids.names import entities
+from ..bids.layout import entities
 from ..io.images import Header
 from ..io.tables import parse_number
 from ..io.text import read_text
 from ..io.transforms import TEXT_SIGNATURE, is_binary, read_itk_affine
 
-_OF_THE_TRANSFORM = ("from", "to", "mode", "desc")
-_MOST_SCALING = 0.1  # an affine fit of one head to itself changes no length by more
+_TRANSFORM_ENTITIES = ("from", "to", "mode", "desc")
+_MAX_SCALE_CHANGE = 0.1  # an affine fit of one head to itself changes no length by more
 
 
 def transform_for(image: Path, files: Sequence[Path]) -> Path | None:
-    """The file whose name has the most of this run's entities, and none of another's."""
+    """Return the file whose name shares the most entities with this run and contradicts none, or None."""
     own = entities(image).items()
     named = {
-        path: {pair for pair in entities(path).items() if pair[0] not in _OF_THE_TRANSFORM}
+        path: {pair for pair in entities(path).items() if pair[0] not in _TRANSFORM_ENTITIES}
         if path.name.startswith("sub-")
         else set()
         for path in files
@@ -31,15 +31,15 @@ def transform_for(image: Path, files: Sequence[Path]) -> Path | None:
     if len(fitting) > 1 and len(named[fitting[0]]) == len(named[fitting[1]]):
         raise InputError(
             f"--asl-to-t1w has {fitting[0]} and {fitting[1]}, which both apply to {image.name}. Start each "
-            "file's name with its run's: sub-01_run-1_..."
+            "file's name with the entities of its run, as in sub-01_run-1_xfm.txt."
         )
     return fitting[0] if fitting else None
 
 
 def read_asl_to_t1w(path: Path, asl: Header, t1w: Header) -> np.ndarray:
-    """The matrix from the ASL's world points to the T1w's.
+    """Return the matrix from the ASL's world points to the T1w's.
 
-    The file brings images from the ASL to the T1w, unless its name has ``from-T1w``.
+    The file resamples images from the ASL to the T1w, unless its name has ``from-T1w``.
     """
     backward = "from-t1w" in path.name.lower()
     source, target = (t1w, asl) if backward else (asl, t1w)
@@ -50,25 +50,35 @@ def read_asl_to_t1w(path: Path, asl: Header, t1w: Header) -> np.ndarray:
 
 
 def read_rigid(path: Path) -> tuple[np.ndarray, bool]:
-    """The matrix from the moved image's points to the fixed one's, and whether those are FLIRT's."""
+    """Return the matrix from moving to fixed points, and whether it is in FLIRT's coordinates."""
     lines = [] if is_binary(path) else [line.strip() for line in read_text(path).splitlines() if line.strip()]
     is_flirt = bool(lines) and not lines[0].startswith(TEXT_SIGNATURE)
     if is_flirt:
         rows = [line.replace(",", " ").split() for line in lines if not line.startswith("#")]
         matrix = np.array([parse_number(word) for row in rows for word in row], float)
         if [len(row) for row in rows] != [4] * 4 or not np.allclose(matrix[12:], [0, 0, 0, 1]):
-            raise InputError(f"{path}: neither an ITK transform, nor FLIRT's four rows of four numbers.")
+            raise InputError(
+                f"{path}: the file is neither an ITK transform nor a FLIRT matrix (four rows of four "
+                "numbers). Give the transform as ANTs, ITK or FLIRT wrote it."
+            )
         matrix = matrix.reshape(4, 4)
     else:
         matrix = read_itk_affine(path)
     sizes = np.linalg.svd(np.nan_to_num(matrix[:3, :3]), compute_uv=False)
-    if not np.isfinite(matrix).all() or np.abs(sizes - 1).max() > _MOST_SCALING or np.linalg.det(matrix) < 0:
-        raise InputError(f"{path}: it mirrors, scales or lacks a number. Give a rigid transform.")
+    if (
+        not np.isfinite(matrix).all()
+        or np.abs(sizes - 1).max() > _MAX_SCALE_CHANGE
+        or np.linalg.det(matrix) < 0
+    ):
+        raise InputError(
+            f"{path}: the matrix mirrors the image, scales it by over {_MAX_SCALE_CHANGE:.0%}, or has an "
+            "entry that is not a number. Give a rigid transform."
+        )
     return (matrix if is_flirt else np.linalg.inv(matrix)), is_flirt
 
 
 def _to_flirt(image: Header) -> np.ndarray:
-    """From the world to FLIRT's coordinates: voxels times their size, with a left-handed first axis."""
+    """Return the matrix from world to FLIRT coordinates: voxel indices times voxel size, left-handed."""
     scaled = np.diag([*np.linalg.norm(image.affine[:3, :3], axis=0), 1])
     if np.linalg.det(image.affine) > 0:
         scaled[0] = scaled[0, 0] * np.array([-1, 0, 0, image.shape[0] - 1])

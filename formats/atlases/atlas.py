@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
+import gzip
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from ...errors import InputError, UsageError
 from ...models.anatomy.volume import Volume
+from ..anatomy.manifest import load_volume, upright
 from ..anatomy.spaces import ALWAYS, NATIVE, T1W, has_transform, space_name
-from ..io.images import read_header
+from ..io.images import Header, read_header
 from ..io.text import read_json
 from .catalogue import FSL_SPACE, catalogue_entry, credit_of
-from .images import check_in_template, load_labels
 from .names import fsl_images, is_plain_list, read_entries
 from .names import read_names as read_names
 
 _TABLE_TAILS = ("", "_labels", "_LUT", "_lut", ".nii")
 _TABLE_TYPES = (".tsv", ".csv", ".xml", ".txt", ".ctbl", ".lut", ".label")
+_MIN_PROBABILITY = 0.25  # as in FSL's own label images
+# Images are read in single precision.
+_LARGEST_LABEL = 2**24 - 1
+# Every adult MNI brain lies within these corners, with 10 mm to spare.
+_TEMPLATE_BOX = np.array([[-85, -120, -85], [85, 85, 95]])
 
 
 @dataclass(frozen=True)
 class Atlas:
-    """What a label image's name and neighbours say of it.
+    """An atlas, as described by its image's name and the files beside it.
 
     Attributes
     ----------
@@ -35,7 +44,7 @@ class Atlas:
     space
         None if nothing states it.
     subject, session
-        The only ones that it applies to, if its name has them.
+        The only subject and session that it applies to, if its file name states them.
     citation, licence
         Empty if they are not known.
     """
@@ -50,13 +59,13 @@ class Atlas:
     licence: str = ""
 
     def applies_to(self, subject: str | None, session: str | None) -> bool:
-        """None, on either side, stands for any."""
+        """Return whether the atlas is for this subject and session. None, on either side, matches any."""
         pairs = ((self.subject, subject), (self.session, session))
         return all(None in pair or pair[0] == pair[1] for pair in pairs)
 
 
 def describe_atlas(image: str | Path) -> Atlas:
-    """Read the file's name, and look beside it for a ``.json`` and the regions' names.
+    """Describe an atlas from its file name, and from any ``.json`` and table of names beside it.
 
     ``image`` may also be the XML file of an FSL atlas.
     """
@@ -87,10 +96,13 @@ def _listed_image(xml: Path) -> Path:
     for image in fsl_images(xml):
         if image.is_file():
             return image
-    raise InputError(f"{xml}: none of the images that it lists is there. Give the atlas's image instead.")
+    raise InputError(
+        f"{xml}: none of the images that this FSL atlas file lists exists. Give the atlas's image instead."
+    )
 
 
 def _find_table(image: Path, base: str) -> Path | None:
+    """Return the file of region names for an image whose name, without extension, is ``base``; or None."""
     # One table often serves an atlas in every space and resolution.
     general = re.sub(r"(^|_)(space|tpl|cohort|res)-[^_]+", "", base).lstrip("_")
     stems = [base, re.sub(r"_res-[^_]+", "", base), general, re.sub(r"_probseg$", "_dseg", general)]
@@ -110,11 +122,12 @@ def _find_table(image: Path, base: str) -> Path | None:
 
 
 def _family(image: Path) -> Path:
+    """Return an FSL atlas image's path without its threshold, resolution and extension."""
     return image.with_name(re.sub(r"(-(max)?prob)?(-thr\d+)?(-\dmm)?\.nii(\.gz)?$", "", image.name))
 
 
 def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
-    """The labels, and the names of those that have one."""
+    """Return an atlas's label image, and its region names by label."""
     labels = load_labels(atlas.image)
     if atlas.space and is_adult_mni(atlas.space):
         check_in_template(atlas.image, labels)
@@ -124,12 +137,15 @@ def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
     present = set(np.unique(labels.data[labels.data > 0]).tolist())
     if volumes > 1 and sorted(names) != list(range(volumes + 1)):
         if len(names) != volumes:
-            raise InputError(f"{atlas.table}: it has {len(names)} names for {volumes} probability maps.")
+            raise InputError(
+                f"{atlas.table}: it has {len(names)} names for {volumes} probability maps. Give one name "
+                "for each map."
+            )
         names = {number: names[index] for number, index in enumerate(sorted(names), 1)}
     elif is_plain_list(atlas.table) and max(names) != max(present):
         raise InputError(
-            f"{atlas.table}: it lists {max(names)} names without numbers, for labels up to {max(present)}. "
-            "Put each label before its name."
+            f"{atlas.table}: it lists {max(names)} names without numbers, but the image has labels up to "
+            f"{max(present)}, so they cannot be matched. Put each label's number before its name."
         )
     # A colour table may serve many atlases; a table of this atlas's own keeps its empty regions.
     own = atlas.table.suffix.lower() in (".tsv", ".csv", ".xml")
@@ -139,7 +155,19 @@ def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
 def check_atlases(
     images: Sequence[Path], derivatives: Sequence[Path] = (), anatomy: bool = True, *, any_space: bool = False
 ) -> None:
-    """Refuse, before any work, an atlas that cannot be read or, unless ``any_space``, placed."""
+    """Refuse, before any work, an atlas that cannot be read or cannot be placed.
+
+    Parameters
+    ----------
+    images
+        The files of ``--atlas``.
+    derivatives
+        The folders of ``--derivatives``, which may hold transforms to further spaces.
+    anatomy
+        False under ``--ignore anat``, when only atlases in the ASL's own space can be placed.
+    any_space
+        Skip the check that each atlas's space can be reached.
+    """
     seen: list[Atlas] = []
     for image in dict.fromkeys(images):
         try:
@@ -150,20 +178,116 @@ def check_atlases(
         for other in seen:
             if other.name == atlas.name and other.applies_to(atlas.subject, atlas.session):
                 raise UsageError(
-                    f"--atlas {other.image} and {image} are both named {atlas.name}; rename one."
+                    f"--atlas {other.image} and {image} are both named {atlas.name}, so their outputs would "
+                    "overwrite each other. Rename one."
                 )
         seen.append(atlas)
         if any_space or atlas.space in (None, NATIVE):
             continue
         if not anatomy:
-            raise UsageError(f"--atlas {image} is in {atlas.space} space; leave out it or --ignore anat.")
+            raise UsageError(
+                f"--atlas {image} is in {atlas.space} space and needs the T1w, which --ignore anat leaves "
+                "out. Remove one of the two options."
+            )
         if not (atlas.space == T1W or is_adult_mni(atlas.space) or has_transform(atlas.space, derivatives)):
             raise UsageError(
                 f"--atlas {image} is in {atlas.space} space, which needs --derivatives with a "
-                f"from-T1w_to-{atlas.space} transform. Always available: {ALWAYS}."
+                f"from-T1w_to-{atlas.space} transform. These spaces are always available: {ALWAYS}."
             )
 
 
 def is_adult_mni(space: str) -> bool:
-    """Whether a space is within a few millimetres of the template."""
+    """Return whether a space is an adult MNI template, and so within a few millimetres of ours."""
     return space == "MNI" or space.startswith(("MNI152", "MNIColin27"))
+
+
+def load_labels(image: Path) -> Volume:
+    """Load an atlas as integer labels, with 0 for the background.
+
+    For probability maps, each voxel gets the number, from 1, of its most probable region.
+    """
+    read_header(image)
+    status = image.stat()
+    return _cached_labels(image, status.st_mtime_ns, status.st_size)
+
+
+def check_in_template(image: Path, labels: Volume) -> None:
+    """Refuse an atlas that should be in MNI space, but whose header puts it elsewhere."""
+    points = labels.points(labels.data > 0)
+    outside = ((points < _TEMPLATE_BOX[0]) | (points > _TEMPLATE_BOX[1])).any(axis=1).mean()
+    if outside > 0.05:
+        raise InputError(
+            f"{image}: its header puts {outside:.0%} of its labeled voxels outside any MNI template's "
+            "brain. Copy the header from the template that it was drawn on, or state its true space with "
+            "_space-NAME in the file's name."
+        )
+
+
+@lru_cache(maxsize=4)
+def _cached_labels(image: Path, *stamp: int) -> Volume:
+    """Load labels once for each ``stamp`` (modification time and size), as a large atlas takes seconds."""
+    header = read_header(image)
+    with image.open("rb") as file:
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        block = stream.read(nib.Nifti2Header.sizeof_hdr)
+        kind: Any = nib.Nifti1Header if block[344:347] == b"n+1" else nib.Nifti2Header
+        nifti = kind(block[: kind.sizeof_hdr], check=False)
+        if not (nifti["sform_code"] or nifti["qform_code"]):
+            raise InputError(
+                f"{image}: its header has no sform or qform, so its position and left-right orientation are "
+                "unknown. Copy the header from the template that it was drawn on."
+            )
+        if header.n_volumes > 1 or "_probseg." in image.name:
+            volume = _maximum_probability_labels(image, header, nifti, stream)
+        else:
+            volume = _integer_labels(image)
+    if not volume.data.any():
+        raise InputError(
+            f"{image}: the atlas has no regions: every voxel is 0, or has a probability under "
+            f"{_MIN_PROBABILITY:.0%}. Check that it is the right file."
+        )
+    return volume
+
+
+def _maximum_probability_labels(image: Path, header: Header, nifti: Any, stream: Any) -> Volume:
+    """Label each voxel with its most probable region.
+
+    Volumes are read one at a time, since Harvard-Oxford's would fill 2 GB. ``nifti`` is nibabel's header of
+    the image, and ``stream`` is its open, decompressed file.
+    """
+    shape, dtype = header.shape[:3], nifti.get_data_dtype()
+    size, (slope, intercept) = int(np.prod(shape)), nifti.get_slope_inter()
+    best, labels = np.zeros(size, np.float32), np.zeros(size, np.int32)
+    stream.seek(max(nifti.get_data_offset(), nifti.single_vox_offset))
+    for number in range(1, header.n_volumes + 1):
+        values = np.frombuffer(stream.read(size * dtype.itemsize), dtype)
+        if slope is not None and (slope, intercept) != (1, 0):
+            values = values * slope + intercept
+        nonzero = np.flatnonzero(values > 0)
+        higher = nonzero[values[nonzero] > best[nonzero]]
+        best[higher], labels[higher] = values[higher], number
+    full_scale = next((top for top in (1, 100, 255) if best.max() <= 1.01 * top), None)
+    if full_scale is None:
+        raise InputError(
+            f"{image}: it was read as probability maps, but its values reach {best.max():g}. Give one 3D "
+            "label image, or maps that run from 0 to 1 or to 100."
+        )
+    labels[best < _MIN_PROBABILITY * full_scale] = 0
+    return upright(Volume(labels.reshape(shape, order="F"), header.affine))
+
+
+def _integer_labels(image: Path) -> Volume:
+    volume = load_volume(image)
+    labels = np.rint(volume.data)
+    if (error := np.abs(volume.data - labels)).max() > 0.01 or labels.min() < 0:
+        value = labels.min() if labels.min() < 0 else volume.data.flat[error.argmax()]
+        raise InputError(
+            f"{image}: it holds the value {value:g}, but labels must be whole numbers from 0. Resample a "
+            "label image by nearest neighbour. If it is a probability map, end its name with _probseg."
+        )
+    if labels.max() > _LARGEST_LABEL:
+        raise InputError(
+            f"{image}: it has labels near {labels.max():.3g}, and single precision cannot distinguish those "
+            f"above {_LARGEST_LABEL}. Renumber its regions from 1."
+        )
+    return volume.holding(labels.astype(np.int32))

@@ -1,4 +1,4 @@
-"""Sidecar fields that give a number, or one for each volume."""
+"""Sidecar fields that hold either one number, or one number for each volume."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from .fields import Fields
 
 # The range, in seconds, of a field's largest value, unless that is 0.
-_PLAUSIBLE = {
+_PLAUSIBLE_SECONDS = {
     "PostLabelingDelay": (0.005, 10.0),
     "LabelingDuration": (0.01, 15.0),
     "BolusCutOffDelayTime": (0.01, 10.0),
@@ -17,22 +17,23 @@ _PLAUSIBLE = {
     "InversionTime": (0.0, 30.0),
     "SliceTiming": (0.0, 10.0),
 }
-_ANY_TIME = (0.0, 30.0)  # for the fields of a labeling scheme's own
-_FEWEST_MILLISECONDS = {"RepetitionTimePreparation": 100.0, "SliceTiming": 20.0}
+_ANY_TIME = (0.0, 30.0)  # seconds, for the fields that a labeling scheme adds
+# A largest value between the plausible range and this (50 by default) fits neither unit, and is refused.
+_MIN_IF_MILLISECONDS = {"RepetitionTimePreparation": 100.0, "SliceTiming": 20.0}
 
 
 def seconds(fields: Fields, key: str) -> np.ndarray | None:
-    """A field's times, converted if they can only be milliseconds."""
+    """Return a field's times in seconds, converting with a warning those that can only be milliseconds."""
     numbers = fields.numbers(key)
     if numbers is None:
         return None
-    values, (low, high) = np.array(numbers), _PLAUSIBLE.get(key, _ANY_TIME)
+    values, (low, high) = np.array(numbers), _PLAUSIBLE_SECONDS.get(key, _ANY_TIME)
     largest = values.max()
     if values.min() < 0:
         fields.refuse(key, f"holds {values.min():g}; a time cannot be negative.")
     elif largest == 0 or low <= largest <= high:
         return values
-    elif not _FEWEST_MILLISECONDS.get(key, 50.0) <= largest <= 1000 * high:
+    elif not _MIN_IF_MILLISECONDS.get(key, 50.0) <= largest <= 1000 * high:
         fields.refuse(key, f"holds {largest:g}, which is not a plausible time. Give it in seconds.")
     elif (smallest := values[values > 0].min()) < 10:
         fields.refuse(
@@ -42,7 +43,8 @@ def seconds(fields: Fields, key: str) -> np.ndarray | None:
         fields.warn(
             "milliseconds-assumed",
             key,
-            f"holds {largest:g}, so it was read as milliseconds. BIDS times are in seconds.",
+            f"holds {largest:g}, which is too long for seconds, so it was read as milliseconds. BIDS times "
+            "are in seconds: correct the sidecar.",
         )
         return values / 1000
     return None
@@ -51,7 +53,17 @@ def seconds(fields: Fields, key: str) -> np.ndarray | None:
 def per_volume(
     fields: Fields, key: str, values: np.ndarray | Sequence[float] | None, types: Sequence[str]
 ) -> np.ndarray | None:
-    """One value a volume, from one in all, one a volume or one a pair."""
+    """Expand a field to one value per volume. Return None if it is absent or has the wrong length.
+
+    Parameters
+    ----------
+    fields, key
+        The sidecar and the field's name, for recording a warning or a problem.
+    values
+        One value, one per volume, or one per label-control pair.
+    types
+        The type of each volume, as in ``aslcontext.tsv``.
+    """
     if values is None:
         return None
     if len(values) in (1, len(types)):
@@ -63,13 +75,14 @@ def per_volume(
         fields.warn(
             "one-value-a-pair",
             key,
-            f"has {len(values)} values for {len(types)} volumes, so it was read as one a pair.",
+            f"has {len(values)} values for {len(types)} volumes, so it was read as one value per "
+            "label-control pair. BIDS expects one per volume.",
         )
         return column
     fields.refuse(
         key,
-        f"has {len(values)} values for {len(types)} volumes. Give one number, or one value a volume "
-        "in the order acquired, M0 volumes included.",
+        f"has {len(values)} values for {len(types)} volumes. Give one number, or one value per volume in "
+        "the order acquired, including M0 volumes.",
     )
     return None
 
@@ -77,7 +90,19 @@ def per_volume(
 def repetition_times(
     fields: Fields, types: Sequence[str], shortest: np.ndarray, *, fall_back: bool = True
 ) -> np.ndarray:
-    """Each volume's TR, or 0 where none is plausible. ``shortest`` is its label plus delay, or 0."""
+    """Return each volume's TR in seconds, or 0 where no plausible value is given.
+
+    Parameters
+    ----------
+    fields
+        The sidecar, whose ``RepetitionTimePreparation`` is read.
+    types
+        The type of each volume, as in ``aslcontext.tsv``.
+    shortest
+        Each volume's labeling duration plus delay in seconds, which its TR cannot be under; 0 if unlabeled.
+    fall_back
+        Whether ``RepetitionTime`` may replace a missing or impossible value.
+    """
     key = "RepetitionTimePreparation"
     given = per_volume(fields, key, seconds(fields, key), types)
     times = np.zeros(len(types)) if given is None else given
@@ -89,29 +114,41 @@ def repetition_times(
     wrong &= ~np.isin(types, ("noRF", "n/a", "cbf"))
     if not wrong.any() or (given is None and key in fields) or fields.flag("RepetitionTimeNotGiven"):
         return times
-    fault = "is missing" if given is None else _fault(fields, wrong, shortest)
+    fault = "is missing" if given is None else _describe_impossible_tr(fields, wrong, shortest)
     other = _volume_repetition_time(fields) if fall_back else 0.0
     if other >= shortest[wrong].max():
         times[wrong] = other
-        fields.warn("tr-substituted", key, f"{fault}, so RepetitionTime ({other:g} s) was used.")
+        fields.warn(
+            "tr-substituted",
+            key,
+            f"{fault}, so RepetitionTime ({other:g} s) was used. Check that this is the time from one "
+            "labeling to the next.",
+        )
     else:
-        fields.warn("tr-unknown", key, f"{fault}, and RepetitionTime cannot stand in, so that TR is unknown.")
+        fields.warn(
+            "tr-unknown",
+            key,
+            f"{fault}, and RepetitionTime cannot replace it, so the TR is unknown. Give "
+            "RepetitionTimePreparation in seconds.",
+        )
     return times
 
 
-def _fault(fields: Fields, wrong: np.ndarray, shortest: np.ndarray) -> str:
+def _describe_impossible_tr(fields: Fields, wrong: np.ndarray, shortest: np.ndarray) -> str:
     values = fields.numbers("RepetitionTimePreparation") or [0.0]
     volume = int(np.flatnonzero(wrong)[np.argmax(shortest[wrong])])
     value = values[volume] if len(values) == len(wrong) else min(values)
-    fault = f"is {value:g} for volume {volume} (from 0)"
+    fault = f"is {value:g} for volume {volume} (counting from 0)"
     if value > 0 and shortest[volume] > 0.05:
-        return f"{fault}, less than label plus delay ({shortest[volume] + 1e-3:g} s)"
+        return f"{fault}, less than the labeling duration plus the delay ({shortest[volume] + 1e-3:g} s)"
     return fault
 
 
 def _volume_repetition_time(fields: Fields) -> float:
-    """RepetitionTime, unless it is so long that it must span the shots of a segmented readout, or so short
-    that it spans one excitation."""
+    """Return ``RepetitionTime`` in seconds if it can be the time between labelings, and otherwise 0.
+
+    A very long one spans all the shots of a segmented readout, and a very short one a single excitation.
+    """
     values = fields.numbers("RepetitionTime") or [0.0]
     value = values[0] / 1000 if values[0] >= 500 else values[0]
     return value if len(set(values)) == 1 and 0.5 <= value <= 20 else 0.0

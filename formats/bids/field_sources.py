@@ -1,28 +1,34 @@
-"""The images and numbers that a field is estimated from, read from their sidecars."""
+"""Reading a field map: its images, and the readout and echo times in their sidecars."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
+from ...messages import Message
+from ...models.anatomy.volume import Volume
 from ...models.preprocessing.distortion.field import Readout
-from ..io.images import read_header
-from .fields import Fields, Findings
-from .inheritance import inherited_fields
-from .layout import images_in
-from .names import entities, stem
+from ..io.images import load_image, read_header
+from .fields import Fields, Findings, inherited_fields
+from .layout import entities, images_in, stem
 from .run import Run
 
 PAIR, PHASES, READY = "opposite phase encodings", "phase difference", "field map"
 _HERTZ_PER_UNIT = {"HZ": 1.0, "RADS": 1 / (2 * math.pi), "T": 42.577478e6, "TESLA": 42.577478e6}
 # Seconds; wide enough for any scanner, and narrow enough to catch milliseconds.
-_READOUT_RANGE, _ECHO_RANGE = (1e-4, 0.3), (1e-4, 0.1)
-_LEAST_OPPOSITION = 0.8  # the cosine between two phase encodings; slices may be tilted a little
+_READOUT_RANGE = (1e-4, 0.3)
+_ECHO_RANGE = (1e-4, 0.1)
+_MIN_OPPOSED_COSINE = 0.8  # the cosine between two phase encodings; slices may be tilted a little
+_SIEMENS_PHASE_RANGE = 4096
+# Volumes under this fraction of the brightest have another contrast: suppressed, weighted, or less relaxed.
+_MIN_RELATIVE_BRIGHTNESS = 0.9
+_MAX_VOLUMES = 6
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Scan:
 
 @dataclass(frozen=True)
 class FieldSource:
-    """What to estimate a run's field from.
+    """The inputs from which a run's B0 field is estimated.
 
     Attributes
     ----------
@@ -52,11 +58,15 @@ class FieldSource:
     images
         The image encoded like the series and the opposite one; a phase difference or two phases; or a map.
     readout, m0_readouts
-        Of the series, and of each of its separate M0 images.
-    pair_readouts, volumes
-        Of the two images; and the volumes to take from the first, if it is the series itself.
-    echo_gap, hertz_per_unit
-        Seconds between two phases, and the scale of a ready map.
+        The phase encoding of the series, and of each of its separate M0 images.
+    pair_readouts
+        The phase encoding of each of two oppositely encoded images.
+    volumes
+        The volumes to take from the first image, if it is the series itself.
+    echo_gap
+        The difference of the two echo times, in seconds.
+    hertz_per_unit
+        The factor that converts a directly measured field map to Hz.
     """
 
     kind: str
@@ -81,18 +91,22 @@ class FieldSource:
 
 
 def read_readout(scan: Scan) -> Readout:
-    """An image's phase encoding, or an ``InputError`` that names each field that is missing or wrong."""
+    """Return an image's phase encoding, or raise an ``InputError`` that names each bad or missing field."""
     return read_m0_readout(scan, None)
 
 
 def read_m0_readout(scan: Scan, series: Scan | None) -> Readout:
-    """Likewise, but what the sidecar does not say is as for the ``series``."""
+    """Return an M0 image's phase encoding, taking any field that its sidecar lacks from ``series``."""
     fields, key = scan.fields, "PhaseEncodingDirection"
     direction = scan.fields.direction or (series.fields.direction if series else None)
     if direction is None:
-        fields.refuse(key, "is missing. Give i, j or k, with a minus after it for the reverse.")
+        fields.refuse(
+            key, "is missing. Give i, j or k, followed by a minus for the reverse direction, as in j-."
+        )
     elif not re.fullmatch(r"[ijk]-?", direction):
-        fields.refuse(key, f"is {direction}; write i, j or k, with a minus after it for the reverse.")
+        fields.refuse(
+            key, f"is {direction}. Write i, j or k, followed by a minus for the reverse direction, as in j-."
+        )
         direction = None
     axis, seconds = "ijk".index((direction or "j")[0]), None
     if "TotalReadoutTime" not in fields and "EffectiveEchoSpacing" in fields:
@@ -108,10 +122,20 @@ def read_m0_readout(scan: Scan, series: Scan | None) -> Readout:
 
 
 def read_source(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSource:
-    """One field map's images as a source for this run, or an ``InputError`` that says what is lacking."""
+    """Describe one field map as a source for a run, or raise an ``InputError`` that says what it lacks.
+
+    Parameters
+    ----------
+    group
+        The images of the field map.
+    series, m0s
+        The ASL image and its separate M0 images, with their sidecars.
+    run
+        The run, whose M0 or control volumes can complete a pair of opposite phase encodings.
+    """
     scan, readout = group[0], read_readout(series)
     if scan.suffix in ("m0scan", "epi"):
-        return _pair(group, series, m0s, run)
+        return _opposed_pair(group, series, m0s, run)
     magnitudes = (_sibling(scan.image, name) for name in ("magnitude1", "magnitude", "magnitude2"))
     magnitude, fields = next(filter(None, magnitudes), None), scan.fields
     if scan.suffix == "fieldmap":
@@ -121,14 +145,15 @@ def read_source(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> F
         _refuse_problems(fields.findings)
         source = FieldSource(READY, (scan.image,), readout, magnitude=magnitude, hertz_per_unit=scale or 1)
     else:
-        images, gap = _echoes(scan)
+        images, gap = _phase_images(scan)
         source = FieldSource(PHASES, images, readout, magnitude=magnitude, echo_gap=gap)
     for path in source.files:
         read_header(path)
     return source
 
 
-def _echoes(scan: Scan) -> tuple[tuple[Path, ...], float]:
+def _phase_images(scan: Scan) -> tuple[tuple[Path, ...], float]:
+    """Return a gradient-echo field map's phase images, and the difference of its echo times in seconds."""
     images, findings = [scan.image], scan.fields.findings
     places = [(scan.fields, "EchoTime1"), (scan.fields, "EchoTime2")]
     if scan.suffix == "phase1":
@@ -144,12 +169,19 @@ def _echoes(scan: Scan) -> tuple[tuple[Path, ...], float]:
     ]
     _refuse_problems(findings)
     if abs(times[1] - times[0]) < _ECHO_RANGE[0]:
-        raise InputError(f"{scan.image.name}: its two echo times are the same, {times[0]:g} s.")
+        raise InputError(
+            f"{scan.image.name}: both echo times are {times[0]:g} s, but a field map needs two different "
+            "ones. Correct them in the sidecar."
+        )
     return tuple(images), times[1] - times[0]
 
 
-def _pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSource:
-    """The opposite image, and the best twin for it: of the same field map, else an M0, else the series."""
+def _opposed_pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSource:
+    """Choose two images with opposite phase encoding, given the arguments of ``read_source``.
+
+    The partner of a reversed image comes from the same field map if possible, else it is an M0, else the
+    series itself.
+    """
     readout = read_readout(series)
     encoded = [(scan, read_m0_readout(scan, series if scan in m0s else None)) for scan in group]
     own = [(scan, read_m0_readout(scan, series)) for scan in m0s]
@@ -157,13 +189,14 @@ def _pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSo
     volumes = timing.indices("m0scan").tolist()
     if not volumes and not timing.background_suppression:
         volumes = timing.indices("control").tolist()
-    own += [(series, readout)] * bool(volumes)
-    pairs = [(a, b) for a in (*encoded, *own) for b in encoded if _cosine(a, b) < -_LEAST_OPPOSITION]
+    if volumes:
+        own.append((series, readout))
+    pairs = [(a, b) for a in (*encoded, *own) for b in encoded if _cosine(a, b) < -_MIN_OPPOSED_COSINE]
     if not pairs:
         names = " and ".join(f"{scan.image.name} ({scan.fields.direction})" for scan, _ in encoded)
         raise InputError(
-            f"{names} needs an image with the opposite PhaseEncodingDirection, which may be an M0 or a "
-            "series without background suppression, and this run has none."
+            f"{names} must be paired with an image of the opposite PhaseEncodingDirection, and this run has "
+            "none. An M0, or a series without background suppression, can serve."
         )
 
     def fitness(pair: tuple[tuple[Scan, Readout], ...]) -> tuple[bool, bool, float]:
@@ -176,7 +209,7 @@ def _pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSo
 
 
 def _cosine(*encoded: tuple[Scan, Readout]) -> float:
-    """In the world, since the two files' axes may be stored in any order."""
+    """Return the cosine between two phase encodings in world space, as files may order axes differently."""
     first, second = (readout.step(read_header(scan.image).affine) for scan, readout in encoded)
     return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second)))
 
@@ -188,3 +221,42 @@ def _sibling(image: Path, suffix: str) -> Path | None:
 def _refuse_problems(findings: Findings) -> None:
     if findings.problems:
         raise InputError(" ".join(dict.fromkeys(findings.problems)))
+
+
+def load_brightest(path: Path, volumes: Sequence[int] = ()) -> Volume:
+    """Load an image's brightest volume and a few of the same contrast, as (X, Y, Z, N).
+
+    If ``volumes`` is given, only those are considered.
+    """
+    image = load_image(path, 4)
+    data = image.data[..., list(volumes)] if volumes else image.data
+    brightness = np.abs(data).mean(axis=(0, 1, 2))
+    return Volume(
+        data[..., np.flatnonzero(brightness >= _MIN_RELATIVE_BRIGHTNESS * brightness.max())[:_MAX_VOLUMES]],
+        image.affine,
+    )
+
+
+def load_phase(path: Path) -> tuple[Volume, list[Message]]:
+    """Return a phase image in radians, and a warning if its scale had to be assumed."""
+    image = load_image(path, 3)
+    data, low, high = image.data, float(image.data.min()), float(image.data.max())
+    if max(-low, high) <= 2.02 * np.pi:
+        return Volume(data, image.affine), []
+    # Noise and wraps both put the two ends of the scale side by side.
+    jumps = sum(np.count_nonzero(np.abs(np.diff(data, axis=axis)) > 0.9 * (high - low)) for axis in range(3))
+    is_integer, warnings = np.array_equal(data, np.round(data)), []
+    if not jumps or (low < 0 and not 0.9 < -high / low < 1.1):
+        if not is_integer or max(-low, high) > _SIEMENS_PHASE_RANGE:
+            raise InputError(
+                f"{path.name} runs from {low:g} to {high:g} and has no phase wraps, so its scale is "
+                "unknown. Convert it to radians from -pi to pi"
+            )
+        low, high = -_SIEMENS_PHASE_RANGE * (low < 0), _SIEMENS_PHASE_RANGE
+        text = (
+            f"{path.name} has no phase wraps that show its scale, so Siemens's was assumed: {low} to {high} "
+            "for -pi to pi. If that is wrong, so is the distortion correction: convert the image to "
+            "radians."
+        )
+        warnings.append(Message("phase-scale-assumed", text))
+    return Volume(((data - low) / (high - low) - 0.5) * (2 * np.pi), image.affine), warnings

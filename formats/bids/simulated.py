@@ -1,4 +1,4 @@
-"""Simulated BIDS datasets on disk, with their truth."""
+"""Writing simulated BIDS datasets, with their ground truth."""
 
 from __future__ import annotations
 
@@ -43,11 +43,13 @@ are in dataset_description.json, and the true maps are in derivatives/truth.
 
 
 def start_dataset(folder: Path, options: Mapping[str, Any]) -> None:
-    """Describe a new dataset, in an empty folder or in place of an earlier simulation."""
+    """Write a new dataset's description, in an empty folder or in place of an earlier simulation."""
     try:
         _remove(folder, _earlier_files(folder))
     except OSError as error:
-        raise UsageError(f"{folder}: cannot use it: {error.strerror}. Give a new or empty folder.") from error
+        raise UsageError(
+            f"{folder}: cannot use the folder: {error.strerror}. Give a new or empty folder."
+        ) from error
     generator = {"Name": _GENERATOR, "Version": __version__}
     shared = {"BIDSVersion": "1.10.0", "GeneratedBy": [generator], "FormatVersion": FORMAT_VERSION}
     write_json(
@@ -62,7 +64,7 @@ def start_dataset(folder: Path, options: Mapping[str, Any]) -> None:
 
 
 def _earlier_files(folder: Path) -> list[Path]:
-    """What an earlier simulation wrote; refuses a folder that holds anyone else's scans."""
+    """List the files of an earlier simulation, and refuse a folder that holds any other scans."""
     if not folder.exists() or not [name for name in os.listdir(folder) if not name.startswith(".")]:
         return []
     described = folder / "dataset_description.json"
@@ -107,7 +109,23 @@ def write_scan(
     acquisition: Acquisition,
     fields: Mapping[str, Any],
 ) -> None:
-    """Write one subject's run and truth. ``fields`` are the sidecar's entries beyond the timing table."""
+    """Write one subject's simulated run and its ground truth.
+
+    Parameters
+    ----------
+    folder
+        The dataset's top folder.
+    subject
+        The subject's folder name, such as ``sub-01``.
+    scan
+        The series, M0, true maps and motion.
+    affine
+        The 4x4 matrix from voxels to world points, in mm.
+    acquisition
+        The timing of each volume.
+    fields
+        The sidecar's entries other than the timing.
+    """
     perf, truth = folder / subject / "perf", folder / TRUTH / subject / "perf"
     save_image(perf / f"{subject}_asl.nii.gz", scan.series, affine)
     write_protocol(
@@ -133,6 +151,6 @@ def write_scan(
 
 
 def write_t1w(folder: Path, subject: str, image: np.ndarray, affine: np.ndarray) -> None:
-    """Write one subject's anatomical image."""
+    """Write a skull-stripped T1w ``image`` with its ``affine`` for ``subject``, such as ``sub-01``."""
     save_image(folder / subject / "anat" / f"{subject}_T1w.nii.gz", image, affine)
     write_json(folder / subject / "anat" / f"{subject}_T1w.json", {"SkullStripped": True})

@@ -1,14 +1,18 @@
-"""Putting a run's results into the output folder, in place of its earlier ones."""
+"""Writing a run's results and their provenance into the output folder, in place of its earlier results."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -19,14 +23,15 @@ from nibabel.wrapstruct import WrapStructError
 from ... import __version__
 from ...errors import AslflowError, UsageError
 from ..anatomy.discovery import AnatomySource, derivative_roots
-from ..bids.layout import dataset_folder
+from ..anatomy.spaces import BRIDGED, T1W, TEMPLATE
+from ..bids.fields import dataset_of
+from ..bids.layout import dataset_folder, entities
 from ..io.atomic import remove_partial_files, write_bytes, write_json, write_text
 from ..io.images import Image, load_image
 from ..io.text import read_json, read_text
 from ..io.versions import check_format_version
 from .facts import merge_facts, stored_facts
 from .records import FORMAT_VERSION, RunRecord, read_record, record_path, write_record
-from .sources import Sources, link_name
 
 SOFTWARE = {"SoftwareName": "aslflow", "SoftwareVersion": __version__, "FormatVersion": FORMAT_VERSION}
 _FIGURE_TYPES = (".png", ".svg")
@@ -49,15 +54,17 @@ _NOT_IN_BIDS = (
     *(f"*_{suffix}.*" for suffix in _OWN_SUFFIXES),
     *("**/perf/*_mask.*", "**/perf/*_probseg.*"),
 )
-_UINT8_FLOAT32 = (2, 16)  # NIfTI's codes
+_FAST_DATATYPES = (2, 16)  # NIfTI's codes for uint8 and float32
 _UNFINISHED = "The run was interrupted while it wrote its results. Run it again."
+TO_ASL = "from-aslref_to-T1w_mode-image_xfm.txt"  # brings images to the T1w, and so its points to the ASL
+TO_TEMPLATE = f"from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
 
 
 def check_outside_dataset(folder: str | Path, dataset: str | Path, role: str) -> None:
     """Refuse to write into a file, or into a dataset except below its ``derivatives`` folder."""
     inner, outer = Path(folder).resolve(), Path(dataset).resolve()
     if file := next(filter(os.path.isfile, (inner, *inner.parents)), None):
-        raise UsageError(f"The {role} cannot be {folder}, as {file} is a file. Give a folder.")
+        raise UsageError(f"The {role} cannot be {folder}, because {file} is a file. Give a folder.")
     if inner.is_relative_to(outer) and not inner.is_relative_to(outer / "derivatives"):
         raise UsageError(
             f"The {role} {folder} is inside the input dataset, which aslflow never changes. "
@@ -94,7 +101,7 @@ def write_dataset_description(
 
 
 def complete_ignore_list(output_dir: str | Path) -> None:
-    """Have ``.bidsignore`` name what BIDS has no rule for yet. The user's own lines stay."""
+    """Add to ``.bidsignore`` the outputs that BIDS does not yet define. The user's own lines stay."""
     path = Path(output_dir, ".bidsignore")
     lines = read_text(path).splitlines() if path.is_file() else []
     if missing := [pattern for pattern in _NOT_IN_BIDS if pattern not in lines]:
@@ -107,7 +114,24 @@ def publish_run(
     files: Iterable[str | Path],
     anatomy: AnatomySource | None = None,
 ) -> RunRecord:
-    """Copy files that are named by their endings to their final names, and complete their sidecars."""
+    """Copy a run's files into the output folder, complete their sidecars, and write its record.
+
+    Parameters
+    ----------
+    output_dir
+        The derivatives folder. Earlier results of this run are removed if they differ.
+    record
+        The run's source, digest and facts. The facts go into every image's sidecar.
+    files
+        Each is named by its BIDS ending, such as ``cbf.nii.gz``, and gets the run's entities as a prefix.
+    anatomy
+        The anatomy that was used, to list under ``Sources``.
+
+    Returns
+    -------
+    RunRecord
+        ``record``, with the names of the files written.
+    """
     targets = {_target(record, Path(file).name): Path(file) for file in files}
     record = replace(record, files=tuple(sorted(targets)))
     earlier = read_record(output_dir, record.source)
@@ -138,7 +162,19 @@ def publish_run(
 
 
 def record_failure(output_dir: str | Path, source: str, digest: str, error: str) -> None:
-    """Note why a run failed, and withdraw results that other inputs or options gave."""
+    """Record why a run failed, and delete its results if they came from other inputs or options.
+
+    Parameters
+    ----------
+    output_dir
+        The derivatives folder.
+    source
+        The ASL image, relative to its dataset.
+    digest
+        The hash of the run's inputs and options. Complete results with this hash are kept.
+    error
+        The message to store.
+    """
     if is_current(output_dir, source, digest):
         return
     if (earlier := read_record(output_dir, source)) is not None:
@@ -147,7 +183,7 @@ def record_failure(output_dir: str | Path, source: str, digest: str, error: str)
 
 
 def is_current(output_dir: str | Path, source: str | Path, digest: str) -> bool:
-    """Whether the folder holds this run's whole results for these inputs and options."""
+    """Return whether the folder holds this run's complete results for the inputs hashed in ``digest``."""
     record = read_record(output_dir, source)
     if record is None or record.error is not None or record.digest != digest:
         return False
@@ -155,15 +191,16 @@ def is_current(output_dir: str | Path, source: str | Path, digest: str) -> bool:
 
 
 def load_result(path: Path) -> Image:
-    """A 3D image that aslflow wrote, read-only and in its stored type.
+    """Load a 3D image that aslflow wrote, read-only and in its stored data type.
 
-    Unpacking it at once takes a third less time than ``load_image``, which is left to explain a damaged file.
+    Decompressing it in one step takes a third less time than ``load_image``. Any unexpected file is passed on
+    to ``load_image``, which reports what is wrong.
     """
     with suppress(OSError, ValueError, isal_zlib.error, WrapStructError, HeaderDataError):  # type: ignore[arg-type]
         content = isal_zlib.decompress(path.read_bytes(), wbits=31)
         header = nib.Nifti1Header(content[: nib.Nifti1Header.sizeof_hdr], check=False)
         shape, plain = header.get_data_shape(), header.get_slope_inter() in ((None, None), (1, 0))
-        if plain and len(shape) == 3 and header["magic"] == b"n+1" and header["datatype"] in _UINT8_FLOAT32:
+        if plain and len(shape) == 3 and header["magic"] == b"n+1" and header["datatype"] in _FAST_DATATYPES:
             # NumPy's quick loops pass over a type that states its byte order, even the machine's own.
             dtype = np.dtype(header.get_data_dtype().str)
             data = np.frombuffer(content, dtype, math.prod(shape), header.get_data_offset())
@@ -173,6 +210,7 @@ def load_result(path: Path) -> Image:
 
 
 def _target(record: RunRecord, ending: str) -> str:
+    """Return the final path, relative to the output folder, of a run's file with this ending."""
     is_figure = ending.endswith(_FIGURE_TYPES)
     folder = Path(f"sub-{record.subject}", "figures") if is_figure else Path(record.source).parent
     return (folder / f"{record.stem}_{ending}").as_posix()
@@ -187,9 +225,56 @@ def _remove_results(output_dir: str | Path, record: RunRecord) -> None:
                 Path(output_dir, name).unlink(missing_ok=True)
         _remove_partial_files(output_dir, record)
     except OSError as error:
-        raise AslflowError(f"{error.filename}: cannot remove this old result: {error.strerror}.") from error
+        raise AslflowError(
+            f"{error.filename}: cannot remove this earlier result: {error.strerror}. Check the output "
+            "folder's permissions."
+        ) from error
 
 
 def _remove_partial_files(output_dir: str | Path, record: RunRecord) -> None:
     for name in record.files:
         remove_partial_files(Path(output_dir, name))
+
+
+def link_name(root: Path, links: Mapping[str, str]) -> str:
+    """Return the ``DatasetLinks`` name of a folder of reused derivatives, numbered if the name is taken."""
+    plain = "derivatives-" + re.sub(r"[^A-Za-z0-9]", "", root.name)
+    names = chain([plain], (f"{plain}-{n}" for n in count(2)))
+    return next(name for name in names if links.get(name, root.as_uri()) == root.as_uri())
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The files that one run's derivatives were made from, as BIDS URIs."""
+
+    output_dir: Path
+    record: RunRecord
+    anatomy: AnatomySource | None
+
+    def of(self, name: str) -> dict[str, Any]:
+        """Return the ``Sources`` and ``SpatialReference`` that anatomy adds to the sidecar of this name."""
+        if (anatomy := self.anatomy) is None:
+            return {}
+        t1w, found = self._uri(anatomy.t1w), entities(name)
+        space = "+".join(found[key] for key in ("space", "cohort") if key in found)
+        sources = [*self.record.facts.get("Sources", ()), t1w]
+        sources += [f"bids::{file}" for file in self.record.files if file.endswith(TO_ASL)]
+        given = {each.name: each.transform for each in anatomy.spaces}
+        if space in given or (space in BRIDGED and TEMPLATE in given):
+            sources.append(self._uri(given.get(space) or given[TEMPLATE]))
+        elif space in (TEMPLATE, *BRIDGED):
+            sources.append(f"bids::{anatomy.name.replace('_', '/')}/anat/{anatomy.name}_{TO_TEMPLATE}")
+        # BIDS asks for an image that defines any space outside its list of templates.
+        reference = {T1W: t1w}.get(space) or (sources[-1] if space in given and "MNI" not in space else None)
+        return {"Sources": sources} | ({"SpatialReference": reference} if reference else {})
+
+    @cached_property
+    def _links(self) -> dict[str, str]:
+        path = self.output_dir / "dataset_description.json"
+        return read_json(path).get("DatasetLinks", {}) if path.is_file() else {}
+
+    def _uri(self, path: Path) -> str:
+        root = dataset_of(path)
+        reused = self.anatomy and entities(self.anatomy.t1w).get("desc") == "preproc"
+        link = link_name(root, self._links) if reused else "raw"
+        return f"bids:{link}:{path.relative_to(root).as_posix()}"

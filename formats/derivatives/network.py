@@ -1,20 +1,29 @@
-"""Network files: a NumPy ``.npz`` archive of plain arrays, one of which is JSON text. Nothing is pickled."""
+"""Storing and caching trained networks.
+
+A network file is a NumPy ``.npz`` archive of plain arrays, one of which is JSON text. Nothing is pickled. The
+cache lets all the jobs that share a schedule use the result of one training.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import io
 import json
+import os
 import zipfile
 import zlib
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from ... import __version__
-from ...errors import InputError
-from ...models.estimators.fingerprint.networks import Network, Networks
+from ...errors import AslflowError, InputError
+from ...models.estimators.fingerprint.networks import Network, Networks, trained_facts
 from ...models.kinetics.two_compartment import PARAMETERS
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
@@ -24,7 +33,7 @@ from ..io.versions import check_format_version
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 64 * 2**20
-_CURE = "Make it again with 'aslflow train'."
+_TRAIN_AGAIN = "Make it again with 'aslflow train'."
 _CONSTANTS = {
     "T1Blood": "t1_blood",
     "LabelingEfficiency": "labeling_efficiency",
@@ -40,6 +49,8 @@ _SCHEDULE = {
     "FlipAngle": "flip_angles",
     "SliceTiming": "slice_offsets",
 }
+CACHE_VARIABLE = "ASLFLOW_CACHE_DIR"
+_LOCK_TIMEOUT_S = 1800.0  # in case the job that holds the lock has been suspended
 
 
 def write_networks(path: str | Path, networks: Networks) -> Path:
@@ -55,7 +66,7 @@ def write_networks(path: str | Path, networks: Networks) -> Path:
     Returns
     -------
     Path
-        Of the file.
+        The file that was written.
     """
     schedule, constants = asdict(networks.schedule), asdict(networks.constants)
     metadata = {
@@ -80,7 +91,7 @@ def write_networks(path: str | Path, networks: Networks) -> Path:
 
 
 def read_networks_for(path: str | Path, schedule: Acquisition, constants: Constants) -> Networks:
-    """Networks that were trained for this run."""
+    """Read a network file, and refuse it unless it was trained for this schedule and these constants."""
     networks = read_networks(path)
     if reason := networks.mismatch(schedule, constants):
         raise InputError(
@@ -91,7 +102,7 @@ def read_networks_for(path: str | Path, schedule: Acquisition, constants: Consta
 
 
 def read_networks(path: str | Path) -> Networks:
-    """Read a network file, and check that it is whole.
+    """Read a network file, and check that it is complete.
 
     Parameters
     ----------
@@ -127,7 +138,9 @@ def read_networks(path: str | Path) -> Networks:
     except (ValueError, LookupError, TypeError, AttributeError, EOFError, MemoryError, RuntimeError,
             zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         cause = shown(str(error))
-        raise InputError(f"{path}: it is not a network file, or is damaged ({cause}). {_CURE}") from error
+        raise InputError(
+            f"{path}: it is not a network file, or is damaged ({cause}). {_TRAIN_AGAIN}"
+        ) from error
 
 
 def _networks(metadata: dict[str, Any], arrays: Any) -> Networks:
@@ -137,29 +150,82 @@ def _networks(metadata: dict[str, Any], arrays: Any) -> Networks:
         members={name: _network(name, arrays, len(schedule) + 1) for name in PARAMETERS},
         schedule=schedule,
         constants=Constants(**{name: metadata["Constants"][key] for key, name in _CONSTANTS.items()}),
-        ranges=_numbers([metadata["Ranges"][name] for name in PARAMETERS], (len(PARAMETERS), 2)),
-        noise=float(_numbers(metadata["Noise"], ())),
-        samples=int(_numbers(metadata["Samples"], ())),
-        seed=int(_numbers(metadata["Seed"], ())),
-        held_out_rmse={name: float(_numbers(metadata["HeldOutRMSE"][name], ())) for name in PARAMETERS},
+        ranges=_finite_array([metadata["Ranges"][name] for name in PARAMETERS], (len(PARAMETERS), 2)),
+        noise=float(_finite_array(metadata["Noise"], ())),
+        samples=int(_finite_array(metadata["Samples"], ())),
+        seed=int(_finite_array(metadata["Seed"], ())),
+        held_out_rmse={name: float(_finite_array(metadata["HeldOutRMSE"][name], ())) for name in PARAMETERS},
     )
 
 
 def _network(name: str, arrays: Any, width: int) -> Network:
+    """Rebuild one parameter's network, whose first layer has ``width`` inputs, and check each shape."""
     weights: list[np.ndarray] = []
     biases = []
     while (key := f"{name}_weights{len(weights)}") in arrays:
         inputs, width = width, arrays[key].shape[-1]
-        biases.append(_numbers(arrays[f"{name}_biases{len(weights)}"], (width,)))
-        weights.append(_numbers(arrays[key], (inputs, width)).astype(np.float32))
+        biases.append(_finite_array(arrays[f"{name}_biases{len(weights)}"], (width,)))
+        weights.append(_finite_array(arrays[key], (inputs, width)).astype(np.float32))
     if width != 1:
         raise ValueError(f"a layer of {name} is missing")
     errors = arrays[f"{name}_errors"]
-    return Network(tuple(weights), tuple(biases), _numbers(errors, (2, max(errors.shape[-1], 1))))
+    return Network(tuple(weights), tuple(biases), _finite_array(errors, (2, max(errors.shape[-1], 1))))
 
 
-def _numbers(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _finite_array(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(values, float)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError("an array has the wrong shape, or is not finite")
     return array
+
+
+def user_cache() -> Path | None:
+    """Return the folder of cached networks, or None if the user has no home folder."""
+    if chosen := os.environ.get(CACHE_VARIABLE):
+        return Path(os.path.expanduser(chosen), "networks").absolute()
+    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return base / "aslflow" / "networks" if base.is_absolute() else None
+
+
+def cache_name(schedule: Acquisition, constants: Constants, **training: float) -> str:
+    """Return a file name that is a hash of everything that the trained networks depend on."""
+    facts = {key: values.round(6).tolist() for key, values in trained_facts(schedule, constants).items()}
+    identity = repr((__version__, schedule.volume_types, facts, sorted(training.items())))
+    return f"{hashlib.sha256(identity.encode()).hexdigest()[:20]}.npz"
+
+
+def cached_networks(name: str, folders: Sequence[Path], train: Callable[[], Networks]) -> Networks:
+    """Read ``name`` from any of the folders, or else train and save it in the first writable one.
+
+    When several jobs start together, one trains while the others wait. The lock is released if its process
+    dies. Where locks do not work, each job trains for itself, which is safe because files are written
+    atomically.
+    """
+    for folder in folders:
+        if networks := _read_if_valid(folder / name):
+            return networks
+    path = next((folder / name for folder in folders if _writable(folder)), None)
+    if path is None:
+        return train()
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(f"{path}.lock", timeout=_LOCK_TIMEOUT_S))
+        if not (networks := _read_if_valid(path)):
+            networks = train()
+            with suppress(AslflowError):  # a full cache costs time, not the run
+                write_networks(path, networks)
+    return networks
+
+
+def _read_if_valid(path: Path) -> Networks | None:
+    """Return the file's networks, or None if it is absent or damaged."""
+    with suppress(AslflowError):
+        return read_networks(path)
+    return None
+
+
+def _writable(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        return os.access(folder, os.W_OK)
+    return False

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import InputError
-from ..bids import names
+from ..bids import layout
 from ..io.atomic import write_json
 from ..io.text import read_json
 from ..io.versions import check_format_version
@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
-    """Kept as ``logs/sub-X/<stem>_run.json`` in the output folder.
+    """The outcome of one run, stored as ``logs/sub-X/<stem>_run.json`` in the output folder.
 
     Attributes
     ----------
@@ -30,7 +30,7 @@ class RunRecord:
     facts
         What the steps recorded, as in the sidecars. Each of its ``Warnings`` and ``Notes`` has a ``code``.
     digest
-        Of the input files, the options and the version.
+        A hash of the input files, the options and aslflow's version.
     """
 
     source: str
@@ -42,17 +42,19 @@ class RunRecord:
     @property
     def stem(self) -> str:
         """The source's entities, which start the name of each of its derivatives."""
-        return names.stem(self.source)
+        return layout.stem(self.source)
 
     @property
     def subject(self) -> str:
-        """The label, without ``sub-``."""
-        return names.entities(self.source)["sub"]
+        """The subject's label, without ``sub-``."""
+        return layout.entities(self.source)["sub"]
 
 
 def record_path(output_dir: str | Path, source: str | Path) -> Path:
-    """Where the record of this ASL image is kept."""
-    return Path(output_dir, "logs", f"sub-{names.entities(source)['sub']}", f"{names.stem(source)}_run.json")
+    """Return the path of the record of an ASL image."""
+    return Path(
+        output_dir, "logs", f"sub-{layout.entities(source)['sub']}", f"{layout.stem(source)}_run.json"
+    )
 
 
 def write_record(output_dir: str | Path, record: RunRecord) -> Path:
@@ -70,13 +72,13 @@ def write_record(output_dir: str | Path, record: RunRecord) -> Path:
 
 
 def read_record(output_dir: str | Path, source: str | Path) -> RunRecord | None:
-    """The record of this ASL image, if it has one."""
+    """Return the record of an ASL image, or None if it has none."""
     path = record_path(output_dir, source)
     return _read(path) if path.is_file() else None
 
 
 def read_records(output_dir: str | Path, subject: str | None = None) -> list[RunRecord]:
-    """Read what became of the runs in an output folder.
+    """Read the outcome of each run in an output folder.
 
     Parameters
     ----------
@@ -88,7 +90,7 @@ def read_records(output_dir: str | Path, subject: str | None = None) -> list[Run
     Returns
     -------
     list of RunRecord
-        One a run, whether it finished or failed.
+        One for each run, whether it finished or failed.
     """
     pattern = f"sub-{subject or '*'}/sub-*_run.json"
     return [_read(path) for path in sorted(Path(output_dir, "logs").glob(pattern))]

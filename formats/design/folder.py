@@ -15,11 +15,14 @@ SCANNER_KEY = "Pulseq"
 
 
 class NewerDesignError(UsageError, InputError):
-    """Both kinds, since designs are given as options to some commands and as input to others."""
+    """A design's FormatVersion cannot be read.
+
+    It is both kinds of error, since a design is an option of some commands and the input of others.
+    """
 
 
 def read_description(folder: Path) -> dict[str, Any]:
-    """The content of a folder's ``design.json``, if it has one. A newer format is refused."""
+    """Return the content of a folder's ``design.json``, or {} if it has none. A newer format is refused."""
     path = folder / DESIGN_FILE
     content = read_json(path) if path.is_file() else {}
     if (version := content.get("FormatVersion")) is not None:
@@ -28,17 +31,20 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 
 def find_sidecar(source: str | Path) -> Path:
-    """A design folder's sidecar; any other path is taken to be a sidecar itself."""
+    """Return the ASL sidecar of a design folder. A path that is not a folder is returned as it is."""
     source = Path(source)
     if not source.is_dir():
         return source
     if read_description(source).get("Kind") == "mrf3d":
-        raise UsageError(f"{source} is no ASL design. It is for: aslflow simulate mrf3d OUT_DIR --design DIR")
+        raise UsageError(
+            f"{source} is a 3D fingerprinting design, not an ASL design. To use it, run: aslflow simulate "
+            "mrf3d OUT_DIR --design DIR"
+        )
     return source / SIDECAR_FILE
 
 
 def stored_options(source: str | Path, key: str) -> dict[str, float]:
-    """The numeric options, by field name, under ``key`` in the design whose folder or sidecar this is."""
+    """Return the numeric options that a design stores under ``key``. ``source`` is its folder or sidecar."""
     sidecar = find_sidecar(source)
     stored = read_description(sidecar.parent).get(key) if sidecar.name == SIDECAR_FILE else None
     items = stored.items() if isinstance(stored, dict) else ()

@@ -1,4 +1,4 @@
-"""One ASL series: from its headers, its images and the user's values to a complete sidecar."""
+"""Building the sidecar of one ASL series from its headers, its images and the user's values."""
 
 from __future__ import annotations
 
@@ -10,11 +10,10 @@ from ...messages import Message
 from ...models.preprocessing.brightness import slice_levels
 from ...models.scan.acquisition import PERFUSION_TYPES
 from . import ge, philips, siemens
-from .calibration import settle_m0
+from .calibration import determine_m0
 from .choices import OWN_KEYS
 from .ordering import Ordering
-from .series import Series
-from .sidecars import shared_fields
+from .series import Series, shared_fields
 from .values import HEADER, Reading, Value
 
 _VENDORS = {"siemens": siemens.read_siemens, "philips": philips.read_philips, "ge": ge.read_ge}
@@ -32,7 +31,7 @@ _TIMING = ("PostLabelingDelay", "LabelingDuration")
 
 
 def read_headers(series: Series) -> Reading:
-    """All that the headers hold."""
+    """Return every value that the series' headers give, using its vendor's rules where there are any."""
     reading, protocol = Reading(series.vendor, lost=series.lost), series.protocol
     labeling = _CONTRASTS.get(protocol.get("ArterialSpinLabelingContrast", ""))
     reading.offer("ArterialSpinLabelingType", labeling or series.fields.get("ArterialSpinLabelingType"))
@@ -49,7 +48,8 @@ def read_headers(series: Series) -> Reading:
         for key in _TIMING:
             if key in series.fields:
                 reading.hints[key] = (
-                    f"The converter reports {series.fields[key]}, which may mean something else"
+                    f"dcm2niix reports {series.fields[key]}, but for an unknown vendor that may be another "
+                    "quantity"
                 )
     for key, tag in (("VascularCrushing", "ASLCrusherFlag"), ("BolusCutOffFlag", "ASLBolusCutoffFlag")):
         reading.offer(key, {"YES": True, "NO": False}.get(protocol.get(tag, "")))
@@ -67,24 +67,39 @@ def read_headers(series: Series) -> Reading:
 
 
 def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -> None:
-    """Settle the order, draw what follows from the values, and ask for the rest."""
+    """Determine the volume order and M0, derive the values that follow, and record what is still missing.
+
+    Parameters
+    ----------
+    series
+        The ASL series.
+    reading
+        Its values from the headers and the user. It is updated in place.
+    m0
+        The separate M0 series chosen for it, if any.
+    trust
+        Whether an order that the images contradict gives only a warning (``--trust-order``).
+    """
     labeling = reading.get("ArterialSpinLabelingType")
     if reading.get("BolusCutOffDelayTime") and "BolusCutOffFlag" not in reading.stated:
         reading.values["BolusCutOffFlag"] = Value(True, reading.values["BolusCutOffDelayTime"].origin)
     unused = ("LabelingDuration",) if labeling == "PASL" else _PULSED_ONLY if labeling else ()
-    for key in unused + _PULSED_ONLY[1:3] * (reading.get("BolusCutOffFlag") is False):
+    no_cutoff = reading.get("BolusCutOffFlag") is False
+    for key in (*unused, *(("BolusCutOffDelayTime", "BolusCutOffTechnique") if no_cutoff else ())):
         reading.values.pop(key, None)
     reading.require("ArterialSpinLabelingType", "PostLabelingDelay")
     if labeling:
         reading.require("BolusCutOffFlag" if labeling == "PASL" else "LabelingDuration")
     if labeling == "PASL" and reading.get("BolusCutOffFlag"):
         reading.require("BolusCutOffDelayTime", "BolusCutOffTechnique")
-    reading.require("RepetitionTimePreparation", *_READOUT[: 4 if reading.get("LookLocker") else 3])
+    reading.require("RepetitionTimePreparation", "MagneticFieldStrength", "MRAcquisitionType", "EchoTime")
+    if reading.get("LookLocker"):
+        reading.require("FlipAngle")
     if reading.subtracted:
         reading.require("NumberOfExcitations")
-    _slice_timing(series, reading)
+    _complete_slice_timing(series, reading)
     levels = slice_levels(series.image.data)
-    Ordering(reading, levels, trust).settle()
+    Ordering(reading, levels, trust).determine()
     if reading.get("BackgroundSuppressionNumberPulses"):
         reading.offer("BackgroundSuppression", True, "the number of pulses")
     types = np.array(reading.get("VolumeTypes") or ())
@@ -92,9 +107,9 @@ def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -
         pairs = min((types == "label").sum(), (types == "control").sum())
         count = pairs + (types == "deltam").sum() * (reading.get("NumberOfExcitations") or 1)
         reading.offer("TotalAcquiredPairs", max(int(count), 1), "the volumes")
-        settle_m0(series, reading, levels.sum(axis=1), m0)
+        determine_m0(series, reading, levels.sum(axis=1), m0)
         if all(len(reading.numbers(key)) == len(types) for key in _TIMING if key in reading.values):
-            _repetition_times(series, reading, types)
+            _check_repetition_times(series, reading, types)
     reading.require("BackgroundSuppression")
     if (
         reading.get("BackgroundSuppression") is False
@@ -105,13 +120,15 @@ def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -
         reading.warnings.append(
             Message(
                 "import-pulses-unknown",
-                "No header gives the number of suppression pulses, and each costs about 5% of the label. "
-                "Add --set BackgroundSuppressionNumberPulses=N, from the protocol sheet.",
+                "The headers do not give the number of background suppression pulses. Each pulse lowers "
+                "the ASL signal by about 5%, so CBF depends on it. Add --set "
+                "BackgroundSuppressionNumberPulses=N, from the scanner's protocol printout.",
             )
         )
 
 
-def _slice_timing(series: Series, reading: Reading) -> None:
+def _complete_slice_timing(series: Series, reading: Reading) -> None:
+    """For a 2D readout, derive SliceTiming from SliceDuration, or ask for it. For 3D, remove it."""
     if reading.get("MRAcquisitionType") != "2D":
         reading.values.pop("SliceTiming", None)
         return
@@ -126,11 +143,13 @@ def _slice_timing(series: Series, reading: Reading) -> None:
         reading.ask("SliceDuration")
     elif len(reading.numbers("SliceTiming")) != slices:
         reading.problems.append(
-            f"SliceTiming has {len(reading.numbers('SliceTiming'))} values for {slices} slices."
+            f"SliceTiming has {len(reading.numbers('SliceTiming'))} values for {slices} slices. Give one "
+            "per slice."
         )
 
 
-def _repetition_times(series: Series, reading: Reading, types: np.ndarray) -> None:
+def _check_repetition_times(series: Series, reading: Reading, types: np.ndarray) -> None:
+    """Recover a variable TR from Siemens's acquisition times, and check that each TR holds its labeling."""
     key, labeled = "RepetitionTimePreparation", np.isin(types, PERFUSION_TYPES)
     trs, clock = reading.numbers(key), series.column("time")
     paired = np.flatnonzero(np.isin(types, ("label", "control")))
@@ -149,18 +168,18 @@ def _repetition_times(series: Series, reading: Reading, types: np.ndarray) -> No
             reading.values[key] = Value(trs := column.tolist(), f"{HEADER}'s acquisition times")
     if len(trs) not in (0, 1, len(types)):
         reading.problems.append(
-            f"{key} has {len(trs)} values for {len(types)} volumes. Give one, or one a volume."
+            f"{key} has {len(trs)} values for {len(types)} volumes. Give one value, or one per volume."
         )
     elif trs and (late := labeled & (reading.readout_times > np.array(trs) + 0.01)).any():
         time = np.broadcast_to(reading.readout_times, late.shape)[late].max()
         reading.problems.append(
-            f"Label and delay take {time:g} s, which does not fit in the TR of {max(trs):g} s. Check all "
-            "three."
+            f"The labeling and the delay take {time:g} s, which does not fit in the TR of {max(trs):g} s. "
+            "Check LabelingDuration, PostLabelingDelay and RepetitionTimePreparation."
         )
 
 
 def sidecar_of(series: Series, reading: Reading) -> dict[str, Any]:
-    """The BIDS fields of a complete reading. A time that all labeled volumes share is one number."""
+    """Return the BIDS sidecar of a complete reading. A time that all labeled volumes share is one number."""
     sidecar = shared_fields(series) | {
         key: one.value for key, one in reading.values.items() if key not in OWN_KEYS
     }
@@ -172,7 +191,7 @@ def sidecar_of(series: Series, reading: Reading) -> dict[str, Any]:
 
 
 def voxels_of(series: Series, reading: Reading) -> np.ndarray:
-    """The series with differences and M0 on one scale."""
+    """Return the series' voxels, with the difference and M0 volumes scaled to match each other."""
     data, types = series.image.data.copy(), np.array(reading.get("VolumeTypes"))
     if reading.subtracted:
         gain = ge.DIFFERENCE_GAIN * reading.get("NumberOfExcitations")
@@ -180,7 +199,8 @@ def voxels_of(series: Series, reading: Reading) -> np.ndarray:
         reading.notes.append(
             Message(
                 "import-rescaled",
-                f"GE's difference images were divided by {gain:g}: 32 times the excitations.",
+                f"GE's difference images were divided by {gain:g} (32 times the number of excitations), to "
+                "put them on the scale of M0.",
             )
         )
     data[..., types == "m0scan"] *= reading.get("M0Scale") or 1

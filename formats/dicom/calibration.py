@@ -1,4 +1,4 @@
-"""Which M0 belongs to an ASL series, and whether the two are on one scale."""
+"""Choosing the M0 of an ASL series, and checking that the two have the same intensity scale."""
 
 from __future__ import annotations
 
@@ -14,13 +14,15 @@ from .roles import nearest
 from .series import Series
 from .values import IMAGES, Reading
 
-# Of M0. One with a TR of 2 s has recovered to three quarters, and suppression leaves well under that.
-_BRIGHTEST_CONTROL, _BRIGHTEST_SUPPRESSED = 1.6, 0.9
-_USUAL_SHORTEST_READOUT_TIME = 1.5
+# The largest plausible control signal, relative to the M0 image. An M0 with a TR of 2 s has recovered to
+# three quarters, and background suppression leaves well under that.
+_BRIGHTEST_CONTROL = 1.6
+_BRIGHTEST_SUPPRESSED = 0.9
+_DEFAULT_READOUT_TIME_S = 1.5  # seconds from the start of labeling; assumed while the timing is unknown
 
 
 def keep_m0_volumes(m0: Series) -> None:
-    """A calibration by the ASL sequence itself may end with a dummy volume or a labeled pair."""
+    """Drop the dummy volume or label-control pair that an ASL sequence may add to its calibration scan."""
     if "m0scan" in (contexts := m0.column("context") or ()):
         m0.volumes = [volume for volume, kind in zip(m0.volumes, contexts, strict=True) if kind == "m0scan"]
     elif "tgse_pcasl" in m0.sequence and len(m0) == 2:
@@ -28,7 +30,10 @@ def keep_m0_volumes(m0: Series) -> None:
 
 
 def choose_m0(series: Series, candidates: Sequence[Series]) -> Series | None:
-    """The nearest M0 with the series' readout. One of another sequence would be on another scale."""
+    """Return the M0 whose readout is most like the series', and of those the nearest; or None.
+
+    An M0 from another sequence is likely to have another intensity scale.
+    """
 
     def traits(one: Series) -> tuple[Any, ...]:
         return one.grid, one.text("SequenceName"), one.value("EchoTime"), one.text("PulseSequenceDetails")
@@ -46,30 +51,43 @@ def choose_m0(series: Series, candidates: Sequence[Series]) -> Series | None:
     return nearest(series, (m0 for m0 in usable if likeness[m0] == max(likeness.values())))
 
 
-def settle_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series | None) -> None:
-    """M0Type, and what the controls' brightness beside M0 shows. ``totals`` is each volume's mean."""
+def determine_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series | None) -> None:
+    """Set M0Type, and check M0's scale and the background suppression from the controls' brightness.
+
+    Parameters
+    ----------
+    series
+        The ASL series.
+    reading
+        Its values, which are updated in place.
+    totals
+        The mean intensity of each of its volumes.
+    m0
+        The separate M0 series chosen for it, if any.
+    """
     types = np.array(reading.get("VolumeTypes"))
-    there = {
+    available = {
         "Included": "m0scan" in types,
         "Separate": m0,
         "Estimate": reading.get("M0Estimate"),
         "Absent": True,
     }
-    evident = next(kind for kind, found in there.items() if found)
+    detected = next(kind for kind, found in available.items() if found)
     reading.offer(
         "M0Type",
-        evident,
-        f"series {m0.number}" if m0 and m0.number and evident == "Separate" else "the volumes",
+        detected,
+        f"series {m0.number}" if m0 and m0.number and detected == "Separate" else "the volumes",
     )
     kind = reading.get("M0Type")
-    if kind != evident and (there["Included"] or not there[kind]):
+    if kind != detected and (available["Included"] or not available[kind]):
         reading.problems.append(
-            f"M0Type is {kind}, but what was found makes it {evident}. Set VolumeTypes, a Role or M0Estimate."
+            f"M0Type was set to {kind}, but the scans indicate {detected}. Correct M0Type, or identify the "
+            "M0 with --set VolumeTypes=..., --set SERIES:Role=m0scan or --set M0Estimate=VALUE."
         )
     elif kind == "Included":
         _compare_brightness(reading, totals, totals[types == "m0scan"])
     elif kind == "Separate" and m0:
-        _doubt(series, m0, reading)
+        _check_separate_m0(series, m0, reading)
         if series.vendor == "siemens" and "M0Scale" not in reading.values:
             scale = siemens.m0_scale(series, m0, reading)
             reading.offer("M0Scale", scale if scale != 1 else None, "the protocols' image scale correction")
@@ -77,43 +95,51 @@ def settle_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series |
             if "M0Scale" not in reading.values:
                 reading.ask(
                     "M0Scale",
-                    "Philips scales each series by a factor of its own, kept in a private tag that these "
-                    "files have lost. Best export them again with their private tags",
+                    "Philips scales each series by its own factor, which is stored in a private DICOM tag "
+                    "that these files lack. If you can, export them again with their private tags",
                 )
             return
         _compare_brightness(reading, totals, slice_levels(m0.image.data).sum(axis=1))
 
 
 def _compare_brightness(reading: Reading, totals: np.ndarray, m0_levels: np.ndarray) -> None:
+    """Infer background suppression from the ratio of controls to M0; ask for M0Scale if it is too high."""
     controls, times = np.array(reading.get("VolumeTypes")) == "control", reading.readout_times
     if not controls.any():
         return
     # A Look-Locker train darkens its later readouts without any suppression.
-    train, time = reading.get("LookLocker"), times.max()
+    look_locker, time = reading.get("LookLocker"), times.max()
     if len(times) == len(controls):
-        time = times[controls].min() if train else times[controls].max()
+        time = times[controls].min() if look_locker else times[controls].max()
         controls &= times == time
-    m0_level = m0_levels.max() if train else m0_levels.mean()
-    share = totals[controls].mean() / m0_level / (reading.get("M0Scale") or 1)
+    m0_level = m0_levels.max() if look_locker else m0_levels.mean()
+    fraction = totals[controls].mean() / m0_level / (reading.get("M0Scale") or 1)
     # A separate M0 may be on another scale, so it is no evidence.
     if reading.get("M0Type") == "Included":
-        found = shows_suppression(share, time or _USUAL_SHORTEST_READOUT_TIME)
-        reading.offer("BackgroundSuppression", found, f"{IMAGES}: controls are {share:.0%} of M0")
+        found = shows_suppression(fraction, time or _DEFAULT_READOUT_TIME_S)
+        reading.offer("BackgroundSuppression", found, f"{IMAGES}: controls are {fraction:.0%} of M0")
         if found and not reading.get("BackgroundSuppression"):
-            text = f"BackgroundSuppression is false, but the controls are only {share:.0%} of M0."
+            text = (
+                f"BackgroundSuppression is false, but the controls are only {fraction:.0%} of M0, as in "
+                "suppressed data. If suppression was on, CBF will be too low: add --set "
+                "BackgroundSuppression=true."
+            )
             reading.warnings.append(Message("import-suppression-contradicted", text))
     brightest = _BRIGHTEST_SUPPRESSED if reading.get("BackgroundSuppression") else _BRIGHTEST_CONTROL
-    if share > brightest and "M0Scale" not in reading.stated:
+    if fraction > brightest and "M0Scale" not in reading.stated:
         reading.ask(
             "M0Scale",
-            f"The controls are {share:.2g} times as bright as M0, so the two are on different scales",
+            f"The controls are {fraction:.2g} times as bright as M0, so the two are on different scales",
         )
 
 
-def _doubt(series: Series, m0: Series, reading: Reading) -> None:
-    """Say what keeps a separate M0 from being taken at face value."""
+def _check_separate_m0(series: Series, m0: Series, reading: Reading) -> None:
+    """Record a problem or warning if a separate M0 lacks a TR, is suppressed or is of another sequence."""
     if m0.repetition_time is None:
-        reading.problems.append(f"Its M0 has no TR. Add --set {m0.number}:RepetitionTimePreparation=SECONDS.")
+        reading.problems.append(
+            "The M0 series has no TR in its headers. Add --set "
+            f"{m0.number}:RepetitionTimePreparation=SECONDS."
+        )
     elif (
         m0.protocol.get("sAsl.ulSuppressionMode", 1) > 1
         and "SiemensSeq" in m0.text("PulseSequenceDetails")
@@ -121,23 +147,24 @@ def _doubt(series: Series, m0: Series, reading: Reading) -> None:
         and "Role" not in m0.given
     ):
         reading.problems.append(
-            f"Its M0, {m0.title}, has background suppression. Add --set {m0.number}:Role=skip, or m0scan if "
-            "it has not."
+            f"The M0, {m0.title}, was acquired with background suppression according to its protocol, so it "
+            f"cannot calibrate CBF. Add --set {m0.number}:Role=skip to leave it out, or --set "
+            f"{m0.number}:Role=m0scan if it was not suppressed."
         )
     elif "_pasl" in m0.sequence and len(m0) > 1 and "RepetitionTimePreparation" not in m0.given:
         reading.warnings.append(
             Message(
                 "import-m0-prepared",
-                f"Its M0, {m0.title}, comes from a PASL sequence, which may saturate the slab at each "
-                "labeling. If so, M0 recovers for its inversion time: give that as --set "
-                f"{m0.number}:RepetitionTimePreparation=SECONDS.",
+                f"The M0, {m0.title}, comes from a PASL sequence, which may saturate the slab at each "
+                "labeling. If so, it recovers only for the inversion time instead of the TR, and CBF will "
+                f"be too high. Give that time with --set {m0.number}:RepetitionTimePreparation=SECONDS.",
             )
         )
     if m0.text("PulseSequenceDetails") != series.text("PulseSequenceDetails"):
         reading.warnings.append(
             Message(
                 "import-m0-other-sequence",
-                f"Its M0, {m0.title}, comes from another sequence, and may be on another scale. "
-                "If so, give the factor as --set M0Scale=FACTOR.",
+                f"The M0, {m0.title}, comes from another sequence than the ASL series. If their intensity "
+                "scales differ, CBF will be wrong by that factor: give it with --set M0Scale=FACTOR.",
             )
         )

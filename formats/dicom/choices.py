@@ -24,6 +24,7 @@ FORMAT_VERSION = 1
 EVERY_SERIES = ""
 # Read by the import, and not written to sidecars.
 OWN_KEYS = ("VolumeTypes", "DelayOrder", "Repeats", "SliceDuration", "M0Scale", "NumberOfExcitations", "Role")
+# The lowest value, highest value and unit of each field that takes a list, and then of those that take one.
 _LISTS = {
     "PostLabelingDelay": (0, 10, "s"),
     "LabelingDuration": (0, 15, "s"),
@@ -82,20 +83,20 @@ class Choices:
 
     @classmethod
     def of(cls, values: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> Choices:
-        """From ``KEY`` or ``SERIES:KEY``, and a value or its text."""
+        """Check and collect values, as text or JSON, that are keyed by ``KEY`` or ``SERIES:KEY``."""
         choices = cls()
         for scoped, value in values.items() if isinstance(values, Mapping) else values:
             scope, _, typed = scoped.rpartition(":")
-            key = _known(typed)
+            key = _canonical_key(typed)
             choices.scopes.setdefault(scope.strip().lower(), {})[key] = checked(key, value)
         return choices
 
     def own(self, series: Series) -> dict[str, Any]:
-        """Those that name this series."""
+        """Return the values that were given for this series, by its name or number."""
         return self.scopes.get(series.name.lower(), {}) | self.scopes.get(str(series.number), {})
 
     def save(self, path: Path, series: Iterable[Series]) -> None:
-        """Series' numbers change from one person to the next, so their names are kept instead."""
+        """Write a settings file. It uses series' names, since their numbers change between people."""
         names = {str(one.number): one.name.lower() for one in series}
         values: dict[str, Any] = {}
         for scope in sorted(self.scopes, key=lambda scope: scope in names):
@@ -108,7 +109,7 @@ class Choices:
 
 
 def read_choices(path: str | Path) -> dict[str, Any]:
-    """The entries of a settings file."""
+    """Read and check a settings file, and return its entries."""
     try:
         content = read_json(path)
         check_format_version(path, content.pop("FormatVersion", 1), FORMAT_VERSION)
@@ -120,18 +121,18 @@ def read_choices(path: str | Path) -> dict[str, Any]:
     return content
 
 
-def _known(typed: str) -> str:
+def _canonical_key(typed: str) -> str:
     plain = typed.strip().lower().replace("labelling", "labeling")
     names = {key.lower(): key for key in KEYS}
     if plain not in names:
         close = difflib.get_close_matches(plain, names, 1)
-        advice = f"Did you mean {names[close[0]]}?" if close else "docs/import.md lists them."
+        advice = f"Did you mean {names[close[0]]}?" if close else "docs/import.md lists the fields."
         raise UsageError(f"{shown(typed)} is not a field that can be set. {advice}")
     return names[plain]
 
 
 def checked(key: str, value: Any, flag: str | None = None) -> Any:
-    """A value in its BIDS form, from text or from JSON. ``flag`` is how the user spelled its key."""
+    """Validate a value given as text or JSON, and return its BIDS form. An error names ``flag`` if given."""
     text = (
         value if isinstance(value, str) else json.dumps(value, default=lambda array: array.tolist())
     ).strip()

@@ -1,4 +1,4 @@
-"""The images that go with the ASL runs: M0, field maps, T1w and the scanner's own maps."""
+"""Writing the images that accompany the ASL runs: M0, field maps, T1w and the scanner's own maps."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ import numpy as np
 from . import roles
 from .dataset import SCANNER_MAPS, Session, describe_dataset
 from .roles import nearest
-from .series import Series
-from .sidecars import shared_fields
+from .series import Series, shared_fields
 
 _Member = tuple[Series, int, dict[str, Any]]
 _OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
@@ -22,7 +21,19 @@ _OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 
 @dataclass
 class Companions:
-    """Writes them, linked to the ASL images in ``runs``. ``written`` gathers each series' files."""
+    """Writes the accompanying images, and links them to the ASL runs with ``IntendedFor``.
+
+    Attributes
+    ----------
+    runs
+        The image written for each ASL series.
+    written
+        The files written for each other series, and the M0 files of each ASL series.
+    reasons
+        Why a series was left out.
+    corrected
+        The ASL series that have been given a field map.
+    """
 
     session: Session
     by_role: Mapping[str, Sequence[Series]]
@@ -47,7 +58,7 @@ class Companions:
         return {"IntendedFor": [f"bids::{path.relative_to(self.session.root).as_posix()}" for path in paths]}
 
     def write_m0(self, users: Mapping[Series, tuple[Series, float]]) -> None:
-        """``users`` gives each run's M0 and its factor. An M0 is written once for each factor."""
+        """Write each separate M0 once per scale factor. ``users`` maps each run to its M0 and factor."""
         distinct = list(dict.fromkeys(users.values()))
         for m0, scale in distinct:
             runs = [run for run, used in users.items() if used == (m0, scale)]
@@ -61,13 +72,14 @@ class Companions:
                 self.written.setdefault(run, []).append(path)
 
     def _targets(self, runs: Iterable[Series]) -> dict[str, list[str]]:
+        """Mark runs as having a field map, and return an ``IntendedFor`` of their ASL and M0 images."""
         self.corrected.update(runs := list(runs))
         return self._links(
             dict.fromkeys(p for run in runs for p in [self.runs[run], *self.written.get(run, [])])
         )
 
     def write_field_maps(self) -> None:
-        """Each run gets one source of its field: a reversed M0, else a measured map, else reversed EPI."""
+        """Write the field maps. Each run gets one: a reversed M0, else a measured map, else reversed EPI."""
         m0s = self.by_role[roles.M0]
         reversed_m0 = {
             run: nearest(run, (m0 for m0 in m0s if roles.are_opposed(run, m0))) for run in self.runs
@@ -78,7 +90,7 @@ class Companions:
                 m0, "m0scan", {"RepetitionTimePreparation": m0.repetition_time, **self._targets(runs)}
             )
         maps = [*self.by_role["phasediff"], *self.by_role["fieldmap"], *self.by_role["phase1"]]
-        complete = {one: members for one in maps if (members := self._members(one))}
+        complete = {one: members for one in maps if (members := self._field_map_images(one))}
         for one, members in complete.items():
             runs = [run for run in self.runs if run not in self.corrected and nearest(run, complete) is one]
             stem = self.session.stem(
@@ -94,7 +106,9 @@ class Companions:
         ]
         for epi in set(self.by_role["epi"]) - set(usable):
             self.reasons[epi] = (
-                f"a field map, which needs --set {epi.number}:PhaseEncodingDirection and :TotalReadoutTime"
+                "It is a field map whose headers lack the phase encoding. Add --set "
+                f"{epi.number}:PhaseEncodingDirection=DIRECTION and --set "
+                f"{epi.number}:TotalReadoutTime=SECONDS."
             )
         left = [run for run in self.runs if run not in self.corrected]
         for epi in usable:
@@ -107,14 +121,15 @@ class Companions:
             self._write_epi(epi, "epi", self._targets(runs) if runs else {})
 
     def _write_epi(self, series: Series, suffix: str, extra: Mapping[str, Any]) -> None:
+        """Write an image to ``fmap/``, with a ``dir-`` label such as AP from its phase encoding."""
         direction = series.text("PhaseEncodingDirection")
         end = nib.aff2axcodes(series.image.affine)["ijk".index(direction[0])]
         label = end + _OPPOSITE[end] if direction.endswith("-") else _OPPOSITE[end] + end
         stem = self.session.stem(series.digest, "fmap", [suffix], False, f"_dir-{label}")
         self._write(series, f"{stem}_{suffix}", extra)
 
-    def _members(self, one: Series) -> dict[str, _Member]:
-        """A measured field map's images by suffix, each with its volume and its own fields."""
+    def _field_map_images(self, one: Series) -> dict[str, _Member]:
+        """Return a measured field map's series, volume and fields by suffix, or {} if a part is missing."""
         beside = [other for other in self.by_role[roles.MAGNITUDE] if other.grid == one.grid]
         closest = nearest(one, beside)
         own = sorted(
@@ -122,7 +137,9 @@ class Companions:
             key=lambda m: m.value("EchoTime") or 0,
         )
         magnitudes: list[_Member] = [(series, volume, {}) for series in own for volume in range(len(series))]
-        self.reasons[one] = "a field map without its magnitude image, its second phase or its echo times"
+        self.reasons[one] = (
+            "It is a field map that lacks its magnitude image, its second phase image or its echo times."
+        )
         if not magnitudes:
             return {}
         if one in self.by_role["fieldmap"]:
@@ -140,13 +157,13 @@ class Companions:
         )
 
     def write_anatomy(self) -> None:
-        """Every T1w."""
+        """Write every T1w series to ``anat/``."""
         for series in self.by_role["T1w"]:
             stem = self.session.stem(series.digest, "anat", ["T1w"], len(self.by_role["T1w"]) > 1)
             self._write(series, f"{stem}_T1w", shared_fields(series, "RepetitionTime", "InversionTime"))
 
     def write_scanner_maps(self) -> None:
-        """Apart from the raw data, where nothing takes them for a run."""
+        """Write the scanner's own maps under ``derivatives/``, so that none is mistaken for a run."""
         for series in self.by_role[roles.DERIVED]:
             flow = series.image_type & {"RCBF", "RELCBF", "CBF"} or "cbf" in series.name.lower()
             label = f"series{series.number or 0}x{series.digest[:6]}"

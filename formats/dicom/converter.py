@@ -20,36 +20,36 @@ from .series import Frame, Volume
 
 # Ignore the user's defaults file, use Philips's floating-point values, and keep the slices as acquired.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-p", "y", "-x", "i", "-z", "n", "-f", "image")
-_MOST_FRAMES = 32_000
-_WIDEST_GAP = 1.5  # times the narrowest: a lost slice doubles a gap, and rounding changes it far less
-_UNEVEN = "Its slices are unevenly spaced, so some are missing. Export the series again, with all its files."
+_MAX_FRAMES = 32_000
+_MAX_GAP_RATIO = 1.5  # widest to narrowest; a lost slice doubles a gap, and rounding changes it far less
+_UNEVEN = "The slices are unevenly spaced, so some are missing. Export the series again, with all its files."
 _META_BYTES = 512  # the transfer syntax follows the preamble and two UIDs of at most 64 bytes
 
 
 def convert(files: Sequence[Path], folder: Path) -> list[Path]:
-    """The NIfTI images of these files, each with its sidecar."""
+    """Convert one series' DICOM files in ``folder``, and return the NIfTI images, each with a sidecar."""
     (inputs := folder / "dicom").mkdir(parents=True)
     for number, file in enumerate(files):
         link = inputs / f"{number:06}.dcm"
         if _needs_rewriting(file):
             with reading(file):
-                _save_plainly(pydicom.dcmread(file, force=True), link)
+                _save_as_standard_file(pydicom.dcmread(file, force=True), link)
             continue
         try:
             link.symlink_to(file.absolute())
         except OSError:
             shutil.copyfile(file, link)
-    return _run(inputs, folder / "nifti")
+    return _run_dcm2niix(inputs, folder / "nifti")
 
 
 def _needs_rewriting(file: Path) -> bool:
-    """dcm2niix reads no deflated file, and not every one that lacks the standard's preamble."""
+    """Return whether a file is deflated or lacks the DICOM preamble, which dcm2niix may fail to read."""
     with reading(file), open(file, "rb") as stream:
         start = stream.read(_META_BYTES)
     return start[128:132] != b"DICM" or DeflatedExplicitVRLittleEndian.encode() in start
 
 
-def _save_plainly(dataset: Dataset, path: Path) -> None:
+def _save_as_standard_file(dataset: Dataset, path: Path) -> None:
     syntax = dataset.file_meta.get("TransferSyntaxUID")
     if not syntax or syntax.is_deflated:
         implicit = dataset.original_encoding[0]
@@ -58,7 +58,7 @@ def _save_plainly(dataset: Dataset, path: Path) -> None:
     dataset.save_as(path)
 
 
-def _run(inputs: Path, outputs: Path) -> list[Path]:
+def _run_dcm2niix(inputs: Path, outputs: Path) -> list[Path]:
     outputs.mkdir()
     command = [dcm2niix.bin, *_OPTIONS, "-o", str(outputs), str(inputs)]
     result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
@@ -66,9 +66,9 @@ def _run(inputs: Path, outputs: Path) -> list[Path]:
     images = sorted(path for path in outputs.glob("*.nii") if path.with_suffix(".json").is_file())
     if result.returncode or not images:
         lines = (result.stdout + result.stderr).replace(f"{inputs}/", "").splitlines()
-        causes = [line for line in lines if line.startswith("Error")] or ["it found no whole image"]
+        causes = [line for line in lines if line.startswith("Error")] or ["it found no complete image"]
         raise InputError(
-            f"dcm2niix cannot convert it ({causes[0]}). Export the series again, with all its files."
+            f"dcm2niix cannot convert the series ({causes[0]}). Export it again, with all its files."
         )
     if any(outputs.glob("*_Eq_*.nii")):
         raise InputError(_UNEVEN)
@@ -76,7 +76,7 @@ def _run(inputs: Path, outputs: Path) -> list[Path]:
 
 
 def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[Path, list[Volume]]:
-    """Each image's volumes, with the frames that they were made of.
+    """Return each image's volumes, with the DICOM frames that each was made from.
 
     dcm2niix's order of volumes differs between vendors, classic and enhanced files, and its own versions.
     So it converts a copy in which each frame holds its own number, which also needs no decompression.
@@ -87,9 +87,10 @@ def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[P
         with reading(file):
             dataset = read_dataset(file)
             own = list(frames_of(dataset))
-            if len(frames) + len(own) > _MOST_FRAMES:
+            if len(frames) + len(own) > _MAX_FRAMES:
                 raise InputError(
-                    f"It has over {_MOST_FRAMES:,} frames. Convert it with dcm2niix, and import that."
+                    f"The series has over {_MAX_FRAMES:,} frames, which is too many to import from DICOM. "
+                    "Convert it with dcm2niix, and import the result."
                 )
             size = dataset.Rows * dataset.Columns
             # Three values keep their ratio through any flip and any rescaling.
@@ -100,17 +101,18 @@ def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[P
             order = "<u2" if not syntax or syntax.is_little_endian else ">u2"
             dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
             dataset.add_new("PixelData", "OW", np.concatenate(pixels).astype(order).tobytes())
-            _save_plainly(dataset, inputs / f"{number:06}.dcm")
+            _save_as_standard_file(dataset, inputs / f"{number:06}.dcm")
             frames += own
-    copies = {path.name: path for path in _run(inputs, folder / "traced")}
+    copies = {path.name: path for path in _run_dcm2niix(inputs, folder / "traced")}
     if {name: read_header(path).shape for name, path in copies.items()} != {
         path.name: read_header(path).shape for path in images
     }:
-        raise InputError("Some of its files are cut short. Export the series again.")
+        raise InputError("Some of the series' DICOM files are truncated. Export the series again.")
     return {image: _volumes(image, load_image(copies[image.name], 4).data, frames) for image in images}
 
 
 def _volumes(image: Path, numbered: np.ndarray, frames: Sequence[Frame]) -> list[Volume]:
+    """Decode the frame numbers in the converted copy, and return each volume with its frames."""
     volumes = []
     for index in range(numbered.shape[3]):
         numbers = []
@@ -121,24 +123,26 @@ def _volumes(image: Path, numbered: np.ndarray, frames: Sequence[Frame]) -> list
                 raise InputError(_UNEVEN)
             numbers.append(number)
         own = [frames[number] for number in numbers]
-        _check_places([frames[number].position for number in dict.fromkeys(numbers)])
+        _check_slice_positions([frames[number].position for number in dict.fromkeys(numbers)])
         if len({(frame.context, frame.phase, frame.dynamic if frame.context else 0) for frame in own}) > 1:
             raise InputError(
-                "Its volumes mix slices of different repeats, so files are missing. Export it again."
+                "Some volumes combine slices of different repeats, so DICOM files are missing. Export the "
+                "series again, with all its files."
             )
         volumes.append(Volume(image, index, tuple(own)))
     return volumes
 
 
-def _check_places(positions: Sequence[tuple[float, ...]]) -> None:
-    """One volume's slices must be evenly spaced. A mosaic has one position, and so nothing to check."""
+def _check_slice_positions(positions: Sequence[tuple[float, ...]]) -> None:
+    """Refuse a volume whose slices repeat or are unevenly spaced. A mosaic has nothing to check."""
     if len(positions) < 2 or not all(positions):
         return
     if len(set(positions)) < len(positions):
         raise InputError(
-            "dcm2niix cannot tell its volumes apart, and stacked them as slices. This happens when files or "
-            "the vendor's private tags were removed. Export it again, with both."
+            "dcm2niix could not separate the series' volumes, and stacked them as slices. This happens "
+            "when files or the vendor's private tags were removed. Export the series again, with all its "
+            "files and private tags."
         )
     gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-    if gaps.max() > _WIDEST_GAP * gaps.min():
+    if gaps.max() > _MAX_GAP_RATIO * gaps.min():
         raise InputError(_UNEVEN)

@@ -34,7 +34,7 @@ _README = """# ASL dataset
 
 
 def label_of(text: str, key: str) -> str:
-    """A subject's or session's label, without its prefix."""
+    """Validate a subject's or session's label, and return it without its ``sub-`` or ``ses-`` prefix."""
     label = str(text).removeprefix(f"{key}-")
     if not re.fullmatch(r"[A-Za-z0-9]+", label):
         raise UsageError(f"The label {text!r} cannot name a {key}- folder. Use only letters and digits.")
@@ -42,24 +42,28 @@ def label_of(text: str, key: str) -> str:
 
 
 def describe_dataset(root: Path, name: str, kind: str = "raw") -> None:
-    """Write the files that every dataset needs, where they are absent."""
+    """Write ``dataset_description.json``, unless the dataset already has one."""
     if not (path := root / "dataset_description.json").exists():
         made_by = [{"Name": "aslflow", "Version": __version__}]
         write_json(path, {"Name": name, "BIDSVersion": "1.10.1", "DatasetType": kind, "GeneratedBy": made_by})
 
 
 def save_compactly(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
-    """A new header, which carries no text, and integers where the scanner gave integers."""
+    """Save an image with a new header that holds no text, and as uint16 if its values allow that."""
     whole = 0 <= data.min() <= data.max() < 2**16 and np.array_equal(data, data.round())
     save_image(path, data.astype(np.uint16) if whole else data, affine)
 
 
 class Session:
-    """One subject's session. Its record tells a repeated scan from a new one, and our text from edits."""
+    """One subject's session in a BIDS dataset.
+
+    Its record in ``sourcedata/`` distinguishes a scan that is imported again from a new one, and the user's
+    edits from what aslflow wrote.
+    """
 
     def __init__(self, root: Path, subject: str, session: str | None) -> None:
         self.root = root
-        self.folder = Path(f"sub-{subject}", *[f"ses-{session}"] * bool(session))
+        self.folder = Path(f"sub-{subject}", f"ses-{session}" if session else "")
         self.prefix = "_".join(self.folder.parts)
         self._path = root / RECORDS / f"{self.prefix}_import.json"
         record = read_json(self._path) if self._path.is_file() else {"FormatVersion": FORMAT_VERSION}
@@ -70,21 +74,35 @@ class Session:
             p for p in subject_folder.glob("*/") if p.name.startswith("ses-") != bool(session) and p.is_dir()
         ]
         if clash:
-            cure = "Move its folders into a ses- folder first" if session else "Add --session-label"
+            advice = "Move its folders into a ses- folder first" if session else "Add --session-label"
             raise UsageError(
                 f"{subject_folder} has {clash[0].name}/, and BIDS does not mix data with and without "
-                f"sessions. {cure}."
+                f"sessions. {advice}."
             )
         self.had_asl = any((root / self.folder / "perf").glob("*_asl.nii*"))
 
     def knows(self, digest: str) -> bool:
-        """Whether this scan was imported before."""
+        """Return whether the scan with this digest was imported before."""
         return any(key.startswith(digest) for key in self._record["Names"])
 
     def stem(
         self, digest: str, folder: str, suffixes: Sequence[str], several: bool, entities: str = ""
     ) -> Path:
-        """The start of a scan's names, below the dataset: its earlier one, or else the first that is free."""
+        """Return a scan's path without its suffix: the one that it had before, or else the first free one.
+
+        Parameters
+        ----------
+        digest
+            The hash of the scan's voxels.
+        folder
+            The datatype's folder, such as ``perf``.
+        suffixes
+            The suffixes that share one sequence of run numbers.
+        several
+            Whether the source has other scans of this kind, so that even the first needs ``run-``.
+        entities
+            Further entities, such as ``_dir-AP``.
+        """
         key, base = f"{digest} {suffixes[0]}", self.folder / folder / f"{self.prefix}{entities}"
         if (name := self._record["Names"].get(key)) is None:
             taken = {
@@ -107,12 +125,13 @@ class Session:
             self._record["Names"][key] = name
         if Path(name).parent != base.parent:
             raise InputError(
-                f"{self._path}: {name!r} is not in {base.parent}. Restore or remove this record."
+                f"{self._path}: this import record lists {name!r}, which is not in {base.parent}, so it was "
+                "edited or is damaged. Restore or remove the record."
             )
         return Path(name)
 
     def earlier_values(self, digest: str) -> dict[str, Any]:
-        """What the user gave for this scan before, and has since edited in its sidecar and table."""
+        """Return the values that the user gave for this scan before, or has since edited in its files."""
         earlier = self._record["Given"].get(digest, {})
         values, name = dict(earlier.get("Values", {})), earlier.get("Image", "")
         values |= {key: checked(key, value) for key, value in self._edits(name).items() if key in KEYS}
@@ -125,21 +144,22 @@ class Session:
         return values
 
     def had_separate_m0(self, digest: str) -> bool:
-        """Whether an earlier import gave this scan an M0 image, which a partial source may now lack."""
+        """Return whether an earlier import gave this scan an M0 image, which the source may now lack."""
         name = self._record["Given"].get(digest, {}).get("Image")
         return self._record["Files"].get(name, {}).get("Sidecar", {}).get("M0Type") == "Separate"
 
     def companion_values(self, key: str, values: Mapping[str, Any]) -> dict[str, Any]:
-        """What was given for a series that is not ASL, before and now."""
+        """Add ``values`` to those stored for a series that is not ASL, and return them all."""
         if merged := self._record["Companions"].get(key, {}) | dict(values):
             self._record["Companions"][key] = merged
         return merged
 
     def _table(self, name: str | Path) -> Path:
-        """The echoes of a run share one context table."""
+        """Return the path of a run's ``aslcontext.tsv``, which all its echoes share."""
         return self.root / re.sub(r"(_echo-\d+)?_asl$", "_aslcontext.tsv", str(name))
 
     def _edits(self, name: str) -> dict[str, Any]:
+        """Return the sidecar fields that the user has changed since aslflow wrote them."""
         path, written = self.root / f"{name}.json", self._record["Files"].get(name, {}).get("Sidecar", {})
         return (
             {k: v for k, v in read_json(path).items() if written.get(k) != v}
@@ -150,7 +170,7 @@ class Session:
     def remember(
         self, digest: str, name: Path, values: Mapping[str, Any], origins: Mapping[str, str]
     ) -> None:
-        """Keep the user's values for the next import of this scan."""
+        """Store, for the next import of this scan, its name, the user's values and every value's origin."""
         self._record["Given"][digest] = {
             "Image": name.as_posix(),
             "Values": dict(values),
@@ -165,7 +185,22 @@ class Session:
         sidecar: Mapping[str, Any],
         types: Sequence[str] = (),
     ) -> Path:
-        """An image with its sidecar and context table. One that was since defaced, say, is left alone."""
+        """Write an image with its sidecar and context table, and return the image's path.
+
+        An image that the user has since changed, as by defacing, is kept unless its source voxels have
+        changed.
+
+        Parameters
+        ----------
+        name
+            The path below the dataset, without an extension.
+        data, affine
+            The voxels, and their 4x4 matrix to world points in mm.
+        sidecar
+            The BIDS fields.
+        types
+            For an ASL series, the type of each volume.
+        """
         key, image = name.as_posix(), self.root / f"{name}.nii.gz"
         earlier = self._record["Files"].get(key, {})
         voxels = hashlib.sha256(np.ascontiguousarray(data).tobytes()).hexdigest()[:24]
@@ -198,6 +233,7 @@ class Session:
         return present
 
     def _replace(self, path: Path, write: Callable[[Path], object]) -> None:
+        """Call ``write`` on a path, after copying any file that is there to ``replaced/``."""
         if path.exists():
             copies = (self.root / RECORDS / "replaced" / f"{number}-{path.name}" for number in count(1))
             with atomic_path(next(copy for copy in copies if not copy.exists())) as partial:
@@ -205,7 +241,7 @@ class Session:
         write(path)
 
     def _list_subject(self) -> None:
-        """A participants table is not made, but one that is there must list everyone."""
+        """Add the subject to ``participants.tsv``, if the dataset has that table."""
         if (path := self.root / "participants.tsv").is_file():
             lines, subject = read_text(path).rstrip("\n").split("\n"), self.folder.parts[0]
             if lines[0].startswith("participant_id") and subject not in (

@@ -10,13 +10,13 @@ from ...models.preprocessing.brightness import smoothest_volume
 from .series import Series
 from .values import IMAGES, Reading
 
-DIFFERENCE_GAIN = 32
+DIFFERENCE_GAIN = 32  # per excitation, relative to M0
 _SUPPRESSION_PULSES = 4  # as in the GE dataset of the BIDS examples
 _TAGGED = {"ASLContrastTechnique", "ArterialSpinLabelingType"}  # older and newer dcm2niix
 
 
 def read_ge(series: Series, reading: Reading) -> None:
-    """The product's tags, or the control variables of the multi-delay sequence, eASL."""
+    """Read the labeling from GE's product tags, or from the control variables of multi-delay eASL."""
     # The M0 pass is tagged as continuous labeling, and a converter may report that for the whole series.
     reading.values.pop("ArterialSpinLabelingType", None)
     marked = series.protocol.get("tagged") or _TAGGED & set(series.fields)
@@ -28,9 +28,9 @@ def read_ge(series: Series, reading: Reading) -> None:
     reading.offer("BackgroundSuppression", True, "the sequence")
     reading.offer("BackgroundSuppressionNumberPulses", _SUPPRESSION_PULSES, "the sequence")
     reading.offer("NumberOfExcitations", series.value("NumberOfExcitations", "NumberOfAverages"))
-    types, origin = _types(series)
+    types, origin = _volume_types(series)
     if "easl" in f"{series.sequence} {series.description.lower()}":
-        _multi_delay(series, reading)
+        _read_multi_delay(series, reading)
         count = len(reading.numbers("PostLabelingDelay"))
         if types and count > 1 and types.count("deltam") == count + 1:
             types[len(types) - 1 - types[::-1].index("deltam")] = "n/a"
@@ -43,11 +43,14 @@ def read_ge(series: Series, reading: Reading) -> None:
             reading.offer("PostLabelingDelay", series.value("PostLabelingDelay", "InversionTime"))
         reading.offer("LabelingDuration", series.value("LabelingDuration"))
     reading.offer("VolumeTypes", types, origin)
-    reading.hints["VolumeTypes"] = "GE gives differences and an M0: as deltam,m0scan, with n/a for any other"
+    reading.hints["VolumeTypes"] = (
+        "GE stores difference images and an M0. Write them as deltam,m0scan, with n/a for any other volume"
+    )
     reading.subtracted = True
 
 
-def _types(series: Series) -> tuple[list[str] | None, str]:
+def _volume_types(series: Series) -> tuple[list[str] | None, str]:
+    """Return each volume's type, or None if that cannot be determined, and where the types came from."""
     contexts = series.column("context")
     if len(series) == 1:
         return ["deltam"], "the sequence"
@@ -61,12 +64,13 @@ def _types(series: Series) -> tuple[list[str] | None, str]:
     return (contexts if contexts and "m0scan" not in contexts else None), "each frame's ASL technique"
 
 
-def _multi_delay(series: Series, reading: Reading) -> None:
+def _read_multi_delay(series: Series, reading: Reading) -> None:
+    """Compute eASL's delays and durations from control variables 4 to 7, if they are valid."""
     reading.warnings.append(
         Message(
             "import-ge-multi-delay",
-            "The order and scale of eASL's volumes follow public descriptions, and were never tried on a "
-            "scanner's files. Compare CBF and transit time with the scanner's own maps.",
+            "The order and scale of GE eASL volumes follow public descriptions, and aslflow has not been "
+            "tested on real eASL files. Compare CBF and transit time with the scanner's own maps.",
         )
     )
     first, total, count, linearity = (series.protocol.get(f"CV{index}") for index in range(4, 8))
@@ -80,7 +84,19 @@ def _multi_delay(series: Series, reading: Reading) -> None:
 
 
 def block_durations(delay: float, total: float, count: int, linearity: float, t1_blood: float) -> list[float]:
-    """eASL's blocks, shortest delay first: a blend of equal lengths and of lengths that give equal signal."""
+    """Return the durations of eASL's labeling blocks in seconds, starting with that of the shortest delay.
+
+    Parameters
+    ----------
+    delay, total
+        The shortest post-labeling delay and the total labeling duration, in seconds.
+    count
+        The number of blocks.
+    linearity
+        1 gives equal durations, 0 gives equal signal after T1 decay, and values between blend the two.
+    t1_blood
+        The T1 of blood, in seconds.
+    """
     start, end = math.exp(-delay / t1_blood), math.exp(-(delay + total) / t1_blood)
     edges = [-t1_blood * math.log(start + (end - start) * index / count) for index in range(count + 1)]
     return [linearity * total / count + (1 - linearity) * (edges[i + 1] - edges[i]) for i in range(count)]

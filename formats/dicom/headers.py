@@ -1,4 +1,4 @@
-"""What dcm2niix does not report, read with pydicom: whose a file is, and what each frame is."""
+"""Reading with pydicom what dcm2niix does not report: whose a file is, and what each frame holds."""
 
 from __future__ import annotations
 
@@ -24,13 +24,14 @@ EXAMINATION = (
 )  # fmt: skip
 _SERIES = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID")
 _IMAGE = ("SOPInstanceUID", "InstanceNumber", "Modality", "Rows", "ImageType")
-_PHILIPS_LABEL, _PHILIPS_PHASE, _PHILIPS_BEGIN = 0x20051429, 0x20011008, 0x200510A0
-_GE_TECHNIQUE, _GE_DURATION, _GE_CV0, _GE_SEQUENCES = (
-    0x004310A3,
-    0x004310A5,
-    0x001910A7,
-    (0x0019109C, 0x0019109E),
-)
+# Private DICOM tags.
+_PHILIPS_LABEL = 0x20051429  # label or control
+_PHILIPS_PHASE = 0x20011008  # the number of a Look-Locker readout
+_PHILIPS_BEGIN = 0x200510A0  # the start time of a repeat
+_GE_TECHNIQUE = 0x004310A3  # the ASL contrast technique
+_GE_DURATION = 0x004310A5  # the labeling duration
+_GE_CV0 = 0x001910A7  # the first user control variable
+_GE_SEQUENCES = (0x0019109C, 0x0019109E)  # the pulse sequence's names
 _CONTEXTS = {"L": "label", "C": "control", "M": "m0scan"}
 _GE_CONTEXTS = {"PSEUDOCONTINUOUS": "deltam", "CONTINUOUS": "m0scan"}
 _ASL_MODULE = (
@@ -46,7 +47,10 @@ _ENTRY = re.compile(r"^([\w.\[\]]+)\s*=\s*(-?\d+\.?\d*(?:e[-+]?\d+)?)\s*$", re.M
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """pydicom parses lazily, and its warnings quote the values that it dislikes, names among them."""
+    """Turn pydicom's failures into an ``InputError``, and hide its warnings, which can quote names.
+
+    pydicom parses lazily, so the block must also cover every use of the dataset.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -60,12 +64,12 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def read_dataset(path: Path) -> Dataset:
-    """The header alone. Call it within ``reading``."""
+    """Read a file's header without its pixels. Call it within ``reading``."""
     return pydicom.dcmread(path, stop_before_pixels=True, force=True)
 
 
 def read_identity(path: Path) -> dict[str, str]:
-    """The few tags that place a file in a series and with a person."""
+    """Return the tags that identify a file's person, examination and series."""
     keys = (*PERSON, *SITE, *EXAMINATION, *_SERIES, *_IMAGE)
     with reading(path):
         dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True, specific_tags=list(keys))
@@ -73,12 +77,12 @@ def read_identity(path: Path) -> dict[str, str]:
 
 
 def frames_of(dataset: Dataset) -> Iterator[Frame]:
-    """The frames of a classic or an enhanced file."""
+    """Yield the frames of a classic or an enhanced DICOM file."""
     return map(_frame, _elements(dataset))
 
 
 def read_protocol(path: Path) -> dict[str, Any]:
-    """A series' settings, from one of its files. ``tagged`` says that its frames are marked as ASL."""
+    """Return a series' settings from one of its files. ``tagged`` is true if frames are marked as ASL."""
     with reading(path):
         elements = next(_elements(read_dataset(path)))
         protocol: dict[str, Any] = {key: _text(_get(elements, key)) for key in _ASL_MODULE}
@@ -95,7 +99,7 @@ def read_protocol(path: Path) -> dict[str, Any]:
 
 
 def _elements(dataset: Dataset) -> Iterator[Mapping[int, Any]]:
-    """Each frame's elements by tag: its own, then those that it shares."""
+    """Yield each frame's elements by tag. A frame's own override those that all frames share."""
     if not (frames := dataset.get("PerFrameFunctionalGroupsSequence")):
         yield dataset  # type: ignore[misc]
         return
@@ -143,7 +147,7 @@ def _get(elements: Mapping[int, Any], key: str | int) -> Any:
 
 
 def _text(value: Any) -> str:
-    """Without its value representation, a private element comes as bytes."""
+    """Return a value as text. A private element without a value representation comes as bytes."""
     text = value.decode("latin-1") if isinstance(value, bytes) else "" if value is None else str(value)
     return text.strip(" \0")
 

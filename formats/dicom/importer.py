@@ -1,4 +1,4 @@
-"""One session's series, each given its role and written or asked about."""
+"""Importing one session: each series is given a role, and is written or reported as incomplete."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _TIMING = ("PostLabelingDelay", "LabelingDuration")
 
 @dataclass(frozen=True)
 class ImportedSeries:
-    """What became of one series.
+    """The outcome of importing one series.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class ImportedSeries:
     problems
         Why it could not be imported.
     warnings, notes
-        What casts doubt on the import, and choices that the user should know of.
+        Why the imported values may be wrong, and the choices that were made.
     """
 
     title: str
@@ -55,12 +55,12 @@ class ImportedSeries:
 
     @property
     def complete(self) -> bool:
-        """Whether nothing is left for the user to give or mend."""
+        """Whether there is no missing value and no problem left for the user to fix."""
         return not (self.questions or self.problems)
 
 
 class Importer:
-    """With ``trust``, an order of volumes that the images contradict is only warned of."""
+    """Imports a session's series. With ``trust``, an order that the images contradict gives a warning."""
 
     def __init__(self, session: Session, series: Sequence[Series], choices: Choices, trust: bool) -> None:
         self.session, self.series, self.choices, self.trust = session, series, choices, trust
@@ -74,6 +74,7 @@ class Importer:
         self.joins_others = session.had_asl and not any(session.knows(one.digest) for one in self.readings)
 
     def _role(self, series: Series) -> str:
+        """Return a series' role, from the user's choice if there is one, and otherwise from its headers."""
         role = roles.role_of(series, [other for other in self.series if other.visit == series.visit])
         given, key = self.choices.own(series), f"{series.number} {series.grid} {len(series)}"
         # The values of an ASL series are kept with its voxels, and not with its number.
@@ -89,7 +90,7 @@ class Importer:
 
     def run(self) -> list[ImportedSeries]:
         """Write every ASL series that is complete, and the images that go with them."""
-        stated = {one: self._stated(one) for one in self.readings}
+        stated = {one: self._user_values(one) for one in self.readings}
         runs, m0s = {}, {}
         for one, reading in self.readings.items():
             for key, value in stated[one].items():
@@ -120,8 +121,11 @@ class Importer:
             self.readings[one].warnings += self._review(one, image, one in companions.corrected)
         return [self._result(one, runs.get(one), companions) for one in self.series]
 
-    def _stated(self, series: Series) -> dict[str, Value]:
-        """Among several series, a value for all goes to those that lack it, if any do."""
+    def _user_values(self, series: Series) -> dict[str, Value]:
+        """Return the user's values for a series, from this import and from earlier ones.
+
+        A value that names no series goes to those whose headers lack it or, if none does, to all of them.
+        """
         stated = {
             key: Value(value, "you, earlier")
             for key, value in self.session.earlier_values(series.digest).items()
@@ -132,56 +136,73 @@ class Importer:
             takers = [one for one in lacking or self.readings if key not in self.choices.own(one)]
             if series in takers:
                 stated[key] = Value(value, "you")
-                shared += [key] * (key in _TIMING and len({one.name for one in takers}) > 1)
+                if key in _TIMING and len({one.name for one in takers}) > 1:
+                    shared.append(key)
         if shared:
             text = (
-                f"Series of different names got the same {' and '.join(shared)}. If their protocols differ, "
-                f"give each its own, as --set {series.number}:{shared[0]}=SECONDS."
+                f"--set gave the same {' and '.join(shared)} to ASL series with different names. If their "
+                "protocols differ, give each its own value, as in --set "
+                f"{series.number}:{shared[0]}=SECONDS."
             )
             self.readings[series].warnings.append(Message("import-value-shared", text))
         stated |= {key: Value(value, "you") for key, value in own.items()}
         return {key: value for key, value in stated.items() if key != "Role"}
 
     def _write_run(self, series: Series, reading: Reading, stated: Mapping[str, Value]) -> Path:
+        """Write one complete ASL series, named by its echo if it has several, and return its image."""
         echoes = [
             one for one in self.readings if (one.number, one.visit) == (series.number or -1, series.visit)
         ]
         echoes = echoes if len({one.value("EchoTime") for one in echoes}) > 1 else [series]
         stem = self.session.stem(echoes[0].digest, "perf", ["asl"], len(self.readings) > len(echoes))
-        name = Path(f"{stem}{f'_echo-{echoes.index(series) + 1}' * (len(echoes) > 1)}_asl")
+        echo = f"_echo-{echoes.index(series) + 1}" if len(echoes) > 1 else ""
+        name = Path(f"{stem}{echo}_asl")
         origins = {key: value.origin for key, value in reading.values.items()}
         self.session.remember(series.digest, name, {key: one.value for key, one in stated.items()}, origins)
         data, sidecar = asl_series.voxels_of(series, reading), asl_series.sidecar_of(series, reading)
         return self.session.write(name, data, series.image.affine, sidecar, reading.get("VolumeTypes"))
 
     def _review(self, series: Series, image: Path, has_field_map: bool) -> list[Message]:
-        """Doubts about the run as it now stands in the dataset, the app's own among them."""
+        """Return warnings about a written run, including those that processing it would give."""
         warnings, known = [], self.readings[series].values
         if self.joins_others:
             text = (
-                f"{self.session.prefix} already had other ASL scans, and this one was added as a further "
-                "run. If it is another person's or another visit's, remove it and import it under its own "
-                "label."
+                f"{self.session.prefix} already had other ASL scans, so this one was added as a further "
+                "run. If it belongs to another person or visit, remove it and import it with its own "
+                "--participant-label or --session-label."
             )
             warnings.append(Message("import-session-shared", text))
         if len({one.visit for one in self.series}) > 1:
-            text = "The source holds several examinations. If they are visits, give each a --session-label."
+            text = (
+                "The source holds several examinations, which were imported as one session. If they are "
+                "separate visits, import each with its own --session-label."
+            )
             warnings.append(Message("import-several-visits", text))
         lacking = [key for key in ("PhaseEncodingDirection", "TotalReadoutTime") if key not in known]
         if has_field_map and lacking:
-            text = f"To use the field map, --set {' and '.join(lacking)}, which no header gives."
+            text = (
+                f"The field map cannot be used, because the ASL headers do not give {' or '.join(lacking)}. "
+                "Import again with --set for each missing value."
+            )
             warnings.append(Message("import-field-map-unusable", text))
         try:
             return [*warnings, *read_run(image, self.session.root).warnings]
         except InputError as error:
-            return [*warnings, Message("import-not-processable", f"It was imported, but {error}")]
+            return [
+                *warnings,
+                Message(
+                    "import-not-processable", f"The series was imported, but cannot be processed yet. {error}"
+                ),
+            ]
 
     def _result(self, series: Series, image: Path | None, companions: Companions) -> ImportedSeries:
         role = self.roles[series]
         if (reading := self.readings.get(series)) is None:
             files = tuple(companions.written.get(series, ()))
             unused = (
-                "not ASL, M0, T1w or a field map" if role == roles.SKIP else f"{role}, of no imported run"
+                "It was not recognised as ASL, M0, T1w or a field map."
+                if role == roles.SKIP
+                else f"Its role is {role}, but no imported ASL run uses it."
             )
             notes = () if files else (Message("import-left-out", companions.reasons.get(series, unused)),)
             return ImportedSeries(series.title, series.number, role, files, notes=notes)

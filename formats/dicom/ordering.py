@@ -1,4 +1,4 @@
-"""Which volume is which, and at what delay. Whoever says so, it is checked on the images."""
+"""Determining each volume's type and delay, and checking them against the images whatever their source."""
 
 from __future__ import annotations
 
@@ -18,17 +18,17 @@ _TIMES = ("PostLabelingDelay", "LabelingDuration")
 
 @dataclass
 class Ordering:
-    """Completes a ``reading`` with one type, delay and duration a volume.
+    """Completes a ``reading`` with a type, a delay and a labeling duration for each volume.
 
-    ``levels`` is from ``slice_levels``. With ``trust``, what the images contradict is a warning.
+    ``levels`` is from ``slice_levels``. With ``trust``, an order that the images contradict gives a warning.
     """
 
     reading: Reading
     levels: np.ndarray
     trust: bool = False
 
-    def settle(self) -> None:
-        """Leave a question or a problem wherever the order cannot be told."""
+    def determine(self) -> None:
+        """Fill in the types and times, or record a question or a problem where the order is unknown."""
         if (types := self._types()) is None:
             return
         if self.reading.get("TimeEncodedMatrixSize") or self.reading.get("TimeEncodedMatrix"):
@@ -40,27 +40,40 @@ class Ordering:
         if self.trust:
             self.reading.warnings.append(Message("import-order-contradicted", text))
         else:
-            self.reading.problems.append(f"{text} If the images mislead, add --trust-order.")
+            self.reading.problems.append(f"{text} If you are sure of the order, add --trust-order.")
 
     def _types(self) -> list[str] | None:
+        """Return each volume's type, from the user, the headers or the images; None if that fails."""
         reading, count = self.reading, len(self.levels)
         given = reading.get("VolumeTypes")
         if given is None:
             types = None if reading.subtracted or reading.get("LookLocker") else self._types_from_images()
         elif len(given) > count:
-            reading.problems.append(f"VolumeTypes has {len(given)} entries for {count} volumes.")
+            reading.problems.append(
+                f"VolumeTypes has {len(given)} entries, but the series has only {count} volumes. Shorten "
+                "the list."
+            )
             return None
         else:
-            types = _filled(given, count)
+            types = _repeated_to_length(given, count)
             reading.values["VolumeTypes"] = Value(types, reading.values["VolumeTypes"].origin)
         if types is None:
-            reading.ask("VolumeTypes", f"Neither header nor images show what the {count} volumes are")
+            reading.ask(
+                "VolumeTypes", f"Neither the headers nor the images show the types of the {count} volumes"
+            )
         elif "deltam" not in types and "cbf" not in types and not {"label", "control"} <= set(types):
-            reading.problems.append("It has no label and control pair, and no difference image.")
+            reading.problems.append(
+                "The series has no label-control pair and no difference image. Correct VolumeTypes or, if "
+                "it is not ASL, set its Role."
+            )
             return None
         return types
 
     def _types_from_images(self) -> list[str] | None:
+        """Infer the types from brightness: M0 exceeds the other volumes, and controls exceed labels.
+
+        The sequence's known layout is used where the images are not decisive. Returns None if neither is.
+        """
         reading, totals = self.reading, self.levels.sum(axis=1)
         delays = len(reading.numbers("PostLabelingDelay"))
         period = 2 * delays if 1 < delays <= len(totals) // 2 and not reading.get("Repeats") else 2
@@ -69,7 +82,7 @@ class Ordering:
         ends = totals[len(reading.leading) : lead] if lead else totals[len(totals) - trail :]
         if len(ends) and brightness.outshines(np.array([ends.max(), ends.min()]), [0]):
             return None
-        head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] * bool(lead or trail)
+        head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] if lead or trail else []
         # Without suppression an M0 is hardly brighter than the rest, but it is never darker.
         if reading.leading and (lead or (len(reading.leading) == 1 and totals[0] >= 0.98 * totals[1:].max())):
             head, origins = (
@@ -85,14 +98,15 @@ class Ordering:
         if count % 2 and not (head and first and first == reading.first):
             return None
         if first and reading.first in (None, first):
-            origins.append(f"{'the sequence and ' * bool(reading.first)}{IMAGES} ({first} first)")
+            evidence = f"the sequence and {IMAGES}" if reading.first else IMAGES
+            origins.append(f"{evidence} ({first} first)")
         elif first:
             origins.append(f"{IMAGES} ({first} first)")
             reading.warnings.append(
                 Message(
                     "import-order-unusual",
-                    f"This sequence starts with a {reading.first}, but the images show a {first} first, and "
-                    "were followed. Check that no volume is missing.",
+                    f"This sequence normally starts with a {reading.first}, but the images show a {first} "
+                    "first. The order in the images was used. Check that no volume is missing.",
                 )
             )
         elif reading.first:
@@ -106,6 +120,7 @@ class Ordering:
         return types
 
     def _check_sign(self, types: Sequence[str]) -> None:
+        """Check on the images that no M0 is listed as a label or control, and that controls are brighter."""
         labels, controls = _pairs(types)
         if not len(labels):
             return
@@ -119,22 +134,25 @@ class Ordering:
             and any(brightness.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray)
         ):
             self._contradict(
-                "The first or last volume is far brighter than the other pairs, as M0 is. Correct "
-                "VolumeTypes."
+                "The first or last volume is listed as a label or control, but is far brighter than the "
+                "others, like an M0. Correct VolumeTypes."
             )
         elif (sign := brightness.perfusion_sign(totals[labels], totals[controls])) < 0:
             self._contradict(
-                "The labels are brighter than the controls, so the two are swapped. Correct their order."
+                "The labels are brighter than the controls, so the two are swapped. Correct their order "
+                "with --set VolumeTypes."
             )
         elif sign == 0:
             self.reading.notes.append(
                 Message(
                     "import-order-unchecked",
-                    "The images show too little perfusion to confirm which volumes are labels.",
+                    "The perfusion signal is too weak to confirm from the images which volumes are labels, "
+                    "so the stated order was used unchecked.",
                 )
             )
 
     def _expand_times(self, types: Sequence[str]) -> None:
+        """Expand the delays and durations to one per volume, and check that repeats of a delay look alike."""
         reading = self.reading
         labels, controls = _pairs(types)
         if len(labels):
@@ -152,16 +170,16 @@ class Ordering:
         if len(short) > 1 or max(short, default=0) > len(members):
             found = " and ".join(f"{key} has {len(values)}" for key, values in lists.items())
             reading.problems.append(
-                f"{found} values, for {len(members)} measurements in {len(types)} volumes. Give one in all, "
-                "one a delay, one a pair or one a volume."
+                f"{found} values, for {len(members)} measurements in {len(types)} volumes. Give a single "
+                "value, or one per delay, per pair or per volume."
             )
             return
         # A first volume that was split off as M0 leaves every pair in its place.
         in_place = not reading.lost or (reading.lost == [1] and len(types) == members.size)
         if short and not in_place:
             reading.problems.append(
-                f"Acquisition {reading.lost[0]} is missing, so the delays cannot be told by their places. "
-                "Export the series again with all its files, or give one delay a volume."
+                f"Acquisition {reading.lost[0]} is missing, so the delays cannot be matched to volumes by "
+                "position. Export the series again with all its files, or give one delay per volume."
             )
             return
         indices = self._delay_indices(short.pop(), static, differences) if short else np.arange(len(members))
@@ -183,19 +201,23 @@ class Ordering:
             if brightness.repeats_differ(static.sum(axis=1), groups):
                 self._contradict(
                     "Volumes that should share a delay differ in brightness, so the series has other "
-                    "delays, or another order of them. Check the list of delays and its order."
+                    "delays, or has them in another order. Check PostLabelingDelay and DelayOrder."
                 )
 
     def _delay_indices(
         self, count: int, static: np.ndarray | None, differences: np.ndarray
     ) -> np.ndarray | None:
+        """Return the index of each measurement's delay among ``count``, or None if the order is unknown.
+
+        ``static`` and ``differences`` are each measurement's mean and control-minus-label signal by slice.
+        """
         reading, total = self.reading, len(differences)
         stated, repeats = reading.get("DelayOrder"), [int(n) for n in reading.numbers("Repeats")]
         repeats = repeats * count if len(repeats) == 1 else repeats
         if repeats and (len(repeats), sum(repeats)) != (count, total):
             reading.problems.append(
-                f"The repeats are {len(repeats)} numbers that add up to {sum(repeats)}, for {count} delays "
-                f"and {total} measurements."
+                f"Repeats has {len(repeats)} numbers that add up to {sum(repeats)}, but there are {count} "
+                f"delays and {total} measurements. Give the number of measurements at each delay."
             )
             return None
         even = repeats or [len(range(first, total, count)) for first in range(count)]
@@ -205,14 +227,18 @@ class Ordering:
         shown = brightness.likeliest_order(orders, static, differences)
         if stated and shown and stated != shown:
             self._contradict(
-                f"The delays are said to be {stated}, but the images show them {shown}. Correct their order."
+                f"DelayOrder is {stated}, but the images show that the delays are {shown}. Correct "
+                "DelayOrder."
             )
         if not (chosen := stated or shown):
             reading.ask("DelayOrder", f"The images do not show the order of the {count} delays")
             return None
         if chosen == brightness.GROUPED and not repeats and (total % count or reading.cut_short):
-            uneven = f"{total} measurements do not divide among {count} delays"
-            reading.ask("Repeats", "The series is shorter than its protocol" if reading.cut_short else uneven)
+            uneven = f"The {total} measurements do not divide evenly among {count} delays"
+            reading.ask(
+                "Repeats",
+                "The series has fewer volumes than its protocol specifies" if reading.cut_short else uneven,
+            )
             return None
         reading.offer("DelayOrder", chosen, IMAGES)
         return orders[chosen]
@@ -223,8 +249,8 @@ def _pairs(types: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     return labels[: len(controls)], controls[: len(labels)]
 
 
-def _filled(given: Sequence[str], count: int) -> list[str]:
-    """The stretch of labels and controls, or of differences, repeats between what precedes and follows it."""
+def _repeated_to_length(given: Sequence[str], count: int) -> list[str]:
+    """Extend a list of types to ``count``, by repeating its labels and controls, or its differences."""
     inner = [index for index, kind in enumerate(given) if kind in PERFUSION_TYPES] or [0, len(given) - 1]
     head, body, tail = given[: inner[0]], given[inner[0] : inner[-1] + 1], given[inner[-1] + 1 :]
     return [*head, *islice(cycle(body), count - len(head) - len(tail)), *tail]

@@ -11,25 +11,25 @@ from .series import Series
 from .values import IMAGES, Reading
 
 _NAMES = {"PCASL": r"pcasl", "PASL": r"(?<![a-z])(pasl|star|fair|pulsar)(?![a-z])"}
-# In seconds. Without phases the trigger time counts the repeats, each of which takes two TRs or more.
-_LATEST_PHASE = 6
+# Without Look-Locker phases the trigger time counts the repeats, each of which takes two TRs or more.
+_MAX_TRIGGER_TIME_S = 6
 
 
 def read_philips(series: Series, reading: Reading) -> None:
-    """The labeling type by the series' name, and the volumes by their marks or the images."""
+    """Read the labeling type from the series' name, and the volume types from its tags or its images."""
     for labeling, pattern in _NAMES.items():
         if re.search(pattern, series.description, re.IGNORECASE):
             reading.offer("ArterialSpinLabelingType", labeling, "the series' name")
     enhanced = "PERFUSION" in series.image_type
-    triggers = [time for time in series.column("trigger") or () if time < _LATEST_PHASE]
+    triggers = [time for time in series.column("trigger") or () if time < _MAX_TRIGGER_TIME_S]
     if len(set(series.column("phase") or triggers)) > 1 and (series.traced or not enhanced):
-        _look_locker(series, reading)
+        _read_look_locker(series, reading)
     elif not series.traced and "CG" in series.text("ScanOptions").split("\\"):
         reading.offer("LookLocker", True, "the header's cardiac gating, which Philips uses for phases")
     if reading.get("LookLocker"):
         reading.hints["VolumeTypes"] = (
-            "dcm2niix does not keep the marks of a multi-phase series. Import its DICOM, or write them as "
-            "8xcontrol,8xlabel"
+            "dcm2niix does not keep the label and control tags of a multi-phase series. Import its DICOM "
+            "files, or list the types, as in 8xcontrol,8xlabel"
         )
         return
     if series.column("context"):
@@ -52,7 +52,8 @@ def _levels(series: Series) -> np.ndarray:
     return slice_levels(series.image.data).sum(axis=1)
 
 
-def _look_locker(series: Series, reading: Reading) -> None:
+def _read_look_locker(series: Series, reading: Reading) -> None:
+    """Read the delays, slice timing and TR of a multi-phase series from its frames' trigger times."""
     reading.offer("LookLocker", True, "the header's several phases")
     if not series.traced or not series.column("trigger"):
         return

@@ -1,4 +1,4 @@
-"""What each series is for."""
+"""Classifying each series as ASL, M0, T1w, a field map, a derived map or something to skip."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ _T1_NAME = re.compile(r"(?i)t1(?!.?map)|mp.?rage|bravo|spgr")
 _NOT_T1_NAME = re.compile(r"(?i)inv[12]|flair|t1.?(map|images)|scout|locali[sz]er|survey|mpr_(sag|cor|tra)")
 _FIELD_MAP_NAME = re.compile(r"(?i)field.?map|fmap|(?<![a-z])b0|topup|blip|distortion|fm2d")
 _PLANNING_NAME = re.compile(r"(?i)(?<![a-z])(tof|pca|mra)(?![a-z])|angio|scout|locali[sz]er|survey")
-_FEWEST_T1_SLICES = 40
-_MOST_REFERENCE_VOLUMES = 10
+_MIN_T1_SLICES = 40
+_MAX_REFERENCE_VOLUMES = 10
 
 
 def is_asl_sequence(series: Series) -> bool:
-    """Whether an ASL sequence made it, be it the series, an M0 or a derived map."""
+    """Return whether an ASL sequence made this series, which may also be an M0 or a derived map."""
     return bool(
         series.protocol.get("tagged")
         or "ASL" in series.image_type
@@ -36,13 +36,13 @@ def is_asl_sequence(series: Series) -> bool:
         or {"ArterialSpinLabelingType", "ASLContrastTechnique"} & set(series.fields)
         or ASL_NAME.search(series.sequence)
         or (ASL_NAME.search(series.description) and not _only_serves_asl(series))
-        or (series.vendor == "philips" and _guess(series)[0] == "perf")
+        or (series.vendor == "philips" and _dcm2niix_guess(series)[0] == "perf")
     )
 
 
 def _only_serves_asl(series: Series) -> bool:
-    """Operators also name a T1w, a field map or an angiogram after the ASL that it is for."""
-    if M0_NAME.search(series.description) or len(series) > _MOST_REFERENCE_VOLUMES:
+    """Return whether a series is a T1w, field map or angiogram that was merely named after the ASL."""
+    if M0_NAME.search(series.description) or len(series) > _MAX_REFERENCE_VOLUMES:
         return False
     planning = _PLANNING_NAME.search(series.description)
     field_map = _FIELD_MAP_NAME.search(f"{series.description} {series.sequence}")
@@ -50,15 +50,15 @@ def _only_serves_asl(series: Series) -> bool:
 
 
 def _is_t1w(series: Series) -> bool:
-    named = _guess(series)[1] == "T1w" or _T1_NAME.search(series.description)
-    whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _FEWEST_T1_SLICES
+    named = _dcm2niix_guess(series)[1] == "T1w" or _T1_NAME.search(series.description)
+    whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _MIN_T1_SLICES
     magnitude = len(series) == 1 and not series.image_type & {"PHASE", "IMAGINARY"}
     return bool(named and whole_head and magnitude and not _NOT_T1_NAME.search(series.description))
 
 
 def role_of(series: Series, others: Sequence[Series]) -> str:
-    """One of ``ROLES``. ``others`` are the series of the same visit."""
-    kinds, folder = series.image_type, _guess(series)[0]
+    """Return a series' role, one of ``ROLES``. ``others`` are the series of the same visit."""
+    kinds, folder = series.image_type, _dcm2niix_guess(series)[0]
     if is_asl_sequence(series) or M0_NAME.search(series.description):
         return SKIP if "PHASE" in kinds else _asl_role(series, others)
     if "DERIVED" in kinds and series.text("Units") != "Hz":
@@ -68,7 +68,8 @@ def role_of(series: Series, others: Sequence[Series]) -> str:
     return "T1w" if _is_t1w(series) else SKIP
 
 
-def _guess(series: Series) -> tuple[str, str]:
+def _dcm2niix_guess(series: Series) -> tuple[str, str]:
+    """Return the BIDS folder and suffix in dcm2niix's ``BidsGuess``, or empty strings."""
     guess = series.fields.get("BidsGuess")
     return (
         (guess[0], str(guess[1]).rpartition("_")[2])
@@ -78,6 +79,7 @@ def _guess(series: Series) -> tuple[str, str]:
 
 
 def _asl_role(series: Series, others: Sequence[Series]) -> str:
+    """Decide whether a series from an ASL sequence is the ASL data, an M0 or a derived map."""
     contexts = set(series.column("context") or ())
     if series.image_type & _DERIVED_TYPES:
         return DERIVED
@@ -100,7 +102,7 @@ def _asl_role(series: Series, others: Sequence[Series]) -> str:
     longer = [other for other in beside if len(other) > len(series)]
     # "pcasl_with_M0" names a series and not its calibration, so the name counts only beside another series.
     serves = len(series) <= 2 or any(len(other) >= len(series) for other in beside)
-    named = M0_NAME.search(series.description) and len(series) <= _MOST_REFERENCE_VOLUMES and serves
+    named = M0_NAME.search(series.description) and len(series) <= _MAX_REFERENCE_VOLUMES and serves
     if contexts == {M0} or named:
         return M0
     if len(series) == 1:
@@ -110,7 +112,7 @@ def _asl_role(series: Series, others: Sequence[Series]) -> str:
 
 
 def _has_source(series: Series, others: Sequence[Series]) -> bool:
-    """Philips stores the unsubtracted images as a second series of the same acquisition."""
+    """Return whether Philips stored this acquisition's unsubtracted images as another (SOURCE) series."""
     return "SOURCE" not in series.description.upper() and any(
         other.value("AcquisitionNumber") == series.value("AcquisitionNumber")
         and ("SOURCE" in other.description.upper() or other.column("context"))
@@ -120,6 +122,7 @@ def _has_source(series: Series, others: Sequence[Series]) -> bool:
 
 
 def _field_map_role(series: Series) -> str:
+    """Return the BIDS suffix of a field map's series, or ``skip``."""
     kinds = series.image_type
     if series.text("Units") == "Hz" or "FIELDMAPHZ" in kinds:
         return "fieldmap"
@@ -130,18 +133,18 @@ def _field_map_role(series: Series) -> str:
     if kinds & {"REAL", "IMAGINARY"}:
         return SKIP
     if "EP" in series.text("ScanningSequence") or "ep" in series.text("SequenceName").lower():
-        return "epi" if len(series) <= _MOST_REFERENCE_VOLUMES else SKIP
+        return "epi" if len(series) <= _MAX_REFERENCE_VOLUMES else SKIP
     return MAGNITUDE
 
 
 def are_opposed(first: Series, second: Series) -> bool:
-    """Whether their phase encoding runs opposite ways along one axis."""
+    """Return whether two series have opposite phase encoding along the same axis."""
     one, other = (series.text("PhaseEncodingDirection") for series in (first, second))
     return bool(one) and one != other and one[:1] == other[:1]
 
 
 def nearest(series: Series, candidates: Iterable[Series]) -> Series | None:
-    """The candidate of the same visit that was acquired closest to a series; of two, the earlier."""
+    """Return the candidate of the same visit with the closest series number; of two, the earlier."""
     own = (other for other in candidates if other.visit == series.visit)
     return min(
         own,

@@ -1,4 +1,4 @@
-"""From a source's files to its series, which must all be one person's."""
+"""Grouping a source's files into series, and checking that they come from one person and one visit."""
 
 from __future__ import annotations
 
@@ -14,16 +14,19 @@ from ..bids.fields import as_number
 from ..io.images import read_header
 from ..io.text import read_json
 from . import converter
-from .headers import PERSON, SITE, read_identity, read_protocol
-from .people import require_one_person
+from .headers import EXAMINATION, PERSON, SITE, read_identity, read_protocol
 from .roles import ASL_NAME, M0_NAME, is_asl_sequence
 from .series import Frame, Series, Volume
 from .sources import is_dicom, sidecar_of
 
+_ANONYMOUS = re.compile(r"(anon\w*|unknown|none|patient|\W*|0+|x+)", re.IGNORECASE)
+# dcm2niix leaves out the examination's ID, but keeps these.
+_EXAMINATION_IN_JSON = ("ManufacturersModelName", "ProcedureStepDescription", "StudyDescription")
+
 
 @dataclass
 class Scan:
-    """The series that could be read; the titles of those that could not, with the cause."""
+    """The series that were read, and the title and reason of each that failed or was ignored."""
 
     series: list[Series] = field(default_factory=list)
     failed: list[tuple[str, str]] = field(default_factory=list)
@@ -31,12 +34,13 @@ class Scan:
 
 
 def read_scan(files: Sequence[Path], scratch: Path, numbers: Collection[int] = ()) -> Scan:
-    """The DICOM among ``files`` or, if there is none, dcm2niix's output. ``numbers`` picks series."""
+    """Read the DICOM among ``files`` or, if there is none, dcm2niix's output. ``numbers`` selects series."""
     dicom = [file for file in files if is_dicom(file)]
     return _from_dicom(dicom, scratch, numbers) if dicom else _from_converted(files, numbers)
 
 
 def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) -> Scan:
+    """Group MR files by series, dropping duplicates, and convert each series in ``scratch``."""
     groups: dict[tuple[str, ...], dict[tuple[str, ...], Path]] = defaultdict(dict)
     firsts: dict[tuple[str, ...], dict[str, str]] = {}
     identities = []
@@ -44,7 +48,7 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
     for file in files:
         tags = read_identity(file)
         if tags["ImageType"] and not tags["SeriesInstanceUID"] and not tags["Rows"]:
-            raise InputError(f"{file}: this DICOM file is cut short. Export it again.")
+            raise InputError(f"{file}: this DICOM file is truncated. Export it again.")
         if tags["Rows"] and tags["Modality"] == "MR" and (not numbers or _series_number(tags) in numbers):
             key = (tags["StudyInstanceUID"], tags["SeriesInstanceUID"], tags["SeriesNumber"])
             groups[key].setdefault((tags["SOPInstanceUID"] or str(file), tags["InstanceNumber"]), file)
@@ -54,16 +58,16 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
     scan = Scan()
     for index, key in enumerate(sorted(groups, key=lambda key: (key[0], _series_number(firsts[key]) or 0))):
         tags, own, folder = firsts[key], list(groups[key].values()), scratch / f"series-{index}"
-        name = _name(tags)
+        name = _anonymous_name(tags)
         title = f"series {tags['SeriesNumber']} ({name})"
         if "DIFFUSION" in tags["ImageType"]:
-            scan.ignored.append((title, "diffusion"))
+            scan.ignored.append((title, "It is a diffusion scan."))
             continue
         wanted = bool(ASL_NAME.search(f"{name} {tags['ImageType']}") or M0_NAME.search(name))
         try:
             protocol = read_protocol(own[0])
             images = converter.convert(own, folder)
-            parts = [_part(image, tags, protocol) for image in images]
+            parts = [_series_of_image(image, tags, protocol) for image in images]
             if (
                 any(is_asl_sequence(part) and "DERIVED" not in part.image_type for part in parts)
                 or protocol["tagged"]
@@ -79,6 +83,7 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
 
 
 def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
+    """Group dcm2niix's NIfTI and JSON files by series."""
     scan, identities = Scan(), []
     groups: dict[Any, dict[str, Series]] = defaultdict(dict)
     for image in files:
@@ -90,7 +95,7 @@ def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
             continue
         tags["SeriesDescription"] = tags["SeriesDescription"] or tags["ProtocolName"] or sidecar.stem
         identities.append(tags)
-        part = _part(image, tags, {})
+        part = _series_of_image(image, tags, {})
         # One series gives several files only if something that dcm2niix reports tells them apart.
         kind = [
             tags[key]
@@ -99,8 +104,8 @@ def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
         twin = groups[part.number or image].setdefault(repr(kind), part)
         if twin is not part and twin.digest != part.digest:
             raise InputError(
-                f"The source holds two different scans as series {part.number}, so it is of two people or "
-                "two visits. Nothing was imported. Give each a folder of its own."
+                f"The source holds two different scans numbered as series {part.number}, so it comes from "
+                "two people or two visits. Nothing was imported. Put each in a separate folder."
             )
     require_one_person(identities)
     scan.series = [series for parts in groups.values() for series in _merged(parts.values())]
@@ -113,8 +118,8 @@ def _series_number(tags: Mapping[str, str]) -> int | None:
     return None if number is None else int(number)
 
 
-def _name(tags: Mapping[str, str]) -> str:
-    """Operators sometimes type the person's name into the series' own."""
+def _anonymous_name(tags: Mapping[str, str]) -> str:
+    """Return a series' name with the person's and site's names masked, as operators may type them in."""
     name = tags["SeriesDescription"] or tags["ProtocolName"] or "unnamed"
     words = {word for key in (*PERSON, *SITE) for word in re.findall(r"[^\W_]{3,}", tags[key])}
     for word in sorted(words, key=len, reverse=True):
@@ -122,17 +127,19 @@ def _name(tags: Mapping[str, str]) -> str:
     return name
 
 
-def _part(image: Path, tags: Mapping[str, str], protocol: dict[str, Any]) -> Series:
+def _series_of_image(image: Path, tags: Mapping[str, str], protocol: dict[str, Any]) -> Series:
     fields, header = read_json(sidecar_of(image) or image), read_header(image)
     trigger = as_number(fields.get("TriggerDelayTime"))
     frames = (Frame(trigger=trigger and trigger / 1000),)
     volumes = [Volume(image, index, frames) for index in range(header.n_volumes)]
     visit = tags["StudyInstanceUID"]
-    return Series(_series_number(tags), _name(tags), visit, fields, volumes, header.shape[:3], protocol)
+    return Series(
+        _series_number(tags), _anonymous_name(tags), visit, fields, volumes, header.shape[:3], protocol
+    )
 
 
 def _merged(parts: Iterable[Series]) -> list[Series]:
-    """dcm2niix splits some ASL series by delay, and GE's into difference and M0. They are joined again."""
+    """Rejoin the ASL series that dcm2niix splits by delay or, for GE, into difference and M0."""
     groups: dict[Any, list[Series]] = defaultdict(list)
     for part in parts:
         key = (part.grid, part.value("EchoTime"), "PHASE" in part.image_type, "CBF" in part.image_type)
@@ -159,6 +166,7 @@ def _is_ge_m0(part: Series) -> bool:
 
 
 def _sort_volumes(series: Series) -> None:
+    """Sort a Philips or Siemens series' volumes into the order of acquisition."""
     if series.vendor == "philips" and series.column("context"):
         # Within a repeat Philips acquires every phase of the control, and then of the label.
         series.volumes.sort(
@@ -166,3 +174,33 @@ def _sort_volumes(series: Series) -> None:
         )
     elif series.vendor == "siemens" and (times := series.column("time")) and max(times) - min(times) < 43_200:
         series.volumes.sort(key=lambda volume: min(frame.time or 0 for frame in volume.frames))
+
+
+def require_one_person(identities: Sequence[Mapping[str, str]]) -> None:
+    """Refuse files whose tags show that they come from more than one person or visit.
+
+    Blank tags are ignored. A shared name is not enough, since a whole study may have one pseudonym.
+    """
+    named = any(not _ANONYMOUS.fullmatch(tags[key]) for tags in identities for key in PERSON[:2])
+    for key in PERSON if named else (*PERSON, "StudyInstanceUID"):
+        _require_alike(identities, key, "people")
+    examinations = {tags["StudyInstanceUID"] for tags in identities}
+    converted = examinations == {""}
+    if converted or len(examinations) > 1:
+        for key in EXAMINATION + _EXAMINATION_IN_JSON if converted else EXAMINATION:
+            _require_alike(identities, key, "people or visits")
+
+
+def _require_alike(identities: Sequence[Mapping[str, str]], key: str, what: str) -> None:
+    owners: dict[str, set[str]] = defaultdict(set)
+    for tags in identities:
+        if value := re.sub(r"[\^\s]+", " ", tags.get(key, "")).strip().casefold():
+            owners[value].add(tags["SeriesNumber"])
+    if len(owners) > 1:
+        lists = "; ".join(
+            f"series {', '.join(sorted(own, key=lambda n: n.zfill(9)))}" for own in owners.values()
+        )
+        raise InputError(
+            f"The source seems to hold {len(owners)} {what}: {key} differs ({lists}). Nothing was imported. "
+            "Put each in a separate folder, or select the series of one with --series."
+        )

@@ -1,4 +1,4 @@
-"""A converted series, with what its headers say of each volume."""
+"""A converted series, with the header values of each volume and the fields that may be copied to BIDS."""
 
 from __future__ import annotations
 
@@ -14,6 +14,19 @@ import numpy as np
 from ...models.scan.vendors import vendor_of
 from ..bids.fields import as_number
 from ..io.images import Image, load_image
+
+# No free text that an operator types, no date or time, and nothing that names a site or a scanner.
+_COPIED_FIELDS = (
+    "Manufacturer", "ManufacturersModelName", "SoftwareVersions", "MagneticFieldStrength", "ReceiveCoilName",
+    "MRAcquisitionType", "ScanningSequence", "SequenceVariant", "ScanOptions", "SequenceName",
+    "PulseSequenceType", "PulseSequenceDetails", "NonlinearGradientCorrection", "EchoTime", "EchoTime1",
+    "EchoTime2", "FlipAngle", "PartialFourier", "ParallelReductionFactorInPlane", "DwellTime",
+    "MultibandAccelerationFactor", "PhaseEncodingDirection", "PhaseEncodingAxis", "EffectiveEchoSpacing",
+    "TotalReadoutTime", "EstimatedEffectiveEchoSpacing", "EstimatedTotalReadoutTime", "ReconMatrixPE",
+    "AcquisitionVoxelSize", "LabelingPulseFlipAngle", "LabelingPulseAverageGradient",
+    "LabelingPulseMaximumGradient", "Units", "SeriesNumber", "ConversionSoftware",
+    "ConversionSoftwareVersion",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Frame:
     inversion, duration
         The inversion time and the length of the labeling train.
     position
-        Of its first voxel, in mm.
+        The position of its first voxel, in mm.
     """
 
     context: str | None = None
@@ -90,12 +103,12 @@ class Series:
 
     @property
     def title(self) -> str:
-        """For the terminal."""
+        """The series' number and name, as messages show them."""
         return self.name if self.number is None else f"series {self.number} ({self.name})"
 
     @property
     def description(self) -> str:
-        """The whole name, which is never shown. An ID such as ASL_01 hides the telling word in ``name``."""
+        """The unmasked name, which is never shown. Masking an ID such as ASL_01 hides "ASL" in ``name``."""
         return self.text("SeriesDescription") or self.text("ProtocolName") or self.name
 
     @property
@@ -115,15 +128,15 @@ class Series:
         return " ".join([*map(self.text, keys), self.protocol.get("sequence", "")]).lower()
 
     def text(self, key: str) -> str:
-        """A field as text; empty if it is absent."""
+        """Return a field as text, which is empty if the field is absent."""
         return str(self.fields.get(key, ""))
 
     def value(self, *keys: str) -> float | None:
-        """The first of these fields that is a number other than 0."""
+        """Return the first of these fields that is a number other than 0, or None."""
         return next(filter(None, (as_number(self.fields.get(key)) for key in keys)), None)
 
     def column(self, name: str) -> list[Any] | None:
-        """An attribute of each volume's first frame, if all have it."""
+        """Return an attribute of each volume's first frame, or None unless all have it."""
         values = [getattr(volume.frames[0], name) for volume in self.volumes]
         return None if None in values else values
 
@@ -146,7 +159,7 @@ class Series:
 
     @cached_property
     def image(self) -> Image:
-        """4D. Philips's display values become the floating-point ones, which compare between series."""
+        """The 4D image. Philips's display values become floating-point ones, which compare between series."""
         files = {path: load_image(path, 4) for path in dict.fromkeys(v.image for v in self.volumes)}
         data = np.stack([files[volume.image].data[..., volume.index] for volume in self.volumes], axis=3)
         if self.fields.get("UsePhilipsFloatNotDisplayScaling") in (0, False) and "Units" not in self.fields:
@@ -155,7 +168,12 @@ class Series:
 
     @cached_property
     def digest(self) -> str:
-        """Tells this scan from any other by its voxels alone, whatever their order."""
+        """A hash of the voxel values, whatever their order, which identifies this scan."""
         volumes = np.moveaxis(self.image.data, 3, 0)
         each = sorted(hashlib.sha256(np.sort(volume, axis=None).tobytes()).digest() for volume in volumes)
         return hashlib.sha256(b"".join(each)).hexdigest()[:24]
+
+
+def shared_fields(series: Series, *more: str) -> dict[str, Any]:
+    """Return the fields of dcm2niix's sidecar that any image keeps, and those named in ``more``."""
+    return {key: series.fields[key] for key in (*_COPIED_FIELDS, *more) if key in series.fields}

@@ -1,4 +1,4 @@
-"""The files of a folder or archive, in any arrangement."""
+"""Listing the files of a folder or archive, however they are arranged."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _FILES_TO_SNIFF = 200
 
 
 def is_dicom(path: Path) -> bool:
-    """By content: the standard's mark, or the first tag of a file that was saved without one."""
+    """Return whether a file has the DICM mark or, lacking the preamble, starts with a DICOM tag."""
     try:
         with open(path, "rb") as file:
             start = file.read(132)
@@ -35,7 +35,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def looks_importable(path: Path) -> bool:
-    """Whether a first look finds DICOM, an archive or dcm2niix's output outside a BIDS layout."""
+    """Return whether a path's first files are DICOM, an archive or dcm2niix's output, and not BIDS."""
     try:
         if path.is_dir() and any(path.glob("sub-*/")) and (path / "dataset_description.json").exists():
             return False
@@ -48,14 +48,14 @@ def looks_importable(path: Path) -> bool:
 
 
 def sidecar_of(image: Path) -> Path | None:
-    """The JSON file beside a NIfTI image."""
+    """Return the JSON file beside a NIfTI image, or None."""
     name = image.name.removesuffix(".gz")
     sidecar = image.with_name(f"{name[:-4]}.json")
     return sidecar if name.endswith(".nii") and sidecar.is_file() else None
 
 
 def gather(source: Path, scratch: Path) -> list[Path]:
-    """Every file, with archives unpacked into ``scratch``."""
+    """Return every file in a source, after unpacking its archives into ``scratch``."""
     if not source.exists():
         raise UsageError(f"{source}: there is no such folder or archive.")
     numbers = count()
@@ -93,6 +93,7 @@ def _is_unnamed_archive(path: Path, source: Path) -> bool:
 
 
 def _walk(top: Path) -> Iterator[Path]:
+    """Yield the files below a folder in order, skipping hidden ones and visiting each linked folder once."""
     if top.is_file():
         yield top
         return
@@ -112,7 +113,7 @@ def _walk(top: Path) -> Iterator[Path]:
 
 
 def _unpack(archive: Path, folder: Path) -> None:
-    """Only plain files are taken, and each of the archive's folders gets a number for its name."""
+    """Unpack regular files into numbered folders, so that no stored name can lead outside ``folder``."""
     folders: dict[PurePosixPath, int] = {}
     folder.mkdir()
     try:
@@ -121,7 +122,10 @@ def _unpack(archive: Path, folder: Path) -> None:
             if member.name.startswith(".") or not member.name:
                 continue
             if size + _SPARE_BYTES > shutil.disk_usage(folder).free:
-                raise InputError(f"{archive}: there is no room to unpack it. Set TMPDIR to a larger disk.")
+                raise InputError(
+                    f"{archive}: there is not enough disk space to unpack it. Set TMPDIR to a folder on a "
+                    "larger disk."
+                )
             target = folder / str(folders.setdefault(member.parent, len(folders))) / member.name
             target.parent.mkdir(exist_ok=True)
             with stream, open(target, "wb") as file:

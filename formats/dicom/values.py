@@ -1,4 +1,4 @@
-"""A series' values, each with where it came from, and the questions that remain."""
+"""An ASL series' values, each with its origin, and the missing values that the user must give."""
 
 from __future__ import annotations
 
@@ -43,23 +43,32 @@ _QUESTIONS: dict[str, tuple[str, dict[str, str]]] = {
         "true|false",
         {"siemens": "Suppression Mode, or BGS under Sequence > Special", "philips": "dyn/ang > back. supp."},
     ),
-    "RepetitionTimePreparation": ("SECONDS", {"": "TR: from one labeling to the next"}),
+    "RepetitionTimePreparation": ("SECONDS", {"": "the TR, which is the time from one labeling to the next"}),
     "SliceDuration": (
         "SECONDS",
-        {"": "(shortest TR - label - delay) / slices, if they ascend; else give SliceTiming as a list"},
+        {
+            "": "the time per slice: (shortest TR - labeling duration - delay) / number of slices, for "
+            "ascending slices; otherwise give SliceTiming as a list"
+        },
     ),
-    "MagneticFieldStrength": ("TESLA", {"": "the scanner's model"}),
-    "MRAcquisitionType": ("2D|3D", {"": "the readout"}),
-    "EchoTime": ("SECONDS", {"": "TE"}),
-    "FlipAngle": ("DEGREES", {"": "flip angle"}),
-    "VolumeTypes": ("m0scan,label,control", {"": "the first volumes, in order; the pairs at the end repeat"}),
+    "MagneticFieldStrength": ("TESLA", {"": "the scanner's field strength"}),
+    "MRAcquisitionType": ("2D|3D", {"": "whether the readout is 2D multi-slice or 3D"}),
+    "EchoTime": ("SECONDS", {"": "the echo time (TE)"}),
+    "FlipAngle": ("DEGREES", {"": "the readout's flip angle"}),
+    "VolumeTypes": (
+        "m0scan,label,control",
+        {"": "list the types of the first volumes in order; the last label and control repeat"},
+    ),
     "DelayOrder": (
         "cycled|grouped",
         {"": "cycled: each delay in turn; grouped: all repeats of one, then the next"},
     ),
-    "Repeats": ("N,N...", {"": "the pairs at each delay"}),
-    "M0Scale": ("FACTOR", {"": "what M0 must be multiplied by; the sequence's manual has it, often 10 or 1"}),
-    "NumberOfExcitations": ("N", {"": "NEX"}),
+    "Repeats": ("N,N...", {"": "the number of label-control pairs at each delay"}),
+    "M0Scale": (
+        "FACTOR",
+        {"": "the factor by which to multiply M0; see the sequence's manual (often 10 or 1)"},
+    ),
+    "NumberOfExcitations": ("N", {"": "the number of excitations (NEX)"}),
 }
 
 
@@ -115,39 +124,42 @@ class Reading:
     notes: list[Message] = field(default_factory=list)
 
     def offer(self, key: str, value: Any, origin: str = HEADER) -> None:
-        """Take a value, unless it is empty or the key has one already."""
+        """Set a value, unless it is empty or the key already has one."""
         if value not in (None, "", []):
             self.values.setdefault(key, Value(value, origin))
 
     def get(self, key: str) -> Any:
-        """The value, or None."""
+        """Return a key's value, or None."""
         return self.values[key].value if key in self.values else None
 
     def numbers(self, key: str) -> list[float]:
-        """A number or a list, as a list; empty if there is none."""
+        """Return a key's number or numbers as a list, which is empty if there is none."""
         value = self.get(key)
         return [] if value is None else list(value) if isinstance(value, list) else [value]
 
     @property
     def readout_times(self) -> np.ndarray:
-        """From the start of labeling, as far as the delays and durations are known."""
+        """Seconds from the start of labeling to each readout. An unknown delay or duration counts as 0."""
         delays = np.array(self.numbers("PostLabelingDelay") or [0.0])
         durations = np.array(self.numbers("LabelingDuration") or [0.0])
         pulsed = self.get("ArterialSpinLabelingType") == "PASL"
         return readout_time(pulsed, durations if len(durations) == len(delays) else durations.max(), delays)
 
     def state(self, key: str, given: Value) -> None:
-        """Take the user's value in place of the header's."""
+        """Set a value that the user gave, with a warning if it replaces a different one from the headers."""
         held = self.values.get(key)
         if held and key != "VolumeTypes" and not _agree(held.value, given.value):
             ours, theirs = (", ".join(map(str, _distinct(one.value)[:10])) for one in (given, held))
-            text = f"{key} is {ours} by {given.origin}, and {theirs} by {held.origin}. Yours was used."
+            text = (
+                f"You gave {key} as {ours}, but it is {theirs} according to {held.origin}. Your value was "
+                "used; check that it is right."
+            )
             self.warnings.append(Message("import-header-overridden", text))
         self.values[key] = given
         self.stated.add(key)
 
     def ask(self, key: str, because: str = "") -> None:
-        """Leave a value to the user."""
+        """Record that the user must give a value, with where to find it and, optionally, why."""
         form, places = _QUESTIONS[key]
         where = places.get(self.vendor) or places.get("") or "see the protocol sheet"
         if self.vendor in places and self.vendor:
@@ -156,7 +168,7 @@ class Reading:
         self.questions.setdefault(key, Question(key, form, ". ".join(filter(None, remarks))))
 
     def require(self, *keys: str) -> None:
-        """Ask for those that are missing."""
+        """Ask the user for each of these keys that has no value."""
         for key in keys:
             if key not in self.values:
                 self.ask(key)

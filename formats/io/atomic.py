@@ -1,4 +1,4 @@
-"""Writing files so that a final name never holds half of one."""
+"""Writing files atomically, so that an interrupted write never leaves half a file under its final name."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ PARTIAL_PREFIX = ".partial-"
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Yield a hidden neighbour of ``path`` with the same ending, and rename it once it is whole."""
+    """Yield a hidden temporary path beside ``path``, and rename it to ``path`` when the block succeeds."""
     path = Path(path)
     partial = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}-{path.name}")
     try:
@@ -29,11 +29,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
     except OSError as error:
         cause = error.strerror or error
-        raise AslflowError(f"{path}: cannot write it: {cause}. Check free space and permissions.") from error
+        raise AslflowError(
+            f"{path}: cannot write the file: {cause}. Check the free space and the folder's permissions."
+        ) from error
 
 
 def remove_partial_files(path: Path) -> None:
-    """Delete what a killed writer of ``path`` left behind."""
+    """Delete the temporary files that a killed process left while it was writing ``path``."""
     for partial in path.parent.glob(f"{PARTIAL_PREFIX}*-{path.name}"):
         partial.unlink(missing_ok=True)
 
@@ -54,8 +56,8 @@ def write_text(path: str | Path, text: str) -> Path:
 
 def write_json(path: str | Path, content: Any) -> Path:
     """Write strict JSON atomically; arrays become lists and paths become text."""
-    return write_text(path, json.dumps(content, indent=2, allow_nan=False, default=_plain) + "\n")
+    return write_text(path, json.dumps(content, indent=2, allow_nan=False, default=_to_json) + "\n")
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else os.fspath(value)

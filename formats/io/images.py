@@ -1,4 +1,4 @@
-"""NIfTI images in and out."""
+"""Reading and writing NIfTI images."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from .text import refuse_pointer, unreadable
 MAX_VOXELS = 512**3
 MAX_VOLUMES = 10_000
 MAX_VALUES = 2**30
-_CHUNK = 2**20
+_CHUNK_VALUES = 2**20
 _MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}
-_DAMAGED = "Copy or convert it again."
+_COPY_AGAIN = "Copy or convert it again."
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Image:
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
-        """Millimetres along each spatial axis."""
+        """The voxel size in mm along each spatial axis."""
         return tuple(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
 
 
@@ -50,59 +50,62 @@ class Header:
 
     @property
     def n_volumes(self) -> int:
-        """1 for a 3D image."""
+        """The number of volumes, which is 1 for a 3D image."""
         return math.prod(self.shape[3:])
 
 
 def read_header(path: str | Path) -> Header:
-    """The grid of an image that is whole and within the limits, without loading its voxels."""
+    """Return an image's shape and affine without loading it. A truncated or oversized file is refused."""
     with _opened(path) as stream:
-        return _inspect(path, stream)[0]
+        return _checked_header(path, stream)[0]
 
 
 def load_image(path: str | Path, ndim: int | None = None, *, keep_nan: bool = False) -> Image:
-    """Float32 voxels. ``ndim`` of 3 or 4 adds or drops a last axis of length 1.
+    """Load an image as float32. An ``ndim`` of 3 or 4 drops or adds a last axis of length 1.
 
-    A voxel that is NaN or infinite in some volume is 0 in all, so that no difference is made of it.
-    With ``keep_nan`` just those samples are NaN.
+    A voxel that is NaN or infinite in any volume is set to 0 in all of them, so that it gives no false
+    control-label difference. With ``keep_nan``, only those samples change, and they become NaN.
     """
     with _opened(path) as stream:
-        header, nifti = _inspect(path, stream)
+        header, nifti = _checked_header(path, stream)
         if ndim == 3 and header.n_volumes > 1:
             raise InputError(f"{path}: it has {header.n_volumes} volumes; give a 3D image.")
         try:
             data = _read_voxels(stream, nifti, math.prod(header.shape))
         except MemoryError:
             size = math.prod(header.shape) * 4 / 2**30
-            raise InputError(f"{path}: its {size:.1f} GB of voxels do not fit in memory.") from None
+            raise InputError(
+                f"{path}: the image needs {size:.1f} GB, and does not fit in memory. Crop it, or use a "
+                "machine with more memory."
+            ) from None
     if keep_nan:
         data[np.isinf(data)] = np.nan
     else:
-        _blank_missing(data.reshape(header.n_volumes, -1))
+        _zero_non_finite(data.reshape(header.n_volumes, -1))
     shape = {3: header.shape[:3], 4: (*header.shape[:3], header.n_volumes)}.get(ndim or 0, header.shape)
     return Image(data.reshape(shape, order="F"), header.affine)
 
 
 def save_image(path: str | Path, data: np.ndarray, affine: np.ndarray) -> Path:
-    """Write atomically: booleans as uint8, integers as they are, the rest as float32."""
+    """Write a NIfTI image atomically: booleans as uint8, integers as integers, the rest as float32."""
     dtype: Any = {"b": np.uint8, "u": data.dtype, "i": np.int32}.get(data.dtype.kind, np.float32)
     image = nib.Nifti1Image(data.astype(dtype, copy=False), affine)
     image.set_qform(affine, code=1)
     image.set_sform(affine, code=1)
     image.header.set_xyzt_units("mm", "sec")
-    with atomic_path(path) as partial, open(partial, "wb") as file, _packing(file, Path(path)) as stream:
+    with atomic_path(path) as partial, open(partial, "wb") as file, _compressed(file, Path(path)) as stream:
         image.to_stream(stream)
     return Path(path)
 
 
-def _packing(file: Any, path: Path) -> Any:
-    """ISA-L packs as tightly as zlib's quickest level, in a ninth of the time."""
+def _compressed(file: Any, path: Path) -> Any:
+    """Wrap a ``.gz`` file in ISA-L, which matches zlib's quickest level in a ninth of the time."""
     return igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else nullcontext(file)
 
 
 @contextmanager
 def _opened(path: str | Path) -> Iterator[Any]:
-    """The file's bytes, decompressed if its content is gzip, whatever its name says."""
+    """Yield a stream of the file's bytes, decompressed if its content is gzip, whatever its name."""
     try:
         with open(path, "rb") as file:
             start = file.read(200)
@@ -110,19 +113,24 @@ def _opened(path: str | Path) -> Iterator[Any]:
             file.seek(0)
             yield igzip.IGzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
     except EOFError as error:
-        raise InputError(f"{path}: it is truncated: it ends before its voxels do. {_DAMAGED}") from error
+        raise InputError(
+            f"{path}: it is truncated: the file is shorter than its header states. {_COPY_AGAIN}"
+        ) from error
     except (isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
-        raise InputError(f"{path}: it is truncated or its compressed data are damaged. {_DAMAGED}") from error
+        raise InputError(
+            f"{path}: it is truncated or its compressed data are damaged. {_COPY_AGAIN}"
+        ) from error
     except OSError as error:
         raise unreadable(path, error) from error
 
 
-def _inspect(path: str | Path, stream: Any) -> tuple[Header, Any]:
+def _checked_header(path: str | Path, stream: Any) -> tuple[Header, Any]:
+    """Read and validate the header, and return both our ``Header`` and nibabel's."""
     block = stream.read(nib.Nifti2Header.sizeof_hdr)
     kind: Any = {b"n+1": nib.Nifti1Header}.get(block[344:347]) or {b"n+2": nib.Nifti2Header}.get(block[4:7])
     if kind is None or len(block) < kind.sizeof_hdr:
         cause = "it is not a NIfTI image, or is truncated" if block else "it is empty"
-        raise InputError(f"{path}: {cause}. Give a whole .nii or .nii.gz file.")
+        raise InputError(f"{path}: {cause}. Give a complete .nii or .nii.gz file.")
     try:
         nifti = kind(block[: kind.sizeof_hdr], check=False)
         nifti.check_fix(logger=logging.Logger("unheard", logging.CRITICAL + 1))
@@ -133,27 +141,29 @@ def _inspect(path: str | Path, stream: Any) -> tuple[Header, Any]:
     except InputError:
         raise
     except (HeaderDataError, ValueError, OverflowError) as error:
-        raise InputError(f"{path}: its header is damaged: {error}. {_DAMAGED}") from error
+        raise InputError(f"{path}: its header is damaged: {error}. {_COPY_AGAIN}") from error
     if dtype.kind not in "iuf":
-        found = "complex numbers" if dtype.kind == "c" else "colours or other records"
+        found = "complex numbers" if dtype.kind == "c" else "RGB colours or another compound type"
         raise InputError(f"{path}: its voxels are {found}. Give a magnitude image.")
     _require_length(path, stream, nifti.get_data_offset() + math.prod(shape) * dtype.itemsize)
     return Header(shape, affine), nifti
 
 
 def _shape(path: str | Path, stored: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the stored shape as three or four axes, and refuse one that is empty, 5D or too large."""
     grid, volumes = (*stored, 1, 1, 1)[:3], math.prod(stored[3:])
-    claim = f"{path}: its header claims a shape of {' x '.join(map(str, stored))}"
+    claim = f"{path}: its header gives a shape of {' x '.join(map(str, stored))}"
     if min(stored, default=0) < 1:
-        raise InputError(f"{claim}, which holds nothing. {_DAMAGED}")
+        raise InputError(f"{claim}, so it has no voxels. {_COPY_AGAIN}")
     for count, limit, what in (
-        (math.prod(grid), MAX_VOXELS, "voxels a volume"),
+        (math.prod(grid), MAX_VOXELS, "voxels per volume"),
         (volumes, MAX_VOLUMES, "volumes"),
-        (math.prod(stored), MAX_VALUES, "values in all"),
+        (math.prod(stored), MAX_VALUES, "values in total"),
     ):
         if count > limit:
             raise InputError(
-                f"{claim}, over the limit of {limit:,} {what}. If that is true, crop or split it."
+                f"{claim}, over the limit of {limit:,} {what}. If the shape is correct, crop or split the "
+                "image."
             )
     if sum(length > 1 for length in stored[3:]) > 1:
         raise InputError(f"{claim}. A fifth axis, as for several echoes, is not supported; give a 4D image.")
@@ -161,6 +171,7 @@ def _shape(path: str | Path, stored: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _affine(path: str | Path, nifti: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the voxel-to-world matrix in mm, from the sform if that is valid, else from the qform."""
     forms = [
         get for code, get in (("sform_code", nifti.get_sform), ("qform_code", nifti.get_qform)) if nifti[code]
     ]
@@ -173,11 +184,13 @@ def _affine(path: str | Path, nifti: Any, shape: tuple[int, ...]) -> np.ndarray:
             # A unit that makes the field of view under 1 mm or over 2 m is a mislabelled millimetre.
             affine[:3] *= scale if 1 < extent < 2000 else 1.0
             return affine
-    raise InputError(f"{path}: neither its sform nor its qform places the voxels in space. {_DAMAGED}")
+    raise InputError(
+        f"{path}: neither its sform nor its qform is a valid voxel-to-world matrix. {_COPY_AGAIN}"
+    )
 
 
 def _require_length(path: str | Path, stream: Any, needed: int) -> None:
-    """Raise EOFError if the file is shorter than its header says, before any memory is set aside."""
+    """Raise EOFError if the file is shorter than its header states, before any memory is allocated."""
     if not isinstance(stream, igzip.IGzipFile):
         if os.path.getsize(path) < needed:
             raise EOFError
@@ -190,13 +203,13 @@ def _require_length(path: str | Path, stream: Any, needed: int) -> None:
 
 
 def _read_voxels(stream: Any, nifti: Any, count: int) -> np.ndarray:
-    """Convert piece by piece, so that only the result is ever held whole."""
+    """Return the scaled voxels as flat float32, reading in chunks so that no second copy is held."""
     dtype, (slope, intercept) = nifti.get_data_dtype(), nifti.get_slope_inter()
     scaled = slope is not None and (slope, intercept) != (1, 0)
     data = np.empty(count, np.float32)
     stream.seek(nifti.get_data_offset())
-    for start in range(0, count, _CHUNK):
-        piece = data[start : start + _CHUNK]
+    for start in range(0, count, _CHUNK_VALUES):
+        piece = data[start : start + _CHUNK_VALUES]
         if dtype == data.dtype and not scaled:
             if stream.readinto(piece.view(np.uint8)) < piece.nbytes:
                 raise EOFError
@@ -211,7 +224,8 @@ def _read_voxels(stream: Any, nifti: Any, count: int) -> np.ndarray:
     return data
 
 
-def _blank_missing(volumes: np.ndarray) -> None:
+def _zero_non_finite(volumes: np.ndarray) -> None:
+    """Zero, in place, each wholly non-finite volume, and then each voxel that is non-finite in another."""
     missing = np.zeros(volumes.shape[1], bool)
     for volume in volumes:
         finite = np.isfinite(volume)

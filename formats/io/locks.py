@@ -1,4 +1,4 @@
-"""Keeping jobs that share a folder out of each other's way."""
+"""File locks, which stop jobs that share a folder from working on the same files at once."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from ...errors import AslflowError
 
-# How file systems say that they have no flock. 524 is the kernel's own ENOTSUPP, which has no name here.
+# Errors from file systems that lack flock. 524 is the kernel's own ENOTSUPP, which errno does not name.
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
-_CURES = {
+_ADVICE_BY_ERRNO = {
     errno.ENOSPC: "Check free space.",
-    errno.EDQUOT: "Check your quota.",
-    errno.EACCES: "Check its permissions.",
-    errno.EPERM: "Check its permissions.",
-    errno.EMFILE: "Raise the limit on open files, ulimit -n.",
+    errno.EDQUOT: "Check your disk quota.",
+    errno.EACCES: "Check the folder's permissions.",
+    errno.EPERM: "Check the folder's permissions.",
+    errno.EMFILE: "Raise the limit on open files with `ulimit -n`.",
 }
 _LEASE_S = 60.0
 
@@ -36,12 +36,18 @@ def locked(folder: str | Path, name: str, on_wait: Callable[[], None] | None = N
             path.parent.mkdir(parents=True, exist_ok=True)
             stack.callback(_take(path, on_wait).release)
         except OSError as error:
-            cure = _CURES.get(error.errno or 0, "Try again, or use a folder on another file system.")
-            raise AslflowError(f"{path}: cannot take this lock: {error.strerror}. {cure}") from error
+            advice = _ADVICE_BY_ERRNO.get(
+                error.errno or 0, "Try again, or use a folder on another file system."
+            )
+            raise AslflowError(
+                f"{path}: cannot create the lock file that keeps parallel jobs apart: {error.strerror}. "
+                f"{advice}"
+            ) from error
         yield
 
 
 def _take(path: Path, on_wait: Callable[[], None] | None) -> BaseFileLock:
+    """Acquire and return an flock, or a renewable lease on a file system that has no flock."""
     try:
         # filelock's own fallback never lapses if its holder was on another node.
         return _acquire(FileLock(path, fallback_to_soft=False), on_wait)

@@ -1,4 +1,4 @@
-"""Tables in and out."""
+"""Reading tables as people and spreadsheets save them, and writing TSV files."""
 
 from __future__ import annotations
 
@@ -14,31 +14,34 @@ from .atomic import write_text
 from .text import read_text, shown
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_MOST_TITLE_LINES = 30
-_MOST_CELLS = 2_000_000
+_MAX_TITLE_LINES = 30
+_MAX_CELLS = 2_000_000
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 # A spreadsheet's #N/A or #VALUE! is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _DECORATION = re.compile(r'("?sep=.?"?|```\w*)\s*')
-_OPEN_QUOTE, _CLOSING_QUOTE = re.compile(r'(^|[\t;,|])"[^"\t;,|][^"]*$'), re.compile(r'[^"\t]*"([\t;,|]|$)')
+_OPEN_QUOTE = re.compile(r'(^|[\t;,|])"[^"\t;,|][^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^"\t]*"([\t;,|]|$)')
 
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
 def read_table(path: str | Path, columns: Sequence[str] = ()) -> dict[str, list[str]]:
-    """Cells by lower-case column name. ``columns`` must be there, and name those of a file with no header.
+    """Return a table's cells as text, by lower-case column name.
 
-    Any usual delimiter will do. Titles above the header, blank rows and ``#`` comments are skipped.
+    ``columns`` lists the required columns, and names those of a file that has no header. Tabs, semicolons,
+    commas, bars or spaces may separate cells. Titles above the header, blank rows and ``#`` comments are
+    skipped.
     """
     names, rows, *_ = _parse(path, columns)
     return {name: [cells[i] for _, cells in rows] for i, name in enumerate(names) if name}
 
 
 def read_numbers(path: str | Path, columns: Sequence[str]) -> dict[str, list[float]]:
-    """Like ``read_table``, for columns of finite numbers with a decimal point or comma."""
-    names, rows, delimiter, headed = _parse(path, columns)
+    """Return the named columns of a table as finite numbers, which may have a decimal point or comma."""
+    names, rows, delimiter, has_header = _parse(path, columns)
     cells = [(line, name, row[names.index(name)]) for line, row in rows for name in columns]
     commas = [cell for cell in cells if "," in cell[2]]
     # Semicolons come from the spreadsheets that write decimal commas.
@@ -52,7 +55,9 @@ def read_numbers(path: str | Path, columns: Sequence[str]) -> dict[str, list[flo
     for line, name, text in cells:
         if (number := parse_number(text)) is None:
             hint = (
-                f" A header row must name {', '.join(columns)}." if line == rows[0][0] and not headed else ""
+                f" A header row must name {', '.join(columns)}."
+                if line == rows[0][0] and not has_header
+                else ""
             )
             raise InputError(f"{path}: line {line}: {name} is {shown(text)}; write a plain number.{hint}")
         table[name].append(number)
@@ -60,7 +65,7 @@ def read_numbers(path: str | Path, columns: Sequence[str]) -> dict[str, list[flo
 
 
 def parse_number(text: str) -> float | None:
-    """A finite number as people type it, or None."""
+    """Return the finite number that a text spells, with a decimal point or comma; otherwise None."""
     text = text.strip().replace("\u2212", "-")
     if len(text) > 100 or not _NUMBER.fullmatch(text):
         return None
@@ -69,10 +74,12 @@ def parse_number(text: str) -> float | None:
 
 
 def _parse(path: str | Path, columns: Sequence[str]) -> tuple[list[str], list[Row], str, bool]:
-    """The column names, equally long rows with their line numbers, the delimiter, and if it has a header."""
+    """Return the column names, the padded rows with line numbers, the delimiter, and if there is a header."""
     text = read_text(path).replace("\xa0", " ")
-    if sum(map(text.count, "\n\t;,|")) > _MOST_CELLS:
-        raise InputError(f"{path}: it is over the limit of {_MOST_CELLS:,} cells for a table.")
+    if sum(map(text.count, "\n\t;,|")) > _MAX_CELLS:
+        raise InputError(
+            f"{path}: the table is over the limit of {_MAX_CELLS:,} cells. Check that it is the right file."
+        )
     lines = _lines(text)
     if not lines:
         raise InputError(f"{path}: the table is empty.")
@@ -83,11 +90,13 @@ def _parse(path: str | Path, columns: Sequence[str]) -> tuple[list[str], list[Ro
         rows = [row for row in rows if _names(row[1], columns)[: len(names)] != names]
     else:
         names = list(columns)
-        rows, delimiter = _split_headless(path, lines, columns)
+        rows, delimiter = _split_without_header(path, lines, columns)
     if not rows:
         raise InputError(f"{path}: the table has a header and no rows.")
-    if len(rows) * len(names) > _MOST_CELLS:
-        raise InputError(f"{path}: it is over the limit of {_MOST_CELLS:,} cells for a table.")
+    if len(rows) * len(names) > _MAX_CELLS:
+        raise InputError(
+            f"{path}: the table is over the limit of {_MAX_CELLS:,} cells. Check that it is the right file."
+        )
     for line, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
@@ -99,7 +108,7 @@ def _parse(path: str | Path, columns: Sequence[str]) -> tuple[list[str], list[Ro
 
 
 def _lines(text: str) -> list[Line]:
-    """The lines that hold something. A lone ``""`` is a spreadsheet's empty cell, and so is kept."""
+    """Return the non-blank lines with their numbers. A lone ``""`` is an empty cell, and so is kept."""
     lines: list[Line] = []
     for number, line in enumerate(text.split("\n"), 1):
         if lines and line.count('"') % 2 and _OPEN_QUOTE.search(lines[-1][1]) and _CLOSING_QUOTE.match(line):
@@ -114,9 +123,9 @@ def _lines(text: str) -> list[Line]:
 def _find_header(
     path: str | Path, lines: list[Line], columns: Sequence[str]
 ) -> tuple[int, list[str], str] | None:
-    """The header's position, names and delimiter; None if no line names any of ``columns``."""
+    """Return the header's position, names and delimiter, or None if no line names any of ``columns``."""
     candidates = []
-    for position, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]):
+    for position, (_, line) in enumerate(lines[:_MAX_TITLE_LINES]):
         if not columns and line.startswith("#"):
             continue
         # Spaces come last, so that a title's words are not taken for column names.
@@ -136,8 +145,8 @@ def _find_header(
         return None
     if missing := [name for name in columns if name not in names]:
         raise InputError(
-            f"{path}: line {lines[position][0]} has no column {', '.join(missing)}; "
-            f"it names {shown(', '.join(names))}."
+            f"{path}: the header on line {lines[position][0]} has no column {', '.join(missing)}. Its "
+            f"columns are {shown(', '.join(names))}. Add or rename a column."
         )
     if twice := [name for name in columns or names[:1000] if name and names.count(name) > 1]:
         raise InputError(f"{path}: two columns are named {shown(twice[0])}. Keep one.")
@@ -145,12 +154,15 @@ def _find_header(
 
 
 def _names(cells: list[str], columns: Sequence[str]) -> list[str]:
-    """Lower-case names, spelled as in ``columns`` where only spaces and dashes differ."""
+    """Return lower-case names, spelled as in ``columns`` where only spaces and dashes differ."""
     wanted = {re.sub(r"[ _-]", "", name.lower()): name for name in columns}
     return [wanted.get(re.sub(r"[ _-]", "", cell.lower()), cell.lower()) for cell in cells]
 
 
-def _split_headless(path: str | Path, lines: list[Line], columns: Sequence[str]) -> tuple[list[Row], str]:
+def _split_without_header(
+    path: str | Path, lines: list[Line], columns: Sequence[str]
+) -> tuple[list[Row], str]:
+    """Infer the delimiter of a table that has no header, and return its rows and that delimiter."""
     texts = [line.strip() for _, line in lines if not _COMMENT.match(line)]
     if len(columns) == 1 and all(parse_number(text) is not None for text in texts):
         starts = [text.partition(",")[0] for text in texts]
@@ -174,6 +186,7 @@ def _split_headless(path: str | Path, lines: list[Line], columns: Sequence[str])
 
 
 def _split(lines: list[Line], delimiter: str, width: int) -> list[Row]:
+    """Split lines into cells. If spaces are the delimiter, the last of ``width`` cells takes the rest."""
     rows = []
     for number, line in lines:
         if _COMMENT.match(line):
@@ -202,7 +215,7 @@ def write_table(path: str | Path, columns: Mapping[str, Any]) -> Path:
 
 
 def table_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
-    """Rows as the lines of a TSV, for one that is too large to hold."""
+    """Yield rows as TSV lines, for a table that is too large to hold in memory."""
     return ("\t".join(map(_cell, row)) + "\n" for row in rows)
 
 

@@ -1,4 +1,4 @@
-"""Decoding text files, however they were saved."""
+"""Reading text and JSON files in any common encoding."""
 
 from __future__ import annotations
 
@@ -14,15 +14,21 @@ from ...errors import InputError
 
 MAX_TEXT_BYTES = 16 * 2**20
 # UTF-32's little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DOCUMENTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF", b"\x1f\x8b")
-_POINTERS = (b"/annex/objects/", b"version https://git-lfs", b"../")
-_NOT_FETCHED = "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
+_NON_TEXT_SIGNATURES = (
+    b"PK\x03\x04",
+    b"\xd0\xcf\x11\xe0",
+    b"{\\rtf",
+    b"%PDF",
+    b"\x1f\x8b",
+)  # Office, RTF, PDF, gzip
+_POINTER_STARTS = (b"/annex/objects/", b"version https://git-lfs", b"../")
+_HOW_TO_FETCH = "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
 # Decoding leaves each byte that is not UTF-8 as a surrogate.
 _OTHER_SCRIPT = re.compile("[\udc80-\udcff](.?[^\0-\x7f][^\0-\x7f]|[^\0-\x7f].[^\0-\x7f])")
 _REPLACEMENTS = {
@@ -40,25 +46,30 @@ class Conflict:
 
 
 def unreadable(path: str | Path, error: OSError) -> InputError:
-    """Why a file could not be opened, in words."""
+    """Return an ``InputError`` that explains why a file could not be opened."""
     if isinstance(error, FileNotFoundError):
         if os.path.islink(path):
-            return InputError(f"{path}: it is a link whose content is absent. {_NOT_FETCHED}")
-        return InputError(f"{path}: there is no such file.")
-    return InputError(f"{path}: cannot read it: {error.strerror or error}.")
+            return InputError(
+                f"{path}: it is a link to a file that is missing or was not downloaded. {_HOW_TO_FETCH}"
+            )
+        return InputError(f"{path}: there is no such file. Check the path.")
+    return InputError(f"{path}: cannot read the file: {error.strerror or error}.")
 
 
 def refuse_pointer(path: str | Path, start: bytes) -> None:
-    """Refuse the stand-in that git-annex or Git LFS leaves for a file, given its first bytes."""
-    if start.startswith(_POINTERS) and (b"annex/objects/" in start or b"git-lfs" in start):
-        raise InputError(f"{path}: it is only a pointer to content that is absent. {_NOT_FETCHED}")
+    """Raise an ``InputError`` if a file's first bytes show that it is a git-annex or Git LFS placeholder."""
+    if start.startswith(_POINTER_STARTS) and (b"annex/objects/" in start or b"git-lfs" in start):
+        raise InputError(
+            f"{path}: it is only a git-annex or Git LFS pointer; the data were not downloaded. "
+            f"{_HOW_TO_FETCH}"
+        )
 
 
 def read_text(path: str | Path, *, any_script: bool = False) -> str:
-    """The file's text, with plain newlines.
+    """Return a file's text, with Unix newlines.
 
-    Bytes that are not Unicode are read as Windows-1252. Runs of them are another script in an unknown code
-    page, and are refused unless ``any_script`` says that garbled words do no harm.
+    Single bytes that are not valid Unicode are read as Windows-1252. Several in a row indicate a non-Latin
+    script in an unknown code page. Such a file is refused, unless ``any_script`` allows garbled words.
     """
     try:
         with open(path, "rb") as file:
@@ -67,21 +78,25 @@ def read_text(path: str | Path, *, any_script: bool = False) -> str:
         raise unreadable(path, error) from error
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(
-            f"{path}: it is over the limit of {MAX_TEXT_BYTES >> 20} MB for sidecars and tables."
+            f"{path}: the file is over the limit of {MAX_TEXT_BYTES >> 20} MB for sidecars and tables. "
+            "Check that it is the right file."
         )
     refuse_pointer(path, raw[:200])
     text = _decode(raw).rstrip("\0")
-    if raw.startswith(_DOCUMENTS) or "\0" in text:
+    if raw.startswith(_NON_TEXT_SIGNATURES) or "\0" in text:
         raise InputError(f"{path}: it is not plain text. Save it as text, in UTF-8.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not any_script and (run := _OTHER_SCRIPT.search(text)):
         line = text.count("\n", 0, run.start()) + 1
-        raise InputError(f"{path}: line {line} is in a code page that cannot be told. Save it as UTF-8.")
+        raise InputError(
+            f"{path}: line {line} has characters in an unknown text encoding. Save the file as UTF-8."
+        )
     return text.translate(_REPLACEMENTS)
 
 
 def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Decode by the byte order mark, else as UTF-16 if every other byte is zero, else as UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")
     even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
@@ -91,7 +106,11 @@ def _decode(raw: bytes) -> str:
 
 
 def read_json(path: str | Path, *, keep_conflicts: bool = False) -> dict[str, Any]:
-    """A JSON object. A key with two different values is refused, or kept as a ``Conflict``."""
+    """Return a file's JSON object.
+
+    A key that is given twice with different values is refused or, with ``keep_conflicts``, is returned as a
+    ``Conflict``.
+    """
 
     def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content: dict[str, Any] = {}
@@ -106,7 +125,7 @@ def read_json(path: str | Path, *, keep_conflicts: bool = False) -> dict[str, An
     # Editors and web pages indent with no-break spaces.
     text = read_text(path, any_script=True).replace("\xa0", " ")
     if not text.strip():
-        raise InputError(f"{path}: it is empty; expected a JSON object, in braces.")
+        raise InputError(f"{path}: it is empty. It must hold a JSON object, in braces.")
     try:
         content = json.loads(text, strict=False, object_pairs_hook=as_object)
     except InputError:
@@ -119,14 +138,17 @@ def read_json(path: str | Path, *, keep_conflicts: bool = False) -> dict[str, An
             "no comments and no comma after the last entry."
         ) from error
     except (RecursionError, ValueError) as error:
-        raise InputError(f"{path}: it is nested too deeply, or holds too long a number.") from error
+        raise InputError(
+            f"{path}: the JSON is nested too deeply, or holds a number with too many digits. Check that it "
+            "is the right file."
+        ) from error
     if not isinstance(content, dict):
-        raise InputError(f"{path}: expected a JSON object, in braces.")
+        raise InputError(f"{path}: it holds a list or a single value. It must hold a JSON object, in braces.")
     return content
 
 
 def shown(value: Any) -> str:
-    """A user's value as a message quotes it: on one line, and short."""
+    """Return a value as messages quote it: on one line, and cut to 60 characters."""
     try:
         text = repr(value)
     except RecursionError:

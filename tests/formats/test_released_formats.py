@@ -28,7 +28,7 @@ def test_a_newer_record_is_refused(tmp_path):
     out = shutil.copytree(V1 / "derivatives", tmp_path / "out")
     path = out / "logs/sub-01/sub-01_run.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"FormatVersion": 99}))
-    with pytest.raises(InputError, match="newer aslflow"):
+    with pytest.raises(InputError, match=r"sub-01_run\.json.*FormatVersion\D+99"):
         read_records(out)
 
 

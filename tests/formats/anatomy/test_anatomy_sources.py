@@ -34,7 +34,7 @@ def test_the_session_comes_before_the_subject_and_derivatives_before_raw(tmp_pat
 
     touch(derived, "sub-01", PREPROCESSED[0])
     incomplete = find_anatomy(raw, "01", "b", [derived])
-    assert incomplete.mask is None and "--derivatives has no" in incomplete.warnings[0]
+    assert incomplete.mask is None and incomplete.warnings[0].code == "derivatives-incomplete"
     touch(derived, "sub-01", *PREPROCESSED)
     assert find_anatomy(raw, "01", "a", [derived]) == find_anatomy(raw, "01", "b", [derived])
     touch(derived, "sub-01_ses-b", *PREPROCESSED)
@@ -77,11 +77,11 @@ def test_spaces_are_spelled_as_for_fmriprep():
 @pytest.mark.parametrize(
     ("text", "anatomy", "message"),
     [
-        ("MNIPediatricAsym", True, "needs --derivatives"),
-        ("fsaverage5", True, "a surface"),
-        ("T1w:2mm", True, "write NAME"),
-        ("../T1w", True, "write NAME"),
-        ("T1w:res-0", True, "voxel size"),
+        ("MNIPediatricAsym", True, "--derivatives.*from-T1w_to-MNIPediatricAsym"),
+        ("fsaverage5", True, "'fsaverage5'.*surface"),
+        ("T1w:2mm", True, "'T1w:2mm'.*NAME:res-2"),
+        ("../T1w", True, "'../T1w'.*NAME:res-2"),
+        ("T1w:res-0", True, "res-0.* 1 .* 10 mm"),
         ("T1w", False, "--ignore anat"),
     ],
 )
@@ -114,7 +114,7 @@ def test_each_session_may_have_its_own_atlas(tmp_path):
         True,
         True,
     ]
-    with pytest.raises(UsageError, match="both named"):
+    with pytest.raises(UsageError, match=f"{first.name}.*{both.name}"):
         check_atlases([first, both])
 
 
@@ -135,12 +135,12 @@ def test_region_names_stay_text(tmp_path, content):
 @pytest.mark.parametrize(
     ("name", "value", "table", "message"),
     [
-        ("a", 0.4, "", "whole numbers"),
+        ("a", 0.4, "", r"a\.nii\.gz.* 0\.4"),
         ("a", 0, "", "no regions"),
-        ("a", 614454277, "", "cannot be told apart"),
+        ("a", 614454277, "", r"6\.14e\+08.*16777215"),
         ("a", 1, "index\tname\n1\tx\n1\ty\n", "both 'x' and 'y'"),
-        ("a", 1, "index\tname\n1.5\tx\n", "whole number"),
-        ("a_space-Talairach", 1, "", "needs --derivatives"),
+        ("a", 1, "index\tname\n1.5\tx\n", r"a\.tsv.*'1\.5'"),
+        ("a_space-Talairach", 1, "", "--derivatives.*from-T1w_to-Talairach"),
     ],
 )
 def test_a_bad_atlas_is_refused_early(tmp_path, name, value, table, message):
@@ -166,7 +166,7 @@ def test_a_plain_t1w_comes_before_a_post_contrast_one_and_a_lesion_mask_is_found
     assert source.lesion.name == "sub-01_run-1_label-lesion_mask.nii.gz" and source.lesion in source.files
 
 
-@pytest.mark.parametrize(("width", "offset", "message"), [(19, 0, "Mark the lesion"), (4, 200, "outside")])
+@pytest.mark.parametrize(("width", "offset", "message"), [(19, 0, r"roi\.nii.* 1482 mL"), (4, 200, "outside")])
 def test_an_inverted_or_misplaced_lesion_mask_is_refused(tmp_path, width, offset, message):
     t1w, affine = Volume(np.ones((20, 20, 20)), np.diag([6, 6, 6, 1])), np.diag([6, 6, 6, 1])
     affine[0, 3] = offset

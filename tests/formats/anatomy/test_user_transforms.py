@@ -46,5 +46,5 @@ def test_a_file_applies_to_the_runs_that_its_name_fits():
         transform_for(Path(f"{run}_asl.nii"), files) for run in ("sub-01_run-1", "sub-01_run-2", "sub-03")
     ]
     assert found == [files[0], files[1], None]
-    with pytest.raises(InputError, match="both apply"):
+    with pytest.raises(InputError, match=r"a\.mat.*b\.mat.*sub-01_asl\.nii"):
         transform_for(Path("sub-01_asl.nii"), [Path("a.mat"), Path("b.mat")])

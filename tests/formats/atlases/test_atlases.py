@@ -6,7 +6,7 @@ import pytest
 from nibabel.affines import from_matvec
 
 from aslflow.errors import UsageError
-from aslflow.formats.anatomy.bridges import between
+from aslflow.formats.anatomy.placement import between
 from aslflow.formats.anatomy.spaces import BRIDGED, TEMPLATE
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.atlases.atlas import check_atlases, describe_atlas, load_atlas

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aslflow.errors import InputError
-from aslflow.formats.bids.field_images import load_phase
+from aslflow.formats.bids.field_sources import load_phase
 from aslflow.formats.bids.fieldmaps import find_fieldmap
 from aslflow.formats.bids.reader import read_run
 from aslflow.formats.io.images import save_image
@@ -129,7 +129,7 @@ def test_phase_that_never_wraps_is_not_stretched(tmp_path):
     phase, (doubt,) = load_phase(save_image(tmp_path / "phase.nii", ramp, np.eye(4)))
     np.testing.assert_allclose(phase.data, ramp * np.pi / 4096, atol=1e-5)
     assert doubt.code == "phase-scale-assumed"
-    with pytest.raises(InputError, match="scale is unknown"):
+    with pytest.raises(InputError, match=r"phase\.nii.*-42\.8571.*114\.286"):
         load_phase(save_image(tmp_path / "phase.nii", ramp / 7, np.eye(4)))
 
 

@@ -55,8 +55,8 @@ def test_filter_file(root, tmp_path, query, expected):
     ("content", "words"),
     [
         ('{"asl": {"sesion": "a"}}', "sesion"),
-        ('{"run": 1}', "kind of file"),
-        ('{"asl": {"run": 7}}', "leaves none"),
+        ('{"run": 1}', r"filter\.json: 'run'"),
+        ('{"asl": {"run": 7}}', r"filter\.json.*asl filter"),
         ("{", "line 1"),
     ],
 )
@@ -69,9 +69,9 @@ def test_bad_filter_file(root, tmp_path, content, words):
 @pytest.mark.parametrize(
     ("selection", "words"),
     [
-        ({"participants": ("1",)}, "no sub-1; it has sub-01, sub-02"),
-        ({"participants": ("01", "03")}, "sub-03 has no ASL run"),
-        ({"sessions": ("c",)}, "ses-c; they have ses-a, ses-b"),
+        ({"participants": ("1",)}, r"sub-1\b.*sub-01, sub-02"),
+        ({"participants": ("01", "03")}, "sub-03 .*ASL run"),
+        ({"sessions": ("c",)}, "ses-c.*ses-a, ses-b"),
     ],
 )
 def test_unknown_labels(root, selection, words):

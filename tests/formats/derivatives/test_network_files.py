@@ -10,8 +10,13 @@ import numpy as np
 import pytest
 
 from aslflow import InputError
-from aslflow.formats.derivatives.network import read_networks, write_networks
-from aslflow.formats.derivatives.network_cache import cache_name, cached_networks, user_cache
+from aslflow.formats.derivatives.network import (
+    cache_name,
+    cached_networks,
+    read_networks,
+    user_cache,
+    write_networks,
+)
 from aslflow.models.estimators.fingerprint.schedule import default_schedule
 from aslflow.models.estimators.fingerprint.training import train_networks
 from aslflow.models.scan.constants import Constants
@@ -49,7 +54,7 @@ def test_round_trip_gives_the_same_estimates(networks, path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda a: a["metadata"].update(FormatVersion=2), "newer aslflow"),
+        (lambda a: a["metadata"].update(FormatVersion=2), r"FormatVersion\D+2"),
         (lambda a: a["metadata"].update(Noise="much"), "damaged"),
         (lambda a: a["metadata"].pop("Schedule"), "damaged"),
         (lambda a: a.pop("cbf_weights3"), "layer of cbf is missing"),

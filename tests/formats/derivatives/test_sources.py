@@ -8,9 +8,8 @@ from urllib.request import url2pathname
 import pytest
 
 from aslflow.formats.anatomy.discovery import find_anatomy
-from aslflow.formats.derivatives.folder import publish_run, write_dataset_description
+from aslflow.formats.derivatives.folder import TO_ASL, publish_run, write_dataset_description
 from aslflow.formats.derivatives.records import RunRecord
-from aslflow.formats.derivatives.sources import TO_ASL
 
 T1W, WARP = "desc-preproc_T1w.nii.gz", "from-T1w_to-MNI152NLin6Asym_mode-image_xfm.h5"
 

@@ -63,17 +63,17 @@ def test_a_short_list_is_expanded_in_the_order_that_the_images_show(tmp_path, de
 @pytest.mark.parametrize(
     ("wrong", "cause"),
     [
-        ("DelayOrder=grouped", "the images show them cycled"),
-        ("VolumeTypes=m0scan,control,label", "swapped"),
-        ("VolumeTypes=control,label", "as M0 is"),
-        ("PostLabelingDelay=1.5", "differ in brightness"),
-        ("PostLabelingDelay=1,2,3", "does not fit in the TR"),
-        ("Repeats=1,2,2", "add up to 5"),
+        ("DelayOrder=grouped", "error: DelayOrder.*grouped.*cycled"),
+        ("VolumeTypes=m0scan,control,label", "error: .*labels.*controls.*VolumeTypes"),
+        ("VolumeTypes=control,label", "error: .*M0.*VolumeTypes"),
+        ("PostLabelingDelay=1.5", "error: .*brightness.*PostLabelingDelay"),
+        ("PostLabelingDelay=1,2,3", r"error: .*4\.8 s.*RepetitionTimePreparation"),
+        ("Repeats=1,2,2", "error: Repeats.* 5.* 6 "),
     ],
 )
 def test_values_that_the_scan_contradicts_are_refused(source, tmp_path, capsys, wrong, cause):
     assert run(source, tmp_path, [*ALL, wrong]) == 1
-    assert cause in capsys.readouterr().out
+    assert re.search(cause, capsys.readouterr().out)
     assert not contents(tmp_path)
 
 
@@ -170,7 +170,7 @@ def test_one_pseudonym_does_not_make_one_person(tmp_path, capsys, other, status)
     source = unknown_sequence(tmp_path / "dicom", PatientAge="027Y")
     scanner.siemens(source, 8, "M0", [head()], "my_pcasl", StudyInstanceUID="1.2.3.5", **other)
     assert run(source, tmp_path / "bids") == status
-    assert ("2 people or visits" in capsys.readouterr().err) == bool(status)
+    assert (next(iter(other), "2 people") in capsys.readouterr().err) == bool(status)
 
 
 @pytest.mark.parametrize("damage", ["volume", "slice", "cut"])
@@ -218,7 +218,7 @@ def test_two_people_are_not_merged(source, tmp_path, capsys, other):
     shutil.copytree(source, tmp_path / "dicom")
     scanner.siemens(tmp_path / "dicom", 8, "M0", [head()], "CustomerSeq%\\my_pcasl", **other)
     assert run(tmp_path / "dicom", tmp_path / "bids") == 1
-    assert "2 people" in capsys.readouterr().err
+    assert re.search(f"2 people.*{next(iter(other))}", capsys.readouterr().err)
     assert not (tmp_path / "bids").exists()
 
 

@@ -125,7 +125,7 @@ def test_philips_without_private_tags_is_asked_for_its_scale_and_has_no_phases(t
 
 def test_volumes_that_were_stacked_as_slices_are_refused():
     with pytest.raises(InputError, match="stacked"):
-        converter._check_places([(0, 0, z) for z in (0, 0, 6, 6)])
+        converter._check_slice_positions([(0, 0, z) for z in (0, 0, 6, 6)])
 
 
 def test_images_named_after_the_asl_or_the_id_keep_their_roles(tmp_path):

@@ -50,7 +50,7 @@ def test_content_decides_compression(path):
 def test_axes_of_length_one(path):
     nib.Nifti1Image(DATA[:, :, :, None], AFFINE).to_filename(path)
     np.testing.assert_array_equal(load_image(path, 4).data, DATA)
-    with pytest.raises(InputError, match="4 volumes; give a 3D"):
+    with pytest.raises(InputError, match="4 volumes.*3D"):
         load_image(path, 3)
     nib.Nifti1Image(DATA[:, :, 0, 0], AFFINE).to_filename(path)
     assert load_image(path, 4).data.shape == (7, 6, 1, 1)
@@ -102,9 +102,9 @@ def test_annex_link_without_content(path):
 @pytest.mark.parametrize(
     ("shape", "words"),
     [
-        ((30000, 30000, 30000), "voxels a volume"),
+        ((30000, 30000, 30000), "134,217,728 voxels"),
         ((8, 8, 8, 30000), "10,000 volumes"),
-        ((256, 256, 256, 1000), "values in all"),
+        ((256, 256, 256, 1000), "1,073,741,824 values"),
         ((256, 256, 256, 60), "truncated"),
     ],
 )
