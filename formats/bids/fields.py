@@ -91,8 +91,8 @@ class Fields:
         """Record a note; ``text`` continues a sentence that starts with the key."""
         self.findings.notes.append(Message(code, self._about(key, text)))
 
-    def require(self, key: str, advice: str) -> bool:
-        """Return whether the key is present. If not, record a problem with ``advice`` and similar keys."""
+    def require(self, key: str, cure: str) -> bool:
+        """Return whether the key is present. If not, record a problem, with ``cure`` as the advice."""
         if key in self:
             return True
         others = [
@@ -103,7 +103,7 @@ class Fields:
             if others
             else ""
         )
-        self.refuse(key, f"is missing. {advice}{hint}")
+        self.refuse(key, f"is missing. {cure}{hint}")
         return False
 
     def raw(self, key: str) -> Any:

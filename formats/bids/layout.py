@@ -146,7 +146,8 @@ def _in_sessions(runs: list[Path], labels: tuple[str, ...]) -> list[Path]:
     wanted = [f"ses-{label}" for label in labels]
     if unknown := [name for name in wanted if name not in present]:
         raise UsageError(
-            f"The selected subjects have no ASL run in {_first_few(unknown)}; they have {_first_few(present)}."
+            f"The selected subjects have no ASL run in {_first_few(unknown)}. Their sessions are "
+            f"{_first_few(present)}."
         )
     return [image for image in runs if not wanted or sessions[image] in wanted]
 

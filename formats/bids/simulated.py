@@ -138,7 +138,7 @@ def write_scan(
             perf / f"{subject}_m0scan.json",
             {
                 **{key: sidecar[key] for key in _M0_FIELDS if key in sidecar},
-                **({"EchoTime": min(acquisition.echo_times)} if acquisition.multi_echo else {}),
+                **({"EchoTime": min(acquisition.echo_times)} if acquisition.readout.n_echoes > 1 else {}),
                 "FlipAngle": acquisition.flip_angles[0],
                 "RepetitionTimePreparation": M0_REPETITION_TIME,
                 "IntendedFor": f"bids::{subject}/perf/{subject}_asl.nii.gz",

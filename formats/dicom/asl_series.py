@@ -26,7 +26,8 @@ _READOUT = (
     "PhaseEncodingDirection",
     "TotalReadoutTime",
 )
-_PULSED_ONLY = ("BolusCutOffFlag", "BolusCutOffDelayTime", "BolusCutOffTechnique", "PASLType")
+_CUTOFF_DETAILS = ("BolusCutOffDelayTime", "BolusCutOffTechnique")
+_BOLUS_FIELDS = ("LabelingDuration", "BolusCutOffFlag", *_CUTOFF_DETAILS)
 _TIMING = ("PostLabelingDelay", "LabelingDuration")
 
 
@@ -80,18 +81,10 @@ def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -
     trust
         Whether an order that the images contradict gives only a warning (``--trust-order``).
     """
-    labeling = reading.get("ArterialSpinLabelingType")
-    if reading.get("BolusCutOffDelayTime") and "BolusCutOffFlag" not in reading.stated:
-        reading.values["BolusCutOffFlag"] = Value(True, reading.values["BolusCutOffDelayTime"].origin)
-    unused = ("LabelingDuration",) if labeling == "PASL" else _PULSED_ONLY if labeling else ()
-    no_cutoff = reading.get("BolusCutOffFlag") is False
-    for key in (*unused, *(("BolusCutOffDelayTime", "BolusCutOffTechnique") if no_cutoff else ())):
-        reading.values.pop(key, None)
-    reading.require("ArterialSpinLabelingType", "PostLabelingDelay")
-    if labeling:
-        reading.require("BolusCutOffFlag" if labeling == "PASL" else "LabelingDuration")
-    if labeling == "PASL" and reading.get("BolusCutOffFlag"):
-        reading.require("BolusCutOffDelayTime", "BolusCutOffTechnique")
+    if reading.scheme is None:
+        reading.ask("ArterialSpinLabelingType")
+    reading.require("PostLabelingDelay")
+    _complete_bolus(reading)
     reading.require("RepetitionTimePreparation", "MagneticFieldStrength", "MRAcquisitionType", "EchoTime")
     if reading.get("LookLocker"):
         reading.require("FlipAngle")
@@ -99,7 +92,7 @@ def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -
         reading.require("NumberOfExcitations")
     _complete_slice_timing(series, reading)
     levels = slice_levels(series.image.data)
-    Ordering(reading, levels, trust).determine()
+    Ordering(reading, levels, trust).settle()
     if reading.get("BackgroundSuppressionNumberPulses"):
         reading.offer("BackgroundSuppression", True, "the number of pulses")
     types = np.array(reading.get("VolumeTypes") or ())
@@ -125,6 +118,23 @@ def complete(series: Series, reading: Reading, m0: Series | None, trust: bool) -
                 "BackgroundSuppressionNumberPulses=N, from the scanner's protocol printout.",
             )
         )
+
+
+def _complete_bolus(reading: Reading) -> None:
+    """Ask for the fields that give the labeling scheme's bolus duration, and drop those of other schemes."""
+    if reading.get("BolusCutOffDelayTime") and "BolusCutOffFlag" not in reading.stated:
+        reading.values["BolusCutOffFlag"] = Value(True, reading.values["BolusCutOffDelayTime"].origin)
+    unused = list(_CUTOFF_DETAILS) if reading.get("BolusCutOffFlag") is False else []
+    if (scheme := reading.scheme) is not None:
+        own = scheme.timing_fields
+        unused += [key for key in _BOLUS_FIELDS if key not in own]
+        if "BolusCutOffFlag" not in own:
+            unused.append("PASLType")
+        reading.require(*(key for key in ("LabelingDuration", "BolusCutOffFlag") if key in own))
+        if reading.get("BolusCutOffFlag"):
+            reading.require(*(key for key in _CUTOFF_DETAILS if key in own))
+    for key in unused:
+        reading.values.pop(key, None)
 
 
 def _complete_slice_timing(series: Series, reading: Reading) -> None:

@@ -108,11 +108,11 @@ def _compare_brightness(reading: Reading, totals: np.ndarray, m0_levels: np.ndar
     if not controls.any():
         return
     # A Look-Locker train darkens its later readouts without any suppression.
-    look_locker, time = reading.get("LookLocker"), times.max()
+    has_readout_train, time = reading.get("LookLocker"), times.max()
     if len(times) == len(controls):
-        time = times[controls].min() if look_locker else times[controls].max()
+        time = times[controls].min() if has_readout_train else times[controls].max()
         controls &= times == time
-    m0_level = m0_levels.max() if look_locker else m0_levels.mean()
+    m0_level = m0_levels.max() if has_readout_train else m0_levels.mean()
     fraction = totals[controls].mean() / m0_level / (reading.get("M0Scale") or 1)
     # A separate M0 may be on another scale, so it is no evidence.
     if reading.get("M0Type") == "Included":

@@ -12,7 +12,9 @@ from typing import Any
 
 from ...errors import InputError, UsageError
 from ...models.preprocessing.brightness import CYCLED, GROUPED
-from ...models.scan.acquisition import CUTOFF_TECHNIQUES, LABELING_TYPES, VOLUME_TYPES
+from ...models.scan.acquisition import VOLUME_TYPES
+from ...models.scan.labeling.catalogue import SCHEMES
+from ...models.scan.labeling.pulsed import CUTOFF_TECHNIQUES
 from ...options import Option, parse_numbers
 from ..io.atomic import write_json
 from ..io.text import read_json, shown
@@ -58,7 +60,6 @@ _NUMBERS = {
 }
 _DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 _WORDS = {
-    "ArterialSpinLabelingType": LABELING_TYPES,
     "BolusCutOffTechnique": CUTOFF_TECHNIQUES,
     "MRAcquisitionType": ("2D", "3D"),
     "M0Type": ("Separate", "Included", "Estimate", "Absent"),
@@ -72,7 +73,16 @@ _WORDS = {
 }
 _FLAGS = ("BackgroundSuppression", "BolusCutOffFlag", "LookLocker", "VascularCrushing")
 _TEXTS = ("PASLType", "LabelingLocationDescription", "PulseSequenceType", "Manufacturer")
-KEYS = (*_LISTS, *_NUMBERS, *_WORDS, *_FLAGS, *_TEXTS, "VolumeTypes", "TimeEncodedMatrix")
+KEYS = (
+    "ArterialSpinLabelingType",
+    *_LISTS,
+    *_NUMBERS,
+    *_WORDS,
+    *_FLAGS,
+    *_TEXTS,
+    "VolumeTypes",
+    "TimeEncodedMatrix",
+)
 
 
 @dataclass
@@ -160,6 +170,8 @@ def checked(key: str, value: Any, flag: str | None = None) -> Any:
             "0": False,
         }
         return words[_one_of(key, text, list(words)[::4], words)]
+    if key == "ArterialSpinLabelingType":
+        return _one_of(key, text, SCHEMES.names())
     if key in _WORDS:
         return _one_of(key, text, _WORDS[key])
     if key == "VolumeTypes":

@@ -27,7 +27,7 @@ class Ordering:
     levels: np.ndarray
     trust: bool = False
 
-    def determine(self) -> None:
+    def settle(self) -> None:
         """Fill in the types and times, or record a question or a problem where the order is unknown."""
         if (types := self._types()) is None:
             return

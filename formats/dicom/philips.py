@@ -65,7 +65,7 @@ def _read_look_locker(series: Series, reading: Reading) -> None:
         "each frame's trigger time",
     )
     # Whether a trigger time counts from the start or the end of a continuous label is not documented.
-    if reading.get("ArterialSpinLabelingType") in (None, "PASL"):
+    if (scheme := reading.scheme) is None or not scheme.delay_follows_label:
         reading.offer("PostLabelingDelay", starts.round(4).tolist(), "each frame's trigger time")
     else:
         listed = ", ".join(f"{time:g}" for time in np.unique(starts.round(4)))

@@ -71,7 +71,7 @@ def _read_product(series: Series, reading: Reading) -> None:
         reading.first = "label"
     if mode := protocol.get("sAsl.ulSuppressionMode"):
         reading.offer("BackgroundSuppression", mode > 1, f"{_PROTOCOL}, sAsl.ulSuppressionMode")
-    if reading.get("ArterialSpinLabelingType") == "PASL":
+    if (scheme := reading.scheme) is not None and "BolusCutOffDelayTime" in scheme.timing_fields:
         _read_product_pasl(series, reading)
         return
     count = int(protocol.get("sAsl.ulDelayArraySize", 1))

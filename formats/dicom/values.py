@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...messages import Message
-from ...models.scan.acquisition import readout_time
+from ...models.scan.labeling.base import Labeling
+from ...models.scan.labeling.catalogue import SCHEMES
 
 HEADER, IMAGES = "the header", "the images"
 # What to type, and where each vendor's protocol sheet has it.
@@ -138,12 +139,19 @@ class Reading:
         return [] if value is None else list(value) if isinstance(value, list) else [value]
 
     @property
+    def scheme(self) -> Labeling | None:
+        """The labeling scheme, or None while ArterialSpinLabelingType is missing or names no known one."""
+        scheme = SCHEMES.get(str(self.get("ArterialSpinLabelingType") or ""))
+        return None if scheme is None else scheme()
+
+    @property
     def readout_times(self) -> np.ndarray:
         """Seconds from the start of labeling to each readout. An unknown delay or duration counts as 0."""
         delays = np.array(self.numbers("PostLabelingDelay") or [0.0])
         durations = np.array(self.numbers("LabelingDuration") or [0.0])
-        pulsed = self.get("ArterialSpinLabelingType") == "PASL"
-        return readout_time(pulsed, durations if len(durations) == len(delays) else durations.max(), delays)
+        duration = durations if len(durations) == len(delays) else durations.max()
+        scheme = self.scheme
+        return delays + duration if scheme is None else scheme.readout_time(duration, delays)
 
     def state(self, key: str, given: Value) -> None:
         """Set a value that the user gave, with a warning if it replaces a different one from the headers."""

@@ -166,7 +166,9 @@ def test_a_plain_t1w_comes_before_a_post_contrast_one_and_a_lesion_mask_is_found
     assert source.lesion.name == "sub-01_run-1_label-lesion_mask.nii.gz" and source.lesion in source.files
 
 
-@pytest.mark.parametrize(("width", "offset", "message"), [(19, 0, r"roi\.nii.* 1482 mL"), (4, 200, "outside")])
+@pytest.mark.parametrize(
+    ("width", "offset", "message"), [(19, 0, r"roi\.nii.* 1482 mL"), (4, 200, "outside")]
+)
 def test_an_inverted_or_misplaced_lesion_mask_is_refused(tmp_path, width, offset, message):
     t1w, affine = Volume(np.ones((20, 20, 20)), np.diag([6, 6, 6, 1])), np.diag([6, 6, 6, 1])
     affine[0, 3] = offset

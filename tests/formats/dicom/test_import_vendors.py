@@ -372,3 +372,11 @@ def test_a_time_encoded_series_takes_its_typed_matrix(tmp_path):
     values |= {"LabelingDuration": [3, 1, 1, 1] * 2, "PostLabelingDelay": [0.2, 0.2, 1.2, 2.2] * 2}
     timing = read_run(imported(tmp_path / "nifti", values).files[0]).acquisition
     assert timing.n_measurements == 3
+
+
+def test_a_labeling_type_that_no_scheme_has_is_asked_for(tmp_path):
+    fields = {"SeriesNumber": 7, "ArterialSpinLabelingType": "OTHER"}
+    write_converted(tmp_path / "nifti", "asl", noisy(pairs([2.0] * 3)), **fields)
+    result = imported(tmp_path / "nifti", TIMING | {"BackgroundSuppression": False})
+    assert [question.key for question in result.questions] == ["ArterialSpinLabelingType"]
+    assert not result.files

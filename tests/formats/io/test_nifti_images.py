@@ -50,7 +50,7 @@ def test_content_decides_compression(path):
 def test_axes_of_length_one(path):
     nib.Nifti1Image(DATA[:, :, :, None], AFFINE).to_filename(path)
     np.testing.assert_array_equal(load_image(path, 4).data, DATA)
-    with pytest.raises(InputError, match="4 volumes.*3D"):
+    with pytest.raises(InputError, match=r"4 volumes.*3D"):
         load_image(path, 3)
     nib.Nifti1Image(DATA[:, :, 0, 0], AFFINE).to_filename(path)
     assert load_image(path, 4).data.shape == (7, 6, 1, 1)
