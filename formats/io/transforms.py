@@ -114,7 +114,7 @@ def write_itk_composite(
     lps = (_TO_LPS @ field_affine)[:3]
     spacing = np.linalg.norm(lps[:, :3], axis=0)
     grid = np.concatenate([field.shape[:3], lps[:, 3], spacing, (lps[:, :3] / spacing).ravel()])
-    displacements = field.astype(np.float32).transpose(2, 1, 0, 3) * np.float32([-1, -1, 1])
+    displacements = field.astype(np.float32).transpose(2, 1, 0, 3) * np.array([-1, -1, 1], np.float32)
     entries = [_affine_entry(matrix), _Entry(_WARP, displacements.ravel(), grid)]
     content = io.BytesIO()  # HDF5 does not fail cleanly on a full disk, so it writes to memory.
     with h5py.File(content, "w") as file:
