@@ -1,4 +1,4 @@
-"""What would be done with each run, from its headers alone."""
+"""``aslflow check``: what would be done with each run, judged from its headers alone."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, PASS_THROUGH, choose_estimator
 from ..models.preprocessing.subtraction import pair_volumes
+from ..models.scan.physiology import choose_population
 from ..reports.protocol import describe_run
 from .planning import Job, plan_job
 from .settings import Settings
@@ -27,7 +28,7 @@ class RunCheck:
 
 
 def check_run(image: Path, dataset: Path, settings: Settings, selection: Selection | None = None) -> RunCheck:
-    """Plan a run as the app does, and write nothing."""
+    """Plan a run as the app would, without writing anything, and return its description or its error."""
     try:
         return _describe(plan_job(image, dataset, settings, selection), settings)
     except AslflowError as error:
@@ -35,6 +36,7 @@ def check_run(image: Path, dataset: Path, settings: Settings, selection: Selecti
 
 
 def _describe(job: Job, settings: Settings) -> RunCheck:
+    """Describe a planned run, with every warning and note that needs no voxels."""
     run, estimator = job.run, choose_estimator(settings.estimator, job.run.acquisition)
     description, warnings, notes = describe_run(run), list(run.warnings), list(run.notes)
     description["estimator"] = estimator.name
@@ -47,7 +49,9 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         description["constants"] = (
             f"blood T1 {constants.t1_blood:.3g} s; efficiency {constants.labeling_efficiency:.3g} (labeling) "
             f"x {constants.suppression_efficiency:.3g} (suppression)"
-        ) + f"; blood T2 {constants.t2_blood:.3g} s" * run.acquisition.multi_echo
+        )
+        if run.acquisition.readout.n_echoes > 1:
+            description["constants"] += f"; blood T2 {constants.t2_blood:.3g} s"
     if estimator.signal == DIFFERENCES:
         pairing = pair_volumes(run.acquisition)
         warnings += pairing.warnings + (estimator.doubts(pairing.timing) if estimator.doubts else ())
@@ -58,6 +62,10 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
                 "slice-timing-ignored", "--ignore slicetiming: every slice is given the first one's delay."
             )
         )
+    population = choose_population(settings.population, run.age, None)
+    description["population"] = f"{population.physiology.name} ({population.source})"
+    if settings.constants.t1_blood is None:
+        warnings += population.constant_warnings()
     description["field map"] = job.fieldmap.description
     description["anatomy"] = "none" if job.anatomy is None else job.anatomy.t1w.name
     if job.anatomy is not None:
@@ -67,5 +75,7 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         try:
             read_header(job.anatomy.t1w)
         except AslflowError as error:
-            warnings.append(Message("anatomy-failed", f"There will be only native-space maps. {error}"))
+            warnings.append(
+                Message("anatomy-failed", f"Maps will be written only in the ASL image's own space. {error}")
+            )
     return RunCheck(description, tuple(warnings), tuple(notes))

@@ -1,4 +1,4 @@
-"""What a run's results were made from."""
+"""Provenance: what a run's results were made from."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from .settings import Settings
 
 
 def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> str:
-    """Changes with any input file, any option that affects results, and the version. Reads no voxels."""
+    """Return a hash that changes with any input file, any option that affects results, and the version.
+
+    Files count by their size and modification time, so no voxels are read.
+    """
     atlases = (path for atlas in map(describe_atlas, settings.atlas) for path in (atlas.image, atlas.table))
     named = (*settings.input_files(), *atlases, find_events(run))
     files = (run.image, *run.inputs, *filter(None, named), *(anatomy.files if anatomy else ()))
@@ -26,6 +29,7 @@ def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> s
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and modification time, or None if it cannot be read."""
     try:
         status = path.stat()
     except OSError:
@@ -34,7 +38,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 
 def run_facts(run: Run, settings: Settings) -> Facts:
-    """The entries of every sidecar that are known before any step runs."""
+    """Return the entries of every sidecar that are known before any step runs."""
     constants, scheme = run.constants(settings.constants), run.acquisition.scheme
     inputs = [path for path in dict.fromkeys((run.image, *run.inputs)) if path.is_relative_to(run.dataset)]
     return {

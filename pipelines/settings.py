@@ -9,7 +9,9 @@ from typing import Any
 from ..formats.atlases.catalogue import find_atlas
 from ..models.estimators.catalogue import AUTO, ESTIMATORS, Estimator
 from ..models.estimators.options import QUANTIFICATION, EstimatorOptions
+from ..models.scan.constants import GROUP as CONSTANTS
 from ..models.scan.constants import ConstantOverrides
+from ..models.scan.physiology import POPULATIONS, Physiology
 from ..options import InputFile, InputFolder, Option, option
 
 ANATOMY = "anatomy"
@@ -28,6 +30,8 @@ class Settings(EstimatorOptions):
         A name, or an ``Estimator`` of your own.
     constants
         ``--t1-blood``, ``--t1-tissue`` as one number, and the other constants.
+    population
+        A name, or a ``Physiology`` of your own. A name is replaced by its ``Physiology``.
     t1_by_tissue, t1_map
         ``--t1-tissue`` as (grey, white) seconds, and as an image.
     smooth_kernel
@@ -53,6 +57,14 @@ class Settings(EstimatorOptions):
         (), QUANTIFICATION, str, "steps to leave out", choices=IGNORABLE, many=True
     )
     constants: ConstantOverrides = field(default_factory=ConstantOverrides)
+    population: str | Physiology | None = option(
+        None,
+        CONSTANTS,
+        str,
+        "adult, child, neonate or rodent: sets priors, M0 smoothing and quality limits (default: from the "
+        "age in the dataset, then from the brain's size)",
+        metavar="NAME",
+    )
     t1_by_tissue: tuple[float, float] | None = None
     t1_map: Path | None = None
     m0_scale: float = option(
@@ -118,11 +130,13 @@ class Settings(EstimatorOptions):
                 vars(self)[name] = Path(value).absolute()
         vars(self)["atlas"] = tuple(map(find_atlas, self.atlas))
         vars(self)["ignore"] = tuple(sorted(set(self.ignore)))
+        if isinstance(self.population, str):
+            vars(self)["population"] = POPULATIONS.find(self.population)
         for t1 in self.t1_by_tissue or ():
             ConstantOverrides(t1_tissue=t1)
 
     def _check(self, spec: Option, value: Any) -> None:
-        if not isinstance(value, Estimator):
+        if not isinstance(value, Estimator | Physiology):
             super()._check(spec, value)
 
     def _named(self, kind: type) -> list[str]:

@@ -17,6 +17,7 @@ from ..formats.bids.simulated import start_dataset, write_scan, write_t1w
 from ..formats.design.folder import find_sidecar
 from ..formats.io.images import MAX_VALUES
 from ..models.kinetics.buxton import BUXTON
+from ..models.kinetics.consensus import FormulaModel
 from ..models.kinetics.model import KineticModel
 from ..models.kinetics.readouts import as_read_out
 from ..models.scan.acquisition import Acquisition
@@ -25,13 +26,16 @@ from ..models.simulation.departures import LogNormalTransit
 from ..models.simulation.fingerprints import fingerprint_physics
 from ..models.simulation.options import SimulationOptions
 from ..models.simulation.phantom import Phantom, scanner_affine, t1_weighted
-from ..models.simulation.protocols import READOUT_TIME, kind_of, standard_protocol
+from ..models.simulation.protocols import standard_protocol, with_repetition_times
 from ..models.simulation.series import simulate_scan
 
-_GRID, _FINGERPRINT_GRID = (64, 64, 32), (64, 64, 1)
-_NOISE, _FINGERPRINT_NOISE = 0.001, 0.01
+_GRID = (64, 64, 32)
+_FINGERPRINT_GRID = (64, 64, 1)
+_NOISE = 0.001  # SD as a fraction of grey matter's M0
+_FINGERPRINT_NOISE = 0.01  # that of Lahiri 2020
 _SUPPRESSION_PULSES = 2
-_EXCHANGE_TIME = 0.4
+_EXCHANGE_TIME = 0.4  # seconds; the default with several echoes, which are acquired to measure it
+_TRANSIT_OPTIONS = ("dispersion", "exchange_time", "later", "late_territory", "arteries")
 
 
 def simulate_dataset(
@@ -83,7 +87,7 @@ def simulate_dataset(
             f"--grid and {len(acquisition)} volumes make over {MAX_VALUES:,} values. Give fewer."
         )
     if chosen.noise is None:
-        chosen = replace(chosen, noise=_FINGERPRINT_NOISE if acquisition.fingerprinting else _NOISE)
+        chosen = replace(chosen, noise=_NOISE if acquisition.readout.is_subtracted else _FINGERPRINT_NOISE)
     physics = fingerprint_physics(chosen, acquisition)
     constants, fields = _scanner(acquisition, design)
     described = {**asdict(replace(chosen, grid=grid)), "model": model and repr(model)}
@@ -132,13 +136,20 @@ def simulate_dataset(
 def _kinetics(
     options: SimulationOptions, acquisition: Acquisition, model: KineticModel | None
 ) -> KineticModel:
+    """Choose the kinetic model to simulate with, and refuse departures that do not apply to the scan."""
     if options.blur and len(acquisition.slice_offsets) > 1:
         options.refuse("blur", "only a 3D readout blurs across slices. Leave out --slice-time")
     for name in ("exchange_time", "arteries", "labeling_noise"):
-        if getattr(options, name) and acquisition.fingerprinting:
+        if getattr(options, name) and not acquisition.readout.is_subtracted:
             options.refuse(name, "it does not apply to mrf-asl")
+    if model is None and (reason := acquisition.scheme.why_no_kinetic_model(acquisition)):
+        for name in filter(vars(options).get, _TRANSIT_OPTIONS):
+            options.refuse(name, f"it does not apply to this scan, because {reason}")
+        if unsupported := FormulaModel().why_unsupported(acquisition):
+            raise UsageError(f"This {acquisition.labeling} scan cannot be simulated: {unsupported}.")
+        return FormulaModel()
     if model is None:
-        texch = options.exchange_time or _EXCHANGE_TIME * acquisition.multi_echo
+        texch = options.exchange_time or (_EXCHANGE_TIME if acquisition.readout.n_echoes > 1 else 0.0)
         return as_read_out(
             LogNormalTransit(options.dispersion, texch) if options.dispersion or texch else BUXTON,
             acquisition,
@@ -151,6 +162,7 @@ def _kinetics(
 
 
 def _standard(options: SimulationOptions) -> tuple[Acquisition, tuple[int, int, int]]:
+    """Return the timing table and the grid of a built-in protocol."""
     grid = options.grid or (_FINGERPRINT_GRID if options.kind == "mrf-asl" else _GRID)
     try:
         return standard_protocol(options, grid[2]), grid
@@ -161,6 +173,7 @@ def _standard(options: SimulationOptions) -> tuple[Acquisition, tuple[int, int, 
 def _designed(
     design: str | Path | Acquisition, options: SimulationOptions
 ) -> tuple[Acquisition, tuple[int, int, int]]:
+    """Return the timing table of a user's protocol, and a grid with its number of slices."""
     if names := options.protocol_options():
         raise UsageError(
             f"{options.flag(names[0])} cannot be used with --design, which sets the whole protocol."
@@ -169,26 +182,26 @@ def _designed(
         acquisition = design if isinstance(design, Acquisition) else read_acquisition(find_sidecar(design))
     except InputError as error:
         raise UsageError(f"{error}\n--design takes the folder that `aslflow design --out` wrote.") from error
-    kind = kind_of(acquisition)
+    kind = acquisition.readout.protocol_kind()
     if options.kind not in (None, kind):
         raise UsageError(f"KIND is {options.kind}, but the design is {kind}. Leave KIND out.")
-    grid = list(options.grid or (_FINGERPRINT_GRID if acquisition.fingerprinting else _GRID))
+    grid = list(options.grid or (_GRID if acquisition.readout.is_subtracted else _FINGERPRINT_GRID))
     if (slices := len(acquisition.slice_offsets)) and grid[acquisition.slice_axis] != slices:
         if options.grid:
             raise UsageError(f"--grid has {grid[acquisition.slice_axis]} slices and the design {slices}.")
         grid[acquisition.slice_axis] = slices
-    busy = acquisition.times.max() + max(acquisition.slice_offsets, default=0) + READOUT_TIME
-    repetition_times = tuple(time or round(busy, 3) for time in acquisition.repetition_times)
-    return replace(acquisition, repetition_times=repetition_times), (grid[0], grid[1], grid[2])
+    return with_repetition_times(acquisition), (grid[0], grid[1], grid[2])
 
 
 def _scanner(
     acquisition: Acquisition, design: str | Path | Acquisition | None
 ) -> tuple[Constants, dict[str, Any]]:
-    """The constants to simulate with, and the sidecar entries from which the app will resolve the same."""
+    """Return the constants to simulate with, and the sidecar fields from which the app resolves the same."""
     field, efficiency, pulses = (
         read_scanner(find_sidecar(design)) if isinstance(design, str | Path) else (3.0, None, None)
     )
+    if not isinstance(design, str | Path) and (example := acquisition.scheme.example()):
+        efficiency = example.efficiency
     if pulses is None:
         pulses = _SUPPRESSION_PULSES if acquisition.background_suppression else 0
     constants = resolve_constants(
@@ -196,7 +209,7 @@ def _scanner(
     )
     return constants, {
         "MagneticFieldStrength": field,
-        **({} if acquisition.multi_echo else {"EchoTime": 0.01}),
+        **({} if acquisition.readout.n_echoes > 1 else {"EchoTime": 0.01}),
         "LabelingEfficiency": constants.labeling_efficiency,
         **({"BackgroundSuppressionNumberPulses": pulses} if acquisition.background_suppression else {}),
     }

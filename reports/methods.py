@@ -12,8 +12,9 @@ import numpy as np
 from .. import __version__
 from ..formats.bids.run import Run
 from ..models.estimators.catalogue import PASS_THROUGH
-from ..models.scan.acquisition import PERFUSION_TYPES, Acquisition
-from .protocol import describe_run, readout_scheme, scheme, seconds, timing_names
+from ..models.scan.acquisition import Acquisition
+from ..models.scan.readout.plain import list_seconds
+from .protocol import describe_run
 from .references import REFERENCES
 
 CONSTANT_NAMES = {
@@ -25,12 +26,11 @@ CONSTANT_NAMES = {
     "T2Blood": ("blood T2", "s"),
     "T2Tissue": ("tissue T2", "s"),
 }
-_LABELING_NAMES = {"PCASL": "Pseudo-continuous", "CASL": "Continuous", "PASL": "Pulsed"}
 _MOST_LISTED = 10
 
 
 def timing_table(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ...]) -> dict[str, str]:
-    """The scan as it was understood, in the words of ``aslflow check``."""
+    """Return the scan as it was understood, by row title, in the words of ``aslflow check``."""
     rows = describe_run(replace(run, acquisition=acquisition))
     rows["voxels"] = f"{' x '.join(f'{size:.3g}' for size in voxel_size)} mm"
     rows |= {"scanner": run.manufacturer} if run.manufacturer else {}
@@ -38,38 +38,31 @@ def timing_table(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ..
 
 
 def acquisition_sentence(run: Run, acquisition: Acquisition, voxel_size: tuple[float, ...]) -> str:
-    """How the scan was acquired."""
-    rows, (duration, delay) = acquisition.indices(*PERFUSION_TYPES), timing_names(acquisition)
-    durations, delays, repetition = (
-        np.take(column, rows)
-        for column in (acquisition.durations, acquisition.delays, acquisition.repetition_times)
-    )
-    columns = zip(
-        (
-            f"{duration} duration",
-            delay if acquisition.pulsed else f"post-labeling {delay}",
-            "repetition time",
-        ),
-        (durations, delays, repetition[repetition > 0]),
-        strict=True,
-    )
+    """Write the methods paragraph's sentence on how the scan was acquired."""
+    rows, scheme = acquisition.labeled_volumes(), acquisition.scheme
+    repetition_times = np.take(acquisition.repetition_times, rows)
+    columns = {
+        scheme.wording.duration: np.take(acquisition.durations, rows),
+        scheme.wording.delay: np.take(acquisition.delays, rows),
+        "repetition time": repetition_times[repetition_times > 0],
+    }
     details = [
-        f"{name} {seconds(values, _MOST_LISTED)}" for name, values in columns if np.isfinite(values).any()
+        *(
+            f"{name} {list_seconds(times, _MOST_LISTED)}"
+            for name, times in columns.items()
+            if np.isfinite(times).any()
+        ),
+        *(scheme.details(acquisition) if len(rows) else []),
+        f"{run.readout} readout" if run.readout else "",
+        *acquisition.readout.details(),
+        f"voxels of {' x '.join(f'{size:.3g}' for size in voxel_size)} mm",
+        "background suppression" if acquisition.background_suppression else "",
     ]
-    if acquisition.pulsed and len(rows):
-        details.append(f"bolus cut off by {acquisition.cutoff}" if acquisition.cutoff else "no bolus cut-off")
-    details.append(run.readout and f"{run.readout} readout")
-    details += readout_scheme(acquisition)
-    details.append(f"voxels of {' x '.join(f'{size:.3g}' for size in voxel_size)} mm")
-    details += filter(
-        None, [scheme(acquisition), "background suppression" * acquisition.background_suppression]
-    )
-    listed = f" ({'; '.join(filter(None, details))})"
-    volumes = f"{len(acquisition)} volume{'s' * (len(acquisition) > 1)}"
+    volumes = "1 volume" if len(acquisition) == 1 else f"{len(acquisition)} volumes"
     return (
-        f"{_LABELING_NAMES[acquisition.labeling]} ASL data of {volumes} at {run.field_strength:.3g} T"
-        f"{listed} were processed with aslflow {__version__}, which is built on Nipype (Gorgolewski 2011)."
-        + _slice_timing(run, acquisition)
+        f"{scheme.description[0].upper()}{scheme.description[1:]} ASL data of {volumes} at "
+        f"{run.field_strength:.3g} T ({'; '.join(filter(None, details))}) were processed with aslflow "
+        f"{__version__}, which is built on Nipype (Gorgolewski 2011).{_slice_timing(run, acquisition)}"
     )
 
 
@@ -83,7 +76,7 @@ def _slice_timing(run: Run, acquisition: Acquisition) -> str:
 
 
 def constants_used(facts: Mapping[str, Any]) -> list[tuple[str, str, str]]:
-    """Name, value and source of each constant that entered the result."""
+    """Return the name, value and source of each constant that entered the result."""
     if facts.get("Estimator") == PASS_THROUGH.name:
         return []
     rows = []
@@ -97,7 +90,7 @@ def constants_used(facts: Mapping[str, Any]) -> list[tuple[str, str, str]]:
 
 
 def methods_paragraph(facts: Mapping[str, Any]) -> str:
-    """The steps' own sentences, from the acquisition to the quality measures."""
+    """Join the steps' own sentences, from the acquisition to the quality measures."""
     sentences = dict(facts.get("ReportMethods", {}))
     first, last = sentences.pop("acquisition", ""), sentences.pop("quality", "")
     constants = ", ".join(f"{name} {value}" for name, value, _ in constants_used(facts))
@@ -106,7 +99,7 @@ def methods_paragraph(facts: Mapping[str, Any]) -> str:
 
 
 def references_cited(text: str) -> list[str]:
-    """The references for each "Author year" in a text."""
+    """Return the references for each "Author year" in a text."""
     return [entry for key, entry in sorted(REFERENCES.items()) if re.search(rf"\b{key}\b", text)]
 
 

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
-from collections.abc import Iterable
 
 from ..formats.bids.run import Run
 from ..models.preprocessing.subtraction import pair_volumes
-from ..models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ..models.scan.acquisition import Acquisition
+from ..models.scan.readout.plain import list_seconds
 
 _MOST_LISTED = 12
 
 
 def describe_run(run: Run) -> dict[str, str]:
-    """One line for each of the image, its volumes, their timing, the readout and M0."""
+    """Return one line each for the image, its volumes, their labeling and timing, the readout and M0."""
     acquisition = run.acquisition
     counts = Counter(acquisition.volume_types)
     lines = {
@@ -23,39 +22,48 @@ def describe_run(run: Run) -> dict[str, str]:
     }
     if not acquisition.n_measurements:
         return lines
-    labeled = acquisition.select(acquisition.indices(*PERFUSION_TYPES))
-    return {**lines, **_timing(labeled), "readout": _readout(run, labeled), "M0": _m0(run)}
+    labeled = acquisition.select(acquisition.labeled_volumes())
+    timing = _difference_timing(labeled) if labeled.readout.is_subtracted else _frame_timing(labeled)
+    labeling = ", ".join([labeled.labeling, *labeled.scheme.details(labeled)])
+    return {
+        **lines,
+        "labeling": labeling,
+        "timing": timing,
+        "readout": _readout(run, labeled),
+        "M0": _m0(run),
+    }
 
 
-def _timing(labeled: Acquisition) -> dict[str, str]:
-    if labeled.fingerprinting:
-        durations = [duration for duration in labeled.durations if duration]
-        silent, length = len(labeled) - len(durations), sum(labeled.repetition_times)
-        return {
-            "labeling": f"fingerprinting, {len(labeled)} frames ({silent} silent) in {length:.0f} s",
-            "timing": f"label {seconds(durations)}, delay {seconds(labeled.delays)}",
-        }
-    labeling, timing = labeled.labeling, pair_volumes(labeled.without_later_echoes()).timing
-    if labeled.encoding is not None:
-        labeling += f", {scheme(labeled)}"
-    if labeled.pulsed:
-        labeling += (
-            f", bolus cut off by {labeled.cutoff}" if labeled.cutoff else ", no cut-off: the bolus is fitted"
-        )
-    duration, delay = timing_names(labeled)
+def _frame_timing(labeled: Acquisition) -> str:
+    """Summarise the frames of a series that is fitted whole."""
+    durations = [duration for duration in labeled.durations if duration]
+    silent, length = len(labeled) - len(durations), sum(labeled.repetition_times)
+    return (
+        f"{len(labeled)} frames ({silent} silent) in {length:.0f} s; label {list_seconds(durations)}, "
+        f"delay {list_seconds(labeled.delays)}"
+    )
+
+
+def _difference_timing(labeled: Acquisition) -> str:
+    """List the repeats of each delay and duration, one a line, or give their ranges if there are many."""
+    timing = pair_volumes(labeled.without_later_echoes()).timing
+    duration_name, delay_name = timing_names(labeled)
+
+    def with_duration(text: str, durations: tuple[float, ...]) -> str:
+        return f"{text}, {duration_name} {list_seconds(durations)}" if labeled.bolus_known else text
+
     repeats = Counter(sorted(zip(timing.delays, timing.durations, strict=True)))
     if len(repeats) > _MOST_LISTED:
-        rows = [f"{len(timing)} differences: {delay} {seconds(timing.delays)}"]
-        rows[0] += f", {duration} {seconds(timing.durations)}" if labeled.bolus_known else ""
-    else:
-        rows = [
-            f"{count} x {delay} {wait:g} s" + (f", {duration} {length:g} s" if labeled.bolus_known else "")
-            for (wait, length), count in repeats.items()
-        ]
-    return {"labeling": labeling, "timing": "\n".join(rows)}
+        delays = list_seconds(timing.delays)
+        return with_duration(f"{len(timing)} differences: {delay_name} {delays}", timing.durations)
+    return "\n".join(
+        with_duration(f"{count} x {delay_name} {delay:g} s", (duration,))
+        for (delay, duration), count in repeats.items()
+    )
 
 
 def _readout(run: Run, labeled: Acquisition) -> str:
+    """Describe the slice timing, the readout scheme, the TR and background suppression."""
     offsets, known = labeled.slice_offsets, [time for time in labeled.repetition_times if time]
     slices = "no slice timing"
     if len(offsets) > 1:
@@ -65,54 +73,26 @@ def _readout(run: Run, labeled: Acquisition) -> str:
     if labeled.background_suppression:
         pulses = "an unknown number of" if run.suppression_pulses is None else run.suppression_pulses
         suppression = f"background suppression with {pulses} pulses"
-    parts = [slices, *readout_scheme(labeled), f"TR {seconds(known) if known else 'unknown'}", suppression]
-    return "; ".join(parts)
-
-
-def readout_scheme(acquisition: Acquisition) -> list[str]:
-    """Any Look-Locker train and any echoes, in words."""
-    parts = []
-    if train := acquisition.look_locker:
-        low, high = (pick(angle for _, angle in train) for pick in (min, max))
-        angles = f"{low:g}" if low == high else f"{low:g} to {high:g}"
-        parts.append(f"{len(train)} Look-Locker readouts of {angles} degrees after each label")
-    if acquisition.multi_echo:
-        parts.append(f"{len(acquisition.echoes)} echoes at {seconds(acquisition.echoes, _MOST_LISTED)}")
-    return parts
+    repetition_time = f"TR {list_seconds(known) if known else 'unknown'}"
+    return "; ".join([slices, *labeled.readout.details(), repetition_time, suppression])
 
 
 def _m0(run: Run) -> str:
-    source = run.m0
+    """Say where M0 comes from, and how long it had recovered."""
+    source, readout = run.m0, run.acquisition.readout
     if source.kind == "estimate":
         return f"M0Estimate, {source.estimate:g} for blood"
     if source.kind == "absent":
-        return (
-            "fitted with the other parameters"
-            if run.acquisition.fingerprinting
-            else "none: CBF will be relative"
-        )
+        return "none: CBF will be relative" if readout.is_subtracted else "fitted with the other parameters"
     names = {"included": "the m0scan volumes of the series", "controls": "the unsuppressed controls"}
     origin = names.get(source.kind) or " and ".join(file.name for file in source.files)
-    if source.kind == "controls" and run.acquisition.look_locker:
+    if source.kind == "controls" and readout.n_excitations > 1:
         return f"{origin}; fitted with T1 to their recovery during the train"
-    return f"{origin}; {'inversion' if source.inverted else 'recovery'} time {seconds(source.recovery_times)}"
-
-
-def seconds(times: Iterable[float], most: int = 4) -> str:
-    """The distinct times, or their range if there are more than ``most``."""
-    distinct = sorted({round(float(time), 4) for time in times if math.isfinite(time)}) or [0.0]
-    if len(distinct) > most:
-        return f"{distinct[0]:g} to {distinct[-1]:g} s"
-    return f"{', '.join(f'{time:g}' for time in distinct)} s"
+    time = "inversion time" if source.inverted else "recovery time"
+    return f"{origin}; {time} {list_seconds(source.recovery_times)}"
 
 
 def timing_names(acquisition: Acquisition) -> tuple[str, str]:
-    """What the durations and the delays of this kind of labeling are called."""
-    return ("bolus", "inversion time") if acquisition.pulsed else ("label", "delay")
-
-
-def scheme(acquisition: Acquisition) -> str:
-    """How the labels are arranged, unless they are plain pairs."""
-    if acquisition.encoding is not None:
-        return f"time-encoded in cycles of {len(acquisition.encoding.matrix)}"
-    return "fingerprinting" if acquisition.fingerprinting else ""
+    """Return the short names that the labeling scheme has for its durations and its delays."""
+    wording = acquisition.scheme.wording
+    return wording.short_duration, wording.short_delay

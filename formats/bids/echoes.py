@@ -22,14 +22,18 @@ _SAME_ECHO = 0.01  # of the longest
 _SAME_PLACE_MM = 0.01
 
 
-def echo_column(fields: Fields, types: Sequence[str], fingerprinting: bool) -> np.ndarray:
-    """Each volume's echo time in seconds; all 0 unless the labeled volumes have several."""
+def echo_column(fields: Fields, types: Sequence[str], is_fingerprint: bool) -> np.ndarray:
+    """Return each volume's echo time in seconds: all 0 unless the labeled volumes have several."""
     listed, labeled, none = echo_times(fields), np.isin(types, PERFUSION_TYPES), np.zeros(len(types))
     own = listed[labeled] if len(listed) == len(types) else listed
     if np.ptp(own) <= _SAME_ECHO * abs(own.max()):
         return none
-    if fingerprinting or own.min() <= 0:
-        cure = "Fingerprinting takes one echo." if fingerprinting else "Each must be above 0."
+    if is_fingerprint or own.min() <= 0:
+        cure = (
+            "A fingerprinting scan must have a single echo time."
+            if is_fingerprint
+            else "Every echo time must be above 0."
+        )
         fields.refuse("EchoTime", f"runs from {own.min():g} to {own.max():g}. {cure}")
         return none
     column = per_volume(fields, "EchoTime", listed, types)
@@ -37,7 +41,7 @@ def echo_column(fields: Fields, types: Sequence[str], fingerprinting: bool) -> n
 
 
 def with_echoes(fields: Fields, acquisition: Acquisition, echoes: np.ndarray) -> Acquisition:
-    """The table with these echo times, or with only its first echo if the others tell nothing."""
+    """Return the table with these echo times, or with only its first echo if they are too close."""
     if not echoes.any():
         return acquisition
     timing = replace(acquisition, echo_times=tuple(echoes))
@@ -54,8 +58,8 @@ def with_echoes(fields: Fields, acquisition: Acquisition, echoes: np.ndarray) ->
     fields.note(
         "later-echoes-unused",
         "EchoTime",
-        f"spans only {np.ptp(timing.echoes):.3g} s, too little to tell blood from tissue. The first echo "
-        "was used alone, and there is no exchange time.",
+        f"spans only {np.ptp(timing.echoes):.3g} s, which is too short to separate blood from tissue by "
+        "their T2. Only the first echo was used, and no exchange time was fitted.",
     )
     types = np.array(timing.volume_types, dtype=object)
     types[labeled[echoes[labeled] > timing.echoes[0]]] = "n/a"
@@ -63,20 +67,21 @@ def with_echoes(fields: Fields, acquisition: Acquisition, echoes: np.ndarray) ->
 
 
 def join_echoes(runs: Sequence[Run]) -> Run:
-    """One run from those of its ``echo-`` files, in which each volume is followed by its later echoes."""
+    """Join the runs of ``echo-`` files into one, in which each volume is followed by its later echoes."""
     first, findings = runs[0], Findings()
     sidecars = [inherited_fields(run.image, run.dataset, "asl", findings)[0] for run in runs]
     times = [float(echo_times(fields).min()) for fields in sidecars]
     for run, fields, earlier, time in zip(runs, sidecars, [0.0, *times], times, strict=False):
-        if run.acquisition.multi_echo or run.acquisition.fingerprinting or not time > earlier:
-            cure = "Each echo- file needs one of its own, longer than that of the echo before."
+        readout = run.acquisition.readout
+        if readout.n_echoes > 1 or not readout.is_subtracted or not time > earlier:
+            cure = "Each echo- file needs a single echo time, longer than that of the previous echo."
             fields.refuse("EchoTime", f"is {fields.text('EchoTime') or 'missing'}. {cure}")
         elif (run.shape, run.acquisition) != (first.shape, first.acquisition) or not np.allclose(
             read_header(run.image).affine, read_header(first.image).affine, atol=_SAME_PLACE_MM
         ):
             findings.problems.append(
                 f"{run.image.name} differs from it in grid, volumes or timing, which echoes of one "
-                "excitation share. If they are separate scans, tell them apart by acq- and not by echo-."
+                "excitation share. If they are separate scans, name them with acq- instead of echo-."
             )
     name = (
         first.image.relative_to(first.dataset) if first.image.is_relative_to(first.dataset) else first.image
@@ -87,7 +92,7 @@ def join_echoes(runs: Sequence[Run]) -> Run:
     timing = (
         with_echoes(sidecars[0], repeated, np.tile(times, count)) if repeated.n_measurements else repeated
     )
-    if not timing.multi_echo:
+    if timing.readout.n_echoes == 1:
         return replace(first, notes=(*first.notes, *findings.notes))
     return replace(
         first,
@@ -100,7 +105,7 @@ def join_echoes(runs: Sequence[Run]) -> Run:
 
 
 def _with_later_echoes(source: M0Source, offsets: np.ndarray) -> M0Source:
-    """M0 volumes within the series come at every echo too."""
+    """Repeat the M0 volumes within the series for each echo, ``offsets`` seconds after the first."""
     if source.kind != "included":
         return source
     own = source.echo_offsets or np.zeros(len(source.recovery_times))

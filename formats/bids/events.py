@@ -24,17 +24,17 @@ _TAKEN = re.compile(r"(relative|pvc).*|.*(sd|change)|qualitycontrol|map|fit|cond
 
 
 def find_events(run: Run) -> Path | None:
-    """The most specific events file that applies to a run."""
+    """Return the most specific events file that applies to a run."""
     return next(reversed(applicable(run.image, run.dataset, "events.tsv", Findings())), None)
 
 
 def read_events(path: Path) -> list[Event]:
-    """The events that last, each labelled with the letters and digits of its ``trial_type``."""
+    """Read the events that have a duration, each named by the letters and digits of its ``trial_type``."""
     table = read_table(path, ("onset", "duration"))
     types = next((cells for name, cells in table.items() if re.fullmatch("trial.?type", name)), None)
     if has_doubtful_comma([*table["onset"], *table["duration"]]):
         raise InputError(
-            f"{path}: its commas may mark decimals or thousands. Write a decimal point, or none."
+            f"{path}: a comma in its times could mark decimals or thousands. Write a decimal point."
         )
     events: list[Event] = []
     untimed = set()
@@ -74,12 +74,12 @@ def read_events(path: Path) -> list[Event]:
 
 
 def volume_edges(run: Run) -> list[float]:
-    """Seconds at which each volume starts, and the last one ends; empty if the sidecars do not tell."""
+    """Return the seconds at which each volume starts and the last one ends; empty if they are unknown."""
     fields, _ = inherited_fields(run.image, run.dataset, "asl", Findings())
     starts, lengths = fields.numbers("VolumeTiming") or [], np.array(run.acquisition.repetition_times)
     if len(starts) == len(lengths) > 1:
         return [*starts, 2 * starts[-1] - starts[-2]]
-    if not (together := _volumes_a_label(run.acquisition)):
+    if not (together := _volumes_per_label(run.acquisition)):
         return []
     # A segmented readout takes several preparations for each volume.
     whole = (fields.numbers("RepetitionTime") or [0.0])[0]
@@ -88,9 +88,9 @@ def volume_edges(run: Run) -> list[float]:
     return np.r_[0, np.cumsum(lengths / together)].tolist() if lengths.all() else []
 
 
-def _volumes_a_label(timing: Acquisition) -> int:
-    """The echoes and Look-Locker readouts that share one TR; 0 if they are not stored together."""
-    echoes, readouts = max(len(timing.echoes), 1), max(len(timing.look_locker), 1)
+def _volumes_per_label(timing: Acquisition) -> int:
+    """Count the echoes and Look-Locker readouts that share one TR; 0 if they are not stored together."""
+    echoes, readouts = timing.readout.n_echoes, timing.readout.n_excitations
     first, labeled = timing.first_echoes(), timing.without_later_echoes().indices(*PERFUSION_TYPES)
     scattered = (np.diff(first) < 0).any() or (
         readouts > 1 and (timing.readout_numbers()[labeled] != np.arange(len(labeled)) % readouts).any()

@@ -33,7 +33,7 @@ class JoinedRun(Run):
 
 
 def first_parts(images: Sequence[Path], dataset: Path, filter_file: Path | None = None) -> list[Path]:
-    """The images, without those that are joined to an earlier one."""
+    """Return the images without those that are joined to an earlier one."""
     groups = (
         group
         for folder in dict.fromkeys(image.parent for image in images)
@@ -44,7 +44,7 @@ def first_parts(images: Sequence[Path], dataset: Path, filter_file: Path | None 
 
 
 def read_joined(image: Path, dataset: Path, filter_file: Path | None = None) -> Run:
-    """A run with the others of its session that differ from it only in their delays."""
+    """Read a run together with the others of its session that differ from it only in their delays."""
     run = read_run(image, dataset)
     group = next(
         (g for g in _groups(image.parent, dataset, filter_file) if image in [r.image for r in g]), [run]
@@ -60,7 +60,7 @@ def read_joined(image: Path, dataset: Path, filter_file: Path | None = None) -> 
     )
     warning = Message(
         "delays-not-joined",
-        f"It was fitted alone, in spite of --join-delays: {why}. Choose the runs with --bids-filter-file.",
+        f"This run was fitted alone despite --join-delays, because {why}. Choose the runs with --bids-filter-file.",
     )
     return replace(run, warnings=(*run.warnings, warning))
 
@@ -72,10 +72,10 @@ def _groups(folder: Path, dataset: Path, filter_file: Path | None) -> list[list[
             run = read_run(image, dataset)
         except InputError:
             continue  # it fails by itself, with its own message
-        timing = run.acquisition
-        if timing.fingerprinting or timing.encoding is not None or not timing.n_measurements:
-            continue
-        if timing.look_locker or run.echo_files:
+        if (
+            not (run.acquisition.readout.has_plain_timing and run.acquisition.n_measurements)
+            or run.echo_files
+        ):
             continue
         if group := next((group for group in groups if _same_protocol(group[0], run)), None):
             group.append(run)
@@ -85,14 +85,15 @@ def _groups(folder: Path, dataset: Path, filter_file: Path | None) -> list[list[
 
 
 def _traits(run: Run) -> tuple[Any, ...]:
+    """Return everything that runs must have in common to be joined."""
     fields = inherited_fields(run.image, run.dataset, "asl", Findings())[0]
     timing = run.acquisition
     return (
         {key: value for key, value in entities(run.image).items() if key not in ("run", "acq")},
         (run.shape[:3], run.field_strength, run.labeling_efficiency, run.suppression_pulses),
         (
-            timing.labeling,
-            timing.cutoff,
+            timing.scheme,
+            timing.scheme.details(timing),
             timing.background_suppression,
             timing.slice_axis,
             len(timing.slice_offsets),
@@ -119,7 +120,7 @@ def _same_protocol(first: Run, second: Run) -> bool:
 
 
 def _delays_differ(group: Sequence[Run]) -> bool:
-    """Runs that repeat a delay are repeats or conditions, which must not be pooled."""
+    """Decide whether no two runs share a delay. Those that do are repeats or conditions, and stay apart."""
     timings = [
         {
             (run.acquisition.durations[v], run.acquisition.delays[v])
@@ -150,7 +151,7 @@ def _join(runs: Sequence[Run]) -> JoinedRun:
 
 
 def _m0(sources: Sequence[M0Source]) -> M0Source:
-    """The best kind that any part has. M0 volumes and controls of the series count from every part."""
+    """Choose the best kind of M0 that any part has. Volumes within the series come from every part."""
     kinds = ("separate", "included", "estimate", "controls", "absent")
     best = min(sources, key=lambda source: kinds.index(source.kind))
     if best.kind not in ("included", "controls"):

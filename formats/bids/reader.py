@@ -11,7 +11,6 @@ from ..io.images import Header, read_header
 from .context import read_context
 from .echoes import join_echoes
 from .fields import Findings, as_number
-from .hematocrit import find_hematocrit
 from .inheritance import applicable, dataset_of, inherited_fields
 from .layout import dataset_folder, echo_files
 from .m0 import choose_m0
@@ -19,11 +18,12 @@ from .names import entities, stem
 from .readout import echo_times, readout_name
 from .run import M0Source, Run
 from .scanner import field_strength, labeling_efficiency, suppression, vendor
+from .subject_values import find_age, find_hematocrit
 from .timing import parse_acquisition
 
 
 def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
-    """Understand a run without loading its voxels.
+    """Read a run's headers and sidecars, without loading its voxels.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
     Raises
     ------
     InputError
-        One, which lists every problem.
+        A single error that lists every problem.
 
     Examples
     --------
@@ -75,6 +75,7 @@ def _read_file(image: Path, dataset: Path) -> Run:
     readout = readout_name(fields, bool(acquisition and acquisition.slice_offsets))
     echo_time = float(echo_times(fields).min())
     hematocrit = find_hematocrit(image, dataset, fields)
+    age = find_age(image, dataset, findings)
     findings.refuse_if_any(name)
     assert acquisition is not None and header is not None
     return Run(
@@ -92,6 +93,7 @@ def _read_file(image: Path, dataset: Path) -> Run:
         hematocrit=hematocrit,
         readout=readout,
         echo_time=echo_time,
+        age=age,
         warnings=tuple(dict.fromkeys(findings.warnings)),
         notes=tuple(dict.fromkeys(findings.notes)),
     )
@@ -138,7 +140,7 @@ def _volume_types(
         findings.problems.append(
             f"{tables[0].name}: volume_type has {len(types)} rows for the image's {header.n_volumes} "
             "volumes. "
-            "Give one row a volume."
+            "Give one row for each volume."
         )
     return types
 

@@ -37,7 +37,7 @@ def readout_name(fields: Fields, sliced: bool) -> str:
 
 
 def flip_angles(fields: Fields, types: Sequence[str]) -> np.ndarray:
-    """Each volume's, in degrees; 90 where none is given."""
+    """Return each volume's flip angle in degrees; 90 where none is given."""
     angles = per_volume(fields, "FlipAngle", fields.numbers("FlipAngle"), types)
     if angles is None:
         return np.full(len(types), 90.0)
@@ -47,13 +47,13 @@ def flip_angles(fields: Fields, types: Sequence[str]) -> np.ndarray:
 
 
 def echo_times(fields: Fields) -> np.ndarray:
-    """In seconds, as listed; one 0 if there are none. No echo of these scans comes after a second."""
+    """Return the listed echo times in seconds, or a single 0. Values above 1 can only be milliseconds."""
     times = np.array(fields.numbers("EchoTime") or [0.0])
     return times / 1000 if times.max() > 1 else times
 
 
 def with_look_locker(fields: Fields, acquisition: Acquisition) -> Acquisition:
-    """The table with its train of readouts, if it has one. Converters do not write ``LookLocker``."""
+    """Return the table with its train of readouts, if it has one. Converters do not write ``LookLocker``."""
     single = acquisition.without_later_echoes()
     labeled = single.select(single.indices(*PERFUSION_TYPES))
     angles, flagged = np.array(labeled.flip_angles), fields.flag("LookLocker")
@@ -67,18 +67,19 @@ def with_look_locker(fields: Fields, acquisition: Acquisition) -> Acquisition:
             "flip-angles-vary",
             "FlipAngle",
             f"runs from {angles.min():g} to {angles.max():g} among the labeled volumes, which were treated "
-            "as equally bright. Keep those of one angle.",
+            "as equally bright. Keep only the volumes of one flip angle.",
         )
     return acquisition
 
 
 def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], ...]:
+    """Return the time and flip angle of each readout of a Look-Locker train, or raise if there is no train."""
     times, angles = labeled.times.round(6), np.array(labeled.flip_angles)
     if not any(fields.numbers("FlipAngle") or ()):
         raise InputError("Add FlipAngle, in degrees: it says how much label each readout uses up.")
     train = sorted(set(zip(times.tolist(), angles.tolist(), strict=True)))
     if len(train) > len(set(times)):
-        raise InputError("FlipAngle differs between volumes of one delay. Make a run of each angle.")
+        raise InputError("FlipAngle differs between volumes of one delay. Store each angle as its own run.")
     if len(train) < 2 and labeled.readout.has_pairs:
         raise InputError("PostLabelingDelay has one value; give each volume the delay of its own readout.")
     # Stored in trains, a series starts each of them anew.
@@ -86,12 +87,12 @@ def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], .
         own = times[labeled.indices(kind)]
         trains = {tuple(part) for part in np.split(own, np.flatnonzero(np.diff(own) < 0) + 1)}
         if len({part[0] for part in trains}) > 1 and all((np.diff(part) > 0).all() for part in trains):
-            raise InputError("Its labels are followed by different sets of delays. Make a run of each set.")
+            raise InputError("Its labels are followed by different sets of delays. Store each set as a run.")
     return tuple(train)
 
 
 def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
-    """Whether the flip angle, the delays and their order leave no doubt. A doubt is recorded."""
+    """Decide whether the flip angle, the delays and their order prove a train. Warn if they only suggest it."""
     steps, angle = np.diff(np.unique(labeled.times.round(3))), min(labeled.flip_angles)
     if not len(steps) or np.median(steps) > _LONGEST_LOOK_LOCKER_STEP:
         return False
@@ -104,13 +105,13 @@ def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
     )
     cure = "Add LookLocker: true if several readouts follow each label, and false if one does."
     if angle <= _LOOK_LOCKER_FLIP and in_trains:
-        text = f"{finding}, as does the order of the volumes. It was taken as one. {cure}"
+        text = f"{finding}, as does the order of the volumes. A Look-Locker readout was assumed. {cure}"
         fields.warn("look-locker-assumed", "FlipAngle", text)
         return True
     if angle <= _LOOK_LOCKER_FLIP:
         fields.refuse("FlipAngle", f"{finding}, which would change CBF about twofold. {cure}")
     elif angle < SMALL_FLIP_ANGLE or ("FlipAngle" not in fields and in_trains):
-        text = f"{finding}. It was not taken as one; if it is, CBF reads far too low. {cure}"
+        text = f"{finding}. A plain readout was assumed; if that is wrong, CBF is far too low. {cure}"
         fields.warn("look-locker-suspected", "FlipAngle", text)
     return False
 

@@ -28,12 +28,12 @@ def vendor(fields: Fields) -> str:
 
 
 def labeling_efficiency(fields: Fields) -> float | None:
-    """A fraction, if the sidecar gives it."""
+    """Return the labeling efficiency as a fraction, if the sidecar gives it."""
     return fields.number("LabelingEfficiency", 0.05, 1)
 
 
 def field_strength(fields: Fields) -> float:
-    """In tesla."""
+    """Return the field strength in tesla; 3 if it is missing."""
     key = "MagneticFieldStrength"
     text = fields.text(key)
     if text is None:
@@ -60,15 +60,15 @@ def suppression(fields: Fields) -> tuple[bool, int | None]:
         fields.warn(
             "suppression-contradicted",
             key,
-            f"is false, but {pulses} of its pulses are listed. No label loss was allowed for, and the "
-            "controls were not trusted as M0. Correct one of them.",
+            f"is false, but {pulses} of its pulses are listed. The loss of label to suppression was ignored, "
+            "and the controls were not used as M0. Correct one of the two fields.",
         )
         return True, 0
     if key not in fields and pulses is None and not fields.flag("Fingerprinting"):
         fields.warn(
             "suppression-missing",
             key,
-            "is missing, so the controls were not trusted as M0. Add true or false.",
+            "is missing, so the controls may be suppressed, and were not used as M0. Add true or false.",
         )
         return True, None
     suppressed = bool(pulses) if flag is None else flag

@@ -9,14 +9,18 @@ from .columns import seconds
 from .fields import Fields
 
 AXES = "ijk"
-_LONGEST_READOUT = 3.0
+_LONGEST_READOUT = 3.0  # seconds
 _HARMLESS_START = 0.05  # seconds: 3% of CBF
 
 
 def slice_timing(
     fields: Fields, grid: tuple[int, ...] | None, times: np.ndarray, repetition_times: np.ndarray
 ) -> tuple[tuple[float, ...], int]:
-    """The offsets in array order, and their axis. ``times`` and TRs are those of the labeled volumes."""
+    """Read the slice offsets in seconds, in array order, and return them with their axis.
+
+    ``grid`` is the image's size. ``times`` (when the first slice is read) and ``repetition_times`` are those of
+    the labeled volumes, in seconds.
+    """
     readout = fields.word("MRAcquisitionType")
     if readout not in (None, "2D", "3D"):
         fields.refuse("MRAcquisitionType", f"is {shown(fields.raw('MRAcquisitionType'))}; write 2D or 3D.")
@@ -25,7 +29,7 @@ def slice_timing(
             fields.warn(
                 "slice-timing-in-3d",
                 "SliceTiming",
-                "was ignored, as MRAcquisitionType is 3D. If the readout is 2D, say so.",
+                "was ignored, because MRAcquisitionType is 3D. If the readout is 2D, correct that field.",
             )
         return (), 2
     direction = (fields.text("SliceEncodingDirection") or "k").lower()
@@ -41,20 +45,20 @@ def slice_timing(
             fields.warn(
                 "readout-type-missing",
                 "MRAcquisitionType",
-                "is missing, so the readout was taken as 3D. Add 2D or 3D.",
+                "is missing, so a 3D readout was assumed. Add 2D or 3D.",
             )
         elif not single:
             fields.warn(
                 "slice-timing-missing",
                 "SliceTiming",
-                "is missing or all 0 for a 2D readout, so CBF will read low in the later (usually upper) "
+                "is missing or all 0 for a 2D readout, so CBF will be too low in the later (usually upper) "
                 "slices. Add each slice's time after the first, in seconds.",
             )
         return ((0.0,), axis) if single and readout == "2D" else ((), 2)
     if grid and len(offsets) != grid[axis]:
         fields.refuse(
             "SliceTiming",
-            f"has {len(offsets)} values for {grid[axis]} slices along {AXES[axis]}. Give one a slice, "
+            f"has {len(offsets)} values for {grid[axis]} slices along {AXES[axis]}. Give one for each, "
             "or name the right axis in SliceEncodingDirection.",
         )
     offsets = _within_readout(fields, offsets, times, repetition_times)
@@ -64,15 +68,16 @@ def slice_timing(
 def _within_readout(
     fields: Fields, offsets: np.ndarray, times: np.ndarray, repetition_times: np.ndarray
 ) -> np.ndarray:
+    """Shift the slice times to start at 0, and check that the last slice fits in the TR."""
     if len(times) and offsets.min() >= max(times.min() - 0.05, 0.5):
         fields.warn(
             "slice-timing-shifted",
             "SliceTiming",
-            f"starts at {offsets.min():g} s, so it counts from the label. It was shifted to start at 0.",
+            f"starts at {offsets.min():g} s, so it seems to include the delay. It was shifted to start at 0.",
         )
     elif offsets.min() > 0:
-        tell = fields.warn if offsets.min() > _HARMLESS_START else fields.note
-        tell(
+        report = fields.warn if offsets.min() > _HARMLESS_START else fields.note
+        report(
             "slice-timing-shifted",
             "SliceTiming",
             f"starts at {offsets.min():g} s, but the delay counts to the first slice, so it was shifted to "

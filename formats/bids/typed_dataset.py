@@ -33,7 +33,9 @@ def write_typed_scan(
     series = load_image(scan.asl, 4, keep_nan=True)
     echoes = np.ravel(scan.tes).tolist()
     if series.data.shape[3] % (count := len(echoes) or 1):
-        raise InputError(f"{scan.asl} has {series.data.shape[3]} volumes, which {count} --tes do not divide.")
+        raise InputError(
+            f"{scan.asl} has {series.data.shape[3]} volumes, not a multiple of the {count} --tes."
+        )
     first = Image(series.data[..., ::count], series.affine)
     reading = _ordered(scan, np.nan_to_num(first.data))
     sidecar = _sidecar(scan, reading, series)
@@ -62,7 +64,10 @@ def write_typed_scan(
             del sidecar["BackgroundSuppressionNumberPulses"]  # so that the report warns of the lost label
         if scan.cblip:
             forward = sidecar["PhaseEncodingDirection"]
-            reverse = {"PhaseEncodingDirection": forward[0] + "-" * (len(forward) == 1), "IntendedFor": links}
+            reverse = {
+                "PhaseEncodingDirection": forward[0] if "-" in forward else f"{forward}-",
+                "IntendedFor": links,
+            }
             images["fmap", "dir-reversed_m0scan"] = (load_image(scan.cblip, 4), fields | reverse)
     if root.exists():
         shutil.rmtree(root)
@@ -84,7 +89,9 @@ def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
             f"{scan.asl} looks unsubtracted. Give --iaf tc (label first), ct (control first) or diff."
         )
     if scan.iaf is None:
-        reading.notes.append(Message("quantify-assumed", "Without --iaf, the volumes are differences."))
+        reading.notes.append(
+            Message("quantify-assumed", "Without --iaf, the volumes were assumed to be difference images.")
+        )
     kinds, bolus = FORMATS[scan.iaf or "diff"], np.ravel(scan.bolus)
     delays = (
         np.ravel(scan.plds) if np.size(scan.plds) else (np.ravel(scan.tis) - bolus * scan.casl).round(9) + 0.0
@@ -144,7 +151,7 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
             "BolusCutOffTechnique": "QUIPSSII",
         }
         reading.notes.append(
-            Message("quantify-assumed", f"Without --casl, this is PASL, cut off at {cut_off:g} s.")
+            Message("quantify-assumed", f"Without --casl, PASL with a cut-off at {cut_off:g} s was assumed.")
         )
     if scan.slicedt:
         slices = series.data.shape[2]
@@ -152,7 +159,7 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
             (np.arange(slices) % (scan.sliceband or slices) * scan.slicedt).round(9).tolist()
         )
     else:
-        text = "Without --slicedt, the readout is 3D. If it is 2D, the upper slices will read low."
+        text = "Without --slicedt, a 3D readout was assumed. If it is 2D, CBF is too low in the upper slices."
         reading.notes.append(Message("quantify-assumed", text))
     if scan.te:
         sidecar["EchoTime"] = scan.te / 1000
@@ -160,7 +167,7 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
         axis = AXES[scan.pedir.strip("-")]
         # FSL counts x backwards in an image whose affine has a positive determinant.
         backwards = ("-" in scan.pedir) != (axis == "i" and np.linalg.det(series.affine) > 0)
-        sidecar["PhaseEncodingDirection"] = axis + "-" * bool(backwards)
+        sidecar["PhaseEncodingDirection"] = f"{axis}-" if backwards else axis
         sidecar["TotalReadoutTime"] = round(scan.echospacing * (series.data.shape["ijk".index(axis)] - 1), 9)
     return sidecar
 

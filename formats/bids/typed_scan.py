@@ -113,15 +113,15 @@ class TypedScan:
         elif len(bolus) > 1 and (not self.casl or len(bolus) != len(plds) + len(tis)):
             yield f"--bolus has {len(bolus)} values; give one or, with --casl, one for each delay."
         elif self.casl and not len(plds) and len(tis) and (tis < bolus - 1e-9).any():
-            yield "With --casl, --tis counts from the start of the label, so none is under --bolus."
+            yield "With --casl, --tis counts from the start of the label, so each must be at least --bolus."
         if self.calibration and not self.tr:
             yield "Give --tr, the calibration image's TR in seconds. It has no default."
 
     def _other_faults(self) -> Iterator[str]:
         if np.size(self.tes) == 1 or (np.diff(np.ravel(self.tes)) <= 0).any():
-            yield "--tes takes two or more echo times, rising."
+            yield "--tes takes two or more echo times, in increasing order."
         if (self.calib_fa is not None) != (self.fa is not None and bool(self.calibration)):
-            yield "With --fa and -c, and only then, give --calib-fa, the calibration image's flip angle."
+            yield "--calib-fa, the calibration image's flip angle, is needed with --fa and -c, and only then."
         if self.te is not None and (np.size(self.tes) or not 1 <= self.te <= 500):
             yield "--te is one echo time in milliseconds, as in oxford_asl. For several, give only --tes."
         if self.cblip and not self.calibration:
@@ -129,7 +129,7 @@ class TypedScan:
         if self.sliceband is not None and (not self.slicedt or self.sliceband < 1):
             yield "--sliceband needs --slicedt, and at least 1 slice."
         if len({bool(self.cblip), bool(self.pedir), bool(self.echospacing)}) > 1:
-            yield "--cblip, --pedir and --echospacing go together."
+            yield "Give all of --cblip, --pedir and --echospacing, or none."
         if self.pedir and self.pedir.strip("-") not in AXES:
             yield "--pedir is x, y, z, -x, -y or -z."
         if self.iaf not in (None, *FORMATS) or self.ibf not in (None, *BLOCKS):

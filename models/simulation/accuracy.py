@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PURE = 0.9  # the least share of a tissue for a voxel to count as that tissue
+PURE = 0.9  # the smallest fraction of a tissue for a voxel to count as that tissue
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,6 @@ class Accuracy:
 
 
 def accuracy(estimate: np.ndarray, truth: np.ndarray, region: np.ndarray) -> Accuracy:
-    """Compare two maps in a boolean region that is not empty."""
+    """Return the means and the RMS error of a map within a boolean region, which must not be empty."""
     found, true = estimate[region].astype(float), truth[region].astype(float)
     return Accuracy(len(true), true.mean(), found.mean(), float(np.sqrt(np.mean((found - true) ** 2))))

@@ -1,4 +1,4 @@
-"""How a simulated head departs from Buxton's model, in other ways than the estimators assume."""
+"""Departures from Buxton's model for the simulator. They differ on purpose from those that estimators fit."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..kinetics.model import Readouts, Real, parameter
 from ..scan.acquisition import Acquisition
 
 ARTERIAL_LEAD = 0.4  # seconds by which label reaches a voxel's arteries before its tissue
-_PATHS = ndtri((np.arange(9) + 0.5) / 9)  # equally likely ones
+_PATHS = ndtri((np.arange(9) + 0.5) / 9)  # nine equally likely values of a standard normal variable
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LogNormalTransit(Exchanging):
     texch: float = parameter(0.0, "Time for label to leave the vessels", "s", (0.0, 1.5))
 
     def _paths(self) -> np.ndarray:
-        """Factors on ATT, with a mean of 1."""
+        """Return the factor on ATT of each path. Their mean is 1."""
         factors = np.exp(np.sqrt(np.log1p(self.dispersion**2)) * _PATHS / _PATHS.std())
         return np.unique(factors / factors.mean())
 

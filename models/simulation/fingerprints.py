@@ -19,8 +19,8 @@ _OWN_OPTIONS = ("tissue_lag", "slice_profile", "slab_time")
 
 
 def fingerprint_physics(options: SimulationOptions, acquisition: Acquisition) -> dict[str, Any]:
-    """The keywords of ``FingerprintModel`` that these options ask for."""
-    if not acquisition.fingerprinting:
+    """Return the keywords of ``FingerprintModel`` that these options ask for."""
+    if acquisition.readout.is_subtracted:
         if given := [name for name in _OWN_OPTIONS if getattr(options, name) is not None]:
             raise UsageError(f"{options.flag(given[0])} applies only to mrf-asl.")
         return {}
@@ -34,14 +34,17 @@ def fingerprint_physics(options: SimulationOptions, acquisition: Acquisition) ->
 
 
 def fingerprint_maps(voxels: Voxels, acquisition: Acquisition) -> dict[str, np.ndarray]:
-    """The true parameters by BIDS suffix, with the flip angle."""
+    """Return the true parameters by BIDS suffix, including the flip angle."""
     return {**voxels.parameters(), "flip": acquisition.flip_angles[0] * voxels.flip_scale}
 
 
 def fingerprint_frames(
     phantom: Phantom, still: Voxels, model: FingerprintModel, poses: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Each frame depends on all before it, so a moved frame is interpolated from the still head's."""
+    """Yield the noise-free 3D frames of a head that moves through ``poses`` (frames, 4, 4).
+
+    Each frame depends on all before it, so the signal is computed for the ``still`` head and then resampled.
+    """
     maps = fingerprint_maps(still, model.acquisition)
     parameters = np.column_stack([maps[name] for name in PARAMETERS])
     signals = model.signals(parameters, model.acquisition.voxel_offsets(still.mask), dtype=np.float32)

@@ -7,37 +7,42 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..scan import physiology
+
 # Grey matter, white matter and CSF. Times are in seconds, CBF in mL/100 g/min and M0 in scanner units.
+# These are the phantom's own round values; only those taken from ``physiology`` must match the estimators'.
 TISSUES = ("GM", "WM", "CSF")
 M0 = np.array([1000.0, 850.0, 1150.0])
-T1 = np.array([1.3, 0.85, 3.0])
-T2 = np.array([0.085, 0.075, 1.2])
+T1 = np.array([physiology.GREY_MATTER_T1, physiology.WHITE_MATTER_T1, 3.0])
+T2 = np.array([physiology.TISSUE_T2, 0.075, 1.2])
 _CBF = np.array([60.0, 20.0, 0.0])
 _ATT = np.array([0.8, 1.2, 1.2])
-_ABV = np.array([0.01, 0.004, 0.002])
-_MT_RATE = np.array([0.014, 0.022, 0.01])
-_T1W = np.array([600.0, 900.0, 200.0])
+_ABV = np.array([0.01, 0.004, 0.002])  # arterial blood volume fraction
+_MT_RATE = np.array([0.014, 0.022, 0.01])  # magnetization transfer rate, 1/s
+_T1W = np.array([600.0, 900.0, 200.0])  # intensities of the T1w image
 # Centre in MNI millimetres, factor on CBF and added ATT: a high-flow lesion and a low-flow one.
 _LESIONS = (((42.0, -28.0, 18.0), 1.6, -0.2), ((-44.0, -14.0, 18.0), 0.4, 0.4))
+# Lengths are in mm, and positions in MNI coordinates.
 _LESION_RADIUS = 13.0
-_TERRITORY_CENTRE, _TERRITORY_RADIUS = np.array([-30.0, -68.0, 18.0]), 28.0
+_TERRITORY_CENTRE = np.array([-30.0, -68.0, 18.0])  # of the region that --late-territory delays
+_TERRITORY_RADIUS = 28.0
 _FIELD_OF_VIEW = np.array([220.0, 220.0, 160.0])
 _BRAIN_CENTRE = np.array([0.0, -17.0, 5.0])
-_SLAB_HEIGHT = 18.0
+_SLAB_HEIGHT = 18.0  # the level of the lesions, on which a thin slab is centred
 
 
 @dataclass(frozen=True)
 class Voxels:
-    """What the voxels in ``mask`` hold. Arrays have a row a voxel, and a column a tissue where they differ.
+    """The content of the voxels in ``mask``. Arrays are (voxels,), or (voxels, tissues) where tissues differ.
 
     Attributes
     ----------
     lesions
-        The share of the voxel in each lesion.
+        The fraction of the voxel in each lesion.
     arteries
         The blood volume of large arteries.
     flip_scale
-        The true flip angle over the nominal one.
+        The relative B1: the true flip angle divided by the nominal one.
     """
 
     mask: np.ndarray
@@ -49,12 +54,12 @@ class Voxels:
     arteries: np.ndarray
 
     def mean(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """The mean over each voxel's tissues."""
-        shares = self.fractions * weights + 1e-12
-        return (shares * values).sum(axis=1) / shares.sum(axis=1)
+        """Average the tissues' values in each voxel, by their volume fractions times ``weights``."""
+        weighted = self.fractions * weights + 1e-12
+        return (weighted * values).sum(axis=1) / weighted.sum(axis=1)
 
     def parameters(self) -> dict[str, np.ndarray]:
-        """One value a voxel, by BIDS suffix. ATT is weighted by flow."""
+        """Return each voxel's true parameters by BIDS suffix. ATT is weighted by flow."""
         filled = self.fractions.sum(axis=1)
         return {
             "cbf": (self.fractions * self.cbf).sum(axis=1),
@@ -73,7 +78,7 @@ class Voxels:
 
 
 def scanner_affine(shape: tuple[int, ...]) -> np.ndarray:
-    """An axial grid around the brain; too few slices to cover it make a slab through the lesions."""
+    """Return the affine of an axial grid around the brain, or of a slab through the lesions if it is thin."""
     size = _FIELD_OF_VIEW / shape
     size[2] = min(size[2], 2 * size[:2].max())
     covered = size[2] * shape[2] / _FIELD_OF_VIEW[2]
@@ -122,7 +127,7 @@ class Phantom:
         self._splines = [ndimage.spline_filter(tissue, output=np.float32) for tissue in averaged]
 
     def voxels(self, pose: np.ndarray | None = None) -> Voxels:
-        """The grid's content after the head has moved by ``pose``, a rigid matrix in world millimetres."""
+        """Sample the head on the grid after it has moved by ``pose``, a rigid matrix in world mm."""
         scanner = _transformed(self.affine, np.indices(self.shape).reshape(3, -1).T)
         head = scanner if pose is None else _transformed(np.linalg.inv(pose), scanner)
         mni = _BRAIN_CENTRE + (head - _BRAIN_CENTRE) / self.size
@@ -139,38 +144,39 @@ class Phantom:
         # Sheets of arteries cross a fifth of the cortex, and thin out where blood comes late.
         crossed = np.abs(np.sin(mni @ (0.11, 0.07, 0.05)) + np.sin(mni @ (-0.05, 0.1, 0.08))) < 0.2
         arteries = self.arteries * crossed * (fractions[:, 0] > 0.3) * np.exp(-2 * (lag - self.later))
-        shares = self._lesion_shares(mni)
-        factor = self.flow * (1 + shares @ [lesion[1] - 1 for lesion in _LESIONS])
-        lag = lag + shares @ [lesion[2] for lesion in _LESIONS]
+        in_lesion = self._lesion_fractions(mni)
+        factor = self.flow * (1 + in_lesion @ [lesion[1] - 1 for lesion in _LESIONS])
+        lag = lag + in_lesion @ [lesion[2] for lesion in _LESIONS]
         # The transmit field is strongest in the middle of the coil, and does not move with the head.
         flip_scale = 1.05 - 0.2 * np.sum((scanner[inside] - _BRAIN_CENTRE) ** 2, axis=1) / 90**2
         mask = inside.reshape(self.shape)
         return Voxels(
-            mask, fractions, np.outer(factor, _CBF), lag[:, None] + _ATT, shares, flip_scale, arteries
+            mask, fractions, np.outer(factor, _CBF), lag[:, None] + _ATT, in_lesion, flip_scale, arteries
         )
 
-    def _lesion_shares(self, mni: np.ndarray) -> np.ndarray:
+    def _lesion_fractions(self, mni: np.ndarray) -> np.ndarray:
+        """Return the fraction (voxels, lesions) of the voxel at each MNI position that lies in a lesion."""
         width = self._voxel_size[:2].max()
         distances = np.column_stack([np.linalg.norm(mni - centre, axis=1) for centre, *_ in _LESIONS])
         return self.lesions * np.clip(0.5 + (max(_LESION_RADIUS, 1.3 * width) - distances) / width, 0, 1)
 
 
 def t1_weighted(voxels: Voxels, rng: np.random.Generator) -> np.ndarray:
-    """A brain-only T1w, with noise and a smooth bias field."""
+    """Simulate a brain-only T1w image, with noise and a smooth bias field."""
     clean = voxels.fractions @ _T1W * voxels.flip_scale
     noise = rng.normal(0, 12, len(clean)) * voxels.fractions.sum(axis=1)
     return voxels.image(np.abs(clean + noise).round().astype(np.uint16))
 
 
 def _sharpened(tissues: np.ndarray) -> np.ndarray:
-    """A template is a mean of many brains; one brain has far fewer mixed voxels."""
+    """Sharpen a template's tissue probabilities, since one brain has far fewer mixed voxels than a mean."""
     weights = tissues * tissues * tissues
     scale = np.minimum(tissues.sum(axis=3), 1) / np.maximum(weights.sum(axis=3), 1e-12)
     return weights * scale[..., None]
 
 
 def _voxel_average(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The mean over a box of these widths around each point."""
+    """Average an image over a box around each point. The box's widths are in voxels, and may be fractional."""
     for axis, width in enumerate(widths):
         steps = np.arange(-(reach := int(width / 2 + 0.5)), reach + 1)
         weights = np.clip(width / 2 + 0.5 - np.abs(steps), 0, 1)

@@ -1,4 +1,4 @@
-"""The images that a timing table gives of a phantom."""
+"""Simulating the images that a protocol would give of a phantom."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from .departures import ARTERIAL_LEAD
 from .fingerprints import fingerprint_frames, fingerprint_maps
 from .phantom import M0, T1, T2, TISSUES, Phantom, Voxels
 
-M0_REPETITION_TIME = 10.0
+M0_REPETITION_TIME = 10.0  # seconds
 UNCUT_BOLUS = 0.9  # seconds: how long a pulsed label lasts when nothing cuts it off
-_SUPPRESSED = 0.08  # the share of static tissue that is left at the first slice
+_SUPPRESSED = 0.08  # the fraction of the static signal that background suppression leaves in the first slice
 
 
 @dataclass(frozen=True)
@@ -61,22 +61,38 @@ def simulate_scan(
     labeling_noise: float = 0.0,
     **physics: Any,
 ) -> Scan:
-    """Scan a phantom. The options are ``SimulationOptions``'s, and ``physics`` is ``FingerprintModel``'s."""
+    """Simulate one run of a phantom, with its M0 image and its true maps.
+
+    Parameters
+    ----------
+    phantom, acquisition, constants
+        The head, the protocol and the physical constants.
+    rng
+        The source of noise and motion.
+    noise, motion, drift, blur, labeling_noise
+        As the fields of ``SimulationOptions``.
+    model
+        The kinetic model of a scan that is subtracted.
+    **physics
+        Keywords of ``FingerprintModel``, for a fingerprinting scan.
+    """
     still, count = phantom.voxels(), len(acquisition)
     # Separate streams: a moving scan has the noise of the still one.
     noise_rng, motion_rng, labeling_rng = rng.spawn(3)
     excitations = np.unique(acquisition.first_echoes(), return_inverse=True)[1]
     path = head_path(excitations.max() + 1, motion, motion_rng, in_plane=phantom.shape[2] == 1)[excitations]
     poses = rigid_matrices(path, grid_centre(phantom.shape, phantom.affine))
-    if acquisition.fingerprinting:
+    readout = acquisition.readout
+    if not readout.is_subtracted:
         images = fingerprint_frames(
             phantom, still, FingerprintModel(acquisition, constants, **physics), poses
         )
     else:
-        gains = 1 + labeling_noise * labeling_rng.normal(size=count)[_label_numbers(acquisition)]
+        gains = 1 + labeling_noise * labeling_rng.normal(size=count)[readout.label_numbers()]
         images = _volumes(phantom, still, acquisition, constants, poses, model, gains)
 
     def measured(image: np.ndarray, signed: bool = False) -> np.ndarray:
+        """Add the readout's blur and noise, and take the magnitude unless the image is a difference."""
         noisy = blurred(image, tuple(blur * (np.arange(3) == acquisition.slice_axis))) + noise_rng.normal(
             0, noise * M0[0], image.shape
         )
@@ -85,26 +101,20 @@ def simulate_scan(
     series = np.empty((*phantom.shape, count), np.float32, order="F")
     for volume, (image, gain) in enumerate(zip(images, np.linspace(1, 1 + drift, count), strict=True)):
         series[..., volume] = measured(gain * image, acquisition.volume_types[volume] == "deltam")
-    separate = not acquisition.fingerprinting and "m0scan" not in acquisition.volume_types
+    separate = readout.is_subtracted and "m0scan" not in acquisition.volume_types
     relaxed = _recovered(still, M0_REPETITION_TIME) * np.exp(-min(acquisition.echo_times) / T2)
-    m0 = measured(still.image(_first_sine(acquisition) * relaxed.sum(axis=1))) if separate else None
+    m0 = (
+        measured(still.image(acquisition.readout.signal_fraction * relaxed.sum(axis=1))) if separate else None
+    )
     return Scan(series, m0, path, _truth(still, acquisition, model))
 
 
-def _label_numbers(acquisition: Acquisition) -> np.ndarray:
-    """A number for each volume, shared by the echoes and readouts that follow one label."""
-    first = acquisition.first_echoes()
-    if not acquisition.look_locker:
-        return first
-    return np.maximum.accumulate(first * (acquisition.readout_numbers() == 0))[first]
-
-
-def _first_sine(acquisition: Acquisition) -> float:
-    return float(np.sin(np.radians(acquisition.look_locker[0][1]))) if acquisition.look_locker else 1.0
-
-
 def head_path(count: int, largest: float, rng: np.random.Generator, *, in_plane: bool = False) -> np.ndarray:
-    """A slow wander with a few jerks, which moves the cortex by at most about ``largest`` mm."""
+    """Draw a head's motion: a slow random walk with a few jerks.
+
+    The result is (count, 6), translations in mm and rotations in radians, and moves the cortex by at most
+    about ``largest`` mm. With ``in_plane`` the head stays within the plane of a single slice.
+    """
     steps = ndimage.gaussian_filter1d(rng.normal(size=(count, 6)), 1.0, axis=0)
     steps += 4 * rng.normal(size=(count, 6)) * (rng.random((count, 1)) < 0.05)
     path = np.cumsum(steps, axis=0) - steps[0]
@@ -116,18 +126,24 @@ def head_path(count: int, largest: float, rng: np.random.Generator, *, in_plane:
 
 
 def _recovered(voxels: Voxels, time: float) -> np.ndarray:
+    """Return each tissue's magnetization (voxels, tissues) at ``time`` seconds after a saturation."""
     return voxels.fractions * M0 * -np.expm1(-time / T1)
 
 
 def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
-    """A volume without its label."""
+    """Compute the static signal of one volume, which is its signal without label."""
     kind, offsets = acquisition.volume_types[volume], acquisition.voxel_offsets(voxels.mask)[:, None]
     if kind == "cbf":
         return voxels.parameters()["cbf"]
-    static = _recovered(voxels, acquisition.repetition_times[volume])
-    if acquisition.look_locker:
+    recovery, presaturation = acquisition.repetition_times[volume], acquisition.scheme.preparation_time
+    if presaturation and kind != "m0scan":
+        recovery = presaturation + acquisition.times[volume]
+    static = _recovered(voxels, recovery)
+    if acquisition.readout.n_excitations > 1:
         static = (
-            static * _first_sine(acquisition) if kind == "m0scan" else _in_train(voxels, acquisition, volume)
+            static * acquisition.readout.signal_fraction
+            if kind == "m0scan"
+            else _in_train(voxels, acquisition, volume)
         )
     static *= np.exp(-acquisition.echo_times[volume] / T2) * (kind != "deltam")
     if acquisition.background_suppression and kind != "m0scan":
@@ -136,8 +152,8 @@ def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray
 
 
 def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
-    """Tissue that is saturated when labeling starts, as a Look-Locker readout shows it."""
-    times, degrees = np.transpose(acquisition.look_locker[: acquisition.readout_numbers()[volume] + 1])
+    """Compute the static signal in a Look-Locker train, for tissue that is saturated when labeling starts."""
+    times, degrees = np.array(acquisition.readout.excitations)[:, : acquisition.readout_numbers()[volume] + 1]
     state = -np.expm1(-(times[0] + acquisition.voxel_offsets(voxels.mask)[:, None]) / T1)
     for wait, angle in zip(np.diff(times), np.radians(degrees), strict=False):
         state = 1 - (1 - state * np.cos(angle)) * np.exp(-wait / T1)
@@ -145,7 +161,10 @@ def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarr
 
 
 def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model: KineticModel) -> np.ndarray:
-    """The sum of each tissue's own signal, so that mixed voxels do not follow one kinetic curve."""
+    """Compute control minus label (voxels,) in scanner units, summed over the boluses in ``labels``.
+
+    Each tissue follows ``model`` with its own parameters, so a mixed voxel does not follow one kinetic curve.
+    """
     offsets = labels.voxel_offsets(voxels.mask)
     own: dict[str, Any] = {}
     if isinstance(model, MultiEcho):
@@ -165,32 +184,20 @@ def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model
         difference += M0[0] * model.signal(
             labels, constants, 0, arrival, abv=voxels.arteries, slice_offset=offsets
         ).sum(axis=1)
-    return _first_sine(labels) * difference / constants.partition_coefficient
+    return labels.readout.signal_fraction * difference / constants.partition_coefficient
 
 
-def _labels(acquisition: Acquisition, volume: int) -> Acquisition | None:
-    """The boluses that a volume has inverted, one a row."""
-    kind, encoding = acquisition.volume_types[volume], acquisition.encoding
-    durations, delays = np.array([acquisition.durations[volume]]), np.array([acquisition.delays[volume]])
-    if encoding is not None and kind in ("label", "control"):
-        inverted = np.array(encoding.matrix[acquisition.cycle_positions()[volume]], bool)
-        durations, delays = (
-            np.array(encoding.block_durations)[inverted],
-            encoding.block_delays(delays[0])[inverted],
-        )
-    elif kind not in ("label", "deltam"):
+def _inverted_boluses(acquisition: Acquisition, volume: int) -> Acquisition | None:
+    """Return a table with one row for each bolus that this volume's label inverts; None if there is none."""
+    blocks = [block for block in acquisition.readout.blocks(volume) if block.kind in ("label", "deltam")]
+    if not blocks:
         return None
-    durations = np.where(np.isinf(durations), UNCUT_BOLUS, durations)
-    readout: dict[str, Any] = {
-        "slice_offsets": acquisition.slice_offsets,
-        "slice_axis": acquisition.slice_axis,
-        "echo_times": acquisition.echo_times[volume],
-        "look_locker": acquisition.look_locker,
-    }
-    return (
-        Acquisition(acquisition.labeling, ["deltam"] * len(delays), durations, delays, **readout)
-        if len(delays)
-        else None
+    return replace(
+        acquisition.select([volume] * len(blocks)),
+        volume_types=("deltam",) * len(blocks),
+        durations=tuple(UNCUT_BOLUS if np.isinf(block.duration) else block.duration for block in blocks),
+        delays=tuple(block.delay for block in blocks),
+        encoding=None,
     )
 
 
@@ -203,11 +210,16 @@ def _volumes(
     model: KineticModel,
     gains: np.ndarray,
 ) -> Iterator[np.ndarray]:
+    """Yield the noise-free 3D image of each volume of a scan that is subtracted.
+
+    ``still`` is the head before any motion, ``poses`` (volumes, 4, 4) its rigid motion, and ``gains``
+    (volumes,) the fluctuation of the labeling efficiency.
+    """
     of_still_head = lru_cache(maxsize=64)(lambda labels: _difference(still, labels, constants, model))
     for volume, pose in enumerate(poses):
         voxels = still if np.allclose(pose, np.eye(4)) else phantom.voxels(pose)
         signal = _static(voxels, acquisition, volume)
-        if labels := _labels(acquisition, volume):
+        if labels := _inverted_boluses(acquisition, volume):
             difference = (
                 of_still_head(labels) if voxels is still else _difference(voxels, labels, constants, model)
             )
@@ -219,9 +231,12 @@ def _volumes(
 
 
 def _truth(voxels: Voxels, acquisition: Acquisition, model: KineticModel) -> dict[str, np.ndarray]:
+    """Return the true 3D maps of the parameters that such a scan can measure, by BIDS ending."""
     maps = fingerprint_maps(voxels, acquisition)
-    if not acquisition.fingerprinting:
+    if acquisition.readout.is_subtracted:
         maps = {name: maps[name] for name in ("cbf", "att", "T1map", "M0map")}
+    if acquisition.scheme.typical_att is None:
+        del maps["att"]
     if not acquisition.bolus_known:
         maps["bolus"] = np.full(len(voxels.fractions), UNCUT_BOLUS)
     if isinstance(model, MultiEcho):
@@ -230,7 +245,7 @@ def _truth(voxels: Voxels, acquisition: Acquisition, model: KineticModel) -> dic
     maps = {name: values * brain for name, values in maps.items()}
     maps |= {f"label-{name}_probseg": voxels.fractions[:, i] for i, name in enumerate(TISSUES)}
     maps["desc-brain_mask"] = brain
-    if voxels.arteries.any() and not acquisition.fingerprinting:
+    if voxels.arteries.any() and acquisition.readout.is_subtracted:
         maps["abv"] = voxels.arteries * brain
     if voxels.lesions.any():
         maps["desc-lesions_dseg"] = (((voxels.lesions > 0.5) @ [1, 2]) * brain).astype(np.uint8)
