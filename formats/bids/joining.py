@@ -60,7 +60,8 @@ def read_joined(image: Path, dataset: Path, filter_file: Path | None = None) -> 
     )
     warning = Message(
         "delays-not-joined",
-        f"This run was fitted alone despite --join-delays, because {why}. Choose the runs with --bids-filter-file.",
+        f"This run was fitted alone despite --join-delays, because {why}. Choose the runs with "
+        "--bids-filter-file.",
     )
     return replace(run, warnings=(*run.warnings, warning))
 

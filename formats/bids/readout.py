@@ -73,7 +73,7 @@ def with_look_locker(fields: Fields, acquisition: Acquisition) -> Acquisition:
 
 
 def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], ...]:
-    """Return the time and flip angle of each readout of a Look-Locker train, or raise if there is no train."""
+    """Return the time and flip angle of each readout of a Look-Locker train, or raise if there is none."""
     times, angles = labeled.times.round(6), np.array(labeled.flip_angles)
     if not any(fields.numbers("FlipAngle") or ()):
         raise InputError("Add FlipAngle, in degrees: it says how much label each readout uses up.")
@@ -92,7 +92,7 @@ def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], .
 
 
 def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
-    """Decide whether the flip angle, the delays and their order prove a train. Warn if they only suggest it."""
+    """Decide whether the flip angle, the delays and their order prove a train. Warn if they suggest one."""
     steps, angle = np.diff(np.unique(labeled.times.round(3))), min(labeled.flip_angles)
     if not len(steps) or np.median(steps) > _LONGEST_LOOK_LOCKER_STEP:
         return False

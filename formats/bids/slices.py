@@ -18,8 +18,8 @@ def slice_timing(
 ) -> tuple[tuple[float, ...], int]:
     """Read the slice offsets in seconds, in array order, and return them with their axis.
 
-    ``grid`` is the image's size. ``times`` (when the first slice is read) and ``repetition_times`` are those of
-    the labeled volumes, in seconds.
+    ``grid`` is the image's size. ``times`` (when the first slice is read) and ``repetition_times`` are those
+    of the labeled volumes, in seconds.
     """
     readout = fields.word("MRAcquisitionType")
     if readout not in (None, "2D", "3D"):

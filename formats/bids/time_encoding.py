@@ -137,7 +137,7 @@ def _given_matrix(fields: Fields) -> np.ndarray | None:
             return matrix
     fields.refuse(
         _MATRIX,
-        "needs one column for each volume of the cycle, a first row of ones, and then one row for each block, "
+        "needs one column for each volume of the cycle, a first row of ones, and then a row for each block, "
         "with 1 for control and -1 for label.",
     )
     return None

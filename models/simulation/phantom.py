@@ -176,7 +176,7 @@ def _sharpened(tissues: np.ndarray) -> np.ndarray:
 
 
 def _voxel_average(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Average an image over a box around each point. The box's widths are in voxels, and may be fractional."""
+    """Average an image over a box around each point. The box's widths are in voxels, whole or not."""
     for axis, width in enumerate(widths):
         steps = np.arange(-(reach := int(width / 2 + 0.5)), reach + 1)
         weights = np.clip(width / 2 + 0.5 - np.abs(steps), 0, 1)

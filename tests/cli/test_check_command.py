@@ -57,7 +57,7 @@ def test_options_count(bids, capsys):
     change(bids, PostLabelingDelay=0.7)
     assert main(["check", str(bids), "--t1-blood", "1.9"]) == 0
     text = capsys.readouterr().out
-    assert "blood T1 1.9 s" in text and "consensus formula needs 1.5 s" in text
+    assert "blood T1 1.9 s" in text and "0.7 s" in text and "1.5 s" in text
     assert main(["check", str(bids), "--estimator", "nle2"]) == 1
     assert "needs at least 2 distinct delays" in capsys.readouterr().out
     assert main(["check", str(bids), "--participant-label", "7"]) == 2

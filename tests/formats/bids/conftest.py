@@ -102,7 +102,10 @@ class Dataset:
         (path,) = self.output.rglob(f"{stem}_{ending}.nii.gz")
         image, sidecar = nib.load(path), json.loads(path.with_name(f"{stem}_{ending}.json").read_text())
         remarks = " ".join(sidecar.get("Warnings", []) + sidecar.get("Notes", []))
-        return SimpleNamespace(data=image.get_fdata(), image=image, sidecar=sidecar, remarks=remarks)
+        codes = sidecar.get("WarningCodes", []) + sidecar.get("NoteCodes", [])
+        return SimpleNamespace(
+            data=image.get_fdata(), image=image, sidecar=sidecar, remarks=remarks, codes=codes
+        )
 
     def assert_true_cbf(self, *options, stem="sub-01", tolerance=0.01):
         """Process, and require the true CBF in every voxel of the core."""

@@ -294,7 +294,7 @@ class TestStatedFacts:
         fields = {"BackgroundSuppressionPulseTime": [0, 1.9, 2.6, 3.1, 3.45], "LabelingEfficiency": 0.72}
         constants = read_run(dataset.run(BackgroundSuppression=True, **fields)).constants()
         assert constants.efficiency == pytest.approx(0.72 * 0.95**4)
-        assert constants.notes[0].code == "efficiency-multiplied" and "23%" in constants.notes[0]
+        assert constants.notes[0].code == "efficiency-multiplied" and "19%" in constants.notes[0]
 
     def test_crushed_pairs_are_left_out(self, dataset):
         context = ("m0scan", *PAIRS, "label", "control")

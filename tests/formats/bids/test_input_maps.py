@@ -10,7 +10,8 @@ PAIRS = ("label", "control") * 2
 def test_zero_tr_falls_back_on_repetition_time(dataset):
     data = dataset.head.series(("m0scan", *PAIRS), tr=3.7)
     dataset.run(data=data, RepetitionTimePreparation=0, RepetitionTime=3.7)
-    assert "RepetitionTime (3.7 s) was used" in dataset.assert_true_cbf().remarks
+    result = dataset.assert_true_cbf()
+    assert "tr-substituted" in result.codes and "3.7 s" in result.remarks
 
 
 def test_milliseconds_given_one_a_pair(dataset):
@@ -20,7 +21,7 @@ def test_milliseconds_given_one_a_pair(dataset):
     times = {"LabelingDuration": 1800, "RepetitionTimePreparation": 4100}
     dataset.run(context=context, data=data, PostLabelingDelay=(1000 * delays).tolist(), **times)
     remarks = dataset.assert_true_cbf("--estimator", "nle2").remarks
-    assert "milliseconds" in remarks and "one a pair" in remarks
+    assert {"milliseconds-assumed", "one-value-a-pair"} <= set(dataset.result().codes)
     np.testing.assert_allclose(dataset.result("att").data[dataset.head.core], 1.0, atol=0.01)
 
 
@@ -34,7 +35,7 @@ def test_ragged_series_stays_aligned(dataset):
         PostLabelingDelay=delays,
     )
     remarks = dataset.assert_true_cbf("--estimator", "nle2").remarks
-    assert "Left out volume 2" in remarks and "noRF" in remarks
+    assert {"volumes-unpaired", "volumes-unused"} <= set(dataset.result().codes) and "volume 2" in remarks
 
 
 def test_swapped_label_and_control_fail_only_their_run(dataset, capfd):
@@ -67,7 +68,7 @@ def test_m0_on_another_grid_serves_two_runs(dataset, make_head):
     for stem in ("sub-01_run-1", "sub-01_run-2"):
         dataset.run(stem, PAIRS, M0Type="Separate")
     first = dataset.assert_true_cbf(stem="sub-01_run-1", tolerance=0.04)
-    assert "sub-01_m0scan.nii.gz was used as M0" in first.remarks
+    assert "sub-01_m0scan.nii.gz" in first.remarks
     np.testing.assert_array_equal(first.data, dataset.result(stem="sub-01_run-2").data)
 
 

@@ -85,27 +85,27 @@ def test_refusals_name_the_field(dataset, fields, words):
 
 
 @pytest.mark.parametrize(
-    ("fields", "attribute", "expected", "words"),
+    ("fields", "attribute", "expected", "code"),
     [
         ({"PostLabelingDelay": [0, 0, 0, 1, 1]}, "delays", (0, 0, 0, 1, 1), None),
-        ({"PostLabelingDelay": [1, 2]}, "delays", (0, 1, 1, 2, 2), "one a pair"),
+        ({"PostLabelingDelay": [1, 2]}, "delays", (0, 1, 1, 2, 2), "one-value-a-pair"),
         ({"PostLabelingDelay": None, "PostLabellingDelay": [2]}, "delays", (0, 2, 2, 2, 2), None),
         (
             {"RepetitionTimePreparation": 0.5, "RepetitionTime": 4.15},
             "repetition_times",
             (4.15,) * 5,
-            "less than",
+            "tr-substituted",
         ),
         (
             {"RepetitionTimePreparation": [0, 4, 4, 4, 4], "RepetitionTime": 6},
             "repetition_times",
             (6, 4, 4, 4, 4),
-            "is 0",
+            "tr-substituted",
         ),
-        ({"RepetitionTimePreparation": [8, 1, 1, 1, 1]}, "repetition_times", (8, 0, 0, 0, 0), "unknown"),
+        ({"RepetitionTimePreparation": [8, 1, 1, 1, 1]}, "repetition_times", (8, 0, 0, 0, 0), "tr-unknown"),
         ({"SliceTiming": [0] * 8}, "slice_offsets", (), None),
-        ({"SliceTiming": SLICES}, "slice_offsets", (), "ignored"),
-        ({"MRAcquisitionType": "2D"}, "slice_offsets", (), "read low"),
+        ({"SliceTiming": SLICES}, "slice_offsets", (), "slice-timing-in-3d"),
+        ({"MRAcquisitionType": "2D"}, "slice_offsets", (), "slice-timing-missing"),
         ({"MRAcquisitionType": None, "SliceTiming": SLICES}, "slice_offsets", SLICES, None),
         (
             {"MRAcquisitionType": "2D", "SliceTiming": SLICES, "SliceEncodingDirection": "k-"},
@@ -117,13 +117,13 @@ def test_refusals_name_the_field(dataset, fields, words):
             {"MRAcquisitionType": "2D", "SliceTiming": [50 * i for i in range(8)]},
             "slice_offsets",
             SLICES,
-            "milliseconds",
+            "milliseconds-assumed",
         ),
         (
             {"MRAcquisitionType": "2D", "SliceTiming": [3.6 + t for t in SLICES]},
             "slice_offsets",
             SLICES,
-            "shifted",
+            "slice-timing-shifted",
         ),
         ({**CUT_OFF, "LabelingDuration": 0.01}, "durations", (0, 0.7, 0.7, 0.7, 0.7), None),
         (
@@ -134,10 +134,10 @@ def test_refusals_name_the_field(dataset, fields, words):
         ),
     ],
 )
-def test_timing_as_understood(dataset, fields, attribute, expected, words):
+def test_timing_as_understood(dataset, fields, attribute, expected, code):
     run = read_run(dataset.run(**fields))
     np.testing.assert_allclose(getattr(run.acquisition, attribute), expected, atol=1e-12)
-    assert words in " ".join(run.warnings) if words else run.warnings == ()
+    assert [warning.code for warning in run.warnings] == ([code] if code else [])
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_unsupported_names(dataset):
     first = dataset.run("sub-02_echo-1")
     assert read_run(first).acquisition.n_measurements == 1
     dataset.run("sub-02_echo-2")
-    assert "Each echo- file needs one of its own" in refusal(first)
+    assert "echo-2_asl.json: EchoTime is 0.012" in refusal(first)
 
 
 def test_a_file_in_another_subjects_folder(dataset):
@@ -244,7 +244,7 @@ class TestM0:
     def test_another_runs_m0_is_shared_but_not_another_acquisitions(self, dataset, image):
         wanted = dataset.m0("sub-01_run-1", IntendedFor=image.name)
         second = read_run(dataset.run("sub-01_run-2", PAIRS, M0Type="Separate"))
-        assert second.m0.files == (wanted,) and "another run" in second.warnings[0]
+        assert second.m0.files == (wanted,) and second.warnings[0].code == "m0-of-another-run"
         other = dataset.run("sub-01_acq-spiral", PAIRS, M0Type="Separate")
         assert "another acquisition" in refusal(other)
 
@@ -261,7 +261,8 @@ class TestM0:
 
     def test_a_different_echo_time_is_warned_of(self, dataset, image):
         dataset.m0(EchoTime=0.016)
-        assert "EchoTime is 0.016 for M0 and 0.012" in read_run(image).warnings[0]
+        (warning,) = read_run(image).warnings
+        assert warning.code == "m0-settings-differ" and "0.016" in warning and "0.012" in warning
 
     def test_an_impossible_tr_copied_from_the_series(self, dataset):
         dataset.m0(RepetitionTimePreparation=0.5, RepetitionTime=6)
@@ -277,7 +278,7 @@ class TestM0:
     def test_included_wins_when_declared(self, dataset):
         dataset.m0()
         run = read_run(dataset.run())
-        assert run.m0.kind == "included" and "not the separate" in run.notes[0]
+        assert run.m0.kind == "included" and run.notes[0].code == "m0-separate-unused"
 
     def test_declared_included_but_only_separate(self, dataset):
         image = dataset.run(context=PAIRS)

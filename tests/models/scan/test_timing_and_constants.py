@@ -75,7 +75,7 @@ def test_suppression_costs_label_and_an_unknown_count_warns():
     )
     unknown = resolve_constants(find_scheme("PCASL"), suppression_pulses=None)
     assert unknown.efficiency == 0.85
-    assert "BackgroundSuppressionNumberPulses" in unknown.warnings[0]
+    assert unknown.warnings[0].code == "suppression-pulses-missing"
 
 
 @pytest.mark.parametrize(("labeling", "efficiency"), [("PCASL", 0.85), ("PASL", 0.98), ("CASL", 0.68)])
