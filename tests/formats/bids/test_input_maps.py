@@ -20,8 +20,8 @@ def test_milliseconds_given_one_a_pair(dataset):
     data = dataset.head.series(context, delay=[0, *delays.repeat(2)], kinetic=True)
     times = {"LabelingDuration": 1800, "RepetitionTimePreparation": 4100}
     dataset.run(context=context, data=data, PostLabelingDelay=(1000 * delays).tolist(), **times)
-    remarks = dataset.assert_true_cbf("--estimator", "nle2").remarks
-    assert {"milliseconds-assumed", "one-value-a-pair"} <= set(dataset.result().codes)
+    codes = dataset.assert_true_cbf("--estimator", "nle2").codes
+    assert {"milliseconds-assumed", "one-value-a-pair"} <= set(codes)
     np.testing.assert_allclose(dataset.result("att").data[dataset.head.core], 1.0, atol=0.01)
 
 
@@ -34,7 +34,7 @@ def test_ragged_series_stays_aligned(dataset):
         data=dataset.head.series(context, delay=delays, kinetic=True),
         PostLabelingDelay=delays,
     )
-    remarks = dataset.assert_true_cbf("--estimator", "nle2").remarks
+    codes = dataset.assert_true_cbf("--estimator", "nle2").codes
     assert {"volumes-unpaired", "volumes-unused"} <= set(dataset.result().codes) and "volume 2" in remarks
 
 
@@ -51,7 +51,7 @@ def test_swapped_label_and_control_fail_only_their_run(dataset, capfd):
 
 def test_dark_controls_beside_an_m0_are_warned_of(dataset):
     dataset.run(data=dataset.head.series(("m0scan", *PAIRS), suppressed=True))
-    assert "BackgroundSuppression is false" in dataset.assert_true_cbf().remarks
+    assert "controls-dark" in dataset.assert_true_cbf().codes
 
 
 def test_dark_controls_never_calibrate(dataset):

@@ -278,7 +278,7 @@ class TestM0:
     def test_included_wins_when_declared(self, dataset):
         dataset.m0()
         run = read_run(dataset.run())
-        assert run.m0.kind == "included" and run.notes[0].code == "m0-separate-unused"
+        assert run.m0.kind == "included" and run.notes[0].code == "m0-other-unused"
 
     def test_declared_included_but_only_separate(self, dataset):
         image = dataset.run(context=PAIRS)
