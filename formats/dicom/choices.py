@@ -49,6 +49,7 @@ _NUMBERS = {
         ("LabelingPulseAverageB1", "LabelingPulseDuration", "LabelingPulseInterval"), (0, 100, "")
     ),
     **dict.fromkeys(("M0Scale", "M0Estimate"), (1e-12, 1e15, "")),
+    **{key: (0.01, 30, "s") for scheme in SCHEMES.built_in for key in scheme.own_times},
     "EffectiveEchoSpacing": (1e-6, 0.01, "s"),
     "LabelingPulseFlipAngle": (0, 360, ""),
     "LabelingEfficiency": (0.05, 1, ""),

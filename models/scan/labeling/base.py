@@ -126,6 +126,8 @@ class Labeling(ABC):
         The names of the two times.
     timing_fields
         The sidecar fields that give the bolus duration.
+    own_times
+        The sidecar fields of its own parameters that are times, for ``aslflow import --set``.
     own_flags
         Sidecar flags that may be true for this scheme, though they make other runs unsupported.
     supports_blocks
@@ -145,6 +147,7 @@ class Labeling(ABC):
     formula_source: ClassVar[str] = "the single-delay consensus formula (Alsop 2015)"
     wording: ClassVar[Wording] = Wording()
     timing_fields: ClassVar[tuple[str, ...]] = ("LabelingDuration",)
+    own_times: ClassVar[tuple[str, ...]] = ()
     own_flags: ClassVar[tuple[str, ...]] = ()
     supports_blocks: ClassVar[bool] = False
     allows_open_bolus: ClassVar[bool] = False
