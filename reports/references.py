@@ -14,6 +14,7 @@ REFERENCES = MappingProxyType(
         "Gorgolewski 2011": "Gorgolewski K, Burns CD, Madison C, et al. Front Neuroinform 2011;5:13.",
         "Lahiri 2020": "Lahiri A, Fessler JA, Hernandez-Garcia L. Magn Reson Med 2020; arXiv:1905.06474.",
         "Lu 2004": "Lu H, Clingman C, Golay X, van Zijl PCM. Magn Reson Med 2004;52:679-682.",
+        "Qin 2022": "Qin Q, Alsop DC, Bolar DS, et al. Magn Reson Med 2022;88:1528-1547.",
         "Thirion 1998": "Thirion JP. Med Image Anal 1998;2:243-260.",
         "Tohka 2004": "Tohka J, Zijdenbos A, Evans A. NeuroImage 2004;23:84-97.",
         "Van Leemput 1999": "Van Leemput K, Maes F, et al. IEEE Trans Med Imaging 1999;18:885-896.",

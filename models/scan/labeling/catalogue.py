@@ -10,6 +10,7 @@ from ..registry import Registry
 from .base import Labeling
 from .continuous import Continuous, PseudoContinuous
 from .pulsed import Pulsed
+from .velocity_selective import VelocitySelective
 
 _REQUIRED = ("name", "description", "default_efficiency", "input_decay", "typical_att")
 
@@ -23,7 +24,7 @@ def _is_complete(scheme: Any) -> bool:
 SCHEMES: Registry[type[Labeling]] = Registry(
     "labeling scheme",
     "aslflow.labeling",
-    [PseudoContinuous, Continuous, Pulsed],
+    [PseudoContinuous, Continuous, Pulsed, VelocitySelective],
     normalize=lambda name: re.sub(r"[\W_]", "", name).upper(),
     is_valid=_is_complete,
 )

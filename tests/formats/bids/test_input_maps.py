@@ -34,8 +34,8 @@ def test_ragged_series_stays_aligned(dataset):
         data=dataset.head.series(context, delay=delays, kinetic=True),
         PostLabelingDelay=delays,
     )
-    codes = dataset.assert_true_cbf("--estimator", "nle2").codes
-    assert {"volumes-unpaired", "volumes-unused"} <= set(dataset.result().codes) and "volume 2" in remarks
+    result = dataset.assert_true_cbf("--estimator", "nle2")
+    assert {"volumes-unpaired", "volumes-unused"} <= set(result.codes) and "volume 2" in result.remarks
 
 
 def test_swapped_label_and_control_fail_only_their_run(dataset, capfd):

@@ -65,7 +65,7 @@ def test_untidy_files_give_the_clean_result(dataset, encoding, header):
         ({"LookLocker": True}, "Add FlipAngle"),
         ({"LookLocker": True, "FlipAngle": 35}, "PostLabelingDelay has one value"),
         ({"EchoTime": [0.01, 0.01, 0.01, 0.01, 0.1]}, "not every label and control"),
-        ({"ArterialSpinLabelingType": "VSASL"}, "is 'VSASL', which is not supported"),
+        ({"ArterialSpinLabelingType": "AccASL"}, "is 'AccASL', which is not supported"),
         ({"ArterialSpinLabelingType": "VE-PCASL"}, "is 'VE-PCASL', which is not supported"),
         ({"LabelingEfficiency": 85}, "from 0.05 to 1"),
         ({"BackgroundSuppression": "maybe"}, "true or false"),
