@@ -16,8 +16,7 @@ from ...models.preprocessing.subtraction import mean_difference
 from ...models.quality import measures, plausibility, regions, timing_checks
 from ...models.quality.advice import ScaleEvidence, scaling_advice
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
-
-_SHORTEST_WHOLE_BRAIN_MM = 80.0  # a newborn's; anything shorter is an animal's, or a patch
+from ...models.scan.physiology import Physiology, brain_length
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +28,7 @@ class Results:
 
     run: Run
     acquisition: Acquisition
+    physiology: Physiology
     series: Image
     raw_series_file: str
     mask: np.ndarray
@@ -44,19 +44,19 @@ class Results:
     @cached_property
     def length(self) -> float:
         """Of the brain, in mm."""
-        return plausibility.brain_length(self.mask, self.series.voxel_size)
+        return brain_length(self.mask, self.series.voxel_size)
 
     @property
     def human(self) -> bool:
         """Whether the mask is our own, and long enough to be a human brain from front to back."""
-        return not self.user_mask and self.length >= _SHORTEST_WHOLE_BRAIN_MM
+        return not self.user_mask and self.physiology.is_whole_human_brain(self.length)
 
 
 def pattern_measures(results: Results) -> dict[str, float | None]:
     """The measures of arrival, of the spread of flow over the brain, and of the differences' noise."""
     mask, cbf, sizes = results.mask, results.maps["cbf"], results.series.voxel_size
     found: dict[str, float | None] = {"arterial_share": regions.arterial_share(cbf, mask, sizes)}
-    if results.length >= _SHORTEST_WHOLE_BRAIN_MM:
+    if results.physiology.is_whole_human_brain(results.length):
         found["coverage"] = regions.coverage(mask, sizes)
         if regions.has_two_sides(mask, results.series.affine):
             found |= regions.asymmetries(cbf, mask, results.series.affine)
@@ -97,10 +97,10 @@ def check_cbf(
     cbf, what = values["cbf_gm"], "Grey-matter CBF"
     if cbf is None:
         cbf, what = values["cbf_brain"], "The brain's median CBF"
-    if cbf is None or not (problem := plausibility.implausible_cbf(cbf, what, results.length)):
-        return plausibility.high_cbf(values["cbf_brain"], results.length)
+    if cbf is None or not (problem := plausibility.implausible_cbf(cbf, what, results.physiology)):
+        return plausibility.high_cbf(values["cbf_brain"], results.physiology)
     run = results.run
-    if run.acquisition.fingerprinting:
+    if not run.acquisition.readout.is_subtracted:
         advice = "Check that the labeling worked, and that the sidecar holds the schedule that was run."
     elif not len(run.acquisition.indices(*PERFUSION_TYPES)):
         advice = "Check the units of the scanner's CBF map."
@@ -115,7 +115,7 @@ def check_cbf(
             same_as_controls=m0.get("SameAsControls", False),
             warnings=warnings,
         )
-        advice = scaling_advice(cbf, plausibility.cbf_range(results.length), evidence)
+        advice = scaling_advice(cbf, results.physiology, evidence)
     return Message("cbf-implausible", f"{problem} {advice}")
 
 
@@ -124,14 +124,18 @@ def check_images(results: Results, *, perfused: bool) -> list[Message]:
     m0, sizes = _stored_m0(results.run, results.raw_series_file), results.series.voxel_size
     perfusion = (
         mean_difference(results.series.data, results.acquisition)
-        if perfused and not results.acquisition.fingerprinting
+        if perfused and results.acquisition.readout.is_subtracted
         else None
     )
     warnings = [
         None if m0 is None else plausibility.clipped_m0(m0),
-        plausibility.missed_brain(results.mask, sizes, results.reference, perfusion, results.user_mask)
+        plausibility.missed_brain(
+            results.mask, sizes, results.reference, perfusion, results.user_mask, results.physiology
+        )
         or plausibility.unlikely_mask(results.mask, sizes, results.user_mask),
-        None if results.motion is None else plausibility.much_motion(results.motion, results.length),
+        None
+        if results.motion is None
+        else plausibility.much_motion(results.motion, results.length, results.physiology),
     ]
     return [warning for warning in warnings if warning]
 

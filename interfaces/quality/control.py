@@ -24,6 +24,7 @@ from ...models.quality import measures as quality
 from ...models.quality.catalogue import MEASURES
 from ...models.quality.grade import grade_run
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
+from ...models.scan.physiology import Physiology, brain_length, choose_population
 from ...reports import figures, map_figures, methods
 from ..base import Step, StepInputs, StepOutputs, optional_file
 from .checks import Results, check_cbf, check_images, check_signal, pattern_measures
@@ -44,6 +45,7 @@ class QualityControlInputs(StepInputs):
     run = traits.Instance(Run, mandatory=True, desc="the run as it was read")
     source_files = traits.List(File(exists=True), desc="the run's M0 images, so that a change recomputes")
     acquisition = traits.Instance(Acquisition, desc="the timing that was used; the run's by default")
+    physiology = traits.Instance(Physiology, desc="of the population; by default from the size of the mask")
     raw_series_file = File(exists=True, mandatory=True, desc="the series before any resampling")
     series_file = File(exists=True, mandatory=True, desc="the corrected series, all volumes")
     reference_file = File(exists=True, mandatory=True, desc="the best static image")
@@ -117,10 +119,13 @@ class QualityControl(Step):
         self.echoes = voxel_rows(load_image(differences, 4).data, mask) if differences else None
         # A run is judged by its first echo, as any other is by its only one.
         self.first = np.unique(timing.first_echoes())
+        series = load_image(self.inputs.series_file, 4)
+        length = brain_length(mask, series.voxel_size)
         return Results(
+            physiology=self.given("physiology") or choose_population(None, None, length).physiology,
             run=self.inputs.run,
             acquisition=acquisition,
-            series=load_image(self.inputs.series_file, 4),
+            series=series,
             raw_series_file=self.inputs.raw_series_file,
             mask=mask,
             reference=load_image(self.inputs.reference_file, 3).data,
@@ -215,7 +220,7 @@ class QualityControl(Step):
                         data.differences, model[:, self.first], timing, att, relative
                     )
                 )
-            if (every := self.given("difference_timing")) and every.multi_echo:
+            if (every := self.given("difference_timing")) and every.readout.n_echoes > 1:
                 drawn.append(figures.echo_fit_figure(self.echoes, model, every, relative))
         drawn += [figures.motion_figure(confounds), figures.mask_figure(data.reference, affine, mask)]
         return [figure for figure in drawn if figure]

@@ -10,10 +10,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..scan.acquisition import Acquisition
+from ..scan.physiology import Physiology
 from ..scan.vendors import vendor_of
 
 _GE_GAIN, _SIEMENS_GAIN = 32, 10
-_USUAL = (20.0, 100.0)  # a factor must explain the value, not merely bring it within the widest limits
 # Warnings of faults that scale CBF, and that a factor would hide.
 _OTHER_CAUSES = frozenset(
     {
@@ -52,15 +52,16 @@ class ScaleEvidence:
     warnings: Collection[str] = ()
 
 
-def scaling_advice(cbf: float, plausible: tuple[float, float], run: ScaleEvidence) -> str:
+def scaling_advice(cbf: float, physiology: Physiology, run: ScaleEvidence) -> str:
     """What might explain ``cbf``, in mL/100 g/min, that lies outside the ``plausible`` range."""
+    plausible, typical = physiology.plausible_cbf, physiology.typical_cbf
     unscaled, ratio = cbf * run.m0_scale, run.control_ratio
     if plausible[0] <= unscaled <= plausible[1]:
         return f"Without --m0-scale {run.m0_scale:g} it would be {unscaled:.3g}."
     if _OTHER_CAUSES.intersection(run.warnings) or run.same_as_controls:
         return "Mend what the other warnings name first: rescaling M0 would only hide it."
     for factor, cause in _known_factors(run):
-        if _USUAL[0] <= unscaled / factor <= _USUAL[1]:
+        if typical[0] <= unscaled / factor <= typical[1]:
             return (
                 f"A factor of {factor:g} would explain it: {cause}. If the protocol confirms that, pass "
                 f"--m0-scale {factor:g}, which gives about {unscaled / factor:.0f}."
@@ -70,7 +71,7 @@ def scaling_advice(cbf: float, plausible: tuple[float, float], run: ScaleEvidenc
         checks = f"that the labeling worked, {checks}"
     if run.m0_kind == "estimate":
         return f"Check that M0Estimate is the M0 of blood in the image's units; then {checks}."
-    unsuppressed = ratio is not None and not run.acquisition.background_suppression
+    unsuppressed = ratio is not None and not run.acquisition.static_signal_attenuated
     if run.m0_kind == "controls" or (unsuppressed and "controls-bright" not in run.warnings):
         return f"The controls show that M0's scale is not the cause. Check {checks}."
     if _is_ge_product(run) and not run.excitations and unscaled > plausible[1]:
@@ -99,8 +100,12 @@ def _known_factors(run: ScaleEvidence) -> list[tuple[float, str]]:
     if vendor_of(run.manufacturer) != "Siemens" or ratio is None:
         return []
     cause = f"some Siemens sequences store the series at {_SIEMENS_GAIN} times the scale of M0"
-    if not timing.background_suppression:
+    if not timing.static_signal_attenuated:
         return [(_SIEMENS_GAIN, f"{cause}, and the controls are that much brighter")] * (8 < ratio < 12)
     # Suppression leaves about a tenth of the tissue, which the gain makes as bright as M0.
-    is_known = not timing.slice_offsets and not timing.pulsed and ratio > 0.6
+    is_known = (
+        not timing.slice_offsets
+        and not (timing.scheme.inverts_static_tissue or timing.scheme.attenuates_static_tissue)
+        and ratio > 0.6
+    )
     return [(_SIEMENS_GAIN, f"{cause}, and these suppressed controls are bright enough for that")] * is_known

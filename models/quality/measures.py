@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..numerics.resampling import FWHM_PER_SIGMA
+from ..numerics.smoothing import masked_gaussian
 from ..scan.acquisition import Acquisition
+from ..scan.physiology import ADULT
 
 TISSUE_THRESHOLD = 0.7
 _FEWEST_TISSUE_VOXELS = 10
@@ -52,12 +53,10 @@ def quality_index(
 ) -> float:
     """Dolui's QEI, from 0 (unusable) to 1, for CBF in mL/100 g/min."""
     sigma = _QEI_SIGMA_MM / np.array(voxel_size)
-    # Normalized, or the zeros outside the mask would darken the cortex.
-    weight = ndimage.gaussian_filter(mask.astype(float), sigma)
-    smooth = ndimage.gaussian_filter(cbf * mask.astype(float), sigma) / np.where(mask, weight, 1)
+    smooth = masked_gaussian(cbf, mask, sigma)
     parts = [smooth[inside] for inside in _tissue_masks(tissues, mask)]
     grey = parts[0]
-    expected = (2.5 * tissues[..., 0] + tissues[..., 1])[mask]
+    expected = (ADULT.grey_to_white_cbf * tissues[..., 0] + tissues[..., 1])[mask]
     if not (grey.size and grey.mean() > 0 and smooth[mask].std() > 0 and expected.std() > 0):
         return 0.0
     similarity = max(np.corrcoef(smooth[mask], expected)[0, 1], 0.0)
@@ -110,7 +109,7 @@ def dvars(series: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     Contrast changes with the delay, so where every delay is repeated its mean image is taken off first.
     """
     level, groups = np.median(np.abs(series).mean(axis=1)), acquisition.measurement_groups()
-    if not acquisition.fingerprinting and np.all(np.bincount(groups[groups >= 0]) > 1):
+    if acquisition.readout.is_subtracted and np.all(np.bincount(groups[groups >= 0]) > 1):
         series = series.copy()
         for group in np.unique(groups):
             series[:, groups == group] -= series[:, groups == group].mean(axis=1, keepdims=True)

@@ -7,15 +7,10 @@ from scipy import ndimage
 
 from ...messages import Message
 from ..preprocessing.motion.rigid import HEAD_RADIUS_MM, framewise_displacement
+from ..scan.physiology import ADULT, Physiology
 from .catalogue import MEASURES
 from .measures import repeat_variance
 
-# Wide enough for newborns at one end and for children or anaemia at the other.
-HUMAN_CBF = (10.0, 150.0)
-RODENT_CBF = (10.0, 400.0)
-_LONGEST_RODENT_BRAIN_MM = 45.0
-_HUMAN_BRAIN_LENGTH_MM = 170.0
-_HIGH_HUMAN_MEDIAN = 95.0
 _LEAST_FILLING = 0.45  # of the ellipsoid in the box about a mask; a brain fills nearly all of it
 _REGIONS_PER_AXIS = 4
 _LEAST_PERFUSED_SHARE = 0.7
@@ -25,13 +20,6 @@ _MOST_CLIPPED_SHARE = 0.005
 _MOST_MISSED_SHARE = 0.2
 _MOST_MISSED_SHARE_BY_BRIGHTNESS = 0.35  # without perfusion to go by, blurred scalp counts too
 _MOST_MEAN_FD_MM, _MOST_FD_MM = MEASURES["fd_mean"].usual[1], MEASURES["fd_max"].usual[1]
-
-
-def brain_length(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
-    """The longest side of the box around a mask, in mm."""
-    return float(
-        max((np.ptp(axis) + 1) * size for axis, size in zip(np.nonzero(mask), voxel_size, strict=True))
-    )
 
 
 def no_flow(differences: np.ndarray, groups: np.ndarray, mask: np.ndarray) -> Message | None:
@@ -70,28 +58,23 @@ def mostly_noise(differences: np.ndarray) -> Message | None:
     )
 
 
-def implausible_cbf(cbf: float, what: str, length_mm: float) -> str | None:
+def implausible_cbf(cbf: float, what: str, physiology: Physiology) -> str | None:
     """Whether ``cbf``, named by ``what``, is physiological in a brain of this length."""
-    low, high = cbf_range(length_mm)
+    low, high = physiology.plausible_cbf
     if low <= cbf <= high:
         return None
     return f"{what} is {cbf:.4g} mL/100 g/min, far from physiological ({low:g} to {high:g})."
 
 
-def high_cbf(median: float | None, length_mm: float) -> Message | None:
+def high_cbf(median: float | None, physiology: Physiology) -> Message | None:
     """Whether a human brain's median CBF, though possible, is more often a fault."""
-    if median is None or median <= _HIGH_HUMAN_MEDIAN or length_mm < _LONGEST_RODENT_BRAIN_MM:
+    if median is None or physiology.high_median_cbf is None or median <= physiology.high_median_cbf:
         return None
     return Message(
         "cbf-high",
         f"The brain's median CBF is {median:.0f} mL/100 g/min. Children, anaemia and hypercapnia can give "
         "that. If none applies, check the delays, the label duration and how M0 was acquired.",
     )
-
-
-def cbf_range(length_mm: float) -> tuple[float, float]:
-    """The CBF that a brain of this length can have."""
-    return RODENT_CBF if length_mm < _LONGEST_RODENT_BRAIN_MM else HUMAN_CBF
 
 
 def clipped_m0(m0: np.ndarray) -> Message | None:
@@ -124,13 +107,14 @@ def missed_brain(
     reference: np.ndarray,
     perfusion: np.ndarray | None,
     from_user: bool = False,
+    physiology: Physiology = ADULT,
 ) -> Message | None:
     """Whether much thick, bright and perfused tissue lies outside the mask.
 
     Scalp is too thin to count. Muscle, which surrounds a rodent's brain, has too little ``perfusion``:
     the 3D mean of control minus label, where there is one.
     """
-    if perfusion is None and brain_length(mask, voxel_size) < _LONGEST_RODENT_BRAIN_MM:
+    if perfusion is None and not physiology.human:
         return None
     level = min(np.median(reference[mask]), np.percentile(reference, 98))
     # One voxel's margin, except across thick or few slices, where it would hide too much.
@@ -169,11 +153,11 @@ def unlikely_mask(mask: np.ndarray, voxel_size: tuple[float, ...], from_user: bo
     )
 
 
-def much_motion(parameters: np.ndarray, length_mm: float) -> Message | None:
+def much_motion(parameters: np.ndarray, length_mm: float, physiology: Physiology) -> Message | None:
     """Judge (volumes, 6) of translations in mm and rotations in radians, for a brain of this length."""
     if len(parameters) < 2:
         return None
-    size = length_mm / _HUMAN_BRAIN_LENGTH_MM if length_mm < _LONGEST_RODENT_BRAIN_MM else 1.0
+    size = 1.0 if physiology.human else length_mm / ADULT.brain_length
     steps = framewise_displacement(parameters, size * HEAD_RADIUS_MM)[1:]
     if steps.mean() <= _MOST_MEAN_FD_MM and steps.max() <= _MOST_FD_MM:
         return None

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..numerics.resampling import FWHM_PER_SIGMA
+from ..numerics.smoothing import masked_gaussian
 from ..preprocessing.masking import head_width
 
 _HEIGHT_PER_WIDTH = 0.8  # of an ellipsoid with a brain's volume and largest cross-section
@@ -74,7 +74,6 @@ def asymmetries(cbf: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> dict[s
 def arterial_share(cbf: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]) -> float | None:
     """The share of the map's sum that lies in spots too bright for tissue, after smoothing away noise."""
     sigmas = head_width(mask, voxel_size) / 30 / FWHM_PER_SIGMA / np.array(voxel_size)
-    weight = ndimage.gaussian_filter(mask.astype(np.float32), sigmas)
-    smooth = ndimage.gaussian_filter(cbf * mask, sigmas)[mask] / weight[mask]
+    smooth = masked_gaussian(cbf, mask, sigmas)[mask]
     level = np.percentile(smooth, 75)
     return float(smooth[smooth > _ARTERIAL * level].sum() / smooth.clip(0).sum()) if level > 0 else None

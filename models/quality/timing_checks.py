@@ -6,7 +6,8 @@ import numpy as np
 
 from ...messages import Message
 from ..kinetics.buxton import tissue_curve
-from ..scan.acquisition import Acquisition, readout_time
+from ..scan.acquisition import Acquisition
+from ..scan.physiology import BLOOD_T1
 from .measures import repeat_variance
 
 _DIP, _STANDARD_ERRORS = 0.25, 4.0  # of the curve's peak
@@ -17,7 +18,7 @@ _SCALED_CBF = 350.0  # a label's duration raises CBF at most threefold
 _BETTER_REVERSED = 1.4
 _PATCHES_ACROSS = 8  # few enough to average noise out, and enough to part early arrival from late
 _SHARED_NOISE = 0.05  # of the whole brain's signal, where no repeats show it
-_T1_TISSUES, _T1_BLOOD = (0.8, 1.2, 1.7), 1.65  # from white matter to label that stays in blood
+_T1_TISSUES = (0.8, 1.2, 1.7)  # from white matter to label that stays in blood
 _BOLUSES = (0.6, 0.9, 1.3, 1.8)  # of PASL with no cut-off
 
 
@@ -50,7 +51,7 @@ def reversed_delays(differences: np.ndarray, mask: np.ndarray, timing: Acquisiti
     groups = timing.measurement_groups()
     counts, firsts = np.bincount(groups), np.unique(groups, return_index=True)[1]
     # With three, late arrival can fit better in reverse. A train has only one order.
-    if len(counts) < 4 or timing.look_locker:
+    if len(counts) < 4 or timing.readout.n_excitations > 1 or timing.scheme.typical_att is None:
         return None
     patches = _patch_sums(differences, mask, timing.slice_axis)
     curves = patches @ (np.equal.outer(groups, np.arange(len(counts))) / counts)
@@ -85,12 +86,12 @@ def _patch_sums(differences: np.ndarray, mask: np.ndarray, slice_axis: int) -> n
 
 def _misfit(curves: np.ndarray, timing: Acquisition, delays: np.ndarray, durations: np.ndarray) -> float:
     """The sum of squares that the best bolus for each of (patches, delays) leaves."""
-    times = readout_time(timing.pulsed, durations, delays)
+    times = timing.scheme.readout_time(durations, delays)
     arrivals = np.arange(-0.5, times.max(), 0.05)[:, None]  # a slice that is read late sees an early one
     boluses = [durations] if timing.bolus_known else _BOLUSES
     shapes = np.concatenate(
         [
-            tissue_curve(timing.pulsed, times, b, arrivals, t1, _T1_BLOOD)
+            tissue_curve(timing.scheme.input_decay, times, b, arrivals, t1, BLOOD_T1)
             for b in boluses
             for t1 in _T1_TISSUES
         ]
@@ -102,7 +103,9 @@ def _misfit(curves: np.ndarray, timing: Acquisition, delays: np.ndarray, duratio
 def inflow_times(timing: Acquisition, cbf: float | None, att: float | None) -> Message | None:
     """Whether the brain's median CBF and ATT suggest that these delays include the label."""
     delays, durations = np.array(timing.delays), np.array(timing.durations)
-    if timing.pulsed or (delays < durations).any() or np.ptp(durations) > 0:
+    if timing.scheme.typical_att is None or not timing.scheme.delay_follows_label:
+        return None
+    if (delays < durations).any() or np.ptp(durations) > 0:
         return None
     if att is not None and att > max(_LATEST_ATT, durations.max() + 0.3):
         sign = f"the median ATT is {att:.2f} s"

@@ -13,7 +13,7 @@ from ...models.estimators.catalogue import Estimator
 from ..settings import Settings
 
 _INPUTS = [
-    *("mask_file", "series_file", "series_timing", "differences_file", "difference_timing"),
+    *("mask_file", "series_file", "series_timing", "differences_file", "difference_timing", "physiology"),
     *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file", "t2_file"),
 ]
 _OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]

@@ -8,6 +8,7 @@ from ...formats.bids.run import Run
 from ...interfaces.preprocessing.loading import LoadRun
 from ...interfaces.preprocessing.masking import BrainMask
 from ...interfaces.preprocessing.motion import EstimateMotion
+from ...interfaces.preprocessing.physiology import ChoosePhysiology
 from ...interfaces.preprocessing.resampling import ResampleRun
 from ..planning import with_fieldmap
 from ..settings import Settings
@@ -30,7 +31,12 @@ def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessi
     motion = Node(EstimateMotion(enabled="motion" not in settings.ignore, num_threads=threads), "motion")
     resample = Node(ResampleRun(num_threads=threads), "resample")
     mask = Node(BrainMask(), "mask")
+    blood = (settings.constants.t1_blood, settings.constants.hematocrit, run.hematocrit)
+    physiology = Node(
+        ChoosePhysiology(population=settings.population, age=run.age, t1_blood_given=any(blood)), "physiology"
+    )
     outputs = [
+        "physiology",
         "acquisition",
         "raw_series_file",
         "series_file",
@@ -53,6 +59,8 @@ def init_preprocessing_wf(run: Run, settings: Settings, name: str = "preprocessi
         (load, mask, [("acquisition", "acquisition")]),
         (resample, mask, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file"),
                           ("usable_file", "usable_file")]),
+        (mask, physiology, [("mask_file", "mask_file")]),
+        (physiology, outputnode, [("physiology", "physiology")]),
         (load, outputnode, [("acquisition", "acquisition"), ("series_file", "raw_series_file")]),
         (motion, outputnode, [("motion_file", "motion_file"), ("transforms_file", "transforms_file")]),
         (resample, outputnode, [("series_file", "series_file"), ("m0_volumes_file", "m0_volumes_file")]),

@@ -29,7 +29,7 @@ _OUTPUTS = [
 
 def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -> Workflow:
     """Calibrate, subtract, and divide the differences by the M0 of blood."""
-    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
+    inputnode = Node(IdentityInterface([*_INPUTS, "physiology"]), "inputnode")
     calibration = _calibration(run, settings)
     subtraction = Node(Subtraction(reject_outliers="outliers" not in settings.ignore), "subtraction")
     scaling = Node(M0Scaling(constants=run.constants(settings.constants)), "scaling")
@@ -38,7 +38,8 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, calibration, [("acquisition", "acquisition"), ("series_file", "series_file"),
-                                  ("m0_volumes_file", "m0_volumes_file"), ("mask_file", "mask_file")]),
+                                  ("m0_volumes_file", "m0_volumes_file"), ("mask_file", "mask_file"),
+                                  ("physiology", "physiology")]),
         (inputnode, subtraction, [("acquisition", "acquisition"), ("series_file", "series_file"),
                                   ("mask_file", "mask_file")]),
         (inputnode, scaling, [("mask_file", "mask_file")]),
@@ -52,7 +53,7 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
                                    ("excluded_volumes", "excluded_volumes")]),
         (scaling, outputnode, [("differences_file", "differences_file"), ("m0_file", "m0_file")]),
     ])  # fmt: skip
-    if run.acquisition.multi_echo:
+    if run.acquisition.readout.n_echoes > 1:
         t2 = Node(StaticT2(source=run.m0), "t2")
         workflow.connect([
             (inputnode, t2, [(field, field) for field in _INPUTS]),
@@ -63,14 +64,15 @@ def init_differences_wf(run: Run, settings: Settings, name: str = "signal_wf") -
 
 def init_fingerprints_wf(run: Run, settings: Settings, name: str = "signal_wf") -> Workflow:
     """Only calibrate: fingerprints are not subtracted."""
-    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
+    inputnode = Node(IdentityInterface([*_INPUTS, "physiology"]), "inputnode")
     calibration = _calibration(run, settings)
     outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
 
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, calibration, [("acquisition", "acquisition"), ("series_file", "series_file"),
-                                  ("m0_volumes_file", "m0_volumes_file"), ("mask_file", "mask_file")]),
+                                  ("m0_volumes_file", "m0_volumes_file"), ("mask_file", "mask_file"),
+                                  ("physiology", "physiology")]),
         (calibration, outputnode, [("m0_file", "m0_file"), ("m0_measured", "m0_measured"),
                                    ("relative", "relative")]),
     ])  # fmt: skip
@@ -81,7 +83,7 @@ def init_scanner_map_wf(run: Run, settings: Settings, name: str = "signal_wf") -
     """Nothing: the scanner's own CBF needs neither calibration nor subtraction."""
     outputnode = Node(IdentityInterface(_OUTPUTS, relative=False), "outputnode")
     workflow = Workflow(name)
-    workflow.add_nodes([Node(IdentityInterface(_INPUTS), "inputnode"), outputnode])
+    workflow.add_nodes([Node(IdentityInterface([*_INPUTS, "physiology"]), "inputnode"), outputnode])
     return workflow
 
 

@@ -8,6 +8,7 @@ from aslflow.models.quality.advice import ScaleEvidence, scaling_advice
 from aslflow.models.quality.catalogue import MEASURES
 from aslflow.models.quality.grade import grade_run
 from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.physiology import ADULT
 
 SIZES = (5.0, 5.0, 5.0)
 AFFINE = np.diag([*SIZES, 1])
@@ -118,10 +119,10 @@ def test_reversed_delays_are_told_from_late_arrival(delays, later):
     ],
 )
 def test_a_factor_is_advised_only_with_evidence(cbf, timing, facts, factor):
-    advice = scaling_advice(cbf, (10, 150), ScaleEvidence(acquisition=timing, **facts))
+    advice = scaling_advice(cbf, ADULT, ScaleEvidence(acquisition=timing, **facts))
     assert f"pass --m0-scale {factor}," in advice if factor else "--m0-scale" not in advice
 
 
 def test_a_scale_that_caused_the_fault_is_named():
     evidence = ScaleEvidence(acquisition=PAIRS, m0_scale=10.0)
-    assert "Without --m0-scale 10 it would be 50" in scaling_advice(5, (10, 150), evidence)
+    assert "Without --m0-scale 10 it would be 50" in scaling_advice(5, ADULT, evidence)

@@ -8,6 +8,7 @@ from aslflow.models.quality import measures as quality
 from aslflow.models.quality import plausibility
 from aslflow.models.quality.catalogue import MEASURES
 from aslflow.models.scan.acquisition import Acquisition
+from aslflow.models.scan.physiology import ADULT, RODENT, choose_population
 
 SIZE = (3.0, 3.0, 3.0)
 RADIUS = np.linalg.norm(np.indices((32, 32, 32)) - 15.5, axis=0)
@@ -84,7 +85,7 @@ def test_drift_that_lifts_every_region_is_not_flow():
 
 @pytest.mark.parametrize(("cbf", "length"), [(15, 110), (50, 170), (120, 160), (60, 25), (250, 15)])
 def test_newborns_adults_children_and_rodents_are_plausible(cbf, length):
-    assert plausibility.implausible_cbf(cbf, "CBF", length) is None
+    assert plausibility.implausible_cbf(cbf, "CBF", choose_population(None, None, length).physiology) is None
 
 
 def test_clipping_is_told_from_a_flat_simulation():
@@ -115,9 +116,9 @@ def test_a_mask_is_faulted_for_brain_but_not_for_scalp_or_muscle():
 def test_motion_is_judged_at_the_brains_own_radius():
     nodding = np.zeros((10, 6))
     nodding[::2, 3] = 0.03
-    assert "1.50 mm" in plausibility.much_motion(nodding, 170)
-    assert plausibility.much_motion(nodding, 25) is None
-    assert plausibility.much_motion(nodding / 2, 170) is None
+    assert "1.50 mm" in plausibility.much_motion(nodding, 170, ADULT)
+    assert plausibility.much_motion(nodding, 25, RODENT) is None
+    assert plausibility.much_motion(nodding / 2, 170, ADULT) is None
 
 
 def test_outliers_lie_on_the_bad_side_and_need_company():
