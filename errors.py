@@ -1,4 +1,4 @@
-"""Expected failures. Their text is shown as it is, so it names the file, the value and the cure."""
+"""aslflow's exceptions. Users see their text unchanged, so it names the file, the value and what to do."""
 
 from __future__ import annotations
 
@@ -7,22 +7,29 @@ from dataclasses import dataclass
 
 
 class AslflowError(Exception):
-    """A failure that the user can act on. Exit status 1."""
+    """An error that the user can fix. The command line prints it without a traceback, and exits with 1."""
 
 
 class InputError(AslflowError, ValueError):
-    """Data that cannot be used: a file, a field in it, or an array."""
+    """An error in the input data: a file, a field in a file, or an array cannot be used."""
 
 
 class UsageError(AslflowError, ValueError):
-    """A request that cannot be met as a whole. Exit status 2."""
+    """An error in the options or arguments, which stops the whole call. The command line exits with 2."""
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An exception as data, which can pass between processes.
+    """A description of an exception as plain data, which can be sent from one process to another.
 
-    ``kind`` is what to raise in its place. ``details`` is the traceback of one that we did not expect.
+    Attributes
+    ----------
+    message
+        The text for the user.
+    details
+        The traceback, if the exception was unexpected. Otherwise empty.
+    kind
+        The class of exception to raise in the receiving process.
     """
 
     message: str
@@ -31,28 +38,28 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
-        """Describe an exception."""
+        """Return the description of an exception. Only an unexpected one keeps its traceback."""
         if isinstance(error, UnexpectedError):
             return error.failure
         for kind in (UsageError, InputError, AslflowError):
             if isinstance(error, kind):
                 return cls(str(error), kind=kind)
         if isinstance(error, KeyboardInterrupt | SystemExit):
-            return cls("It was interrupted.", kind=KeyboardInterrupt)
+            return cls("Processing was interrupted.", kind=KeyboardInterrupt)
         if isinstance(error, OSError) and error.errno:
             where = f": {error.filename!r}" if error.filename else ""
-            return cls(f"{error.strerror}{where}. Check the work folder's free space and permissions.")
+            return cls(f"{error.strerror}{where}. Check that the work folder has free space and is writable.")
         last_line = (str(error).strip().splitlines() or [""])[-1].strip()
         details = "".join(traceback.format_exception(error))
         return cls(f"Unexpected {type(error).__name__}: {last_line}", details, UnexpectedError)
 
     def error(self) -> BaseException:
-        """The exception to raise on this side."""
+        """Return the exception that this failure describes, to be raised in the receiving process."""
         return UnexpectedError(self) if self.kind is UnexpectedError else self.kind(self.message)
 
 
 class UnexpectedError(RuntimeError):
-    """A fault in aslflow, or in a user's own step, that arose inside a workflow."""
+    """A bug in aslflow, or in a user's own step, that was raised inside a workflow."""
 
     def __init__(self, failure: Failure) -> None:
         super().__init__(failure)

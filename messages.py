@@ -1,19 +1,21 @@
-"""Notes and warnings. Their wording may change and their codes do not; docs/messages.md lists them."""
+"""Notes and warnings. Their wording may change, but their codes do not. docs/messages.md lists the codes."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Self
 
 UNCODED = "uncoded"
+MAX_LISTED = 5  # names in one message, by default
 
 
 class Message(str):
-    """A note or a warning: its text, which also has a ``code`` that tests and scripts can rely on.
+    """A note or a warning: a string that also has a ``code``, which tests and scripts can rely on.
 
     Attributes
     ----------
     code
-        A short name that stays the same when the wording changes, as ``m0-clipped``.
+        A short name that stays the same when the wording changes, such as ``m0-clipped``.
 
     Examples
     --------
@@ -39,7 +41,7 @@ class Message(str):
         return self.code, str(self)
 
     def about(self, subject: object) -> Message:
-        """The same message, after the name of what it concerns.
+        """Return this message, prefixed with the name of the file or run that it concerns.
 
         Parameters
         ----------
@@ -55,5 +57,19 @@ class Message(str):
 
 
 def code_of(text: str) -> str:
-    """Plain text, as a user's own step or format version 1 may give, has the code ``uncoded``."""
+    """Return a message's code, or ``uncoded`` for a plain string.
+
+    Plain strings come from users' own steps, and from records of format version 1.
+    """
     return text.code if isinstance(text, Message) else UNCODED
+
+
+def list_briefly(names: Sequence[str], limit: int = MAX_LISTED) -> str:
+    """Join the first ``limit`` names with commas and count the rest, as in ``a, b and 3 more``."""
+    listed = ", ".join(names[:limit])
+    return f"{listed} and {len(names) - limit} more" if len(names) > limit else listed
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, as in ``1 run`` or ``2 runs``."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

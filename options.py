@@ -1,4 +1,4 @@
-"""Options that are declared once, as a dataclass's fields, for the command line, Python and stored files."""
+"""Declare each option once, as a dataclass field, for the command line, Python and stored files."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from .errors import UsageError
 
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
 _NO_LIMITS = (0, 0)
+_MIN_PLAUSIBLE_TIME_S = 0.005  # milliseconds are suspected only if the value would then be at least this
 
 
 @dataclass(frozen=True)
@@ -18,14 +19,22 @@ class Option:
 
     Attributes
     ----------
+    group
+        The heading under which ``--help`` lists it.
     kind
         bool, int, float, str, tuple (of numbers), ``InputFile`` or ``InputFolder``.
+    help, metavar
+        Its explanation in ``--help``, and the placeholder for its value there.
+    limits, unit
+        The smallest and largest allowed number, and their unit. (0, 0) means that there are no limits.
+    choices
+        The allowed values, if there is a fixed set.
     flags
-        By default the field's name with dashes. A bool that is true by default has ``--no-`` in front.
+        By default, the field's name with dashes. A bool that is true by default gets ``--no-`` in front.
     words
-        What a number may be given as instead, such as ``auto``.
+        Words that are accepted in place of a number, such as ``auto``.
     many
-        The field is a tuple of such values, and the flag takes several words.
+        If true, the field is a tuple of values of this kind, and the flag takes several arguments.
     """
 
     group: str
@@ -41,7 +50,7 @@ class Option:
     default: Any = None
 
     def parse(self, text: str) -> Any:
-        """The value of typed text."""
+        """Convert text that a user typed to a value of this option's kind. Limits are not checked here."""
         if text.strip().lower() in self.words:
             return text.strip().lower()
         if self.kind is str:
@@ -56,12 +65,12 @@ class Option:
         return int(numbers[0]) if self.kind is int and numbers[0].is_integer() else numbers[0]
 
     def show(self, value: Any) -> str:
-        """A value as it would be typed; empty if it is unset."""
+        """Format a value as a user would type it. None gives an empty string."""
         items = [] if value is None else _listed(value)
         return ",".join(f"{item:.10g}" if isinstance(item, float) else str(item) for item in items)
 
     def check(self, value: Any) -> None:
-        """Refuse a value outside the choices or limits."""
+        """Raise a ``UsageError`` if a value is not one of the choices, or is outside the limits."""
         flag, (low, high) = self.flags[0], self.limits
         if self.words and isinstance(value, str):
             if value not in self.words:
@@ -73,7 +82,7 @@ class Option:
             for number in value if self.kind is tuple else [value]:
                 if not low <= number <= high:
                     verb = "has the value" if self.kind is tuple else "is"
-                    in_ms = self.unit == "s" and max(low, 0.005) <= number / 1000 <= high
+                    in_ms = self.unit == "s" and max(low, _MIN_PLAUSIBLE_TIME_S) <= number / 1000 <= high
                     span = f"from {low:.10g} to {high:.10g} {self.unit}".strip()
                     hint = " Give seconds, not milliseconds." if in_ms else ""
                     raise UsageError(f"{flag} {verb} {number:g}; it must be {span}.{hint}")
@@ -82,7 +91,7 @@ class Option:
 
 
 class InputFile:
-    """The kind of an option that names a file, whose change makes results stale."""
+    """The kind of an option that names a file. Results are recomputed when that file changes."""
 
 
 class InputFolder:
@@ -90,13 +99,13 @@ class InputFolder:
 
 
 def option(default: Any, *description: Any, **details: Any) -> Any:
-    """A dataclass field that carries its ``Option``."""
+    """Return a dataclass field with this default. The other arguments are those of ``Option``."""
     return field(default=default, metadata={"option": Option(*description, default=default, **details)})  # type: ignore[misc]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Fields made with ``option`` are checked on creation. Any other field has no flag."""
+    """The base of a set of options. Fields made with ``option`` get a flag, and are validated on creation."""
 
     def __post_init__(self) -> None:
         for name, spec in self.specification().items():
@@ -110,32 +119,31 @@ class Options:
                 self._check(spec, item)
 
     def _check(self, spec: Option, value: Any) -> None:
+        """Validate one value. A subclass may override this to accept further values."""
         spec.check(value)
 
     @classmethod
     def specification(cls) -> dict[str, Option]:
-        """Each field's option, with its flags."""
+        """Return the ``Option`` of each field, by the field's name, with default flags filled in."""
         declared = {item.name: item.metadata["option"] for item in fields(cls) if "option" in item.metadata}
         return {
-            name: replace(
-                spec, flags=spec.flags or (f"--{'no-' * (spec.default is True)}{name.replace('_', '-')}",)
-            )
+            name: replace(spec, flags=spec.flags or (_default_flag(name, spec),))
             for name, spec in declared.items()
         }
 
     @classmethod
     def flag(cls, name: str) -> str:
-        """How a field is spelled on the command line.
+        """Return the command-line flag of a field.
 
         Parameters
         ----------
         name
-            Of a field.
+            The field's name.
 
         Returns
         -------
         str
-            As ``--t1-blood``.
+            The flag, such as ``--t1-blood``.
         """
         return cls.specification()[name].flags[0]
 
@@ -145,7 +153,7 @@ class Options:
         Parameters
         ----------
         name
-            Of the field.
+            The field's name.
         reason
             What is wrong or what to do, with no full stop.
 
@@ -159,12 +167,17 @@ class Options:
 
 
 def parse_numbers(text: str, flag: str) -> tuple[float, ...]:
-    """Numbers set apart by commas, spaces or semicolons. With the last two, a comma may be decimal."""
+    """Parse numbers or fractions that are separated by commas, spaces or semicolons.
+
+    With spaces or semicolons as separators, a decimal comma is accepted, as in ``0,5; 1,5``. Text that cannot
+    be parsed raises a ``UsageError`` that names ``flag``.
+    """
     words = re.split(r"\s*;\s*|,?\s+", text.strip().strip("[]()").strip().rstrip(",;"))
     if len(words) > 1 and "." not in text and any(_DECIMAL_COMMA.fullmatch(word) for word in words):
         words = [word.replace(",", ".") for word in words]
     try:
         parts = [part for word in words for part in word.split(",") if part]
+        # A leading zero, as in 1,05, reveals a decimal comma that was taken for a separator.
         if parts and not any(re.fullmatch(r"0\d+", part) for part in parts):
             return tuple(_number(part) for part in parts)
     except (ValueError, ZeroDivisionError):
@@ -172,10 +185,17 @@ def parse_numbers(text: str, flag: str) -> tuple[float, ...]:
     raise UsageError(f"{flag} is {text!r}; give numbers with a decimal point, such as 0.25 or 0.25,1.5.")
 
 
+def _default_flag(name: str, spec: Option) -> str:
+    prefix = "--no-" if spec.default is True else "--"
+    return prefix + name.replace("_", "-")
+
+
 def _number(word: str) -> float:
+    """Parse a number, or a fraction such as ``50/6000``."""
     numerator, divided, denominator = word.partition("/")
     return float(numerator) / float(denominator) if divided else float(word)
 
 
 def _listed(value: Any) -> Any:
+    """Wrap a single value or string in a list, and return any other iterable unchanged."""
     return value if hasattr(value, "__iter__") and not isinstance(value, str) else [value]

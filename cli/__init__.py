@@ -1,3 +1,3 @@
-"""The command line: arguments to settings, progress, exit codes."""
+"""The command line: it turns arguments into settings, shows progress, and sets the exit status."""
 
 __all__: list[str] = []

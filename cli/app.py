@@ -20,36 +20,43 @@ from . import options
 from .terminal import announce, say
 
 OTHER_COMMANDS = """other commands, each with its own --help:
-  aslflow import SOURCE BIDS_DIR    DICOM, or dcm2niix's output, to a BIDS dataset
-  aslflow quantify -i ASL -o OUT    one NIfTI and typed timings, with oxford_asl's flags
-  aslflow check BIDS_DIR            what each run is, what would be done, and what is wrong
+  aslflow import SOURCE BIDS_DIR    convert DICOM, or dcm2niix's output, to a BIDS dataset
+  aslflow quantify -i ASL -o OUT    process one NIfTI series, with oxford_asl's flags
+  aslflow check BIDS_DIR            show how each run would be processed, and any problems
   aslflow demo OUT_DIR              simulate a subject, process it, and compare with the truth
-  aslflow simulate KIND OUT_DIR     a BIDS dataset with known truth
-  aslflow design KIND --out DIR     a protocol that makes the maps precise; --serve opens a page
-  aslflow train DESIGN --out FILE   networks for a fingerprinting schedule
-  aslflow recon KSPACE OUT_DIR      3D fingerprinting k-space to T1, T2 and proton density
-  aslflow submit BIDS_DIR OUT_DIR   the whole study as a Slurm job array
+  aslflow simulate KIND OUT_DIR     write a simulated BIDS dataset with its true maps
+  aslflow design KIND --out DIR     optimize a scan protocol; --serve does so in a web page
+  aslflow train DESIGN --out FILE   train the neural networks for an ASL fingerprinting schedule
+  aslflow recon KSPACE OUT_DIR      reconstruct T1, T2 and proton density from 3D fingerprinting
+  aslflow submit BIDS_DIR OUT_DIR   process a whole study as a Slurm job array
 
-as the BIDS execution specification spells it, and with its exit codes:
+with the flags and exit codes of the BIDS execution specification:
   aslflow --input-dataset BIDS_DIR --output-location OUT_DIR --analysis-level subject|dataset
   aslflow --bids-exec-spec          print the Boutiques descriptor
 
-exit status: 0 every run succeeded; 1 some failed, the rest are complete; 2 wrong usage"""
+exit status: 0 if every run succeeded; 1 if any failed (the rest are complete); 2 for invalid arguments"""
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The BIDS App's arguments."""
+    """Return the parser of the BIDS App's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow",
         usage="aslflow BIDS_DIR OUT_DIR {participant,group} [options]",
-        description="Turn arterial spin labeling scans into maps of blood flow and transit time.",
+        description="Compute maps of cerebral blood flow (CBF) and arterial transit time (ATT) from ASL "
+        "scans.",
         epilog=OTHER_COMMANDS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the dataset, which is only read")
-    parser.add_argument("output_dir", metavar="OUT_DIR", type=Path, help="for derivatives and reports")
-    parser.add_argument("analysis_level", choices=("participant", "group"), help="group follows participant")
+    parser.add_argument(
+        "bids_dir", metavar="BIDS_DIR", type=Path, help="the BIDS dataset; it is never modified"
+    )
+    parser.add_argument("output_dir", metavar="OUT_DIR", type=Path, help="folder for the maps and reports")
+    parser.add_argument(
+        "analysis_level",
+        choices=("participant", "group"),
+        help="participant processes each run; group then summarizes the results",
+    )
     parser.add_argument("--version", action="version", version=f"aslflow {__version__}")
     options.add_selection_options(parser)
     options.add_processing_options(parser)
@@ -59,21 +66,24 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Run one analysis level."""
+    """Run one analysis level, and return the exit status."""
     args = build_parser().parse_args(arguments)
     exit_on_sigterm()
     return _group(args) if args.analysis_level == "group" else _participant(args)
 
 
 def exit_on_sigterm() -> None:
-    """A scheduler ends a job with SIGTERM; exiting by exception clears away the temporary folder."""
+    """Turn SIGTERM, with which a scheduler ends a job, into an exception, so temporary files are deleted."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-        sys.unraisablehook = _signal_again
+        sys.unraisablehook = _resend_lost_signal
 
 
-def _signal_again(lost: Any) -> None:
-    """Python drops an exception that is raised in a callback, as in those of numba's compiler."""
+def _resend_lost_signal(lost: Any) -> None:
+    """Send SIGTERM or SIGINT again if Python discarded the exception that it caused.
+
+    Python discards exceptions that are raised in a C callback, such as those of numba's compiler.
+    """
     numbers = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}
     if lost.exc_type in numbers:
         threading.Timer(0.05, os.kill, (os.getpid(), numbers[lost.exc_type])).start()
@@ -82,7 +92,7 @@ def _signal_again(lost: Any) -> None:
 
 
 def running_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of ``process_dataset`` that say how the work is done."""
+    """Return the keywords of ``process_dataset`` that set resources, the plugin and progress output."""
     plugin = _read_plugin(args.use_plugin) if args.use_plugin else {}
 
     from .summary import ProgressPrinter
@@ -98,12 +108,16 @@ def running_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _participant(args: argparse.Namespace) -> int:
+    """Process the selected runs. Return 1 if any failed, and otherwise 0."""
     start = time.monotonic()
     for name, spec in GroupOptions.specification().items():
         if getattr(group_options_from(args), name) != spec.default:
-            raise UsageError(f"{spec.flags[0]} is an option of the group level; run that afterwards.")
+            raise UsageError(
+                f"{spec.flags[0]} applies only to the group level. Remove it here, and give it to "
+                "`aslflow BIDS_DIR OUT_DIR group` afterwards."
+            )
     announce(f"processing {args.bids_dir}")
-    _import_nibabel_alone()
+    _import_nibabel_without_pydicom()
     settings, selection = options.settings_from(args), options.selection_from(args)
     running = running_from(args)
 
@@ -117,8 +131,8 @@ def _participant(args: argparse.Namespace) -> int:
     return int(any(record.error for record in records))
 
 
-def _import_nibabel_alone() -> None:
-    """It would spend a twentieth of a run on importing pydicom, for an extension that we never read."""
+def _import_nibabel_without_pydicom() -> None:
+    """Keep nibabel from importing pydicom, which takes 5% of a run and serves a feature we do not use."""
     if "pydicom" not in sys.modules:
         sys.modules["pydicom"] = None  # type: ignore[assignment]
         try:
@@ -128,6 +142,7 @@ def _import_nibabel_alone() -> None:
 
 
 def _group(args: argparse.Namespace) -> int:
+    """Run the group level, and print its messages."""
     announce(f"summarizing the runs in {args.output_dir}")
 
     from ..formats.derivatives.folder import check_outside_dataset
@@ -149,14 +164,15 @@ def _group(args: argparse.Namespace) -> int:
 
 
 def group_options_from(args: argparse.Namespace) -> GroupOptions:
-    """The group level's options as a frozen, validated object."""
+    """Return the group level's options as a frozen, validated object."""
     chosen = GroupOptions(**options.declared_values(args, GroupOptions))
     if chosen.covariates and not chosen.contrast:
-        raise UsageError("--covariates adjusts a contrast; give --contrast too.")
+        raise UsageError("--covariates has no effect without a contrast to adjust. Add --contrast.")
     return chosen
 
 
 def _read_plugin(path: Path) -> dict[str, Any]:
+    """Read the file of ``--use-plugin`` as keywords for ``process_dataset``."""
     from ..formats.io.plugin_file import read_plugin_file
 
     try:

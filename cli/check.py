@@ -1,4 +1,4 @@
-"""``aslflow check``: what each run is, what would be done with it, and what is wrong."""
+"""``aslflow check``: show how each run would be processed, and any problems with it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..messages import counted
 from . import options
 from .terminal import say
 
@@ -14,22 +15,24 @@ _LABEL_WIDTH = 13
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The command's options."""
+    """Return the parser of this command's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow check",
         usage="aslflow check BIDS_DIR [options]",
-        description="Show each run's timing, M0, estimator and problems, from headers alone. Writes nothing.",
-        epilog="The options are the app's. Exit status: 0 every run can be processed; 1 not; 2 wrong usage.",
+        description="Show each run's timing, M0 and estimator, and any problems that its headers and "
+        "sidecars reveal. No file is written.",
+        epilog="The options are those of the participant level. The exit status is 0 if every run can be "
+        "processed, 1 if any would fail, and 2 for invalid arguments.",
         allow_abbrev=False,
     )
-    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the dataset")
+    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the BIDS dataset")
     options.add_selection_options(parser)
     options.add_processing_options(parser)
     return parser
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Check every selected run."""
+    """Check every selected run. Return 1 if any would fail, and otherwise 0."""
     args = build_parser().parse_args(arguments)
     settings, selection = options.settings_from(args), options.selection_from(args)
 
@@ -41,7 +44,7 @@ def main(arguments: Sequence[str]) -> int:
     dataset = dataset_folder(args.bids_dir)
     images = select_runs(dataset, settings, selection)
     check_settings(settings)
-    failed = doubted = 0
+    failed = warned = 0
     for image in images:
         result = check_run(image, dataset, settings, selection)
         name = image.relative_to(dataset).as_posix()
@@ -56,7 +59,7 @@ def main(arguments: Sequence[str]) -> int:
         for label, text in [*result.description.items(), *remarks]:
             say(f"  {label}:".ljust(_LABEL_WIDTH) + text.replace("\n", "\n" + " " * _LABEL_WIDTH))
         say("")
-        failed, doubted = failed + bool(result.error), doubted + bool(result.warnings)
-    total = f"{len(images)} run{'s' * (len(images) != 1)}"
-    say(f"{total}: {len(images) - failed} ready ({doubted} with warnings), {failed} would fail.")
+        failed, warned = failed + bool(result.error), warned + bool(result.warnings)
+    total = counted(len(images), "run")
+    say(f"{total}: {len(images) - failed} ready ({warned} with warnings), {failed} would fail.")
     return int(failed > 0)

@@ -1,4 +1,4 @@
-"""``aslflow design mrf3d``: a spiral-projection fingerprinting protocol."""
+"""``aslflow design mrf3d``: design a spiral-projection fingerprinting protocol."""
 
 from __future__ import annotations
 
@@ -8,22 +8,25 @@ from pathlib import Path
 
 from ..formats.pulseq.extra import SEQUENCE_FILE
 from ..models.pulses.scanner import Scanner
+from .design import add_pulseq_options, scanner_from, sequence_notice
 from .mrf3d_options import add_options, add_protocol_options, describe, protocol_from
-from .pulseq_options import add_pulseq_options, scanner_from, sequence_notice
 from .terminal import say
 
+# Scanner limits that shape the spiral, and so apply even without --pulseq.
 _SHARED = ("max_gradient", "max_slew", "gradient_raster")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The command's options."""
+    """Return the parser of this command's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow design mrf3d",
         description="Design the spirals, rotations and flip angles of a 3D fingerprinting scan.",
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the design")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="folder for the design's files"
+    )
     add_protocol_options(parser, matrix=220)
-    raster = ("--gradient-raster", float, "S", "time between the gradients' values (default 1e-5)")
+    raster = ("--gradient-raster", float, "S", "gradient raster time in seconds (default: 1e-5)")
     add_options(parser, "scanner", [raster])
     add_pulseq_options(parser, Scanner, _SHARED)
     return parser
@@ -48,7 +51,8 @@ def main(arguments: Sequence[str]) -> int:
         say(sequence_notice(options))
     if protocol.largest_step > 1:
         say(
-            f"Warning: samples lie up to {protocol.largest_step:.2f}/FOV apart along the spiral, so a "
-            f"receiver would cut off the image's edge. Give --dwell {protocol.arm.default_dwell():g}."
+            f"Warning: Samples are up to {protocol.largest_step:.2f}/FOV apart along the spiral, which "
+            "exceeds the Nyquist limit of 1/FOV. The receiver's filter would cut off the edge of the image. "
+            f"Give --dwell {protocol.arm.default_dwell():g}."
         )
     return 0

@@ -1,4 +1,4 @@
-"""``aslflow design --serve``: the designer page, for this computer only."""
+"""``aslflow design --serve``: serve the protocol designer's web page, to this computer only."""
 
 from __future__ import annotations
 
@@ -18,21 +18,23 @@ from ..models.design.kinetic_options import PcaslOptions
 from ..models.design.results import DesignRequest
 from ..pipelines.design_job import DesignJob
 from ..reports.design.page import designer_page
-from ..reports.design.wording import field_at_fault, with_labels
+from ..reports.design.wording import field_at_error_fields, with_labels
 from .terminal import say
 
 # Any port is allowed in the name, so that the page works through an SSH tunnel.
 _LOCAL_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d{1,5})?", re.IGNORECASE)
 _JOB_PATH = re.compile(r"/jobs/(\w+)(?:/([\w.]+))?")
-_LARGEST_BODY, _JOBS_KEPT = 65536, 8
-_POLICY = (
+_MAX_REQUEST_BYTES = 65536
+_JOBS_KEPT = 8  # the latest designs, whose files can still be downloaded
+_CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:; "
     "connect-src 'self'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'"
 )
+_NOT_FOUND = "This page or design does not exist, or has expired. Run the design again."
 
 
 class DesignServer(ThreadingHTTPServer):
-    """Listens on the loopback address, and runs one search at a time."""
+    """A server on the loopback address, which runs one protocol search at a time."""
 
     def __init__(self, port: int = 0) -> None:
         self.jobs: dict[str, DesignJob] = {}
@@ -41,12 +43,13 @@ class DesignServer(ThreadingHTTPServer):
             super().__init__(("127.0.0.1", port), _Handler)
         except (OSError, OverflowError) as error:
             raise UsageError(
-                f"--port {port} cannot be used: {str(error).rstrip('.')}. Choose another, or leave it out."
+                f"--port {port} cannot be used: {str(error).rstrip('.')}. Choose another port, or omit "
+                "--port."
             ) from None
         self.url = f"http://127.0.0.1:{self.server_port}/"
 
     def start_job(self, request: DesignRequest) -> str:
-        """Begin a design in place of any that is running, and return its name."""
+        """Cancel any running design, start a new one, and return its name."""
         with self._lock:
             self._cancel_jobs()
             name, job = secrets.token_hex(8), DesignJob(request)
@@ -64,8 +67,9 @@ class DesignServer(ThreadingHTTPServer):
         super().server_close()
 
 
-def _fault(message: str) -> dict[str, str | None]:
-    return {"error": with_labels(message), "field": field_at_fault(message)}
+def _error_fields(message: str) -> dict[str, str | None]:
+    """Return an error for the page: its text with field labels for flags, and the field to highlight."""
+    return {"error": with_labels(message), "field": field_at_error_fields(message)}
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -83,12 +87,12 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.OK, designer_page().encode(), "text/html")
         elif job and name is None:
             keys = ("state", "progress", "results")
-            self._reply(HTTPStatus.OK, **{key: getattr(job, key) for key in keys}, **_fault(job.error))
+            self._reply(HTTPStatus.OK, **{key: getattr(job, key) for key in keys}, **_error_fields(job.error))
         elif job and job.state == "done" and name in job.files:
             kind = mimetypes.guess_type(name)[0] or "text/plain"
             self._send(HTTPStatus.OK, job.files[name], kind, download=name)
         else:
-            self._reply(HTTPStatus.NOT_FOUND, error="There is no such page or design. Run it again.")
+            self._reply(HTTPStatus.NOT_FOUND, error=_NOT_FOUND)
 
     def do_POST(self) -> None:
         if self._refused():
@@ -101,33 +105,38 @@ class _Handler(BaseHTTPRequestHandler):
             try:
                 options = PcaslOptions(**PcaslOptions.parse(self._form()))
             except AslflowError as error:
-                self._reply(HTTPStatus.BAD_REQUEST, **_fault(str(error)))
+                self._reply(HTTPStatus.BAD_REQUEST, **_error_fields(str(error)))
                 return
             name = self.server.start_job(DesignRequest(options, score_only=self.path == "/score"))
             self._reply(HTTPStatus.ACCEPTED, job=f"/jobs/{name}")
         else:
-            self._reply(HTTPStatus.NOT_FOUND, error="There is no such page or design. Run it again.")
+            self._reply(HTTPStatus.NOT_FOUND, error=_NOT_FOUND)
 
     def _refused(self) -> bool:
-        """Turn away other sites' pages, whether they call this address or have had their name point to it."""
+        """Reject a request from another site's page (cross-origin or DNS rebinding). Return True if so."""
         host, origin = self.headers.get("Host", ""), self.headers.get("Origin")
         if _LOCAL_HOST.fullmatch(host) and origin in (None, f"http://{host}"):
             return False
-        self._reply(HTTPStatus.FORBIDDEN, error="The designer answers only its own page on this computer.")
+        self._reply(
+            HTTPStatus.FORBIDDEN,
+            error="The designer accepts requests only from its own page on this computer.",
+        )
         return True
 
     def _job(self) -> tuple[DesignJob | None, str | None]:
+        """Return the job that the URL names, and the file or action that follows it."""
         match = _JOB_PATH.fullmatch(self.path)
         return (self.server.jobs.get(match[1]), match[2]) if match else (None, None)
 
     def _form(self) -> dict[str, str]:
+        """Read the request's body as the form's fields, or raise a ``UsageError``."""
         with suppress(ValueError, RecursionError):
             length = int(self.headers.get("Content-Length", ""))
-            if 0 <= length <= _LARGEST_BODY and self.headers.get_content_type() == "application/json":
+            if 0 <= length <= _MAX_REQUEST_BYTES and self.headers.get_content_type() == "application/json":
                 form = json.loads(self.rfile.read(length))
                 if isinstance(form, dict) and all(isinstance(value, str) for value in form.values()):
                     return form
-        raise UsageError("Send the options as a JSON object of texts.")
+        raise UsageError("Send the options as a JSON object whose values are strings.")
 
     def _reply(self, status: HTTPStatus, **content: Any) -> None:
         self._send(status, json.dumps(content).encode(), "application/json")
@@ -136,7 +145,7 @@ class _Handler(BaseHTTPRequestHandler):
         headers = {
             "Content-Type": f"{kind}; charset=utf-8",
             "Content-Length": str(len(body)),
-            "Content-Security-Policy": _POLICY,
+            "Content-Security-Policy": _CONTENT_SECURITY_POLICY,
             "X-Content-Type-Options": "nosniff",
             "Cache-Control": "no-store",
             **({"Content-Disposition": f'attachment; filename="{download}"'} if download else {}),

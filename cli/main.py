@@ -1,21 +1,23 @@
-"""The ``aslflow`` command: picks a subcommand, and turns expected errors into exit codes."""
+"""The ``aslflow`` command: choose a subcommand, report its errors, and suggest fixes for typing mistakes."""
 
 from __future__ import annotations
 
+import argparse
 import gc
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
 
 from ..errors import AslflowError, UsageError
-from .suggestions import closest, option_hints
 from .terminal import STATUS, say
 
-# Each module has main(arguments) -> exit status, and imports the scientific stack only after parsing.
+# Each command's module has build_parser(), and main(arguments), which returns the exit status. It imports the
+# scientific libraries only after parsing, so that --help is fast.
 _COMMANDS = {
     ("design", "mrf3d"): "design_mrf3d",
     ("simulate", "mrf3d"): "simulate_mrf3d",
@@ -30,6 +32,9 @@ _COMMANDS = {
     ("train",): "train",
     (): "app",
 }
+_MIN_SIMILARITY = 0.75  # difflib's ratio between a typed word and the one suggested for it
+_MAX_LENGTH_DIFFERENCE = 2  # characters; beyond this it is another word, as --fixbolus is not --bolus
+_MIN_PREFIX_LENGTH = 3  # characters; a shorter word is not taken for an abbreviation
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -45,14 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(command.OTHER_COMMANDS)
             return 0 if arguments else 2
         chosen = command
-        if not words and (spec := import_module(".execution_spec", __package__)).is_meant(arguments):
+        if not words and (spec := import_module(".execution_spec", __package__)).is_used_by(arguments):
             chosen = spec
         elif not words:
             _refuse_unknown_command(arguments)
         with closing(STATUS):
             return chosen.main(arguments)
     except SystemExit as error:
-        if error.code == 2:  # argparse has said what it refused
+        if error.code == 2:  # argparse has already printed the error
             _suggest(command, arguments)
         raise
     except AslflowError as error:
@@ -67,8 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> int:
-    """``main`` for a process of its own."""
-    # Imports make most of our objects and keep them all. Sweeping those takes a tenth of a usual run.
+    """Run ``main`` as a whole process, with less garbage collection. This is the console script."""
+    # Most objects are created by imports and never freed. Scanning them takes a tenth of a typical run.
     gc.set_threshold(100_000)
     try:
         return main()
@@ -77,18 +82,62 @@ def run() -> int:
 
 
 def _refuse_unknown_command(arguments: Sequence[str]) -> None:
-    """Without an analysis level, a first word that is no path was meant as a command."""
+    """Raise a ``UsageError`` if the first argument is not a path and no analysis level follows it."""
     first, names = arguments[0], [words[0] for words in _COMMANDS if len(words) == 1]
     if first.startswith("-") or os.sep in first or os.path.exists(first):
         return
     if not {"participant", "group"}.intersection(arguments[1:]):
-        meant = closest(first, names)
-        cure = f"Did you mean 'aslflow {meant}'?" if meant else f"The commands are {', '.join(names)}."
+        meant = _closest(first, names)
+        advice = f"Did you mean 'aslflow {meant}'?" if meant else f"The commands are {', '.join(names)}."
         if first in ("participant", "group"):
-            cure = f"Write: aslflow BIDS_DIR OUT_DIR {first}"
-        raise UsageError(f"{first!r} is neither a command nor a folder. {cure}")
+            advice = f"The analysis level comes last: aslflow BIDS_DIR OUT_DIR {first}"
+        raise UsageError(f"{first!r} is neither a command nor a folder. {advice}")
 
 
 def _suggest(command: ModuleType, arguments: Sequence[str]) -> None:
-    for typed, meant in option_hints(command.build_parser(), arguments):
+    """Print a suggestion for each argument that looks like a misspelt flag or choice of this command."""
+    for typed, meant in _corrections(command.build_parser(), arguments):
         say(f"For {typed}, did you mean {meant}?", sys.stderr)
+
+
+def _closest(word: str, known: Iterable[str]) -> str | None:
+    """Return the known word of which ``word`` is a misspelling or an abbreviation, or None."""
+    typed, bare = word.lstrip("-").lower().replace("_", "-"), dict[str, str]()
+    for name in known:
+        bare.setdefault(name.lstrip("-").lower().replace("_", "-"), name)
+    similar_length = [name for name in bare if abs(len(name) - len(typed)) <= _MAX_LENGTH_DIFFERENCE]
+    found = get_close_matches(typed, similar_length, 1, _MIN_SIMILARITY)
+    found = found or [name for name in bare if len(typed) >= _MIN_PREFIX_LENGTH and name.startswith(typed)]
+    return bare[found[0]] if found else None
+
+
+def _corrections(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield (typed, meant) for each argument that is close to one of the parser's flags or choices."""
+    actions = list(_actions(parser, arguments))
+    flags = {flag: action for action in actions for flag in action.option_strings}
+    positional = [
+        str(word) for action in actions if not action.option_strings for word in action.choices or ()
+    ]
+    if set(positional) & set(arguments):
+        positional = []
+    choices = positional
+    for argument in arguments:
+        word, _, value = argument.partition("=")
+        if word in flags:
+            choices, word = [str(choice) for choice in flags[word].choices or ()] or positional, value
+        elif word.startswith("-"):
+            choices = positional
+            if meant := _closest(word, (flag for flag in flags if flag.startswith("--"))):
+                yield word, meant
+            continue
+        if word not in choices and (meant := _closest(word, choices)):
+            yield word, meant
+
+
+def _actions(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> Iterator[argparse.Action]:
+    """Yield the parser's actions, and those of any sub-parser that the arguments name."""
+    for action in parser._actions:
+        yield action
+        if isinstance(action, argparse._SubParsersAction):
+            for name in action.choices.keys() & arguments:
+                yield from _actions(action.choices[name], arguments)

@@ -1,4 +1,4 @@
-"""``aslflow simulate mrf3d``: raw k-space of a brain with known T1, T2 and proton density."""
+"""``aslflow simulate mrf3d``: simulate raw k-space of a brain with known T1, T2 and proton density."""
 
 from __future__ import annotations
 
@@ -20,29 +20,34 @@ from .mrf3d_options import (
 )
 from .terminal import progress_bar, say
 
-_MATRIX = 48
+_DEFAULT_MATRIX = 48
 _SCAN_OPTIONS: tuple[Option, ...] = (
-    ("--design", Path, "DIR", "start from this output of aslflow design mrf3d"),
-    ("--format", str, "NAME", "bart (default), ismrmrd, or npy with a .mat trajectory"),
-    ("--coils", int, "N", "receive coils (default 4)"),
-    ("--noise", float, "X", "noise in each image, as a fraction of its mean magnitude (default 0.25)"),
-    ("--b0-peak", float, "HZ", "largest frequency offset (default 0)"),
-    ("--b1-variation", float, "X", "flip angles vary by up to this fraction (default 0)"),
+    ("--design", Path, "DIR", "start from the protocol in this folder, which aslflow design mrf3d wrote"),
+    ("--format", str, "NAME", "file format: bart (default), ismrmrd, or npy with a .mat trajectory"),
+    ("--coils", int, "N", "number of receive coils (default: 4)"),
+    ("--noise", float, "X", "noise in each image, as a fraction of its mean magnitude (default: 0.25)"),
+    ("--b0-peak", float, "HZ", "largest off-resonance frequency (default: 0)"),
+    (
+        "--b1-variation",
+        float,
+        "X",
+        "largest B1 deviation, as a fraction of the nominal flip angle (default: 0)",
+    ),
     INVERSION_OPTION,
-    ("--gradient-delay", float, "SAMPLES", "how late the gradients are (default 0)"),
-    ("--random-seed", int, "N", "seed of the noise (default 0)"),
+    ("--gradient-delay", float, "SAMPLES", "delay of the gradients behind the receiver (default: 0)"),
+    ("--random-seed", int, "N", "seed of the noise (default: 0)"),
 )
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The command's options."""
+    """Return the parser of this command's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow simulate mrf3d",
         description="Simulate a 3D fingerprinting scan of a brain, with its true maps in derivatives/truth.",
     )
     parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="a new or empty folder")
     add_options(parser, "scan", _SCAN_OPTIONS)
-    add_protocol_options(parser, _MATRIX)
+    add_protocol_options(parser, _DEFAULT_MATRIX)
     return parser
 
 
@@ -51,7 +56,9 @@ def main(arguments: Sequence[str]) -> int:
     options = build_parser().parse_args(arguments)
     from ..pipelines.mrf3d_scans import SimulationOptions, simulate_scan
 
-    protocol = protocol_from(options, _design(options.design) if "design" in options else {"matrix": _MATRIX})
+    protocol = protocol_from(
+        options, _read_design(options.design) if "design" in options else {"matrix": _DEFAULT_MATRIX}
+    )
     scan = SimulationOptions(**fields_of(SimulationOptions, vars(options)))
     say(describe(protocol))
     with progress_bar("Simulating") as progress:
@@ -61,7 +68,8 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _design(folder: Path) -> dict[str, Any]:
+def _read_design(folder: Path) -> dict[str, Any]:
+    """Read the protocol settings and flip angles of a design folder."""
     from ..formats.mrf3d.design import FLIP_ANGLE_FILE, read_design_settings
     from ..formats.mrf3d.flip_angles import read_flip_angles
 

@@ -17,22 +17,24 @@ from .terminal import announce, progress_bar, say
 if TYPE_CHECKING:
     from ..pipelines.execution.slurm import Submission
 
+# Options of submit itself. The jobs get their subjects from the array instead of --participant-label.
 _NOT_PASSED_ON = ("help", "sbatch_args", "wait", "dry_run", "subjects_per_task", "participant_label")
-# Not the atlases: the group job would measure every run again, and without the transforms of --derivatives.
+# --atlas is not among these: the group job would measure every run again, without the transforms of
+# --derivatives.
 _FOR_BOTH_LEVELS = ("random_seed", "work_dir")
-_MOST_NAMED = 20
+_MAX_FAILURES_LISTED = 20
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The options of ``aslflow submit``: its own, and the BIDS App's."""
+    """Return the parser of this command's own arguments and the BIDS App's."""
     parser = argparse.ArgumentParser(
         prog="aslflow submit",
         allow_abbrev=False,
-        description="Submit a Slurm job array with one task for each unfinished subject, and the group job "
-        "after it. The BIDS App's options go to the tasks, and the group level's to the group job.",
+        description="Submit a Slurm job array with one task for each unfinished subject, followed by a "
+        "group job. Participant-level options are passed to the tasks, and group-level options to that job.",
     )
-    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset")
-    parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the results go")
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the BIDS dataset")
+    parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="folder for the maps and reports")
     slurm = parser.add_argument_group("Slurm")
     slurm.add_argument(
         "--sbatch-args",
@@ -46,10 +48,12 @@ def build_parser() -> argparse.ArgumentParser:
         type=options.positive_integer,
         default=1,
         metavar="N",
-        help="for a cluster that limits how many jobs you may queue (default: 1)",
+        help="subjects in each array task; raise this if the cluster limits queued jobs (default: 1)",
     )
     slurm.add_argument("--wait", action="store_true", help="wait for the jobs; exit with 1 if any failed")
-    slurm.add_argument("--dry-run", action="store_true", help="print the scripts; write and submit nothing")
+    slurm.add_argument(
+        "--dry-run", action="store_true", help="print the job scripts without writing or submitting them"
+    )
     options.add_selection_options(parser)
     options.add_processing_options(parser)
     options.add_options_of(parser, GroupOptions)
@@ -101,32 +105,40 @@ def main(arguments: Sequence[str]) -> int:
     if not args.wait:
         return 0
     failures = _wait(study, numbers)
-    # Slurm may have forgotten a task, or a task failed for one of its subjects: the output folder decides.
+    # Slurm may have forgotten a task, and a failed task may have finished some of its subjects. So the output
+    # folder decides which subjects are unfinished.
     left = set(unfinished_subjects(args.bids_dir, settings, selection))
-    problems = {f"sub-{label}": "unfinished, or its anatomy failed" for label in left}
+    problems = {f"sub-{label}": "not finished, or the processing of its T1w image failed" for label in left}
     for job, labels, problem in failures:
         problems |= dict.fromkeys([f"sub-{label}" for label in labels if label in left] or [job], problem)
-    return _conclude(problems, args.output_dir)
+    return _report_outcome(problems, args.output_dir)
 
 
-def _conclude(problems: dict[str, str], output_dir: Path) -> int:
-    for name, problem in sorted(problems.items())[:_MOST_NAMED]:
+def _report_outcome(problems: dict[str, str], output_dir: Path) -> int:
+    """Print the problem of each subject or job that did not finish, and return the exit status."""
+    for name, problem in sorted(problems.items())[:_MAX_FAILURES_LISTED]:
         say(f"  {name}: {problem}")
     if problems:
-        say(f"{len(problems)} did not finish. Mend the cause and submit again: the rest is kept.")
+        say(
+            f"{len(problems)} subject(s) or job(s) did not finish. Fix the cause and submit again; finished "
+            "subjects will not be repeated."
+        )
     else:
         say(f"Finished. See {output_dir / 'group.html'}")
     return int(bool(problems))
 
 
 def _bind_sbatch_args(arguments: Sequence[str]) -> list[str]:
-    """Argparse would take the ``--mem=4G`` of ``--sbatch-args --mem=4G`` for an option of ours."""
+    """Join ``--sbatch-args`` to its value, or argparse would take a value like ``--mem=4G`` for our flag."""
     words = iter(arguments)
     return [f"{word}={next(words, '')}" if word == "--sbatch-args" else word for word in words]
 
 
 def _typed_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> list[tuple[str, str]]:
-    """The words to pass on, each with its option's name, found by a twin parser that converts nothing."""
+    """Return (option name, argument) for each argument that is to be passed on to the jobs.
+
+    A copy of the parser, which converts no values, finds which option each argument belongs to.
+    """
     typed: list[tuple[str, str]] = []
 
     class Keep(argparse.Action):
@@ -145,15 +157,19 @@ def _typed_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) ->
 
 
 def _sbatch_options(args: argparse.Namespace) -> tuple[str, ...]:
+    """Return the options for sbatch: the CPUs of ``--nprocs``, and those of ``--sbatch-args``."""
     try:
         given = [word for text in args.sbatch_args for word in shlex.split(text)]
     except ValueError as error:
-        raise UsageError(f"--sbatch-args is {' '.join(args.sbatch_args)!r}: {str(error).lower()}.") from error
+        raise UsageError(
+            f"--sbatch-args {' '.join(args.sbatch_args)!r} cannot be parsed: {str(error).lower()}."
+        ) from error
     # The later of two options wins, so the user's follow.
     return (*([f"--cpus-per-task={args.nprocs}"] if args.nprocs else []), *given)
 
 
 def _show(study: Submission, subjects: Sequence[str]) -> None:
+    """Print each job's sbatch command and script, for ``--dry-run``."""
     arrays = list(study.arrays(subjects, max(len(subjects), 1)))
     say(f"# Unfinished subjects: {len(subjects)}. An array beyond the cluster's MaxArraySize would be split.")
     for job, after in [*((job, []) for job in arrays), (study.group(), ["ARRAY_JOB"] * len(arrays))]:
@@ -161,12 +177,13 @@ def _show(study: Submission, subjects: Sequence[str]) -> None:
 
 
 def _submit(study: Submission, subjects: Sequence[str], limit: int) -> set[str]:
+    """Submit the subjects that are not already queued, and return the IDs of all jobs to wait for."""
     earlier = study.in_queue()
     queued = {label for labels in earlier.values() for label in labels}.intersection(subjects)
     if queued:
         arrays = ", ".join(number for number, labels in earlier.items() if labels)
-        say(f"Still in the queue, and left there: {len(queued)} subject(s), in job {arrays}")
-    # After an earlier group job too, which would otherwise write over this one's results.
+        say(f"{len(queued)} subject(s) are already queued in job {arrays}, and are not submitted again.")
+    # The group job also waits for any earlier group job, which could otherwise overwrite its results.
     jobs = study.submit([label for label in subjects if label not in queued], limit, sorted(earlier))
     for number, job in jobs.items():
         if job.tasks:
@@ -179,7 +196,7 @@ def _submit(study: Submission, subjects: Sequence[str], limit: int) -> set[str]:
 
 
 def _wait(study: Submission, numbers: set[str]) -> list[tuple[str, list[str], str]]:
-    """Each task that did not complete: its name, its subjects, and its state with its log."""
+    """Wait for the jobs. Return the name, subjects, and state and log of each task that failed."""
     from ..pipelines.execution.slurm import wait_for
     from ..pipelines.execution.slurm_commands import ENDED
 

@@ -1,4 +1,4 @@
-"""``aslflow train``: networks for a fingerprinting schedule."""
+"""``aslflow train``: train the neural networks for an ASL fingerprinting schedule."""
 
 from __future__ import annotations
 
@@ -15,23 +15,40 @@ _CONSTANTS = ("t1_blood", "hematocrit", "labeling_efficiency", "partition_coeffi
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The command's options."""
+    """Return the parser of this command's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow train",
         allow_abbrev=False,
-        description="Train the networks of an ASL fingerprinting schedule on simulations, for use with "
-        "--network. The app does this by itself, with the defaults, when it first meets a schedule.",
+        description="Train the neural networks for an ASL fingerprinting schedule on simulated signals, for "
+        "use with --network. This is optional: the participant level trains them with the default options "
+        "when it first meets a schedule.",
     )
     add = parser.add_argument
     add("source", type=Path, metavar="DESIGN_DIR_OR_SIDECAR",
         help="a folder from 'aslflow design mrf-asl', or a run's _asl.json")  # fmt: skip
-    add("--out", type=Path, required=True, metavar="FILE", help="the network file, such as network.npz")
+    add("--out", type=Path, required=True, metavar="FILE", help="the file to write, such as network.npz")
     add("--samples", type=positive_integer, metavar="N",
-        help="simulated fingerprints (default: 500000; Lahiri 2020 used 6000000)")  # fmt: skip
-    add("--noise", type=float, metavar="X", help="their noise SD, as a fraction of M0 (default: 0.01)")
-    add("--random-seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--nprocs", type=positive_integer, metavar="N", help="threads (default: all that are allowed)")
-    group = parser.add_argument_group("constants, which must be those of the runs")
+        help="number of simulated fingerprints (default: 500000; Lahiri 2020 used 6000000)")  # fmt: skip
+    add(
+        "--noise",
+        type=float,
+        metavar="X",
+        help="noise SD of the simulated fingerprints, as a fraction of M0 (default: 0.01)",
+    )
+    add(
+        "--random-seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="seed of the simulation and training (default: 0)",
+    )
+    add(
+        "--nprocs",
+        type=positive_integer,
+        metavar="N",
+        help="number of threads (default: all the CPUs that this job may use)",
+    )
+    group = parser.add_argument_group("constants (use the same values as when processing the runs)")
     for name in _CONSTANTS:
         add_declared(group, name, ConstantOverrides.specification()[name])
     return parser
@@ -62,8 +79,11 @@ def main(arguments: Sequence[str]) -> int:
             progress=progress,
             **options,
         )
-    say(f"Trained on {networks.samples:,} fingerprints of {len(networks.schedule)} frames. Held-out RMSE:")
+    say(
+        f"Trained on {networks.samples:,} fingerprints of {len(networks.schedule)} frames. RMSE on held-out "
+        "ones:"
+    )
     for name, error_size in networks.held_out_rmse.items():
         say(f"  {name:<7} {error_size:<8.3g} {PARAMETERS[name].units}")
-    say(f"Wrote {args.out}. Give it to the app with --network.")
+    say(f"Wrote {args.out}. To use it, give it to the participant level with --network.")
     return 0

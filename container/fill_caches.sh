@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs the usual jobs while the image is built. That compiles their kernels, and stops a build that cannot run them.
+# Runs typical jobs while the image is built. This compiles their numba kernels, and fails the build if they cannot run.
 set -eu
 export NUMBA_CACHE_DIR=/opt/aslflow/caches/numba
 folder=$(mktemp -d)

@@ -1,5 +1,5 @@
 #!/opt/aslflow/bin/python -I
-"""The image's ``aslflow``. With -I, Python ignores the packages of a home that Apptainer has mounted."""
+"""The image's ``aslflow`` command. With -I, Python ignores packages in the home that Apptainer mounts."""
 
 import os
 import shutil
@@ -12,25 +12,29 @@ X86_64_V3 = {"abm", "avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "movbe", "sse4
 
 
 def cpu_family(description: str) -> str:
-    """numba keys its cache by CPU model; a family lets one compilation serve any node that can run it."""
+    """Return the CPU family for numba to compile for, given the text of /proc/cpuinfo.
+
+    numba keys its cache by CPU model. Naming a family lets one compilation serve every node of that family.
+    """
     return "x86-64-v3" if X86_64_V3.issubset(description.split()) else "generic"
 
 
-def lend_caches(source: Path, folder: Path) -> None:
-    """numba reads a cache only where it can also write, and the image may be read-only."""
+def copy_caches(source: Path, folder: Path) -> None:
+    """Copy the image's compiled kernels to ``folder``, because numba reads only a cache that is writable."""
     if "NUMBA_CACHE_DIR" not in os.environ:
         os.environ["NUMBA_CACHE_DIR"] = str(shutil.copytree(source / "numba", folder / "numba"))
 
 
 def main() -> int:
+    """Set up numba's cache, and run the command line."""
     with ExitStack() as stack:
-        # Without these, a run is slower and no less right.
+        # If either step fails, a run is slower but gives the same results.
         with suppress(OSError):
             family = cpu_family(Path("/proc/cpuinfo").read_text())
             os.environ.update(NUMBA_CPU_NAME=family, NUMBA_CPU_FEATURES="")
         with suppress(OSError):
             folder = tempfile.TemporaryDirectory(prefix="aslflow-caches-", ignore_cleanup_errors=True)
-            lend_caches(Path(sys.prefix, "caches"), Path(stack.enter_context(folder)))
+            copy_caches(Path(sys.prefix, "caches"), Path(stack.enter_context(folder)))
 
         from aslflow.cli.main import run
 

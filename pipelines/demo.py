@@ -1,4 +1,4 @@
-"""The demonstration: a simulated subject, processed as any other, and compared with its truth."""
+"""Compare the results of ``aslflow demo`` with the true maps of its simulated subject."""
 
 from __future__ import annotations
 
@@ -16,11 +16,26 @@ _LESIONS = {1: "high-flow lesion", 2: "low-flow lesion"}
 
 
 def compare_with_truth(dataset: Path, output_dir: Path, record: RunRecord) -> dict[tuple[str, str], Accuracy]:
-    """The accuracy of a finished run's CBF and ATT, by map and region."""
-    start = f"{Path(record.source).parent}/{record.stem}"
+    """Measure the error of a run's CBF and ATT in pure grey matter, pure white matter and each lesion.
+
+    Parameters
+    ----------
+    dataset
+        The simulated dataset, with its true maps.
+    output_dir
+        The folder of the results.
+    record
+        The record of the finished run.
+
+    Returns
+    -------
+    dict
+        The accuracy, keyed by the map's suffix and the region's name. Empty regions are omitted.
+    """
+    prefix = f"{Path(record.source).parent}/{record.stem}"
 
     def load(folder: Path, ending: str) -> np.ndarray:
-        return load_image(folder / f"{start}_{ending}.nii.gz").data
+        return load_image(folder / f"{prefix}_{ending}.nii.gz").data
 
     truth = dataset / TRUTH
     lesions = load(truth, "desc-lesions_dseg")

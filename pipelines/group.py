@@ -1,4 +1,4 @@
-"""The group level."""
+"""Run the group level on the results of the participant level."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.participants import read_participants
-from ..interfaces.group.runs import RUN_COLUMNS, outer_name
+from ..interfaces.group.runs import RUN_COLUMNS, participant_column
 from ..messages import Message
 from ..models.group.design import find_column
 from ..models.group.options import GroupOptions as GroupOptions
@@ -31,26 +31,26 @@ def run_group(
     Parameters
     ----------
     output_dir
-        The participant level's results. The group's go there too.
+        The folder of the participant level's results. The group's results are written there too.
     selection
-        Which runs; by default all.
+        The runs to use; by default all.
     bids_dir
-        The dataset, for participants.tsv, sessions.tsv and the runs that have no result.
+        The dataset. It supplies participants.tsv and sessions.tsv, and reveals runs that have no result.
     options
-        What to leave out, average and test.
+        Which runs to exclude, and what to average and test.
     atlas
         Files or names of atlases to add to those of the participant level.
     random_seed
-        Of the permutations.
+        The random seed of the permutations.
     work_dir
-        Where a contrast keeps about 1 MB a subject while it runs; by default a temporary folder.
+        A folder for intermediate files; by default a temporary one. A contrast needs about 1 MB per subject.
     on_message
-        Called with ``Warning`` or ``Note`` and each such message.
+        Called for each note and warning, with the word ``Note`` or ``Warning`` and the message.
 
     Returns
     -------
     Path
-        Of ``group.html``.
+        The path of ``group.html``.
 
     Examples
     --------
@@ -70,13 +70,17 @@ def run_group(
 
 
 def check_columns(bids_dir: str | Path, options: GroupOptions) -> None:
-    """Refuse a column that the dataset lacks now, and not when the last subject has been processed."""
+    """Raise a ``UsageError`` if the options name a column that the dataset does not have.
+
+    ``aslflow submit`` calls this first, so that a typing error does not wait until all subjects are
+    processed.
+    """
     named = [("--contrast", spec.partition(":")[0]) for spec in options.contrast]
     named += [("--covariates", name) for name in options.covariates]
     named += [("--group-by", name) for name in options.group_by]
     if named:
         dataset = dataset_folder(bids_dir)
         subjects = [folder.name.removeprefix("sub-") for folder in dataset.glob("sub-*")]
-        columns = (*RUN_COLUMNS, *map(outer_name, read_participants(dataset, subjects).meanings))
+        columns = (*RUN_COLUMNS, *map(participant_column, read_participants(dataset, subjects).meanings))
         for flag, name in named:
             find_column(name, [dict.fromkeys(columns)], flag)

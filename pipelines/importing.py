@@ -1,4 +1,4 @@
-"""From a scanner's files to a BIDS dataset."""
+"""Convert DICOM files, or dcm2niix's output, to a BIDS dataset."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def import_scans(
     save_settings: str | Path | None = None,
     trust_order: bool = False,
 ) -> list[ImportedSeries]:
-    """Do what ``aslflow import`` does.
+    """Add one session's scans to a BIDS dataset, as ``aslflow import`` does.
 
     Parameters
     ----------
@@ -42,13 +42,14 @@ def import_scans(
     participant, session
         Labels, with or without ``sub-`` and ``ses-``.
     values
-        As ``--set``: by ``KEY`` or ``SERIES:KEY``, with times in seconds. They win over ``settings_file``.
+        Values that the headers lack, as for ``--set``: keyed by ``KEY`` or ``SERIES:KEY``, with times in
+        seconds. They override those of ``settings_file``.
     series
-        The numbers of the series to take; by default all.
+        The numbers of the series to import; by default all.
     settings_file, save_settings
-        A file of values to read, and one to write for the rest of the study.
+        A file to read such values from, and a file to save them in for the study's other subjects.
     trust_order
-        Import an order of volumes that the images contradict, with a warning.
+        If the image intensities contradict the stated order of the volumes, warn instead of refusing.
 
     Returns
     -------
@@ -72,21 +73,26 @@ def import_scans(
     choices = Choices.of([*saved.items(), *typed.items()])
     if root.is_file() or root.resolve().is_relative_to(source.resolve()):
         raise UsageError(
-            f"The dataset {root} must be a folder outside the source, which aslflow never changes."
+            f"The dataset {root} is a file, or lies inside the source folder, which aslflow never modifies. "
+            "Choose a folder outside the source."
         )
     with tempfile.TemporaryDirectory(prefix="aslflow-import-") as scratch:
         scan = read_scan(gather(source, Path(scratch)), Path(scratch), series)
         if not (scan.series or scan.failed or scan.ignored):
-            what = (
-                f"series {', '.join(map(str, series))}"
-                if series
-                else "MR DICOM, and no NIfTI with dcm2niix's JSON beside it"
+            if series:
+                raise InputError(
+                    f"{source} contains no series {', '.join(map(str, series))}. Check the numbers given to "
+                    "--series, or omit that option to import every series."
+                )
+            raise InputError(
+                f"{source} contains no MR DICOM files, and no NIfTI images with dcm2niix's JSON sidecars. To "
+                "process a NIfTI image that has no sidecar, use `aslflow quantify`."
             )
-            raise InputError(f"{source} holds no {what}. For a NIfTI image alone, use `aslflow quantify`.")
         known = {EVERY_SERIES, *(name for one in scan.series for name in (str(one.number), one.name.lower()))}
         if (unknown := sorted(set(Choices.of(typed).scopes) - known)) and not (series or scan.failed):
             raise UsageError(
-                f"--set names the series {unknown[0]!r}, but there are only: "
+                f"--set names the series {unknown[0]!r}, which is not in the source. Use the number or "
+                f"name of one of these: "
                 f"{', '.join(one.title for one in scan.series)}."
             )
         with locked(root / RECORDS, "import"):

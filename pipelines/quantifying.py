@@ -1,4 +1,4 @@
-"""One NIfTI series with typed timing, through the app's own workflow."""
+"""Quantify one NIfTI series whose timing is given as arguments instead of in a BIDS sidecar."""
 
 from __future__ import annotations
 
@@ -26,16 +26,18 @@ def quantify(
     on_message: Callable[[Message], None] | None = None,
     **running: Any,
 ) -> RunRecord:
-    """Do what ``aslflow quantify`` does, with motion corrected unless ``settings`` ignores it.
+    """Write a series as a one-run BIDS dataset and process it, as ``aslflow quantify`` does.
+
+    Unlike the command, this corrects motion unless ``settings`` turns that off.
 
     Parameters
     ----------
     scan
         The images and their timing.
     settings
-        As for the app. ``output_dir`` also gets the scan as a dataset, in ``sourcedata/quantify``.
+        As for ``process_dataset``. The dataset is written to ``sourcedata/quantify`` in ``output_dir``.
     on_message
-        Called with what was taken for granted or is in doubt, before any processing.
+        Called before processing starts, with each note or warning about the input.
     **running
         ``work_dir``, ``nprocs`` and the other keywords of ``process_dataset``.
 
@@ -55,15 +57,19 @@ def quantify(
     >>> quantify(scan, Settings(output_dir="out")).error  # doctest: +SKIP
     """
     if (output := settings.output_dir) is None:
-        raise UsageError("Quantifying needs Settings.output_dir.")
+        raise UsageError("quantify needs a folder for its results. Set Settings.output_dir.")
     dataset = output / INPUT_FOLDER
     if any(output.glob("sub-*")) and not dataset.is_dir():
         raise UsageError(
-            f"{output} holds a dataset or its results, which sub-01 would replace. Choose another folder."
+            f"{output} already contains subjects that aslflow quantify did not write. Its results are named "
+            "sub-01, and could overwrite them. Choose another output folder."
         )
     given = [scan.asl, scan.calibration, scan.structural, scan.cblip, *settings.input_files()]
     if any(path and Path(path).resolve().is_relative_to(dataset.resolve()) for path in given):
-        raise UsageError(f"An input lies in {dataset}, which is written anew. Choose another output folder.")
+        raise UsageError(
+            f"An input file is inside {dataset}, which aslflow quantify overwrites. Move the file, or choose "
+            "another output folder."
+        )
     write_dataset_description(output, dataset)
     with locked(output / "logs", "quantify"):
         alpha_given = settings.constants.labeling_efficiency is not None

@@ -1,4 +1,4 @@
-"""Which of a dataset's images start a run."""
+"""Select the runs of a dataset that are to be processed."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from .settings import Settings
 
 
 def select_runs(dataset: Path, settings: Settings, selection: Selection | None = None) -> list[Path]:
-    """``find_runs``, with only the first of the files that ``--join-delays`` fits together."""
+    """Return the ASL file of each selected run.
+
+    With ``--join-delays``, several files are fitted as one run, and only the first of them is returned.
+    """
     try:
         images = find_runs(dataset, selection)
     except UsageError as error:
         if not looks_importable(dataset):
             raise
         raise UsageError(
-            f"{dataset} holds a scanner's files, and is not a BIDS dataset. Make one first:\n"
+            f"{dataset} contains files from a scanner, but is not a BIDS dataset. Convert them first:\n"
             f"  aslflow import {shlex.quote(str(dataset))} BIDS_DIR --participant-label 01"
         ) from error
     if not settings.join_delays:

@@ -1,1 +1,1 @@
-"""Steps of the group level."""
+"""The group level: mean maps, regional tables and contrasts across subjects."""

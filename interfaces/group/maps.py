@@ -1,4 +1,4 @@
-"""Mean and SD maps across subjects in each template space, for all runs and by the values of a column."""
+"""Mean and SD maps across subjects, for the whole study and for subgroups such as each session."""
 
 from __future__ import annotations
 
@@ -11,151 +11,180 @@ from pathlib import Path
 from ...errors import UsageError
 from ...formats.io.atomic import write_json
 from ...formats.io.images import Header, read_header, save_image
+from ...messages import counted
+from ...models.group.descriptive import RunningMoments, SparseMap, average_maps
 from ...models.group.design import Cell, shown
-from ...models.group.moments import Moments, Samples, average
 from ...models.parameters import PARAMETERS
 from ...reports.colours import map_scale
 from ...reports.figures import RunFigure
 from ...reports.group.figures import PaperFigure, mean_maps_figure
 from ...reports.mosaic import mosaic
-from .runs import GroupRun, Kind
+from .runs import GroupRun, MapKind
 
-MOST_LEVELS = 12  # each costs about 20 MB a kind of map
+MAX_LEVELS = 12  # subgroups of one column; each needs about 20 MB for every kind of map
+ALL_RUNS = ""  # the file name prefix of the whole study's maps
+_MIN_SUBJECT_FRACTION = 0.5  # figures show only the voxels that this fraction of the subjects covers
 _STATISTICS = ("mean", "sd", "count")
-_OWN_FILE = re.compile(r"space-.+_desc-(relative)?(mean|sd|count)_(cbf|att)\.(nii\.gz|json)", re.IGNORECASE)
+_MAP_FILE = re.compile(r"space-.+_desc-(relative)?(mean|sd|count)_(cbf|att)\.(nii\.gz|json)", re.IGNORECASE)
 
 
 def file_label(text: str) -> str:
-    """Letters and digits, with the signs that often tell values apart spelled out."""
-    text = re.sub(r"(?<=\d)\.(?=\d)", "p", re.sub(r"-$|^-", "neg", text.replace("+", "pos")))
+    """Reduce text to letters and digits for a file name.
+
+    Signs and decimal points are spelled out, so that values stay distinct: ``APOE+`` gives ``APOEpos``, and
+    ``-1.5`` gives ``neg1p5``.
+    """
+    text = re.sub(r"-$|^-", "neg", text.replace("+", "pos"))
+    text = re.sub(r"(?<=\d)\.(?=\d)", "p", text)
     return re.sub(r"[\W_]", "", text) or "x"
 
 
 def levels_of(column: str, runs: Sequence[GroupRun]) -> list[Cell]:
-    """A column's values, in order."""
+    """Return the distinct values that these runs have in a column, sorted, without the missing value."""
     return sorted({run.cells[column] for run in runs} - {None})  # type: ignore[type-var]
 
 
-def group_grids(runs: Sequence[GroupRun]) -> dict[Kind, Header]:
-    """For each kind of map, CBF first, the grid of the first run that has it."""
+def group_grids(runs: Sequence[GroupRun]) -> dict[MapKind, Header]:
+    """Return a common grid for each kind of map: that of the first run that has it. CBF maps come first."""
     first = {kind: run for run in reversed(runs) for kind in run.kinds}
-    kinds = sorted(first, key=lambda kind: (kind.suffix != "cbf", kind))
-    return {k: read_header(first[k].output_dir / first[k].files[f"{k.ending}.nii.gz"]) for k in kinds}
+    return {
+        kind: read_header(first[kind].output_dir / first[kind].files[f"{kind.ending}.nii.gz"])
+        for kind in sorted(first, key=lambda kind: (kind.suffix != "cbf", kind))
+    }
 
 
 class MeanMaps:
-    """Takes in one subject at a time, each as the mean of its runs."""
+    """The mean and SD maps of a study, accumulated one subject at a time.
 
-    def __init__(self, runs: Sequence[GroupRun], grids: dict[Kind, Header], columns: Sequence[str]) -> None:
+    A subgroup is the runs that have one value in one column. It is identified by the prefix of its files,
+    such as ``ses-post_``; the whole study has the prefix ``ALL_RUNS``.
+
+    Parameters
+    ----------
+    runs
+        The included runs, whose values define the subgroups.
+    grids
+        The common grid of each kind of map.
+    columns
+        The columns that divide the runs into subgroups.
+    """
+
+    def __init__(
+        self, runs: Sequence[GroupRun], grids: dict[MapKind, Header], columns: Sequence[str]
+    ) -> None:
         self.grids = grids
-        self.prefixes = {column: _prefixes(column, levels_of(column, runs)) for column in columns}
-        self.moments: dict[tuple[str, Kind], Moments] = {}
-        self.members: dict[tuple[str, Kind], list[GroupRun]] = defaultdict(list)
+        self.prefixes = {column: _subgroup_prefixes(column, levels_of(column, runs)) for column in columns}
+        self.moments: dict[tuple[str, MapKind], RunningMoments] = {}
+        self.members: dict[tuple[str, MapKind], list[GroupRun]] = defaultdict(list)
 
     def add(self, runs: Sequence[GroupRun]) -> None:
-        """One subject's runs."""
-        sets: dict[tuple[str, Kind], list[GroupRun]] = defaultdict(list)
+        """Add one subject. Its runs in each subgroup are averaged first, so that it counts only once."""
+        subgroups: dict[tuple[str, MapKind], list[GroupRun]] = defaultdict(list)
         for run in runs:
-            own = (prefixes.get(run.cells[column]) for column, prefixes in self.prefixes.items())
-            for key in ((prefix, kind) for prefix in ("", *filter(None, own)) for kind in run.kinds):
-                sets[key].append(run)
-        means: dict[tuple, Samples] = {}  # most columns take all of a subject's runs
-        for (prefix, kind), chosen in sets.items():
-            size = math.prod((grid := self.grids[kind]).shape)
+            prefixes = (by_level.get(run.cells[column]) for column, by_level in self.prefixes.items())
+            for prefix in (ALL_RUNS, *filter(None, prefixes)):
+                for kind in run.kinds:
+                    subgroups[prefix, kind].append(run)
+        averages: dict[tuple, SparseMap] = {}  # a cache, since most subgroups hold the same runs of a subject
+        for (prefix, kind), members in subgroups.items():
+            grid = self.grids[kind]
+            size, key = math.prod(grid.shape), (kind, *members)
             if (prefix, kind) not in self.moments:
-                self.moments[prefix, kind] = Moments(size)
-            if (which := (kind, *chosen)) not in means:
-                means[which] = average([run.samples(kind, grid) for run in chosen], size)
-            self.moments[prefix, kind].add(means[which])
-            self.members[prefix, kind] += chosen
+                self.moments[prefix, kind] = RunningMoments(size)
+            if key not in averages:
+                averages[key] = average_maps([run.sparse_map(kind, grid) for run in members], size)
+            self.moments[prefix, kind].add(averages[key])
+            self.members[prefix, kind] += members
 
     def write(self, folder: Path) -> None:
-        """Replace the earlier maps of the same sets of runs. Those of other sessions or columns stay."""
+        """Write each subgroup's mean, SD and count maps, and delete its other maps from an earlier call.
+
+        The maps of subgroups that are not part of this call, such as another session, are kept.
+        """
         written = set()
         for (prefix, kind), moments in self.moments.items():
             runs, grid = self.members[prefix, kind], self.grids[kind]
-            facts = {
+            provenance = {
                 "Estimators": sorted({str(run.cells["estimator"]) for run in runs}),
                 "Subjects": list(dict.fromkeys(run.record.subject for run in runs)),
                 "Runs": [run.record.stem for run in runs],
             }
             for statistic in _STATISTICS:
-                written.add(name := prefix + _ending(kind, statistic))
+                name = prefix + _file_ending(kind, statistic)
                 values = getattr(moments, statistic).reshape(grid.shape[:3], order="F")
                 save_image(folder / f"{name}.nii.gz", values, grid.affine)
-                units = "subjects" if statistic == "count" else units_of(kind)
-                write_json(folder / f"{name}.json", {"Units": units, **facts})
-        for prefix in {"", *(prefix for prefix, _ in self.moments)}:
+                units = "subjects" if statistic == "count" else kind.units
+                write_json(folder / f"{name}.json", {"Units": units, **provenance})
+                written.add(name)
+        for prefix in {ALL_RUNS, *(prefix for prefix, _ in self.moments)}:
             for path in folder.glob(f"{prefix}space-*"):
-                if (
-                    _OWN_FILE.fullmatch(path.name.removeprefix(prefix))
-                    and path.name.split(".")[0] not in written
-                ):
+                is_ours = _MAP_FILE.fullmatch(path.name.removeprefix(prefix))
+                if is_ours and path.name.split(".")[0] not in written:
                     path.unlink(missing_ok=True)
 
     def mosaics(self) -> list[RunFigure]:
-        """The mean and SD of all runs."""
+        """Return slice mosaics of the whole study's mean maps and, with several subjects, its SD maps."""
         figures = []
         for kind, grid in self.grids.items():
-            moments, count = self.moments["", kind], self._count("", kind)
-            covered = (moments.count >= count / 2).reshape(grid.shape[:3], order="F")
+            moments, count = self.moments[ALL_RUNS, kind], self._count_subjects(ALL_RUNS, kind)
+            covered = (moments.count >= _MIN_SUBJECT_FRACTION * count).reshape(grid.shape[:3], order="F")
             caption = (
-                f"{count} subject{'s' * (count > 1)}, each counted once, shown where at least half are "
-                "covered. Outliers are not left out."
+                f"From {counted(count, 'subject')}, each counted once. A voxel is shown if at least half of "
+                "the subjects cover it. Outliers are included."
             )
-            for statistic in ("mean", "SD")[: 1 + (count > 1)]:
+            for statistic in ("mean", "SD") if count > 1 else ("mean",):
                 values = getattr(moments, statistic.lower()).reshape(covered.shape, order="F")
-                scale = map_scale(kind.suffix, values[covered], units_of(kind))
+                scale = map_scale(kind.suffix, values[covered], kind.units)
                 title, picture = f"{_title(kind)}: {statistic}", mosaic(values, grid.affine, covered, scale)
-                figures.append(RunFigure(_ending(kind, statistic.lower()), title, caption, picture))
+                figures.append(RunFigure(_file_ending(kind, statistic.lower()), title, caption, picture))
         return figures
 
     def figures(self) -> list[PaperFigure]:
-        """For each kind of map the mean of all runs, and for each column the means side by side."""
+        """Return figures for publication: the whole study's mean, and each column's subgroups together."""
         figures = []
-        columns: dict[str, dict[Cell, str]] = {"": {"all": ""}, **self.prefixes}
+        columns: dict[str, dict[Cell, str]] = {"": {"all": ALL_RUNS}, **self.prefixes}
         for kind, grid in self.grids.items():
             for column, prefixes in columns.items():
                 rows = {}
                 for level, prefix in prefixes.items():
                     if moments := self.moments.get((prefix, kind)):
-                        count = self._count(prefix, kind)
-                        values = moments.mean * (moments.count >= count / 2)
+                        count = self._count_subjects(prefix, kind)
+                        values = moments.mean * (moments.count >= _MIN_SUBJECT_FRACTION * count)
                         rows[f"{shown(level)}\nn = {count}"] = values.reshape(grid.shape[:3], order="F")
-                if len(rows) > bool(column):
-                    name = (column and f"by-{file_label(column)}_") + _ending(kind, "mean")
-                    title = f"{_title(kind)}: mean{column and f' by {column}'}"
-                    figures.append(
-                        mean_maps_figure(name, title, rows, grid.affine, kind.suffix, units_of(kind))
-                    )
+                if len(rows) < (2 if column else 1):  # a column with one subgroup has nothing to compare
+                    continue
+                name, title = _file_ending(kind, "mean"), f"{_title(kind)}: mean"
+                if column:
+                    name, title = f"by-{file_label(column)}_{name}", f"{title} by {column}"
+                figures.append(mean_maps_figure(name, title, rows, grid.affine, kind.suffix, kind.units))
         return figures
 
-    def _count(self, prefix: str, kind: Kind) -> int:
+    def _count_subjects(self, prefix: str, kind: MapKind) -> int:
         return len({run.record.subject for run in self.members[prefix, kind]})
 
 
-def units_of(kind: Kind) -> str:
-    """Of its values."""
-    return "arbitrary" if kind.relative else PARAMETERS[kind.suffix].units
-
-
-def _prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
-    key = "ses" if column == "session" else file_label(column)
-    prefixes = {level: f"{key}-{file_label(shown(level))}_" for level in levels}
-    if len(levels) > MOST_LEVELS:
+def _subgroup_prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
+    """Return the file name prefix for each level of a column. Refuse too many levels, or ambiguous ones."""
+    if len(levels) > MAX_LEVELS:
         raise UsageError(
-            f"--group-by {column} has {len(levels)} values; use a column with {MOST_LEVELS} at most."
+            f"--group-by {column} has {len(levels)} different values, and each would get its own maps. Use a "
+            f"column with at most {MAX_LEVELS} values."
         )
+    entity = "ses" if column == "session" else file_label(column)
+    prefixes = {level: f"{entity}-{file_label(shown(level))}_" for level in levels}
     if len({prefix.lower() for prefix in prefixes.values()}) < len(levels):
-        listed = ", ".join(map(shown, levels))
-        raise UsageError(f"The values of {column} ({listed}) must differ in more than case and punctuation.")
+        raise UsageError(
+            f"Some values of the column {column} ({', '.join(map(shown, levels))}) differ only in case or "
+            "punctuation, so their maps would get the same file name. Correct the spelling, or rename them."
+        )
     return prefixes
 
 
-def _ending(kind: Kind, statistic: str) -> str:
+def _file_ending(kind: MapKind, statistic: str) -> str:
+    """Return a group map's name after the subgroup's prefix, such as ``space-X_desc-mean_cbf``."""
     label = f"relative{statistic.capitalize()}" if kind.relative else statistic
     return f"space-{kind.space}_desc-{label}_{kind.suffix}"
 
 
-def _title(kind: Kind) -> str:
+def _title(kind: MapKind) -> str:
     return ("Relative CBF" if kind.relative else PARAMETERS[kind.suffix].description) + f" in {kind.space}"

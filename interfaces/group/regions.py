@@ -1,4 +1,4 @@
-"""Every run's regional values in one table, with any atlas that is added afterwards."""
+"""Collect the regional values of all runs in one table, and measure atlases that the group level adds."""
 
 from __future__ import annotations
 
@@ -23,87 +23,131 @@ from ...formats.io.atomic import atomic_path, write_json
 from ...formats.io.tables import read_table, table_lines
 from ...formats.io.text import read_json
 from ...formats.io.transforms import read_itk_affine
-from ...messages import Message
+from ...messages import Message, list_briefly
 from ...models.anatomy.regions import Regions
 from ...models.anatomy.volume import Volume
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import condition_ending
 from ..anatomy.regional import GUIDES, MAP_ENDING, Dictionary, Parcellation, RunMaps, Table
-from .runs import RUN_COLUMNS, GroupRun, some
+from .runs import RUN_COLUMNS, GroupRun
 
-LEAST_COVERAGE = 0.5  # less of a region is another region
-_TABLE = re.compile(r"atlas-([A-Za-z0-9]+)_(desc-relative_)?cbf\.tsv")
-Region = tuple[int, str | None]
+# A run's value is used only if its brain mask covers this fraction of the region. A smaller part would not
+# be representative of the region.
+_MIN_REGION_COVERAGE = 0.5
+_REGIONAL_TABLE = re.compile(r"atlas-([A-Za-z0-9]+)_(desc-relative_)?cbf\.tsv")
+Region = tuple[int, str | None]  # its label in the atlas, and its name if it has one
 
 
 @dataclass
 class AtlasValues:
-    """One atlas: each run's regions and table."""
+    """The values of one atlas. ``runs`` gives each run's regions, and its table with one row for each."""
 
     citation: str = ""
     licence: str = ""
     runs: dict[GroupRun, tuple[tuple[Region, ...], Table]] = field(default_factory=dict)
 
     def matrix(self, runs: Sequence[GroupRun], column: str) -> tuple[list[Region], np.ndarray]:
-        """The regions, and their (runs, regions) values; NaN where a run covers too little of one."""
-        names = {index: name for regions in {own for own, _ in self.runs.values()} for index, name in regions}
+        """Return all regions that any run has, and one column's values as a (runs, regions) array.
+
+        A value is NaN if the run lacks it, or covers too little of the region.
+        """
+        region_lists = {regions for regions, _ in self.runs.values()}
+        names = {index: name for regions in region_lists for index, name in regions}
         indices = sorted(names)
         values = np.full((len(runs), len(indices)), np.nan)
         for row, run in zip(values, runs, strict=True):
             regions, table = self.runs.get(run, ((), {}))
             if column in table:
-                covered = np.where(table["coverage"] >= LEAST_COVERAGE, table[column], np.nan)
+                covered = np.where(table["coverage"] >= _MIN_REGION_COVERAGE, table[column], np.nan)
                 row[np.searchsorted(indices, [index for index, _ in regions])] = covered
         return [(index, names[index]) for index in indices], values
 
 
 class RegionTables:
-    """Takes in one run at a time."""
+    """The regional values of a study, collected one run at a time.
+
+    Parameters
+    ----------
+    added
+        Atlases to measure now. The others are read from the tables of the participant level.
+
+    Attributes
+    ----------
+    atlases
+        The values, by the name of the atlas.
+    descriptions
+        The description and units of each column of values.
+    """
 
     def __init__(self, added: Sequence[Atlas]) -> None:
         self.atlases: dict[str, AtlasValues] = defaultdict(AtlasValues)
-        self.meanings: Dictionary = {}
-        self._added, self._loaded = added, dict[Atlas, Parcellation]()
-        self._on_grids: dict[tuple, Regions] = {}
-        self._regions: dict[tuple[Region, ...], tuple[Region, ...]] = {}
-        self._doubts: dict[Message, list[str]] = defaultdict(list)
+        self.descriptions: Dictionary = {}
+        self._added = added
+        self._loaded: dict[Atlas, Parcellation] = {}
+        self._resampled_atlases: dict[tuple, Regions] = {}
+        self._region_lists: dict[tuple[Region, ...], tuple[Region, ...]] = {}
+        self._runs_by_warning: dict[Message, list[str]] = defaultdict(list)
 
     def add(self, run: GroupRun) -> None:
-        """Read its tables. An added atlas takes the place of one of the same name."""
-        added = [
-            a for a in self._added if a.applies_to(run.record.subject, entities(run.record.source).get("ses"))
-        ]
-        for match in filter(None, map(_TABLE.fullmatch, run.files)):
+        """Read a run's tables, and measure the added atlases, which replace any table of the same name."""
+        session = entities(run.record.source).get("ses")
+        added = [atlas for atlas in self._added if atlas.applies_to(run.record.subject, session)]
+        for match in filter(None, map(_REGIONAL_TABLE.fullmatch, run.files)):
             if all(atlas.name != match[1] for atlas in added):
                 self._read(run, match[1], run.output_dir / run.files[match[0]])
         for atlas in added:
             try:
                 self._measure(run, atlas)
             except InputError as error:
-                text = f"No regional values were taken in {atlas.name}: {str(error).rstrip('.')}."
-                self._doubts[Message("atlas-failed", text)].append(run.record.stem)
+                reason = str(error).rstrip(".")
+                text = f"No regional values could be computed for the atlas {atlas.name}: {reason}."
+                self._runs_by_warning[Message("atlas-failed", text)].append(run.record.stem)
 
     def warnings(self, runs: Sequence[GroupRun]) -> list[Message]:
-        """Each doubt once, with the runs that it concerns."""
-        found = [Message(doubt.code, f"{doubt} ({some(stems)})") for doubt, stems in self._doubts.items()]
+        """Return each warning once, with the runs that it affects, and name the runs that lack an atlas."""
+        warnings = [
+            Message(warning.code, f"{warning} This affects {list_briefly(stems)}.")
+            for warning, stems in self._runs_by_warning.items()
+        ]
         for name, atlas in self.atlases.items():
             if lacking := [run.record.stem for run in runs if run not in atlas.runs]:
-                text = f"The {name} atlas has no values for {some(lacking)}. Give --atlas to the group level."
-                found.append(Message("group-atlas-incomplete", text))
-        return found
+                text = (
+                    f"These runs have no values for the atlas {name}, so its table and tests omit them: "
+                    f"{list_briefly(lacking)}. Give this atlas to the group level with --atlas to measure "
+                    "them."
+                )
+                warnings.append(Message("group-atlas-incomplete", text))
+        return warnings
 
-    def write(self, path: Path, runs: Sequence[GroupRun], outer: Mapping[str, Any]) -> Path:
-        """The table and its dictionary; ``outer`` describes the columns of participants.tsv."""
-        own = [
-            name for name in RUN_COLUMNS if name in ("session", "grade") or any(r.cells[name] for r in runs)
+    def write(self, path: Path, runs: Sequence[GroupRun], participant_columns: Mapping[str, Any]) -> Path:
+        """Write a table with one row for each run and region, and a JSON file that describes its columns.
+
+        Parameters
+        ----------
+        path
+            Of the table.
+        runs
+            The runs to list, in order.
+        participant_columns
+            The description of each column that comes from participants.tsv.
+
+        Returns
+        -------
+        Path
+            Of the table.
+        """
+        always = ("session", "grade")
+        run_columns = [name for name in RUN_COLUMNS if name in always or any(run.cells[name] for run in runs)]
+        first = [name for name in run_columns if name in ("participant_id", "session", "run_id")]
+        last = [
+            name for name in (*run_columns, *participant_columns) if name not in (*first, *self.descriptions)
         ]
-        first = [name for name in own if name in ("participant_id", "session", "run_id")]
-        last = [name for name in (*own, *outer) if name not in (*first, *self.meanings)]
         with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(table_lines([[*first, "atlas", "index", "name", *self.meanings, *last]]))
+            file.writelines(table_lines([[*first, "atlas", "index", "name", *self.descriptions, *last]]))
             for run, name in ((run, name) for run in runs for name in sorted(self.atlases)):
                 regions, table = self.atlases[name].runs.get(run, ((), {}))
-                columns = [table[c].tolist() if c in table else [None] * len(regions) for c in self.meanings]
+                missing = [None] * len(regions)
+                columns = [table[key].tolist() if key in table else missing for key in self.descriptions]
                 before, after = ([run.cells[column] for column in names] for names in (first, last))
                 rows = zip(regions, *columns, strict=True)
                 file.writelines(
@@ -119,82 +163,119 @@ class RegionTables:
         }
         dictionary = {
             "FormatVersion": FORMAT_VERSION,
-            **{name: {"Description": RUN_COLUMNS[name]} for name in own},
-            "atlas": {"Description": "The atlas", "Levels": levels},
+            **{name: {"Description": RUN_COLUMNS[name]} for name in run_columns},
+            "atlas": {"Description": "The atlas that defines the region", "Levels": levels},
             "index": {"Description": "The region's label in the atlas"},
             "name": {"Description": "The region's name"},
         }
-        write_json(path.with_suffix(".json"), {**dictionary, **outer, **self.meanings})
+        write_json(path.with_suffix(".json"), {**dictionary, **participant_columns, **self.descriptions})
         return path
 
-    def _keep(self, run: GroupRun, name: str, regions: tuple[Region, ...], table: Table) -> None:
-        self.atlases[name].runs[run] = (self._regions.setdefault(regions, regions), table)
+    def _store(self, run: GroupRun, atlas: AtlasValues, regions: tuple[Region, ...], table: Table) -> None:
+        """Add a run's values to those of an atlas.
+
+        Parameters
+        ----------
+        run, atlas
+            Whose values these are.
+        regions
+            The table's rows. Runs with equal regions share one tuple, which saves memory in a large study.
+        table
+            Each column's values, of shape (regions,).
+        """
+        atlas.runs[run] = (self._region_lists.setdefault(regions, regions), table)
 
     def _read(self, run: GroupRun, name: str, path: Path) -> None:
+        """Read the table and sidecar that the participant level wrote for a run and the atlas ``name``."""
         cells = read_table(path, ("index", "name", "coverage"))
         try:
             indices, names = map(int, cells.pop("index")), cells.pop("name")
             regions = tuple(
-                (i, None if text == "n/a" else text) for i, text in zip(indices, names, strict=True)
+                (index, None if text == "n/a" else text) for index, text in zip(indices, names, strict=True)
             )
-            table = {c: np.array([np.nan if v == "n/a" else float(v) for v in cells[c]]) for c in cells}
+            table = {
+                column: np.array([np.nan if text == "n/a" else float(text) for text in texts])
+                for column, texts in cells.items()
+            }
         except ValueError as error:
-            raise InputError(f"{path}: it is damaged ({error}). Process the run again.") from error
+            raise InputError(
+                f"The table {path} is damaged ({error}). Run the participant level on this run again."
+            ) from error
         atlas, sidecar = self.atlases[name], path.with_suffix(".json")
         described = read_json(sidecar) if sidecar.is_file() else {}
         atlas.citation = described.get("AtlasCitation") or atlas.citation
         atlas.licence = described.get("AtlasLicense") or atlas.licence
+        # read_table lower-cases the column names, and the sidecar has their original spelling.
         spelled = {column.lower(): column for column in described}
         table = {spelled.get(column, column): values for column, values in table.items()}
         for column in table:
-            self.meanings.setdefault(column, described.get(column, {"Description": "The region's mean"}))
-        self._keep(run, name, regions, table)
+            self.descriptions.setdefault(column, described.get(column, {"Description": "The region's mean"}))
+        self._store(run, atlas, regions, table)
 
     def _measure(self, run: GroupRun, atlas: Atlas) -> None:
+        """Compute a run's regional values for an added atlas.
+
+        The atlas is brought to the run's native grid, as at the participant level. If the transforms for that
+        are missing, the run's maps in a template space are measured instead.
+        """
         if atlas not in self._loaded:
-            # A subject's own atlas serves nobody after them.
+            # Free the atlases that belong to a single subject, so that they do not accumulate.
             self._loaded = {known: each for known, each in self._loaded.items() if known.subject is None}
             self._loaded[atlas] = Parcellation(atlas)
-        parcellation, placement = self._loaded[atlas], _placement(run)
+        parcellation, placement = self._loaded[atlas], _load_placement(run)
         if placement and (placement.anatomy or not run.kinds or atlas.space in (NATIVE, T1W)):
-            space, doubt = placement.atlas_space(atlas, parcellation.whole)
+            space, warning = placement.atlas_space(atlas, parcellation.whole)
             prefix, regions = "", parcellation.regions(placement, space)
         else:
-            space, doubt = standard_space(atlas, parcellation.whole)
-            prefix, regions = self._in_template(run, parcellation, space)
-        table, meanings = parcellation.measure(regions, _maps(run, prefix))
-        for message in filter(None, [doubt, *parcellation.warnings]):
-            self._doubts[message].append(run.record.stem)
-        self.meanings |= meanings
-        self.atlases[atlas.name].citation, self.atlases[atlas.name].licence = atlas.citation, atlas.licence
-        self._keep(
-            run, atlas.name, tuple(zip(parcellation.indices.tolist(), parcellation.names, strict=True)), table
+            space, warning = standard_space(atlas, parcellation.whole)
+            prefix, regions = self._regions_in_template(run, parcellation, space)
+        table, descriptions = parcellation.measure(regions, _load_maps(run, prefix))
+        for message in filter(None, [warning, *parcellation.warnings]):
+            self._runs_by_warning[message].append(run.record.stem)
+        self.descriptions |= descriptions
+        values = self.atlases[atlas.name]
+        values.citation, values.licence = atlas.citation, atlas.licence
+        self._store(
+            run, values, tuple(zip(parcellation.indices.tolist(), parcellation.names, strict=True)), table
         )
 
-    def _in_template(self, run: GroupRun, parcellation: Parcellation, space: str) -> tuple[str, Regions]:
-        """For a run whose transforms are not in the folder: the prefix of its maps, and the regions."""
-        offered = {kind.space.split("_res-")[0].replace("_cohort-", "+"): kind.space for kind in run.kinds}
-        usable = [name for name in offered if name == space or (is_adult_mni(name) and is_adult_mni(space))]
+    def _regions_in_template(
+        self, run: GroupRun, parcellation: Parcellation, space: str
+    ) -> tuple[str, Regions]:
+        """Resample an atlas, which is defined in ``space``, to the grid of a run's template-space maps.
+
+        Returns the prefix of those maps, such as ``space-MNI152NLin2009aSym_``, and the regions on their
+        grid.
+        """
+        # Template names, as TemplateFlow spells them, mapped to the space labels of the run's files.
+        spaces = {kind.space.split("_res-")[0].replace("_cohort-", "+"): kind.space for kind in run.kinds}
+        usable = [name for name in spaces if name == space or (is_adult_mni(name) and is_adult_mni(space))]
         if not usable:
-            raise InputError(f"this run has neither maps in {space} space nor a transform to it")
+            raise InputError(
+                f"the run has no maps in the atlas's space, {space}, and no transform to that space"
+            )
         target = space if space in usable else usable[0]
-        mask = run.image(f"space-{offered[target]}_desc-brain_mask")
+        mask = run.image(f"space-{spaces[target]}_desc-brain_mask")
         key = (parcellation.atlas, target, mask.data.shape, mask.affine.tobytes())
-        if key not in self._on_grids:
-            self._on_grids[key] = parcellation.on(
+        if key not in self._resampled_atlases:
+            self._resampled_atlases[key] = parcellation.on(
                 Volume(mask.data, mask.affine), parcellation.points(space, target)
             )
         text = (
-            f"The output folder lacks the transforms, so {parcellation.atlas.name} was laid on maps in "
-            f"{target} space. Those are smoother and have no tissue maps; the participant level's --atlas "
-            "is exact."
+            "The output folder lacks the transforms to the ASL images, so the atlas "
+            f"{parcellation.atlas.name} was applied to the maps in {target} space. Resampling has smoothed "
+            "those maps, and they give no grey matter values. To measure the original maps, give --atlas at "
+            "the participant level."
         )
-        self._doubts[Message("group-atlas-resampled", text)].append(run.record.stem)
-        return f"space-{offered[target]}_", self._on_grids[key]
+        self._runs_by_warning[Message("group-atlas-resampled", text)].append(run.record.stem)
+        return f"space-{spaces[target]}_", self._resampled_atlases[key]
 
 
-def _placement(run: GroupRun) -> Placement | None:
-    """As at the participant level, from the files that it published."""
+def _load_placement(run: GroupRun) -> Placement | None:
+    """Load a run's native brain mask and its transforms to the T1w image and the template.
+
+    The placement has only the mask if the transforms are missing. Returns None if the mask is missing too.
+    """
     if "desc-brain_mask.nii.gz" not in run.files:
         return None
     image, facts = run.image("desc-brain_mask"), run.record.facts.get("Anatomy", {})
@@ -210,18 +291,21 @@ def _placement(run: GroupRun) -> Placement | None:
     return Placement(mask)
 
 
-def _maps(run: GroupRun, prefix: str) -> RunMaps:
+def _load_maps(run: GroupRun, prefix: str) -> RunMaps:
+    """Load the maps to measure. ``prefix`` is empty for native maps, or ``space-X_`` for a template's."""
     endings = [
-        name[len(prefix) : -7] for name in run.files if name.startswith(prefix) and name.endswith(".nii.gz")
+        name.removeprefix(prefix).removesuffix(".nii.gz")
+        for name in run.files
+        if name.startswith(prefix) and name.endswith(".nii.gz")
     ]
     relative = "desc-relative_cbf" in endings
     conditions = list(run.record.facts.get("Conditions", ()))
-    wanted = [e for e in endings if (match := MAP_ENDING.fullmatch(e)) and match[3] in PARAMETERS]
+    wanted = [name for name in endings if (match := MAP_ENDING.fullmatch(name)) and match[3] in PARAMETERS]
+    # This is the order of the table's columns: CBF first, and partial volume corrected maps last.
     wanted.sort(key=lambda ending: ("pvc" in ending, not ending.endswith("cbf")))
-    wanted += [
-        e for e in (*GUIDES, *(condition_ending(label, relative) for label in conditions)) if e in endings
-    ]
-    units = {suffix: held.units for suffix, held in PARAMETERS.items()}
-    units |= {e.rpartition("_")[2]: "arbitrary" for e in wanted if e.startswith("desc-relative_")}
+    optional = (*GUIDES, *(condition_ending(label, relative) for label in conditions))
+    wanted += [name for name in optional if name in endings]
+    units = {suffix: parameter.units for suffix, parameter in PARAMETERS.items()}
+    units |= {name.rpartition("_")[2]: "arbitrary" for name in wanted if name.startswith("desc-relative_")}
     mask = run.image(f"{prefix}desc-brain_mask").data > 0
     return RunMaps(mask, {ending: run.image(prefix + ending).data for ending in wanted}, units, conditions)

@@ -1,4 +1,4 @@
-"""One pass over a study's runs, for its mean maps, regional table, contrasts and figures."""
+"""Compute a study's mean maps, regional table, contrasts and figures in one pass over its runs."""
 
 from __future__ import annotations
 
@@ -12,164 +12,231 @@ import numpy as np
 from ...errors import UsageError
 from ...formats.atlases.atlas import Atlas
 from ...formats.io.atomic import write_bytes
-from ...messages import Message
+from ...messages import Message, list_briefly
 from ...models.anatomy.volume import Volume
-from ...models.group.design import Design, Unit, build_design, find_column, shown, subject_means
+from ...models.group.design import Cell, Design, Observation, build_design, find_column, shown, subject_means
 from ...models.group.options import GroupOptions
 from ...reports.figures import RunFigure
 from ...reports.group.figures import PaperFigure, regions_figure
 from ...reports.group.study import Study, Thumbnail
 from ..anatomy.regional import credit_sentence
 from .contrasts import Contrast, kind_to_test
-from .maps import MOST_LEVELS, MeanMaps, file_label, group_grids, levels_of
+from .maps import ALL_RUNS, MAX_LEVELS, MeanMaps, file_label, group_grids, levels_of
 from .regions import RegionTables
-from .runs import GroupRun, differences_between, some
+from .runs import GroupRun, confound_warnings
+
+# Coarse voxels are seldom pure grey matter, so many regions can lack a grey matter value. That value is the
+# default measure only if every run has it in at least this fraction of its regions.
+_MIN_GM_REGION_FRACTION = 0.5
 
 
 class StudyAnalysis:
-    """Making one checks the options against the runs, before any map is read."""
+    """The analysis of a whole study. Call ``read``, and then ``write``.
+
+    The constructor checks the options against the runs, so that a mistake is found before any map is loaded.
+
+    Parameters
+    ----------
+    runs
+        All finished runs, sorted by subject. Excluded runs appear only among the thumbnails.
+    options
+        What to average and test.
+    atlases
+        Atlases to measure now, in addition to those of the participant level.
+    scratch
+        A folder for the contrasts' temporary files.
+    """
 
     def __init__(
         self, runs: Sequence[GroupRun], options: GroupOptions, atlases: Sequence[Atlas], scratch: Path
     ) -> None:
-        self.every, self.runs, self.options = runs, [run for run in runs if not run.left_out], options
-        if runs and not self.runs and (options.exclude or options.min_grade != "poor"):
-            raise UsageError("No run is left after --exclude and --min-grade.")
-        rows = [run.cells for run in self.runs]
+        self.all_runs, self.options = runs, options
+        self.included = [run for run in runs if not run.exclusion_reason]
+        if runs and not self.included and (options.exclude or options.min_grade != "poor"):
+            raise UsageError(
+                "Every run is excluded, so there is nothing to analyse. Name fewer runs in --exclude, or "
+                "lower --min-grade."
+            )
+        rows = [run.cells for run in self.included]
         designs = [build_design(spec, rows, options.covariates) for spec in dict.fromkeys(options.contrast)]
         self.contrasts = [
-            Contrast(d, self.runs, options, scratch / f"{n}.bin") for n, d in enumerate(designs)
+            Contrast(design, self.included, options, scratch / f"{number}.bin")
+            for number, design in enumerate(designs)
         ]
-        self.columns, self.grids = self._columns(designs), group_grids(self.runs)
-        self.means, self.tables = MeanMaps(self.runs, self.grids, self.columns), RegionTables(atlases)
-        self.kind, self.study = kind_to_test(options.measure, self.runs, self.grids), Study()
+        self.subgroup_columns = self._choose_subgroup_columns(designs)
+        self.grids = group_grids(self.included)
+        self.means = MeanMaps(self.included, self.grids, self.subgroup_columns)
+        self.tables = RegionTables(atlases)
+        self.tested_kind = kind_to_test(options.measure, self.included, self.grids)
+        self.study = Study()
 
     def read(self) -> None:
-        """Go through the subjects, with one's images in memory at a time."""
-        for subject, group in groupby(self.every, lambda run: run.record.subject):
+        """Load each subject's results, and pass them to the mean maps, contrasts and regional tables.
+
+        Only one subject's images are in memory at a time.
+        """
+        for subject, group in groupby(self.all_runs, lambda run: run.record.subject):
             runs = list(group)
             self.study.thumbnails += filter(None, map(_thumbnail, runs))
-            self.means.add(included := [run for run in runs if not run.left_out])
-            for contrast in self.contrasts if self.kind else ():
-                assert self.kind is not None
-                contrast.add(f"sub-{subject}", self.kind, self.grids[self.kind])
+            self.means.add([run for run in runs if not run.exclusion_reason])
+            if self.tested_kind:
+                for contrast in self.contrasts:
+                    contrast.add(f"sub-{subject}", self.tested_kind, self.grids[self.tested_kind])
             for run in runs:
-                if run in included:
+                if not run.exclusion_reason:
                     self.tables.add(run)
-                run.forget()
+                run.clear_cache()
 
-    def write(self, output_dir: Path, outer: dict[str, Any], seed: int) -> tuple[Study, list[RunFigure]]:
-        """Write all but the page, and return what it shows. ``outer`` describes the subjects' columns."""
-        study, folder, table, measure = (
-            self.study,
-            output_dir / "group",
-            output_dir / "group_regions.tsv",
-            self._measure(),
-        )
-        if self.contrasts and not (self.kind or measure):
+    def write(
+        self, output_dir: Path, participant_columns: dict[str, Any], seed: int
+    ) -> tuple[Study, list[RunFigure]]:
+        """Test the contrasts, and write the maps, the regional table and the figures.
+
+        Parameters
+        ----------
+        output_dir
+            The folder of the participant level's results.
+        participant_columns
+            The description of each column that comes from participants.tsv.
+        seed
+            The random seed of the permutations.
+
+        Returns
+        -------
+        study, mosaics
+            The content of the group's page, and its pictures of the mean and SD maps.
+        """
+        study, kind, measure = self.study, self.tested_kind, self._choose_measure()
+        if self.contrasts and not (kind or measure):
             raise UsageError(
-                "--contrast needs maps in a template space or regional values, and the runs have neither. "
-                "Give --atlas, or add T1w images."
+                "--contrast needs maps in a template space or regional values, but the runs have neither. "
+                "Give --atlas, or run the participant level with T1w images."
             )
+        folder, table = output_dir / "group", output_dir / "group_regions.tsv"
         self.means.write(folder)
         if self.tables.atlases:
-            self.tables.write(table, self.runs, outer)
+            self.tables.write(table, self.included, participant_columns)
         else:
             for stale in (table, table.with_suffix(".json")):
                 stale.unlink(missing_ok=True)
         for contrast in self.contrasts:
-            study.contrasts.append(summary := contrast.summary())
-            if kind := self.kind:
-                contrast.by_voxel(
-                    folder, kind, self.grids[kind], self.means.moments["", kind].mean, summary, seed
-                )
+            if kind:
+                background = self.means.moments[ALL_RUNS, kind].mean
+                contrast.test_voxels(folder, kind, self.grids[kind], background, seed)
             if measure:
-                contrast.by_region(folder, self.tables, measure, summary, seed)
-        study.maps, study.regions = self.means.figures(), self._region_figures(measure) if measure else []
+                contrast.test_regions(folder, self.tables, measure, seed)
+            study.contrasts.append(contrast.summary)
+        study.maps = self.means.figures()
+        study.regions = self._region_figures(measure) if measure else []
         study.credits = [
-            credit_sentence(name, a.citation, a.licence) for name, a in self.tables.atlases.items()
+            credit_sentence(name, atlas.citation, atlas.licence)
+            for name, atlas in self.tables.atlases.items()
         ]
         study.warnings += [
-            *differences_between(self.runs),
+            *confound_warnings(self.included),
             *self._grade_warnings(),
-            *self.tables.warnings(self.runs),
+            *self.tables.warnings(self.included),
+            *(warning for contrast in self.contrasts for warning in contrast.warnings),
         ]
-        study.warnings += [warning for contrast in self.contrasts for warning in contrast.warnings]
         for figure in study.figures():
             write_bytes(output_dir / "group_figures" / f"{figure.name}.png", figure.png)
             write_bytes(output_dir / "group_figures" / f"{figure.name}.svg", figure.svg)
         return study, self.means.mosaics()
 
-    def _columns(self, designs: Sequence[Design]) -> list[str]:
-        """Those to split the runs by: as asked, as contrasted, and the session."""
-        rows = [run.cells for run in self.runs]
-        asked = [find_column(name, rows, "--group-by") for name in self.options.group_by]
-        implied = [*(design.column for design in designs if design.levels), "session"]
-        usable = [column for column in implied if 0 < len(levels_of(column, self.runs)) <= MOST_LEVELS]
-        return list(dict.fromkeys([*asked, *usable]))
+    def _choose_subgroup_columns(self, designs: Sequence[Design]) -> list[str]:
+        """Return the columns whose values get their own mean maps.
 
-    def _measure(self) -> str | None:
-        asked, known = self.options.measure, self.tables.meanings
-        if asked:
-            if asked not in known and (known or not self.kind):
-                raise UsageError(
-                    f"--measure is {asked!r}, but the regional values are {', '.join(known) or 'none'}."
+        These are the columns of ``--group-by`` and, unless they have too many values, the session and the
+        categorical columns of the contrasts.
+        """
+        rows = [run.cells for run in self.included]
+        requested = [find_column(name, rows, "--group-by") for name in self.options.group_by]
+        implied = [*(design.column for design in designs if design.levels), "session"]
+        usable = [column for column in implied if 0 < len(levels_of(column, self.included)) <= MAX_LEVELS]
+        return list(dict.fromkeys([*requested, *usable]))
+
+    def _choose_measure(self) -> str | None:
+        """Return the regional column to test and plot, or None if the runs have no regional values.
+
+        It is ``--measure`` if that was given. The default is grey matter CBF if enough regions have it, and
+        otherwise the CBF of the whole region.
+        """
+        requested, available = self.options.measure, self.tables.descriptions
+        if requested:
+            if requested not in available and (available or not self.tested_kind):
+                choices = (
+                    f"Use one of {', '.join(available)}." if available else "Give --atlas to compute some."
                 )
-            return asked if known else None
+                raise UsageError(
+                    f"--measure is {requested!r}, but the runs have no such regional value. {choices}"
+                )
+            return requested if available else None
         tables = [table for atlas in self.tables.atlases.values() for _, table in atlas.runs.values()]
-        flow = max(("cbf", "relative_cbf"), key=lambda column: sum(column in table for table in tables))
-        # Coarse voxels are seldom pure, and would leave most regions without a value.
-        grey = [
-            np.isfinite(t.get(f"{flow}_gm", np.nan)).sum() >= 0.5 * np.isfinite(t[flow]).sum()
-            for t in tables
-            if flow in t
+        cbf = max(("cbf", "relative_cbf"), key=lambda column: sum(column in table for table in tables))
+        enough_gm = [
+            np.isfinite(table.get(f"{cbf}_gm", np.nan)).sum()
+            >= _MIN_GM_REGION_FRACTION * np.isfinite(table[cbf]).sum()
+            for table in tables
+            if cbf in table
         ]
-        return None if not grey else f"{flow}_gm" if all(grey) else flow
+        if not enough_gm:
+            return None
+        return f"{cbf}_gm" if all(enough_gm) else cbf
 
     def _region_figures(self, measure: str) -> list[PaperFigure]:
-        figures, units = [], self.tables.meanings[measure].get("Units", "")
-        columns = [column for column in self.columns if len(levels_of(column, self.runs)) > 1]
-        for atlas, held in sorted(self.tables.atlases.items()):
-            regions, values = held.matrix(self.runs, measure)
-            names = [text or str(index) for index, text in regions]
-            for column in (columns or [""]) if np.isfinite(values).any() else ():
-                levels = levels_of(column, self.runs) if column else ["all"]
-                groups = {shown(level): subject_means(self._units(column, level), values) for level in levels}
-                name = f"{column and f'by-{file_label(column)}_'}atlas-{atlas}_{file_label(measure)}"
-                title = f"{measure} in {atlas}{column and f', by {column}'}"
-                figures.append(
-                    regions_figure(name, title, names, groups, f"{measure} ({units})" if units else measure)
-                )
+        """Plot a measure by region: one figure for each atlas and each column that has several subgroups."""
+        units = self.tables.descriptions[measure].get("Units", "")
+        axis_label = f"{measure} ({units})" if units else measure
+        columns = [column for column in self.subgroup_columns if len(levels_of(column, self.included)) > 1]
+        figures = []
+        for atlas, atlas_values in sorted(self.tables.atlases.items()):
+            regions, values = atlas_values.matrix(self.included, measure)
+            if not np.isfinite(values).any():
+                continue
+            labels = [text or str(index) for index, text in regions]
+            for column in columns or [""]:
+                levels = levels_of(column, self.included) if column else ["all"]
+                groups = {
+                    shown(level): subject_means(self._subgroup(column, level), values) for level in levels
+                }
+                name, title = f"atlas-{atlas}_{file_label(measure)}", f"{measure} in {atlas}"
+                if column:
+                    name, title = f"by-{file_label(column)}_{name}", f"{title}, by {column}"
+                figures.append(regions_figure(name, title, labels, groups, axis_label))
         return figures
 
-    def _units(self, column: str, level: Any) -> list[Unit]:
-        chosen = [n for n, run in enumerate(self.runs) if not column or run.cells[column] == level]
-        return [
-            Unit(subject, tuple(own))
-            for subject, own in groupby(chosen, lambda n: self.runs[n].record.subject)
-        ]
+    def _subgroup(self, column: str, level: Cell) -> list[Observation]:
+        """Return each subject's runs that have ``level`` in a column, or all its runs if ``column`` is ""."""
+        numbers = [n for n, run in enumerate(self.included) if not column or run.cells[column] == level]
+        by_subject = groupby(numbers, lambda number: self.included[number].record.subject)
+        return [Observation(subject, tuple(runs)) for subject, runs in by_subject]
 
     def _grade_warnings(self) -> Iterator[Message]:
-        ungraded, poor = (
-            some([run.record.stem for run in self.runs if run.cells["grade"] == grade])
-            for grade in (None, "poor")
-        )
+        """Warn of runs that ``--min-grade`` could not judge, and of poor runs that enter a contrast."""
+        ungraded = [run.record.stem for run in self.included if run.cells["grade"] is None]
+        poor = [run.record.stem for run in self.included if run.cells["grade"] == "poor"]
         if ungraded and self.options.min_grade != "poor":
-            text = f"--min-grade cannot judge {ungraded}, which have no grade and stay in."
-            yield Message("group-ungraded", f"{text} Process them again.")
+            yield Message(
+                "group-ungraded",
+                "These runs have no image quality grade, so they are included in spite of --min-grade: "
+                f"{list_briefly(ungraded)}. Run the participant level on them again to grade them.",
+            )
         if poor and self.contrasts:
-            text = f"Runs graded poor count in the contrasts: {poor}. --min-grade doubtful leaves them out."
-            yield Message("group-poor-included", text)
+            yield Message(
+                "group-poor-included",
+                f"The contrasts include runs whose image quality is graded poor: {list_briefly(poor)}. They "
+                "can distort the results. Give --min-grade doubtful to exclude them.",
+            )
 
 
 def _thumbnail(run: GroupRun) -> Thumbnail | None:
-    """Of the run's own grid, which every run has; failing that, of a template's."""
+    """Return a thumbnail of the run's native CBF map, or else of one in a template space, or else None."""
     endings = ["cbf", "desc-relative_cbf", *(kind.ending for kind in run.kinds if kind.suffix == "cbf")]
     for ending in endings:
-        # A run that is left out may be so because its files are damaged or gone.
-        if (path := run.path(f"{ending}.nii.gz")) and (path.is_file() or not run.left_out):
+        path = run.path(f"{ending}.nii.gz")
+        # A missing file is an error only in an included run: it may be the very reason for an exclusion.
+        if path and (path.is_file() or not run.exclusion_reason):
             image = run.image(ending)
-            return Thumbnail.of(
-                run.record.stem, run.left_out, "relative" in ending, Volume(image.data, image.affine)
-            )
+            cbf = Volume(image.data, image.affine)
+            return Thumbnail.of(run.record.stem, run.exclusion_reason, "relative" in ending, cbf)
     return None

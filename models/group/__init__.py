@@ -1,1 +1,1 @@
-"""Statistics across subjects: designs, tests and running moments."""
+"""Statistics across subjects: design matrices, hypothesis tests, mean maps and outliers."""

@@ -1,4 +1,4 @@
-"""Two-sided tests of one regressor in many voxels or regions, corrected for their number."""
+"""Test one regressor of a linear model in many voxels or regions, and correct for multiple comparisons."""
 
 from __future__ import annotations
 
@@ -11,10 +11,25 @@ from scipy import stats
 from .design import is_estimable
 from .options import GroupOptions
 
+_TIE_TOLERANCE = 1e-7  # relative; t values this close are equal but for rounding
+_MIN_STANDARD_ERROR = 1e-30  # avoids a division by zero where the model fits exactly
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Arrays of shape (M,). All but ``subjects`` are NaN where no test could be made."""
+    """The results of M tests, as arrays of shape (M,). All but ``subjects`` are NaN where none was possible.
+
+    Attributes
+    ----------
+    subjects
+        The number of subjects that have a value.
+    effect, standard_error
+        The coefficient of the tested regressor, and its standard error.
+    t, p
+        Student's t, and its two-sided p-value without correction.
+    p_corrected
+        The p-value after correction for all M tests.
+    """
 
     subjects: np.ndarray
     effect: np.ndarray
@@ -25,58 +40,100 @@ class Findings:
 
 
 def infer(matrix: np.ndarray, blocks: Iterable[np.ndarray], options: GroupOptions, seed: int = 0) -> Findings:
-    """Test the first column of a design ``matrix`` in each column of the (subjects, m) ``blocks``.
+    """Test the first regressor of a design in every voxel or region, by ordinary least squares.
 
-    A column's missing subjects (NaN) are left out of its test. The blocks are one family of tests, and only
-    one is in memory at a time. The fit is that of nilearn's second-level model, which would hold them all.
+    The correction controls either the false discovery rate (Benjamini and Hochberg 1995), or the family-wise
+    error rate, through the permutation distribution of the maximum absolute t (Nichols and Holmes 2002).
+    The fit equals that of nilearn's ``SecondLevelModel``, which would need all the data in memory at once.
+
+    Parameters
+    ----------
+    matrix
+        (subjects, regressors), as in ``Design.matrix``.
+    blocks
+        The data, as arrays of shape (subjects, m) with one column for each voxel or region. They are read one
+        at a time, and corrected together. A subject with NaN is excluded from the test of that column only.
+    options
+        Gives the kind of correction and the number of permutations.
+    seed
+        The random seed of the permutations.
+
+    Returns
+    -------
+    Findings
+        One test for each column of the blocks, in their order.
     """
-    results, largest = [], np.zeros(options.permutations)
+    permute = options.correction == "permutation"
+    results, null_max_t = [], np.zeros(options.permutations)
     for block in blocks:
-        result, known = np.full((4, block.shape[1]), np.nan), np.isfinite(block)
-        result[0] = known.sum(axis=0)
+        present = np.isfinite(block)
+        result = np.full((4, block.shape[1]), np.nan)  # subjects, effect, t, standard error
+        result[0] = present.sum(axis=0)
         varies = np.fmax.reduce(block, axis=0) > np.fmin.reduce(block, axis=0)
-        for rows in known[:, :1].T if known.all() else np.unique(known, axis=1).T:
-            columns = varies & (known == rows[:, None]).all(axis=0)
+        # Columns that lack the same subjects share a design matrix, so they are fitted together.
+        subject_sets = present[:, :1].T if present.all() else np.unique(present, axis=1).T
+        for rows in subject_sets:
+            columns = varies & (present == rows[:, None]).all(axis=0)
             if columns.any() and is_estimable(matrix[rows]):
                 values = block[np.ix_(rows, columns)].astype(float)
-                result[1:, columns] = _fit(matrix[rows], values)
-                if options.correction == "permutation":
-                    np.fmax(
-                        largest, _largest_t(matrix[rows], values, options.permutations, seed), out=largest
-                    )
+                result[1:, columns] = _fit_first_regressor(matrix[rows], values)
+                if permute:
+                    max_t = _permuted_max_t(matrix[rows], values, options.permutations, seed)
+                    np.fmax(null_max_t, max_t, out=null_max_t)
         results.append(result)
-    subjects, effect, t, error = np.concatenate(results, axis=1)
-    p, tested = 2 * stats.t.sf(np.abs(t), np.maximum(subjects - matrix.shape[1], 1)), np.isfinite(t)
-    corrected = np.full(len(p), np.nan)
-    if options.correction == "permutation":
-        # A small study repeats its own order among the permutations, and such ties must count.
-        below = np.searchsorted(np.sort(largest), np.abs(t[tested]) * (1 - 1e-7))
-        corrected[tested] = (len(largest) - below + 1) / (len(largest) + 1)
+    subjects, effect, t, standard_error = np.concatenate(results, axis=1)
+    p = 2 * stats.t.sf(np.abs(t), np.maximum(subjects - matrix.shape[1], 1))
+    tested, corrected = np.isfinite(t), np.full(len(p), np.nan)
+    if permute:
+        # In a small study some permutations reproduce the observed order, and these ties must count.
+        n_smaller = np.searchsorted(np.sort(null_max_t), np.abs(t[tested]) * (1 - _TIE_TOLERANCE))
+        corrected[tested] = (len(null_max_t) - n_smaller + 1) / (len(null_max_t) + 1)
     elif tested.any():
         corrected[tested] = stats.false_discovery_control(p[tested])
-    return Findings(subjects, effect, error, t, p, corrected)
+    return Findings(subjects, effect, standard_error, t, p, corrected)
 
 
-def _fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fit_first_regressor(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit (subjects, m) values, and return the first regressor's coefficient, t and standard error."""
     from nilearn.glm import OLSModel
 
     fit = OLSModel(matrix).fit(values)
-    error = np.sqrt(fit.dispersion * fit.cov[0, 0])
-    return fit.theta[0], fit.theta[0] / np.maximum(error, 1e-30), error
+    standard_error = np.sqrt(fit.dispersion * fit.cov[0, 0])
+    return fit.theta[0], fit.theta[0] / np.maximum(standard_error, _MIN_STANDARD_ERROR), standard_error
 
 
-def _largest_t(matrix: np.ndarray, values: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Of each permutation. One seed gives every block the same permutations."""
+def _permuted_max_t(matrix: np.ndarray, values: np.ndarray, n_permutations: int, seed: int) -> np.ndarray:
+    """Sample the null distribution of the maximum absolute t over the columns of ``values``.
+
+    The covariates are regressed out and the residuals are permuted (Freedman and Lane 1983). In a paired
+    design, the residuals' signs are flipped instead.
+
+    Parameters
+    ----------
+    matrix
+        (subjects, regressors), as in ``Design.matrix``.
+    values
+        (subjects, m), with no missing value.
+    n_permutations
+        The number of samples.
+    seed
+        The same seed gives the same permutations, so that the maxima of several blocks can be combined.
+
+    Returns
+    -------
+    numpy.ndarray
+        (n_permutations,).
+    """
     from nilearn.mass_univariate import permuted_ols
 
-    paired = not np.ptp(matrix[:, 0])  # a constant is tested by flipping signs
-    nuisance = matrix[:, 1:] if paired else matrix[:, 1:-1]
+    paired = not np.ptp(matrix[:, 0])  # only a paired design tests a constant regressor
+    covariates = matrix[:, 1:] if paired else matrix[:, 1:-1]  # nilearn adds the intercept itself
     result = permuted_ols(
         matrix[:, :1],
         values,
-        nuisance if nuisance.size else None,
+        covariates if covariates.size else None,
         model_intercept=not paired,
-        n_perm=count,
+        n_perm=n_permutations,
         random_state=seed,
         output_type="dict",
     )

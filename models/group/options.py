@@ -6,20 +6,21 @@ from dataclasses import dataclass
 
 from ...options import Options, option
 
-GROUP = "group level"
-GRADES = ("good", "doubtful", "poor")
+GROUP = "group level"  # the heading in --help
+GRADES = ("good", "doubtful", "poor")  # best first
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupOptions(Options):
-    """What the group level does. Each field has the meaning of the command-line option of that name.
+    """Which runs the group level uses, and what it tests. Each field is the command-line option of that name.
 
     Attributes
     ----------
     contrast
-        Each is ``COLUMN:A-B`` for A minus B, or ``COLUMN`` for the slope on a column of numbers.
+        Each is ``COLUMN:A-B`` for A minus B, or ``COLUMN`` for the slope on a numeric column.
     measure
-        With None, ``cbf_gm`` if every run has it, and otherwise ``cbf``.
+        The regional value to test. None chooses ``cbf_gm`` if every run has it in at least half of its
+        regions, and otherwise ``cbf``.
 
     Examples
     --------
@@ -28,26 +29,76 @@ class GroupOptions(Options):
     """
 
     exclude: tuple[str, ...] = option(
-        (), GROUP, str, "runs to leave out, as sub-03 or sub-03_ses-b", metavar="NAME", many=True
+        (),
+        GROUP,
+        str,
+        "subjects or runs to exclude, such as sub-03 or sub-03_ses-b",
+        metavar="NAME",
+        many=True,
     )
-    min_grade: str = option("poor", GROUP, str, "leave out runs of a worse grade", choices=GRADES)
+    min_grade: str = option(
+        "poor",
+        GROUP,
+        str,
+        "exclude runs whose image quality grade is worse than this (default: poor, which excludes none)",
+        choices=GRADES,
+    )
     group_by: tuple[str, ...] = option(
-        (), GROUP, str, "mean maps for each value of these columns", metavar="COLUMN", many=True
+        (),
+        GROUP,
+        str,
+        "also write mean maps for each value of these columns of participants.tsv",
+        metavar="COLUMN",
+        many=True,
     )
     contrast: tuple[str, ...] = option(
-        (), GROUP, str, "as group:patient-control, session:post-pre or age", metavar="SPEC", many=True
+        (),
+        GROUP,
+        str,
+        "effects to test: COLUMN:A-B for A minus B, such as group:patient-control or session:post-pre, or a "
+        "numeric COLUMN for its slope, such as age",
+        metavar="SPEC",
+        many=True,
     )
     covariates: tuple[str, ...] = option(
-        (), GROUP, str, "columns to adjust the contrasts for", metavar="COLUMN", many=True
+        (),
+        GROUP,
+        str,
+        "columns to adjust the contrasts for, such as age and sex",
+        metavar="COLUMN",
+        many=True,
     )
     measure: str | None = option(
-        None, GROUP, str, "the regional value to test (default: cbf_gm, else cbf)", metavar="COLUMN"
+        None,
+        GROUP,
+        str,
+        "the column of group_regions.tsv to test (default: cbf_gm if the runs have it, otherwise cbf)",
+        metavar="COLUMN",
     )
     correction: str = option(
-        "fdr", GROUP, str, "for many tests (default: fdr)", choices=("fdr", "permutation")
+        "fdr",
+        GROUP,
+        str,
+        "correction for multiple comparisons: fdr controls the false discovery rate, and permutation the "
+        "family-wise error rate (default: fdr)",
+        choices=("fdr", "permutation"),
     )
-    permutations: int = option(5000, GROUP, int, "how many (default: 5000)", (100, 1_000_000))
-    alpha: float = option(0.05, GROUP, float, "the corrected error rate (default: 0.05)", (1e-6, 0.5))
+    permutations: int = option(
+        5000,
+        GROUP,
+        int,
+        "number of permutations for --correction permutation (default: 5000)",
+        (100, 1_000_000),
+    )
+    alpha: float = option(
+        0.05, GROUP, float, "significance level for the corrected p-values (default: 0.05)", (1e-6, 0.5)
+    )
     group_smoothing: float = option(
-        0.0, GROUP, float, "FWHM before voxels are tested (default: 0)", (0, 30), "mm", metavar="MM"
+        0.0,
+        GROUP,
+        float,
+        "FWHM of the Gaussian smoothing before voxelwise tests (default: 0, no smoothing)",
+        (0, 30),
+        "mm",
+        metavar="MM",
     )

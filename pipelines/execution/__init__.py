@@ -1,1 +1,1 @@
-"""Running workflows: processes, plugins, Slurm, resources and the ledger of runs."""
+"""Execute workflows: in worker processes, with Nipype's plugins or on Slurm, within the job's resources."""

@@ -1,4 +1,4 @@
-"""Keeping count of a dataset's runs: their outcomes, and each subject's report once its last run ends."""
+"""Track a dataset's runs: record each outcome, report progress, and write each subject's report."""
 
 from __future__ import annotations
 
@@ -16,15 +16,27 @@ from ...formats.io.atomic import write_text
 from ...formats.io.locks import locked
 from ...reports.subject import write_subject_report
 
-WAITING = "waiting for another job that holds its lock"
+WAITING = "waiting for another aslflow job that is processing the same data"
 
 
 @dataclass(frozen=True)
 class Progress:
-    """News of a run or an anatomy: the step that it has reached or, when a run ends, its record.
+    """A progress event: a run or an anatomy has started a step, or a run has ended.
 
-    With the record, ``replaced`` says that it overwrote results of other inputs, options or another
-    version, and ``removed`` lists the earlier files that are gone, relative to the output folder.
+    Attributes
+    ----------
+    name
+        The BIDS entities of the run or the anatomy.
+    done, total
+        The number of runs that have ended, and the number of all runs.
+    step
+        The step that has started. Empty when a run ends.
+    record
+        The record of the run that has ended. None when a step starts.
+    replaced
+        True if the run overwrote results that came from other inputs, other options or another version.
+    removed
+        The files of an earlier call that were deleted, relative to the output folder.
     """
 
     name: str
@@ -37,7 +49,19 @@ class Progress:
 
 
 class Ledger:
-    """Settles each run once, whichever way it was executed."""
+    """The bookkeeping of one call's runs, which is the same however they are executed.
+
+    Call ``remember`` before a subject's runs start, ``step`` as they proceed, and ``settle`` once for each.
+
+    Parameters
+    ----------
+    dataset, output_dir
+        The BIDS dataset, and the folder of the results.
+    images
+        The ASL file of every run that will be settled.
+    listener
+        Called with each ``Progress`` event.
+    """
 
     def __init__(
         self,
@@ -49,12 +73,12 @@ class Ledger:
         self.dataset, self.output_dir, self.total = dataset, output_dir, len(images)
         self.records: list[RunRecord] = []
         self._listener = listener or (lambda progress: None)
-        self._open = Counter(names.entities(image)["sub"] for image in images)
+        self._runs_left = Counter(names.entities(image)["sub"] for image in images)
         self._earlier: dict[str, RunRecord] = {}
         self._earlier_anatomy: dict[str, list[str]] = {}
 
     def remember(self, subject: str) -> None:
-        """Note a subject's results before its runs start, to tell afterwards what became of them."""
+        """List a subject's existing results, so that ``settle`` can report which were replaced or deleted."""
         anatomy = self.output_dir.glob(f"sub-{subject}/**/anat/sub-*")
         self._earlier_anatomy[subject] = [path.relative_to(self.output_dir).as_posix() for path in anatomy]
         with suppress(AslflowError):  # the run that owns a damaged record reports it
@@ -63,36 +87,57 @@ class Ledger:
                     self._earlier[record.source] = replace(record, files=files, facts={})
 
     def step(self, name: str, step: str) -> None:
-        """Pass on that a step has started."""
+        """Tell the listener that the run or anatomy ``name`` has started a step."""
         self._listener(Progress(name, len(self.records), self.total, step))
 
     def settle(self, image: Path, digest: str = "", failure: Failure | None = None) -> bool:
-        """Close a run. True if it was its subject's last."""
+        """Record the end of a run, tell the listener, and write the subject's report after its last run.
+
+        Parameters
+        ----------
+        image
+            The run's ASL file.
+        digest
+            The hash of the run's inputs and options, which is stored with a failure.
+        failure
+            Why the run failed, or None if it succeeded.
+
+        Returns
+        -------
+        bool
+            True if this was the subject's last run.
+        """
         source, subject = image.relative_to(self.dataset).as_posix(), names.entities(image)["sub"]
-        self._open[subject] -= 1
+        self._runs_left[subject] -= 1
         error = failure and failure.message
         record = None
         try:
-            error = self._note_outcome(source, digest, failure)
+            error = self._store_failure(source, digest, failure)
             record = read_record(self.output_dir, source)
-            if not self._open[subject]:
+            if not self._runs_left[subject]:
                 with locked(self.output_dir / "logs", f"sub-{subject}.html"):
                     write_subject_report(self.output_dir, subject)
-        except AslflowError as trouble:
-            error = error or str(trouble)
+        except AslflowError as report_error:
+            error = error or str(report_error)
         if error or record is None:
-            record = RunRecord(source=source, digest=digest, error=error or "It wrote no results.")
+            record = RunRecord(
+                source=source, digest=digest, error=error or "The run ended without writing any results."
+            )
         self.records.append(record)
         sources = (source, *record.facts.get("JoinedSources", ()))
         earlier = [self._earlier.pop(name) for name in sources if name in self._earlier]
         replaced = not record.error and any(old.digest != record.digest for old in earlier)
         files = [name for old in earlier for name in old.files]
-        files += () if self._open[subject] else self._earlier_anatomy.pop(subject, ())
+        files += () if self._runs_left[subject] else self._earlier_anatomy.pop(subject, ())
         removed = tuple(name for name in files if not (self.output_dir / name).exists())
         self._listener(Progress(record.stem, len(self.records), self.total, "", record, replaced, removed))
-        return not self._open[subject]
+        return not self._runs_left[subject]
 
-    def _note_outcome(self, source: str, digest: str, failure: Failure | None) -> str | None:
+    def _store_failure(self, source: str, digest: str, failure: Failure | None) -> str | None:
+        """Write a failed run's record and, for an unexpected error, a crash file with the traceback.
+
+        An outdated crash file is deleted. Returns the error's text for the user, or None without a failure.
+        """
         crash_file = record_path(self.output_dir, source).with_name(f"{names.stem(source)}_crash.txt")
         if failure is None or not failure.details:
             crash_file.unlink(missing_ok=True)
@@ -101,7 +146,7 @@ class Ledger:
         error = failure.message
         with locked(self.output_dir / "logs", names.stem(source)):
             if failure.details:
-                error += f"\nThis is a fault in aslflow; please report it with {crash_file}."
+                error += f"\nThis is a bug in aslflow. Please report it, and attach {crash_file}."
                 write_text(crash_file, failure.details)
             record_failure(self.output_dir, source, digest, error)
         return error

@@ -1,4 +1,4 @@
-"""Running one Nipype workflow quietly, with expected errors raised as they were written."""
+"""Run one Nipype workflow without Nipype's log, and re-raise its steps' errors with their own text."""
 
 from __future__ import annotations
 
@@ -16,31 +16,32 @@ from nipype.pipeline.engine.nodes import NodeExecutionError
 from ...errors import Failure, UnexpectedError, UsageError
 
 try:
-    from .multiproc import WatchedMultiProc
-    from .schedulers import CANCEL_COMMANDS, POLL_S, scheduler_plugin
+    from .patched_plugins import CANCEL_COMMANDS, POLL_S, WatchedMultiProc, scheduler_plugin
 except ModuleNotFoundError as error:
     # Nipype loads all its plugins to run any workflow, and one of them imports this Unix module.
     if error.name != "pwd":
         raise
     raise UsageError(
-        "This needs Nipype's workflows, which do not run on Windows itself. Install aslflow in WSL, the "
-        "Windows Subsystem for Linux (wsl --install), and run it there; drive C: is then /mnt/c."
+        "This command needs Nipype's workflows, which do not run natively on Windows. Install aslflow in "
+        "WSL, the Windows Subsystem for Linux (wsl --install), and run it there. In WSL, drive C: is /mnt/c."
     ) from None
+
+_LOCAL_POLL_S = 0.05  # between checks for finished nodes; Nipype's 2 s is longer than most steps take
 
 
 def node_failure(node: Any) -> Failure:
-    """Why a node failed, from the result that it saved."""
+    """Return the reason why a node failed, from the result file that it saved."""
     try:
         runtime = node.result.runtime
         if re.search(r"^(SystemExit|KeyboardInterrupt)\b", runtime.get("traceback") or "", re.MULTILINE):
             return Failure.of(KeyboardInterrupt())
         return runtime.get("failure") or Failure(
-            f"Unexpected error in its step {node.name}.", runtime.traceback, UnexpectedError
+            f"The step {node.name} failed with an unexpected error.", runtime.traceback, UnexpectedError
         )
     except (OSError, AttributeError, EOFError):
         return Failure(
-            f"Its step {node.name} ended without a result: its worker may have been killed, or the work "
-            "folder may be out of free space."
+            f"The step {node.name} ended without a result. Its process may have been killed, for example for "
+            "lack of memory, or the work folder may have no free space."
         )
 
 
@@ -58,7 +59,7 @@ def quiet_nipype() -> Iterator[None]:
 
 @contextmanager
 def work_folder(work_dir: str | Path | None) -> Iterator[Path]:
-    """The given folder, which is kept, or a temporary one."""
+    """Yield ``work_dir`` as an absolute path or, if it is None, a temporary folder that is then deleted."""
     if work_dir is not None:
         yield Path(work_dir).absolute()
         return
@@ -75,17 +76,32 @@ def run_workflow(
     on_node: Callable[[Any, str], None] | None = None,
     keep_going: bool = False,
 ) -> dict[str, Any]:
-    """Run a workflow and return each executed node's outputs by the node's name.
+    """Run a workflow. If a step fails, raise that step's own error instead of Nipype's.
 
-    ``on_node(node, status)`` is called with ``start``, ``end`` or ``exception``. With ``keep_going``,
-    an error is raised only once every node that does not depend on the failed one has run.
+    Parameters
+    ----------
+    workflow
+        The workflow. Its ``base_dir`` and execution settings are overwritten.
+    work_dir
+        The folder for its intermediate files.
+    plugin, plugin_args
+        The name of a Nipype execution plugin, and its arguments.
+    on_node
+        Called with a node and its new status: ``start``, ``end`` or ``exception``.
+    keep_going
+        After a failure, run every node that does not depend on the failed one before raising the error.
+
+    Returns
+    -------
+    dict
+        The outputs of each executed node, by the node's name.
     """
     workflow.base_dir = str(Path(work_dir).absolute())
     workflow.config["execution"] |= {
         "crashdump_dir": str(Path(workflow.base_dir, "crashes")),
         "crashfile_format": "txt",
         "create_report": False,
-        "poll_sleep_duration": POLL_S if plugin in CANCEL_COMMANDS else 0.05,
+        "poll_sleep_duration": POLL_S if plugin in CANCEL_COMMANDS else _LOCAL_POLL_S,
         "remove_unnecessary_outputs": False,
         "stop_on_first_crash": not keep_going,
     }
@@ -94,7 +110,7 @@ def run_workflow(
     def watch(node: Any, status: str) -> None:
         if status == "exception":
             failures.append(node_failure(node))
-            # Nipype takes a signal that arrives within a node of this process for that node's failure.
+            # If a signal interrupts a node that runs in this process, Nipype only fails that node.
             if failures[-1].kind is KeyboardInterrupt and (plugin == "Linear" or node.run_without_submitting):
                 raise KeyboardInterrupt
         if on_node:
@@ -103,11 +119,11 @@ def run_workflow(
     arguments = {**(plugin_args or {}), "status_callback": watch}
     try:
         with quiet_nipype():
-            graph = workflow.run(plugin=_runner(plugin, arguments), plugin_args=arguments)
+            graph = workflow.run(plugin=_choose_plugin(plugin, arguments), plugin_args=arguments)
             return {node.name: node.result.outputs for node in graph.nodes}
     except NodeExecutionError:
         raise failures[0].error() from None
-    except OSError as error:  # of Nipype's own files
+    except OSError as error:  # from writing Nipype's own files
         raise Failure.of(error).error() from None
     except RuntimeError:
         if failures and plugin != "Linear":  # these plugins raise a node's traceback as text
@@ -115,7 +131,8 @@ def run_workflow(
         raise
 
 
-def _runner(plugin: str, arguments: dict[str, Any]) -> Any:
+def _choose_plugin(plugin: str, arguments: dict[str, Any]) -> Any:
+    """Return our patched version of a plugin or, if there is none, its name for Nipype to look up."""
     if plugin in CANCEL_COMMANDS:
         return scheduler_plugin(plugin, arguments)
     return WatchedMultiProc(arguments) if plugin == "MultiProc" else plugin

@@ -1,4 +1,4 @@
-"""Running tasks in processes of their own, so that one that dies takes nothing else with it.
+"""Run each task in its own process, so that a task that is killed does not affect the others.
 
 Nipype's MultiProc shares a pool: one killed worker breaks it, and the plugin then waits for ever.
 """
@@ -21,9 +21,18 @@ from ...errors import Failure
 
 @dataclass(frozen=True)
 class Task:
-    """``work(tell)`` runs in the child, and what it tells reaches ``on_message`` in the parent.
+    """A piece of work for a child process, with the callbacks that the parent runs for it.
 
-    ``then`` gets its result or a ``Failure``, and returns the tasks that were waiting for it.
+    Attributes
+    ----------
+    work
+        Runs in the child. Its argument is a function that sends a progress message to the parent.
+    then
+        Called with the result of ``work``, or with a ``Failure``. Returns the tasks that can now start.
+    on_message
+        Called with each progress message.
+    memory_gb
+        An estimate of the memory that the task needs.
     """
 
     work: Callable[[Callable[[str], None]], Any]
@@ -33,7 +42,11 @@ class Task:
 
 
 def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
-    """Run tasks within these limits, drawing them only as workers come free. One always may run."""
+    """Run tasks in parallel, with at most ``n_workers`` processes and ``memory_gb`` of estimated memory.
+
+    A task is taken from ``tasks`` only when a worker is free. One that alone exceeds the memory runs by
+    itself.
+    """
     # Forking spares each task a second of imports, but is unsafe on macOS and absent on Windows.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     source, ready = iter(tasks), deque[Task]()
@@ -47,7 +60,7 @@ def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
                     ready.appendleft(task)
                     break
                 receiver, sender = context.Pipe(duplex=False)
-                process = context.Process(target=_serve, args=(task.work, sender))
+                process = context.Process(target=_run_in_child, args=(task.work, sender))
                 process.start()
                 running[receiver] = (task, process)
                 sender.close()
@@ -68,6 +81,7 @@ def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
 
 
 def _receive(receiver: Any, process: Any) -> tuple[bool, Any]:
+    """Read from a child's pipe. Return (False, a progress message), or (True, its result or ``Failure``)."""
     try:
         finished, content = receiver.recv()
     except (EOFError, OSError):
@@ -75,7 +89,8 @@ def _receive(receiver: Any, process: Any) -> tuple[bool, Any]:
         how = f"signal {-process.exitcode}" if process.exitcode < 0 else f"status {process.exitcode}"
         finished = True
         content = Failure(
-            f"Its worker was killed ({how}). If memory ran out, lower --nprocs or ask for more."
+            f"The worker process was killed ({how}). If it ran out of memory, lower --nprocs or give the job "
+            "more memory."
         )
     if finished:
         process.join()
@@ -83,8 +98,9 @@ def _receive(receiver: Any, process: Any) -> tuple[bool, Any]:
     return finished, content
 
 
-def _serve(work: Callable[[Callable[[str], None]], Any], sender: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+def _run_in_child(work: Callable[[Callable[[str], None]], Any], sender: Connection) -> None:
+    """Do a task's work, and send its progress messages and its result to the parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
@@ -95,6 +111,7 @@ def _serve(work: Callable[[Callable[[str], None]], Any], sender: Connection) -> 
 
 
 def _end_with_parent() -> None:
+    """Wait until the parent process has died, and then exit, so that no orphan keeps running."""
     if (parent := multiprocessing.parent_process()) is not None:
         parent.join()
         os._exit(1)

@@ -25,7 +25,30 @@ def init_group_wf(
     atlas: Sequence[str | Path] = (),
     random_seed: int = 0,
 ) -> Workflow:
-    """Summarize an output folder. With ``bids_dir``, runs that have no result are listed too."""
+    """Build a workflow that summarizes the results of the participant level.
+
+    Parameters
+    ----------
+    output_dir
+        The folder of those results. The group's results are written there too.
+    selection
+        The runs to use; by default all. Selecting by session or by a filter file needs ``bids_dir``.
+    bids_dir
+        The dataset. It supplies participants.tsv and sessions.tsv, and reveals runs that have no result.
+    name
+        The workflow's name.
+    options
+        Which runs to exclude, and what to average and test.
+    atlas
+        Files or names of atlases to add to those of the participant level.
+    random_seed
+        The random seed of the permutations.
+
+    Returns
+    -------
+    Workflow
+        It has one node, ``summary``, with the outputs ``table_file`` and ``page_file``.
+    """
     selection = selection or Selection()
     images = list(dict.fromkeys(map(find_atlas, atlas)))
     check_atlases(images, any_space=True)
@@ -39,14 +62,15 @@ def init_group_wf(
     )
     if bids_dir is not None:
         summary.inputs.bids_dir = str(dataset_folder(bids_dir))
-        summary.inputs.sources = [_within_dataset(image) for image in find_runs(bids_dir, selection)]
+        summary.inputs.sources = [_relative_to_dataset(image) for image in find_runs(bids_dir, selection)]
     elif summary.inputs.only_sources:
-        raise UsageError("Selecting by session or by a filter file needs bids_dir.")
+        raise UsageError("Runs can be selected by session or by a filter file only if bids_dir is given.")
     workflow = Workflow(name)
     workflow.add_nodes([Node(summary, name="summary")])
     return workflow
 
 
-def _within_dataset(image: Path) -> str:
+def _relative_to_dataset(image: Path) -> str:
+    """Return an ASL file's path from its subject folder on: ``sub-X/[ses-Y/]perf/NAME``."""
     depth = 4 if image.parents[1].name.startswith("ses-") else 3
     return "/".join(image.parts[-depth:])

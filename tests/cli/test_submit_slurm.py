@@ -80,13 +80,13 @@ def test_a_dry_run_passes_options_on_and_writes_nothing(study, capsys):
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        (["--sbatch-args", "--array=1-5"], "aslflow sets the array"),
-        (["--sbatch-args", "--comment='open"], "no closing quotation"),
+        (["--sbatch-args", "--array=1-5"], "--array=1-5"),
+        (["--sbatch-args", "--comment='open"], "--comment='open"),
         (["--participant-label", "99"], "99"),
         (["--m0-scale", "0"], "--m0-scale"),
-        (["--contrast", "diagnosis:a-b"], "names the column 'diagnosis'"),
-        (["--covariates", "age"], "give --contrast too"),
-        ([], "not on PATH"),
+        (["--contrast", "diagnosis:a-b"], "'diagnosis'"),
+        (["--covariates", "age"], "--contrast"),
+        ([], "PATH"),
     ],
 )
 def test_what_cannot_work_is_refused_before_any_job(study, options, complaint, capsys, monkeypatch):
@@ -130,7 +130,7 @@ def limited_site(tmp_path, monkeypatch):
 def test_a_submit_limit_leaves_nothing_queued_and_its_advice_works(study, limited_site, capsys):
     assert submit(study) == 1
     error = capsys.readouterr().err
-    assert "AssocMaxSubmitJobLimit" in error and "room for 3 and this needs 4" in error
+    assert "AssocMaxSubmitJobLimit" in error and re.search(r"needs 4\b.*room for 3\b", error)
     assert not list(limited_site.iterdir())
     assert submit(study, *re.search(r"--subjects-per-task \d+", error)[0].split()) == 0
     assert [kind for kind, _, _ in submitted(capsys.readouterr().out)] == ["array", "group job"]

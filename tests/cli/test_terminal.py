@@ -2,16 +2,18 @@
 
 import os
 import re
+import select
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 
 import pytest
 
 from aslflow import Message
 from aslflow.cli.main import main
 from aslflow.cli.summary import ProgressPrinter, show_summary
-from aslflow.cli.terminal import STATUS, say
+from aslflow.cli.terminal import STATUS, progress_bar, say
 from aslflow.errors import Failure
 from aslflow.formats.derivatives.records import RunRecord
 from aslflow.pipelines.execution.ledger import Ledger, Progress
@@ -28,7 +30,7 @@ def test_the_first_line_comes_before_the_heavy_imports(level, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "aslflow", "bids", "out", level]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=tmp_path, **pipes) as process:
-        heavy = r"^aslflow \d|\| +(nipype|scipy|nibabel|numba)\b"
+        heavy = r"^aslflow \d|\| +(nipype|scipy|nibabel|numba|rich)\b"
         first = next(line for line in process.stdout if re.search(heavy, line))
         process.kill()
     assert first.startswith("aslflow ")
@@ -45,28 +47,109 @@ def test_a_large_studys_log_shows_each_start_and_a_repeated_message_once(capsys,
     show_summary(records, tmp_path, 1)
     text = capsys.readouterr().out
     assert text.startswith("[0/12] sub-01: prepare_anatomy\n")
-    counts = {"prepare_anatomy": 12, ": load": 0, "It blurs": 1, "lacks it": 1, "lacks, as for sub-01": 11}
+    counts = {
+        "prepare_anatomy": 12,
+        ": load": 0,
+        "It blurs": 1,
+        "lacks it": 1,
+        "lacks, the same as for sub-01": 11,
+    }
     assert {words: text.count(words) for words in counts} == counts
     assert "M0 is 0 dim" in text and "M0 is 1 dim" in text and "blur (12 runs)" in text
 
 
-def test_a_terminals_last_line_ticks_through_a_long_step_and_leaves_no_trace(monkeypatch):
-    screen, terminal = os.openpty()
-    with open(terminal, "w") as stream, monkeypatch.context() as patch:
+class Screen:
+    """What a terminal would show, for the few escape sequences that redraw a line."""
+
+    def __init__(self, descriptor):
+        self.descriptor, self.received = descriptor, b""
+
+    def lines(self):
+        rows, row, column = {}, 0, 0
+        for token in re.findall(r"\x1b\[[\d;?]*\w|[^\x1b]", self.received.decode(errors="ignore")):
+            if token == "\r":
+                column = 0
+            elif token in ("\n", "\x1b[1A"):
+                row += 1 if token == "\n" else -1
+            elif token == "\x1b[2K":
+                rows[row] = ""
+            elif len(token) == 1:
+                old = rows.get(row, "").ljust(column)
+                rows[row], column = old[:column] + token + old[column + 1 :], column + 1
+        return (
+            "\n".join(rows.get(n, "").rstrip() for n in range(max(rows, default=0) + 1)).rstrip().split("\n")
+        )
+
+    def wait_for(self, pattern):
+        deadline = time.monotonic() + 20
+        while not re.search(pattern, self.lines()[-1]):
+            assert time.monotonic() < deadline, self.lines()
+            if select.select([self.descriptor], [], [], 0.1)[0]:
+                self.received += os.read(self.descriptor, 65536)
+
+
+@contextmanager
+def terminal(monkeypatch, columns=80):
+    screen, device = os.openpty()
+    with open(device, "w", encoding="utf-8") as stream, monkeypatch.context() as patch:
         patch.setenv("TERM", "xterm")
+        patch.setenv("COLUMNS", str(columns))
         patch.setattr(sys, "stdout", stream)
+        try:
+            yield Screen(screen)
+        finally:
+            STATUS.close()
+    with suppress(OSError):  # a test may have closed it
+        os.close(screen)
+
+
+def test_a_terminals_last_line_ticks_through_a_long_step_and_leaves_no_trace(monkeypatch):
+    with terminal(monkeypatch) as screen:
+        say("before")
         ProgressPrinter()(Progress("sub-01", 0, 12, "prepare_anatomy"))
-        drawn, deadline = "", time.monotonic() + 20
-        while not re.search(r"0:0[1-9] \[0/12\] sub-01: prepare", drawn) and time.monotonic() < deadline:
-            drawn += os.read(screen, 4096).decode()
+        screen.wait_for(r"0:0[1-9] \[0/12\] sub-01: prepare")
         say("a line")
+        say("another")
+        # A process that is killed now must not leave the cursor hidden.
+        screen.wait_for(r"prepare")
+        assert screen.received.rfind(b"\x1b[?25h") > screen.received.find(b"\x1b[?25l")
         STATUS.close()
         say("the end")
-        while "the end" not in drawn:
-            drawn += os.read(screen, 4096).decode()
-    os.close(screen)
-    assert time.monotonic() < deadline
-    assert [line.rpartition("\r\x1b[K")[2] for line in drawn.split("\r\n")][:2] == ["a line", "the end"]
+        screen.wait_for("the end")
+    assert screen.lines() == ["before", "a line", "another", "the end"]
+
+
+def test_a_users_text_is_never_markup_and_never_wraps_the_status_line(monkeypatch):
+    name = "[/x] [bold]:smile:{0}"
+    with terminal(monkeypatch, columns=50) as screen:
+        STATUS.show(f"{name}\x1b[2J\n" + "long " * 30)
+        screen.wait_for(re.escape(f"{name}?[2J long"))
+        assert len(screen.lines()) == 1 and len(screen.lines()[0]) <= 50
+        say(name + " long" * 30)
+        STATUS.close()
+        say("the end")
+        screen.wait_for("the end")
+    assert screen.lines() == [name + " long" * 30, "the end"]
+
+
+def test_a_bar_is_drawn_on_a_terminal_and_a_log_gets_plain_lines(monkeypatch, capsys):
+    with terminal(monkeypatch) as screen, progress_bar("Training") as update:
+        update(1, 4)
+        screen.wait_for(r"Training .+ 25%")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setattr("aslflow.cli.terminal.SECONDS_BETWEEN_LOG_LINES", 0)
+    with progress_bar("Training") as update:
+        update(1, 4)
+        update(4, 4)
+    assert re.fullmatch(r"Training: 25%[ -~]*\nTraining: 100%[ -~]*\n", capsys.readouterr().out)
+
+
+def test_the_status_line_outlives_its_terminal(monkeypatch):
+    with terminal(monkeypatch) as screen:
+        STATUS.show("one")
+        os.close(screen.descriptor)
+        STATUS.show("two")
+        STATUS.close()
 
 
 def test_a_rerun_says_what_it_replaces_and_removes(tmp_path, capsys):
@@ -85,7 +168,8 @@ def test_a_rerun_says_what_it_replaces_and_removes(tmp_path, capsys):
     assert re.search(r"replaced: .*\n.*removed: .* att.nii.gz", run("consensus"))
     (out / "group_regions.tsv").write_text("from a call with an atlas")
     assert main([str(bids), str(out), "group"]) == 0
-    assert "Earlier results were removed: group_regions.tsv." in capsys.readouterr().out
+    assert re.search(r"^Note: .* group_regions.tsv\.$", capsys.readouterr().out, re.MULTILINE)
+    assert not (out / "group_regions.tsv").exists()
     (bids / "sub-01/perf/sub-01_asl.nii.gz").write_text("damaged")
     assert "cbf.nii.gz" in run("consensus")
 

@@ -66,12 +66,43 @@ def test_sign_flips_match_the_exact_test_over_all_blocks(subjects):
     np.testing.assert_allclose(result.p_corrected, exact, atol=0.04)
 
 
+@pytest.mark.parametrize("spec", ["group:user-non-user", "session:post-pre"])
+def test_the_permutation_null_is_adjusted_for_covariates(spec):
+    """Age drives all 60 regions alike. A null that kept this would take them for one test, not 60."""
+    rng, paired = np.random.default_rng(2), spec.startswith("session")
+    tested = np.ones(12) if paired else (np.arange(12) >= 5).astype(float)
+    observed = np.outer(AGES - AGES.mean(), np.ones(60)) + rng.normal(size=(12, 60))
+    observed[:, :10] += np.outer(tested, np.linspace(0.5, 3, 10))
+    values = np.repeat(observed, 2, axis=0)
+    if paired:
+        values[::2] = 0
+
+    # Freedman and Lane's procedure, written out: permute the residuals of the model without the effect.
+    reduced = np.column_stack([AGES - AGES.mean(), *([] if paired else [np.ones(12)])])
+    full = np.column_stack([tested, reduced])
+
+    def absolute_t(data):
+        coefficients, squares, *_ = np.linalg.lstsq(full, data, rcond=None)
+        variance = squares / (12 - full.shape[1]) * np.linalg.inv(full.T @ full)[0, 0]
+        return np.abs(coefficients[0]) / np.sqrt(variance)
+
+    residuals = observed - reduced @ np.linalg.lstsq(reduced, observed, rcond=None)[0]
+    shuffled = (
+        residuals * rng.choice([-1, 1], (12, 1)) if paired else rng.permutation(residuals)
+        for _ in range(4000)
+    )
+    null = np.array([absolute_t(data).max() for data in shuffled])
+    expected = (null[:, None] >= absolute_t(observed)).mean(axis=0)
+    assert ((expected > 0.1) & (expected < 0.9)).sum() >= 3
+    np.testing.assert_allclose(found(spec, ["age"], values, PERMUTED).p_corrected, expected, atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("spec", "covariates", "cause"),
     [
-        ("sex", [], "only participant_id"),
+        ("sex", [], "'sex'.*participant_id, session"),
         ("group", [], "non-user, user"),
-        ("age", ["participant_id"], "needs"),
+        ("age", ["participant_id"], "--contrast age .* 12 subjects.* 15 "),
     ],
 )
 def test_a_contrast_that_cannot_be_made_says_why(spec, covariates, cause):

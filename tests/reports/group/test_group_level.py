@@ -99,7 +99,9 @@ def test_sessions_and_filters_select_runs_and_a_withdrawn_run_is_named(tmp_path)
     image.unlink()
     run_group(out, bids_dir=bids)
     rows = (out / "group_qc.tsv").read_text().splitlines()[1:]
-    assert ["no longer has this run" in row for row in rows] == [False, False, True]
+    to_delete = record_path("", "sub-2/ses-b/perf/sub-2_ses-b_asl.nii.gz").as_posix()
+    assert [to_delete in row for row in rows] == [False, False, True]
+    assert [row.endswith("\tn/a") for row in rows] == [True, True, False]  # the column of messages
 
 
 def test_an_empty_folder_is_refused(tmp_path):

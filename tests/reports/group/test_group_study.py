@@ -251,10 +251,13 @@ def test_a_region_that_one_subject_covers_does_not_crowd_the_plot():
     assert svg.count(b">inner<") == MOST_REGIONS and b">edge<" not in svg
 
 
-def test_a_contrast_names_the_poor_runs_that_count_in_it(tmp_path, capsys):
+def test_a_contrast_names_the_poor_runs_that_count_in_it(tmp_path):
     for n, grade in enumerate(["good", "poor", "good", "doubtful", "good"]):
         add_run(tmp_path, f"sub-{n}", 50 + n**2, Grade=grade, Quality={"cbf_brain": 50 + n})
-    assert group(tmp_path, "--contrast", "cbf_brain") == 0
-    assert "count in the contrasts: sub-1. " in capsys.readouterr().out
-    assert group(tmp_path, "--contrast", "cbf_brain", "--min-grade", "doubtful") == 0
-    assert "count in the contrasts" not in capsys.readouterr().out
+
+    def warnings(*options):
+        assert group(tmp_path, "--contrast", "cbf_brain", *options) == 0
+        return dict(re.findall(r'data-code="([^"]+)">([^<]*)', (tmp_path / "out/group.html").read_text()))
+
+    assert re.findall(r"sub-\d", warnings()["group-poor-included"]) == ["sub-1"]
+    assert "group-poor-included" not in warnings("--min-grade", "doubtful")
