@@ -18,7 +18,7 @@ from ..models.design.kinetic_options import PcaslOptions
 from ..models.design.results import DesignRequest
 from ..pipelines.design_job import DesignJob
 from ..reports.design.page import designer_page
-from ..reports.design.wording import field_at_error_fields, with_labels
+from ..reports.design.wording import field_at_fault, with_labels
 from .terminal import say
 
 # Any port is allowed in the name, so that the page works through an SSH tunnel.
@@ -69,7 +69,7 @@ class DesignServer(ThreadingHTTPServer):
 
 def _error_fields(message: str) -> dict[str, str | None]:
     """Return an error for the page: its text with field labels for flags, and the field to highlight."""
-    return {"error": with_labels(message), "field": field_at_error_fields(message)}
+    return {"error": with_labels(message), "field": field_at_fault(message)}
 
 
 class _Handler(BaseHTTPRequestHandler):
