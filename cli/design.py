@@ -24,6 +24,7 @@ _FAMILIES: dict[type[DesignOptions], str] = {
     PaslOptions: "multi-TI PASL",
     FingerprintOptions: "ASL fingerprinting",
 }
+_PULSEQ_FAMILIES = (PcaslOptions, FingerprintOptions)  # those that can be written as a Pulseq sequence
 _CBF_LIMITS = (1, 500)  # mL/100 g/min; a value of -f outside these is probably in the wrong unit
 _Scanner = TypeVar("_Scanner", bound=Scanner)
 
@@ -53,7 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(family=family)
         _add_common_options(command, family)
         _add_design_options(command, family)
-        if family.labeling == "PCASL":
+        if family in _PULSEQ_FAMILIES:
             add_pulseq_options(command, AslScanner)
     # This entry is only for --help. The command has its own parser, in design_mrf3d.
     commands.add_parser("mrf3d", help="3D spiral-projection fingerprinting for T1 and T2")

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, UsageError
 from ..models.estimators.catalogue import ESTIMATORS
-from ..models.scan.constants import PROLONGED_T1, ConstantOverrides
+from ..models.scan.constants import ConstantOverrides
+from ..models.scan.physiology import PROLONGED_T1
 from ..options import InputFile, InputFolder, Option, Options
 from ..pipelines.settings import Settings
 

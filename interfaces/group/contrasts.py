@@ -32,6 +32,7 @@ _BLOCK_VALUES = (
     4_000_000  # values fitted at once: 32 MB in double precision, which the fit copies a few times
 )
 _MIN_COMMON_FRACTION = 0.8  # warn if the voxels common to all subjects are less of the median subject's brain
+_KERNEL_RADIUS_SD = 4  # where SciPy truncates a Gaussian
 _COLUMN_DESCRIPTIONS = {
     "subjects": "The number of subjects that have a value in the region",
     "effect": "The difference A minus B, or the slope per unit of the tested column",
@@ -86,7 +87,7 @@ class Contrast:
         self._stored_rows: list[int] = []  # the design's row of each map in the scratch file
         self._voxel_counts: list[int] = []  # the number of voxels that each of those subjects covers
         if design.incomplete:
-            missing = f"a value of {' or '.join((design.column, *design.covariates))}"
+            missing = f"a value in a column that it uses ({', '.join((design.column, *design.covariates))})"
             if design.kind == "paired":
                 missing += ", or one half of the pair"
             self._warn_of_exclusion(design.incomplete, f"{missing}. Check participants.tsv and their runs")
@@ -115,10 +116,7 @@ class Contrast:
         values = means[0] - means[1] if observation.minus else means[0]
         covered = np.isfinite(values)
         if self.options.group_smoothing:
-            image = Volume(values.reshape(grid.shape[:3], order="F"), grid.affine)
-            sigmas = self.options.group_smoothing / FWHM_PER_SIGMA / image.spacing
-            smoothed = masked_gaussian(image.data, np.isfinite(image.data), sigmas)
-            values[covered] = smoothed.ravel(order="F")[covered]
+            values[covered] = _smooth_within_mask(values, grid, self.options.group_smoothing)[covered]
         if not self._stored_rows:
             self._stored_voxels = np.flatnonzero(covered)
             self._covered_by_all = np.ones(len(self._stored_voxels), bool)
@@ -278,6 +276,19 @@ class Contrast:
             f"The contrast {self.design.spec} excludes {list_briefly(subjects)}, because they lack {missing}."
         )
         self.warnings.append(Message("group-subjects-incomplete", text))
+
+
+def _smooth_within_mask(values: np.ndarray, grid: Header, fwhm_mm: float) -> np.ndarray:
+    """Return a flattened map after Gaussian smoothing that ignores the NaN voxels outside the brain."""
+    image = Volume(values.reshape(grid.shape[:3], order="F"), grid.affine)
+    sigmas = fwhm_mm / FWHM_PER_SIGMA / image.spacing
+    # masked_gaussian mirrors an image at the grid's edge. Group maps continue the edge's values instead.
+    margins = np.ceil(_KERNEL_RADIUS_SD * sigmas).astype(int)
+    padded = np.pad(image.data, [(margin, margin) for margin in margins], mode="edge")
+    inside = tuple(
+        slice(margin, margin + length) for margin, length in zip(margins, image.shape, strict=True)
+    )
+    return masked_gaussian(padded, np.isfinite(padded), sigmas)[inside].ravel(order="F")
 
 
 def _contrast_name(design: Design) -> str:
