@@ -30,5 +30,11 @@ from .pulses.scanner import AslScanner as AslScanner
 from .scan.acquisition import Acquisition as Acquisition
 from .scan.constants import ConstantOverrides as ConstantOverrides
 from .scan.constants import Constants as Constants
+from .scan.labeling.base import ExampleProtocol as ExampleProtocol
+from .scan.labeling.base import Labeling as Labeling
+from .scan.labeling.catalogue import register_labeling as register_labeling
+from .scan.labeling.velocity_selective import VelocitySelective as VelocitySelective
+from .scan.physiology import Physiology as Physiology
+from .scan.physiology import register_population as register_population
 from .scan.readout.encoding import Encoding as Encoding
 from .scan.readout.encoding import hadamard_encoding as hadamard_encoding

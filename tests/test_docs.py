@@ -70,12 +70,14 @@ def test_the_tutorials_commands_are_understood(checkout, tmp_path, monkeypatch):
 
 
 def test_the_page_on_extending_runs_and_its_model_gives_the_truth(checkout, tmp_path):
-    shutil.copy(checkout / "docs/examples/two_paths.py", tmp_path)
+    for name in ("two_paths.py", "saturation_labeling.py"):
+        shutil.copy(checkout / "docs/examples" / name, tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (checkout / "docs/extending.md").read_text(), re.DOTALL)
     (tmp_path / "page.py").write_text("\n".join(blocks))
     printed = run_python("page.py", folder=tmp_path)
     assert "least squares: [60. 20.] [0.8 0.8]" in printed
     assert "bayes: [60. 20.]" in printed
+    assert "SATASL bayes" in printed
 
     def load(folder, ending):
         return nib.load(tmp_path / folder / f"sub-01/perf/sub-01_{ending}.nii.gz").get_fdata()
