@@ -1,78 +1,106 @@
-"""Outline figures that show whether segmentation and registration fit."""
+"""Figures whose outlines show whether segmentation and registration succeeded."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..models.anatomy.volume import Volume
-from .figures import RunFigure
+from .figures import BRAIN_COLOUR, RunFigure
 from .mosaic import Outline, mosaic
 
-_BRAIN, _WHITE = "#ff5c5c", "#35d0ff"
-_SHOWN_MM = 1.5
+_TISSUE_COLOUR = "#35d0ff"
+_DISPLAY_VOXEL_MM = 1.5  # about one pixel of a mosaic
+_WHITE_MATTER = 1  # its channel in tissue maps
 
 
 def segmentation_figure(t1w: Volume, mask: np.ndarray, tissues: np.ndarray) -> RunFigure:
-    """The T1w under its own brain mask and white matter."""
+    """Outline the brain mask and the white matter of (X, Y, Z, 3) tissue maps on the T1w image."""
     box = t1w.box(mask, 20)
-    layers = _layers(t1w.cropped(box), mask[box], tissues[box][..., 1])
+    layers = _stack(t1w.cropped(box), mask[box], tissues[box][..., _WHITE_MATTER])
     return RunFigure(
         ending="desc-segmentation_T1w",
         title="Brain extraction and segmentation",
-        caption="The T1w. The outlines should follow the brain's surface and the edge of white matter.",
-        svg=_outlined(layers.on(layers.grid(_SHOWN_MM))),
+        caption="On this T1w image, the outlines should follow the surface of the brain and the boundary "
+        "between grey and white matter.",
+        svg=_outlined(layers.on(layers.grid(_DISPLAY_VOXEL_MM))),
     )
 
 
 def template_figure(warped: Volume, brain: np.ndarray, white: np.ndarray, space: str) -> RunFigure:
-    """The T1w in the template's space, under the template's outlines."""
+    """Outline the template's brain and white matter on the T1w image that was registered to it.
+
+    Parameters
+    ----------
+    warped
+        The T1w image on the template's grid.
+    brain, white
+        (X, Y, Z) the template's brain mask and white-matter probability.
+    space
+        The template's name.
+    """
     return RunFigure(
         ending="desc-template_T1w",
         title=f"T1w in {space} space",
-        caption="The outlines are the template's. Its white matter is an average, so only large folds match.",
-        svg=_outlined(_layers(warped, brain, white)),
+        caption="The outlines are those of the template, and should fit the registered T1w image. The "
+        "template is an average of many brains, so only the large gyri will match.",
+        svg=_outlined(_stack(warped, brain, white)),
     )
 
 
 def coregistration_figures(
     reference: Volume, perfusion: np.ndarray | None, tissues: Volume, matrix: np.ndarray, caption: str
 ) -> list[RunFigure]:
-    """The ASL images under the T1w's outlines, which are drawn finer than their voxels."""
-    factors = np.maximum(np.round(reference.spacing / _SHOWN_MM), 1).astype(int)
+    """Outline the T1w image's brain and white matter on the ASL images, more finely than their voxels.
+
+    Parameters
+    ----------
+    reference, perfusion
+        The ASL reference image, and the (X, Y, Z) perfusion-weighted image if there is one.
+    tissues
+        The T1w image's tissue maps.
+    matrix
+        (4, 4), from the ASL image's world coordinates to the T1w image's.
+    caption
+        Of the reference image's figure.
+    """
+    factors = np.maximum(np.round(reference.spacing / _DISPLAY_VOXEL_MM), 1).astype(int)
     affine = reference.affine @ np.diag([*1 / factors, 1])
     affine[:3, 3] += reference.affine[:3, :3] @ (0.5 / factors - 0.5)
     fine = Volume(np.zeros(factors * reference.shape, bool), affine)
     smooth = tissues.on(fine, matrix).smoothed(2.0)
 
-    def drawn(image: np.ndarray, ending: str, kind: str, text: str) -> RunFigure:
+    def draw(image: np.ndarray, ending: str, kind: str, text: str) -> RunFigure:
         shown = fine.holding(np.maximum(reference.holding(image).on(fine).data, 0))
-        svg = _outlined(_layers(shown, smooth.total(), smooth.data[..., 1]))
+        svg = _outlined(_stack(shown, smooth.total(), smooth.data[..., _WHITE_MATTER]))
         return RunFigure(f"desc-{ending}_asl", f"Registration to the T1w: {kind} image", text, svg)
 
-    figures = [drawn(reference.data, "coreg", "reference", caption)]
+    figures = [draw(reference.data, "coreg", "reference", caption)]
     if perfusion is not None:
-        text = "Bright grey matter should lie between the two outlines."
-        figures.append(drawn(perfusion, "coregperfusion", "perfusion-weighted", text))
+        text = "Cortical grey matter has the most perfusion signal, and should lie between the two outlines."
+        figures.append(draw(perfusion, "coregperfusion", "perfusion-weighted", text))
     return figures
 
 
 def ventricles_figure(m0: Volume, mask: np.ndarray, ventricles: np.ndarray) -> RunFigure:
-    """The M0 image under the voxels that calibrate it."""
-    heights = np.flatnonzero(ventricles.any(axis=(0, 1)))
-    shown = mask & np.isin(np.arange(mask.shape[2]), range(heights[0] - 1, heights[-1] + 2))
+    """Outline the CSF reference region on the slices of the M0 image that hold it."""
+    levels = np.flatnonzero(ventricles.any(axis=(0, 1)))
+    shown = mask & np.isin(np.arange(mask.shape[2]), range(levels[0] - 1, levels[-1] + 2))
     return RunFigure(
         ending="desc-ventricles_M0map",
         title="The ventricles that calibrate CBF",
-        caption="The M0 image. The outline should hold the lateral ventricles, and no tissue.",
-        svg=mosaic(m0.data, m0.affine, shown, outlines=[Outline(ventricles, _WHITE, "ventricles")]),
+        caption="The outline marks the CSF reference region on the M0 image. It should lie within the "
+        "lateral ventricles and include no brain tissue.",
+        svg=mosaic(m0.data, m0.affine, shown, outlines=[Outline(ventricles, _TISSUE_COLOUR, "ventricles")]),
     )
 
 
-def _layers(image: Volume, brain: np.ndarray, white: np.ndarray) -> Volume:
+def _stack(image: Volume, brain: np.ndarray, white: np.ndarray) -> Volume:
+    """Join an image and two probability maps as channels, so that they are resampled together."""
     return image.holding(np.stack([image.data, brain, white], axis=-1))
 
 
 def _outlined(layers: Volume) -> str:
+    """Draw the first channel of ``_stack``'s result, outlining where the other two exceed one half."""
     brain, white = layers.data[..., 1] > 0.5, layers.data[..., 2] > 0.5
-    outlines = [Outline(white, _WHITE, "white matter"), Outline(brain, _BRAIN, "brain")]
+    outlines = [Outline(white, _TISSUE_COLOUR, "white matter"), Outline(brain, BRAIN_COLOUR, "brain")]
     return mosaic(layers.data[..., 0], layers.affine, brain if brain.any() else ~brain, outlines=outlines)

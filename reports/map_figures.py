@@ -1,4 +1,4 @@
-"""Figures of a run's maps, of their uncertainty, and of the differences that they were fitted to."""
+"""Figures of a run's maps, of their uncertainty, and of the difference images that they were fitted to."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from ..models.scan.acquisition import Acquisition
 from .colours import map_scale
 from .figures import RunFigure
 from .mosaic import columns_of_slices, mosaic
-from .protocol import timing_names
 
-_MOST_DELAYS = 10
+_MAX_DELAYS_SHOWN = 10
 
 
 def map_figure(
@@ -23,55 +22,91 @@ def map_figure(
     relative: bool,
     unresolved: np.ndarray | None = None,
 ) -> RunFigure:
-    """One estimated map. ``unresolved`` voxels are grey, and left out of the caption's numbers."""
-    known = mask if unresolved is None or not (mask & ~unresolved).any() else mask & ~unresolved
+    """Draw an estimated map, with its median and interquartile range in the caption.
+
+    Parameters
+    ----------
+    suffix
+        The map's BIDS suffix.
+    values, affine, mask
+        The (X, Y, Z) map, its (4, 4) affine and the brain mask.
+    held
+        The description and units of the quantity in the map.
+    relative
+        True if the run has no M0, so that CBF is in relative units.
+    unresolved
+        (X, Y, Z) voxels that the scan cannot measure. They are grey, and excluded from the statistics.
+    """
+    unresolved_fraction = 0.0 if unresolved is None else unresolved[mask].mean()
+    known = mask if unresolved is None or unresolved_fraction == 1 else mask & ~unresolved
     scale, title = map_scale(suffix, values[known], held.units), held.description
     low, median, high = np.percentile(values[known], (25, 50, 75))
-    caption = f"Median {median:.3g}, quartiles {low:.3g} and {high:.3g} ({scale.units}), in the brain mask."
+    where = "the rest of the brain" if unresolved_fraction else "the brain mask"
+    caption = (
+        f"The median in {where} is {median:.3g} ({scale.units}), and the interquartile range is {low:.3g} "
+        f"to {high:.3g}."
+    )
     if low == high == 0:
-        caption = f"It is above 0 in {np.mean(values[mask] > 0):.0%} of the brain mask."
-    if unresolved is not None and (share := unresolved[mask].mean()):
+        caption = f"The map is above 0 in {np.mean(values[mask] > 0):.0%} of the brain mask."
+    if unresolved_fraction:
         caption = (
-            f"Grey marks the {share:.0%} of the brain whose value these delays cannot resolve; the file "
-            "holds "
-            "a guess there. " + (caption.replace("in the brain mask", "in the rest") if share < 1 else "")
-        )
+            f"Grey marks the {unresolved_fraction:.0%} of the brain in which this scan's delays cannot "
+            "resolve the value. The file has values there, but they are unreliable."
+        ) + (f" {caption}" if unresolved_fraction < 1 else "")
     if relative and suffix == "cbf":
         title = "Relative cerebral blood flow"
-        caption = "There is no usable M0, so only the pattern has meaning."
-    return RunFigure(
-        f"desc-map_{suffix}", title, caption, mosaic(values, affine, mask, scale, unknown=unresolved)
-    )
+        caption = (
+            "There is no usable M0 image, so the map shows the pattern of CBF but not its absolute level."
+        )
+    svg = mosaic(values, affine, mask, scale, unknown=unresolved)
+    return RunFigure(f"desc-map_{suffix}", title, caption, svg)
 
 
 def companion_figure(
     ending: str, values: np.ndarray, affine: np.ndarray, mask: np.ndarray, held: Parameter
 ) -> RunFigure:
-    """A map that goes with the estimates, as an SD or a corrected CBF does, in one row of slices."""
+    """Draw a secondary map, such as an SD or partial-volume-corrected CBF, in one row of slices.
+
+    Parameters
+    ----------
+    ending
+        The end of the map's file name, such as ``desc-sd_cbf``.
+    values, affine, mask, held
+        As for ``map_figure``. A value of 0 means that the voxel has no estimate.
+    """
     shown = values[mask & (values != 0)]
     scale = map_scale("sd" if "sd_" in ending else ending.rpartition("_")[2], shown, held.units)
     svg = mosaic(values, affine, mask, scale, unknown=mask & (values == 0), brief=True)
-    return RunFigure(ending, held.description, f"Median {np.median(shown):.3g} ({held.units}).", svg)
+    return RunFigure(ending, held.description, f"The median is {np.median(shown):.3g} ({held.units}).", svg)
 
 
 def differences_figure(
     differences: np.ndarray, timing: Acquisition, affine: np.ndarray, mask: np.ndarray, relative: bool
 ) -> RunFigure:
-    """The mean of (voxels, pairs) differences at each delay, on one scale."""
-    groups = timing.measurement_groups()
-    shown = np.unique(np.linspace(0, groups.max(), _MOST_DELAYS).round().astype(int))
+    """Draw the mean difference image at each delay, all on one colour scale.
+
+    Parameters
+    ----------
+    differences
+        (voxels in the mask, pairs) control minus label, as a fraction of blood M0.
+    timing
+        One row for each pair.
+    affine, mask, relative
+        As for ``map_figure``.
+    """
+    groups, wording = timing.measurement_groups(), timing.scheme.wording
+    shown = np.unique(np.linspace(0, groups.max(), _MAX_DELAYS_SHOWN).round().astype(int))
     images = np.zeros((len(shown), *mask.shape), np.float32)
     images[:, mask] = [100 * differences[:, groups == group].mean(axis=1) for group in shown]
-    firsts, labels = [int(np.argmax(groups == group)) for group in shown], []
-    varied = len(set(timing.durations)) > 1
-    for row in firsts:
-        labels.append(f"{timing.delays[row]:.3g} s" + f" ({timing.durations[row]:.2g})" * varied)
+    rows = [int(np.argmax(groups == group)) for group in shown]
+    labels = [f"{timing.delays[row]:.3g} s" for row in rows]
+    caption = f"Each column is the mean difference image at one {wording.delay}, without the excluded pairs."
+    if len(set(timing.durations)) > 1:
+        labels = [f"{label} ({timing.durations[row]:.2g})" for label, row in zip(labels, rows, strict=True)]
+        caption += f" The {wording.duration} is in parentheses, in seconds."
+    if len(shown) <= groups.max():
+        caption += f" Only {len(shown)} of the {groups.max() + 1} timings are shown."
+    caption += " Bright spots are labeled blood that is still in arteries."
     scale = map_scale("cbf", images[:, mask], "relative units" if relative else "% of blood M0")
-    duration, delay = timing_names(timing)
-    caption = (
-        f"The mean of the pairs that were used, by {delay}{f' (and {duration} duration)' * varied}"
-        + f", for {len(shown)} of {groups.max() + 1}" * bool(len(shown) <= groups.max())
-        + ". Bright spots are label that is still in arteries."
-    )
     svg = columns_of_slices(images, labels, affine, mask, scale)
-    return RunFigure("desc-differences_asl", f"Control minus label by {delay}", caption, svg)
+    return RunFigure("desc-differences_asl", f"Control minus label by {wording.short_delay}", caption, svg)

@@ -1,4 +1,4 @@
-"""Pages for a 3D fingerprinting design and for a reconstruction."""
+"""HTML pages for a 3D fingerprinting design and for a reconstruction."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..models.mrf3d.protocol import Protocol
 from ..models.mrf3d.sequence import PulseTrain
 from ..models.mrf3d.tissues import synthetic_t1w
 from .charts import COLOURS, Panel, Trace, chart
-from .colours import HEAT, OCEAN, ColourScale, high_value
+from .colours import DEFAULT_COLORMAP, ColourScale, robust_maximum
 from .mosaic import mosaic
 from .page import render
 
@@ -24,62 +24,87 @@ _SHOWN_FACTS = {
     "Groups": "Groups",
     "GroupsUsed": "Groups used",
     "EncodedSpace": "Encoded space",
-    "FieldOfViewShift": "Shift to the field of view",
-    "GradientDelay": "Gradient delay used, samples",
-    "EstimatedGradientDelay": "Gradient delay in the data, samples",
-    "CentralMisfit": "Misfit at the centre of k-space",
+    "FieldOfViewShift": "Field-of-view shift",
+    "GradientDelay": "Gradient delay used (samples)",
+    "EstimatedGradientDelay": "Gradient delay estimated from the data (samples)",
+    "CentralMisfit": "Unexplained fraction of the signal at the centre of k-space",
     "ReceiveCoils": "Receive coils",
     "VirtualCoils": "Virtual coils",
-    "CoilEnergyKept": "Share of energy in the virtual coils",
-    "Rank": "Basis functions",
+    "CoilEnergyKept": "Fraction of signal energy kept in the virtual coils",
+    "Rank": "Temporal basis functions",
     "Iterations": "Iterations",
     "Regularization": "Regularization",
     "BlockSize": "Block size",
-    "FirstGroup": "First group starts from",
+    "FirstGroup": "Magnetization before the first group",
     "B0Correction": "B0 correction",
     "B1Correction": "B1 correction",
-    "MedianMismatch": "Median mismatch",
+    "MedianMismatch": "Median dictionary mismatch",
 }
 
 
 def design_page(protocol: Protocol) -> str:
-    """The protocol's figures and waveforms, as HTML."""
+    """Return the HTML page of a protocol's flip angles, gradient waveforms and settings."""
     gradient, raster = protocol.gradient, protocol.gradient_raster
     slew = np.abs(np.diff(gradient, prepend=0)) / raster / 1000
     times = np.arange(len(gradient)) * raster * 1000
     axes = [Trace(times, gradient.real, "x"), Trace(times, gradient.imag, "y", COLOURS[1])]
-    waveforms = chart([Panel("mT/m", axes), Panel("T/m/s", [Trace(times, slew)])], "ms", height=160)
+    panels = [Panel("Gradient (mT/m)", axes), Panel("Slew rate (T/m/s)", [Trace(times, slew)])]
+    waveforms = chart(panels, "Time (ms)", height=160)
     rows = {
         "Scan time": f"{protocol.scan_duration:.1f} s",
         "Groups": f"{protocol.n_groups} of {len(protocol.train)} TRs (R = {protocol.acceleration:g})",
         "Rotations": protocol.scheme,
-        "Voxels": f"{protocol.matrix} a side, of {protocol.fov / protocol.matrix:.3g} mm",
+        "Voxels": f"{protocol.matrix} along each axis, of {protocol.fov / protocol.matrix:.3g} mm",
         "Readout": f"{len(protocol.spiral)} samples in {protocol.readout_duration * 1000:.2f} ms",
         "Sampling": f"every {protocol.dwell * 1e6:g} µs, at most {protocol.largest_step:.2f}/FOV apart",
-        "Peak gradient": f"{np.abs(gradient).max():.1f} of {protocol.max_gradient:g} mT/m",
-        "Peak slew rate": f"{slew.max():.1f} of {protocol.max_slew:g} T/m/s",
+        "Peak gradient": f"{np.abs(gradient).max():.1f} mT/m (limit {protocol.max_gradient:g})",
+        "Peak slew rate": f"{slew.max():.1f} T/m/s (limit {protocol.max_slew:g})",
     }
-    spiral = "Spiral", waveforms, "Gradients and slew rate before rotation, without rewinder or spoiler."
+    caption = "The waveforms are shown before rotation, and without the rewinder and the spoiler."
+    spiral = "Spiral readout", waveforms, caption
     return _page("3D fingerprinting design", [_train_figure(protocol.train), spiral], rows, {})
 
 
 def recon_page(
     name: str, maps: TissueMaps, affine: np.ndarray, train: PulseTrain, facts: Mapping[str, Any]
 ) -> str:
-    """The maps, with every warning and setting, as HTML. ``facts`` are those of the sidecars."""
+    """Return the HTML page of a reconstruction's maps, warnings and settings.
+
+    Parameters
+    ----------
+    name
+        The scan's BIDS entities, for the title.
+    maps, affine
+        The matched maps, with T1 and T2 in seconds, and their (4, 4) affine.
+    train
+        The flip angles and timing of the scan.
+    facts
+        The content of the maps' sidecars.
+    """
     t1, t2 = (float(np.median(values[maps.mask])) for values in (maps.t1, maps.t2))
-    brightness = ColourScale(1.1 * high_value(maps.pd))
+    brightness = ColourScale(1.1 * robust_maximum(maps.pd))
     t1w = synthetic_t1w(maps)
     views = (
-        ("T1", maps.t1, ColourScale(3.0, HEAT, "s"), f"Median {t1:.2f} s."),
-        ("T2", maps.t2, ColourScale(0.2, OCEAN, "s"), f"Median {t2:.3f} s."),
-        ("Proton density", maps.pd, brightness, "Arbitrary units, shaded by the receive coils."),
-        ("Synthetic T1w", t1w, ColourScale(1.1 * high_value(t1w)), "Computed from T1 and proton density."),
+        ("T1", maps.t1, ColourScale(3.0, "inferno", "s"), f"The median is {t1:.2f} s."),
+        ("T2", maps.t2, ColourScale(0.2, DEFAULT_COLORMAP, "s"), f"The median is {t2:.3f} s."),
         (
-            "Mismatch",
+            "Proton density",
+            maps.pd,
+            brightness,
+            "The units are arbitrary, and the map includes the receive coils' sensitivity.",
+        ),
+        (
+            "Synthetic T1w",
+            t1w,
+            ColourScale(1.1 * robust_maximum(t1w)),
+            "This image is computed from T1 and proton density.",
+        ),
+        (
+            "Dictionary mismatch",
             maps.mismatch,
-            ColourScale(0.4, OCEAN, "fraction"),
-            "Signal that the matched entry leaves unexplained. Noise and mixtures with CSF raise it.",
+            ColourScale(0.4, DEFAULT_COLORMAP, "fraction"),
+            "This is the fraction of the signal that the best dictionary entry does not explain. Noise and "
+            "partial volumes of CSF increase it.",
         ),
     )
     figures = [(title, mosaic(data, affine, maps.mask, scale), text) for title, data, scale, text in views]
@@ -93,20 +118,27 @@ def recon_page(
 
 
 def _motion_figure(facts: Mapping[str, Any]) -> tuple[str, str, str]:
+    """Plot the head's displacement in each group. Return the heading, SVG and caption."""
     distances = facts["GroupDisplacements"]
     groups = facts.get("GroupsUsed", np.arange(1, len(distances) + 1))
-    caption = "Each group's shift from the head's usual place, plus its rotation as an arc at 50 mm."
-    return "Head motion", chart([Panel("mm", [Trace(groups, distances)])], "group", height=160), caption
+    caption = (
+        "Each group's displacement is its translation from the median head position, plus its rotation "
+        "expressed as an arc at a radius of 50 mm."
+    )
+    svg = chart([Panel("Displacement (mm)", [Trace(groups, distances)])], "Group", height=160)
+    return "Head motion", svg, caption
 
 
 def _train_figure(train: PulseTrain) -> tuple[str, str, str]:
+    """Plot the flip angles and typical tissues' signals. Return the heading, SVG and caption."""
     trs = np.arange(1, len(train) + 1)
     signals = zip(fisp_signals(train, T1, T2)[:, 1], _TISSUE_NAMES, COLOURS, strict=False)
     panels = [
-        Panel("degrees", [Trace(trs, train.flip_angles)]),
-        Panel("signal / M0", [Trace(trs, *signal) for signal in signals]),
+        Panel("Flip angle (degrees)", [Trace(trs, train.flip_angles)]),
+        Panel("Signal (fraction of M0)", [Trace(trs, *signal) for signal in signals]),
     ]
-    return "Flip angles", chart(panels, "TR", height=160), "With the signals of typical tissues at 3 T."
+    caption = "The lower panel shows the simulated signals of typical tissues at 3 T."
+    return "Flip angles", chart(panels, "TR number", height=160), caption
 
 
 def _page(title: str, figures: list[Any], rows: Mapping[str, Any], facts: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Self-contained HTML pages and the figures in them."""
+"""Fill the templates of the self-contained HTML pages."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def render(template: str, **context: Any) -> str:
 
 @cache
 def _environment() -> Environment:
-    """Kept, because compiling a template costs more than filling it."""
+    """Return the shared Jinja environment, which keeps its compiled templates."""
     return Environment(
         loader=FileSystemLoader(TEMPLATES),
         autoescape=True,
@@ -32,6 +32,6 @@ def _environment() -> Environment:
 
 
 def image_uri(content: bytes, extension: str) -> str:
-    """A ``.png`` or ``.svg`` as the ``src`` of an image, where a browser runs no script of it."""
+    """Encode a ``.png`` or ``.svg`` as the ``src`` of an image, in which a browser runs no script."""
     kind = "svg+xml" if extension == ".svg" else "png"
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

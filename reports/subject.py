@@ -18,11 +18,12 @@ _SHOWN_FIRST = ("desc-map_", "desc-sd_", "desc-relative", "desc-pvc", "desc-diff
 def write_subject_report(output_dir: str | Path, subject: str) -> Path:
     """Write ``sub-<subject>.html``, which needs no other file, for every recorded run of a subject."""
     output_dir, label = Path(output_dir), subject.removeprefix("sub-")
-    runs = [_run(output_dir, record) for record in read_records(output_dir, label)]
+    runs = [_run_section(output_dir, record) for record in read_records(output_dir, label)]
     return write_text(output_dir / f"sub-{label}.html", render("subject.html", subject=label, runs=runs))
 
 
-def _run(output_dir: Path, record: RunRecord) -> dict[str, Any]:
+def _run_section(output_dir: Path, record: RunRecord) -> dict[str, Any]:
+    """Gather what the template shows for one run."""
     facts = record.facts
     quality = facts.get("Quality", {})
     shown = [name for name in MEASURES if quality.get(name) is not None]
@@ -52,7 +53,7 @@ def _run(output_dir: Path, record: RunRecord) -> dict[str, Any]:
 
 
 def _figures(output_dir: Path, record: RunRecord) -> list[dict[str, str]]:
-    """The maps and their fit first, then the other figures in the order of the steps."""
+    """Load a run's figures: the maps and their fit first, then the others in the order of the steps."""
     files = {Path(file).name.removeprefix(f"{record.stem}_"): output_dir / file for file in record.files}
     entries = sorted(
         record.facts.get("ReportFigures", {}).items(), key=lambda item: not item[0].startswith(_SHOWN_FIRST)

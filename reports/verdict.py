@@ -1,4 +1,4 @@
-"""What is made of a run at a glance."""
+"""Summarize a run as a status, a headline and its median CBF and ATT."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..models.quality.grade import DOUBTFUL, POOR
 
 @dataclass(frozen=True, order=True)
 class Verdict:
-    """Ordered from best to worst. ``status`` is the word in tables."""
+    """A run's overall result. Verdicts sort from best to worst, and ``status`` is the word in tables."""
 
     rank: int
     status: str
@@ -20,12 +20,14 @@ class Verdict:
 
 PASSED = Verdict(0, "ok", "Finished with no warnings")
 WARNED = Verdict(1, "warnings", "Read the warnings before using these maps")
-IMPLAUSIBLE = Verdict(2, "implausible", "Implausible: do not use these maps as they are")
-MISSING = Verdict(3, "missing", "Not processed, or stopped before it finished")
-FAILED = Verdict(4, "failed", "Failed: there are no maps")
-_GRADED = {
-    DOUBTFUL: "The images are doubtful: read why before using these maps",
-    POOR: "The images are poor: these maps are unlikely to be of use",
+IMPLAUSIBLE = Verdict(
+    2, "implausible", "The results are implausible: do not use these maps until the cause is fixed"
+)
+MISSING = Verdict(3, "missing", "This run was not processed, or its processing did not finish")
+FAILED = Verdict(4, "failed", "Failed: no maps were made")
+_HEADLINE_BY_GRADE = {
+    DOUBTFUL: "Image quality is doubtful: read the reasons before using these maps",
+    POOR: "Image quality is poor: these maps are probably unusable",
 }
 
 
@@ -35,18 +37,18 @@ def verdict(record: RunRecord) -> Verdict:
         return FAILED
     if record.facts.get("ReportUnusable"):
         return IMPLAUSIBLE
-    if headline := _GRADED.get(record.facts.get("Grade", "")):
+    if headline := _HEADLINE_BY_GRADE.get(record.facts.get("Grade", "")):
         return replace(WARNED, headline=headline)
     return WARNED if record.facts.get("Warnings") else PASSED
 
 
 def headline_numbers(quality: Mapping[str, float | None]) -> list[str]:
-    """The run's medians in words. ATT's leaves out where it is unresolved, and says how much that is."""
+    """Describe the run's median CBF and ATT, and the fraction of the brain in which ATT is unresolved."""
     cbf, att, unresolved = (quality.get(name) for name in ("cbf_brain", "att_brain", "att_unresolved"))
     found = [] if cbf is None else [f"median CBF {cbf:.1f} mL/100 g/min"]
     if att is not None:
-        rest = f" ({unresolved:.0%} of the brain is unresolved and left out)" if unresolved else ""
+        rest = f" ({unresolved:.0%} of the brain is unresolved and excluded)" if unresolved else ""
         found.append(f"median ATT {att:.2f} s{rest}")
     elif unresolved:
-        found.append("ATT is unresolved throughout")
+        found.append("ATT is unresolved in the whole brain")
     return found

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import imread, imsave
 from nilearn.datasets import load_mni152_template
 from nilearn.image import resample_to_img
-from PIL import Image
 
 PATIENT = "sub-05"
 HEIGHT = 18  # mm: the plane through both lesions
@@ -23,7 +23,7 @@ FLOW = "mL/100 g/min"
 
 
 def axial(image: Path | nib.Nifti1Image) -> tuple[np.ndarray, list[float]]:
-    """The lesions' slice, with the left on the left, and its extent in mm."""
+    """Return the axial slice through the lesions, with the left on the left, and its extent in mm."""
     image = nib.as_closest_canonical(nib.load(image) if isinstance(image, Path) else image)
     step, origin = np.diag(image.affine)[:3], image.affine[:3, 3]
     first, last = origin - step / 2, origin + step * (np.array(image.shape[:3]) - 0.5)
@@ -122,7 +122,7 @@ def photograph(page: Path, target: Path) -> None:
             "--disable-component-update",
         ]
         view = ["--window-size=1000,720", "--hide-scrollbars", f"--screenshot={target}", page.as_uri()]
-        as_root = ["--no-sandbox"] * (os.geteuid() == 0)
+        as_root = ["--no-sandbox"] if os.geteuid() == 0 else []
         subprocess.run(
             ["chromium", f"--user-data-dir={profile}", *quiet, *as_root, *view],
             check=True,
@@ -133,6 +133,8 @@ def photograph(page: Path, target: Path) -> None:
 def draw(study: Path, folder: Path) -> None:
     for picture in (differences, maps, contrast):
         picture(study).savefig(folder / f"{picture.__name__}.png", dpi=100, bbox_inches="tight")
-    regions = Image.open(next(study.glob("results/group_figures/contrast-*_atlas-aal*.png")))
-    regions.reduce(2).save(folder / "regions.png")
+    regions = imread(next(study.glob("results/group_figures/contrast-*_atlas-aal*.png")))
+    rows, columns = len(regions) // 2, regions.shape[1] // 2
+    halved = regions[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2, -1).mean(axis=(1, 3))
+    imsave(folder / "regions.png", halved)
     photograph(study / f"results/{PATIENT}.html", folder / "report.png")

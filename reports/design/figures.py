@@ -1,4 +1,4 @@
-"""The figures of a design, as SVG."""
+"""The figures of a design, as HTML that holds a wide and a narrow SVG."""
 
 from __future__ import annotations
 
@@ -12,71 +12,97 @@ from ...models.design.events import VolumeEvents
 from ...models.design.kinetic_options import KineticOptions
 from ...models.design.results import Assessment, Design
 from ...models.kinetics.model import CBF_PER_FLOW, Readouts, apparent_t1
-from ..charts import COLOURS, Axis, Frame, Panel, Trace, chart, legend_lines
-from ..page import render
+from ..charts import COLOURS, Panel, Trace, add_legend, add_value_grid, chart, stacked_axes
+from ..plotting import screen_svg
 from .summary import UNITS
 
-SD_CEILING = 6  # times the chosen protocol's median
-_GREY, _GUIDE = "#8792a1", "#c9cfd8"
-_PALETTE = (*COLOURS, "#c23b4b", "#1596a8", "#8a7a12")
-_MOST_POINTS, _MOST_STOPS, _MOST_ROWS = 700, 40, 96
-_EVENTS = ("label", "control", "delay", "suppression", "readout", "idle")
+SD_CEILING = 6  # times the chosen protocol's median SD; curves are clipped there
+_GREY = "#8792a1"
+_DURATION_COLOURS = (*COLOURS, "#c23b4b", "#1596a8", "#8a7a12")
+_EVENT_COLOURS = {
+    "label": COLOURS[0],
+    "control": "#f0b070",
+    "delay": "#d5dae2",
+    "suppression": "#c23b4b",
+    "readout": COLOURS[2],
+    "idle": "#f1f3f6",
+}
+_MAX_CURVE_POINTS = 700
+_MAX_SLIDER_STEPS = 40
+_MAX_TIMING_ROWS = 96
+_MIN_BAR_WIDTH = 1.5  # pixels, so that a short pulse still shows
 
 
 def _both_widths(draw: Callable[..., str]) -> str:
-    """The page's style sheet shows the one that suits its room."""
+    """Draw a figure for a desktop and for a phone. The page's style sheet shows the one that fits."""
     return f'<div class="wide">{draw(narrow=False)}</div><div class="narrow">{draw(narrow=True)}</div>'
 
 
 def _bars(volume: VolumeEvents) -> list[tuple[str, float, float]]:
-    """What to draw for an image, from the back to the front."""
-    pulses = filter(None, (volume.saturation, *volume.suppression))
-    return [
-        *[("idle", volume.readout.end, volume.repetition_time)]
-        * (volume.readout.end < volume.repetition_time),
-        ("delay", volume.blocks[-1].end, volume.readout.start),
+    """List a volume's events as (kind, start, end), in seconds from its onset."""
+    bars = [
         *((block.kind, block.start, block.end) for block in volume.blocks),
+        ("delay", volume.blocks[-1].end, volume.readout.start),
         ("readout", *volume.readout),
-        *(("suppression", *pulse) for pulse in pulses),
+        *(("suppression", *pulse) for pulse in (volume.saturation, *volume.suppression) if pulse),
     ]
+    if volume.readout.end < volume.repetition_time:
+        bars.append(("idle", volume.readout.end, volume.repetition_time))
+    return bars
 
 
 def timing_diagram(design: Design) -> str:
-    """One pass, with a bar for each image."""
+    """Draw the events of one repeat of the protocol, with a row for each volume."""
     protocol, events = design.chosen.protocol, design.events
     assert protocol is not None
-    rows = [_bars(volume) for volume in events[: min(len(events) // protocol.repeats, _MOST_ROWS)]]
-    shown = [name for name in _EVENTS if any(bar[0] == name for row in rows for bar in row)]
+    count = min(len(events) // protocol.repeats, _MAX_TIMING_ROWS)
+    # In pixels. A gap follows each group of volumes that are subtracted or decoded together.
+    pitch, group = int(np.clip(400 // count, 6, 22)), len(events[0].blocks) + 1
+    tops = np.arange(count) * pitch + np.arange(count) // group * (4 if pitch > 8 else 2)
+    height = int(tops[-1]) + pitch + 3
+    numbered = np.arange(0, count, 1 if pitch > 13 else group if group > 2 else 4)
+    bars: dict[str, list[tuple[float, float, float]]] = {}
+    for top, volume in zip(tops, events, strict=False):
+        for kind, start, end in _bars(volume):
+            bars.setdefault(kind, []).append((start, end, top))
+    kinds, duration = [kind for kind in _EVENT_COLOURS if kind in bars], max(protocol.repetition_times)
 
     def draw(narrow: bool) -> str:
-        legend = legend_lines(shown, narrow)
-        frame = Frame.of(narrow, len(legend))
-        axis = Axis(np.array([0, max(protocol.repetition_times)]), frame.left, frame.right, frame.ticks)
+        with stacked_axes(["Volumes of one repeat"], "Time (s)", height, len(kinds), narrow) as (
+            figure,
+            [axes],
+        ):
+            from matplotlib.collections import PolyCollection
 
-        def placed(name: str, start: float, end: float) -> tuple[str, float, float]:
-            left, right = axis.place([start, end]).tolist()
-            return name, left, max(round(right - left, 1), 1.5 * (name != "delay"))
-
-        return render(
-            "design_timing.svg",
-            frame=frame,
-            legend=legend,
-            rows=[[placed(*bar) for bar in row] for row in rows],
-            pitch=int(np.clip(400 // len(rows), 6, 22)),
-            group=len(events[0].blocks) + 1,
-            ticks=axis.ticks,
-        )
+            axes.set(xlim=(-0.04 * duration, 1.04 * duration), ylim=(height, 0))
+            axes.set_yticks(tops[numbered] + pitch / 2, map(str, numbered + 1))
+            axes.spines["left"].set_visible(False)
+            shortest, legend = _MIN_BAR_WIDTH * np.ptp(axes.get_xlim()) / axes.bbox.width, []
+            for kind in kinds:
+                start, end, top = np.transpose(bars[kind])
+                end, bottom = np.maximum(end, start + (0 if kind == "delay" else shortest)), top + pitch - 1
+                boxes = PolyCollection(
+                    list(np.transpose([(start, end, end, start), (top, top, bottom, bottom)])),
+                    facecolor=_EVENT_COLOURS[kind],
+                    edgecolor="white",
+                    linewidth=0.5 if kind in ("label", "control") else 0,
+                    zorder={"idle": 0, "delay": 0, "suppression": 2}.get(kind, 1),
+                    gid=kind,
+                )
+                legend.append((axes.add_collection(boxes, autolim=False), kind))
+            add_legend(axes, legend, narrow)
+            return screen_svg(figure)
 
     return _both_widths(draw)
 
 
 def sensitivity_chart(design: Design, parameter: str) -> str:
-    """A parameter's predicted SD against ATT, with gaps where it cannot be measured."""
+    """Plot a parameter's predicted SD against ATT, with gaps where it cannot be measured."""
     medians = np.array([item.sds[parameter] for item in design.assessments])
     ceiling, traces = SD_CEILING * medians[np.isfinite(medians).argmax()], []
     for item, colour in zip(design.assessments, (*COLOURS[: len(design.others)], _GREY), strict=True):
         colour = colour if design.others else COLOURS[0]
-        kept = np.unique(np.linspace(0, len(item.att) - 1, _MOST_POINTS).astype(int))
+        kept = np.unique(np.linspace(0, len(item.att) - 1, _MAX_CURVE_POINTS).astype(int))
         att, sd = item.att[kept], item.sd_by_att[parameter][kept]
         breaks = np.flatnonzero(np.diff(np.isinf(sd))) + 1
         for index, part in enumerate(np.split(np.arange(len(att)), breaks)):
@@ -86,42 +112,71 @@ def sensitivity_chart(design: Design, parameter: str) -> str:
     return _both_widths(partial(chart, [panel], "ATT (s)", height=220))
 
 
-def kinetic_charts(item: Assessment, options: KineticOptions) -> list[tuple[float, str]]:
-    """The difference signal with the readouts marked, for each stop of an ATT slider."""
+def kinetic_chart(item: Assessment, options: KineticOptions) -> tuple[list[float], str]:
+    """Plot the difference signal against time, with the readouts marked, for each step of an ATT slider.
+
+    Returns
+    -------
+    atts
+        The slider's steps, in seconds.
+    html
+        One figure that holds every step, which is far faster to draw than a figure for each. The curves of
+        step n have the classes ``curve step-n``, so that the page can show one step at a time.
+    """
     assert item.protocol is not None
     timing, model = item.protocol.differences(options), options.kinetic_model
     times, durations = timing.times, np.array(timing.durations)
     cbf = np.mean(options.prior_cbf[::2] or options.cbf)
     t1 = apparent_t1(cbf, np.mean(options.prior_t1[::2] or options.t1_tissue), options.partition_coefficient)
     first, last = item.att[[0, -1]]
-    step = 0.05 * np.ceil(max(last - first, 0.05) / 0.05 / _MOST_STOPS)
-    stops = np.arange(np.round(first / step), np.round(last / step) + 1) * step
-    end = max(times.max(), stops[-1] + durations.max()) + 0.3
+    step = 0.05 * np.ceil(max(last - first, 0.05) / 0.05 / _MAX_SLIDER_STEPS)
+    atts = np.arange(np.round(first / step), np.round(last / step) + 1) * step
+    end = max(times.max(), atts[-1] + durations.max()) + 0.3
     lengths = np.unique(durations)[::-1]
+    colours = np.resize(_DURATION_COLOURS, len(lengths)).tolist()
 
     def signal(time: np.ndarray, duration: float, att: float) -> np.ndarray:
+        """Return (N, 2) points: the time, and the signal in percent of blood M0."""
         scale = 200 * options.labeling_efficiency * cbf / CBF_PER_FLOW
-        return scale * model.tissue(Readouts(timing, time, np.array(duration), options.t1_blood), att, t1)
+        readouts = Readouts(timing, time, np.array(duration), options.t1_blood)
+        return np.column_stack([time, scale * model.tissue(readouts, att, t1)])
 
-    top = float(signal(np.linspace(0, end, 400), lengths[0], stops[0]).max()) * 1.02
-    guides = [Trace([time, time], [0, top], colour=_GUIDE) for time in np.unique(times)]
+    def curve(duration: float, att: float) -> np.ndarray:
+        corners = (0, att, att + duration, end)
+        return signal(np.concatenate([np.linspace(*span, 12) for span in pairwise(corners)]), duration, att)
 
-    def at(att: float) -> str:
-        traces = list(guides)
-        for duration, colour in zip(lengths, np.resize(_PALETTE, len(lengths)), strict=True):
-            peak, own = att + duration, times[durations == duration]
-            time = np.concatenate([np.linspace(a, b, 12) for a, b in pairwise((0, att, peak, end))])
-            label = f"{duration:g} s" if len(lengths) <= len(_PALETTE) else ""
-            traces.append(Trace(time, signal(time, duration, att), label, colour))
-            traces.append(Trace(own, signal(own, duration, att), "", colour, points=True))
-        panel = Panel("Control minus label (% of blood M0)", traces, (0, top))
-        return _both_widths(partial(chart, [panel], "Time from the start of the label (s)", height=240))
+    top = float(signal(np.linspace(0, end, 400), lengths[0], atts[0])[:, 1].max()) * 1.02
+    curves = [[curve(length, att) for length in lengths] for att in atts]
+    dots = [np.vstack([signal(times[durations == each], each, att) for each in lengths]) for att in atts]
+    dot_colours = np.repeat(colours, [np.sum(durations == length) for length in lengths]).tolist()
+    top = max(top, *(line[:, 1].max() for lines in curves for line in lines))
+    labels = [f"{length:g} s" for length in lengths] if len(lengths) <= len(_DURATION_COLOURS) else []
+    title, x_label, height = "Control minus label (% of blood M0)", "Time from the start of labeling (s)", 240
 
-    return [(round(float(att), 3), at(att)) for att in stops]
+    def draw(narrow: bool) -> str:
+        with stacked_axes([title], x_label, height, len(labels), narrow) as (figure, [axes]):
+            from matplotlib.collections import CircleCollection, LineCollection
+            from matplotlib.lines import Line2D
+
+            axes.set(xlim=(-0.04 * end, 1.04 * end), ylim=(-0.04 * top, 1.04 * top))
+            add_value_grid(axes, height)
+            axes.vlines(np.unique(times), 0, top, colors="#c9cfd8")
+            for number, (lines, points) in enumerate(zip(curves, dots, strict=True)):
+                discs = CircleCollection(
+                    [50], offsets=points, offset_transform=axes.transData, fc=dot_colours
+                )
+                for artist in (LineCollection(lines, colors=colours), discs):
+                    artist.set(gid=f"curve step-{number}", zorder=3, clip_on=False)
+                    axes.add_collection(artist, autolim=False)
+            keys = [Line2D([], [], color=colour) for colour in colours]
+            add_legend(axes, list(zip(keys, labels, strict=False)), narrow)
+            return screen_svg(figure)
+
+    return [round(float(att), 3) for att in atts], _both_widths(draw)
 
 
 def schedule_chart(item: Assessment) -> str:
-    """Each frame's length, by its kind."""
+    """Plot the repetition time of each fingerprinting frame, coloured as label, control or silence."""
     scan = item.acquisition
     kinds = np.where(np.array(scan.durations) == 0, "silence", scan.volume_types)
     frames, lengths = np.arange(1, len(scan) + 1), np.array(scan.repetition_times)

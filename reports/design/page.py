@@ -1,7 +1,8 @@
-"""design.html, and the designer page that shows the same results."""
+"""Render design.html, and the designer page that shows the same results."""
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import fields, replace
 from math import isfinite
 from typing import Any
@@ -17,9 +18,11 @@ from .wording import field_label, with_labels
 _NOT_ON_THE_PAGE = ("reference_times", "init_gridsearch_npts")
 _LEADING = ("protocol", "scan_had_size", "scan_duration", "scan_npld", "scan_plds", "scan_lds", "scan_tr",
             "optimize", "optimize_ld", "multi_ld", "cbf", "t1_tissue")  # fmt: skip
+_LAST_RESULTS: deque[dict[str, Any]] = deque(maxlen=1)
 
 
 def _results(design: Design) -> dict[str, Any]:
+    """Gather the tables and figures that the template of results shows."""
     options, chosen = design.options, design.chosen
     context = {
         "design": design,
@@ -27,34 +30,45 @@ def _results(design: Design) -> dict[str, Any]:
         "criterion": summary.criterion(design),
         "facts": summary.timing_facts(chosen),
         "comparison": summary.comparison(design),
-        "command": options.command() + " --cost" * (not design.optimised),
+        "command": options.command() + ("" if design.optimised else " --cost"),
     }
     if not isinstance(options, KineticOptions):
         return context | {"schedule": figures.schedule_chart(chosen)}
     measured = [key for key in options.parameters if any(isfinite(i.sds[key]) for i in design.assessments)]
+    atts, curves = figures.kinetic_chart(chosen, options)
     return context | {
         "measurements": summary.measurements(design),
         "timing": figures.timing_diagram(design),
         "sensitivities": {name: figures.sensitivity_chart(design, name) for name in measured},
         "strengths": summary.strengths(design),
         "ceiling": figures.SD_CEILING,
-        "curves": figures.kinetic_charts(chosen, options),
+        "atts": atts,
+        "curves": curves,
     }
 
 
+def _shared_results(design: Design) -> dict[str, Any]:
+    """Return ``_results``, reusing the last ones: the designer renders each design twice."""
+    for results in list(_LAST_RESULTS):
+        if results["design"] is design:
+            return results
+    _LAST_RESULTS.append(results := _results(design))
+    return results
+
+
 def design_page(design: Design) -> str:
-    """The self-contained report."""
-    return render("design.html", **_results(design))
+    """Return the self-contained HTML report of a design."""
+    return render("design.html", **_shared_results(design))
 
 
 def results_fragment(design: Design) -> str:
-    """The report's sections, for the designer page."""
+    """Return the report's sections as HTML for the designer page, naming its fields in place of flags."""
     worded = replace(design, notes=tuple(map(with_labels, design.notes)))
-    return render("design_results.html", **_results(worded))
+    return render("design_results.html", **_shared_results(design) | {"design": worded})
 
 
 def designer_page() -> str:
-    """The form, with a tab for each group of options."""
+    """Return the designer's HTML form, with a tab for each group of options."""
     defaults = {item.name: item.default for item in fields(PcaslOptions)}
     specification = PcaslOptions.specification()
     seed_last = sorted(specification, key="random_seed".__eq__)

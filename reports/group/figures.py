@@ -1,9 +1,10 @@
-"""Figures for a paper."""
+"""The group's figures for a paper, each as PNG and SVG."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
@@ -11,17 +12,21 @@ from scipy import stats
 from ...formats.anatomy.manifest import upright
 from ...models.anatomy.volume import Volume
 from ...models.group.inference import Findings
-from ..canvas import Canvas
-from ..colours import GREY, high_value, map_scale
-from .panels import GROUP_COLOURS, Rows, Strips, coloured
+from ..colours import ColourScale, map_scale, robust_maximum
+from ..plotting import print_png, print_svg
+from .panels import GROUP_COLOURS, plot_intervals, region_rows, slice_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_REGIONS = 40
-_SIGNED = ("#053061", "#4393c3", "#f7f7f7", "#d6604d", "#67001f")
+_SIGNED_COLORMAP = "RdBu_r"
+_MANY_DOTS = 3000  # in one group; more are drawn fainter, and as an image to keep the SVG small
 
 
 @dataclass(frozen=True)
 class PaperFigure:
-    """``name`` is that of its files, without their extension."""
+    """A figure in both formats. ``name`` is that of its files, without the extension."""
 
     name: str
     title: str
@@ -29,18 +34,35 @@ class PaperFigure:
     png: bytes
     svg: bytes
 
+    @classmethod
+    def of(cls, figure: Figure, name: str, title: str, caption: str) -> PaperFigure:
+        """Save a matplotlib figure in both formats."""
+        return cls(name, title, caption, print_png(figure), print_svg(figure))
+
 
 def mean_maps_figure(
     name: str, title: str, rows: Mapping[str, np.ndarray], affine: np.ndarray, suffix: str, units: str
 ) -> PaperFigure:
-    """A row of axial slices for each labelled map, which is 0 where it is not shown."""
+    """Draw a row of axial slices for each map, all on one colour scale.
+
+    Parameters
+    ----------
+    name, title
+        Of the figure.
+    rows, affine
+        (X, Y, Z) maps by their label, with 0 where nothing is shown; and their (4, 4) affine.
+    suffix, units
+        The maps' BIDS suffix, which chooses the colormap, and their units.
+    """
     maps = [upright(Volume(values, affine)) for values in rows.values()]
     scale = map_scale(suffix, np.concatenate([each.data[each.data != 0] for each in maps]), units)
-    strips = Strips(maps[0].holding(np.any([each.data != 0 for each in maps], axis=0)), len(rows))
-    for row, (label, each) in enumerate(zip(rows, maps, strict=True)):
-        strips.show(row, label, coloured(strips.cut(each), scale.stops, 0, scale.top))
-    strips.colour_bar((len(rows) - 1) / 2, scale.stops, 0, scale.top, units)
-    return _saved(strips.canvas, name, title, "Shown where at least half of the subjects are covered.")
+    shown = maps[0].holding(np.any([each.data != 0 for each in maps], axis=0))
+    caption = "Only voxels that are inside the brain mask of at least half of the subjects are shown."
+    with slice_rows(shown, len(rows)) as layout:
+        for row, (label, each) in enumerate(zip(rows, maps, strict=True)):
+            layout.show(row, label, (each, scale))
+        layout.add_colour_bar((len(rows) - 1) / 2, scale)
+        return PaperFigure.of(layout.figure, name, title, caption)
 
 
 def contrast_figure(
@@ -52,56 +74,80 @@ def contrast_figure(
     affine: np.ndarray,
     units: str,
 ) -> PaperFigure:
-    """The whole effect, and below it the t of the significant voxels on the mean map."""
+    """Draw the unthresholded effect, and below it the significant voxels over the mean map.
+
+    Parameters
+    ----------
+    name, spec
+        The figure's name, and the contrast as it was given to ``--contrast``.
+    effect, passed, mean
+        (X, Y, Z) maps: the effect size; t where it is significant and 0 elsewhere; and the group's mean.
+    affine
+        (4, 4), of the maps.
+    units
+        Of the effect.
+    """
     size, t, background = (upright(Volume(values, affine)) for values in (effect, passed, mean))
-    # The slice with the most findings must be among them.
-    best = int(np.count_nonzero(t.data, axis=(0, 1)).argmax()) if t.data.any() else None
-    strips = Strips(background.holding(background.data != 0), 2, best)
-    top = float(np.percentile(np.abs(effect[effect != 0]), 99.5)) if effect.any() else 1.0
-    top = float(np.abs(effect[passed != 0]).max(initial=top))  # or a small lesion would look weaker
-    strips.show(0, "effect", coloured(strips.cut(size), _SIGNED, -top, top))
-    strips.colour_bar(0, _SIGNED, -top, top, units.replace(" per ", "\nper "))
-    top, found = float(np.abs(passed).max()) or 1.0, strips.cut(t)
-    under = coloured(strips.cut(background), GREY, 0, 1.3 * high_value(mean))
-    strips.show(1, "significant", np.where(found[..., None], coloured(found, _SIGNED, -top, top), under))
-    strips.colour_bar(1, _SIGNED, -top, top, "t")
-    caption = "Above, the effect without a threshold. Below, the significant voxels on the mean map."
-    return _saved(strips.canvas, name, f"{spec}: by voxel", caption)
+    most_significant = int(np.count_nonzero(t.data, axis=(0, 1)).argmax()) if t.data.any() else None
+    limit = float(np.percentile(np.abs(effect[effect != 0]), 99.5)) if effect.any() else 1.0
+    limit = float(np.abs(effect[passed != 0]).max(initial=limit))  # or a small lesion would look weaker
+    effect_scale = ColourScale(limit, _SIGNED_COLORMAP, units.replace(" per ", "\nper "), -limit)
+    t_limit = float(np.abs(passed).max()) or 1.0
+    t_scale = ColourScale(t_limit, _SIGNED_COLORMAP, "t", -t_limit)
+    caption = (
+        "The top row shows the effect size without a threshold. The bottom row shows t in the significant "
+        "voxels, over the group's mean map."
+    )
+    with slice_rows(background.holding(background.data != 0), 2, most_significant) as layout:
+        layout.show(0, "effect", (size, effect_scale))
+        layout.add_colour_bar(0, effect_scale)
+        layout.show(1, "significant", (background, ColourScale(1.3 * robust_maximum(mean))), (t, t_scale))
+        layout.add_colour_bar(1, t_scale)
+        return PaperFigure.of(layout.figure, name, f"{spec}: voxelwise test", caption)
 
 
 def regions_figure(
     name: str, title: str, regions: Sequence[str], groups: Mapping[str, np.ndarray], units: str
 ) -> PaperFigure:
-    """Each subject as a dot, and each group's mean with its 95% interval, from (subjects, regions) values."""
-    known = np.sum([np.isfinite(values).sum(axis=0) for values in groups.values()], axis=0) > 0
-    summaries = [_mean_and_margin(values) for values in groups.values()]
-    means = np.array([mean for mean, _ in summaries])
+    """Plot each subject's value in each region, and each group's mean with its 95% confidence interval.
+
+    Parameters
+    ----------
+    name, title
+        Of the figure.
+    regions
+        Their names. At most ``MOST_REGIONS`` are shown.
+    groups
+        (subjects, regions) values by group, NaN where a subject's scan does not cover a region.
+    units
+        The label of the x axis.
+    """
+    counts = np.array([np.isfinite(values).sum(axis=0) for values in groups.values()])
+    measured = counts.any(axis=0)
+    means, margins = np.array([_mean_and_margin(values) for values in groups.values()]).swapaxes(0, 1)
     spread = np.nan_to_num(np.fmax.reduce(means) - np.fmin.reduce(means))
     # Regions that few subjects cover differ most by chance, and would crowd out the others.
-    sparse = np.any([np.isfinite(values).sum(axis=0) < len(values) / 2 for values in groups.values()], axis=0)
-    chosen = np.sort(np.lexsort((-spread, sparse, ~known))[: min(MOST_REGIONS, known.sum())])
-    shown = [values[:, chosen] for values in groups.values()]
-    shown += [(mean + sign * margin)[chosen] for mean, margin in summaries for sign in (-1, 1)]
-    legend = [f"{label} (n = {np.isfinite(values).any(axis=1).sum()})" for label, values in groups.items()]
-    rows = Rows([regions[n] for n in chosen], shown, units, 6.5 + 3.6 * len(groups), legend)
-    jitter, lane = np.random.default_rng(0), 0.8 / len(groups)
-    for number, (dots, (mean, margin), colour) in enumerate(
-        zip(shown, summaries, GROUP_COLOURS, strict=False)
-    ):
-        places = np.arange(len(chosen)) - 0.4 + lane * (number + 0.5)
-        heights = rows.height_of(places + jitter.uniform(-0.3, 0.3, dots.shape) * lane)
-        rows.canvas.dots(rows.axis.place(dots), heights, 1.8, colour, 0.15 if dots.size > 3000 else 0.45)
-        for interval in zip(places, mean[chosen], margin[chosen], strict=True):
-            rows.interval(*interval, colour)
+    sparse = (counts < [[len(values) / 2] for values in groups.values()]).any(axis=0)
+    chosen = np.sort(np.lexsort((-spread, sparse, ~measured))[: min(MOST_REGIONS, measured.sum())])
     caption = (
-        "A small dot is a subject that covers half of the region, and a large one the mean. "
-        "A bar is its 95% interval, for three subjects or more."
+        "Each small dot is a subject whose scan covers at least half of the region. Large dots are means, "
+        "and bars are their 95% confidence intervals where there are at least three subjects."
     )
-    if len(chosen) < known.sum():
-        which = "whose means differ most" if len(groups) > 1 else "that come first"
-        caption += f" Of {known.sum()} regions, these are the {len(chosen)} {which}"
-        caption += ", those that most subjects cover first." if (sparse & known).any() else "."
-    return _saved(rows.canvas, name, title, caption)
+    if len(chosen) < measured.sum():
+        caption += f" Only {len(chosen)} of the {measured.sum()} regions are shown: "
+        caption += "those whose group means differ most." if len(groups) > 1 else "the first in the atlas."
+        if (sparse & measured).any():
+            caption += " Regions with values for at least half of each group were preferred."
+    legend = [f"{label} (n = {np.isfinite(values).any(axis=1).sum()})" for label, values in groups.items()]
+    jitter, lane = np.random.default_rng(0), 0.8 / len(groups)
+    with region_rows([regions[n] for n in chosen], units, 6.5 + 3.6 * len(groups), legend) as (figure, axes):
+        for number, (values, colour) in enumerate(zip(groups.values(), GROUP_COLOURS, strict=False)):
+            dots, rows = values[:, chosen], np.arange(len(chosen)) - 0.4 + lane * (number + 0.5)
+            heights, many = rows + jitter.uniform(-0.3, 0.3, dots.shape) * lane, dots.size > _MANY_DOTS
+            style = {"color": colour, "alpha": 0.15 if many else 0.45, "rasterized": many}
+            axes.plot(dots.ravel(), heights.ravel(), "o", markersize=1.8, gid="subjects", **style)
+            plot_intervals(axes, rows, means[number, chosen], margins[number, chosen], colour)
+        return PaperFigure.of(figure, name, title, caption)
 
 
 def effects_figure(
@@ -113,28 +159,37 @@ def effects_figure(
     alpha: float,
     units: str,
 ) -> PaperFigure:
-    """The regions with the smallest p, each with its effect and interval."""
+    """Plot the effect and its 95% confidence interval in the regions with the smallest p-values.
+
+    Parameters
+    ----------
+    name, title
+        Of the figure.
+    regions, found, freedom
+        Each region's name, test result and degrees of freedom.
+    alpha
+        The corrected p-value up to which a region is marked as significant.
+    units
+        Of the effect.
+    """
     chosen = np.argsort(found.p)[: min(MOST_REGIONS // 2, np.isfinite(found.p).sum())]
     margins = stats.t.ppf(0.975, freedom[chosen]) * found.standard_error[chosen]
-    effects = found.effect[chosen]
-    rows = Rows([regions[n] for n in chosen], [effects - margins, effects + margins, np.zeros(1)], units, 11)
-    zero = float(rows.axis.place(0))
-    rows.canvas.line(zero, rows.height_of(-0.5), zero, rows.height_of(len(chosen) - 0.5))
-    for row, region in enumerate(chosen):
-        rows.interval(
-            row, effects[row], margins[row], GROUP_COLOURS[1 if found.p_corrected[region] <= alpha else -1]
-        )
-    caption = "The smallest p, with uncorrected 95% intervals. Orange is significant after correction."
-    return _saved(rows.canvas, name, title, caption)
-
-
-def _saved(canvas: Canvas, name: str, title: str, caption: str) -> PaperFigure:
-    return PaperFigure(name, title, caption, canvas.png(), canvas.svg())
+    effects, significant = found.effect[chosen], found.p_corrected[chosen] <= alpha
+    caption = (
+        "These are the regions with the smallest p-values. Bars are 95% confidence intervals, not corrected "
+        "for multiple comparisons. Orange marks the regions that are significant after correction."
+    )
+    with region_rows([regions[n] for n in chosen], units, 11) as (figure, axes):
+        axes.plot([0, 0], axes.get_ylim(), color="black", linewidth=0.6)
+        for rows, colour in ((significant, GROUP_COLOURS[1]), (~significant, GROUP_COLOURS[-1])):
+            plot_intervals(axes, np.flatnonzero(rows), effects[rows], margins[rows], colour)
+        return PaperFigure.of(figure, name, title, caption)
 
 
 def _mean_and_margin(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's mean and half of its 95% confidence interval, ignoring NaN."""
     count = np.isfinite(values).sum(axis=0)
-    mean, spare = np.nansum(values, axis=0) / np.where(count, count, np.nan), np.maximum(count - 1, 1)
-    variance = np.nansum((values - mean) ** 2, axis=0) / spare
+    mean, freedom = np.nansum(values, axis=0) / np.where(count, count, np.nan), np.maximum(count - 1, 1)
+    variance = np.nansum((values - mean) ** 2, axis=0) / freedom
     # Two subjects' interval is 25 standard errors wide, and would squeeze all the dots into one.
-    return mean, stats.t.ppf(0.975, spare) * np.sqrt(variance / np.where(count > 2, count, np.nan))
+    return mean, stats.t.ppf(0.975, freedom) * np.sqrt(variance / np.where(count > 2, count, np.nan))

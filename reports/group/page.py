@@ -1,4 +1,4 @@
-"""The group's quality table and its page."""
+"""Write the group's quality table and its page."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Row:
 
     @property
     def stem(self) -> str:
-        """The run's entities."""
+        """The run's BIDS entities, as at the start of its file names."""
         return stem(self.source)
 
     @property
@@ -48,12 +48,12 @@ class Row:
 
 
 def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> list[Row]:
-    """A row for each record, and for each of the dataset's ``sources`` that has none."""
+    """Return a row for each record, and for each of the dataset's ``sources`` that has none."""
     rows = [_row(record) for record in records]
     joined = {uri.removeprefix("bids:raw:") for record in records for uri in record.facts.get("Sources", ())}
     unrecorded = set(sources) - {record.source for record in records} - joined
     rows += [Row(source, MISSING, messages=(MISSING.headline,)) for source in unrecorded]
-    # Estimators differ by design, so a run is compared only with those that had its own.
+    # Estimators differ by design, so a run is compared only with runs that used the same one.
     for estimator in {row.estimator for row in rows}:
         peers = [row for row in rows if row.estimator == estimator]
         for name, measure in _COLUMNS.items():
@@ -64,16 +64,14 @@ def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> lis
 
 
 def describe_outliers(rows: Sequence[Row]) -> Iterator[str]:
-    """For each run that stands out, its name and the measures in which it does, beside its peers'."""
+    """Yield a sentence for each outlying run, with its outlying measures and the medians of its peers."""
     for row in (row for row in rows if row.flags):
         peers, found = [peer for peer in rows if peer.estimator == row.estimator], []
         for name in row.flags:
-            measure, usual = (
-                _COLUMNS[name],
-                np.nanmedian(np.array([p.measures.get(name) for p in peers], float)),
-            )
+            measure = _COLUMNS[name]
+            median = np.nanmedian(np.array([peer.measures.get(name) for peer in peers], float))
             value = f"{row.measures[name]:.{measure.digits}f} {measure.units}".rstrip()
-            found.append(f"{measure.label} {value} (median {usual:.{measure.digits}f})")
+            found.append(f"{measure.label} {value} (median {median:.{measure.digits}f})")
         yield f"{row.stem} is an outlier: {'; '.join(found)}."
 
 
@@ -96,7 +94,19 @@ def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:
 def write_group_page(
     output_dir: Path, rows: Sequence[Row], figures: Sequence[RunFigure], study: Study | None = None
 ) -> Path:
-    """Write ``group.html``, with the runs that need a look on top."""
+    """Write ``group.html``, with the worst runs first, and return its path.
+
+    Parameters
+    ----------
+    output_dir
+        The derivatives folder.
+    rows
+        From ``group_rows``.
+    figures
+        Mosaics of the group's mean and SD maps.
+    study
+        The thumbnails, contrasts and figures for a paper.
+    """
     columns = {}
     for name, measure in _COLUMNS.items():
         if values := [value for row in rows if (value := row.measures.get(name)) is not None]:
@@ -119,6 +129,7 @@ def write_group_page(
 
 
 def _row(record: RunRecord) -> Row:
+    """Make the row of a recorded run, not yet flagged as an outlier."""
     facts = record.facts
     measures = {
         **facts.get("Quality", {}),

@@ -1,122 +1,198 @@
-"""The two layouts of the figures for a paper: strips of slices, and rows of regions."""
+"""The two layouts of the figures for a paper: rows of axial slices, and rows of regions."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...models.anatomy.volume import Volume
-from ..canvas import Canvas, shortened, text_width
-from ..charts import Axis
+from ..charts import round_ticks
 from ..colours import ColourScale
+from ..plotting import add_axes, drawing, printable, text_width
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # One for each value that --group-by allows. The first six are safe for any colour vision.
 GROUP_COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
     *("#000000", "#7f3b08", "#542788", "#999933", "#882255", "#777777"),
 )
-_WIDTH = 518.4  # points: two columns of a journal
-_SLICES, _LEFT, _STRIP, _TOP, _GAP = 6, 24.0, 432.0, 14.0, 4.0
+_SLICES = 6
+# Lengths are in points.
+FONT_SIZE = 7.0
+_WIDTH = 518.4  # two columns of a journal
+_STRIP_LEFT = 24.0
+_STRIP_WIDTH = 432.0
+_STRIP_TOP = 14.0
+_GAP = 4.0
+_LEGEND_ROW_HEIGHT = 10.5
+_STYLE = {
+    "font.size": FONT_SIZE,
+    "axes.linewidth": 0.6,
+    "lines.markeredgewidth": 0,
+    "legend.handlelength": 0.8,
+    **{
+        f"{axis}tick.major.{key}": value
+        for axis in "xy"
+        for key, value in (("size", 2.5), ("width", 0.6), ("pad", 2))
+    },
+}
 
 
-def coloured(values: np.ndarray, stops: tuple[str, ...], low: float, high: float) -> np.ndarray:
-    """RGB bytes, white where a value is 0."""
-    scale = ColourScale(high - low, stops)
-    palette = np.frombuffer(scale.palette(), np.uint8).reshape(-1, 3)
-    return np.where(values[..., None], palette[scale.indices(values - low, values != 0)], np.uint8(255))
+def shortened(text: str, width: float) -> str:
+    """Fit each line into a width in points by cutting its middle, as names often differ only at the ends."""
+
+    def fitted(line: str) -> str:
+        shown, kept = line, min(len(line), round(width))
+        while kept > 3 and text_width(shown, FONT_SIZE) > width:
+            kept -= 1
+            shown = f"{line[: kept - kept // 3]}...{line[-(kept // 3) :]}"
+        return shown
+
+    return "\n".join(map(fitted, printable(text).split("\n")))
 
 
-class Strips:
-    """Rows of the same axial slices through an upright mask; ``wanted`` is the index of one to include."""
+@dataclass(frozen=True)
+class SliceRows:
+    """A figure whose rows all show the same axial slices.
 
-    def __init__(self, extent: Volume, rows: int, wanted: int | None = None) -> None:
-        heights = np.flatnonzero(extent.data.any(axis=(0, 1))) if extent.data.any() else np.zeros(1)
-        self._levels = np.quantile(heights, np.linspace(0.2, 0.85, _SLICES)).round().astype(int)
-        if wanted is not None:
-            self._levels[np.abs(self._levels - wanted).argmin()] = wanted
-        self._box = extent.box(extent.data, 4)[:2] if extent.data.any() else (slice(None),) * 2
-        (across, along), width = extent.data[self._box].shape[:2] * extent.spacing[:2], _STRIP / _SLICES
-        self._height = width * along / across
-        self.canvas = Canvas(_WIDTH, _TOP + rows * (self._height + _GAP))
-        marks = [f"z = {extent.affine[2, 3] + extent.affine[2, 2] * level:.0f}" for level in self._levels]
-        for place, text in ((0.08, "L"), (0.92, "R"), *zip(np.arange(_SLICES) + 0.5, marks, strict=True)):
-            self.canvas.text(_LEFT + place * width, _TOP / 2, text)
+    Attributes
+    ----------
+    box, levels
+        The in-plane crop of an RAS volume, and the index of each slice.
+    row_height
+        In points.
+    """
 
-    def cut(self, image: Volume) -> np.ndarray:
-        """An image's slices side by side, with the front at the top."""
-        return np.hstack([image.data[(*self._box, level)].T[::-1] for level in self._levels])
+    figure: Figure
+    box: tuple[slice, ...]
+    levels: np.ndarray
+    row_height: float
 
-    def show(self, row: int, label: str, pixels: np.ndarray) -> None:
-        """Put coloured slices in a row."""
-        self.canvas.picture(_LEFT, self._top(row), _STRIP, self._height, pixels)
-        self._label(_LEFT / 2, row, label)
+    def show(self, row: int, label: str, *layers: tuple[Volume, ColourScale]) -> None:
+        """Fill a row with RAS images, each over the one before. Voxels of 0 are transparent."""
+        pixels = None
+        for image, scale in layers:
+            values = np.hstack([image.data[(*self.box, level)].T[::-1] for level in self.levels])
+            colours = scale.mappable("white").to_rgba(np.where(values != 0, values, np.nan), bytes=True)
+            pixels = colours if pixels is None else np.where(values[..., None] != 0, colours, pixels)
+        assert pixels is not None
+        axes = add_axes(self.figure, (_STRIP_LEFT, self._top(row), _STRIP_WIDTH, self.row_height))
+        axes.set_axis_off()
+        # Not every SVG viewer can keep voxels sharp, so they are enlarged here ("nearest", not "none").
+        axes.imshow(pixels, interpolation="nearest", aspect="auto")
+        position = (-_STRIP_LEFT / 2 / _STRIP_WIDTH, 0.5)
+        axes.text(
+            *position, self._fitted(label), transform=axes.transAxes, rotation=90, ha="center", va="center"
+        )
 
-    def colour_bar(self, row: float, stops: tuple[str, ...], low: float, high: float, label: str) -> None:
-        """Beside a row, or between two."""
-        left, top, height = _LEFT + _STRIP + _GAP, self._top(row) + _GAP, self._height - 2 * _GAP
-        ramp = np.linspace(high, low, 201)[:, None] + 1e-9 * high  # 0 would be left white
-        self.canvas.picture(left, top, 6, height, coloured(ramp, stops, low, high))
-        ticks = [text for _, text in Axis(np.array([low, high]), 0, 1, 6).ticks if low <= float(text) <= high]
-        for text in ticks:
-            y = top + height * (high - float(text)) / (high - low)
-            self.canvas.line(left + 6, y, left + 8, y)
-            self.canvas.text(left + 10, y, text, "start")
-        self._label(min(left + 20 + max(map(text_width, ticks), default=0), _WIDTH - 9), row, label)
+    def add_colour_bar(self, row: float, scale: ColourScale) -> None:
+        """Add a colour bar beside a row, or between two if ``row`` is not a whole number."""
+        inset = min(_GAP, self.row_height / 4)
+        box = (_STRIP_LEFT + _STRIP_WIDTH + _GAP, self._top(row) + inset, 6, self.row_height - 2 * inset)
+        bar = self.figure.colorbar(scale.mappable(), cax=add_axes(self.figure, box, gid="colour-bar"))
+        round_ticks(bar.ax.yaxis, 6)
+        bar.set_label(self._fitted(scale.units), labelpad=3)
 
-    def _label(self, x: float, row: float, text: str) -> None:
-        middle = self._top(row) + self._height / 2
-        self.canvas.text(x, middle, shortened(text, self._height + 2 * _GAP), upright=True)
+    def _fitted(self, label: str) -> str:
+        return shortened(label, self.row_height + 2 * _GAP)
 
     def _top(self, row: float) -> float:
-        return _TOP + row * (self._height + _GAP)
+        return _STRIP_TOP + row * (self.row_height + _GAP)
 
 
-class Rows:
-    """Named rows, ``step`` points apart, over an axis that holds all of ``values``."""
+@contextmanager
+def slice_rows(mask: Volume, rows: int, required: int | None = None) -> Iterator[SliceRows]:
+    """Yield empty rows for slices through an RAS mask. ``required`` is the index of a slice to include."""
+    filled = np.flatnonzero(mask.data.any(axis=(0, 1))) if mask.data.any() else np.zeros(1)
+    levels = np.quantile(filled, np.linspace(0.2, 0.85, _SLICES)).round().astype(int)
+    if required is not None:
+        levels[np.abs(levels - required).argmin()] = required
+    box = mask.box(mask.data, 4)[:2] if mask.data.any() else (slice(None),) * 2
+    across_mm, along_mm = mask.data[box].shape[:2] * mask.spacing[:2]
+    slice_width = _STRIP_WIDTH / _SLICES
+    row_height = slice_width * along_mm / across_mm
+    height = _STRIP_TOP + rows * (row_height + _GAP)
+    headings = [f"z = {mask.affine[2, 3] + mask.affine[2, 2] * level:.0f}" for level in levels]
+    with drawing(_WIDTH, height, _STYLE) as figure:
+        for place, text in ((0.08, "L"), (0.92, "R"), *zip(np.arange(_SLICES) + 0.5, headings, strict=True)):
+            x, y = (_STRIP_LEFT + place * slice_width) / _WIDTH, 1 - 0.7 * _STRIP_TOP / height
+            figure.text(x, y, text, ha="center")
+        yield SliceRows(figure, box, levels, row_height)
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        values: Sequence[np.ndarray],
-        units: str,
-        step: float,
-        legend: Sequence[str] = (),
-    ) -> None:
-        names, legend = ([shortened(text, 0.48 * _WIDTH) for text in texts] for texts in (names, legend))
-        left, right = 8 + max(map(text_width, names), default=0), _WIDTH - 12
-        entry = 16 + max(map(text_width, legend), default=0)
-        columns = max(min(int(right // entry), len(legend)), 1)
-        self._top, self._step = 6 + 10 * -(-len(legend) // columns), step
-        bottom, every = self.height_of(len(names) - 0.5), np.concatenate([np.ravel(part) for part in values])
-        self.canvas = canvas = Canvas(_WIDTH, bottom + 26)
-        self.axis = Axis(every, left, right, 8)
-        for number, (text, colour) in enumerate(zip(legend, GROUP_COLOURS, strict=False)):
-            x, y = right - entry * (columns - number % columns), 7 + 10 * (number // columns)
-            canvas.dots(x + 6, y, 4, colour)
-            canvas.text(x + 11, y, text, "start")
+
+@contextmanager
+def region_rows(
+    names: Sequence[str], x_label: str, row_height: float, groups: Sequence[str] = ()
+) -> Iterator[tuple[Figure, Axes]]:
+    """Yield a figure and its axes, in which region number n has the row at y = n, from the top.
+
+    Parameters
+    ----------
+    names
+        Of the regions.
+    x_label
+        The measure and its units.
+    row_height
+        In points.
+    groups
+        The entries of the legend, in the order of ``GROUP_COLOURS``.
+    """
+    names, groups = ([shortened(text, 0.48 * _WIDTH) for text in texts] for texts in (names, groups))
+    left, right = 8 + max((text_width(name, FONT_SIZE) for name in names), default=0), _WIDTH - 12
+    entry_width = 18 + max((text_width(group, FONT_SIZE) for group in groups), default=0)
+    columns = max(min(int(right // entry_width), len(groups)), 1)
+    top, rows = 6 + _LEGEND_ROW_HEIGHT * math.ceil(len(groups) / columns), max(len(names), 1)
+    with drawing(_WIDTH, top + rows * row_height + 26, _STYLE) as figure:
+        from matplotlib.lines import Line2D
+
+        axes = add_axes(figure, (left, top, right - left, rows * row_height), ylim=(rows - 0.5, -0.5))
+        axes.yaxis.set_visible(False)
+        axes.spines["left"].set_visible(False)
+        axes.set_xlabel(printable(x_label))
+        round_ticks(axes.xaxis, 8)
+        # Plain text is drawn several times as fast as tick labels.
+        by_row = axes.get_yaxis_transform()
         for row, name in enumerate(names):
-            canvas.box(
-                left, self.height_of(row - 0.5), right - left, step, "#ffffff" if row % 2 else "#f3f3f3"
+            axes.text(-4 / (right - left), row, name, transform=by_row, ha="right", va="center_baseline")
+        axes.barh(np.arange(0, rows, 2), 1, 1, transform=by_row, color="#f3f3f3", zorder=0)
+        if groups:
+            dots = [
+                Line2D([], [], ls="", marker="o", ms=4, color=colour)
+                for colour in GROUP_COLOURS[: len(groups)]
+            ]
+            corner = (1, 1 + 2 / axes.bbox.height)
+            legend = axes.legend(
+                dots, [" "] * len(dots), loc="lower right", bbox_to_anchor=corner, ncols=columns
             )
-            canvas.text(left - 4, self.height_of(row), name, "end")
-        canvas.line(left, bottom, right, bottom)
-        for x, text in self.axis.ticks:
-            canvas.line(x, bottom, x, bottom + 3)
-            canvas.text(x, bottom + 8, text)
-        canvas.text((left + right) / 2, bottom + 19, units)
+            # Set afterwards, since a legend may skip a label that starts with an underscore.
+            for text, group in zip(legend.get_texts(), groups, strict=False):
+                text.set_text(group)
+        yield figure, axes
 
-    def height_of(self, row: Any) -> Any:
-        """The middle of a row, or of several."""
-        return self._top + (row + 0.5) * self._step
 
-    def interval(self, row: float, centre: float, margin: float, colour: str) -> None:
-        """A dot, with a bar if the margin is known."""
-        (start, middle, end), y = (
-            self.axis.place(centre + np.array([-margin, 0, margin])),
-            self.height_of(row),
-        )
-        if np.isfinite(start):
-            self.canvas.line(start, y, end, y, colour, 1)
-        self.canvas.dots(middle, y, 3.4, colour)
+def plot_intervals(
+    axes: Axes, rows: np.ndarray, centres: np.ndarray, margins: np.ndarray, colour: str
+) -> None:
+    """Plot estimates as dots, each with a horizontal bar if its margin is known.
+
+    Parameters
+    ----------
+    axes
+        From ``region_rows``.
+    rows, centres, margins
+        (N,) the y position, the estimate, and half of its interval or NaN.
+    colour
+        Of the dots and bars.
+    """
+    known = np.isfinite(centres + margins)
+    ends = (centres - margins)[known], (centres + margins)[known]
+    axes.hlines(rows[known], *ends, colors=colour, linewidth=1, zorder=3, gid="interval")
+    axes.plot(centres, rows, "o", markersize=3.4, color=colour, zorder=3, gid="estimate")

@@ -1,13 +1,11 @@
-"""What the group's page says of the study, beyond the quality of its runs."""
+"""The study's part of the group page: thumbnails, contrasts, regions and mean maps."""
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from PIL import Image
 
 from ...formats.anatomy.manifest import upright
 from ...messages import Message
@@ -15,11 +13,12 @@ from ...models.anatomy.volume import Volume
 from ...models.group.design import Design, shown
 from ...models.group.inference import Findings
 from ...models.group.options import GroupOptions
-from ..colours import ColourScale, high_value, map_scale
+from ..colours import NEGATIVE_COLOUR, ColourScale, map_scale, robust_maximum
 from ..page import image_uri
+from ..plotting import pixels_png
 from .figures import PaperFigure
 
-_PIXELS = (48, 56)
+_THUMBNAIL_PIXELS = (48, 56)  # width and height
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,19 @@ class Thumbnail:
 
     @classmethod
     def of(cls, stem: str, left_out: str, relative: bool, cbf: Volume) -> Thumbnail:
-        """From a map that is 0 outside the brain. All are drawn to fit one frame, with square pixels."""
+        """Cut a slice from a CBF map, and resample it to the thumbnails' common size with square pixels.
+
+        Parameters
+        ----------
+        stem
+            The run's BIDS entities.
+        left_out
+            Why the run is excluded from the group's results; empty if it is included.
+        relative
+            True if CBF is in relative units.
+        cbf
+            The map, which is 0 outside the brain.
+        """
         axis = int(np.abs(cbf.affine[2, :3] / cbf.spacing).argmax())
         sizes = np.count_nonzero(cbf.data, axis=tuple({0, 1, 2} - {axis})).cumsum()
         level = int(np.searchsorted(sizes, 0.6 * sizes[-1]))
@@ -42,10 +53,10 @@ class Thumbnail:
         )
         if plane.data.any():
             plane = plane.cropped(plane.box(plane.data != 0))
-        step = (np.multiply(plane.shape, plane.spacing)[:2] / _PIXELS).max() / plane.spacing[:2]
+        step = (np.multiply(plane.shape, plane.spacing)[:2] / _THUMBNAIL_PIXELS).max() / plane.spacing[:2]
         x, y = (
             np.floor((np.arange(n) + 0.5 - n / 2) * step[k] + plane.shape[k] / 2)
-            for k, n in enumerate(_PIXELS)
+            for k, n in enumerate(_THUMBNAIL_PIXELS)
         )
         padded = np.pad(plane.data[..., 0], 1)
         x, y = (
@@ -58,9 +69,16 @@ class Thumbnail:
 
 @dataclass
 class ContrastSummary:
-    """``voxels`` counts those that are significant, those tested, and the subjects.
+    """The results of one contrast.
 
-    Each of ``regions`` is an atlas, the measure, its table's path, the regions' names and their tests.
+    Attributes
+    ----------
+    voxels
+        The numbers of significant voxels, of tested voxels, and of subjects.
+    clusters
+        The peak and volume of each cluster of significant voxels.
+    regions
+        For each atlas: its name, the measure, the path of its table, the regions' names and their tests.
     """
 
     design: Design
@@ -71,26 +89,31 @@ class ContrastSummary:
     figures: list[PaperFigure] = field(default_factory=list)
 
     def method(self) -> str:
-        """Sentences for a paper."""
+        """Describe the test in sentences for the methods section of a paper."""
         design, options = self.design, self.options
-        what = " minus ".join(map(shown, design.levels)) + f" in {design.column}"
-        what = what if design.levels else f"the slope on {design.column}"
-        adjusted = f", adjusted for {' and '.join(design.covariates)}" if design.covariates else ""
-        control = {
-            "fdr": "The false discovery rate (Benjamini-Hochberg)",
-            "permutation": f"The family-wise error (largest t of {options.permutations} permutations)",
+        effect = f"the slope on {design.column}"
+        if design.levels:
+            effect = " minus ".join(map(shown, design.levels)) + f" in {design.column}"
+        if design.covariates:
+            effect += f", adjusted for {' and '.join(design.covariates)}"
+        error_rate = {
+            "fdr": "false discovery rate (Benjamini-Hochberg)",
+            "permutation": f"family-wise error rate (maximum t over {options.permutations} permutations)",
         }[options.correction]
-        smoothed = f" Maps were smoothed by {options.group_smoothing:g} mm FWHM." * bool(
-            options.group_smoothing
+        sentences = [
+            f"A {design.kind} linear model of {len(design.units)} subjects was fitted with nilearn to test "
+            f"{effect} (two-sided)."
+        ]
+        if options.group_smoothing:
+            sentences.append(f"Maps were smoothed with a Gaussian of {options.group_smoothing:g} mm FWHM.")
+        sentences.append(
+            f"The {error_rate} was controlled at {options.alpha:g} across voxels, and separately across the "
+            "regions of each atlas."
         )
-        return (
-            f"A {design.kind} linear model of {len(design.units)} subjects, fitted with nilearn, tested "
-            f"{what}{adjusted}, two-sided.{smoothed} {control} was held at {options.alpha:g} over the "
-            "voxels, and over each atlas's regions."
-        )
+        return " ".join(sentences)
 
     def tables(self) -> Iterator[tuple[str, str, str, int, list[tuple]]]:
-        """For each atlas: its name, measure and file, how many regions were tested, and those that passed."""
+        """Yield each atlas's name, measure, file, number of tested regions, and significant regions."""
         for atlas, measure, path, names, found in self.regions:
             passed = [n for n in np.argsort(found.p) if found.p_corrected[n] <= self.options.alpha]
             rows = [
@@ -102,7 +125,7 @@ class ContrastSummary:
 
 @dataclass
 class Study:
-    """``credits`` has a sentence for each atlas."""
+    """What the group page shows besides the quality table. ``credits`` has a sentence for each atlas."""
 
     warnings: list[Message] = field(default_factory=list)
     thumbnails: list[Thumbnail] = field(default_factory=list)
@@ -112,21 +135,26 @@ class Study:
     contrasts: list[ContrastSummary] = field(default_factory=list)
 
     def figures(self) -> list[PaperFigure]:
-        """All of them."""
+        """Return the figures of the mean maps, the regions and the contrasts."""
         return [*self.maps, *self.regions, *(figure for each in self.contrasts for figure in each.figures)]
 
-    def galleries(self) -> Iterator[tuple[ColourScale, list[tuple[Thumbnail, str]]]]:
-        """Absolute CBF on one scale, then relative CBF on another. The median run sets each."""
+    def galleries(self) -> Iterator[tuple[ColourScale, list[str], list[tuple[Thumbnail, str]]]]:
+        """Yield the thumbnails of absolute CBF, then those of relative CBF.
+
+        Each gallery is its colour scale, which the median run sets; the CSS colours along that scale; and
+        its thumbnails, each with the data URI of its PNG.
+        """
         for relative, units in ((False, "mL/100 g/min"), (True, "relative")):
             if chosen := [each for each in self.thumbnails if each.relative == relative]:
-                highs = [high_value(np.nan_to_num(each.plane)) for each in chosen]
+                highs = [robust_maximum(np.nan_to_num(each.plane)) for each in chosen]
                 scale = map_scale("cbf", np.array([np.median(highs)]), units)
-                palette = scale.palette()
-                yield scale, [(each, _picture(each.plane, scale, palette)) for each in chosen]
-
-
-def _picture(plane: np.ndarray, scale: ColourScale, palette: bytes) -> str:
-    image, file = Image.fromarray(scale.indices(np.nan_to_num(plane), np.isfinite(plane))), io.BytesIO()
-    image.putpalette(palette)
-    image.save(file, "png")
-    return image_uri(file.getvalue(), ".png")
+                to_rgba = scale.mappable(below=NEGATIVE_COLOUR).to_rgba
+                ramp = [
+                    f"#{bytes(rgba).hex()}" for rgba in to_rgba(np.linspace(0, scale.top, 17), bytes=True)
+                ]
+                pictures = [pixels_png(to_rgba(each.plane, bytes=True)) for each in chosen]
+                yield (
+                    scale,
+                    ramp,
+                    [(each, image_uri(png, ".png")) for each, png in zip(chosen, pictures, strict=True)],
+                )

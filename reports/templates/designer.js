@@ -97,7 +97,7 @@ form.addEventListener("change", showRelevantFields);
 form.addEventListener("input", () => {
   showRelevantFields();
   byId("output").classList.add("stale");
-  if (form.dataset.state === "done") byId("status").textContent = "Settings changed: set or optimise again.";
+  if (form.dataset.state === "done") byId("status").textContent = "The settings have changed. Press Set protocol or Optimise to update the results.";
 });
 form.addEventListener("submit", (event) => {
   event.preventDefault();

@@ -1,10 +1,17 @@
-"""A headless browser for the tests of pages."""
+"""A headless browser for the tests of pages, and a reader of SVG for the tests of figures."""
 
+import base64
+import io
 import os
+import re
 import shutil
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 
+NUMBER = r"-?[\d.]+(?:e-?\d+)?"
 FLAGS = (
     "--headless",
     "--disable-gpu",
@@ -42,3 +49,73 @@ def browser(tmp_path_factory):
         driver = webdriver.Chrome(options=options, service=service)
     yield driver
     driver.quit()
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(NUMBER, text)]
+
+
+class Svg:
+    """What a viewer would show, in the SVG's own coordinates: x to the right and y down."""
+
+    def __init__(self, content):
+        self.root = ElementTree.fromstring(content)
+        self.texts = [text.text for text in self.root.findall(".//{*}text")]
+
+    def groups(self, name):
+        return self.root.findall(f".//{{*}}g[@class='{name}']")
+
+    def places(self, words):
+        """The anchors of each text that reads so."""
+        found = [text for text in self.root.findall(".//{*}text") if text.text == words]
+        return np.array([(float(text.get("x")), float(text.get("y"))) for text in found])
+
+    def lines(self, name):
+        """The (N, 2) vertices of each path in the groups of a class."""
+        paths = [path for group in self.groups(name) for path in group.findall("{*}path")]
+        return [np.reshape(numbers(path.get("d", "")), (-1, 2)) for path in paths]
+
+    def dots(self, name):
+        """The (N, 2) centres of the markers in the groups of a class."""
+        markers = [use for group in self.groups(name) for use in group.findall(".//{*}use")]
+        return np.array([(float(use.get("x")), float(use.get("y"))) for use in markers])
+
+    def ticks(self, coordinate):
+        """(position, value) of each numbered tick mark or grid line along "x" or "y"."""
+        found = []
+        for tick in self.root.iter():
+            parts = [part for child in tick for part in child if not part.tag.endswith("defs")]
+            if len(tick) != 2 or not parts or not parts[-1].tag.endswith("text"):
+                continue
+            mark, label = tick[0].find(".//{*}use"), parts[-1]
+            if ("middle" in label.get("style")) == (coordinate == "x") and re.fullmatch(NUMBER, label.text):
+                position = numbers(parts[0].get("d"))[1] if mark is None else float(mark.get(coordinate))
+                found.append((position, float(label.text)))
+        return np.array(found)
+
+    def values(self, positions, coordinate):
+        """Positions read off the axis, as a person would."""
+        return np.polyval(np.polyfit(*self.ticks(coordinate).T, 1), positions)
+
+    def image(self, number=0):
+        """An image's RGBA bytes as stored, and the (3, 3) matrix from its pixels to the figure."""
+        element = self.root.findall(".//{*}image")[number]
+        uri = element.get("{http://www.w3.org/1999/xlink}href")
+        pixels = (255 * imread(io.BytesIO(base64.b64decode(uri.partition(",")[2])))).round().astype(int)
+        transform = element.get("transform") or element.get("style")
+        if "matrix" not in transform:
+            return pixels, None
+        return pixels, np.vstack(
+            [np.reshape(numbers(transform.partition("matrix")[2])[:6], (3, 2)).T, [0, 0, 1]]
+        )
+
+    def colour_at(self, x, y):
+        """The RGB of the first image at a point of the figure."""
+        pixels, matrix = self.image()
+        column, row, _ = np.linalg.solve(matrix, [x, y, 1])
+        return pixels[int(row), int(column), :3].tolist()
+
+
+@pytest.fixture(scope="session")
+def read_svg():
+    return Svg

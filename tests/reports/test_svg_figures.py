@@ -1,32 +1,36 @@
-"""Figures, read back from their SVG."""
+"""Mosaics and charts, read back from their SVG."""
 
-import base64
-import io
 import itertools
-import re
-from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
 import pytest
-from PIL import Image
 
 from aslflow.reports.charts import Panel, Trace, chart
-from aslflow.reports.colours import GREY, ColourScale
-from aslflow.reports.mosaic import Outline, mosaic
+from aslflow.reports.colours import ColourScale, map_scale
+from aslflow.reports.mosaic import Outline, columns_of_slices, mosaic
 
-SCALE = ColourScale(100.0, GREY, "mL/100 g/min")
+SCALE = ColourScale(100.0, "gray", "mL/100 g/min")
 AFFINE = np.diag([2.0, 3.0, 5.0, 1.0])  # RAS: the first index grows to the subject's right
 
 
-def slices(svg):
-    """Each view's grey levels, its side marks from left to right, and its width over its height."""
-    for group in ElementTree.fromstring(svg).findall("{*}g[@class='slice']"):
-        png = base64.b64decode(group.find(".//{*}image").get("href").partition(",")[2])
-        marks = sorted(group.findall("{*}text"), key=lambda text: float(text.get("x")))
-        box = group.find("{*}svg")
-        pixels = np.array(Image.open(io.BytesIO(png)).convert("L"))
-        yield pixels, "".join(mark.text for mark in marks), float(box.get("width")) / float(box.get("height"))
+def first_slice(svg, sides="LR"):
+    """The box (left, top, right, bottom) of the slice under the first pair of side marks."""
+    (left, top), (right, _) = svg.places(sides[0])[0], svg.places(sides[1])[0]
+    assert left < right
+    pixels, matrix = svg.image()
+    column, row, _ = np.linalg.solve(matrix, [(left + right) / 2, top + 6, 1]).astype(int)
+    ends = []
+    for line, start in ((pixels[row, :, 3], column), (pixels[:, column, 3], row)):
+        clear = np.flatnonzero(np.pad(line, 1) == 0) - 1
+        ends.append((clear[clear < start].max() + 1, clear[clear > start].min()))
+    return (matrix @ [*ends, (1, 1)])[:2].T.ravel()
+
+
+def corners(svg, sides="LR"):
+    """The first slice's grey level at the top left, top right, bottom left and bottom right."""
+    left, top, right, bottom = first_slice(svg, sides)
+    return [svg.colour_at(x, y)[0] for y in (top + 1, bottom - 1) for x in (left + 1, right - 1)]
 
 
 def left_front_is_bright(shape):
@@ -36,12 +40,12 @@ def left_front_is_bright(shape):
 
 
 @pytest.mark.parametrize("depth", [1, 3, 30])
-def test_left_is_under_the_l_and_the_front_is_up(depth):
+def test_left_is_under_the_l_and_the_front_is_up(depth, read_svg):
     volume = left_front_is_bright((20, 24, depth))
-    pixels, marks, aspect = next(slices(mosaic(volume, AFFINE, volume > 0, SCALE)))
-    assert marks == "LR"
-    assert pixels[[0, 0, -1, -1], [0, -1, 0, -1]].tolist() == pytest.approx([255, 64, 64, 64], abs=1)
-    assert aspect == pytest.approx(40 / 72, rel=0.02)
+    svg = read_svg(mosaic(volume, AFFINE, volume > 0, SCALE))
+    assert corners(svg) == pytest.approx([255, 64, 64, 64], abs=1)
+    left, top, right, bottom = first_slice(svg)
+    assert (right - left) / (bottom - top) == pytest.approx(40 / 72, rel=0.02)
 
 
 @pytest.mark.parametrize("shape", [(12, 14, 9), (12, 14, 1)])
@@ -53,40 +57,93 @@ def test_every_axis_order_and_flip_gives_the_same_picture(shape):
     ):
         stored = image.as_reoriented(np.column_stack([order, flips]))
         data = stored.get_fdata()
-        pictures.add(mosaic(data, stored.affine, data > 10, SCALE, [Outline(data > 50, "#f00", "half")]))
+        outlines = [Outline(data > 50, "#f00", "half")]
+        pictures.add(mosaic(data, stored.affine, data > 10, ColourScale(100.0), outlines))
     assert len(pictures) == 1
 
 
-@pytest.mark.parametrize(("shape", "sides"), [((20, 1, 20), "LR"), ((1, 20, 20), "PA")])
-def test_a_coronal_or_sagittal_slice_is_shown_in_its_own_plane(shape, sides):
+@pytest.mark.parametrize(
+    ("shape", "sides", "levels"), [((20, 1, 20), "LR", [255, 64]), ((1, 20, 20), "PA", [64, 255])]
+)
+def test_a_coronal_or_sagittal_slice_is_shown_in_its_own_plane(shape, sides, levels, read_svg):
     volume = left_front_is_bright(shape)
-    [(pixels, marks, _)] = slices(mosaic(volume, AFFINE, volume > 0, SCALE))
-    assert (pixels.shape, marks) == ((20, 20), sides)
-    assert (pixels[0, 0] > pixels[0, -1]) == (sides == "LR")
+    volume[..., :10] /= 2  # the lower half
+    svg = read_svg(mosaic(volume, AFFINE, volume > 0, SCALE))
+    assert [text for text in svg.texts if text in ("L", "R", "P", "A")] == list(sides)
+    assert corners(svg, sides) == pytest.approx([*levels, *np.divide(levels, 2)], abs=1)
 
 
-def test_colour_bar_and_outline():
-    volume = np.ones((6, 6, 1))
+@pytest.mark.parametrize("size", [6, 600])
+def test_the_outline_follows_the_faces_of_its_voxels(size, read_svg):
+    volume, sixth = np.ones((size, size, 1)), size // 6
     inner = np.zeros(volume.shape, bool)
-    inner[1:3, 2:5] = True
-    root = ElementTree.fromstring(mosaic(volume, AFFINE, volume > 0, SCALE, [Outline(inner, "#f00", "<b>")]))
-    assert [text.text for text in root.findall("{*}g[@class='bar']/{*}text")] == [
-        "0",
-        "25",
-        "50",
-        "75",
-        "100",
-        SCALE.units,
-    ]
-    assert root.find(".//{*}svg/{*}path").get("d") == "M1 1h2M1 4h2M1 1v3M3 1v3"
-    assert "<b>" in "".join(root.itertext())
+    inner[sixth : 3 * sixth, 2 * sixth : 5 * sixth] = True
+    svg = read_svg(mosaic(volume, AFFINE, volume > 0, SCALE, [Outline(inner, "#f00", "<b>")]))
+    left, top, right, bottom = first_slice(svg)
+    [vertices] = svg.lines("outline")
+    found = 6 * (vertices - (left, bottom)) / (right - left, top - bottom)
+    expected = [(1, 5), (3, 5), (1, 2), (3, 2), (1, 5), (1, 2), (3, 5), (3, 2)]
+    np.testing.assert_allclose(found, expected, atol=0.03)
+    assert "<b>" in svg.texts
 
 
-def test_a_chart_puts_values_at_their_ticks_and_skips_nan():
-    root = ElementTree.fromstring(chart([Panel("y", [Trace([1, 2, 3], [np.nan, 10, 20])])], "x"))
-    ticks = {(text.get("text-anchor"), text.text): text for text in root.findall("{*}text")}
-    drawn = [float(n) for n in re.findall(r"[\d.]+", root.find("{*}g[@class='trace']/{*}path").get("d"))[:4]]
-    expected = []
-    for x, y in (("2", "10"), ("3", "20")):
-        expected += [float(ticks["middle", x].get("x")), float(ticks["end", y].get("y")) - 4]
-    assert drawn == pytest.approx(expected)
+def test_a_voxel_has_the_colour_that_the_bar_gives_its_value(read_svg):
+    volume = left_front_is_bright((6, 6, 1)) * 0.6
+    scale = map_scale("cbf", volume, "mL/100 g/min")
+    svg = read_svg(mosaic(volume, AFFINE, volume > 0, scale))
+    ticks = svg.ticks("x")
+    assert ticks[:, 1].tolist() == [0, 15, 30, 45, 60] and scale.units in svg.texts
+    assert np.diff(ticks[:, 0]) == pytest.approx(100)
+    _, _, right, bottom = first_slice(svg)
+    bar = svg.image(1)[0][5, :, :3]
+    assert svg.colour_at(right - 1, bottom - 1) == pytest.approx(bar[len(bar) // 4].tolist(), abs=3)
+    assert not {"< 0", "unknown"} & set(svg.texts)
+
+
+def test_negative_unknown_zero_and_masked_voxels_all_differ(read_svg):
+    volume = np.array([[-5.0, 0], [50, 50]])[..., None]
+    region, unknown = np.array([[[1, 1], [1, 0]], [[0, 0], [1, 0]]], bool)[..., None]
+    svg = read_svg(mosaic(volume, AFFINE, region, ColourScale(100, "inferno", "s"), unknown=unknown))
+    left, top, right, bottom = first_slice(svg)
+    zero, masked, negative, greyed = (
+        svg.colour_at(x, y) for y in (top + 1, bottom - 1) for x in (left + 1, right - 1)
+    )
+    assert (
+        max(zero) < 10 < min(masked) and negative[2] > 3 * negative[0] and np.ptp(greyed) < 20 < min(greyed)
+    )
+    assert {"< 0", "unknown"} <= set(svg.texts)
+
+
+def test_each_column_shows_the_map_of_its_heading(read_svg):
+    images = np.multiply.outer([20, 40, 80], np.ones((6, 6, 8)))
+    svg = read_svg(columns_of_slices(images, ["a", "b", "c"], AFFINE, images[0] > 0, SCALE))
+    for y in np.unique(svg.places("L")[:, 1]):
+        levels = [svg.colour_at(svg.places(name)[0, 0], y + 20)[0] for name in "abc"]
+        assert levels == pytest.approx([51, 102, 204], abs=1)
+
+
+def test_a_chart_puts_values_at_their_ticks_and_skips_nan(read_svg):
+    traces = [Trace([1, 2, 3], [np.nan, 10, 20]), Trace([4], [5], points=True, errors=2)]
+    svg = read_svg(chart([Panel("y", traces)], "x", shaded=[2], shade_label="out"))
+
+    def read(points):
+        return np.column_stack([svg.values(points[:, 0], "x"), svg.values(points[:, 1], "y")])
+
+    np.testing.assert_allclose(read(svg.lines("trace")[0]), [(2, 10), (3, 20)], atol=1e-3)
+    np.testing.assert_allclose(read(svg.dots("trace")), [(4, 5)], atol=1e-3)
+    np.testing.assert_allclose(read(svg.lines("errors")[0]), [(4, 3), (4, 7)], atol=1e-3)
+    assert svg.ticks("x")[:, 1].tolist() == [1, 2, 3, 4] and 0 in svg.ticks("y")[:, 1]
+    [band] = svg.groups("band")
+    assert band.find(".//{*}path") is not None and "out" in svg.texts
+
+
+def test_stacked_panels_share_their_x_axis(read_svg):
+    panels = [Panel("a", [Trace([2, 3], [1, 2])]), Panel("b", [Trace([0, 10], [1, 2])])]
+    svg = read_svg(chart(panels, "x"))
+    found = [svg.values(line[:, 0], "x") for line in svg.lines("trace")]
+    np.testing.assert_allclose(found, [(2, 3), (0, 10)], atol=1e-3)
+
+
+def test_the_tick_at_zero_reads_zero(read_svg):
+    svg = read_svg(chart([Panel("y", [Trace([-0.3, 0.7], [-0.6, 0.3])])], "x"))
+    assert svg.texts.count("0") == 2

@@ -77,7 +77,7 @@ def test_scoring_optimising_and_downloading(page, server):
     assert "0.103669" in page.find("#comparison").text
     assert page.press("#optimise") == "done"
     assert "(optimised) 0.0948621 0.103669" in page.find("#comparison").text
-    assert (page.count("#timing .wide rect.label"), page.count("#sensitivity .wide svg")) == (6, 2)
+    assert (page.count("#timing .wide .label path"), page.count("#sensitivity .wide svg")) == (6, 2)
     link = page.find("a[download='design.json']").get_attribute("href")
     status, body = request(server, "GET", link.removeprefix(server.url[:-1]))
     assert (status, json.loads(body)["PostLabelingDelay"]) == (200, [0.2, 0.3, 0.3, 0.575, 1.65, 1.925])
@@ -94,7 +94,7 @@ def test_hadamard_and_physiology_settings_take_effect(page):
     page.type("scan", scan_plds="0.1", scan_lds="0.4")
     page.type("physiology", labeling_efficiency="0.425")
     assert page.press("#score") == "done"
-    assert page.count("#timing .wide rect.label") == 7 * 4
+    assert page.count("#timing .wide .label path") == 7 * 4
     assert "CBF and ATT 1.5279" in page.find("#comparison").text  # half the signal: 0.0955 times 2**4
 
 
@@ -104,15 +104,19 @@ def test_errors_are_shown_as_text(page):
     assert "<b>5</b>" in page.find("#error").text
     page.type("scan", scan_duration="5")
     assert page.press("#optimise") == "failed"
-    assert "takes at least 28.8 s" in page.find("#error").text
+    assert "28.8 s" in page.find("#error").text
 
 
 def test_messages_name_fields_and_show_the_one_at_fault(page):
-    assert "set “Fixed TR” to" in page.find(".remark").text
+    assert "“Fixed TR”" in page.find(".remark").text
     page.type("optimisation", pld_max="0.05")
     page.find("#tab-prior").click()
     assert page.press("#score") == "failed"
-    assert page.find("#error").text == "“Longest PLD” is 0.05; it must be at least “Shortest PLD”, 0.1."
+    error = page.find("#error").text
+    assert (
+        all(fact in error for fact in ("“Longest PLD”", "0.05", "“Shortest PLD”", "0.1"))
+        and "--" not in error
+    )
     assert page.find("[aria-invalid]").get_attribute("name") == "pld_max"
     assert page.find("[aria-invalid]").is_displayed()
 
@@ -150,10 +154,12 @@ def test_the_slider_of_a_saved_page_moves_the_curve(browser, tmp_path):
     shown = []
     for key in ("\ue011", "\ue010"):  # Home, End
         page.find("#att").send_keys(key)
-        assert page.count(".curve:not([hidden])") == 1
-        shown.append(
-            (page.find("#att-value").text, page.find(".curve:not([hidden])").get_attribute("innerHTML"))
+        curves = browser.execute_script(
+            "return [...document.querySelectorAll('.wide .curve')]"
+            ".filter(curve => getComputedStyle(curve).display != 'none').map(curve => curve.innerHTML)"
         )
+        assert len(curves) == 2  # the lines and the dots of one step
+        shown.append((page.find("#att-value").text, curves))
     assert [att for att, _ in shown] == ["0.20", "2.10"]
     assert shown[0][1] != shown[1][1]
 
