@@ -140,7 +140,7 @@ def text_width(text: str, size: float) -> float:
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(
-        [_FONT], style="normal", variant="normal", weight="normal", stretch="normal", size=size
+        family=[_FONT], style="normal", variant="normal", weight="normal", stretch="normal", size=size
     )
     with _LOCK, _silenced():
         lines = printable(text).split("\n")
