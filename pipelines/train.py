@@ -30,10 +30,27 @@ def train_to_file(
     n_threads: int = 1,
     progress: Callable[[float, float], None] | None = None,
 ) -> Networks:
-    """Train for a design folder or a sidecar, as ``aslflow train`` does, and write the network file."""
+    """Train the networks of a schedule and write them to a file, as ``aslflow train`` does.
+
+    Parameters
+    ----------
+    source
+        A design folder that contains ``asl.json``, or a run's ``_asl.json`` file.
+    out
+        The network file to write.
+    constants
+        Values that replace those of the sidecar and the defaults.
+    samples, noise, seed, n_threads, progress
+        As for ``aslflow.models.train_networks``.
+
+    Returns
+    -------
+    Networks
+        The networks that were written.
+    """
     _check_destination(Path(out))
     schedule, resolved = _read_schedule(Path(source), constants)
-    # The folder is tried first, so that a wrong one does not cost a training.
+    # Create the file before training, so that an unwritable folder is reported at once.
     with atomic_path(out) as partial:
         partial.touch()
         try:
@@ -53,9 +70,11 @@ def train_to_file(
 
 
 def _read_schedule(source: Path, overrides: ConstantOverrides | None) -> tuple[Acquisition, Constants]:
+    """Return the timing table and the constants that the app would use for this design or run."""
     if not (os.path.lexists(source / "asl.json") or source.suffix == ".json"):
         raise UsageError(
-            f"{source} is neither a design folder that holds asl.json nor a run's _asl.json file."
+            f"{source} is neither a design folder that contains asl.json nor a run's _asl.json file. "
+            "Give one of those."
         )
     sidecar = find_sidecar(source)
     for image in (sidecar.with_suffix(ending) for ending in (".nii.gz", ".nii")):
@@ -70,12 +89,15 @@ def _read_schedule(source: Path, overrides: ConstantOverrides | None) -> tuple[A
 
 
 def _check_destination(out: Path) -> None:
+    """Refuse an ``out`` that is a folder, or an existing file that is neither ``.npz`` nor a network file."""
     if not os.path.exists(out) or (out.is_file() and not out.stat().st_size):
         return
     if not out.is_file():
-        raise UsageError(f"--out {out} is not a file. Name one, such as {out / 'network.npz'}.")
+        raise UsageError(f"--out {out} is not a file. Give a file name, such as {out / 'network.npz'}.")
     if out.suffix != ".npz":
         try:
             read_networks(out)
         except InputError:
-            raise UsageError(f"--out {out} exists and is not a network file. Choose another name.") from None
+            raise UsageError(
+                f"--out {out} exists and is not a network file. It was left as it is; choose another name."
+            ) from None

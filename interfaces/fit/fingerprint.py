@@ -16,7 +16,7 @@ from ...messages import Message
 from ...models.estimators.catalogue import ESTIMATORS, FINGERPRINTS
 from ...models.estimators.contract import Estimate, FitInput
 from ...models.estimators.fingerprint.estimators import CheckedEstimate
-from ...models.estimators.fingerprint.filtering import high_pass, normalise
+from ...models.estimators.fingerprint.networks import high_pass, normalise
 from ...models.estimators.fingerprint.training import DEFAULT_NOISE, DEFAULT_SAMPLES, train_networks
 from ...models.numerics.compiled import map_chunks
 from ...models.scan.acquisition import Acquisition
@@ -31,7 +31,9 @@ class _FilterInputs(StepInputs):
 
 
 class _FilterOutputs(StepOutputs):
-    filtered_file = File(exists=True, desc="4D, no unit: the series over its first frame, high-pass filtered")
+    filtered_file = File(
+        exists=True, desc="4D, no unit: the series divided by its first frame, high-pass filtered"
+    )
 
 
 class FingerprintFilter(Step):
@@ -54,10 +56,12 @@ class _TrainingInputs(StepInputs):
     schedule = traits.Instance(Acquisition, mandatory=True, desc="a fingerprinting timing table")
     constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
     samples = traits.Int(DEFAULT_SAMPLES, usedefault=True, desc="how many fingerprints to simulate")
-    noise = traits.Float(DEFAULT_NOISE, usedefault=True, desc="SD of the training noise over M0")
-    random_seed = traits.Int(0, usedefault=True, desc="for the simulations and the first weights")
+    noise = traits.Float(DEFAULT_NOISE, usedefault=True, desc="SD of the training noise, as a fraction of M0")
+    random_seed = traits.Int(0, usedefault=True, desc="for the simulations and the initial weights")
     cache_dirs = traits.List(
-        Directory(), nohash=True, desc="folders to look in first; the first writable one keeps the result"
+        Directory(),
+        nohash=True,
+        desc="cache folders to search; new networks are saved in the first writable one",
     )
 
 
@@ -72,21 +76,21 @@ class NetworkTraining(Step):
     output_spec = _TrainingOutputs
 
     def execute(self) -> dict[str, Any]:
-        subject = self.inputs.schedule, self.inputs.constants
+        trained_for = self.inputs.schedule, self.inputs.constants
         options = {
             "samples": self.inputs.samples,
             "noise": self.inputs.noise,
             "seed": self.inputs.random_seed,
         }
         networks = cached_networks(
-            cache_name(*subject, **options),
+            cache_name(*trained_for, **options),
             [Path(folder) for folder in self.given("cache_dirs") or ()],
-            lambda: train_networks(*subject, **options, n_threads=self.inputs.num_threads),
+            lambda: train_networks(*trained_for, **options, n_threads=self.inputs.num_threads),
         )
         return {"network_file": write_networks(self.folder / "network.npz", networks)}
 
 
-_BACKGROUND_VOXELS = 1000
+_BACKGROUND_VOXELS = 1000  # sampled outside the mask, to measure the noise floor
 _METHODS = {name: estimator for name, estimator in ESTIMATORS.items() if estimator.signal == FINGERPRINTS}
 
 
@@ -94,11 +98,13 @@ _METHODS = {name: estimator for name, estimator in ESTIMATORS.items() if estimat
 class _InferenceInputs(FitInputs):
     network_file = File(exists=True, mandatory=True, desc="networks trained for series_timing")
     filtered_file = optional_file("4D, from FingerprintFilter; without it the series is filtered here")
-    method = traits.Enum(*_METHODS, usedefault=True, desc="network-paper does not refine")
+    method = traits.Enum(
+        *_METHODS, usedefault=True, desc="network refines the estimates; network-paper does not"
+    )
 
 
 class NetworkInference(Fit):
-    """CBF, ATT, arterial volume, MT rate, T1 and flip angle from a fingerprinting series."""
+    """Estimate CBF, ATT, arterial volume, MT rate, T1 and flip angle from a fingerprinting series."""
 
     input_spec = _InferenceInputs
 
@@ -108,7 +114,7 @@ class NetworkInference(Fit):
 
     def estimate(self, data: FitInput) -> Estimate:
         if data.series_timing is None:
-            raise InputError("Fingerprinting needs series_timing.")
+            raise InputError("Fingerprinting needs the timing of every frame. Set the series_timing input.")
         networks = read_networks_for(self.inputs.network_file, data.series_timing, data.constants)
         options = self.options()
         if self.inputs.method == "network":
@@ -122,7 +128,7 @@ class NetworkInference(Fit):
         self.note(
             Message(
                 "fingerprint-unvalidated",
-                "The fingerprinting estimators have been validated in simulation only.",
+                "The fingerprinting estimators have been validated only in simulation, not on real scans.",
             )
         )
         if data.m0 is not None and data.m0_measured:
@@ -136,13 +142,13 @@ class NetworkInference(Fit):
         return estimate
 
     def _background(self) -> np.ndarray:
-        """Series (B, N) from evenly spread voxels outside the mask."""
+        """Return the time courses (B, N) of an even sample of the voxels outside the mask."""
         outside = np.argwhere(~self.mask)
         chosen = outside[:: 1 + len(outside) // _BACKGROUND_VOXELS]
         return load_image(self.inputs.series_file, ndim=4).data[tuple(chosen.T)]
 
     def publish_estimate(self, estimate: Estimate, *, relative: bool) -> dict[str, Any]:
-        """A fingerprint carries its own M0, so its maps are absolute even with no M0 scan.
+        """Write the maps in absolute units. M0 is fitted to the fingerprints, so no M0 scan is needed.
 
         Parameters
         ----------

@@ -21,25 +21,32 @@ EQUATION = (
     "dMt/dt = (M0 - Mt)/T1 - Km rf(t) Mt + f Ma(t) - f Mt/lambda; "
     "Ma(t) = M0 (1 - 2 alpha exp(-ATT/T1b) label(t - ATT)); signal = ((1 - aBV) Mt + aBV Ma) sin(flip)"
 )
-_TIMING_TOLERANCE = 1e-3  # sidecars round their times
+_TIMING_TOLERANCE = 1e-3  # seconds; sidecars round their times
+_CHUNK_BLOCKS = 16  # blocks of voxels that a thread takes at a time
 
 
 class FingerprintModel:
-    """The signal of a (P)CASL series without background suppression, for an M0 of 1.
+    """The unsubtracted signal of a (P)CASL series without background suppression, for an M0 of 1.
 
-    Each volume is a wait, a label, control or silence, a delay and an excitation; its repetition time runs
-    from the previous excitation. Where flip angles differ, the ``flip`` parameter is the largest.
+    Each volume consists of a wait; a period of labeling, of control RF or of no RF; a delay; and an
+    excitation. Its repetition time runs from the previous excitation. If the nominal flip angle differs
+    between volumes, the ``flip`` parameter is the true value of the largest one.
 
     Parameters
     ----------
     acquisition
-        The table of N volumes.
+        The timing table of N volumes.
     constants
         By default those of PCASL at 3 T.
     transit, excitation
-        What the published model leaves out; by default nothing.
+        Extensions of the published model; by default none.
     nodes
-        How many transit times stand for a dispersed bolus in the tissue. The arteries' share is exact.
+        The number of quadrature nodes for a dispersed bolus in the tissue. The arterial signal is exact.
+
+    Attributes
+    ----------
+    excitations
+        (N,) the time of each volume's first excitation, in seconds from the start of the scan.
 
     Raises
     ------
@@ -57,7 +64,7 @@ class FingerprintModel:
         nodes: int = 12,
     ) -> None:
         if reason := why_not_modelled(acquisition):
-            raise InputError(f"The two-compartment model does not describe this series: {reason}.")
+            raise InputError(f"The two-compartment model does not describe this series, because {reason}.")
         self.acquisition = acquisition
         self.constants = constants or Constants()
         self.transit, self.excitation = transit or Transit(), excitation or Excitation()
@@ -66,6 +73,7 @@ class FingerprintModel:
         self.excitations = np.cumsum(acquisition.repetition_times)
         stops = self.excitations - acquisition.delays
         pulses = np.column_stack([np.maximum(stops - durations, 0), stops])
+        # The times at which RF (label or control) and labeling are switched on and off, alternately.
         self._rf_edges = np.sort(pulses[(durations > 0) & ((types == "label") | (types == "control"))], None)
         self._label_edges = np.append(np.sort(pulses[(durations > 0) & (types == "label")], None), np.inf)
         flips = np.array(acquisition.flip_angles)
@@ -91,11 +99,11 @@ class FingerprintModel:
         slice_offset
             Seconds after the first slice: one number, or one a voxel.
         n_threads
-            For compiled code.
+            The number of threads. It does not change the result.
         dtype
-            Of the result.
+            The data type of the result.
         labelled
-            If false, labels act as controls.
+            If false, label volumes are simulated as controls, which is much faster.
 
         Returns
         -------
@@ -109,23 +117,27 @@ class FingerprintModel:
         """
         values = np.asarray(parameters, dtype=float)
         if values.shape[-1:] != (len(PARAMETERS),) or not np.isfinite(values).all():
-            raise InputError(f"Give finite parameters along the last axis: {', '.join(PARAMETERS)}.")
+            raise InputError(
+                f"The last axis of the parameters must hold six finite numbers: {', '.join(PARAMETERS)}."
+            )
         shape = values.shape[:-1]
         values = values.reshape(-1, len(PARAMETERS))
         if np.any(values[:, T1] <= 0) or np.any(values[:, ATT] < 0):
-            raise InputError("T1 must be above 0, and the transit time at least 0.")
+            raise InputError("Every T1 must be above 0, and every ATT must be 0 or more.")
         offsets = np.broadcast_to(slice_offset, shape).ravel()
         out = np.zeros((len(values), len(self.acquisition)), dtype)
         for offset in np.unique(offsets):
-            # Voxels of like transit time meet the same few edges of the label in each segment.
+            # The kernel is fastest when the voxels of a block have similar ATTs.
             rows = np.flatnonzero(offsets == offset)
-            self._add(
-                out, values, rows[np.argsort(values[rows, ATT], kind="stable")], offset, labelled, n_threads
-            )
+            rows = rows[np.argsort(values[rows, ATT], kind="stable")]
+            self._simulate_slice(out, values, rows, offset, labelled, n_threads)
         return out.reshape(*shape, len(self.acquisition))
 
     def blind_span(self, earliest: float, latest: float) -> float:
-        """The longest stretch of these transit times over which no readout's arterial term jumps.
+        """Return the widest interval of ATT within which the arterial signal changes in no volume.
+
+        The arterial signal jumps when an edge of the label crosses a readout. Between two such values, ATT
+        is poorly determined.
 
         Parameters
         ----------
@@ -140,7 +152,7 @@ class FingerprintModel:
         lags = np.subtract.outer(self.excitations, self._label_edges).ravel()
         return float(np.diff(np.sort([earliest, *lags[(lags > earliest) & (lags < latest)], latest])).max())
 
-    def _add(
+    def _simulate_slice(
         self,
         out: np.ndarray,
         values: np.ndarray,
@@ -149,12 +161,23 @@ class FingerprintModel:
         labelled: bool,
         n_threads: int,
     ) -> None:
+        """Add the signals of voxels that share a slice time to ``out``.
+
+        Parameters
+        ----------
+        out, values
+            (V, N) signals and (V, 6) parameters, of all voxels.
+        rows
+            The indices of this slice's voxels.
+        offset, labelled, n_threads
+            As in ``signals``.
+        """
         padded = np.append(rows, np.full(-len(rows) % LANES, rows[-1]))
         cbf, att, abv, mt_rate, t1, flip = values[padded].T
         relaxation = 1 / apparent_t1(cbf, t1, self.constants.partition_coefficient)
-        supplies, routes = map(_in_blocks, self._label(att, t1, labelled))
+        tissue_label, arterial_label = map(_in_blocks, self._label_components(att, t1, labelled))
         if offset not in self._timelines:
-            self._timelines[offset] = (*self._segments(offset), self._label_edges)
+            self._timelines[offset] = (*self._timeline(offset), self._label_edges)
         shared = (self.transit.cumulative()[1], *self._timelines[offset], 1 / self.constants.t1_blood)
         layers = [
             (
@@ -164,54 +187,68 @@ class FingerprintModel:
             for scale, weight, slope in zip(*self._layers, strict=True)
         ]
 
-        def run(chunk: slice) -> None:
+        def simulate_blocks(chunk: slice) -> None:
             for block in range(chunk.start, chunk.stop):
-                own = rows[block * LANES : (block + 1) * LANES]
-                label = supplies[block], routes[block]
+                block_rows = rows[block * LANES : (block + 1) * LANES]
+                label = tissue_label[block], arterial_label[block]
                 for voxels, weights in layers:
-                    integrate_block(voxels[block], *label, *shared, weights[block], out, own)
+                    integrate_block(voxels[block], *label, *shared, weights[block], out, block_rows)
 
-        map_chunks(run, len(supplies), 16, n_threads)
+        map_chunks(simulate_blocks, len(tissue_label), _CHUNK_BLOCKS, n_threads)
 
-    def _label(self, att: np.ndarray, t1: np.ndarray, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The ``supplies`` and ``routes`` of ``integrate_block``. The signal is linear in their parts."""
+    def _label_components(
+        self, att: np.ndarray, t1: np.ndarray, labelled: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Split the label of V voxels into components, in which the signal is linear.
+
+        Returns the ``tissue_label`` (2, components, V) and ``arterial_label`` (3, components, V) of
+        ``integrate_block``. The arteries have a component for grey matter and possibly one for white. The
+        tissue has one for each of those at each quadrature node.
+        """
         if not labelled:
             return np.empty((2, 0, len(att))), np.empty((3, 0, len(att)))
-        transit, rate, (scores, weights) = self.transit, 1 / self.constants.t1_blood, self._nodes
-        shares, means = transit.routes(att, t1)
-        drops, spreads = 2 * self.constants.efficiency * shares, transit.spread(means)
-        times = np.maximum(means + scores[:, None, None] * spreads, 0) + transit.tissue_lag
-        supplies = np.array([times, weights[:, None, None] * drops * np.exp(-rate * times)])
-        # Decay on the way turns one gamma distribution into another, of a smaller scale.
-        scale = spreads / np.sqrt(transit.shape)
-        first, shrink = means - transit.shape * scale, 1 / (1 + rate * scale)
-        limits = [first + scale * shrink * end for end in transit.cumulative()[0][[0, -1]]]
-        routes = np.array([*limits, drops * np.exp(-rate * first) * shrink**transit.shape])
-        return supplies.reshape(2, -1, len(att)), routes
+        transit, blood_r1, (scores, weights) = self.transit, 1 / self.constants.t1_blood, self._nodes
+        fractions, means = transit.routes(att, t1)
+        drops, sds = 2 * self.constants.efficiency * fractions, transit.spread(means)
+        times = np.maximum(means + scores[:, None, None] * sds, 0) + transit.tissue_lag
+        tissue = np.array([times, weights[:, None, None] * drops * np.exp(-blood_r1 * times)])
+        # A gamma density times the T1 decay of blood is another gamma density, of a smaller scale.
+        scale = sds / np.sqrt(transit.shape)
+        shift, shrink = means - transit.shape * scale, 1 / (1 + blood_r1 * scale)
+        limits = [shift + scale * shrink * end for end in transit.cumulative()[0][[0, -1]]]
+        arterial = np.array([*limits, drops * np.exp(-blood_r1 * shift) * shrink**transit.shape])
+        return tissue.reshape(2, -1, len(att)), arterial
 
-    def _segments(self, offset: float) -> tuple[np.ndarray, ...]:
-        """The timeline of ``integrate_block``: stretches in which RF and the arriving blood stay the same."""
-        excitations, slab = self.excitations + offset, self.excitation.slab_time
-        fresh = (excitations + slab)[: len(excitations) * bool(slab)]
-        times = np.concatenate([excitations, self._rf_edges, fresh])
+    def _timeline(self, offset: float) -> tuple[np.ndarray, ...]:
+        """Cut the scan into segments, for the slice that is read ``offset`` seconds after the first.
+
+        A segment ends at an excitation, when RF is switched, or when the last blood that an excitation
+        reached in the slab has arrived. Returns the five arrays of ``integrate_block`` from ``ends`` to
+        ``slab_saturation``.
+        """
+        excitations, slab_time = self.excitations + offset, self.excitation.slab_time
+        washouts = excitations + slab_time if slab_time else np.empty(0)
+        times = np.concatenate([excitations, self._rf_edges, washouts])
         order = np.argsort(times, kind="stable")
-        kinds = np.repeat(range(3), [len(excitations), len(self._rf_edges), len(fresh)])[order]
-        excited, switches, washed = (np.cumsum(kinds == kind) - (kinds == kind) for kind in range(3))
+        kinds = np.repeat(range(3), [len(excitations), len(self._rf_edges), len(washouts)])[order]
+        # How many events of each kind come before the end of each segment.
+        n_excited, n_switches, n_washed = (np.cumsum(kinds == kind) - (kinds == kind) for kind in range(3))
         flip_scales = np.concatenate([self._flip_scales, np.full(len(times) - len(excitations), -1.0)])
-        ends, spared, saturated = times[order], np.ones(len(times)), np.zeros(len(times))
-        # Blood is tipped upstream, where the nominal angle is a better guess than the voxel's own.
-        cosines = np.cos(np.radians(self._flip_scales * max(self.acquisition.flip_angles)))
-        for back in range(1, 1 + (excited - washed).max() * bool(slab)):
-            felt = excited - washed >= back
-            earlier = excited[felt] - back
-            left = np.exp((excitations[earlier] - ends[felt]) / self.constants.t1_blood)
-            saturated[felt] += spared[felt] * (1 - cosines[earlier]) * left
-            spared[felt] *= cosines[earlier]
-        return ends, switches % 2, flip_scales[order], spared, saturated
+        ends, survival, saturation = times[order], np.ones(len(times)), np.zeros(len(times))
+        if slab_time:
+            # Blood is excited upstream, where the nominal angle is a better estimate than the voxel's own.
+            cosines = np.cos(np.radians(self._flip_scales * max(self.acquisition.flip_angles)))
+            for back in range(1, 1 + (n_excited - n_washed).max()):
+                affected = n_excited - n_washed >= back
+                earlier = n_excited[affected] - back
+                unrecovered = np.exp((excitations[earlier] - ends[affected]) / self.constants.t1_blood)
+                saturation[affected] += survival[affected] * (1 - cosines[earlier]) * unrecovered
+                survival[affected] *= cosines[earlier]
+        return ends, n_switches % 2, flip_scales[order], survival, saturation
 
 
 def _in_blocks(columns: ArrayLike) -> np.ndarray:
-    """(..., V) as (V / LANES, ..., LANES)."""
+    """Reshape (..., V) into the contiguous blocks (V / LANES, ..., LANES) that the kernel takes."""
     array = np.asarray(columns)
     *leading, count = array.shape
     blocks = array.reshape(*leading, count // LANES, LANES)
@@ -219,7 +256,7 @@ def _in_blocks(columns: ArrayLike) -> np.ndarray:
 
 
 def why_not_modelled(acquisition: Acquisition) -> str | None:
-    """What keeps the model from describing a series, or None."""
+    """Return why the two-compartment model does not describe a series, as a clause; or None if it does."""
     if acquisition.pulsed:
         return "ArterialSpinLabelingType is PASL"
     if acquisition.background_suppression:

@@ -1,6 +1,7 @@
 """From ``aslflow simulate`` through ``aslflow train`` to the app's maps."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -75,7 +76,7 @@ def test_app_refuses_a_network_of_another_schedule_by_name(dataset, tmp_path, ca
     capsys.readouterr()
     assert main([str(dataset), str(tmp_path / "out"), "participant", "--network", str(other)]) == 1
     printed = " ".join("".join(capsys.readouterr()).split())
-    assert "other.npz" in printed and "it has 40 frames and the run has 150" in printed
+    assert re.search(r"other\.npz.*\b40\b.*\b150\b", printed)
     assert not list(tmp_path.glob("out/**/*cbf.nii.gz"))
 
 
@@ -106,18 +107,19 @@ def test_train_refuses_careless_requests(dataset, tmp_path, capsys):
     plain, _ = write_protocol(
         tmp_path / "plain", Acquisition("PCASL", ["label", "control"] * 20, 1.8, 1.8, 4.0)
     )
-    for arguments, status, words in [
-        ([plain, "--out", out], 1, "not marked"),
-        ([dataset, "--out", out], 2, "neither a design folder"),
-        ([sidecar, "--out", plain], 2, "is not a network file"),
-        ([sidecar, "--out", tmp_path], 2, "is not a file"),
-        ([sidecar, "--out", plain / "n.npz"], 1, "cannot write"),
-        ([sidecar, "--out", out, "--samples", "5"], 2, "--samples is 5"),
-        ([sidecar, "--out", out, "--noise", "10"], 2, "--noise is 10"),
-        ([sidecar, "--out", out, "--t1-blood", "1650"], 2, "T1Blood is 1650"),
+    for arguments, status, facts in [
+        ([plain, "--out", out], 1, [plain, "Fingerprinting"]),
+        ([dataset, "--out", out], 2, [dataset, "asl.json"]),
+        ([sidecar, "--out", plain], 2, ["--out", plain]),
+        ([sidecar, "--out", tmp_path], 2, ["--out", tmp_path / "network.npz"]),
+        ([sidecar, "--out", plain / "n.npz"], 1, [plain, "write"]),
+        ([sidecar, "--out", out, "--samples", "5"], 2, ["--samples", " 5", "10000"]),
+        ([sidecar, "--out", out, "--noise", "10"], 2, ["--noise", " 10"]),
+        ([sidecar, "--out", out, "--t1-blood", "1650"], 2, ["T1Blood", "1650"]),
     ]:
         assert main(["train", *map(str, arguments)]) == status
-        assert words in capsys.readouterr().err
+        printed = capsys.readouterr().err
+        assert all(str(fact) in printed for fact in facts), printed
     assert [path.name for path in tmp_path.iterdir()] == ["plain"]
 
 

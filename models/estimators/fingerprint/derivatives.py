@@ -1,4 +1,9 @@
-"""The terms in which the signal is smooth, and its derivatives by them."""
+"""Finite-difference derivatives of a fingerprint, and their inner products.
+
+The Gauss-Newton steps have ``N_TERMS`` unknowns, called terms. They are the five ``SMOOTH`` parameters; a
+fraction of long-T1 water, which accounts for a mixture of T1s in the voxel and is not reported; and log M0.
+ATT is not among them, because the signal is a step function of it (see ``att_search``).
+"""
 
 from __future__ import annotations
 
@@ -8,38 +13,60 @@ from numba.extending import register_jitable
 from ...kinetics.two_compartment import ABV, CBF, FLIP, MT_RATE, T1, FingerprintModel
 from ...numerics.compiled import kernel
 
-# Two more terms follow these: a share of slowly relaxing water, which stands for a mixture of T1s and is
-# not reported, and log M0. The transit time is found by a scan.
-SMOOTH = (CBF, ABV, MT_RATE, T1, FLIP)
-N_FREE = len(SMOOTH) + 2
-STEPS = np.array([5.0, 0.005, 0.002, 0.002, 0.2, 1.0])
-# So wide that they only keep a voxel without signal solvable.
+SMOOTH = (CBF, ABV, MT_RATE, T1, FLIP)  # the parameter column of each of the first five terms
+N_TERMS = len(SMOOTH) + 2
+LONG_T1_TERM = len(SMOOTH)
+_T1_TERM = SMOOTH.index(T1)
+_M0_TERM = N_TERMS - 1
+# The finite difference of each term but log M0, in that term's unit.
+DIFFERENCE_STEPS = np.array([5.0, 0.005, 0.002, 0.002, 0.2, 1.0])
+# Prior SDs of the terms, so wide that they only keep the equations of a voxel without signal solvable.
 VAGUE_SD = np.array([300.0, 0.1, 0.1, 5.0, 100.0, 3.0, 10.0])
-_T1, SLOW = SMOOTH.index(T1), len(SMOOTH)
-_SLOWER = 1.8  # between grey over white matter's T1, and CSF's over grey
-_NOISE_FLOOR = 1e-4  # of M0, so that noise-free data have a finite likelihood
+# The long T1 over the voxel's own. It lies between the T1 ratios of grey to white matter and of CSF to grey.
+_LONG_T1_RATIO = 1.8
+_MIN_NOISE_SD = 1e-4  # fraction of M0, so that noise-free data have a finite likelihood
 
 
-def stepped_signals(
+def perturbed_signals(
     model: FingerprintModel, parameters: np.ndarray, offsets: np.ndarray | float, labelled: bool = True
 ) -> np.ndarray:
-    """(V, N_FREE, N): the signal after one of ``STEPS`` in each term but the last, and then with none."""
-    stepped, offsets = np.repeat(parameters[:, None], N_FREE, axis=1), np.asarray(offsets)[..., None]
-    stepped[:, range(len(SMOOTH)), SMOOTH] += STEPS[:SLOW]
-    stepped[:, SLOW, T1] *= _SLOWER
-    stepped[:, SLOW, MT_RATE] = 0  # free water has none
-    # Label is a hundredth of the signal and most of its cost, so the static terms' derivatives go without.
-    static = model.signals(stepped[:, 2 * labelled :], offsets, labelled=False)
+    """Simulate the signals from which the finite differences are taken.
+
+    Parameters
+    ----------
+    model
+        Of N frames.
+    parameters
+        (V, 6).
+    offsets
+        Slice time offsets in seconds: (V,) or one number.
+    labelled
+        If false, label frames are simulated as controls.
+
+    Returns
+    -------
+    numpy.ndarray
+        (V, N_TERMS, N). Row i is the signal after ``DIFFERENCE_STEPS[i]`` in term i. The last row is the
+        unperturbed signal, which is also its own derivative with respect to log M0.
+    """
+    perturbed, offsets = np.repeat(parameters[:, None], N_TERMS, axis=1), np.asarray(offsets)[..., None]
+    perturbed[:, range(len(SMOOTH)), SMOOTH] += DIFFERENCE_STEPS[:LONG_T1_TERM]
+    perturbed[:, LONG_T1_TERM, T1] *= _LONG_T1_RATIO
+    perturbed[:, LONG_T1_TERM, MT_RATE] = 0  # free water has no magnetisation transfer
     if not labelled:
-        return static
-    signals = np.empty((len(parameters), N_FREE, static.shape[-1]))
-    signals[:, [0, 1, -1]] = model.signals(stepped[:, [0, 1, -1]], offsets)
+        return model.signals(perturbed, offsets, labelled=False)
+    # Label is 1% of the signal but most of the computation, so only the CBF and aBV rows and the unperturbed
+    # row are simulated with it. The other rows get the unperturbed row's label added.
+    static = model.signals(perturbed[:, 2:], offsets, labelled=False)
+    signals = np.empty((len(parameters), N_TERMS, static.shape[-1]))
+    signals[:, [0, 1, -1]] = model.signals(perturbed[:, [0, 1, -1]], offsets)
     np.add(static[:, :-1], signals[:, -1:] - static[:, -1:], out=signals[:, 2:-1])
     return signals
 
 
 @register_jitable
 def _project_out(row: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    """Subtract from ``row``, in place, its least-squares fit by the other two vectors."""
     aa = ab = bb = ra = rb = 0.0
     for n in range(len(row)):
         aa += first[n] ** 2
@@ -55,45 +82,61 @@ def _project_out(row: np.ndarray, first: np.ndarray, second: np.ndarray) -> None
 
 @kernel
 def inner_products(
-    signals: np.ndarray, measured: np.ndarray, moments: np.ndarray, weighted: np.ndarray, levels: np.ndarray
+    signals: np.ndarray,
+    measured: np.ndarray,
+    gram: np.ndarray,
+    times_signal: np.ndarray,
+    m0_and_noise: np.ndarray,
 ) -> None:
-    """Compare ``stepped_signals`` with ``measured`` (V, N), and write M0 and noise into ``levels`` (V, 2).
+    """Estimate each voxel's M0 and noise, and form the inner products of its derivatives and residual.
 
-    The rows of a voxel are the derivatives by the ``N_FREE`` terms, and the residual, all in units of
-    noise. ``moments`` gets their inner products; ``weighted``, unless empty, each times the signal.
+    A voxel has ``N_TERMS + 1`` rows, all in units of its noise SD: the derivatives, and then the residual.
+
+    Parameters
+    ----------
+    signals
+        (V, N_TERMS, N) from ``perturbed_signals``.
+    measured
+        (V, N) in scanner units.
+    gram
+        Output (V, N_TERMS + 1, N_TERMS + 1): the inner products of the rows.
+    times_signal
+        Output (V, N_TERMS + 1, N): each row times the signal, for the drift terms. Skipped if it is empty.
+    m0_and_noise
+        Output (V, 2): M0 in scanner units, and the noise SD as a fraction of M0.
     """
     size = measured.shape[1]
-    rows = np.empty((N_FREE + 1, size))
+    rows = np.empty((N_TERMS + 1, size))
     for voxel in range(len(measured)):
-        signal, data, residual = signals[voxel, N_FREE - 1], measured[voxel], rows[N_FREE]
-        overlap = norm = energy = roughness = 0.0
+        signal, data, residual = signals[voxel, _M0_TERM], measured[voxel], rows[N_TERMS]
+        overlap = signal_energy = data_energy = squared_changes = 0.0
         for n in range(size):
             overlap += data[n] * signal[n]
-            norm += signal[n] ** 2
-            energy += data[n] ** 2
-        m0 = max(overlap / norm, 0.01 * np.sqrt(energy / norm))
+            signal_energy += signal[n] ** 2
+            data_energy += data[n] ** 2
+        m0 = max(overlap / signal_energy, 0.01 * np.sqrt(data_energy / signal_energy))  # always positive
         for n in range(size):
             residual[n] = data[n] / m0 - signal[n]
-        # From frame to frame, neither drift nor a wrong T1 adds much to the noise.
+        # Noise is estimated from successive differences, to which drift or a wrong T1 adds little.
         for n in range(size - 2):
-            roughness += (residual[n + 2] - residual[n + 1]) ** 2
-        noise = max(np.sqrt(roughness / (2 * size - 4)), _NOISE_FLOOR)
-        levels[voxel, 0], levels[voxel, 1] = m0, noise
+            squared_changes += (residual[n + 2] - residual[n + 1]) ** 2
+        noise = max(np.sqrt(squared_changes / (2 * size - 4)), _MIN_NOISE_SD)
+        m0_and_noise[voxel, 0], m0_and_noise[voxel, 1] = m0, noise
         for n in range(size):
-            rows[N_FREE - 1, n] = signal[n] / noise
+            rows[_M0_TERM, n] = signal[n] / noise
             residual[n] /= noise
-        for i in range(N_FREE - 1):
-            scale = 1 / (STEPS[i] * noise)
+        for i in range(_M0_TERM):
+            scale = 1 / (DIFFERENCE_STEPS[i] * noise)
             for n in range(size):
                 rows[i, n] = (signals[voxel, i, n] - signal[n]) * scale
-        # What T1 and M0 can mimic of slow water is left to them, so that they stay precise.
-        _project_out(rows[SLOW], rows[_T1], rows[N_FREE - 1])
-        for i in range(N_FREE + 1):
+        # The part of long-T1 water that T1 and M0 can explain is left to them, so that they stay precise.
+        _project_out(rows[LONG_T1_TERM], rows[_T1_TERM], rows[_M0_TERM])
+        for i in range(N_TERMS + 1):
             for j in range(i + 1):
                 total = 0.0
                 for n in range(size):
                     total += rows[i, n] * rows[j, n]
-                moments[voxel, i, j] = moments[voxel, j, i] = total
-            if len(weighted):
+                gram[voxel, i, j] = gram[voxel, j, i] = total
+            if len(times_signal):
                 for n in range(size):
-                    weighted[voxel, i, n] = rows[i, n] * rows[N_FREE - 1, n]
+                    times_signal[voxel, i, n] = rows[i, n] * rows[_M0_TERM, n]

@@ -1,7 +1,9 @@
-"""The slice profile, fitted to the whole scan. No pulse is known to the 0.1% of the signal that CBF needs.
+"""The slice profile, fitted to the whole scan.
 
-A slice is a few layers, each with its own share of the flip angle. The signal is linear in their weights.
-A pulse near 90 degrees changes its profile with B1, so the weights are lines in the voxel's flip angle.
+CBF needs the signal to within 0.1%, and no pulse's profile is known that well. So a slice is modelled as a
+few layers, each at a fixed multiple of the voxel's flip angle. The signal is linear in the layers' weights,
+which are fitted to the regions' residuals. The profile of a pulse near 90 degrees changes with B1, so each
+weight is a linear function of the voxel's flip angle.
 """
 
 from __future__ import annotations
@@ -13,152 +15,220 @@ import numpy as np
 
 from ...kinetics.two_compartment import FLIP
 from ...kinetics.two_compartment_physics import Excitation
-from .likelihood import Likelihood
-from .refinement import approach
-from .regions import Region, Survey, survey, transit_slopes
+from .likelihood import FitState
+from .refinement import converge_at_fixed_att
+from .regions import Region, RegionalResiduals, regional_residuals, transit_derivatives
 
-# Over the mean angle. The least is for side lobes, which never leave their fully relaxed state.
-_ANGLES = np.array([0.11, 0.32, 0.58, 0.85, 1.08, 1.26])
-_SHARE_SD = 0.1  # of a layer's share of the signal, about that in the profile it starts from
-_SLOPE_SD = 0.15  # of that share against the flip angle over its usual value
-_MEAN_ANGLE_SD = 0.003  # the flip map could make up for any change in the layers' mean, which is thus held
-_MOST_ROUNDS, _MOST_VOXELS = 5, 1500
-_SETTLED, _FAR = 0.1, 0.5  # the misfit that a step removes, over the power of noise
-_DAMPING = 0.65  # of the steps after the first; whole ones overshoot, back and forth
-_EVIDENCE = 30.0  # in chi-squared; the weights gain that by chance in under one scan of a thousand
-# Of angle over its mean: 0.1 for a Hann-windowed sinc, under 0.002 from other misfits.
-_LEAST_VARIANCE = 0.004
-_LARGE_GAIN = 0.3  # over the misfit that is left; other misfits give under 0.1, a sharp pulse no variance
+# As multiples of the slice's mean flip angle. The smallest is for side lobes, which stay fully relaxed.
+_LAYER_ANGLES = np.array([0.11, 0.32, 0.58, 0.85, 1.08, 1.26])
+_FRACTION_SD = 0.1  # the prior SD of a layer's signal fraction, about that of the starting profile
+_SLOPE_SD = 0.15  # the prior SD of its slope against the relative flip angle
+_MEAN_ANGLE_SD = 0.003  # holds the layers' mean angle, since the flip map could make up for any change in it
+_MAX_ROUNDS = 5
+_SAMPLE_VOXELS = 1500
+# An "improvement" is the fall in the regions' reduced chi-squared that a step of the weights gives.
+_SMALL_IMPROVEMENT = 0.1  # below this, the profile has converged
+_LARGE_IMPROVEMENT = 0.5  # above this, further steps are taken on a sample of voxels
+_DAMPING = 0.65  # scales the steps after the first, because full steps oscillate
+_MIN_CHI2_GAIN = 30.0  # to detect a profile; chance gives this in under 0.1% of scans
+# The variance of the layers' angles is 0.1 for a Hann-windowed sinc, and under 0.002 from other model errors.
+_MIN_ANGLE_VARIANCE = 0.004
+# A nearly rectangular profile has no such variance. It is detected by its improvement relative to the
+# remaining misfit, which is under 0.1 for other model errors.
+_MIN_RELATIVE_IMPROVEMENT = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layered(Excitation):
-    """Layers at these multiples of the flip angle, with their ``shares`` of the fully relaxed signal.
+class LayeredProfile(Excitation):
+    """An excitation whose slice profile is fitted. Each tuple has one value for each layer.
 
-    The shares hold at a flip angle of ``flip`` degrees, and would gain their ``slopes`` at twice that.
-    ``expected`` holds them before the scan was seen.
+    Attributes
+    ----------
+    angles
+        As multiples of the voxel's flip angle.
+    reference_flip
+        The voxel flip angle, in degrees, at which ``fractions`` apply.
+    fractions
+        Of the fully relaxed signal. They sum to 1.
+    slopes
+        What each fraction would gain at twice ``reference_flip``.
+    prior_fractions
+        The fractions before the fit.
     """
 
     angles: tuple[float, ...]
-    flip: float
-    shares: tuple[float, ...]
+    reference_flip: float
+    fractions: tuple[float, ...]
     slopes: tuple[float, ...]
-    expected: tuple[float, ...]
+    prior_fractions: tuple[float, ...]
 
     @property
-    def variance(self) -> float:
-        """Of the angles, weighted by their shares."""
-        return float(np.square(np.subtract(self.angles, np.dot(self.shares, self.angles))) @ self.shares)
+    def angle_variance(self) -> float:
+        """The variance of the layers' angles, weighted by their fractions."""
+        mean = np.dot(self.fractions, self.angles)
+        return float(np.square(np.subtract(self.angles, mean)) @ self.fractions)
 
     def layers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As for ``Excitation``."""
+        """Return the layers' angles, weights and changes of weight per degree, as ``Excitation.layers``."""
         angles, slopes = np.array(self.angles), np.array(self.slopes)
-        return angles, (self.shares - slopes) / angles, slopes / angles / self.flip
+        return angles, (self.fractions - slopes) / angles, slopes / angles / self.reference_flip
 
 
-def refine_profile(fit: Likelihood, mask: np.ndarray, found: Survey, free: Sequence[str], seek: bool) -> bool:
-    """Fit the layers, and the voxels to them. Returns whether there are any.
+def refine_profile(
+    fit: FitState, mask: np.ndarray, residuals: RegionalResiduals, free: Sequence[str], detect: bool
+) -> bool:
+    """Fit the slice profile, and refit the voxels if it changed much. Return whether the model has a profile.
 
-    With ``seek``, a fit that has none is given some if its residuals in ``found`` ask for them. ``free``
-    names the features of its ``Transit`` that are unknown.
+    Parameters
+    ----------
+    fit
+        Changed in place.
+    mask
+        3D; locates the voxels.
+    residuals
+        Of ``fit`` as it is now.
+    free
+        The features of the transit model that are being fitted.
+    detect
+        Whether a model without a slice profile gets one, if the residuals show one.
     """
-    pulse = fit.model.excitation
-    thin = len(pulse.layers()[0]) == 1
-    if thin and not seek:
+    current = fit.model.excitation
+    is_ideal = len(current.layers()[0]) == 1
+    if is_ideal and not detect:
         return False
-    if not isinstance(pulse, Layered):
-        pulse = _layered(fit)
-    pulse, gain, noise = _refitted(fit, found, pulse, free)
-    clear = gain * found.freedom * len(found.regions) > _EVIDENCE * noise
-    if thin and not (clear and (pulse.variance > _LEAST_VARIANCE or gain > _LARGE_GAIN * noise)):
+    start = current if isinstance(current, LayeredProfile) else _as_layers(fit)
+    profile, improvement, remaining = _fit_layers(fit, residuals, start, free)
+    significant = (
+        improvement * residuals.degrees_of_freedom * len(residuals.regions) > _MIN_CHI2_GAIN * remaining
+    )
+    like_a_profile = (
+        profile.angle_variance > _MIN_ANGLE_VARIANCE or improvement > _MIN_RELATIVE_IMPROVEMENT * remaining
+    )
+    if is_ideal and not (significant and like_a_profile):
         return False
-    if gain > _FAR:
-        pulse = _settled_on_sample(fit, mask, pulse, free)
-    fit.assume(fit.model.transit, pulse)
-    if gain > _SETTLED:  # else the voxels' next step will follow
-        approach(fit)
+    if improvement > _LARGE_IMPROVEMENT:
+        profile = _converge_on_sample(fit, mask, profile, free)
+    fit.set_model(fit.model.transit, profile)
+    if improvement > _SMALL_IMPROVEMENT:  # after a smaller change, the voxels' next regular step is enough
+        converge_at_fixed_att(fit)
     return True
 
 
-def _settled_on_sample(fit: Likelihood, mask: np.ndarray, pulse: Layered, free: Sequence[str]) -> Layered:
-    """Further steps on some of the voxels: quick, but less precise than one step on all."""
-    chosen = np.arange(len(fit.series)) % -(-len(fit.series) // _MOST_VOXELS) == 0
-    part, inside = fit.part(np.flatnonzero(chosen), pulse), mask.copy()
-    part.rhythms, inside[mask] = fit.rhythms, chosen
-    for _ in range(_MOST_ROUNDS):
-        approach(part)
-        pulse, gain, _ = _refitted(part, survey(part, inside), pulse, free)
-        part.assume(part.model.transit, pulse)
-        if gain < _SETTLED:
+def expand_coarse_profile(fit: FitState) -> None:
+    """Replace a profile that the user gave as only a few flip angles by the full set of layers.
+
+    Call this before the first step, or the voxels would converge under too coarse a profile.
+    """
+    if 1 < len(fit.model.excitation.layers()[0]) < len(_LAYER_ANGLES):
+        fit.set_model(fit.model.transit, _as_layers(fit))
+
+
+def layer_derivatives(fit: FitState, region: Region, profile: LayeredProfile) -> np.ndarray:
+    """Return the change (layers, N) in a region's signal if the whole slice had the angle of each layer."""
+    ideal = fit.subset(region.sample(), Excitation(slab_time=profile.slab_time))
+    angles, offset = np.array(profile.angles)[:, None], ideal.offsets[0]
+    parameters = np.tile(ideal.parameters, (len(angles), 1, 1))
+    parameters[..., FLIP] *= angles
+    current = fit.model.signals(ideal.parameters, offset).mean(axis=0)
+    return fit.kept_frames(ideal.model.signals(parameters, offset).mean(axis=1) / angles - current)
+
+
+def _converge_on_sample(
+    fit: FitState, mask: np.ndarray, profile: LayeredProfile, free: Sequence[str]
+) -> LayeredProfile:
+    """Refit voxels and ``profile`` alternately on a sample of the voxels, and return the new profile.
+
+    This is fast, but less precise than one step on all voxels. ``fit`` is not changed, and ``mask`` and
+    ``free`` are as in ``refine_profile``.
+    """
+    chosen = np.arange(fit.n_voxels) % -(-fit.n_voxels // _SAMPLE_VOXELS) == 0
+    sample, sample_mask = fit.subset(np.flatnonzero(chosen), profile), mask.copy()
+    sample.physiological_gains, sample_mask[mask] = fit.physiological_gains, chosen
+    for _ in range(_MAX_ROUNDS):
+        converge_at_fixed_att(sample)
+        profile, improvement, _ = _fit_layers(sample, regional_residuals(sample, sample_mask), profile, free)
+        sample.set_model(sample.model.transit, profile)
+        if improvement < _SMALL_IMPROVEMENT:
             break
-    return pulse
+    return profile
 
 
-def start_profile(fit: Likelihood) -> None:
-    """Give a profile of a few typed angles all the layers, before a voxel can settle on the wrong one."""
-    if 1 < len(fit.model.excitation.layers()[0]) < len(_ANGLES):
-        fit.assume(fit.model.transit, _layered(fit))
-
-
-def _layered(fit: Likelihood) -> Layered:
-    """Its profile as ``_ANGLES``, stretched so that the flip map keeps its meaning."""
-    pulse, flip = fit.model.excitation, float(np.median(fit.parameters[:, FLIP]))
-    own, weights, _ = pulse.layers()
-    mean = own**2 @ weights
-    if len(own) < len(_ANGLES):  # too coarse to start from: a usual pulse of the same mean angle
-        own, weights, _ = Excitation(slice_profile="hann").layers()
-        stretch = mean / (own**2 @ weights)
-        own, weights = own * stretch, weights / stretch
-    angles = _ANGLES * max(mean, own[-1] / _ANGLES[-1])
-    # A layer's signal over its angle is close to a polynomial in the squared angle.
-    powers, level = 2 * np.arange(len(angles))[:, None], (0.0,) * len(angles)
-    shares = tuple(np.linalg.solve(angles**powers, own**powers @ (own * weights)).tolist())
-    return Layered(
-        **vars(pulse), angles=tuple(angles.tolist()), flip=flip, shares=shares, slopes=level, expected=shares
+def _as_layers(fit: FitState) -> LayeredProfile:
+    """Express the model's excitation on ``_LAYER_ANGLES``, scaled so that the flip map keeps its meaning."""
+    excitation = fit.model.excitation
+    given_angles, weights, _ = excitation.layers()
+    mean_angle = given_angles**2 @ weights  # a layer's signal fraction is its angle times its weight
+    if len(given_angles) < len(_LAYER_ANGLES):  # too coarse: start from a Hann pulse of the same mean angle
+        given_angles, weights, _ = Excitation(slice_profile="hann").layers()
+        stretch = mean_angle / (given_angles**2 @ weights)
+        given_angles, weights = given_angles * stretch, weights / stretch
+    angles = _LAYER_ANGLES * max(mean_angle, given_angles[-1] / _LAYER_ANGLES[-1])
+    # A layer's signal divided by its angle is close to a polynomial in the squared angle, so two profiles
+    # with the same even moments give the same signal.
+    powers = 2 * np.arange(len(angles))[:, None]
+    fractions = tuple(
+        np.linalg.solve(angles**powers, given_angles**powers @ (given_angles * weights)).tolist()
+    )
+    return LayeredProfile(
+        **vars(excitation),
+        angles=tuple(angles.tolist()),
+        reference_flip=float(np.median(fit.parameters[:, FLIP])),
+        fractions=fractions,
+        slopes=(0.0,) * len(angles),
+        prior_fractions=fractions,
     )
 
 
-def _refitted(
-    fit: Likelihood, found: Survey, pulse: Layered, free: Sequence[str]
-) -> tuple[Layered, float, float]:
-    """The layers that best explain the regions' residuals, letting each region's own terms follow.
+def _fit_layers(
+    fit: FitState, residuals: RegionalResiduals, profile: LayeredProfile, free: Sequence[str]
+) -> tuple[LayeredProfile, float, float]:
+    """Fit the layers' fractions and slopes to the regions' residuals, by regularised linear least squares.
 
-    Also returns, over the power of noise, that which they remove and that which no layers could.
+    Parameters
+    ----------
+    fit, residuals, free
+        As in ``refine_profile``. Whatever the voxels' terms or the transit model can explain is ignored.
+    profile
+        Gives the angles, the current values and the prior.
+
+    Returns
+    -------
+    profile : LayeredProfile
+        With the new fractions and slopes.
+    improvement : float
+        The fall in reduced chi-squared that an undamped step would give.
+    remaining : float
+        The reduced chi-squared that no layers can explain, and at least 1.
     """
-    means, tilts, now = [], [], np.array([*pulse.shares, *pulse.slopes])
-    # What is left of a fitted profile's residual is for a step from it to explain.
-    made = now if isinstance(fit.model.excitation, Layered) else 0 * now
-    for region, variance in zip(found.regions, found.variances, strict=True):
-        region = region.absorbing(transit_slopes(fit, region, free))
-        layers = region.visible(layer_changes(fit, region, pulse))
-        mean = np.vstack([layers, layers * (region.flip / pulse.flip - 1)])
-        tilt = np.vstack([0 * layers, layers * region.flip_sd / pulse.flip])
-        means.append(np.vstack([mean, region.residual + made @ mean]) / np.sqrt(variance))
-        tilts.append(np.vstack([tilt, region.visible(region.tilt) + made @ tilt]) / np.sqrt(variance))
-    table, count = np.hstack(means), found.freedom * len(means)
-    left = table[-1] - np.linalg.lstsq(table[:-1].T, table[-1])[0] @ table[:-1]
-    noise = max(1.0, left @ left / count)  # rhythms, say, act as noise here
-    table = np.hstack([table, *tilts])
-    changes, target = table[:-1], table[-1]
-    unit, angles = np.eye(len(pulse.angles)), np.array(pulse.angles)
-    prior = np.kron(np.diag(np.array([_SHARE_SD, _SLOPE_SD]) ** -2), unit)
-    prior += np.kron(np.eye(2), np.outer(angles, angles)) / _MEAN_ANGLE_SD**2
-    moves = np.kron(np.eye(2), unit[1:] - unit[0])  # which keep the sum at 1
-    information = moves @ (changes @ changes.T + noise * prior) @ moves.T
-    best = np.append(pulse.expected, 0 * angles)
-    best += np.linalg.solve(information, moves @ changes @ (target - best @ changes)) @ moves
-    gain = float(np.sum((target - made @ changes) ** 2 - (target - best @ changes) ** 2)) / count
-    if made.any():
-        best = now + _DAMPING * (best - now)
-    shares, slopes = map(tuple, best.reshape(2, -1).tolist())
-    return replace(pulse, shares=shares, slopes=slopes), gain, noise
+    current = np.array([*profile.fractions, *profile.slopes])
+    # If the model already has these layers, their effect is added back, so that the fit is for the total.
+    in_model = current if isinstance(fit.model.excitation, LayeredProfile) else np.zeros_like(current)
+    # Each region gives two sets of equations: its mean residual, and that residual's slope with flip angle.
+    # In each block, the last row is the target and the others are the regressors.
+    mean_blocks, slope_blocks = [], []
+    for region, variance in zip(residuals.regions, residuals.variances, strict=True):
+        region = region.with_nuisance(transit_derivatives(fit, region, free))
+        layers = region.unexplained(layer_derivatives(fit, region, profile))
+        on_mean = np.vstack([layers, layers * (region.flip_mean / profile.reference_flip - 1)])
+        on_slope = np.vstack([np.zeros_like(layers), layers * region.flip_sd / profile.reference_flip])
+        mean_blocks.append(np.vstack([on_mean, region.residual + in_model @ on_mean]) / np.sqrt(variance))
+        slope_target = region.unexplained(region.flip_slope) + in_model @ on_slope
+        slope_blocks.append(np.vstack([on_slope, slope_target]) / np.sqrt(variance))
+    table, degrees_of_freedom = np.hstack(mean_blocks), residuals.degrees_of_freedom * len(mean_blocks)
+    unexplained = table[-1] - np.linalg.lstsq(table[:-1].T, table[-1])[0] @ table[:-1]
+    remaining = max(1.0, unexplained @ unexplained / degrees_of_freedom)  # breathing, say, is noise here
 
-
-def layer_changes(fit: Likelihood, region: Region, pulse: Layered) -> np.ndarray:
-    """(layers, N) how a region's signal would change if it were all of one layer."""
-    sample = region.sample()
-    thin, angles = fit.part(sample, Excitation(slab_time=pulse.slab_time)), np.array(pulse.angles)[:, None]
-    parameters = np.tile(thin.parameters, (len(angles), 1, 1))
-    parameters[..., FLIP] *= angles
-    present = fit.model.signals(thin.parameters, thin.offsets[0]).mean(axis=0)
-    return fit.fitted(thin.model.signals(parameters, thin.offsets[0]).mean(axis=1) / angles - present)
+    table = np.hstack([table, *slope_blocks])
+    design, target = table[:-1], table[-1]
+    identity, angles = np.eye(len(profile.angles)), np.array(profile.angles)
+    precision = np.kron(np.diag(np.array([_FRACTION_SD, _SLOPE_SD]) ** -2), identity)
+    precision += np.kron(np.eye(2), np.outer(angles, angles)) / _MEAN_ANGLE_SD**2
+    directions = np.kron(np.eye(2), identity[1:] - identity[0])  # these keep the fractions' sum at 1
+    information = directions @ (design @ design.T + remaining * precision) @ directions.T
+    best = np.append(profile.prior_fractions, np.zeros_like(angles))
+    best += np.linalg.solve(information, directions @ design @ (target - best @ design)) @ directions
+    chi2_gain = float(np.sum((target - in_model @ design) ** 2 - (target - best @ design) ** 2))
+    if in_model.any():
+        best = current + _DAMPING * (best - current)
+    fractions, slopes = map(tuple, best.reshape(2, -1).tolist())
+    return replace(profile, fractions=fractions, slopes=slopes), chi2_gain / degrees_of_freedom, remaining

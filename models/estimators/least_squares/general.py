@@ -1,4 +1,4 @@
-"""Least squares in every voxel for any kinetic model: a grid for the start, then Levenberg-Marquardt."""
+"""Voxelwise least squares for any kinetic model: a grid search for the start, then Levenberg-Marquardt."""
 
 from __future__ import annotations
 
@@ -13,26 +13,33 @@ from ...numerics.compiled import map_chunks
 from ...scan.constants import Constants
 from ..contract import FitInput
 from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
+from ..solver import covariance, levenberg_marquardt
 
-_ATT_STEP = 0.02  # seconds; well under the distance between the cost's kinks
-_LEVELS = (0.15, 0.5, 0.85)  # where each further parameter starts, as shares of its bounds
-_STARTS = 3  # one from each third of the ATTs, since minima lie between kinks
-_MOST_STEPS = 60
-_SETTLED = 1e-9  # of the cost
+# The cost has a kink wherever an edge of the bolus crosses a readout, and may have a minimum between any two.
+_ATT_GRID_STEP = 0.02  # seconds; well under the distance between two kinks
+_N_STARTS = 3  # the fit is started once from each third of the ATT range
+_GRID_FRACTIONS = (0.15, 0.5, 0.85)  # grid points of each further parameter, as fractions of its range
+_T1_GROUP_WIDTH = 0.04  # relative; voxels this close in T1 share one grid of curves
+_UNIFORM_PRECISION = 12  # the inverse variance of a uniform distribution of width 1
+_COVARIANCE_DAMPING = 1e-7  # keeps a nearly singular Fisher matrix invertible
 
 
 @dataclass(frozen=True)
 class GeneralFits:
-    """The best fit of each voxel.
+    """The best fit of P parameters to K distinct measurements, in each of V voxels.
 
     Attributes
     ----------
-    points, bounds
-        (V, P) values, and (P, 2) limits.
+    points
+        (V, P) the fitted values.
+    bounds
+        (P, 2) the lowest and highest value allowed.
     information
-        (V, P, P) Fisher matrices at unit noise variance.
-    predicted, squares
-        (V, K) fitted curves, and (V,) residual sums of squares over all repeats.
+        (V, P, P) Fisher matrices for a noise variance of 1.
+    predicted
+        (V, K) the fitted curves.
+    squares
+        (V,) residual sums of squares over all repeats.
     """
 
     points: np.ndarray
@@ -42,47 +49,71 @@ class GeneralFits:
     squares: np.ndarray
 
     def standard_deviations(self, variance: np.ndarray) -> np.ndarray:
-        """(P, V). What the data cannot tell gets the SD of a uniform guess between its bounds."""
+        """Return the SD (P, V) of each parameter, given each voxel's noise variance (V,).
+
+        A parameter that the data do not determine gets the SD of a uniform distribution between its bounds.
+        """
         widths = np.ptp(self.bounds, axis=1)
-        fisher = self.information / variance[:, None, None] * np.outer(widths, widths)
-        covariance = np.linalg.inv(fisher * (1 + 1e-7 * np.eye(len(widths))) + 12 * np.eye(len(widths)))
-        return (np.sqrt(np.abs(np.einsum("vpp->vp", covariance))) * widths).T
+        relative_information = self.information / variance[:, None, None] * np.outer(widths, widths)
+        relative_covariance = covariance(relative_information, _UNIFORM_PRECISION, _COVARIANCE_DAMPING)
+        return (np.sqrt(np.abs(np.einsum("vpp->vp", relative_covariance))) * widths).T
 
 
 def fit_any_model(
     data: FitInput, curves: Curves, bolus: np.ndarray | None, free: Sequence[str]
 ) -> GeneralFits:
-    """Fit the parameters ``free``, which start with ``cbf`` and ``att``. ``bolus`` is (V,), of few values."""
-    unit, parameters = flow_unit(curves.typical_cbf()), curves.model.parameters
-    bounds = np.array([parameters[name].bounds for name in free])
-    groups = curves.groups(t1_levels(curves.t1_tissue, 0.04), *([] if bolus is None else [bolus]))
+    """Fit the kinetic model of ``curves`` to every voxel, and return the best fit of several starts.
+
+    Parameters
+    ----------
+    data
+        Gives the constants and the number of threads.
+    curves
+        The difference signals (V, K) averaged over repeats, with their timing and kinetic model.
+    bolus
+        (V,) bolus durations in seconds, or None to use the timing table's. Round them: each distinct value
+        needs its own grid of curves.
+    free
+        The names of the parameters to fit. The first two are ``cbf`` and ``att``.
+    """
+    cbf_unit = flow_unit(curves.typical_cbf())
+    bounds = np.array([curves.model.parameters[name].bounds for name in free])
+    groups = curves.groups(t1_levels(curves.t1_tissue, _T1_GROUP_WIDTH), *([] if bolus is None else [bolus]))
     points, predicted = np.empty((len(curves.mean), len(free))), np.empty_like(curves.mean)
     information = np.empty((*points.shape, len(free)))
 
-    def fit(which: slice) -> None:
+    def fit_group(which: slice) -> None:
         voxels = groups[which.start]
-        offset = curves.offsets[voxels[0]]
-        own_bounds = np.array([bounds[0], (0, curves.longest_att(offset)), *bounds[2:]])
-        given = {"slice_offset": offset, "bolus": None if bolus is None else bolus[voxels[0]]}
-        problem = _Problem(curves, data.constants, free, own_bounds, given)
-        y, t1 = curves.mean[voxels] * problem.roots / unit, curves.t1_tissue[voxels]
-        found, costs = zip(
-            *(problem.descend(y, t1, start) for start in problem.starts(y, t1[0])), strict=True
-        )
-        points[voxels] = best = np.array(found)[np.argmin(costs, axis=0), np.arange(len(y))]
-        slopes = problem.jacobian(best, t1) * np.r_[1, np.full(len(free) - 1, unit)]
-        information[voxels] = slopes.swapaxes(1, 2) @ slopes
-        predicted[voxels] = unit * problem.signal(best, t1) / problem.roots
+        offset, t1 = curves.offsets[voxels[0]], curves.t1_tissue[voxels]
+        group_bounds = np.array([bounds[0], (0, curves.longest_att(offset)), *bounds[2:]])
+        fixed = {"slice_offset": offset, "bolus": None if bolus is None else bolus[voxels[0]]}
+        model = _WeightedModel(curves, data.constants, free, group_bounds, fixed)
+        points[voxels] = best = model.fit(curves.mean[voxels] * model.weights / cbf_unit, t1)
+        jacobian = model.jacobian(best, t1) * np.r_[1, np.full(len(free) - 1, cbf_unit)]
+        information[voxels] = jacobian.swapaxes(1, 2) @ jacobian
+        predicted[voxels] = cbf_unit * model.signal(best, t1) / model.weights
 
-    map_chunks(fit, len(groups), 1, data.n_threads)
-    points[:, 0] *= unit
-    bounds[:2, 1] = unit * bounds[0, 1], curves.longest_att(curves.offsets.max())
+    map_chunks(fit_group, len(groups), 1, data.n_threads)
+    points[:, 0] *= cbf_unit
+    bounds[:2, 1] = cbf_unit * bounds[0, 1], curves.longest_att(curves.offsets.max())
     squares = curves.scatter + (curves.mean - predicted) ** 2 @ curves.counts
     return GeneralFits(points, bounds, information, predicted, squares)
 
 
-class _Problem:
-    """The weighted model of voxels that share a slice time and a bolus. Points are (V, P)."""
+class _WeightedModel:
+    """The kinetic model of voxels that share a slice time and a bolus duration.
+
+    Each measurement is weighted by the square root of its number of repeats.
+
+    Parameters
+    ----------
+    curves, constants
+        Give the kinetic model, the timing and the repeats; and the physical constants.
+    free, bounds
+        The names of the P fitted parameters, and their limits (P, 2).
+    fixed
+        Further keyword arguments of the kinetic model, which all the voxels share.
+    """
 
     def __init__(
         self,
@@ -90,57 +121,56 @@ class _Problem:
         constants: Constants,
         free: Sequence[str],
         bounds: np.ndarray,
-        given: dict[str, Any],
+        fixed: dict[str, Any],
     ) -> None:
         self.model, self.timing, self.constants = curves.model, curves.timing, constants
-        self.free, self.bounds, self.given, self.roots = free, bounds, given, np.sqrt(curves.counts)
-
-    def _values(self, points: np.ndarray, t1: np.ndarray | float) -> dict[str, Any]:
-        values = dict(zip(self.free, points.T, strict=True))
-        return {"t1_tissue": values.pop("T1map", t1), **values, **self.given}
+        self.free, self.bounds, self.fixed = free, bounds, fixed
+        self.weights = np.sqrt(curves.counts)
 
     def signal(self, points: np.ndarray, t1: np.ndarray | float) -> np.ndarray:
-        return self.roots * self.model.signal(self.timing, self.constants, **self._values(points, t1))
+        """Return the weighted signal (V, K) of parameters (V, P). ``t1`` is used unless T1 is fitted."""
+        return self.weights * self.model.signal(self.timing, self.constants, **self._arguments(points, t1))
 
     def jacobian(self, points: np.ndarray, t1: np.ndarray) -> np.ndarray:
-        slopes = self.model.jacobian(self.timing, self.constants, by=self.free, **self._values(points, t1))
-        return self.roots[:, None] * slopes
+        """Return the derivatives (V, K, P) of ``signal``."""
+        slopes = self.model.jacobian(self.timing, self.constants, by=self.free, **self._arguments(points, t1))
+        return self.weights[:, None] * slopes
 
-    def starts(self, y: np.ndarray, t1: float) -> list[np.ndarray]:
-        """The best points of a grid, with CBF solved in closed form."""
-        others = [low + (high - low) * np.array(_LEVELS) for low, high in self.bounds[2:]]
-        att = np.arange(_ATT_STEP / 2, self.bounds[1, 1], _ATT_STEP)
-        found = []
-        for part in filter(len, np.array_split(att, _STARTS)):
-            grid = np.array(list(itertools.product([USUAL_CBF], part, *others)))
+    def fit(self, measured: np.ndarray, t1: np.ndarray) -> np.ndarray:
+        """Fit weighted data (V, K) from each start, and return the parameters (V, P) of the lowest cost."""
+        fits = [
+            levenberg_marquardt(
+                lambda points, voxels: self.signal(points, t1[voxels]),
+                lambda points, voxels: self.jacobian(points, t1[voxels]),
+                measured,
+                start,
+                self.bounds,
+            )
+            for start in self._starts(measured, t1[0])
+        ]
+        minima, costs = zip(*fits, strict=True)
+        return np.array(minima)[np.argmin(costs, axis=0), np.arange(len(measured))]
+
+    def _arguments(self, points: np.ndarray, t1: np.ndarray | float) -> dict[str, Any]:
+        """Return the kinetic model's keyword arguments for parameters (V, P)."""
+        values = dict(zip(self.free, points.T, strict=True))
+        return {"t1_tissue": values.pop("T1map", t1), **values, **self.fixed}
+
+    def _starts(self, measured: np.ndarray, t1: float) -> list[np.ndarray]:
+        """Return each voxel's best grid point (V, P) within each part of the ATT range.
+
+        The signal is nearly proportional to CBF, so CBF needs no grid: it scales the best-matching curve.
+        """
+        other_axes = [low + (high - low) * np.array(_GRID_FRACTIONS) for low, high in self.bounds[2:]]
+        att_axis = np.arange(_ATT_GRID_STEP / 2, self.bounds[1, 1], _ATT_GRID_STEP)
+        starts = []
+        for att in filter(len, np.array_split(att_axis, _N_STARTS)):
+            grid = np.array(list(itertools.product([USUAL_CBF], att, *other_axes)))
             shapes = self.signal(grid, t1)
             norms = np.linalg.norm(shapes, axis=1) + 1e-100
-            projections = y @ shapes.T / norms
+            projections = measured @ shapes.T / norms
             best = projections.argmax(axis=1)
             start = grid[best]
             start[:, 0] *= projections.max(axis=1) / norms[best]
-            found.append(np.clip(start, *self.bounds.T))
-        return found
-
-    def descend(self, y: np.ndarray, t1: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest minimum within the bounds, and its cost."""
-        residuals = y - self.signal(points, t1)
-        costs, damping = (residuals**2).sum(axis=1), np.full(len(y), 1e-3)
-        moving, (low, high), identity = np.arange(len(y)), self.bounds.T, np.eye(len(self.free))
-        for _ in range(_MOST_STEPS):
-            here, slopes = points[moving], self.jacobian(points[moving], t1[moving])
-            pull = np.einsum("vkp,vk->vp", slopes, residuals[moving])
-            free = ~((here <= low) & (pull < 0) | (here >= high) & (pull > 0))
-            slopes *= free[:, None]
-            normal = slopes.swapaxes(1, 2) @ slopes
-            normal = normal * (1 + damping[moving, None, None] * identity) + 1e-30 * identity
-            trial = np.clip(here + np.linalg.solve(normal, (pull * free)[..., None])[..., 0], low, high)
-            left = y[moving] - self.signal(trial, t1[moving])
-            gain = costs[moving] - (left**2).sum(axis=1)
-            better = moving[gain > 0]
-            points[better], residuals[better] = trial[gain > 0], left[gain > 0]
-            costs[better] -= gain[gain > 0]
-            damping[moving] = np.maximum(damping[moving] * np.where(gain > 0, 0.2, 8), 1e-8)
-            if not len(moving := moving[(np.abs(gain) > _SETTLED * costs[moving]) & (damping[moving] < 1e6)]):
-                break
-        return points, costs
+            starts.append(np.clip(start, *self.bounds.T))
+        return starts

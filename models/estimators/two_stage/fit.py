@@ -11,31 +11,35 @@ from ....messages import Message
 from ...kinetics.two_compartment import ABV, ATT, CBF, EQUATION, FLIP, MODEL, PARAMETERS, T1
 from ..catalogue import ESTIMATORS
 from ..contract import Estimate, FitInput
-from ..curves import USUAL_CBF, Curves, average_repeats, flow_unit
+from ..curves import Curves, average_repeats, flow_unit
 from ..noise import noise_variance
 from ..options import EstimatorOptions
+from ..solver import iterate_until_converged
 from ..unresolved import unresolved_att, unresolved_warnings
-from .label_scan import HIGHEST_ABV, HIGHEST_CBF, NOMINAL_ABV, LabelScan
-from .recovery import RecoveryFit, contrasts, dot, why_series_lacks_t1
+from .att_search import MAX_ABV, MAX_CBF, NOMINAL_ABV, NOMINAL_CBF, AttSearch
+from .recovery import RecoveryFit, row_dot, subtraction_matrix, why_series_lacks_t1
 
-_NOMINAL_ATT = 1.2
-_NOMINAL_MT_RATE = 0.015
-_MOST_ROUNDS = 8
-_AGREEMENT = np.array([0.25, 0.011, 1e-4, 1.0, 2e-3, 1.0])  # in each parameter, between two rounds
+# The nominal values belong to the method, and are the same for every population.
+_NOMINAL_ATT = 1.2  # seconds; assumed until stage 2 has run
+_NOMINAL_MT_RATE = 0.015  # 1/s; never fitted
+_MAX_ROUNDS = 8
+# A voxel has converged when no parameter changes by more than this in a round, in the order of PARAMETERS.
+_TOLERANCES = np.array([0.25, 0.011, 1e-4, 1.0, 2e-3, 1.0])
+_MAX_ZERO_CBF_FRACTION = 0.25  # of the brain; more gives a warning
 
 
 def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = False) -> Estimate:
-    """M0 and T1 from the unsubtracted series; then CBF, ATT and arterial volume.
+    """Fit M0 and T1 to the unsubtracted series, and then CBF, ATT and arterial volume (Lahiri 2020).
 
-    Where the series cannot give T1, the calibrated differences are fitted at the given T1, and a note says
-    so.
+    If T1 cannot be fitted to the series, as with a constant TR, the calibrated differences are fitted at
+    the given T1, and a note says so.
 
     Parameters
     ----------
     data
         With ``differences`` (V, M), ``series`` (V, N) and their timing tables.
     compartments
-        1 leaves out the arteries, as do fewer than three delays.
+        2 for tissue and arteries, or 1 for tissue alone. With fewer than three delays it is always 1.
     single_pass
         Run each stage once. Otherwise they are repeated until they agree.
 
@@ -50,7 +54,7 @@ def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = 
     InputError
         If the model does not describe the scan, or there are too few delays.
     """
-    EstimatorOptions(compartments=compartments)  # refuses another number
+    EstimatorOptions(compartments=compartments)  # raises an error unless it is 1 or 2
     curves = average_repeats(data, ESTIMATORS["two-stage"])
     arterial, notes = compartments == 2, []
     if arterial and len(curves.counts) < 3:
@@ -58,7 +62,8 @@ def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = 
         notes.append(
             Message(
                 "no-arterial-term",
-                "Two delays cannot give three maps, so arterial blood volume was not fitted.",
+                "The scan has only two delays, which cannot determine three parameters. CBF and ATT were "
+                "fitted, and arterial blood volume was not.",
             )
         )
     if not curves.timing.bolus_known:
@@ -69,161 +74,218 @@ def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = 
         notes.append(
             Message(
                 "bolus-fitted",
-                f"The bolus duration was fitted first, and held at {bolus:.2f} s for the whole brain.",
+                "The bolus has no cut-off, so its duration is unknown. One duration was fitted for the whole "
+                f"brain ({bolus:.2f} s), and was then held fixed.",
             )
         )
-    nominal = [USUAL_CBF, _NOMINAL_ATT, NOMINAL_ABV * arterial, _NOMINAL_MT_RATE, np.nan, 90.0]
+    nominal = [NOMINAL_CBF, _NOMINAL_ATT, NOMINAL_ABV if arterial else 0.0, _NOMINAL_MT_RATE, np.nan, 90.0]
     parameters = np.tile(nominal, (len(curves.mean), 1))
     parameters[:, T1] = curves.t1_tissue
     if reason := why_series_lacks_t1(data):
-        source = "the M0 scan or M0Estimate" if data.m0_measured else "the control volumes"
-        m0 = "there is no M0" if data.relative else f"took M0 from {source}"
-        notes.append(
-            Message(
-                "two-stage-t1-given",
-                f"The series cannot give T1: {reason}. Stage 1 used the given tissue T1, and {m0}.",
-            )
-        )
+        notes.append(_given_t1_note(data, reason))
         estimate = _fit_differences(data, curves, parameters, arterial)
     else:
         estimate = _fit_series(data, curves, parameters, arterial, single_pass)
     if not arterial:
         del estimate.maps["abv"], estimate.sd["abv"]
-    estimate.maps["att"][(parameters[:, CBF] == 0) & (parameters[:, ABV] == 0)] = 0
+    estimate.maps["att"][(parameters[:, CBF] == 0) & (parameters[:, ABV] == 0)] = 0  # no label arrives
     diagnostics = unresolved_att(curves, estimate.maps["att"], estimate.sd["att"])
-    details = {"Compartments": 1 + arterial, "Bounds": {"cbf": [0, HIGHEST_CBF], "abv": [0, HIGHEST_ABV]}}
+    details = {"Compartments": 2 if arterial else 1, "Bounds": {"cbf": [0, MAX_CBF], "abv": [0, MAX_ABV]}}
     return replace(
         estimate,
         diagnostics=diagnostics,
         details={**details, **estimate.details},
-        warnings=_noise_warnings(parameters) + unresolved_warnings(diagnostics),
+        warnings=_zero_cbf_warnings(parameters[:, CBF]) + unresolved_warnings(diagnostics),
         notes=(*notes, *estimate.notes),
     )
 
 
-def _noise_warnings(parameters: np.ndarray) -> tuple[Message, ...]:
-    if (share := np.mean(parameters[:, CBF] == 0)) <= 0.25:
+def _given_t1_note(data: FitInput, reason: str) -> Message:
+    """Return the note that stage 1 was skipped for this ``reason``, and what took its place."""
+    source = "the M0 scan or M0Estimate" if data.m0_measured else "the control volumes"
+    m0 = "There is no M0, so CBF is relative" if data.relative else f"M0 was taken from {source}"
+    return Message(
+        "two-stage-t1-given",
+        f"T1 cannot be fitted to this series, because {reason}. The two-stage estimator used the given "
+        f"tissue T1 (--t1-tissue) instead. {m0}.",
+    )
+
+
+def _zero_cbf_warnings(cbf: np.ndarray) -> tuple[Message, ...]:
+    """Return a warning if CBF (V,) is 0 in much of the brain."""
+    if (fraction := np.mean(cbf == 0)) <= _MAX_ZERO_CBF_FRACTION:
         return ()
     return (
         Message(
             "cbf-at-bound",
-            f"CBF is at its bound of 0 in {share:.0%} of the brain. If that is noise, this fit cannot part "
-            "tissue from arteries here, and CBF reads low. Use --estimator bayes.",
+            f"CBF is at its lower bound of 0 in {fraction:.0%} of the brain. In noisy data the two-stage "
+            "estimator cannot separate tissue signal from arterial signal, and underestimates CBF. Use "
+            "--estimator bayes.",
         ),
     )
 
 
-def _until_settled(parameters: np.ndarray, improve: Callable[[np.ndarray], None]) -> float:
-    """Call ``improve`` on the voxels that still move, and return the share of them that never stop."""
-    voxels = np.arange(len(parameters))
-    for _ in range(_MOST_ROUNDS):
+def _repeat(improve: Callable[[np.ndarray], None], parameters: np.ndarray) -> float:
+    """Call ``improve`` until ``parameters`` stop changing; return the fraction of voxels that never stop.
+
+    ``improve`` takes voxel indices, and changes those rows of ``parameters`` (V, 6) in place.
+    """
+
+    def update(voxels: np.ndarray) -> np.ndarray:
         before = parameters[voxels]
         improve(voxels)
-        if not len(voxels := voxels[(np.abs(parameters[voxels] - before) > _AGREEMENT).any(axis=1)]):
-            break
-    return len(voxels) / len(parameters)
+        return (np.abs(parameters[voxels] - before) > _TOLERANCES).any(axis=1)
+
+    return len(iterate_until_converged(update, len(parameters), _MAX_ROUNDS)) / len(parameters)
 
 
 def _fit_series(
     data: FitInput, curves: Curves, parameters: np.ndarray, arterial: bool, single_pass: bool
 ) -> Estimate:
+    """Run both stages on the unsubtracted series, and return the maps with T1 and M0.
+
+    Parameters
+    ----------
+    data, curves
+        The scan, and its differences averaged over repeats.
+    parameters
+        (V, 6) starting values, which are replaced by the fit.
+    arterial, single_pass
+        Whether to fit arterial volume, and whether to run each stage only once.
+    """
     recovery = RecoveryFit(data)
     timing = recovery.model.acquisition
     parameters[:, FLIP] = max(timing.flip_angles)
-    subtraction = contrasts(timing, recovery.volumes)
-    # The paper's second stage fits the whole signal. Control minus label is blind to the error of the
-    # nominal MT rate, and barely depends on stage 1, so that the stages agree within a few rounds.
-    view = np.eye(len(recovery.volumes)) if single_pass else subtraction
-    viewed = recovery.series @ view
-    scan = LabelScan(
-        lambda values, offset: recovery.signal(values, offset) @ view,
-        recovery.offsets, curves.longest_att(recovery.offsets), arterial, data.n_threads,
-    )  # fmt: skip
+    subtraction = subtraction_matrix(timing, recovery.volumes)
+    # The paper's stage 2 fits the unsubtracted signal. Control minus label is insensitive to an error in the
+    # nominal MT rate and barely depends on stage 1, so with it the stages agree within a few rounds.
+    projection = np.eye(len(recovery.volumes)) if single_pass else subtraction
+    measured = recovery.series @ projection
+    search = AttSearch(
+        lambda values, offset: recovery.signal(values, offset) @ projection,
+        recovery.offsets,
+        curves.longest_att(recovery.offsets),
+        arterial,
+        data.n_threads,
+    )
 
-    def second_stage(voxels: np.ndarray) -> None:
-        scan.improve(parameters, viewed / recovery.m0[:, None], voxels, recovery.noise)
-
-    def both_stages(voxels: np.ndarray) -> None:
-        second_stage(voxels)
+    def stage_1(voxels: np.ndarray) -> None:
         recovery.improve(parameters, voxels)
 
-    _until_settled(parameters, lambda voxels: recovery.improve(parameters, voxels))
-    unsettled = _until_settled(parameters, second_stage if single_pass else both_stages)
-    variances = scan.variances(parameters, viewed / recovery.m0[:, None], recovery.noise)
+    def stage_2(voxels: np.ndarray) -> None:
+        search.improve(parameters, measured / recovery.m0[:, None], voxels, recovery.noise_variance)
+
+    def both_stages(voxels: np.ndarray) -> None:
+        stage_2(voxels)
+        stage_1(voxels)
+
+    _repeat(stage_1, parameters)
+    unconverged = _repeat(stage_2 if single_pass else both_stages, parameters)
+
+    variances = search.variances(parameters, measured / recovery.m0[:, None], recovery.noise_variance)
+    # An error in log T1 scales the difference signal, and CBF takes up that error.
     signal, slope = (rows @ subtraction for rows in recovery.signal_and_slope(parameters, recovery.offsets))
-    by_t1 = parameters[:, CBF] * np.clip(dot(slope, signal) / (dot(signal, signal) + 1e-30), -2, 2)
-    variances["cbf"] += by_t1**2 * recovery.log_t1_variance
+    sensitivity = np.clip(row_dot(slope, signal) / (row_dot(signal, signal) + 1e-30), -2, 2)
+    variances["cbf"] += (parameters[:, CBF] * sensitivity) ** 2 * recovery.log_t1_variance
     variances["T1map"] = parameters[:, T1] ** 2 * recovery.log_t1_variance
     variances["M0map"] = recovery.m0**2 * recovery.log_m0_variance
-    predicted = _differences(data, curves, parameters, curves.offsets)
+    predicted = _difference_signal(data, curves, parameters, curves.offsets)
+    predicted = predicted * _blood_m0_ratio(data, recovery, parameters)
     return Estimate(
-        maps={**_maps(parameters), "T1map": parameters[:, T1], "M0map": recovery.m0},
+        maps={**_perfusion_maps(parameters), "T1map": parameters[:, T1], "M0map": recovery.m0},
         sd={suffix: np.sqrt(variance) for suffix, variance in variances.items()},
-        predicted=(predicted * _blood_m0_ratio(data, recovery, parameters)).astype(np.float32)[
-            :, curves.columns
-        ],
+        predicted=predicted.astype(np.float32)[:, curves.columns],
         model=f"two-stage least squares on {MODEL}" + ("" if arterial else ", without its arterial term"),
         equation=EQUATION,
         details={
             "Stage1": "M0 and T1 from the unsubtracted series",
             "SinglePass": single_pass,
             "MTRate": _NOMINAL_MT_RATE,
-            "UnsettledFraction": round(unsettled, 4),
+            "UnsettledFraction": round(unconverged, 4),
         },
         unused_constants=("T1Tissue",),
         notes=(
             Message(
                 "two-stage-own-m0",
-                "Stage 1 fitted M0 and T1 to the series, so M0 scans and --m0-scale do not affect the maps. "
-                "Its model gives blood the M0 of tissue (Lahiri 2020): multiply CBF and arterial volume by "
-                f"{data.constants.partition_coefficient:g} to compare them with the other estimators'.",
+                "The two-stage estimator fitted M0 and T1 to the series, so M0 scans and --m0-scale do not "
+                "affect the maps. Its model assumes that blood has the same M0 as tissue (Lahiri 2020). To "
+                "compare CBF and arterial volume with those of other estimators, multiply them by the "
+                f"partition coefficient, {data.constants.partition_coefficient:g}.",
             ),
         ),
     )
 
 
 def _blood_m0_ratio(data: FitInput, recovery: RecoveryFit, parameters: np.ndarray) -> np.ndarray:
-    """(V, 1) the fitted signal of fully relaxed blood, over that which the differences were divided by."""
+    """Return the factor (V, 1) that puts predicted differences on the scale of the calibrated ones.
+
+    It is the M0 of blood that stage 1 fitted, divided by the M0 of blood that the calibration implies.
+    """
     fitted = recovery.m0 * np.sin(np.radians(parameters[:, FLIP]))
     calibrated = fitted if data.m0 is None else np.where(data.m0 > 0, data.m0, fitted)
     return (data.constants.partition_coefficient * fitted / calibrated)[:, None]
 
 
 def _fit_differences(data: FitInput, curves: Curves, parameters: np.ndarray, arterial: bool) -> Estimate:
-    weights, unit = np.sqrt(curves.counts), flow_unit(curves.typical_cbf())
-    measured = curves.mean * weights / unit
-    scan = LabelScan(
-        lambda values, offset: _differences(data, curves, values, offset) * weights,
-        curves.offsets, curves.longest_att(curves.offsets), arterial, data.n_threads,
-    )  # fmt: skip
-    _until_settled(
-        parameters, lambda voxels: scan.improve(parameters, measured, voxels, np.zeros(len(measured)))
+    """Run stage 2 alone on the calibrated differences, and return its maps.
+
+    Parameters
+    ----------
+    data, curves
+        The scan, and its differences averaged over repeats.
+    parameters
+        (V, 6) starting values with the given T1, which are replaced by the fit.
+    arterial
+        Whether to fit arterial volume.
+    """
+    weights, cbf_unit = np.sqrt(curves.counts), flow_unit(curves.typical_cbf())
+    measured = curves.mean * weights / cbf_unit
+    search = AttSearch(
+        lambda values, offset: _difference_signal(data, curves, values, offset) * weights,
+        curves.offsets,
+        curves.longest_att(curves.offsets),
+        arterial,
+        data.n_threads,
     )
-    predicted = unit * _differences(data, curves, parameters, curves.offsets)
+    _repeat(lambda voxels: search.improve(parameters, measured, voxels, np.zeros(len(measured))), parameters)
+    predicted = cbf_unit * _difference_signal(data, curves, parameters, curves.offsets)
     squares = curves.scatter + (curves.mean - predicted) ** 2 @ curves.counts
-    noise, notes = noise_variance(data, squares, len(curves.columns) - 2 - arterial, curves.mean)
-    variances = scan.variances(parameters, measured, noise / unit**2)
-    scales = {"cbf": unit, "att": 1.0, "abv": unit}
+    noise, notes = noise_variance(data, squares, len(curves.columns) - (3 if arterial else 2), curves.mean)
+    variances = search.variances(parameters, measured, noise / cbf_unit**2)
+    scales = {"cbf": cbf_unit, "att": 1.0, "abv": cbf_unit}
     return Estimate(
-        maps={suffix: values * scales[suffix] for suffix, values in _maps(parameters).items()},
+        maps={suffix: values * scales[suffix] for suffix, values in _perfusion_maps(parameters).items()},
         sd={suffix: np.sqrt(variance) * scales[suffix] for suffix, variance in variances.items()},
         predicted=predicted.astype(np.float32)[:, curves.columns],
         model=f"two-stage least squares (Lahiri 2020) on {curves.model.description}"
-        + arterial * " with an arterial term",
-        equation=curves.model.full_equation(curves.timing, arterial=arterial) + arterial * ", b = a",
+        + (" with an arterial term" if arterial else ""),
+        equation=curves.model.full_equation(curves.timing, arterial=arterial)
+        + (", b = a" if arterial else ""),
         details={"Stage1": "the calibration's M0 and the given T1"},
         notes=notes,
     )
 
 
-def _differences(
+def _difference_signal(
     data: FitInput, curves: Curves, parameters: np.ndarray, offsets: np.ndarray | float
 ) -> np.ndarray:
+    """Return control minus label (V, K) under the kinetic model of ``curves``.
+
+    Parameters
+    ----------
+    data, curves
+        Give the constants; and the model and its K measurements.
+    parameters
+        (V, 6), of which CBF, ATT, arterial volume and T1 are used.
+    offsets
+        Slice time offsets in seconds: (V,) or one number.
+    """
     cbf, att, abv, t1 = parameters[:, [CBF, ATT, ABV, T1]].T
     return curves.model.signal(
         curves.timing, data.constants, cbf, att, t1_tissue=t1, abv=abv, slice_offset=offsets
     )
 
 
-def _maps(parameters: np.ndarray) -> dict[str, np.ndarray]:
+def _perfusion_maps(parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """Return copies of the CBF, ATT and arterial volume columns, by BIDS suffix."""
     return {PARAMETERS[column]: parameters[:, column].copy() for column in (CBF, ATT, ABV)}

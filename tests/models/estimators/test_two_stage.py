@@ -113,7 +113,7 @@ def test_falls_back_on_the_m0_scan_and_the_given_t1(change, reason):
     )  # fmt: skip
     series = None if change is None else data.series
     estimate = fit_two_stage(replace(data, series=series, differences=differences, t1_tissue=maps["T1map"]))
-    assert reason in estimate.notes[0] and "given tissue T1" in estimate.notes[0]
+    assert estimate.notes[0].code == "two-stage-t1-given" and reason in estimate.notes[0]
     assert set(estimate.maps) == {"cbf", "att", "abv"}
     # With an arterial term, differences place ATT only between two delays.
     assert np.quantile(np.abs(estimate.maps["att"] - maps["att"]), 0.9) < (DELAYS[2] - DELAYS[0]) / 2
@@ -122,4 +122,4 @@ def test_falls_back_on_the_m0_scan_and_the_given_t1(change, reason):
 
 def test_warns_when_noise_drives_cbf_to_its_bound():
     assert not fit_two_stage(scan(truth(), noise=0.5)).warnings
-    assert "bound of 0" in fit_two_stage(scan(truth(), noise=20)).warnings[0]
+    assert fit_two_stage(scan(truth(), noise=20)).warnings[0].code == "cbf-at-bound"

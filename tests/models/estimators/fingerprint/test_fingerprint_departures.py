@@ -8,13 +8,13 @@ import pytest
 from scipy import ndimage, stats
 
 from aslflow.models.estimators.contract import FitInput
-from aslflow.models.estimators.fingerprint import pooled_transit
+from aslflow.models.estimators.fingerprint import transit_fit
 from aslflow.models.estimators.fingerprint.estimators import fit_network
-from aslflow.models.estimators.fingerprint.likelihood import Quadratic
 from aslflow.models.estimators.fingerprint.noise import noise_floor
-from aslflow.models.estimators.fingerprint.pooled_transit import PooledTransit
-from aslflow.models.estimators.fingerprint.pooling import Neighbours
 from aslflow.models.estimators.fingerprint.refinement import _learn_priors
+from aslflow.models.estimators.fingerprint.spatial_prior import Neighbours
+from aslflow.models.estimators.fingerprint.transit_fit import TransitFitter
+from aslflow.models.estimators.solver import NormalEquations
 from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
 from aslflow.models.kinetics.two_compartment_physics import Excitation, Transit
 from aslflow.models.scan.constants import Constants
@@ -74,9 +74,9 @@ def test_voxels_that_mix_tissues_keep_their_flow(head):
 
 def test_a_false_start_on_a_white_delay_is_undone(head, monkeypatch):
     voxels, model, fit = head
-    monkeypatch.setattr(PooledTransit, "coarse", lambda *_: Transit(white_delay=0.65, t1_grey=1.25))
+    monkeypatch.setattr(TransitFitter, "grid_search", lambda *_: Transit(white_delay=0.65, t1_grey=1.25))
     # Priors that were learned under the delay can make it seem needed.
-    monkeypatch.setattr(pooled_transit, "_is_needed", lambda feature, *_: feature == "white_delay")
+    monkeypatch.setattr(transit_fit, "_is_needed", lambda feature, *_: feature == "white_delay")
     noise = np.random.default_rng(2).normal(0, 0.006, (len(voxels), len(model.excitations)))
     assert fit(model.signals(voxels), noise)[0].details["Transit"]["WhiteDelay"] == 0
 
@@ -102,9 +102,9 @@ def test_a_prior_passes_on_the_error_that_neighbours_share():
         covariance[0, 1] = covariance[1, 0] = correlation * scale[0] * scale[1]
         information, errors = np.linalg.inv(covariance), rng.normal(size=(count, 7))
         gradient = errors @ np.linalg.cholesky(covariance).T @ information
-        quadratic = Quadratic(np.tile(information, (count, 1, 1)), gradient)
+        equations = NormalEquations(np.tile(information, (count, 1, 1)), gradient)
         vague = np.tile(1e-6 / scale**2, (count, 1)), np.zeros((count, 7))
-        inherited.append(np.median(_learn_priors(fit, quadratic, *vague, neighbours)[1][:, 0]))
+        inherited.append(np.median(_learn_priors(fit, equations, *vague, neighbours)[1][:, 0]))
     # No mean of 80 neighbours can be rid of more than that share of the correlated variance.
     assert inherited[0] < 1e-6 and 0.8 < inherited[1] / (0.9**2 * 20**2 / 80) < 4
 
@@ -128,7 +128,8 @@ def test_breathing_is_removed_and_spiked_frames_are_named(head):
     signals[:, [17, 140]] += np.outer(stripes, [0.3, 0.02])
     estimate, bias, cover = fit(signals)
     assert abs(bias) < 3 and cover > 0.85 and not estimate.warnings
-    assert estimate.details["DroppedFrames"] == [17, 140] and "18, 141" in "".join(estimate.notes)
+    assert estimate.details["DroppedFrames"] == [17, 140]
+    assert "18, 141" in {note.code: note for note in estimate.notes}["fingerprint-spikes"]
     assert estimate.details["Rhythms"] == pytest.approx({"RMS": 0.007, "Frequency": 0.3}, rel=0.15)
 
 

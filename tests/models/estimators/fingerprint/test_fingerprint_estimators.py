@@ -37,7 +37,7 @@ def test_paper_estimator_states_its_own_error(networks, phantom):
     assert phantom.rmse(estimate, "T1map") < 0.15 and phantom.rmse(estimate, "cbf") < 18
     assert np.mean(np.abs(estimate.maps["cbf"] - phantom.truth["cbf"]) < 2 * estimate.sd["cbf"]) > 0.9
     assert not estimate.warnings
-    assert "SD maps are too low" in fit_network_paper(phantom.scan(noise=0.02), networks).warnings[-1]
+    assert fit_network_paper(phantom.scan(noise=0.02), networks).warnings[-1].code == "network-noise"
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.03])
@@ -117,16 +117,18 @@ def test_warns_of_swapped_labels_and_of_dummy_frames(networks, phantom):
         parameters, timing.voxel_offsets(data.mask)
     )
     swapped += np.random.default_rng(0).normal(0, 0.004, swapped.shape)
-    assert "swap label and control" in "".join(fit_network(replace(data, series=swapped), networks).warnings)
+    assert "network-out-of-range" in [
+        w.code for w in fit_network(replace(data, series=swapped), networks).warnings
+    ]
     data.series[:, 0] = data.series[:, 1]
-    assert "dummy frames" in "".join(fit_network(data, networks).warnings)
+    assert "fingerprint-misfit" in [w.code for w in fit_network(data, networks).warnings]
 
 
 def test_refuses_another_schedule_by_the_field_that_differs(networks, phantom):
     data = phantom.scan()
-    with pytest.raises(InputError, match=r"PostLabelingDelay \(entry 1\) is 0.055 and the run's is 0.06"):
+    with pytest.raises(InputError, match=r"PostLabelingDelay.*\b1\b.*0\.055.*0\.06"):
         fit_network(replace(data, series_timing=replace(networks.schedule, delays=0.06)), networks)
-    with pytest.raises(InputError, match=r"T1Blood is 1\.65"):
+    with pytest.raises(InputError, match=r"T1Blood.*1\.65.*1\.35"):
         fit_network_paper(replace(data, constants=Constants(t1_blood=1.35)), networks)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from aslflow import InputError
 from aslflow.formats.bids.sidecar import read_acquisition
-from aslflow.models.estimators.fingerprint.filtering import high_pass, normalise
+from aslflow.models.estimators.fingerprint.networks import high_pass, normalise
 from aslflow.models.estimators.fingerprint.schedule import default_schedule, fingerprint_acquisition
 from aslflow.models.kinetics.buxton import difference_signal
 from aslflow.models.kinetics.two_compartment import PARAMETERS, FingerprintModel
