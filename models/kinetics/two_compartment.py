@@ -257,8 +257,8 @@ def _in_blocks(columns: ArrayLike) -> np.ndarray:
 
 def why_not_modelled(acquisition: Acquisition) -> str | None:
     """Return why the two-compartment model does not describe a series, as a clause; or None if it does."""
-    if acquisition.pulsed:
-        return "ArterialSpinLabelingType is PASL"
+    if not acquisition.scheme.supports_blocks:
+        return f"ArterialSpinLabelingType is {acquisition.labeling}"
     if acquisition.background_suppression:
         return "BackgroundSuppression is true"
     if acquisition.encoding is not None:

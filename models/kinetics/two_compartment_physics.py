@@ -16,8 +16,8 @@ from ...errors import InputError, UsageError
 from .pulse_names import parse_slice_profile
 
 _REFERENCE_ATT = 1.0  # seconds; at this ATT, ``dispersion`` is SD over mean whatever ``growth`` is
-# Label per volume of grey matter over that of white matter. This is above the CBF ratio of about 3 on
-# purpose, because it includes the label in arteries.
+# Label delivered per volume of grey matter over that of white matter: the CBF ratio of about 3, raised for
+# the label in arteries. It is not ``Physiology.grey_to_white_signal``, which includes the label's decay.
 _GREY_WHITE_LABEL_RATIO = 3.5
 _MIN_SKEWNESS = 0.1  # a gamma distribution of this skewness is practically Gaussian
 _PROFILE_LAYERS = 6  # quadrature nodes through the slice; they leave an error of 4e-5 M0

@@ -17,6 +17,7 @@ from ...kinetics.two_compartment import ABV, ATT, CBF, FLIP, T1, FingerprintMode
 from ...kinetics.two_compartment_physics import Transit
 from ...numerics.compiled import kernel, map_chunks
 from ...numerics.grouping import alike_voxels
+from ...scan.physiology import REFERENCE_CBF
 from .derivatives import perturbed_signals
 from .likelihood import FitState
 from .spatial_prior import Gaussian
@@ -28,7 +29,7 @@ _ARRIVAL_TIMES = np.arange(0, 4.6, ATT_STEP)  # the T times at which any part of
 _N_QUANTILES = 96  # equally probable transit times that represent a dispersed bolus
 _LOG_T1_BIN = 0.3
 _FLIP_BIN = 15.0  # degrees
-_CURVE_AMPLITUDES = np.array([50.0, 0.01])  # the CBF and aBV at which the two curves are simulated
+_CURVE_AMPLITUDES = np.array([REFERENCE_CBF, 0.01])  # the CBF and aBV at which the curves are simulated
 _CURVE_PAIRS = ((0, 0), (0, 1), (1, 1))  # tissue with tissue, tissue with artery, artery with artery
 _CHUNK_VOXELS = 1024
 

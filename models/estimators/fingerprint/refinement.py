@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...kinetics.two_compartment import ABV, ATT, CBF, FLIP, MT_RATE, PARAMETERS, T1
+from ...scan.physiology import GREY_MATTER_T1
 from ..solver import NormalEquations, covariance, iterate_until_converged
 from .att_posterior import att_from_density, att_with_spatial_prior
 from .att_search import AttLikelihood, VoxelGroup
@@ -19,7 +20,7 @@ from .spatial_prior import Gaussian, Neighbours, fit_trend, t1_trend_basis, tren
 BOUNDS = np.array([(-200.0, 500.0), (0.1, 3.4), (-0.05, 0.5), (-0.05, 0.3), (0.1, 8.0), (2.0, 170.0)])
 # The centres of the weak priors, in the order of SMOOTH. CBF and the MT rate are the middles of the training
 # ranges. They belong to the method, and are the same for every population.
-_WEAK_PRIOR_MEANS = np.array([45.0, 0.005, 0.015, 1.3, 90.0])
+_WEAK_PRIOR_MEANS = np.array([45.0, 0.005, 0.015, GREY_MATTER_T1, 90.0])
 _WEAK_PRIOR_SDS = {CBF: 30.0, ABV: 0.005}  # used only to compare ATTs when there is no spatial prior yet
 _SPATIAL_PRIOR_ORDER = (FLIP, MT_RATE, ABV, CBF)
 # Some schedules hardly separate long-T1 water from flip angle. Without this prior on the long-T1 fraction,

@@ -214,7 +214,7 @@ def _check_request(schedule: Acquisition, samples: int, noise: float, seed: int)
         raise UsageError(f"--samples is {samples}. Training needs at least {_MIN_SAMPLES}.")
     if not 1e-4 <= noise <= 0.1:
         raise UsageError(f"--noise is {noise:g}. Give the noise SD as a fraction of M0, from 0.0001 to 0.1.")
-    if not schedule.fingerprinting:
+    if schedule.readout.is_subtracted:
         raise InputError(
             'The sidecar does not have "Fingerprinting": true. Add it if this is a fingerprinting scan. '
             "Other scans need no networks."

@@ -11,8 +11,9 @@ import numpy as np
 
 from ...numerics.compiled import map_chunks
 from ...scan.constants import Constants
+from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
+from ..curves import Curves, flow_unit, t1_levels
 from ..solver import covariance, levenberg_marquardt
 
 # The cost has a kink wherever an edge of the bolus crosses a readout, and may have a minimum between any two.
@@ -165,7 +166,7 @@ class _WeightedModel:
         att_axis = np.arange(_ATT_GRID_STEP / 2, self.bounds[1, 1], _ATT_GRID_STEP)
         starts = []
         for att in filter(len, np.array_split(att_axis, _N_STARTS)):
-            grid = np.array(list(itertools.product([USUAL_CBF], att, *other_axes)))
+            grid = np.array(list(itertools.product([REFERENCE_CBF], att, *other_axes)))
             shapes = self.signal(grid, t1)
             norms = np.linalg.norm(shapes, axis=1) + 1e-100
             projections = measured @ shapes.T / norms

@@ -17,12 +17,13 @@ from ...kinetics.two_compartment import ABV, ATT, CBF, T1
 from ...numerics.compiled import kernel, map_chunks
 from ...numerics.grouping import alike_voxels
 from ...parameters import PARAMETERS
+from ...scan.physiology import REFERENCE_CBF
 
 Signal = Callable[[np.ndarray, float], np.ndarray]  # parameters (V, 6) and a slice offset, to signals (V, M)
 MAX_CBF = PARAMETERS["cbf"].bounds[1]
 MAX_ABV = PARAMETERS["abv"].bounds[1]
 # The values that stage 1 assumes at first, and at which the two curves are computed.
-NOMINAL_CBF = 50.0  # mL/100 g/min
+NOMINAL_CBF = REFERENCE_CBF
 NOMINAL_ABV = 0.01  # fraction
 _ATT_STEP = 0.01  # seconds
 _FIRST_ATT = 0.1 - 1e-6  # seconds; the shift keeps the grid off round delays, where the arterial term jumps
