@@ -117,11 +117,12 @@ def test_warns_of_swapped_labels_and_of_dummy_frames(networks, phantom):
         parameters, timing.voxel_offsets(data.mask)
     )
     swapped += np.random.default_rng(0).normal(0, 0.004, swapped.shape)
-    assert "network-out-of-range" in [
-        w.code for w in fit_network(replace(data, series=swapped), networks).warnings
-    ]
+    warnings = fit_network(replace(data, series=swapped), networks).warnings
+    assert "network-out-of-range" in [warning.code for warning in warnings]
     data.series[:, 0] = data.series[:, 1]
-    assert "fingerprint-misfit" in [w.code for w in fit_network(data, networks).warnings]
+    estimate = fit_network(data, networks)
+    assert [warning.code for warning in estimate.warnings] == ["fingerprint-model-fails"]
+    assert estimate.test.cause is None  # its advice is the one that names dummy frames
 
 
 def test_refuses_another_schedule_by_the_field_that_differs(networks, phantom):
