@@ -12,9 +12,8 @@ from harness import parser, print_table
 
 from aslflow.cli.mrf3d_options import fields_of
 from aslflow.formats.io.images import load_image
-from aslflow.formats.mrf3d.flip_angles import read_flip_angles
-from aslflow.models.mrf3d.protocol import SCHEMES, Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.formats.mrf3d.design import read_flip_angles
+from aslflow.models.mrf3d.protocol import SCHEMES, Protocol, PulseTrain, default_flip_angles
 from aslflow.pipelines.mrf3d_scans import SimulationOptions, simulate_scan
 from aslflow.pipelines.recon import ReconOptions, ScanFiles, reconstruct
 

@@ -22,15 +22,14 @@ from mrf3d_accuracy import map_errors, pair
 from aslflow.formats.mrf3d.simulated import write_scan, write_truth
 from aslflow.formats.raw.arrays import read_cfl, write_cfl
 from aslflow.formats.raw.kspace import write_kspace
-from aslflow.models.mrf3d import subspace
-from aslflow.models.mrf3d.density import subspace_weights
+from aslflow.models.mrf3d import reconstruction
+from aslflow.models.mrf3d.coils import estimate_coil_maps
 from aslflow.models.mrf3d.dictionary import find_subspace, group_states
-from aslflow.models.mrf3d.espirit import estimate_coil_maps
+from aslflow.models.mrf3d.encoding import subspace_weights
 from aslflow.models.mrf3d.grid import Grid
 from aslflow.models.mrf3d.matching import match_maps
 from aslflow.models.mrf3d.options import ReconOptions
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain, default_flip_angles
 from aslflow.models.mrf3d.simulation import band_limited_truth, noisy_kspace
 from aslflow.models.mrf3d.toeplitz import ToeplitzNormal
 from aslflow.pipelines.mrf3d_scans import brain_phantom
@@ -41,14 +40,14 @@ LADDER, NEAR = (0.8, 1.2, 2, 4), 1.05
 
 
 def run_bart(
-    folder: Path, problem: subspace.SubspaceProblem, strength: float, iterations: int
+    folder: Path, problem: reconstruction.SubspaceProblem, strength: float, iterations: int
 ) -> tuple[float, float, float]:
     """CPU seconds in all and for an iteration, and peak GiB. The images are left in ``out.cfl``."""
     voxels = problem.coil_maps[0].size
     write_cfl(folder / "maps.cfl", np.moveaxis(problem.coil_maps, 0, -1))
     write_cfl(folder / "basis.cfl", problem.basis[0].reshape(1, 1, 1, 1, 1, -1, OPTIONS.rank))
     write_kspace(folder / "weights.cfl", np.sqrt(problem.weights * voxels)[None])
-    penalty = strength * subspace.noise_level(problem) * voxels**0.5
+    penalty = strength * reconstruction.noise_level(problem) * voxels**0.5
     command = (
         f"bart pics -d4 -S -w 1 -e -i {iterations} -R L:7:7:{penalty} -b {OPTIONS.block_size} "
         "-p weights -B basis -t trajectory kspace maps out"
@@ -67,9 +66,11 @@ def process_seconds(pid: int) -> float:
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
-def seconds_an_iteration(problem: subspace.SubspaceProblem) -> float:
+def seconds_an_iteration(problem: reconstruction.SubspaceProblem) -> float:
     normal = ToeplitzNormal(problem.trajectory, problem.basis, problem.weights, problem.coil_maps.shape[1:])
-    steps = subspace.advance(subspace.Reconstruction(), problem, normal, replace(OPTIONS, iterations=4))
+    steps = reconstruction.iterate_reconstruction(
+        reconstruction.Reconstruction(), problem, normal, replace(OPTIONS, iterations=4)
+    )
     times = [time.process_time() for _ in steps]
     # The first iteration loads compiled code.
     return float(np.diff(times[1:]).mean())
@@ -89,7 +90,7 @@ def compare(folder: Path, matrix: int, strength: float) -> None:
     maps, box = estimate_coil_maps(kspace, trajectory, space.basis[..., 0], grid)
     maps = np.array([box.interpolate(coil_map, grid) for coil_map in maps])
     weights = subspace_weights(trajectory, matrix, space.basis)
-    problem = subspace.SubspaceProblem(lambda: kspace, trajectory, space.basis, weights, maps)
+    problem = reconstruction.SubspaceProblem(lambda: kspace, trajectory, space.basis, weights, maps)
 
     each = seconds_an_iteration(problem)
     ours = measure_command([*ASLFLOW, "recon", source, folder / "aslflow", *arguments, "--nprocs", 1])
@@ -98,7 +99,7 @@ def compare(folder: Path, matrix: int, strength: float) -> None:
     for iterations in (round(factor * count) for factor in LADDER):
         total, bart_each, peak = run_bart(folder, problem, strength, iterations)
         images = np.moveaxis(np.array(read_cfl(folder / "out.cfl")).squeeze(), -1, 0)
-        subspace.keep_sampled_sphere(images, trajectory, grid.shape)
+        reconstruction.filter_to_sampled_sphere(images, trajectory, grid.shape)
         found = match_maps(images, train, space.projection)
         pairs = (found.t1, truth.t1), (found.t2, truth.t2)
         error = np.array([100 * np.abs(got[mask] / true[mask] - 1).mean() for got, true in pairs])

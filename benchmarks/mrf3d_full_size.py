@@ -23,9 +23,10 @@ from mrf3d_accuracy import TRAIN, map_errors, pair
 from scipy import fft
 
 from aslflow.formats.raw.arrays import read_npy
-from aslflow.models.mrf3d.column_fft import LARGEST_RADIX, plan_columns, transform_columns
-from aslflow.models.mrf3d.lanes import LANES, aligned
-from aslflow.models.mrf3d.memory import memory_needed_gb
+from aslflow.models.mrf3d.fft_plan import LANES, LARGEST_RADIX, plan_columns
+from aslflow.models.mrf3d.lanes import empty_aligned
+from aslflow.models.mrf3d.llvm_fft import transform_columns
+from aslflow.models.mrf3d.options import memory_needed_gb
 from aslflow.models.mrf3d.protocol import Protocol
 from aslflow.models.mrf3d.toeplitz import padded_shape
 from aslflow.pipelines.mrf3d_scans import SimulationOptions, simulate_scan
@@ -63,7 +64,7 @@ def fft_seconds(coils: int, shape: tuple[int, ...]) -> tuple[float, float]:
     """CPU seconds of one iteration's FFTs alone, by aslflow and by SciPy, on planes that are in the cache."""
     (nx, _, nz), (px, py, pz), totals = shape, padded_shape(shape), np.zeros(2)
     for size, lines in ((py, nx * nz), (px, py * nz), (pz, px * py)):
-        plane, spare = aligned(size, 25 * LANES), aligned(LARGEST_RADIX * LANES)
+        plane, spare = empty_aligned(size, 25 * LANES), empty_aligned(LARGEST_RADIX * LANES)
         plane.fill(0)
         own = partial(transform_columns, plane, plan_columns(size)[0], spare)
         each = [cpu_seconds(f, 50)[0] for f in (own, partial(fft.fft, plane, axis=0, overwrite_x=True))]

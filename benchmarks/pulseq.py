@@ -20,9 +20,8 @@ from aslflow.formats.design.protocols import write_design
 from aslflow.formats.pulseq.tgas import TgasSequence
 from aslflow.models.design.fingerprint_options import FingerprintOptions
 from aslflow.models.design.kinetic_options import PcaslOptions
-from aslflow.models.mrf3d.epg import fisp_signals
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.models.mrf3d.dictionary import fisp_signals
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain, default_flip_angles
 from aslflow.models.pulses.scanner import AslScanner, Scanner
 from aslflow.pipelines import design_request, run_design
 

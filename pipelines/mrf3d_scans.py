@@ -14,9 +14,9 @@ from ..formats.mrf3d.design import DESIGN_FILE, read_design_settings, write_desi
 from ..formats.raw.arrays import require_recon_extra
 from ..models.mrf3d import phantom, simulation
 from ..models.mrf3d.dictionary import find_subspace, group_states
-from ..models.mrf3d.memory import simulation_memory_gb
+from ..models.mrf3d.options import simulation_memory_gb
 from ..models.mrf3d.protocol import Protocol, check_range
-from ..models.mrf3d.readout_path import LONGEST_DELAY
+from ..models.mrf3d.readout_path import MAX_DELAY_SAMPLES
 from ..reports.mrf3d import design_page
 from .execution.resources import available_cpus, available_memory_gb
 
@@ -25,11 +25,27 @@ FORMATS = ("bart", "ismrmrd", "npy")
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationOptions:
-    """Each field has the meaning of the ``aslflow simulate mrf3d`` option of that name."""
+    """How to simulate a scan. Each field is the ``aslflow simulate mrf3d`` option of that name.
+
+    Attributes
+    ----------
+    format
+        One of ``FORMATS``.
+    coils
+        The number of receive coils.
+    noise
+        The SD of the noise in each TR's image, as a fraction of the images' mean magnitude.
+    b0_peak, b1_variation
+        The largest frequency offset in Hz, and the largest relative error of the flip angle.
+    gradient_delay
+        Samples by which the gradients lag the receiver.
+    random_seed
+        Of the noise.
+    """
 
     format: str = "bart"
     coils: int = 4
-    noise: float = simulation.PAPER_NOISE
+    noise: float = simulation.DEFAULT_NOISE
     b0_peak: float = 0.0
     b1_variation: float = 0.0
     gradient_delay: float = 0.0
@@ -42,12 +58,12 @@ class SimulationOptions:
         check_range("--noise", self.noise, 0, 100)
         check_range("--b0-peak", self.b0_peak, -500, 500, "Hz")
         check_range("--b1-variation", self.b1_variation, 0, 0.5)
-        check_range("--gradient-delay", self.gradient_delay, -LONGEST_DELAY, LONGEST_DELAY, "samples")
+        check_range("--gradient-delay", self.gradient_delay, -MAX_DELAY_SAMPLES, MAX_DELAY_SAMPLES, "samples")
         check_range("--random-seed", self.random_seed, 0, 2**32 - 1)
 
 
 def export_design(protocol: Protocol, folder: Path) -> Path:
-    """Write a design folder, and return its page."""
+    """Write a protocol's design folder, and return the path of its HTML page."""
     if (folder / DESIGN_FILE).exists() and not read_design_settings(folder):
         raise UsageError(f"{folder} holds a design of another kind. Choose another folder.")
     _check_memory(simulation_memory_gb(protocol, n_coils=0))
@@ -57,7 +73,7 @@ def export_design(protocol: Protocol, folder: Path) -> Path:
 
 
 def brain_phantom(matrix: int, b0_peak: float = 0.0, b1_variation: float = 0.0) -> phantom.Phantom:
-    """The MNI brain with a lesion, on the grid from which a scan of this matrix is simulated."""
+    """Return the MNI brain with a lesion, on the grid from which a scan of this matrix is simulated."""
     size, template = simulation.phantom_size(matrix), load_template()
     return phantom.Phantom(
         phantom.brain_fractions(template.tissues, template.t1w.affine, size),
@@ -72,7 +88,24 @@ def simulate_scan(
     options: SimulationOptions,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> list[str | Path]:
-    """Write raw data and their truth, and return the k-space file and options for ``aslflow recon``."""
+    """Simulate a scan of the brain phantom, and write its raw data and true maps.
+
+    Parameters
+    ----------
+    protocol
+        The acquisition.
+    folder
+        Where to write. It must be new or empty.
+    options
+        The file format, coils, noise and imperfections.
+    progress
+        Called with the work done and its total.
+
+    Returns
+    -------
+    list
+        The k-space file, followed by the options that ``aslflow recon`` needs for it.
+    """
     require_recon_extra()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UsageError(
@@ -99,8 +132,9 @@ def simulate_scan(
 
 
 def _check_memory(needed: float) -> None:
+    """Raise ``UsageError`` if fewer than ``needed`` GB are available."""
     if needed > (available := available_memory_gb()):
         raise UsageError(
-            f"This protocol needs about {needed:.1f} GB of memory and there are {available:.1f}. "
+            f"This protocol needs about {needed:.1f} GB of memory, but only {available:.1f} GB is available. "
             "Lower --matrix, or raise --acceleration or --dwell."
         )

@@ -20,17 +20,15 @@ from ..formats.io.atomic import write_text
 from ..formats.io.text import read_json
 from ..formats.mrf3d.fields import read_b0, read_b1
 from ..formats.mrf3d.scan import open_scan
-from ..formats.mrf3d.scan_files import ScanFiles
-from ..formats.mrf3d.settings import as_text
+from ..formats.mrf3d.settings import ScanFiles, format_sides
 from ..formats.raw.arrays import require_recon_extra
 from ..interfaces.mrf3d.base import Progress, no_progress
-from ..models.mrf3d.memory import memory_needed_gb
-from ..models.mrf3d.options import ReconOptions
+from ..models.mrf3d.options import ReconOptions, memory_needed_gb
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow
 from .workflows.recon import init_recon_wf
 
-_KEPT_ENTITIES = ("sub", "ses", "acq", "rec", "run")
+_KEPT_ENTITIES = ("sub", "ses", "acq", "rec", "run")  # copied from the raw file's name to the maps' names
 
 
 @dataclass(frozen=True)
@@ -54,14 +52,16 @@ def reconstruct(
     memory_gb: float | None = None,
     progress: Progress = no_progress,
 ) -> ReconResult:
-    """Do what ``aslflow recon`` does. Called again after a stop, it resumes.
+    """Reconstruct T1, T2 and proton density maps from raw 3D fingerprinting data, as ``aslflow recon`` does.
+
+    If a reconstruction is interrupted, the same call resumes it.
 
     Parameters
     ----------
     scan
         The k-space and what describes it.
     output_dir
-        For the BIDS derivatives.
+        The folder for the BIDS derivatives.
     options
         The method and its settings.
     subject, session
@@ -69,7 +69,7 @@ def reconstruct(
     work_dir
         Keeps the intermediate files. By default they are hidden in ``output_dir``, and removed at the end.
     n_threads, memory_gb
-        Threads to use and the most GB to need; by default the job's allocation.
+        The threads to use and the memory limit in GB; by default the job's allocation.
     progress
         ``progress(title)`` is a context manager that gives a function of the work done and its total.
 
@@ -87,14 +87,14 @@ def reconstruct(
         If a file cannot be used.
     """
     require_recon_extra()
-    options, prefix = options or ReconOptions(), _prefix(scan.kspace, subject, session)
+    options, prefix = options or ReconOptions(), _output_prefix(scan.kspace, subject, session)
     _check_request(scan, options, memory_gb or available_memory_gb())
     if subject is None and "sub" not in _entities(scan.kspace):
         _check_not_another_scan(Path(output_dir, f"{prefix}_T1map.json"), scan.kspace)
     write_dataset_description(output_dir)
     name = f"{Path(prefix).name}_mrf3d"
     folder = Path(work_dir, name) if work_dir else Path(output_dir, f".work-{name}")
-    with _claimed(folder.absolute(), keep=work_dir is not None) as work:
+    with _locked_work_folder(folder.absolute(), keep=work_dir is not None) as work:
         workflow = init_recon_wf(
             scan,
             output_dir,
@@ -111,15 +111,16 @@ def reconstruct(
 
 
 def _check_request(files: ScanFiles, options: ReconOptions, memory_gb: float) -> None:
-    """Refuse at once what would otherwise fail after minutes."""
+    """Check the memory needed, the trajectory and the field maps now, so that they do not fail much later."""
     scan = open_scan(files)
     # Only the part of an oversampled field of view that holds the object is reconstructed.
     matrix = np.round(np.minimum(scan.encoded.fov, scan.output.fov.max()) / scan.encoded.spacing).astype(int)
     needed = memory_needed_gb(matrix, scan.shape, options, b0=files.b0 is not None)
     if needed > memory_gb:
         raise UsageError(
-            f"Matrix {as_text(matrix)} needs about {needed:.1f} GB of memory, and {memory_gb:.1f} GB is "
-            "allowed. Give it more, lower --rank or --virtual-coils, or use --method sliding-window."
+            f"Reconstructing a matrix of {format_sides(matrix)} needs about {needed:.1f} GB of memory, but "
+            f"the limit is {memory_gb:.1f} GB. Raise --mem or the job's allocation, lower --rank or "
+            "--virtual-coils, or use --method sliding-window."
         )
     scan.read_trajectory()
     for path, read in ((files.b0, read_b0), (files.b1, read_b1)):
@@ -128,21 +129,24 @@ def _check_request(files: ScanFiles, options: ReconOptions, memory_gb: float) ->
 
 
 def _check_not_another_scan(sidecar: Path, kspace: Path) -> None:
-    """Scans without a label all get the same one, and must not replace each other's maps."""
+    """Refuse to overwrite the maps of another raw file. Every scan without a label defaults to sub-01."""
     if sidecar.is_file() and str(kspace) not in read_json(sidecar).get("InputFiles", []):
         raise UsageError(
-            f"{sidecar.parent} holds the maps of another raw file. Give --participant-label: a new label, "
-            "or 01 to replace them."
+            f"{sidecar.parent} already holds the maps of another raw file. Give a new --participant-label "
+            "to keep them, or --participant-label 01 to replace them."
         )
 
 
 def _entities(kspace: Path) -> dict[str, str]:
-    """The name's entities, whether or not a suffix follows them."""
+    """Return the BIDS entities in the file's name, whether or not a suffix follows them."""
     return entities(f"{kspace.stem}_raw")
 
 
-def _prefix(kspace: Path, subject: str | None, session: str | None) -> str:
-    """Where the maps go: the raw file's own BIDS entities, unless the labels are given."""
+def _output_prefix(kspace: Path, subject: str | None, session: str | None) -> str:
+    """Return the start of each map's path, such as ``sub-01/anat/sub-01``.
+
+    The entities come from the raw file's name. ``subject`` and ``session`` override them.
+    """
     labels = {"sub": "01", **_entities(kspace)}
     labels |= {
         key: label.removeprefix(f"{key}-") for key, label in (("sub", subject), ("ses", session)) if label
@@ -150,15 +154,20 @@ def _prefix(kspace: Path, subject: str | None, session: str | None) -> str:
     pairs = {key: f"{key}-{labels[key]}" for key in _KEPT_ENTITIES if key in labels}
     for key in pairs:
         if not re.fullmatch(r"[0-9A-Za-z]+", labels[key]):
-            raise UsageError(f"The label {labels[key]!r} of {key}- may hold only letters and digits.")
+            raise UsageError(
+                f"{labels[key]!r} is not a valid BIDS label for {key}-. Use only letters and digits."
+            )
     return "/".join(
         [*(pairs[key] for key in ("sub", "ses") if key in pairs), "anat", "_".join(pairs.values())]
     )
 
 
 @contextmanager
-def _claimed(folder: Path, keep: bool) -> Iterator[Path]:
-    """A work folder that no other process uses. Unless kept, it lasts only while there is work to resume."""
+def _locked_work_folder(folder: Path, keep: bool) -> Iterator[Path]:
+    """Lock a work folder against other processes, and yield it.
+
+    Unless ``keep`` is true, the folder is deleted afterwards if it holds no work to resume.
+    """
     write_text(folder / "README", "aslflow recon resumes from this folder. Deleting it loses only time.\n")
     resumable = True
     try:

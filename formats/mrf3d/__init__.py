@@ -1,1 +1,1 @@
-"""Raw k-space, trajectories, designs, checkpoints and maps of 3D fingerprinting."""
+"""The files of 3D fingerprinting: scans, trajectories, field maps, designs and checkpoints."""

@@ -12,30 +12,32 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.mrf3d.fista import FistaState
-from ...models.mrf3d.subspace import Reconstruction
+from ...models.mrf3d.reconstruction import Reconstruction
 from ..io.atomic import atomic_path, remove_partial_files
+from ..io.versions import check_format_version
 
 _FORMAT_VERSION = 1
-# Saving takes at most about one part in this many of the time.
-_WORK_PER_SAVE = 20
+# The interval between saves is this multiple of the time that one takes, so saving costs at most 5%.
+_SAVE_INTERVAL_RATIO = 20
 
 
 class Checkpoint:
-    """One file, valid only for the inputs and options that ``key`` stands for."""
+    """A checkpoint file, which is valid only for the inputs and options whose hash is ``key``."""
 
     def __init__(self, path: Path, key: str) -> None:
         self._path, self._key, self._due = path, key, 0.0
 
     def load(self) -> Reconstruction:
-        """The saved state; a fresh one if the file is missing, damaged or from another reconstruction."""
+        """Return the saved state, or a new one if the file is missing, damaged or has another key."""
         remove_partial_files(self._path)
         try:
             with self._path.open("rb") as stream, np.load(stream) as saved:
-                if (version := saved["FormatVersion"]) > _FORMAT_VERSION:
-                    raise InputError(
-                        f"{self._path}: a newer aslflow wrote it (FormatVersion {version}). "
-                        "Upgrade aslflow, or delete the file to start again."
-                    )
+                check_format_version(
+                    self._path,
+                    saved["FormatVersion"],
+                    _FORMAT_VERSION,
+                    alternative="delete the file to start again",
+                )
                 if saved["key"] != self._key:
                     return Reconstruction()
                 values = (saved[field.name] for field in fields(FistaState))
@@ -48,7 +50,7 @@ class Checkpoint:
             return Reconstruction()
 
     def save_if_due(self, work: Reconstruction) -> None:
-        """Save, unless the last save was too recent for what it cost."""
+        """Save the state, unless so little time has passed that saving would slow the work down."""
         if (start := time.monotonic()) < self._due:
             return
         content: dict[str, Any] = {
@@ -61,7 +63,7 @@ class Checkpoint:
             content["coefficients"] = work.coefficients
         with atomic_path(self._path) as partial:
             np.savez(partial, **content, **vars(work.solver))
-        self._due = start + _WORK_PER_SAVE * (time.monotonic() - start)
+        self._due = start + _SAVE_INTERVAL_RATIO * (time.monotonic() - start)
 
     def discard(self) -> None:
         """Remove the file."""

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...models.mrf3d.grid import centred_affine
 from ...models.mrf3d.matching import TissueMaps
 from ...models.mrf3d.phantom import Phantom
-from ...models.mrf3d.protocol import Protocol, centred_affine
+from ...models.mrf3d.protocol import Protocol
 from ..derivatives.folder import write_dataset_description
 from ..io.atomic import write_json
 from ..io.images import save_image
@@ -21,10 +22,19 @@ _FILES = {"bart": ("kspace.cfl", "trajectory.cfl"), "npy": ("kspace.npy", "traje
 
 
 def write_scan(folder: Path, file_format: str, kspace: np.ndarray, protocol: Protocol) -> list[str | Path]:
-    """Write the raw data and the protocol, and return the arguments that ``aslflow recon`` needs."""
+    """Write the raw data and the protocol, and return the arguments that ``aslflow recon`` needs.
+
+    Parameters
+    ----------
+    folder, file_format
+        Where to write, and ``bart``, ``ismrmrd`` or ``npy``.
+    kspace, protocol
+        (coils, groups, TRs, samples), and the acquisition that it comes from.
+    """
     write_protocol(folder, protocol)
     if file_format == "ismrmrd":
-        return [write_ismrmrd(folder / "kspace.h5", kspace, protocol)]
+        settings = vars(protocol) | vars(protocol.train)
+        return [write_ismrmrd(folder / "kspace.h5", kspace, protocol.trajectory(), settings)]
     kspace_name, trajectory_name = _FILES[file_format]
     return [
         write_kspace(folder / kspace_name, kspace),
@@ -46,7 +56,17 @@ def write_fields(folder: Path, phantom: Phantom, fov: float) -> list[str | Path]
 
 
 def write_truth(folder: Path, truth: TissueMaps, parenchyma: np.ndarray, fov: float) -> None:
-    """Write ``derivatives/truth``."""
+    """Write the true maps and the mask of grey and white matter to ``derivatives/truth``.
+
+    Parameters
+    ----------
+    folder
+        The simulated scan's folder.
+    truth, parenchyma
+        The maps and the mask, as cubes.
+    fov
+        The side of those cubes in mm.
+    """
     root = folder / "derivatives" / "truth"
     write_dataset_description(root)
     images = {"T1map": truth.t1, "T2map": truth.t2, "PDmap": truth.pd, "desc-parenchyma_mask": parenchyma}

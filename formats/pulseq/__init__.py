@@ -1,1 +1,1 @@
-"""Designs as Pulseq files. Only ``extra`` can be imported without pypulseq."""
+"""Designs as Pulseq files. Only ``files`` and ``extra`` can be imported without pypulseq."""

@@ -12,28 +12,32 @@ from ...errors import UsageError
 from ...models.design.calibrated import CalibratedScan
 from ...models.design.events import VolumeEvents
 from ...models.design.fingerprint_options import FingerprintOptions
-from ...models.design.kinetic_options import KineticOptions
+from ...models.design.kinetic_options import KineticOptions, PcaslOptions
 from ...models.design.options import DesignOptions
 from ...models.pulses.scanner import AslScanner
 from ...models.scan.constants import Constants
 from ..io.tables import write_table
-from .extra import CAUTION, READOUT_FILE, SEQUENCE_FILE
-from .preparation import LabelingTrain, inversions, slab_saturation
-from .slices import SliceReadout
+from .asl_blocks import LabelingTrain, SliceReadout, inversions, slab_saturation
+from .files import CAUTION, READOUT_FILE, SEQUENCE_FILE
 from .timeline import Timeline
 
-# Between the labeling plane and the nearest slice, which its pulses would otherwise saturate.
+# The least distance from the labeling plane to the nearest slice, which its pulses would otherwise saturate.
 _CLEARANCE_MM = 15
-_FASTER = "or raise --max-slew or lower --image-matrix"
+_FASTER_READOUT = "or shorten the spiral with a higher --max-slew or a lower --image-matrix"
 
 
 class AslSequence:
-    """Making one refuses options that the scanner cannot play, and needs no search."""
+    """An ASL design as a Pulseq sequence.
+
+    Creating one raises ``UsageError`` for options that the scanner cannot play. That needs only the options,
+    so it can be done before the search for the best timing.
+    """
 
     def __init__(self, options: DesignOptions, scanner: AslScanner, flip_angle: float) -> None:
         self._options, self._scanner, self._timeline = options, scanner, Timeline(scanner)
         if scanner.field_strength is None and options.t1_blood != Constants.t1_blood:
-            options.refuse("t1_blood", "that is not the value at 3 T, so --pulseq needs --field-strength")
+            reason = "this is not the value at 3 T, so the field strength is unknown. Give --field-strength"
+            options.refuse("t1_blood", reason)
         self._tesla = scanner.field_strength or 3.0
         self._train = LabelingTrain(self._timeline, scanner)
         self._slices = SliceReadout(self._timeline, scanner, options.scan_nslices, flip_angle, self._tesla)
@@ -44,33 +48,45 @@ class AslSequence:
             self._check_preparation(options)
 
     def _seconds(self, microseconds: int) -> float:
-        """A time that is enough however its two ends are rounded to the raster."""
+        """Return seconds that are enough for an event, however its two ends are rounded to the raster."""
         return self._scanner.ceil(microseconds + self._scanner.raster) / 1e6
 
     def _check_readout(self) -> None:
+        """Refuse slice times too short for the readout, or slices too near the labeling plane."""
         options, scanner, slices = self._options, self._scanner, self._slices
-        if options.scan_nslices > 1 and options.scan_slicedt < (
-            each := self._seconds(slices.lead + slices.tail)
-        ):
-            options.refuse("scan_slicedt", f"a slice takes {each:g} s. Give that, {_FASTER}")
-        if options.readout_length < (whole := options.slice_offsets[-1] + self._seconds(slices.tail)):
-            options.refuse("scan_readout", f"the readout takes {whole:g} s. Give that, {_FASTER}")
-        if abs(scanner.label_distance) < (
-            least := scanner.slab_thickness(options.scan_nslices) / 2 + _CLEARANCE_MM
-        ):
-            reason = f"{options.scan_nslices} slices need {least:g} mm. Give that, or lower --slice-thickness"
-            scanner.refuse("label_distance", reason)
+        per_slice = self._seconds(slices.lead + slices.tail)
+        if options.scan_nslices > 1 and options.scan_slicedt < per_slice:
+            options.refuse(
+                "scan_slicedt", f"one slice takes {per_slice:g} s. Give at least that, {_FASTER_READOUT}"
+            )
+        total = options.slice_offsets[-1] + self._seconds(slices.tail)
+        if options.readout_length < total:
+            options.refuse(
+                "scan_readout", f"the readout takes {total:g} s. Give at least that, {_FASTER_READOUT}"
+            )
+        distance = scanner.slab_thickness(options.scan_nslices) / 2 + _CLEARANCE_MM
+        if abs(scanner.label_distance) < distance:
+            scanner.refuse(
+                "label_distance",
+                f"labeling would saturate the nearest of the {options.scan_nslices} slices. Give at least "
+                f"{distance:g} mm, or lower --slice-thickness",
+            )
 
     def _check_preparation(self, options: KineticOptions) -> None:
-        if options.pulsed:
-            raise UsageError("--pulseq writes PCASL and fingerprinting, and this design is PASL.")
+        """Refuse labeling, segmentation or background suppression that this sequence cannot play."""
+        if not isinstance(options, PcaslOptions):
+            raise UsageError(
+                "--pulseq can write only PCASL and fingerprinting sequences, but this design is "
+                f"{options.labeling}. Leave out --pulseq."
+            )
         if options.scan_segments > 1:
             options.refuse("scan_segments", "--pulseq reads each slice in one shot, so give 1")
         pulses = self._saturation, *self._inversions
         needed = self._seconds(max(self._slices.lead, *(2 * max(it.lead, it.tail) for it in pulses)))
         if options.scan_suppression and options.scan_suppression_time < needed:
             options.refuse(
-                "scan_suppression_time", f"the pulses take {needed:g} s. Give that, or raise --max-b1"
+                "scan_suppression_time",
+                f"the background suppression pulses take {needed:g} s. Give at least that, or raise --max-b1",
             )
 
     def check_search(self) -> None:
@@ -83,14 +99,15 @@ class AslSequence:
             self._check_delay(options.shortest_delay, "--pld-min")
 
     def _check_delay(self, delay: float, flag: str) -> None:
+        """Refuse a post-labeling delay, in seconds, that leaves no time to start the readout."""
         if delay < (needed := self._seconds(self._slices.lead)):
             raise UsageError(
-                f"A delay of {delay:g} s is too short for fat saturation and the excitation. "
-                f"Raise {flag} to {needed:g}."
+                f"A post-labeling delay of {delay:g} s is too short for fat saturation and the excitation. "
+                f"Raise {flag} to at least {needed:g} s."
             )
 
     def write(self, folder: Path, scan: CalibratedScan) -> list[Path]:
-        """Play every volume, and write the sequence and the positions of its samples."""
+        """Play every volume, write the sequence and its k-space positions, and return both paths."""
         self._check_delay(min(volume.delay for volume in scan.events if volume.blocks), "the delay")
         resets = scan.needs_saturation
         for number, volume in enumerate(scan.events):
@@ -111,6 +128,7 @@ class AslSequence:
         ]
 
     def _saturate_before(self, onset: float) -> None:
+        """Play a slab saturation that ends just before ``onset`` seconds."""
         saturation, free = self._saturation, onset - self._timeline.now / 1e6
         if free < (needed := self._seconds(saturation.lead + saturation.tail)):
             least = self._options.slice_offsets[-1] + self._seconds(self._slices.tail) + needed
@@ -121,6 +139,7 @@ class AslSequence:
         saturation.play(onset - self._seconds(saturation.tail))
 
     def _play(self, number: int, volume: VolumeEvents) -> None:
+        """Play one volume's saturation, labeling, inversions and slices."""
         onset = volume.onset
         if volume.saturation:
             self._saturation.play(onset + volume.saturation.centre)
@@ -133,7 +152,7 @@ class AslSequence:
             self._slices.play(number, index, onset + volume.slice_times[index])
 
     def sidecar_fields(self) -> dict[str, Any]:
-        """What the sequence settles, beyond the design's timing."""
+        """Return the BIDS fields that the sequence determines, in addition to the design's timing."""
         scanner, voxel = self._scanner, self._scanner.image_fov / self._scanner.image_matrix
         return {
             "MagneticFieldStrength": self._tesla,

@@ -1,4 +1,4 @@
-"""3D spiral-projection fingerprinting as a Pulseq sequence."""
+"""3D spiral-projection fingerprinting (tiny golden angle shuffling, TGAS) as a Pulseq sequence."""
 
 from __future__ import annotations
 
@@ -12,17 +12,18 @@ from ...errors import UsageError
 from ...models.mrf3d.protocol import Protocol
 from ...models.pulses.rf import adiabatic_inversion, hard_pulse
 from ...models.pulses.scanner import Scanner, microseconds
-from .parts import SpiralReadout, counters, spoiler, unselective, unselective_rf
-from .timeline import Timeline, changed
+from .timeline import SpiralReadout, Timeline, copy_event, counters, spoiler, unselective, unselective_rf
 
-_SPOILING, _CRUSHING = 2, 4  # cycles across a voxel
+_SPOILER_CYCLES = 2  # across a voxel, after each readout
+_CRUSHER_CYCLES = 4  # across a voxel, after each inversion
 # The dictionary assumes one spoiler throughout a group, and no echoes of the group before. Those outlast the
 # rest, and would reach a tenth of the signal if the next group spoiled along the same axis.
-_SPOILER_AXES, _CRUSHER_AXES = "zxy", "xyz"
+_SPOILER_AXES = "zxy"
+_CRUSHER_AXES = "xyz"
 
 
 def with_samples_in_fours(protocol: Protocol) -> Protocol:
-    """The protocol with its spiral slowed by up to three samples, since some scanners take them in fours."""
+    """Slow the spiral by up to three samples, because some scanners need a multiple of four."""
     while missing := -len(protocol.spiral) % 4:
         # Lower limits, rather than a new setting, let any reader of the design make the same spiral again.
         pace = 1 / (1 + missing / (len(protocol.spiral) - 1))
@@ -32,7 +33,7 @@ def with_samples_in_fours(protocol: Protocol) -> Protocol:
 
 
 class TgasSequence:
-    """Making one refuses a protocol that the scanner cannot play."""
+    """A protocol as a Pulseq sequence. Creating one raises ``UsageError`` if the scanner cannot play it."""
 
     def __init__(self, protocol: Protocol, scanner: Scanner) -> None:
         self._protocol, self._timeline = protocol, Timeline(scanner)
@@ -40,12 +41,13 @@ class TgasSequence:
         if not math.isclose(protocol.dwell * 1e7, round(protocol.dwell * 1e7)):
             raise UsageError(f"--dwell is {protocol.dwell:g}; a Pulseq file needs a multiple of 1e-7 s.")
         self._inversion = unselective(timeline, adiabatic_inversion(scanner.top_b1), "inversion")
-        self._crushers = [spoiler(timeline, axis, _CRUSHING * per_voxel) for axis in _CRUSHER_AXES]
-        self._spoilers = [spoiler(timeline, axis, _SPOILING * per_voxel) for axis in _SPOILER_AXES]
+        self._crushers = [spoiler(timeline, axis, _CRUSHER_CYCLES * per_voxel) for axis in _CRUSHER_AXES]
+        self._spoilers = [spoiler(timeline, axis, _SPOILER_CYCLES * per_voxel) for axis in _SPOILER_AXES]
         strongest = max(train.flip_angles)
         rf, self._centre = unselective_rf(timeline, hard_pulse(strongest, scanner.top_b1), "excitation")
         self._pulses = [
-            timeline.block(changed(rf, signal=rf.signal * angle / strongest)) for angle in train.flip_angles
+            timeline.block(copy_event(rf, signal=rf.signal * angle / strongest))
+            for angle in train.flip_angles
         ]
         tail = self._pulses[0].duration - self._centre
         shortest_te = tail + SpiralReadout.earliest_echo(timeline, protocol.dwell)
@@ -56,14 +58,15 @@ class TgasSequence:
         self._check_periods()
 
     def _check_periods(self) -> None:
+        """Refuse a TR, TI or rest that is too short for the events within it."""
         train, nearest = self._protocol.train, self._timeline.scanner.nearest
         readout = self._timeline.block(*self._readout.gradients(np.eye(3)), self._readout.adc)
         busy = self._pulses[0].duration + readout.duration + self._spoilers[0].duration
-        what, cures = (
+        what, alternatives = (
             "the spiral with its rewinder and spoiler",
             "--interleaves, --max-slew or --max-gradient",
         )
-        _require("--tr", nearest(min(train.tr)), busy, what, cures)
+        _require("--tr", nearest(min(train.tr)), busy, what, alternatives)
         inverting = self._inversion.block.duration - self._inversion.centre + self._crushers[0].duration
         _require("--ti", nearest(train.ti), inverting + self._centre, "the inversion", "--max-b1")
         spare = nearest(train.tr[-1]) + self._centre - busy
@@ -89,8 +92,18 @@ class TgasSequence:
         return timeline.write(path, {"Name": "aslflow_mrf3d", "FOV": [protocol.fov / 1000] * 3})
 
 
-def _require(flag: str, given: int, needed: int, what: str, cures: str) -> None:
+def _require(flag: str, given: int, needed: int, what: str, alternatives: str) -> None:
+    """Raise ``UsageError`` if the time of the option ``flag`` is too short.
+
+    Parameters
+    ----------
+    flag, given, needed
+        The option, its value and its minimum, in microseconds.
+    what, alternatives
+        The event that needs the time, and the other options that shorten it when raised.
+    """
     if given < needed:
         raise UsageError(
-            f"{flag} is {given / 1e6:g} s, and {what} needs {needed / 1e6:g} s. Raise it, or {cures}."
+            f"{flag} is {given / 1e6:g} s, but {what} needs {needed / 1e6:g} s. "
+            f"Raise {flag} to that, or raise {alternatives}."
         )

@@ -1,7 +1,11 @@
-"""A Pulseq sequence whose blocks are made once, and played at stated times in microseconds."""
+"""Building a Pulseq sequence: its timeline, and the pulses, spoilers and spirals that sequences share.
+
+Times are whole microseconds unless stated otherwise.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,17 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pypulseq as pp
 
-from ...models.pulses.gradients import Corners
-from ...models.pulses.scanner import Scanner
-from ...models.pulses.spiral import GAMMA_HZ_PER_T
+from ...models.pulses.gradients import Corners, SpiralArm, lobe, with_rewinder
+from ...models.pulses.scanner import GAMMA_HZ_PER_T, Scanner, microseconds
 from ..io.atomic import atomic_path
-from .extra import CAUTION
+from .files import CAUTION
 
-Event = SimpleNamespace
+Event = SimpleNamespace  # pypulseq's type for an RF pulse, gradient, readout or label
 
 
 class Block(NamedTuple):
-    """The numbers of a block's events in the sequence's libraries, and the time that they need."""
+    """A Pulseq block: the IDs of its events in the sequence's libraries, and its duration."""
 
     events: tuple[int, ...]
     duration: int
@@ -33,11 +36,15 @@ class Pulse(NamedTuple):
     centre: int
 
 
-_WAIT = Block((0,) * 7, 0)
+_WAIT = Block((0,) * 7, 0)  # a block with no events
 
 
 class Timeline:
-    """pypulseq builds and checks each distinct block. A labeling train only repeats them, which is fast."""
+    """A sequence under construction, which ends at the time ``now``.
+
+    pypulseq builds and checks each distinct block once. Playing it again only repeats its IDs, which is fast
+    enough for the many thousand pulses of a labeling train.
+    """
 
     def __init__(self, scanner: Scanner) -> None:
         self.scanner, self.now = scanner, 0
@@ -57,25 +64,25 @@ class Timeline:
         self._played: list[Block] = []
 
     def rf(self, signal: np.ndarray, use: str, delay: int, **offsets: float) -> Event:
-        """A pulse with its shape registered, so that copies which differ in size or phase share it."""
+        """Return an RF event whose shape is registered, so that scaled or phase-shifted copies share it."""
         details = {"delay": delay / 1e6, "center": len(signal) / 2e6, "use": use, **offsets}
         event = pp.make_arbitrary_rf(signal, 0, no_signal_scaling=True, system=self.system, **details)
         event.shape_IDs = self._sequence.register_rf_event(event)[1]
         return event
 
     def waveform(self, values: np.ndarray) -> Event:
-        """A gradient on the raster, with its shape registered likewise."""
+        """Return a gradient event from values in Hz/m on the raster, with its shape registered."""
         event = pp.make_arbitrary_grad("x", values, first=0, last=0, system=self.system)
         event.shape_IDs = self._sequence.register_grad_event(event)[1]
         return event
 
     def gradient(self, channel: str, corners: Corners) -> Event:
-        """A gradient from its corners."""
+        """Return a piecewise-linear gradient event on the axis ``channel``."""
         times = corners.times / 1e6
         return pp.make_extended_trapezoid(channel, corners.amplitudes, times=times, system=self.system)
 
     def block(self, *events: Event) -> Block:
-        """Events that start together, in the fewest raster steps."""
+        """Return the shortest block in which these events start together. It is not played yet."""
         duration = self.scanner.ceil(round(pp.calc_duration(*events) * 1e6, 3))
         self._sequence.add_block(*events, pp.make_delay(duration / 1e6))
         return Block(tuple(next(reversed(self._sequence.block_events.values())).tolist()), duration)
@@ -86,7 +93,7 @@ class Timeline:
         self.now += sum(block.duration for block in blocks)
 
     def wait_until(self, time: int) -> None:
-        """Append a pause."""
+        """Append a pause that ends at ``time``."""
         if time < self.now:
             raise RuntimeError(f"An event at {time} us overlaps one that ends at {self.now} us.")
         if time > self.now:
@@ -107,6 +114,81 @@ class Timeline:
         return path
 
 
-def changed(event: Event, **attributes: Any) -> Event:
-    """A copy of an event."""
+def copy_event(event: Event, **attributes: Any) -> Event:
+    """Return a copy of an event with some attributes replaced."""
     return Event(**(vars(event) | attributes))
+
+
+def unselective_rf(timeline: Timeline, signal: np.ndarray, use: str, **offsets: float) -> tuple[Event, int]:
+    """Return an RF event, delayed so that its centre lies on the raster, and the time of that centre."""
+    half = len(signal) // 2
+    centre = timeline.scanner.ceil(microseconds(timeline.scanner.rf_dead_time) + half)
+    return timeline.rf(signal, use, centre - half, **offsets), centre
+
+
+def unselective(timeline: Timeline, signal: np.ndarray, use: str, **offsets: float) -> Pulse:
+    """Return the block of a non-selective pulse, with the time of its centre."""
+    rf, centre = unselective_rf(timeline, signal, use, **offsets)
+    return Pulse(timeline.block(rf), centre)
+
+
+def spoiler(timeline: Timeline, channel: str, area: float) -> Block:
+    """Return a block with one gradient lobe of ``area`` cycles per metre."""
+    return timeline.block(timeline.gradient(channel, lobe(area, timeline.scanner)))
+
+
+def counters(**values: int) -> list[Event]:
+    """Return events that set counters, which a scanner stores with the raw data."""
+    return [pp.make_label(name, "SET", value) for name, value in values.items()]
+
+
+class SpiralReadout:
+    """A spiral's ADC event and its gradients, which end with a rewinder.
+
+    Parameters
+    ----------
+    timeline, arm
+        The sequence, and the spiral's shape.
+    dwell, samples
+        Seconds between samples, and their number.
+    echo
+        Microseconds from the start of the block to the first sample.
+    """
+
+    def __init__(self, timeline: Timeline, arm: SpiralArm, dwell: float, samples: int, echo: int) -> None:
+        scanner, self._timeline = timeline.scanner, timeline
+        # Pulseq samples in the middle of each dwell time, and opens the receiver on a whole microsecond.
+        opening = math.ceil(echo - dwell * 5e5 - 1e-6)
+        self.adc = pp.make_adc(samples, delay=opening / 1e6, dwell=dwell, system=timeline.system)
+        self.echo = opening + dwell * 5e5
+        steps, lead = divmod(round(self.echo, 3), scanner.raster)
+        self._delay = (steps - 1) * scanner.gradient_raster
+        spiral = arm.gradient(dwell, scanner.gradient_raster, lead / 1e6) / 1000 * GAMMA_HZ_PER_T
+        self._waveform = with_rewinder(spiral, scanner)
+        self._shapes: dict[float, Event] = {}
+
+    @staticmethod
+    def earliest_echo(timeline: Timeline, dwell: float) -> int:
+        """Return the smallest ``echo`` that allows for the ADC dead time and the gradient's leading zero."""
+        scanner = timeline.scanner
+        return max(microseconds(scanner.adc_dead_time) + math.ceil(dwell * 5e5), scanner.raster + 1)
+
+    def gradients(self, rotation: np.ndarray) -> list[Event]:
+        """Return the gradient events of the spiral rotated by a (3, 3) matrix.
+
+        Each axis plays a scaled projection of the spiral. Equal projections share one shape, which keeps the
+        file small.
+        """
+        events = []
+        for channel, (along_x, along_y) in zip("xyz", rotation[:, :2].tolist(), strict=True):
+            angle = round(math.atan2(along_y, along_x) % math.pi, 8) % round(math.pi, 8)
+            size = along_x * math.cos(angle) + along_y * math.sin(angle)
+            if abs(size) < 1e-9:
+                continue
+            if angle not in self._shapes:
+                self._shapes[angle] = self._timeline.waveform((self._waveform * np.exp(-1j * angle)).real)
+            shape = self._shapes[angle]
+            events.append(
+                copy_event(shape, channel=channel, waveform=shape.waveform * size, delay=self._delay)
+            )
+        return events

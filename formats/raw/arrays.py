@@ -17,16 +17,16 @@ from ..io.text import read_text
 
 
 def require_recon_extra() -> None:
-    """Say how to install the libraries that reconstruction and simulation need, if any is missing."""
+    """Raise ``UsageError`` with the installation command if a library for raw data is missing."""
     if missing := [name for name in ("finufft", "h5py", "ismrmrd") if find_spec(name) is None]:
         raise UsageError(
-            f"3D fingerprinting needs {', '.join(missing)}. Install the extra: in aslflow's folder, "
-            "pip install '.[recon]'"
+            f"Raw k-space data need libraries that are not installed: {', '.join(missing)}. "
+            "In aslflow's folder, run: pip install '.[recon]'"
         )
 
 
 def existing_file(path: str | Path) -> Path:
-    """The absolute path of a file. A BART pair may be named by either file, or by their common stem."""
+    """Return a file's absolute path. A BART pair may be named by either file, or by their common stem."""
     path = Path(path).absolute()
     if path.suffix == ".hdr":
         path = path.with_suffix(".cfl")
@@ -39,7 +39,7 @@ def existing_file(path: str | Path) -> Path:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn a library's complaint about a damaged file into ours."""
+    """Turn a library's error about a damaged file into an ``InputError`` that names the file."""
     try:
         yield
     except InputError:
@@ -49,11 +49,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_cfl(path: Path) -> np.ndarray:
-    """A read-only view of a BART array, with BART's order of axes and at least six of them."""
+    """Return a read-only view of a BART array, with BART's order of axes and at least six of them."""
     header = path.with_suffix(".hdr")
     found = re.search(r"^#\s*Dimensions\s*\n([0-9 \t]+)$", read_text(header), re.MULTILINE)
     if not found or not (shape := [int(word) for word in found[1].split()]) or 0 in shape:
-        raise InputError(f"{header}: expected '# Dimensions' and then a line of sizes, as BART writes.")
+        raise InputError(
+            f"{header}: this is not a BART header. It needs a line '# Dimensions', and then a line of sizes."
+        )
     shape += [1] * 6
     while len(shape) > 6 and shape[-1] == 1:
         shape.pop()
@@ -76,23 +78,26 @@ def write_cfl(path: Path, array: np.ndarray) -> Path:
 
 
 def read_npy(path: str | Path) -> np.ndarray:
-    """A read-only view of a NumPy array of numbers."""
+    """Return a read-only view of a NumPy array of real or complex floating-point numbers."""
     with reading(Path(path), "a NumPy array"):
         array = np.lib.format.open_memmap(path, "r")
     if array.dtype.kind not in "fc" or not array.size:
-        raise InputError(f"{path}: it holds {array.size} values of type {array.dtype}; save floating point.")
+        raise InputError(
+            f"{path}: it holds {array.size} values of type {array.dtype}. Save a non-empty array of real or "
+            "complex floating-point numbers."
+        )
     return array
 
 
 def write_npy(path: Path, array: np.ndarray) -> Path:
-    """Write atomically."""
+    """Write a NumPy file atomically, and return its path."""
     with atomic_path(path) as partial:
         np.save(partial, array)
     return path
 
 
 def read_mat(path: Path, name: str) -> np.ndarray:
-    """One variable of a MATLAB file of any version."""
+    """Return the array called ``name`` in a MATLAB file of any version."""
     import h5py
     from scipy import io
 
@@ -107,12 +112,14 @@ def read_mat(path: Path, name: str) -> np.ndarray:
             except io.matlab.MatReadError as error:
                 raise ValueError(error) from error
     if array is None or array.dtype.kind not in "fc":
-        raise InputError(f"{path}: it has no array of numbers called {name}; it has {', '.join(names[:10])}.")
+        raise InputError(
+            f"{path}: it has no floating-point array called {name}. It holds: {', '.join(names[:10])}."
+        )
     return array
 
 
 def write_mat(path: Path, name: str, array: np.ndarray) -> Path:
-    """Write one variable atomically."""
+    """Write a MATLAB file with one variable atomically, and return its path."""
     from scipy import io
 
     with atomic_path(path) as partial:

@@ -1,21 +1,26 @@
-"""ISMRMRD raw data. Readouts go through h5py in blocks: the library's one-by-one access takes far longer."""
+"""ISMRMRD raw data and their XML header. Settings are in mm, degrees and seconds.
+
+Readouts are read in blocks through h5py, because the ismrmrd library's one-by-one access takes far longer.
+"""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...models.mrf3d.protocol import Protocol
 from ..io.atomic import atomic_path
 from .arrays import reading
-from .ismrmrd_header import KIND, header_xml, read_spaces
 from .kspace import RawData, count_groups
 
 ISMRMRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
-_BLOCK = 256
-_SAME_PLACE_MM = 0.1
+_FORMAT_NAME = "ISMRMRD"
+_RECORDS_PER_READ = 256
+_POSITION_TOLERANCE_MM = 0.1
 _NOT_IMAGING = (
     "NOISE_MEASUREMENT",
     "NAVIGATION_DATA",
@@ -34,13 +39,13 @@ _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
 def open_ismrmrd(path: Path, n_trs: int) -> RawData:
-    """The imaging readouts, with the file's geometry, trajectory and noise scans where it has them."""
+    """Open the imaging readouts as groups of ``n_trs``, with any geometry, trajectory and noise scans."""
     import h5py
 
-    with reading(path, KIND), h5py.File(path, "r") as file:
+    with reading(path, _FORMAT_NAME), h5py.File(path, "r") as file:
         records, parts, points = file["dataset/data"], [], []
-        for start in range(0, len(records), _BLOCK):
-            block = records[start : start + _BLOCK]
+        for start in range(0, len(records), _RECORDS_PER_READ):
+            block = records[start : start + _RECORDS_PER_READ]
             parts.append(block["head"].copy())
             points += list(block["traj"])
         heads = np.concatenate(parts)
@@ -53,16 +58,16 @@ def open_ismrmrd(path: Path, n_trs: int) -> RawData:
             trajectory = np.array([points[index] for index in order.flat]).reshape(
                 *order.shape, -1, dimensions
             )
-            trajectory = np.moveaxis(trajectory[:, :, _kept(first), :3], -1, 0)
+            trajectory = np.moveaxis(trajectory[:, :, _kept_samples(first), :3], -1, 0)
         noise = [scan for scan in noise if len(scan) == n_coils]
 
     def read_group(group: int) -> np.ndarray:
         rising, back = np.unique(order[group], return_inverse=True)
-        with reading(path, KIND), h5py.File(path, "r") as file:
+        with reading(path, _FORMAT_NAME), h5py.File(path, "r") as file:
             readouts = file["dataset/data"][rising]
             return np.stack([_samples(readouts[index]) for index in back], axis=1)
 
-    encoded, settings = read_spaces(path, int(first["encoding_space_ref"]))
+    encoded, settings = _read_spaces(path, int(first["encoding_space_ref"]))
     if first["sample_time_us"] > 0:
         settings["dwell"] = float(first["sample_time_us"]) / 1e6
     return RawData(
@@ -77,22 +82,25 @@ def open_ismrmrd(path: Path, n_trs: int) -> RawData:
 
 
 def _flagged(heads: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
+    """Return the mask of acquisitions that have any of the flags ``ACQ_IS_<kind>``."""
     import ismrmrd
 
     return heads["flags"] & np.uint64(sum(1 << getattr(ismrmrd, f"ACQ_IS_{kind}") - 1 for kind in kinds)) != 0
 
 
-def _kept(head: np.void) -> slice:
+def _kept_samples(head: np.void) -> slice:
+    """Return the range of an acquisition's samples that are not marked as discarded."""
     return slice(int(head["discard_pre"]), int(head["number_of_samples"]) - int(head["discard_post"]))
 
 
 def _samples(record: np.void) -> np.ndarray:
+    """Return an acquisition's (coils, samples), without the discarded samples."""
     head = record["head"]
-    return record["data"].view(np.complex64).reshape(head["active_channels"], -1)[:, _kept(head)]
+    return record["data"].view(np.complex64).reshape(head["active_channels"], -1)[:, _kept_samples(head)]
 
 
-def _imaging(heads: np.ndarray) -> np.ndarray:
-    """The fingerprinting readouts. Of several encoding spaces, theirs is the one with the most samples."""
+def _imaging_records(heads: np.ndarray) -> np.ndarray:
+    """Return the indices of the imaging readouts, in the encoding space that has the most samples."""
     calibration = _flagged(heads, ("PARALLEL_CALIBRATION",))
     calibration &= ~_flagged(heads, ("PARALLEL_CALIBRATION_AND_IMAGING",))
     candidates, spaces = ~_flagged(heads, _NOT_IMAGING) & ~calibration, heads["encoding_space_ref"]
@@ -101,8 +109,8 @@ def _imaging(heads: np.ndarray) -> np.ndarray:
 
 
 def _arrange(path: Path, heads: np.ndarray, n_trs: int) -> np.ndarray:
-    """Record numbers as (groups, TRs): by a counter that numbers the TRs, or else in the file's order."""
-    imaging = _imaging(heads)
+    """Return record indices as (groups, TRs), by a counter that numbers the TRs or else in file order."""
+    imaging = _imaging_records(heads)
     n_groups = count_groups(path, len(imaging), n_trs)
     for name in (
         "number_of_samples",
@@ -124,6 +132,7 @@ def _arrange(path: Path, heads: np.ndarray, n_trs: int) -> np.ndarray:
 
 
 def _pose(path: Path, heads: np.ndarray) -> np.ndarray | None:
+    """Return the (4, 4) affine from the readout's axes to RAS+, or None if the file has no geometry."""
     axes = np.stack([heads[name] for name in _DIRECTIONS], axis=-1)
     if not axes.any():
         return None
@@ -134,30 +143,42 @@ def _pose(path: Path, heads: np.ndarray) -> np.ndarray | None:
             f"{path}: read_dir, phase_dir and slice_dir must be orthonormal, and the same in every "
             "readout. Put each readout's rotation into its trajectory."
         )
-    if np.ptp(heads["position"], axis=0).max() > _SAME_PLACE_MM:
+    if np.ptp(heads["position"], axis=0).max() > _POSITION_TOLERANCE_MM:
         raise InputError(f"{path}: position differs between readouts. Only one volume can be reconstructed.")
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = axes[0], heads["position"][0]
     return _LPS_TO_RAS @ pose
 
 
-def write_ismrmrd(path: Path, kspace: np.ndarray, protocol: Protocol) -> Path:
-    """Write a scan at the isocentre whose trajectory's axes point right, anterior and superior."""
+def write_ismrmrd(
+    path: Path, kspace: np.ndarray, trajectory: np.ndarray, settings: Mapping[str, Any]
+) -> Path:
+    """Write a 3 T spiral scan at the isocentre, with axes that point right, anterior and superior.
+
+    Parameters
+    ----------
+    path
+        The file to write, which is also returned.
+    kspace, trajectory
+        (coils, groups, TRs, samples), and (3, groups, TRs, samples) in cycles per voxel.
+    settings
+        ``matrix`` and ``fov`` of a cube; ``dwell``, ``te`` and ``ti``; and ``flip_angles`` and ``tr`` with
+        one value for each TR.
+    """
     import h5py
     from ismrmrd import hdf5
 
     n_coils, n_groups, n_trs, n_samples = kspace.shape
-    trajectory = protocol.trajectory()
     block = np.zeros(n_trs, hdf5.acquisition_dtype)
     heads = block["head"]
     heads["version"], heads["number_of_samples"], heads["trajectory_dimensions"] = 1, n_samples, 3
     heads["available_channels"] = heads["active_channels"] = n_coils
-    heads["sample_time_us"], heads["idx"]["contrast"] = protocol.dwell * 1e6, np.arange(n_trs)
+    heads["sample_time_us"], heads["idx"]["contrast"] = settings["dwell"] * 1e6, np.arange(n_trs)
     for name, direction in zip(_DIRECTIONS, _LPS_TO_RAS[:3, :3], strict=True):
         heads[name] = direction
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
         file.create_dataset(
-            "dataset/xml", data=[header_xml(protocol).encode()], dtype=h5py.string_dtype("ascii")
+            "dataset/xml", data=[_header_xml(settings).encode()], dtype=h5py.string_dtype("ascii")
         )
         records = file.create_dataset("dataset/data", (n_groups * n_trs,), block.dtype, maxshape=(None,))
         for group in range(n_groups):
@@ -167,3 +188,74 @@ def write_ismrmrd(path: Path, kspace: np.ndarray, protocol: Protocol) -> Path:
                 block["data"][tr] = kspace[:, group, tr].ravel().view(np.float32)
             records[group * n_trs : (group + 1) * n_trs] = block
     return path
+
+
+def _read_header(path: Path) -> Any:
+    """Return the parsed XML header."""
+    import h5py
+    from ismrmrd import xsd
+
+    with reading(path, _FORMAT_NAME), h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
+        return xsd.CreateFromDocument(file["dataset/xml"][0])
+
+
+def read_sequence(path: Path, min_train_length: int) -> dict[str, Any]:
+    """Return those of ``flip_angles``, ``tr``, ``te`` and ``ti`` that the header gives.
+
+    A list of at least ``min_train_length`` values has one for each TR. Converters also write short lists of
+    the scanner protocol's values: of these the first TR is used, and the flip angles are ignored.
+    """
+    if not (sequence := _read_header(path).sequenceParameters):
+        return {}
+    settings: dict[str, Any] = {}
+    if len(sequence.flipAngle_deg) >= min_train_length:
+        settings["flip_angles"] = tuple(map(float, sequence.flipAngle_deg))
+    with reading(path, _FORMAT_NAME):
+        times = {"tr": sequence.TR, "te": sequence.TE, "ti": sequence.TI}
+        settings |= {name: ms[0] / 1000 for name, ms in times.items() if ms}
+        if len(sequence.TR) >= min_train_length:
+            settings["tr"] = tuple(tr / 1000 for tr in sequence.TR)
+    return settings
+
+
+def _read_spaces(path: Path, index: int) -> list[dict[str, Any]]:
+    """Return ``matrix`` and ``fov`` of an encoding's encoded and recon space; empty if it is not 3D."""
+    encodings = _read_header(path).encoding
+    if index >= len(encodings):
+        raise InputError(
+            f"{path}: its readouts belong to encoding {index}, counted from 0, but the header describes "
+            f"{len(encodings)}. Convert the raw data again."
+        )
+    spaces = []
+    with reading(path, _FORMAT_NAME):
+        for space in (encodings[index].encodedSpace, encodings[index].reconSpace):
+            matrix, fov = ((sides.x, sides.y, sides.z) for sides in (space.matrixSize, space.fieldOfView_mm))
+            spaces.append({"matrix": matrix, "fov": fov} if min(matrix) > 1 and min(fov) > 0 else {})
+    return spaces
+
+
+def _header_xml(settings: Mapping[str, Any]) -> str:
+    """Return the XML header for ``write_ismrmrd``."""
+    from ismrmrd import xsd
+
+    matrix, fov = settings["matrix"], settings["fov"]
+    space = xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(x=matrix, y=matrix, z=matrix),
+        fieldOfView_mm=xsd.fieldOfViewMm(x=fov, y=fov, z=fov),
+    )
+    encoding = xsd.encodingType(
+        encodedSpace=space,
+        reconSpace=space,
+        encodingLimits=xsd.encodingLimitsType(),
+        trajectory=xsd.trajectoryType.SPIRAL,
+    )
+    sequence = xsd.sequenceParametersType(
+        TR=[tr * 1000 for tr in settings["tr"]],
+        TE=[settings["te"] * 1000],
+        TI=[settings["ti"] * 1000],
+        flipAngle_deg=list(settings["flip_angles"]),
+    )
+    at_3_tesla = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_732_434)
+    return xsd.ToXML(
+        xsd.ismrmrdHeader(experimentalConditions=at_3_tesla, encoding=[encoding], sequenceParameters=sequence)
+    )

@@ -1,4 +1,4 @@
-"""Raw k-space, whatever its file; and the two formats that are plain arrays."""
+"""Raw k-space from any file format, and the readers and writer of BART and NumPy k-space."""
 
 from __future__ import annotations
 
@@ -15,10 +15,24 @@ from .arrays import read_cfl, read_npy, write_cfl, write_npy
 
 @dataclass(frozen=True)
 class RawData:
-    """K-space of ``shape`` (coils, groups, TRs, samples), read a group at a time, and what else is known.
+    """Raw k-space that is read one group of readouts at a time, and what else its file holds.
 
-    ``pose`` maps millimetres along the trajectory's axes to RAS+. ``trajectory`` is in the file's own units.
-    ``encoded`` has the ``matrix`` and ``fov`` that it spans, which may differ from those in ``settings``.
+    Attributes
+    ----------
+    shape
+        (coils, groups, TRs, samples).
+    read_group
+        Returns the samples of the group with a given index, as (coils, TRs, samples).
+    pose
+        (4, 4) from mm along the trajectory's axes to RAS+.
+    trajectory
+        (3, groups, TRs, samples) in the file's own units.
+    noise
+        (coils, samples) of the noise scans.
+    settings
+        Any of ``matrix`` and ``fov`` of the image to reconstruct, and ``dwell`` in seconds.
+    encoded
+        The ``matrix`` and ``fov`` that the trajectory spans, which may differ from those in ``settings``.
     """
 
     shape: tuple[int, ...]
@@ -31,21 +45,22 @@ class RawData:
 
 
 def count_groups(path: Path, n_readouts: int, n_trs: int) -> int:
-    """How many whole trains the readouts make."""
+    """Return the number of groups, or raise ``InputError`` if the readouts do not make whole groups."""
     if n_readouts % n_trs or not n_readouts:
         raise InputError(
-            f"{path}: its {n_readouts} readouts are not whole groups of {n_trs} TRs, the number of flip "
-            "angles. Give the flip angles of this scan."
+            f"{path}: its {n_readouts} readouts do not divide into groups of {n_trs} TRs, which is the "
+            "number of flip angles. Check that --flip-angles belongs to this scan."
         )
     return n_readouts // n_trs
 
 
 def open_bart(path: Path) -> RawData:
-    """K-space as [1, samples, groups, coils, 1, TRs]."""
+    """Open BART k-space, whose dimensions are [1, samples, groups, coils, 1, TRs]."""
     shape = read_cfl(path).shape
     if len(shape) != 6 or shape[0] != 1 or shape[4] != 1:
         raise InputError(
-            f"{path}: its dimensions are {list(shape)}; BART k-space has [1, samples, groups, coils, 1, TRs]."
+            f"{path}: its dimensions are {list(shape)}, but BART k-space must have "
+            "[1, samples, groups, coils, 1, TRs]."
         )
     # Mapped anew for each group, so that the pages of earlier ones are released.
     return RawData(
@@ -55,12 +70,12 @@ def open_bart(path: Path) -> RawData:
 
 
 def open_npy(path: Path, n_trs: int) -> RawData:
-    """K-space as [samples, coils, groups x TRs], with the TR changing fastest."""
+    """Open NumPy k-space, whose shape is [samples, coils, groups x TRs] with the TR changing fastest."""
     array = read_npy(path)
     if array.ndim != 3 or array.dtype.kind != "c":
         raise InputError(
-            f"{path}: it is {array.dtype} of shape {list(array.shape)}; k-space is complex, of shape "
-            "[samples, coils, groups x TRs]."
+            f"{path}: it is {array.dtype} of shape {list(array.shape)}, but k-space must be complex, of "
+            "shape [samples, coils, groups x TRs]."
         )
     n_samples, n_coils, n_readouts = array.shape
 

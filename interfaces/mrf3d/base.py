@@ -1,4 +1,4 @@
-"""What the reconstruction's steps share. Arrays pass between them as .npy files."""
+"""Base classes of the reconstruction's steps, which pass arrays to each other as .npy files."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from ...formats.raw.arrays import read_npy, write_npy
-from ...models.mrf3d.options import ReconOptions
 from ..base import Step, StepInputs
 
 Progress = Callable[[str], AbstractContextManager[Callable[[float, float], None]]]
@@ -18,14 +17,13 @@ Progress = Callable[[str], AbstractContextManager[Callable[[float, float], None]
 
 @contextmanager
 def no_progress(title: str) -> Iterator[Callable[[float, float], None]]:
-    """Show nothing."""
+    """Yield a progress callback that shows nothing."""
     yield lambda done, total: None
 
 
-class ReconInputs(StepInputs):
-    """Inputs of the steps that take long."""
+class ProgressInputs(StepInputs):
+    """Inputs of the steps that take long enough to report their progress."""
 
-    options = traits.Instance(ReconOptions, (), usedefault=True, desc="how to reconstruct")
     progress = traits.Callable(
         no_progress,
         usedefault=True,
@@ -35,18 +33,18 @@ class ReconInputs(StepInputs):
 
 
 class ArrayStep(Step):
-    """A step whose files hold arrays."""
+    """A step whose input and output files are NumPy arrays."""
 
     def load(self, name: str) -> np.ndarray:
-        """A read-only view of the array in the input ``<name>_file``. It takes memory only while it lives."""
+        """Return the array in the input ``<name>_file``, as a read-only memory map."""
         return np.asarray(read_npy(getattr(self.inputs, f"{name}_file")))
 
     def load_optional(self, name: str) -> np.ndarray | None:
-        """Like ``load``, for an input that may be None."""
+        """Return the array in the input ``<name>_file``, or None if that input is not set."""
         return None if self.given(f"{name}_file") is None else self.load(name)
 
     def save(self, **arrays: np.ndarray | None) -> dict[str, Path | None]:
-        """The outputs ``<name>_file`` for these arrays."""
+        """Save each array in the step's folder, and return the paths as outputs ``<name>_file``."""
         return {
             f"{name}_file": None if array is None else write_npy(self.folder / f"{name}.npy", array)
             for name, array in arrays.items()

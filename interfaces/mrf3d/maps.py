@@ -1,4 +1,4 @@
-"""From coefficient images to published maps."""
+"""Matching coefficient images to the dictionary, and writing the maps."""
 
 from __future__ import annotations
 
@@ -15,25 +15,33 @@ from ...formats.derivatives.folder import SOFTWARE, write_dataset_description
 from ...formats.io.atomic import write_json, write_text
 from ...formats.io.images import save_image
 from ...messages import Message
-from ...models.mrf3d import checks, tissues
+from ...models.mrf3d import quality
 from ...models.mrf3d.grid import Grid
-from ...models.mrf3d.matching import TissueMaps, match_maps
-from ...models.mrf3d.sequence import PulseTrain
+from ...models.mrf3d.matching import (
+    T1W_INVERSION_TIME,
+    T1W_REPETITION_TIME,
+    TissueMaps,
+    match_maps,
+    synthetic_t1w,
+)
+from ...models.mrf3d.protocol import PulseTrain
 from ...reports.mrf3d import recon_page
 from ..base import StepInputs, StepOutputs, optional_file
-from .base import ArrayStep, ReconInputs
+from .base import ArrayStep, ProgressInputs
 
-_SYNTHETIC = (
-    f"Inversion recovery computed from the T1 and PD maps, at TI {tissues.T1W_INVERSION_TIME} s and "
-    f"TR {tissues.T1W_REPETITION_TIME} s"
+_SYNTHETIC_DESCRIPTION = (
+    f"Inversion recovery computed from the T1 and PD maps, at TI {T1W_INVERSION_TIME} s and "
+    f"TR {T1W_REPETITION_TIME} s"
 )
 
 
-class MatchDictionaryInputs(ReconInputs):
+class MatchDictionaryInputs(ProgressInputs):
     coefficients_file = File(exists=True, mandatory=True, desc="(rank, X, Y, Z)")
     box = traits.Instance(Grid, mandatory=True, desc="the coefficients' grid")
     output = traits.Instance(Grid, mandatory=True, desc="the grid of the maps, and of the fields")
-    projection_file = File(exists=True, mandatory=True, desc="turns signals into such coefficients")
+    projection_file = File(
+        exists=True, mandatory=True, desc="(2, TRs, rank); projects signals onto the basis"
+    )
     train = traits.Instance(PulseTrain, mandatory=True, desc="flip angles and timing")
     scale = traits.Float(1.0, usedefault=True, desc="multiplies the proton density")
     b0_file = optional_file("Hz, (X, Y, Z); only its coverage is checked")
@@ -45,7 +53,7 @@ class MatchDictionaryOutputs(StepOutputs):
 
 
 class MatchDictionary(ArrayStep):
-    """Find each voxel's dictionary entry in the compressed domain."""
+    """Resample the coefficient images to the output grid, and match each voxel to the dictionary."""
 
     input_spec = MatchDictionaryInputs
     output_spec = MatchDictionaryOutputs
@@ -59,8 +67,11 @@ class MatchDictionary(ArrayStep):
         with self.inputs.progress("Matching") as progress:
             maps = match_maps(*data, n_threads=self.inputs.num_threads, progress=progress)
         if not maps.mask.any():
-            raise InputError("The reconstruction is empty. Lower --regularization.")
-        self.warn(*checks.map_warnings(maps), *checks.field_warnings(maps.mask, b0, b1))
+            raise InputError(
+                "The reconstructed images are zero everywhere, as happens when the low-rank penalty is too "
+                "strong. Lower --regularization."
+            )
+        self.warn(*quality.map_warnings(maps), *quality.field_warnings(maps.mask, b0, b1))
         self.record.update(
             {
                 "B1Correction": "none" if b1 is None else "dictionary chosen by the B1 map",
@@ -100,29 +111,33 @@ class WriteMaps(ArrayStep):
         self.record = merge_facts([self.record, *self.inputs.records])
         write_dataset_description(root)
         files = {}
-        for ending, values, own in (
+        for ending, values, metadata in (
             ("T1map", t1, {"Units": "s"}),
             ("T2map", t2, {"Units": "s"}),
             ("PDmap", pd, {"Units": "arbitrary"}),
             (
                 "desc-synthetic_T1w",
-                tissues.synthetic_t1w(maps),
-                {"Units": "arbitrary", "Description": _SYNTHETIC},
+                synthetic_t1w(maps),
+                {"Units": "arbitrary", "Description": _SYNTHETIC_DESCRIPTION},
             ),
             ("desc-signal_mask", maps.mask, {"Type": "ROI"}),
         ):
             name = root / f"{self.inputs.prefix}_{ending}"
             files[ending] = str(save_image(f"{name}.nii.gz", values, affine))
             write_json(
-                f"{name}.json", {**own, "SkullStripped": False, **stored_facts(self.record), **SOFTWARE}
+                f"{name}.json", {**metadata, "SkullStripped": False, **stored_facts(self.record), **SOFTWARE}
             )
         stem = Path(self.inputs.prefix).name
         page = recon_page(stem, maps, affine, self.inputs.train, self.record)
         return {"maps": files, "report": write_text(root / f"{stem}_mrf3d.html", page)}
 
     def _measure_tissues(self, maps: TissueMaps, affine: np.ndarray) -> None:
+        """Record the grey and white matter means, or a note on why there are none."""
         try:
-            self.record["TissueMeans"] = tissues.tissue_means(maps, affine, load_template)
+            self.record["TissueMeans"] = quality.tissue_means(maps, affine, load_template)
         except InputError as error:
-            text = f"There are no tissue means, since the synthetic T1w could not be segmented: {error}."
+            text = (
+                "The maps were written, but the report has no mean T1 and T2 of grey and white matter. "
+                f"The synthetic T1w could not be segmented, because {error}."
+            )
             self.note(Message("recon-no-tissues", text))

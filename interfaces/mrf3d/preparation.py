@@ -1,4 +1,4 @@
-"""From a scan's files to all that a reconstruction needs."""
+"""Loading raw data, and estimating the coil maps and the temporal basis."""
 
 from __future__ import annotations
 
@@ -11,25 +11,24 @@ from nipype.interfaces.base import File, traits
 from ...errors import InputError
 from ...formats.mrf3d.fields import read_b0, read_b1
 from ...formats.mrf3d.scan import open_scan
-from ...formats.mrf3d.scan_files import ScanFiles
+from ...formats.mrf3d.settings import ScanFiles
 from ...messages import Message
 from ...models.mrf3d import dictionary
-from ...models.mrf3d.compression import compress_coils
-from ...models.mrf3d.espirit import estimate_coil_maps, support_of
+from ...models.mrf3d.coils import coil_support, compress_coils, estimate_coil_maps
 from ...models.mrf3d.grid import Grid
-from ...models.mrf3d.sequence import PulseTrain
+from ...models.mrf3d.protocol import PulseTrain
 from ...models.numerics.resampling import resample
 from ..base import StepInputs, StepOutputs, optional_file
 from .base import ArrayStep
 
-_LEAST_ENERGY_KEPT = 0.8
-_LEAST_COVERED = 0.25
+_MIN_ENERGY_KEPT = 0.8  # the fraction of the signal energy below which coil compression draws a warning
+_MIN_FIELD_COVERAGE = 0.25  # the fraction of the object that a field map's field of view must contain
 
 
 class LoadKspaceInputs(StepInputs):
     scan = traits.Instance(ScanFiles, mandatory=True, desc="the files and settings")
     in_files = traits.List(File(exists=True), desc="every file that is read, for the cache key")
-    virtual_coils = traits.Int(12, usedefault=True, desc="most coils to keep")
+    virtual_coils = traits.Int(12, usedefault=True, desc="maximum number of coils to keep")
 
 
 class LoadKspaceOutputs(StepOutputs):
@@ -39,7 +38,7 @@ class LoadKspaceOutputs(StepOutputs):
     scale = traits.Float(desc="restores the raw data's units")
     encoded = traits.Instance(Grid, desc="the grid that the trajectory spans")
     output = traits.Instance(Grid, desc="the maps' grid")
-    groups = traits.List(traits.Int, desc="each group's place in the scan, from 0")
+    groups = traits.List(traits.Int, desc="each group's index in the scan, from 0")
     dwell = traits.Either(None, traits.Float, desc="seconds between samples, if known")
     train = traits.Instance(PulseTrain, desc="flip angles and timing")
 
@@ -58,14 +57,17 @@ class LoadKspace(ArrayStep):
         self.record.update({"VirtualCoils": len(coils.kspace), "CoilEnergyKept": round(coils.energy_kept, 4)})
         if scan.raw.noise is not None:
             self.note(
-                Message("recon-whitened", "The coils' noise was whitened with the raw file's noise scans.")
+                Message(
+                    "recon-whitened",
+                    "The noise scans in the raw file were used to decorrelate (prewhiten) the receive coils.",
+                )
             )
-        if coils.energy_kept < _LEAST_ENERGY_KEPT:
+        if coils.energy_kept < _MIN_ENERGY_KEPT:
             self.warn(
                 Message(
                     "recon-coil-energy",
-                    f"The virtual coils hold only {coils.energy_kept:.0%} of the energy. Raise "
-                    "--virtual-coils.",
+                    f"Coil compression kept only {coils.energy_kept:.0%} of the signal energy, so the maps "
+                    "may have more noise and aliasing than necessary. Raise --virtual-coils.",
                 )
             )
         files = self.save(kspace=coils.kspace, trajectory=trajectory, pose=scan.pose)
@@ -84,7 +86,7 @@ class CalibrateInputs(StepInputs):
     rank = traits.Int(5, usedefault=True, desc="number of basis functions")
     kspace_file = File(exists=True, mandatory=True, desc="(coils, groups, TRs, samples)")
     trajectory_file = File(exists=True, mandatory=True, desc="(3, groups, TRs, samples) in cycles per voxel")
-    states = traits.List(traits.Int, mandatory=True, desc="each group's index into the basis")
+    states = traits.List(traits.Int, mandatory=True, desc="for each group, 0 from equilibrium or else 1")
     pose_file = File(exists=True, mandatory=True, desc="millimetres along the trajectory's axes to RAS+")
     encoded = traits.Instance(Grid, mandatory=True, desc="the grid that the trajectory spans")
     output = traits.Instance(Grid, mandatory=True, desc="the maps' grid")
@@ -113,32 +115,55 @@ class Calibrate(ArrayStep):
         states, rank, output = np.array(self.inputs.states), self.inputs.rank, self.inputs.output
         subspace = dictionary.find_subspace(train, states, rank)
         coil_maps, box = estimate_coil_maps(kspace, trajectory, subspace.basis[..., 0], self.inputs.encoded)
-        support = support_of(coil_maps)
-        b0, output_b0 = self._on_grids("b0_map", read_b0, support, box, output)
-        b1, output_b1 = self._on_grids("b1_map", read_b1, support, box, output)
+        support = coil_support(coil_maps)
+        b0, output_b0 = self._resample_field("b0_map", read_b0, support, box, output)
+        b1, output_b1 = self._resample_field("b1_map", read_b1, support, box, output)
         if b1 is not None:
-            subspace = dictionary.find_subspace(train, states, rank, dictionary.typical_b1(b1[support]))
+            subspace = dictionary.find_subspace(train, states, rank, dictionary.b1_percentiles(b1[support]))
         files = self.save(
             coil_maps=coil_maps, functions=subspace.functions, b0=b0, output_b0=output_b0, b1=output_b1
         )
         return {**files, "box": box}
 
-    def _on_grids(self, name: str, read: Any, support: np.ndarray, box: Grid, output: Grid) -> list[Any]:
-        """A field map on both grids, NaN where it was not measured."""
+    def _resample_field(
+        self, name: str, read: Any, support: np.ndarray, box: Grid, output: Grid
+    ) -> list[Any]:
+        """Read a field map, and resample it to the reconstruction's grid and the maps' grid.
+
+        Parameters
+        ----------
+        name
+            The input that holds the map's path.
+        read
+            ``read_b0`` or ``read_b1``.
+        support
+            The mask of the object on ``box``.
+        box, output
+            The two grids.
+
+        Returns
+        -------
+        list
+            The map on each grid, with NaN where it was not measured; or two Nones if it was not given.
+        """
         if (path := self.given(name)) is None:
             return [None, None]
         image, known = read(Path(path))
 
-        def on(grid: Grid, values: np.ndarray, order: int = 0) -> np.ndarray:
+        def resample_to(grid: Grid, values: np.ndarray, order: int = 0) -> np.ndarray:
             target = grid.shape, self.load("pose") @ grid.affine
             return resample(values.astype(np.float32), image.affine, *target, order=order)
 
-        fields = [np.where(on(grid, known) > 0, on(grid, image.data, 1), np.nan) for grid in (box, output)]
+        fields = [
+            np.where(resample_to(grid, known) > 0, resample_to(grid, image.data, 1), np.nan)
+            for grid in (box, output)
+        ]
         covered = np.isfinite(fields[0][support]).mean()
-        # Judged by the map's field of view, since a map masked to the brain rightly misses much of the head.
-        if on(box, np.ones_like(known))[support].mean() < _LEAST_COVERED or not covered:
+        # The limit applies to the map's field of view, because a map may be masked to the brain.
+        if resample_to(box, np.ones_like(known))[support].mean() < _MIN_FIELD_COVERAGE or not covered:
             raise InputError(
-                f"{path}: it covers only {covered:.0%} of the object. Its affine must be in "
-                "the space of the output maps: reconstruct without it, and align it to those."
+                f"{path}: this field map covers only {covered:.0%} of the object, so it is probably not "
+                "aligned with the scan. Reconstruct once without it, register it to the resulting maps, and "
+                "then give the registered map."
             )
         return fields

@@ -1,4 +1,4 @@
-"""Coarse images fitted to the centre of k-space, and the delay and motion that would fit it better."""
+"""The navigator's model: low-resolution images, and one Gauss-Newton update of the delays and motion."""
 
 from __future__ import annotations
 
@@ -7,18 +7,29 @@ from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
-from .density import subspace_weights
-from .encoding import Encoding
+from .encoding import Encoding, subspace_weights
 from .grid import Grid
 from .readout_path import HeadMotion
 from .toeplitz import ToeplitzNormal
 
-_FIT_ITERATIONS = 40
-_STEP_ITERATIONS = 5
+_FIT_ITERATIONS = 40  # maximum conjugate-gradient iterations for one coil's images
+_STEP_ITERATIONS = 5  # maximum conjugate-gradient iterations for one update of the delays and motion
 
 
 class CoarseModel:
-    """Each coil's own coefficient images, so that no sensitivities are needed."""
+    """Low-resolution coefficient images of each coil, so that no sensitivities are needed.
+
+    Images are (coils, rank, X, Y, Z), and samples are (coils, groups, TRs, samples).
+
+    Parameters
+    ----------
+    points
+        (3, groups, TRs, samples): the central samples' positions, in cycles per voxel of ``grid``.
+    basis
+        (groups, TRs, rank).
+    grid
+        The images' grid.
+    """
 
     def __init__(self, points: np.ndarray, basis: np.ndarray, grid: Grid) -> None:
         self.weights, self._basis, self._grid = subspace_weights(points, grid.shape, basis), basis, grid
@@ -27,7 +38,7 @@ class CoarseModel:
         self._normal = ToeplitzNormal(points, basis, self.weights, grid.shape)
 
     def fit(self, samples: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        """The images (coils, rank, X, Y, Z) of least weighted squares."""
+        """Fit images to the samples by density-weighted least squares, beginning at ``start`` or at zero."""
         targets = np.array([self._encoding.adjoint(coil[None], self.weights) for coil in samples])
         normal = LinearOperator(
             (targets[0].size,) * 2,
@@ -40,22 +51,23 @@ class CoarseModel:
         return images
 
     def predict(self, images: np.ndarray) -> np.ndarray:
-        """Their samples."""
+        """Return the k-space samples of these images."""
         return np.concatenate([self._encoding.forward(coil) for coil in images])
 
-    def change(self, images: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """How their samples differ at these other points."""
-        elsewhere = Encoding(points, self._basis, self._uniform)
-        return np.concatenate([elsewhere.forward(coil) for coil in images]) - self.predict(images)
+    def prediction_change(self, images: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return how the images' predicted samples change if they are taken at ``points`` instead."""
+        moved = Encoding(points, self._basis, self._uniform)
+        return np.concatenate([moved.forward(coil) for coil in images]) - self.predict(images)
 
-    def unexplained(self, samples: np.ndarray) -> np.ndarray:
-        """The part of some samples that no images give."""
+    def residual_after_fit(self, samples: np.ndarray) -> np.ndarray:
+        """Fit images to the samples, and return the part of the samples that they do not explain."""
         return samples - self.predict(self.fit(samples))
 
-    def motion_effects(self, images: np.ndarray) -> np.ndarray:
-        """The samples' derivatives by three rotations in radians and three shifts in mm.
+    def motion_derivatives(self, images: np.ndarray) -> np.ndarray:
+        """Return the samples' derivatives (6, ...) by three rotations in radians and three shifts in mm.
 
-        The coils stay behind when the head moves, so their rough sensitivities are divided out first.
+        The coils do not move with the head. Rough sensitivities are therefore divided out before the image is
+        moved, and multiplied in again afterwards.
         """
         coils = ndimage.gaussian_filter(
             images[:, 0] * np.linalg.norm(images[:, 0], axis=0), (0, 1.5, 1.5, 1.5)
@@ -66,60 +78,86 @@ class CoarseModel:
         shifts = np.array([fft.ifftn(-2j * np.pi * k * spectra, axes=(1, 2, 3)) for k in frequencies])
         positions = np.array(np.meshgrid(*self._grid.positions, indexing="ij"))
         changes = (*np.cross(positions[:, None], shifts, axis=0), *shifts)
-        effects = np.array([self.predict(coils[:, None] * change) for change in changes])
-        # To the head, each coil's gain and phase then change, as they do by drift. That must not count.
+        derivatives = np.array([self.predict(coils[:, None] * change) for change in changes])
+        # Scanner drift also changes a coil's overall gain and phase within a group. That component is
+        # projected out, so that drift is not taken for motion.
         signal = self.predict(images)
-        dual = signal.conj() * self.weights
-        gains = (dual * effects).sum(axis=(-2, -1)) / (dual * signal).sum(axis=(-2, -1))
-        return effects - gains[..., None, None] * signal
+        weighted_conjugate = signal.conj() * self.weights
+        gains = (weighted_conjugate * derivatives).sum(axis=(-2, -1)) / (weighted_conjugate * signal).sum(
+            axis=(-2, -1)
+        )
+        return derivatives - gains[..., None, None] * signal
 
     def energy(self, samples: np.ndarray) -> float:
-        """The weighted sum of squares."""
+        """Return the density-weighted sum of the samples' squared magnitudes."""
         return float(np.sum(np.abs(samples) ** 2 * self.weights, dtype=float))
 
 
 class LinearProblem:
-    """Explain a residual by gradient delays and each group's motion, given the samples' derivatives by these.
+    """The linearised least-squares problem for the gradient delays and each group's motion.
 
-    ``by_motion`` has three rotations and three shifts before the samples' axes. Unknowns are in one vector:
-    the delays, then six for each group.
+    The unknowns form one vector: the delays, and then three rotations and three shifts for each group.
+
+    Parameters
+    ----------
+    model
+        The image model at the current estimates.
+    by_delay
+        The samples' derivative by each delay, per sample of delay.
+    by_motion
+        (6, coils, groups, TRs, samples) from ``CoarseModel.motion_derivatives``.
+    residual
+        (coils, groups, TRs, samples): the measured samples minus the predicted ones.
     """
 
     def __init__(
         self, model: CoarseModel, by_delay: list[np.ndarray], by_motion: np.ndarray, residual: np.ndarray
     ) -> None:
-        self._model, self._effects = model, np.array([*map(model.unexplained, by_delay), *by_motion])
-        self._n_delays = count = len(by_delay)
-        own = count + np.arange(6 * residual.shape[1]).reshape(-1, 6)
-        self._places = np.column_stack([np.tile(np.arange(count), (len(own), 1)), own])
-        gram = np.zeros((count + own.size,) * 2)
-        for group, places in enumerate(self._places):
-            rows = (self._effects[:, :, group] * np.sqrt(model.weights[group])).reshape(len(places), -1)
-            gram[np.ix_(places, places)] += (rows.conj() @ rows.T).real
-        self._inverse, self._gradient = np.linalg.pinv(gram, hermitian=True), self._adjoint(residual)
+        self._model, self._derivatives = (
+            model,
+            np.array([*map(model.residual_after_fit, by_delay), *by_motion]),
+        )
+        self._n_delays = n_delays = len(by_delay)
+        motion_columns = n_delays + np.arange(6 * residual.shape[1]).reshape(-1, 6)
+        # Each row lists the unknowns that affect one group: all delays, and that group's motion.
+        self._columns = np.column_stack(
+            [np.tile(np.arange(n_delays), (len(motion_columns), 1)), motion_columns]
+        )
+        gram = np.zeros((n_delays + motion_columns.size,) * 2)
+        for group, columns in enumerate(self._columns):
+            rows = (self._derivatives[:, :, group] * np.sqrt(model.weights[group])).reshape(len(columns), -1)
+            gram[np.ix_(columns, columns)] += (rows.conj() @ rows.T).real
+        self._preconditioner, self._gradient = np.linalg.pinv(gram, hermitian=True), self._adjoint(residual)
 
-    def rough_step(self) -> tuple[np.ndarray, HeadMotion]:
-        """A cheap step, in which motion falls short, since the images have absorbed part of it."""
-        return self._split(self._inverse @ self._gradient)
+    def approximate_step(self) -> tuple[np.ndarray, HeadMotion]:
+        """Return a cheap update of the delays and the motion, with the images held fixed for the motion.
+
+        It underestimates the motion, because the fitted images have absorbed part of it.
+        """
+        return self._split(self._preconditioner @ self._gradient)
 
     def step(self) -> tuple[np.ndarray, HeadMotion]:
-        """With the images fitted anew."""
+        """Return the Gauss-Newton update of the delays and the motion, allowing the images to change too."""
 
         def normal(unknowns: np.ndarray) -> np.ndarray:
-            change = np.einsum("pcgts,gp->cgts", self._effects, unknowns[self._places].astype(np.float32))
-            return self._adjoint(self._model.unexplained(change))
+            change = np.einsum(
+                "pcgts,gp->cgts", self._derivatives, unknowns[self._columns].astype(np.float32)
+            )
+            return self._adjoint(self._model.residual_after_fit(change))
 
-        operator = LinearOperator(self._inverse.shape, normal, dtype=float)
+        operator = LinearOperator(self._preconditioner.shape, normal, dtype=float)
         return self._split(
-            cg(operator, self._gradient, M=self._inverse, rtol=0.03, maxiter=_STEP_ITERATIONS)[0]
+            cg(operator, self._gradient, M=self._preconditioner, rtol=0.03, maxiter=_STEP_ITERATIONS)[0]
         )
 
     def _adjoint(self, samples: np.ndarray) -> np.ndarray:
-        products = np.einsum("pcgts,cgts->gp", self._effects, samples.conj() * self._model.weights).real
-        return np.bincount(self._places.ravel(), products.ravel())
+        """Return the weighted inner product of the samples with the derivative by each unknown."""
+        products = np.einsum("pcgts,cgts->gp", self._derivatives, samples.conj() * self._model.weights).real
+        return np.bincount(self._columns.ravel(), products.ravel())
 
     def _split(self, unknowns: np.ndarray) -> tuple[np.ndarray, HeadMotion]:
-        # Only motion between groups shows; the median position is taken as rest.
+        """Split a vector of unknowns into the delays in samples and the head motion."""
+        # Only the relative positions of the groups can be measured, so their median is the reference.
         motion = unknowns[self._n_delays :].reshape(-1, 6)
         motion = motion - np.median(motion, axis=0)
         return unknowns[: self._n_delays], HeadMotion(Rotation.from_rotvec(motion[:, :3]), motion[:, 3:])

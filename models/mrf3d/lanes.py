@@ -1,8 +1,11 @@
-"""Eight complex numbers as one value in compiled code, so that each operation is a vector instruction.
+"""A numba type that holds ``LANES`` complex numbers, so that each operation is one SIMD instruction.
 
-The compiler does not vectorise an FFT's butterflies unaided, since it cannot tell that rows never overlap.
-It splits these vectors to suit the processor. Indices count elements of a C-contiguous array, and are not
-checked.
+The compiler does not vectorise an FFT's butterflies by itself, because it cannot prove that rows never
+overlap. LLVM splits these vectors to suit the processor. Indices count the elements of a C-contiguous array,
+and are not checked.
+
+This is the only module that uses llvmlite, whose interface changes between versions. Only ``llvm_fft`` may
+import it, so that ``toeplitz`` can fall back to SciPy if it fails.
 """
 
 from __future__ import annotations
@@ -17,14 +20,17 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
-_CACHE_LINE = 64
-_FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
-_PAIRS = ir.VectorType(ir.DoubleType(), LANES)
-_FUSED = ("contract",)
+from .fft_plan import LANES
+
+_CACHE_LINE_BYTES = 64
+_FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)  # real and imaginary parts in turn
+_PAIRS = ir.VectorType(ir.DoubleType(), LANES)  # each complex number as one element, to move it whole
+_FUSED = ("contract",)  # lets LLVM fuse a multiplication with an addition
 
 
 class _Lanes(types.Type):
+    """The numba type of a vector of complex numbers."""
+
     def __init__(self) -> None:
         super().__init__("ComplexLanes")
 
@@ -34,31 +40,45 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def _instruction(function: Callable[..., Any]) -> Any:
-    """Callers leave out the first argument, which the type of ``intrinsic`` does not allow."""
+    """Apply numba's ``intrinsic``, but hide its type: callers omit the first argument, which mypy rejects."""
     return intrinsic(function)
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """An empty complex array in which no vector straddles two cache lines."""
+def empty_aligned(*shape: int) -> np.ndarray:
+    """Return an uninitialised complex64 array that starts on a cache line, so that no vector spans two."""
     size = math.prod(shape) * np.dtype(np.complex64).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(np.complex64).reshape(shape)
+    memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE_BYTES :][:size].view(np.complex64).reshape(shape)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Emit a pointer to a vector that starts at ``array.flat[index]``.
+
+    Parameters
+    ----------
+    context, builder
+        numba's target context and LLVM's instruction builder.
+    kind, array
+        The array's numba type and its LLVM value.
+    index, vector
+        The element's index, and the LLVM type to point to.
+    """
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _order(indices: list[int]) -> Any:
+def _shuffle_mask(indices: list[int]) -> Any:
+    """Return the indices as an LLVM constant for ``shuffle_vector``."""
     return ir.VectorType(ir.IntType(32), len(indices))(indices)
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, _order(order))
+    """Emit ``vector[order]``."""
+    return builder.shuffle_vector(vector, vector, _shuffle_mask(order))
 
 
-def _repeated(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    """Emit a vector whose every element is ``scalar``."""
     return _shuffled(
         builder, builder.insert_element(_FLOATS(None), scalar, ir.IntType(32)(0)), [0] * 2 * LANES
     )
@@ -66,7 +86,7 @@ def _repeated(builder: Any, scalar: Any) -> Any:
 
 @_instruction
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array.flat[index : index + LANES]`` of complex64."""
+    """Return ``array.flat[index : index + LANES]`` of a complex64 array."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(
@@ -78,7 +98,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @_instruction
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The reverse of ``load``."""
+    """Set ``array.flat[index : index + LANES] = lanes`` in a complex64 array."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(
@@ -89,8 +109,8 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @_instruction
-def scaled(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """``array.flat[index : index + LANES] * lanes``, for an array of int16."""
+def scale_by_int16(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Return ``array.flat[index : index + LANES] * lanes`` for an int16 array."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(
@@ -104,7 +124,17 @@ def scaled(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @_instruction
 def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, place: Any, stride: Any) -> Any:
-    """Copy a square of ``LANES`` rows, ``step`` apart, to the columns of one with rows ``stride`` apart."""
+    """Copy a square of ``LANES`` by ``LANES`` complex numbers, transposed.
+
+    Parameters
+    ----------
+    typing
+        Supplied by numba.
+    source, start, step
+        The array to read, the flat index of the square's first element, and the distance between its rows.
+    target, place, stride
+        The same for the array to write.
+    """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def addresses(side: int) -> list[Any]:
@@ -114,7 +144,7 @@ def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, plac
 
         rows, half = [builder.load(address, align=4) for address in addresses(0)], LANES // 2
         # Interleaving the first half of the rows with the second, log2(LANES) times, transposes them.
-        orders = [_order([at + n // 2 + n % 2 * LANES for n in range(LANES)]) for at in (0, half)]
+        orders = [_shuffle_mask([at + n // 2 + n % 2 * LANES for n in range(LANES)]) for at in (0, half)]
         for _ in range(half.bit_length()):
             rows = [builder.shuffle_vector(rows[n], rows[n + half], o) for n in range(half) for o in orders]
         for row, address in zip(rows, addresses(3), strict=True):
@@ -125,25 +155,29 @@ def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, plac
 
 @_instruction
 def times_i(typing: Any, lanes: Any) -> Any:
-    """``1j * lanes``."""
-    return _LANES(_LANES), lambda context, builder, signature, values: _turned(builder, values[0])
+    """Return ``1j * lanes``."""
+    return _LANES(_LANES), lambda context, builder, signature, values: _times_i(builder, values[0])
 
 
-def _turned(builder: Any, vector: Any) -> Any:
+def _times_i(builder: Any, vector: Any) -> Any:
+    """Emit the product with i, which turns each pair (real, imaginary) into (-imaginary, real)."""
     swapped = _shuffled(builder, vector, [n ^ 1 for n in range(2 * LANES)])
     return builder.fmul(swapped, _FLOATS([-1.0, 1.0] * LANES), flags=_FUSED)
 
 
-def _product(builder: Any, vector: Any, factor: Any) -> Any:
-    real, imag = (_repeated(builder, builder.extract_value(factor, part)) for part in range(2))
+def _complex_product(builder: Any, vector: Any, factor: Any) -> Any:
+    """Emit the product of a vector and one complex64 number."""
+    real, imag = (_broadcast(builder, builder.extract_value(factor, part)) for part in range(2))
     parts = (
         builder.fmul(vector, real, flags=_FUSED),
-        builder.fmul(_turned(builder, vector), imag, flags=_FUSED),
+        builder.fmul(_times_i(builder, vector), imag, flags=_FUSED),
     )
     return builder.fadd(*parts, flags=_FUSED)
 
 
-def _define(operation: Any, second_type: Any, emit: Any) -> None:
+def _overload_operator(operation: Any, second_type: Any, emit: Any) -> None:
+    """Define ``operation(lanes, second)`` for one type of ``second``, by the code that ``emit`` builds."""
+
     @_instruction
     def apply(typing: Any, first: Any, second: Any) -> Any:
         return _LANES(_LANES, second_type), lambda context, builder, signature, values: emit(builder, *values)
@@ -151,9 +185,9 @@ def _define(operation: Any, second_type: Any, emit: Any) -> None:
     overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if (a, b) == (_LANES, second_type) else None)
 
 
-_define(operator.add, _LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
-_define(operator.sub, _LANES, lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
-_define(operator.mul, types.complex64, _product)
-_define(
-    operator.mul, types.float32, lambda builder, a, b: builder.fmul(a, _repeated(builder, b), flags=_FUSED)
+_overload_operator(operator.add, _LANES, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
+_overload_operator(operator.sub, _LANES, lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
+_overload_operator(operator.mul, types.complex64, _complex_product)
+_overload_operator(
+    operator.mul, types.float32, lambda builder, a, b: builder.fmul(a, _broadcast(builder, b), flags=_FUSED)
 )

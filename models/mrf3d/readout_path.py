@@ -1,4 +1,4 @@
-"""Where the samples really lay in k-space, given a gradient delay and the head's position in each group."""
+"""Corrections to the k-space trajectory for gradient delays and for head motion between groups."""
 
 from __future__ import annotations
 
@@ -9,20 +9,21 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-# Samples.
-LONGEST_DELAY = 20.0
-# The usual radius at which a rotation of the head is stated as a distance (Power 2012).
-_HEAD_RADIUS_MM = 50.0
-_STARTS_AT_CENTRE = 1e-3
+MAX_DELAY_SAMPLES = 20.0  # the largest gradient delay that is accepted or estimated
+_HEAD_RADIUS_MM = 50.0  # converts a rotation of the head to a displacement (Power 2012)
+_CENTRE_TOLERANCE = 1e-3  # a readout starts at the centre if within this fraction of its largest k
 
 
-def along_readout(trajectory: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The trajectory at fractional sample numbers. One that starts at the centre has rested there before."""
-    count, reach = trajectory.shape[-1], np.abs(trajectory[:, 0]).max()
-    rested = np.abs(trajectory[..., 0]).max() < _STARTS_AT_CENTRE * reach
-    # Beyond the ends it runs straight on, since a cubic soon strays.
+def interpolate_readout(trajectory: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Interpolate a trajectory (3, groups, TRs, samples) at fractional sample numbers, by cubic splines.
+
+    Beyond its ends it is extrapolated linearly, because a cubic diverges quickly. A trajectory that starts at
+    the centre of k-space stays there before its first sample.
+    """
+    count, largest_k = trajectory.shape[-1], np.abs(trajectory[:, 0]).max()
+    starts_at_centre = np.abs(trajectory[..., 0]).max() < _CENTRE_TOLERANCE * largest_k
     inside = np.clip(samples, 0, count - 1)
-    beyond = (np.maximum(samples, 0) if rested else samples) - inside
+    beyond = (np.maximum(samples, 0) if starts_at_centre else samples) - inside
     result = np.empty((*trajectory.shape[:-1], len(samples)), np.float32)
     for group in range(trajectory.shape[1]):
         spline = CubicSpline(np.arange(count), trajectory[:, group], axis=-1)
@@ -30,57 +31,96 @@ def along_readout(trajectory: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return result
 
 
-def delayed(trajectory: np.ndarray, delay: float) -> np.ndarray:
-    """The trajectory of gradients that lag the receiver by ``delay`` samples."""
-    return along_readout(trajectory, np.arange(trajectory.shape[-1]) - delay) if delay else trajectory
+def delayed_trajectory(trajectory: np.ndarray, delay: float) -> np.ndarray:
+    """Return the trajectory that is played if all gradients lag the receiver by ``delay`` samples."""
+    return interpolate_readout(trajectory, np.arange(trajectory.shape[-1]) - delay) if delay else trajectory
 
 
-def axis_parts(pose: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
-    """For each of the scanner's axes, the matrix that picks its part of a trajectory in cycles per voxel."""
+def axis_projections(pose: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
+    """Return three (3, 3) matrices, each of which projects a trajectory onto one of the scanner's axes.
+
+    ``pose`` is the (4, 4) affine from the trajectory's axes to the scanner's. The matrices act on cycles per
+    voxel, for voxels of ``spacing`` mm.
+    """
     axes = pose[:3, :3]
     return ((axes * spacing)[:, :, None] * (axes / spacing)[:, None]).astype(np.float32)
 
 
 def delayed_by_axis(
-    trajectory: np.ndarray, samples: np.ndarray, delays: np.ndarray, parts: np.ndarray
+    trajectory: np.ndarray, samples: np.ndarray, delays: np.ndarray, projections: np.ndarray
 ) -> np.ndarray:
-    """The trajectory at these samples, given one delay or one for each of ``axis_parts``."""
+    """Return the trajectory that is played if each gradient axis has its own delay.
+
+    Parameters
+    ----------
+    trajectory
+        (3, groups, TRs, samples): the nominal trajectory.
+    samples
+        The sample numbers at which to evaluate it.
+    delays
+        In samples: one for all axes, or one for each of the scanner's x, y and z.
+    projections
+        (3, 3, 3) from ``axis_projections``.
+
+    Returns
+    -------
+    np.ndarray
+        (3, groups, TRs, len(samples)).
+    """
     if len(delays) == 1:
-        return along_readout(trajectory, samples - delays[0])
-    lagging = (along_readout(trajectory, samples - delay) for delay in delays)
-    return np.sum([np.tensordot(part, path, 1) for part, path in zip(parts, lagging, strict=True)], axis=0)
+        return interpolate_readout(trajectory, samples - delays[0])
+    lagging = (interpolate_readout(trajectory, samples - delay) for delay in delays)
+    return np.sum(
+        [np.tensordot(onto, path, 1) for onto, path in zip(projections, lagging, strict=True)], axis=0
+    )
 
 
 def phase_ramp(trajectory: np.ndarray, shift: ArrayLike) -> np.ndarray:
-    """Each sample's factor that brings the point ``shift``, in the trajectory's units, to the origin."""
+    """Return the factor for each sample that shifts the image so that the point ``shift`` is at the origin.
+
+    ``shift`` is in voxels if the trajectory (3, ...) is in cycles per voxel.
+    """
     angles = np.tensordot(2 * np.pi * np.asarray(shift, np.float32), trajectory, 1)
     return np.cos(angles) + 1j * np.sin(angles)
 
 
 @dataclass(frozen=True)
 class HeadMotion:
-    """Each group's rotation about the middle of the FOV, and its shifts (groups, 3) in mm."""
+    """The head's rigid position in each group.
+
+    Attributes
+    ----------
+    rotations
+        One for each group, about the centre of the field of view.
+    shifts
+        (groups, 3) in mm.
+    """
 
     rotations: Rotation
     shifts: np.ndarray
 
     @classmethod
     def still(cls, n_groups: int) -> HeadMotion:
-        """No motion."""
+        """Return the motion of a head that does not move."""
         return cls(Rotation.identity(n_groups), np.zeros((n_groups, 3)))
 
     @property
     def displacements(self) -> np.ndarray:
-        """Each group's shift plus the arc of its rotation on the head, in mm."""
+        """Each group's shift plus the arc of its rotation at a radius of 50 mm, in mm."""
         return np.linalg.norm(self.shifts, axis=1) + _HEAD_RADIUS_MM * self.rotations.magnitude()
 
     def followed_by(self, other: HeadMotion) -> HeadMotion:
-        """The sum of this motion and what remains of it after ``undo``."""
+        """Compose this motion with ``other``, the residual motion that was measured after ``undo``."""
         return HeadMotion(self.rotations * other.rotations, self.shifts + self.rotations.apply(other.shifts))
 
     def undo(self, kspace: np.ndarray, trajectory: np.ndarray, spacing: tuple[float, ...]) -> None:
-        """Turn a scan, in place, into that of a head at rest. The trajectory's voxels are ``spacing`` mm."""
-        steps = np.array(spacing)
-        for group, (turn, shift) in enumerate(zip(self.rotations.as_matrix(), self.shifts, strict=True)):
-            kspace[:, group] *= phase_ramp(trajectory[:, group], shift / steps)
-            trajectory[:, group] = np.tensordot(steps[:, None] * turn.T / steps, trajectory[:, group], 1)
+        """Correct k-space for the shifts and the trajectory for the rotations, both in place.
+
+        The trajectory is in cycles per voxel, for voxels of ``spacing`` mm.
+        """
+        voxel_mm = np.array(spacing)
+        for group, (rotation, shift) in enumerate(zip(self.rotations.as_matrix(), self.shifts, strict=True)):
+            kspace[:, group] *= phase_ramp(trajectory[:, group], shift / voxel_mm)
+            trajectory[:, group] = np.tensordot(
+                voxel_mm[:, None] * rotation.T / voxel_mm, trajectory[:, group], 1
+            )

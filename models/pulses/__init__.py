@@ -1,1 +1,4 @@
-"""Radio-frequency and gradient shapes within a scanner's limits, in Hz, Hz/m and whole microseconds."""
+"""RF and gradient waveforms within a scanner's limits.
+
+Unless stated otherwise, RF is in Hz, gradients are in Hz/m, and times are whole microseconds.
+"""

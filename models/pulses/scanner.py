@@ -1,4 +1,4 @@
-"""What a scanner can play, and the choices that an ASL design leaves to its sequence."""
+"""A scanner's hardware limits, and the slice and labeling geometry of an ASL sequence."""
 
 from __future__ import annotations
 
@@ -6,30 +6,32 @@ import math
 from dataclasses import dataclass
 
 from ...options import Options, option
-from .spiral import GAMMA_HZ_PER_T
 
-GROUP = "Pulseq"
-# Keeps amplitudes within the limits after a file has rounded them to six digits.
-_MARGIN = 0.999
-_PAUSE = (0, 1e-3)
+GAMMA_HZ_PER_T = 42.577478e6  # the proton's gyromagnetic ratio over 2 pi
+GROUP = "Pulseq"  # the heading of these options in --help
+# The fraction of each limit that is used, so that amplitudes stay within it when a file rounds them.
+_LIMIT_MARGIN = 0.999
+_PAUSE_RANGE = (0, 1e-3)  # s
 
 
 def microseconds(seconds: float) -> int:
-    """The nearest whole number of them."""
+    """Convert seconds to the nearest whole number of microseconds."""
     return round(seconds * 1e6)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scanner(Options):
-    """A scanner's limits. Those of the gradients hold for their vector, and so in any orientation."""
+    """A scanner's hardware limits. Gradient limits apply to the vector, so they hold in any orientation."""
 
     max_gradient: float = option(40.0, GROUP, float, "Gradient limit", (1, 1000), "mT/m")
     max_slew: float = option(100.0, GROUP, float, "Slew rate limit", (0.1, 10_000), "T/m/s")
     max_b1: float = option(15.0, GROUP, float, "Peak B1 limit", (1, 100), "uT")
-    gradient_raster: float = option(1e-5, GROUP, float, "Time between gradient values", (1e-6, 1e-4), "s")
-    rf_dead_time: float = option(1e-4, GROUP, float, "Pause before an RF pulse", _PAUSE, "s")
-    rf_ringdown_time: float = option(6e-5, GROUP, float, "Pause after an RF pulse", _PAUSE, "s")
-    adc_dead_time: float = option(2e-5, GROUP, float, "Pause around a readout", _PAUSE, "s")
+    gradient_raster: float = option(1e-5, GROUP, float, "Gradient raster time", (1e-6, 1e-4), "s")
+    rf_dead_time: float = option(1e-4, GROUP, float, "Dead time before an RF pulse", _PAUSE_RANGE, "s")
+    rf_ringdown_time: float = option(6e-5, GROUP, float, "Ringdown time after an RF pulse", _PAUSE_RANGE, "s")
+    adc_dead_time: float = option(
+        2e-5, GROUP, float, "Dead time before and after a readout", _PAUSE_RANGE, "s"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,22 +41,22 @@ class Scanner(Options):
 
     @property
     def top_gradient(self) -> float:
-        """In Hz/m."""
-        return _MARGIN * self.max_gradient / 1000 * GAMMA_HZ_PER_T
+        """The largest usable gradient, in Hz/m."""
+        return _LIMIT_MARGIN * self.max_gradient / 1000 * GAMMA_HZ_PER_T
 
     @property
     def top_slew(self) -> float:
-        """In Hz/m per microsecond."""
-        return _MARGIN * self.max_slew / 1e6 * GAMMA_HZ_PER_T
+        """The largest usable slew rate, in Hz/m per microsecond."""
+        return _LIMIT_MARGIN * self.max_slew / 1e6 * GAMMA_HZ_PER_T
 
     @property
     def top_b1(self) -> float:
-        """In Hz."""
-        return _MARGIN * self.max_b1 / 1e6 * GAMMA_HZ_PER_T
+        """The largest usable B1, in Hz."""
+        return _LIMIT_MARGIN * self.max_b1 / 1e6 * GAMMA_HZ_PER_T
 
     @property
     def raster(self) -> int:
-        """Of gradients and blocks, in microseconds."""
+        """The time step of gradients and of block durations, in microseconds."""
         return microseconds(self.gradient_raster)
 
     def ceil(self, time: float) -> int:
@@ -90,7 +92,7 @@ class Scanner(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class AslScanner(Scanner):
-    """The limits, with the geometry of the slices and of the labeling plane.
+    """A scanner's hardware limits, with the geometry of the slices and of the labeling plane.
 
     Parameters
     ----------
@@ -115,18 +117,18 @@ class AslScanner(Scanner):
         90.0,
         GROUP,
         float,
-        "From the slices' centre down to the labeling plane; negative if z points to the feet",
+        "Distance from the slab's centre down to the labeling plane; negative if z points to the feet",
         (-300, 300),
         "mm",
     )
 
     def slice_positions(self, count: int) -> list[float]:
-        """Place the slices about their centre.
+        """Return the slices' positions relative to the centre of the slab.
 
         Parameters
         ----------
         count
-            How many there are.
+            The number of slices.
 
         Returns
         -------
@@ -137,12 +139,12 @@ class AslScanner(Scanner):
         return [(index - (count - 1) / 2) * step for index in range(count)]
 
     def slab_thickness(self, count: int) -> float:
-        """From the outer face of the first slice to that of the last.
+        """Return the distance from the outer face of the first slice to that of the last.
 
         Parameters
         ----------
         count
-            How many slices there are.
+            The number of slices.
 
         Returns
         -------

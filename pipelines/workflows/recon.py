@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from ...formats.mrf3d.design import DESIGN_FILE
 from ...formats.mrf3d.fields import b0_sidecar
-from ...formats.mrf3d.scan_files import ScanFiles
+from ...formats.mrf3d.settings import ScanFiles
 from ...interfaces.mrf3d.alignment import AlignReadouts
 from ...interfaces.mrf3d.base import Progress, no_progress
 from ...interfaces.mrf3d.maps import MatchDictionary, WriteMaps
@@ -28,7 +28,10 @@ def init_recon_wf(
     progress: Progress = no_progress,
     name: str = "recon_wf",
 ) -> Workflow:
-    """Build the workflow that loads, calibrates, reconstructs, matches and writes.
+    """Build a workflow that reconstructs T1, T2 and proton density maps from raw 3D fingerprinting data.
+
+    Its steps load and compress the k-space, correct delays and motion, estimate the coil maps and the
+    temporal basis, reconstruct coefficient images, match them to the dictionary, and write the maps.
 
     Parameters
     ----------
@@ -39,15 +42,17 @@ def init_recon_wf(
     checkpoint
         A file in which the solver keeps its state, to resume from.
     name
-        Of the workflow.
+        The workflow's name.
 
     Returns
     -------
     Workflow
-        Its node ``write`` gives ``maps`` and ``report``.
+        Its input ``inputnode.in_files`` is already set to the files that ``scan`` reads. Its node ``write``
+        has the outputs ``maps`` (each file by its BIDS ending) and ``report``.
     """
     options = options or ReconOptions()
-    slow = {"options": options, "progress": progress, "num_threads": n_threads}
+    runtime = {"progress": progress, "num_threads": n_threads}
+    checkpoint_path = str(checkpoint.absolute()) if checkpoint else ""
     method = SubspaceReconstruction if options.method == "subspace" else SlidingWindow
     fields = {"b0_map": scan.b0 and str(scan.b0), "b1_map": scan.b1 and str(scan.b1)}
 
@@ -56,8 +61,8 @@ def init_recon_wf(
     load = Node(LoadKspace(scan=scan, virtual_coils=options.virtual_coils, num_threads=n_threads), "load")
     align = Node(AlignReadouts(gradient_delay=scan.gradient_delay, fov_shift=scan.fov_shift), "align")
     calibrate = Node(Calibrate(rank=options.rank, num_threads=n_threads, **fields), "calibrate")
-    solve = Node(method(checkpoint=str(checkpoint.absolute()) if checkpoint else "", **slow), "reconstruct")
-    match = Node(MatchDictionary(**slow), "match")
+    solve = Node(method(options=options, checkpoint=checkpoint_path, **runtime), "reconstruct")
+    match = Node(MatchDictionary(**runtime), "match")
     records = Node(Merge(5), "gather_records", run_without_submitting=True)
     write = Node(WriteMaps(output_dir=str(Path(output_dir).absolute()), prefix=prefix), "write")
 
@@ -90,7 +95,7 @@ def init_recon_wf(
 
 
 def _files_read(scan: ScanFiles) -> list[Path]:
-    """The named files and their companions, so that a change to any of them starts the work anew."""
+    """List the given files and their headers and sidecars, so that a change to any invalidates the cache."""
     companions = [path.with_suffix(".hdr") for path in scan.paths if path.suffix == ".cfl"]
     companions += [scan.design_folder / DESIGN_FILE, *([b0_sidecar(scan.b0)] if scan.b0 else [])]
     return [*scan.paths, *filter(Path.is_file, companions)]

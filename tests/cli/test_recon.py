@@ -1,6 +1,7 @@
 """The 3D fingerprinting commands, from raw data to maps."""
 
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -17,10 +18,9 @@ from aslflow.cli.main import main
 from aslflow.formats.mrf3d.simulated import write_fields, write_scan
 from aslflow.formats.raw.arrays import read_cfl, write_cfl
 from aslflow.models.mrf3d import phantom, simulation
-from aslflow.models.mrf3d.epg import fisp_signals
-from aslflow.models.mrf3d.fourier import grid_radius
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.models.mrf3d.dictionary import fisp_signals
+from aslflow.models.mrf3d.grid import grid_radius
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain, default_flip_angles
 from aslflow.pipelines.recon import ReconOptions, ScanFiles, reconstruct
 
 pytest.importorskip("finufft")
@@ -152,6 +152,30 @@ def test_maps_do_not_depend_on_the_datas_scale(scan, result, tmp_path):
     assert np.allclose(nib.load(maps["PDmap"]).get_fdata() * 2.0**70, load(result, "PDmap"))
 
 
+def test_without_llvm_the_maps_are_the_same_and_a_note_says_so(scan, result, tmp_path):
+    # As if llvmlite had dropped a class that only aslflow's vector type needs.
+    script = """
+import sys
+import numba
+from llvmlite import ir
+del ir.VectorType
+from aslflow.cli.main import main
+sys.exit(main(sys.argv[1:]))
+"""
+    files = scan.kspace, tmp_path, "--trajectory", scan.trajectory, "--flip-angles", scan.flip_angles
+    printed = subprocess.check_output([sys.executable, "-c", script, "recon", *files], text=True)
+    facts, usual = sidecar(tmp_path), sidecar(result)
+    assert facts["NoteCodes"].count("recon-scipy-fft") == 1
+    assert "recon-scipy-fft" not in usual["NoteCodes"]
+    assert "VectorType" in printed
+    assert facts["Iterations"] == usual["Iterations"]
+    # Matching is discrete, so rounding can move a voxel to the next entry of the dictionary.
+    for suffix in ("T1map", "T2map", "PDmap"):
+        inside = load(result, suffix) > 0
+        change = np.abs(load(tmp_path, suffix)[inside] / load(result, suffix)[inside] - 1)
+        assert change.mean() < 1e-3
+
+
 def test_sliding_window_is_a_fair_but_worse_baseline(scan, result, truth, tmp_path):
     reconstruct(scan, tmp_path, ReconOptions(method="sliding-window"))
     assert errors(result, *truth).sum() < errors(tmp_path, *truth).sum() < 0.05
@@ -195,15 +219,15 @@ def test_a_stopped_reconstruction_resumes_to_the_same_maps(scan, result, tmp_pat
 @pytest.mark.parametrize(
     ("options", "status", "message"),
     [
-        (["--mem", "100M"], 2, "GB of memory"),
-        (["--matrix", 32], 1, "give --matrix 16"),
-        (["--matrix", "16x16"], 2, "give one, or three"),
-        (["--groups", "3-17"], 2, "has groups 1 to 16"),
-        (["--gradient-delay", "4us"], 2, "a number of samples, or auto"),
-        (["--inversion-efficiency", 90], 2, "give 0.5 to 1"),
-        (["--tr", 12], 2, "give it in seconds"),
-        (["--participant-label", "../x"], 2, "only letters and digits"),
-        (["--method", "magic"], 2, "use one of subspace"),
+        (["--mem", "100M"], 2, "--mem"),
+        (["--matrix", 32], 1, "--matrix 16"),
+        (["--matrix", "16x16"], 2, "--matrix"),
+        (["--groups", "3-17"], 2, "--groups.*3-17.* 16"),
+        (["--gradient-delay", "4us"], 2, "--gradient-delay.*4us.*auto"),
+        (["--inversion-efficiency", 90], 2, "--inversion-efficiency.* 90.* 0.5 .*1"),
+        (["--tr", 12], 2, "--tr.* 12.*seconds"),
+        (["--participant-label", "../x"], 2, r"\.\./x.*sub-"),
+        (["--method", "magic"], 2, "--method.*magic.*subspace"),
     ],
 )
 def test_bad_requests_are_refused_before_anything_is_written(
@@ -211,25 +235,25 @@ def test_bad_requests_are_refused_before_anything_is_written(
 ):
     files = "--trajectory", scan.trajectory, "--flip-angles", scan.flip_angles
     assert run("recon", scan.kspace, tmp_path / "out", *files, *options) == status
-    assert message in capsys.readouterr().err
+    assert re.search(message, capsys.readouterr().err)
     assert not (tmp_path / "out").exists()
 
 
 def test_an_unlabelled_scan_does_not_replace_anothers_maps(scan, result, tmp_path):
     other = ScanFiles(write_cfl(tmp_path / "k.cfl", read_cfl(scan.kspace)), scan.trajectory, scan.flip_angles)
-    with pytest.raises(UsageError, match="maps of another raw file"):
+    with pytest.raises(UsageError, match=r"sub-01.*--participant-label"):
         reconstruct(other, result)
 
 
 def test_a_field_map_from_another_space_is_refused(scan, tmp_path):
     nib.Nifti1Image(np.ones((4, 4, 4), np.float32), np.eye(4)).to_filename(tmp_path / "b1.nii")
-    with pytest.raises(InputError, match="covers only 0% of the object"):
+    with pytest.raises(InputError, match=r"b1\.nii.* 0%"):
         reconstruct(replace(scan, b1=tmp_path / "b1.nii"), tmp_path / "out")
 
 
 def test_readouts_that_run_against_the_trajectory_are_refused(scan, tmp_path):
     backwards = write_cfl(tmp_path / "k.cfl", read_cfl(scan.kspace)[:, ::-1])
-    with pytest.raises(InputError, match="samples in the same order"):
+    with pytest.raises(InputError, match=r"centre of k-space.*trajectory"):
         reconstruct(replace(scan, kspace=backwards), tmp_path / "out")
 
 

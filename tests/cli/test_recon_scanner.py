@@ -12,8 +12,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aslflow.cli.main import main
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain, default_flip_angles
 
 pytest.importorskip("finufft")
 ismrmrd = pytest.importorskip("ismrmrd")
@@ -178,7 +177,7 @@ def test_motion_is_measured_and_undone_in_the_chosen_groups(tmp_path):
     expected = 8.5 * np.isin(maps.facts["GroupsUsed"], [4, 8, 9])
     assert maps.facts["GroupDisplacements"] == pytest.approx(expected, abs=1)
     assert maps.facts["WarningCodes"] == ["recon-motion"]
-    assert "are 4, 8, 9." in maps.facts["Warnings"][0]
+    assert " 4, 8, 9." in maps.facts["Warnings"][0]
     assert maps.errors().max() < 0.05
 
 

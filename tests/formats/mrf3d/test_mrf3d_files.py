@@ -1,6 +1,7 @@
 """Raw data, trajectories, field maps and checkpoints. Inputs are written here, not by aslflow's writers."""
 
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -9,15 +10,14 @@ from scipy import io
 
 from aslflow import AslflowError, InputError
 from aslflow.formats.mrf3d.checkpoint import Checkpoint
+from aslflow.formats.mrf3d.design import read_flip_angles
 from aslflow.formats.mrf3d.fields import read_b0, read_b1
-from aslflow.formats.mrf3d.flip_angles import read_flip_angles
 from aslflow.formats.mrf3d.scan import open_scan
-from aslflow.formats.mrf3d.scan_files import ScanFiles
+from aslflow.formats.mrf3d.settings import ScanFiles
 from aslflow.formats.mrf3d.simulated import write_scan
 from aslflow.models.mrf3d.fista import FistaState
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain
-from aslflow.models.mrf3d.subspace import Reconstruction
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain
+from aslflow.models.mrf3d.reconstruction import Reconstruction
 
 h5py, ismrmrd = pytest.importorskip("h5py"), pytest.importorskip("ismrmrd")
 
@@ -107,7 +107,9 @@ def test_ismrmrd_supplies_trajectory_timing_and_geometry(folder, group_fastest, 
         2.5e-6,
         (2, 50),
     )
-    assert "EchoTime is 0.001 from the option" in scan.record["Warnings"][0]
+    warning = scan.record["Warnings"][0]
+    assert warning.code == "recon-setting-overruled"
+    assert re.search("EchoTime.* 0.001 .*option.* 0.0015 .*raw file", warning)
     # One voxel along the readout is 10 mm to the posterior.
     assert np.allclose(scan.affine @ [9, 8, 8, 1], [-5, -16, 7, 1])
 
@@ -134,7 +136,8 @@ def test_a_slightly_smaller_recon_space_does_not_rescale_the_trajectory(folder):
 def test_an_encoded_space_that_would_squash_the_head_is_warned_of(folder):
     save_ismrmrd(folder / "k.h5", header=with_encoded_x(32, 160))
     (warning,) = open_scan(ScanFiles(folder / "k.h5", flip_angles=folder / "fa.tsv")).record["Warnings"]
-    assert "encoded voxels are 5x10x10 mm" in warning
+    assert warning.code == "recon-encoded-space"
+    assert "5x10x10 mm" in warning
 
 
 def test_a_designed_trajectory_serves_readouts_of_twice_its_samples(folder):
@@ -153,7 +156,7 @@ def test_a_designed_trajectory_serves_readouts_of_twice_its_samples(folder):
 
 def test_a_2d_trajectory_with_density_weights_is_refused(folder):
     np.save(folder / "t.npy", np.einsum("agts->sagt", [*POINTS[:2], np.abs(POINTS[2])]))
-    with pytest.raises(InputError, match="Only a 3D trajectory"):
+    with pytest.raises(InputError, match=r"t\.npy.*3D"):
         read(folder, trajectory="t.npy")
 
 
@@ -180,7 +183,7 @@ def test_simulated_scans_read_back_without_options(tmp_path, file_format):
     assert np.allclose(scan.affine @ [9, 8, 8, 1], [13.75, 0, 0, 1])
     design = json.loads((tmp_path / "design.json").read_text())
     (tmp_path / "design.json").write_text(json.dumps({**design, "FormatVersion": 2}))
-    with pytest.raises(InputError, match="Upgrade aslflow"):
+    with pytest.raises(InputError, match=r"design\.json.*FormatVersion.* 2"):
         open_scan(ScanFiles(*files))
 
 
@@ -197,14 +200,14 @@ def test_wrong_trajectory_units_are_named(folder, factor, message):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (None, {"matrix": 32}, "give --matrix 16"),
-        (None, {"matrix": None}, "Give --matrix"),
-        (None, {"kspace": "t.cfl"}, r"BART k-space has \[1, samples"),
-        (None, {"trajectory": "k.cfl"}, "a BART trajectory has"),
-        (None, {"kspace": "absent.cfl"}, "no such file"),
-        (lambda f: (f / "fa.tsv").write_text("30\n" * 21), {}, "has 20 TRs, but .* 21 flip angles"),
-        (lambda f: (f / "fa.tsv").write_text("30\n" * 21), {"kspace": "k.npy"}, "60 readouts are not whole"),
-        (lambda f: (f / "k.cfl").write_bytes(bytes(80)), {}, "it has 80 bytes"),
+        (None, {"matrix": 32}, "--matrix 16"),
+        (None, {"matrix": None}, "--matrix"),
+        (None, {"kspace": "t.cfl"}, r"t\.cfl.*\[1, samples"),
+        (None, {"trajectory": "k.cfl"}, r"k\.cfl.*\[3, samples"),
+        (None, {"kspace": "absent.cfl"}, r"absent\.cfl"),
+        (lambda f: (f / "fa.tsv").write_text("30\n" * 21), {}, "20 TRs.* 21 flip angles"),
+        (lambda f: (f / "fa.tsv").write_text("30\n" * 21), {"kspace": "k.npy"}, "60 readouts.* 21 TRs"),
+        (lambda f: (f / "k.cfl").write_bytes(bytes(80)), {}, r"k\.cfl.* 80 bytes"),
         (lambda f: (f / "k.hdr").write_text("sizes"), {}, "# Dimensions"),
         (
             lambda f: np.save(f / "k.npy", KSPACE[0].T.reshape(7, 3, 20)),
@@ -214,12 +217,12 @@ def test_wrong_trajectory_units_are_named(folder, factor, message):
         (
             lambda f: np.save(f / "k.npy", np.full((7, 2, 60), np.nan, "c8")),
             {"kspace": "k.npy"},
-            "group 1 holds NaN",
+            "group 1 .*NaN",
         ),
-        (lambda f: np.save(f / "k.npy", np.array([{}])), {"kspace": "k.npy"}, "cannot read it as a NumPy"),
-        (lambda f: io.savemat(f / "t.mat", {"traj": POINTS}), {"trajectory": "t.mat"}, "k_3d; it has traj"),
-        (lambda f: (f / "t.mat").write_text("text"), {"trajectory": "t.mat"}, "cannot read it as a MATLAB"),
-        (lambda f: (f / "k.h5").write_text("text"), {"kspace": "k.h5"}, "cannot read it as ISMRMRD"),
+        (lambda f: np.save(f / "k.npy", np.array([{}])), {"kspace": "k.npy"}, r"k\.npy: .*NumPy"),
+        (lambda f: io.savemat(f / "t.mat", {"traj": POINTS}), {"trajectory": "t.mat"}, "k_3d.* traj"),
+        (lambda f: (f / "t.mat").write_text("text"), {"trajectory": "t.mat"}, r"t\.mat: .*MATLAB"),
+        (lambda f: (f / "k.h5").write_text("text"), {"kspace": "k.h5"}, r"k\.h5: .*ISMRMRD"),
     ],
 )
 def test_bad_files_are_named(folder, damage, options, message):
@@ -230,7 +233,7 @@ def test_bad_files_are_named(folder, damage, options, message):
 
 
 def test_b0_correction_does_not_guess_the_dwell_time(folder):
-    with pytest.raises(AslflowError, match="Give --dwell"):
+    with pytest.raises(AslflowError, match=r"--b0.*--dwell"):
         read(folder, b0=folder / "fa.tsv")
 
 
@@ -238,7 +241,7 @@ def test_flip_angle_tables_keep_their_trs_however_saved(tmp_path):
     path = tmp_path / "train.csv"
     path.write_text("TR ms;FA deg\r\n" + "12,5;30,25\r\n" * 20, "utf-16")
     assert read_flip_angles(path) == {"flip_angles": (30.25,) * 20, "tr": (0.0125,) * 20}
-    for text, message in (("fa_deg,TR\n", "name the column 'tr' tr_ms"), ("fa_deg,tr_ms\n", "milliseconds")):
+    for text, message in (("fa_deg,TR\n", "'tr'.*tr_ms"), ("fa_deg,tr_ms\n", "milliseconds")):
         path.write_text(text + "30,0.012\n" * 20)
         with pytest.raises(InputError, match=message):
             read_flip_angles(path)
@@ -255,7 +258,7 @@ def test_field_maps_are_converted_and_their_gaps_filled(tmp_path):
     image, known = read_b1(save_map(tmp_path / "b1.nii", [0, 80, 110, np.nan]))
     assert np.allclose(image.data[:, 0, 0], [0.8, 0.8, 1.1, 1.1])
     assert known[:, 0, 0].tolist() == [False, True, True, False]
-    with pytest.raises(InputError, match="median is 800"):
+    with pytest.raises(InputError, match=r"median.* 800"):
         read_b1(save_map(tmp_path / "b1.nii", [800, 800]))
     (tmp_path / "b0.json").write_text('{"Units": "rad/s"}')
     image, _ = read_b0(save_map(tmp_path / "b0.nii.gz", [0, -200 * np.pi]))
@@ -273,5 +276,5 @@ def test_checkpoints_serve_only_their_own_reconstruction(tmp_path):
     path.write_bytes(path.read_bytes()[:999])
     assert Checkpoint(path, "these inputs").load().steps_done(10) == 0
     np.savez(path, FormatVersion=2)
-    with pytest.raises(InputError, match="newer aslflow"):
+    with pytest.raises(InputError, match=r"checkpoint\.npz.*FormatVersion.* 2"):
         Checkpoint(path, "these inputs").load()

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -193,29 +194,29 @@ def test_static_tissue_is_the_same_in_label_and_control(written, name, most):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("pcasl --max-b1 5", "--max-b1 is 5; labeling needs 6.4 uT"),
-        ("pcasl --max-slew 10", "Raise --max-slew"),
+        ("pcasl --max-b1 5", "--max-b1 is 5.* 6.4 uT"),
+        ("pcasl --max-slew 10", "1.5 ms.*--max-slew"),
         ("pcasl --max-gradient 5", "--max-gradient is 5"),
-        ("pcasl --scan-nslices 24 --scan-slicedt 0.03", "a slice takes 0.037"),
+        ("pcasl --scan-nslices 24 --scan-slicedt 0.03", "--scan-slicedt.* 0.037"),
         ("pcasl --scan-nslices 30 --scan-slicedt 0.04", "--label-distance is 90"),
         ("pcasl --scan-readout 0.01", "--scan-readout is 0.01"),
-        ("pcasl --scan-segments 2", "in one shot"),
+        ("pcasl --scan-segments 2", "--scan-segments is 2"),
         ("pcasl --scan-suppression 2 --scan-suppression-time 0.005", "--scan-suppression-time is 0.005"),
-        ("pcasl --pld-min 0", "Raise --pld-min"),
-        ("pcasl --t1-blood 1.35", "needs --field-strength"),
-        ("mrf-asl --ld-min 0.001", "(--ld-min) to 0.00105"),
-        ("mrf-asl --scan-pld 0.005", "Raise --scan-pld"),
+        ("pcasl --pld-min 0", "--pld-min"),
+        ("pcasl --t1-blood 1.35", "--t1-blood.*--field-strength"),
+        ("mrf-asl --ld-min 0.001", "--ld-min.* 0.00105"),
+        ("mrf-asl --scan-pld 0.005", "0.005 s.*--scan-pld"),
     ],
 )
 def test_what_cannot_be_played_is_refused_before_the_search(tmp_path, capsys, monkeypatch, options, words):
     monkeypatch.delattr(pipeline, "run_workflow")
     assert design(tmp_path, options) == 2
-    assert words in capsys.readouterr().err
+    assert re.search(words, capsys.readouterr().err)
 
 
 def test_a_typed_protocol_that_cannot_be_played_writes_nothing(tmp_path, capsys):
     assert design(tmp_path, f"{TYPED} --scan-plds 0.001,1") == 2
-    assert "too short for fat saturation" in capsys.readouterr().err
+    assert re.search("delay.* 0.001 s.*fat saturation", capsys.readouterr().err)
     assert not list(tmp_path.iterdir())
 
 

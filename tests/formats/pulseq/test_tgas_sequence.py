@@ -9,10 +9,10 @@ from player import Player
 
 from aslflow.cli.main import main
 from aslflow.formats.mrf3d.design import read_design_settings
-from aslflow.formats.pulseq import extra
-from aslflow.models.mrf3d.epg import fisp_signals
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
-from aslflow.models.pulses.spiral import SpiralArm
+from aslflow.formats.pulseq.files import remove_sequence
+from aslflow.models.mrf3d.dictionary import fisp_signals
+from aslflow.models.mrf3d.protocol import PulseTrain, default_flip_angles
+from aslflow.models.pulses.gradients import SpiralArm
 
 ANGLES = default_flip_angles(40)
 TRS = 0.012 + 0.0005 * (np.arange(40) % 3)
@@ -82,8 +82,8 @@ def test_the_inversion_withstands_weak_and_detuned_fields(player):
         (("--tr", 0.002), "--tr is 0.002 s"),
         (("--ti", 0.002), "--ti is 0.002 s"),
         (("--rest", 0, "--tr", 0.003), "--rest is 0 s"),
-        (("--dwell", 2.144e-6), "multiple of 1e-7"),
-        (("--gradient-raster", 6.4e-6), "whole number of microseconds"),
+        (("--dwell", 2.144e-6), "--dwell is 2.144e-06"),
+        (("--gradient-raster", 6.4e-6), "--gradient-raster is 6.4e-06"),
     ],
 )
 def test_what_cannot_be_played_is_refused_and_nothing_is_written(tmp_path, capsys, options, words):
@@ -116,10 +116,11 @@ def test_samples_come_in_fours_and_the_stored_design_makes_the_same_spiral(tmp_p
 
 def test_a_sequence_of_the_users_own_is_left_alone(tmp_path):
     (tmp_path / "sequence.seq").write_text("mine")
-    extra.remove_sequence(tmp_path)
+    remove_sequence(tmp_path)
     assert (tmp_path / "sequence.seq").read_text() == "mine"
 
 
 def test_a_limit_without_the_flag_is_refused(tmp_path, capsys):
     assert design(tmp_path, "--max-b1", 12) == 2
-    assert "only with --pulseq" in capsys.readouterr().err
+    error = capsys.readouterr().err
+    assert "--max-b1" in error and "--pulseq" in error

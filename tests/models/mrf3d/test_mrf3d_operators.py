@@ -1,20 +1,19 @@
 """Operators, proximal step, solver and coil processing of 3D fingerprinting."""
 
+import sys
+
 import numpy as np
 import pytest
 
-from aslflow.models.mrf3d.compression import compress_coils
-from aslflow.models.mrf3d.density import density_weights
-from aslflow.models.mrf3d.encoding import Encoding
-from aslflow.models.mrf3d.espirit import estimate_coil_maps
+from aslflow.models.mrf3d import toeplitz
+from aslflow.models.mrf3d.coils import compress_coils, estimate_coil_maps
+from aslflow.models.mrf3d.encoding import Encoding, Nufft, density_weights
 from aslflow.models.mrf3d.fista import FistaState, fista_step
-from aslflow.models.mrf3d.fourier import Nufft, grid_radius
-from aslflow.models.mrf3d.grid import Grid
-from aslflow.models.mrf3d.low_rank import shrink_blocks
+from aslflow.models.mrf3d.grid import Grid, grid_radius
+from aslflow.models.mrf3d.low_rank import soft_threshold_blocks
 from aslflow.models.mrf3d.off_resonance import plan_frequencies
 from aslflow.models.mrf3d.phantom import coil_sensitivities
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain
 from aslflow.models.mrf3d.simulation import add_image_noise
 from aslflow.models.mrf3d.toeplitz import ToeplitzNormal
 
@@ -70,6 +69,39 @@ def test_toeplitz_matches_the_direct_operator_and_is_self_adjoint(system):
     )
 
 
+@pytest.fixture
+def retest_llvm():
+    """Makes the next operator build and test the LLVM code again, as does the first one after the test."""
+    yield toeplitz._llvm_failure.cache_clear
+    toeplitz._llvm_failure.cache_clear()
+
+
+@pytest.mark.parametrize("fault", ["import", "compilation", "wrong result"])
+def test_scipy_gives_the_same_operator_when_the_llvm_code_fails(system, fault, monkeypatch, retest_llvm):
+    trajectory, basis, maps, images = system
+    weights = np.random.default_rng(0).random(trajectory.shape[1:], np.float32)
+    fast = ToeplitzNormal(trajectory, basis, weights, maps.shape[1:])(images, maps)
+    assert toeplitz.fallback_notes() == []
+
+    def cannot_compile(*arguments):
+        raise RuntimeError("LLVM IR parsing error")
+
+    module = "aslflow.models.mrf3d.llvm_fft"
+    if fault == "import":
+        monkeypatch.setitem(sys.modules, module, None)
+    else:
+        monkeypatch.setattr(
+            f"{module}._convolve", cannot_compile if fault == "compilation" else lambda *_: None
+        )
+    retest_llvm()
+    result = ToeplitzNormal(trajectory, basis, weights, maps.shape[1:])(images, maps)
+    encoding = Encoding(trajectory, basis, maps)
+    assert result.dtype == np.complex64
+    assert difference(result, fast) < 1e-6
+    assert difference(result, encoding.adjoint(encoding.forward(images), weights)) < 1e-3
+    assert [note.code for note in toeplitz.fallback_notes()] == ["recon-scipy-fft"]
+
+
 def test_density_weights_make_gridding_return_the_image():
     trajectory, image = spirals(20), np.exp(-0.5 * (grid_radius(20) / 1.2) ** 2)
     nufft = Nufft(trajectory, 20)
@@ -87,7 +119,7 @@ def test_shrinking_is_soft_thresholding_of_each_blocks_singular_values(shift):
         if block.size:
             left, values, right = np.linalg.svd(block.reshape(3, -1), full_matrices=False)
             block[...] = (left * np.maximum(values - 9, 0) @ right).reshape(block.shape)
-    shrink_blocks(images, 9, 4, shift, n_threads=2)
+    soft_threshold_blocks(images, 9, 4, shift, n_threads=2)
     assert difference(images, expected) < 1e-5
 
 
@@ -107,10 +139,10 @@ def test_solver_finds_its_step_and_the_known_minimum(steepest):
 def test_solver_stops_when_its_steps_level_off_and_not_while_they_shrink():
     state = FistaState.at_zero(np.ones(1))
     state.changes = 0.01 * 0.95 ** np.arange(20)
-    assert not state.has_settled(0.1)
+    assert not state.has_converged(0.1)
     state.changes = np.maximum(state.changes, 0.005)
-    assert state.has_settled(0.1)
-    assert not state.has_settled(0)
+    assert state.has_converged(0.1)
+    assert not state.has_converged(0)
 
 
 @pytest.mark.parametrize(("matrix", "fov"), [((40, 25, 30), (160, 150, 100)), (16, 128)])

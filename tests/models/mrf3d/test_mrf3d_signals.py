@@ -6,12 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aslflow import AslflowError
-from aslflow.models.mrf3d import checks, dictionary
-from aslflow.models.mrf3d.epg import fisp_signals
+from aslflow.models.mrf3d import dictionary, quality
+from aslflow.models.mrf3d.dictionary import fisp_signals
 from aslflow.models.mrf3d.matching import match_maps, nearest_atoms
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain, default_flip_angles
-from aslflow.models.pulses.spiral import SpiralArm
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain, default_flip_angles
+from aslflow.models.pulses.gradients import SpiralArm
 
 
 def train_of(n_trs, **timing):
@@ -87,10 +86,11 @@ def test_matching_uses_each_voxels_b1_between_the_grids_steps():
     assert np.allclose([maps.t1, maps.t2], np.outer([0.86, 0.06], [1, 1, 1, 0]))
     assert np.allclose(maps.pd, [2, 3, 3, 0], rtol=0.01)
     assert match_maps(coefficients, train, projection).t2[0] > 0.07
-    assert checks.map_warnings(maps) == []
-    assert "misses 33%" in checks.field_warnings(maps.mask, None, b1)[0]
+    assert quality.map_warnings(maps) == []
+    warning = quality.field_warnings(maps.mask, None, b1)[0]
+    assert (warning.code, "33%" in warning) == ("recon-field-coverage", True)
     noise = np.random.default_rng(0).normal(size=(5, 400)).view(complex)
-    assert "unexplained" in checks.map_warnings(match_maps(noise, train, projection))[0]
+    assert quality.map_warnings(match_maps(noise, train, projection))[0].code == "recon-mismatch"
 
 
 def test_a_mixed_voxel_reads_the_same_at_any_b1():
@@ -155,10 +155,10 @@ def test_any_acceleration_gives_distinct_groups(acceleration, groups):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: train_of(50, tr=12), r"--tr\) is 12; give it in seconds"),
+        (lambda: train_of(50, tr=12), r"--tr\).* 12.*seconds"),
         (lambda: train_of(50, te=0.7), r"--te\) is 0.7"),
-        (lambda: PulseTrain.from_settings({"flip_angles": [1.2] * 50}), "not radians"),
-        (lambda: Protocol(train=train_of(50), interleaves=4), "does not fit a TR"),
+        (lambda: PulseTrain.from_settings({"flip_angles": [1.2] * 50}), "1.2.*radians"),
+        (lambda: Protocol(train=train_of(50), interleaves=4), "TR .*12 ms.*--interleaves"),
         (lambda: Protocol(train=train_of(50), fov=0.22), "--fov is 0.22"),
         (lambda: Protocol(train=train_of(50), acceleration=float("nan")), "--acceleration is nan"),
     ],

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from aslflow.cli.design_mrf3d import main
 from aslflow.cli.mrf3d_options import fields_of
 from aslflow.formats.mrf3d.design import read_design_settings, write_protocol
-from aslflow.models.mrf3d.protocol import Protocol
-from aslflow.models.mrf3d.sequence import PulseTrain
-from aslflow.models.pulses.spiral import SpiralArm
+from aslflow.models.mrf3d.protocol import Protocol, PulseTrain
+from aslflow.models.pulses.gradients import SpiralArm
 
 TRAIN = PulseTrain.from_settings({"flip_angles": [30] * 20})
 
