@@ -262,7 +262,7 @@ def _as_estimate(
                 "fraction of M0",
             ),
             OUT_OF_RANGE: Diagnostic(
-                _fill_mask(out_of_range.any(axis=1), has_signal, fill=True),
+                _fill_mask(out_of_range.sum(axis=1) > 0, has_signal, fill=True),
                 "Voxels with no signal, or with a parameter clearly outside the networks' training ranges.",
             ),
         },
