@@ -10,6 +10,7 @@ from aslflow.cli.main import main
 from aslflow.formats import TypedScan, read_records, read_run
 from aslflow.formats.bids.typed_dataset import write_typed_scan
 from aslflow.pipelines import Settings, process_dataset
+from aslflow.pipelines.check import check_run
 
 DELAYS = np.array([0.4, 0.9, 1.4, 1.9])
 AFFINE = np.diag([-8.0, 8, 12, 1])
@@ -85,7 +86,7 @@ def test_it_gives_the_truth_and_the_maps_of_the_app(words, tmp_path):
         ("--iaf tc --plds 1.8 --bolus 1.8 --tr 20 --pvcorr --bat=1.3", 2, "--pvcorr, --bat"),
         ("--iaf tc --plds 1,2,3,4,5 --bolus 1.8 --tr 20", 1, "24 volumes"),
         ("--iaf ct --plds 0.4,0.9,1.4,1.9 --bolus 1.8 --tr 20", 1, "swapped"),
-        ("--iaf tc --ibf tis --plds 0.4,0.9,1.4,1.9 --bolus 1.8 --tr 20", 1, "show them cycled"),
+        ("--iaf tc --ibf tis --plds 0.4,0.9,1.4,1.9 --bolus 1.8 --tr 20", 1, "cycled"),
     ],
 )
 def test_refusals_name_their_cause(words, capsys, flags, status, named):
@@ -135,4 +136,8 @@ def test_delays_in_separate_files_are_fitted_together(tmp_path, capsys):
     write_run(tmp_path / "bids", "sub-01_run-5", DELAYS[:1], *scan(DELAYS[:1]))
     capsys.readouterr()
     assert main(["check", folders[0], "--join-delays"]) == 0
-    assert capsys.readouterr().out.count("share a delay") == 5
+    printed, bids = capsys.readouterr().out, tmp_path / "bids"
+    checks = [check_run(image, bids, Settings(join_delays=True)) for image in bids.glob("**/*_asl.nii.gz")]
+    said = [m for check in checks for m in (*check.notes, *check.warnings) if m.code == "delays-not-joined"]
+    assert len(said) == printed.count(said[0]) == 5
+    assert "grid" not in said[0]  # the other reason for this code: no run matches
