@@ -14,7 +14,7 @@ from harness import ASLFLOW, Cost, measure_command, parser, print_table
 from aslflow.formats.anatomy.manifest import load_volume
 from aslflow.formats.derivatives.records import read_records
 from aslflow.formats.io.transforms import read_itk_affine
-from aslflow.models.anatomy.alignment import rigid
+from aslflow.models.anatomy.alignment import rigid_transform
 from aslflow.models.anatomy.volume import dice
 from aslflow.models.numerics.resampling import move
 
@@ -84,7 +84,7 @@ def misaligned(dataset: Path, scratch: Path, anatomy: Path) -> float:
     mask = load_volume(anatomy / "sub-01" / "perf" / "sub-01_desc-brain_mask.nii.gz")
     points = mask.points(mask.data > 0)
     directions = np.array([[1, -1, 1], [1, 1, -1]]) / np.sqrt(3)
-    moved = rigid(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
+    moved = rigid_transform(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
     copy, output = scratch / "moved", scratch / "moved-output"
     (folder := copy / "sub-01" / "perf").mkdir(parents=True)
     shutil.copyfile(dataset / "dataset_description.json", copy / "dataset_description.json")

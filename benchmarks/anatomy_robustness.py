@@ -10,7 +10,7 @@ from harness import parser, print_table
 from aslflow.errors import InputError
 from aslflow.formats.anatomy.manifest import load_volume, upright
 from aslflow.formats.anatomy.template import load_template
-from aslflow.models.anatomy.alignment import rigid
+from aslflow.models.anatomy.alignment import rigid_transform
 from aslflow.models.anatomy.preprocessing import Preprocessed, preprocess
 from aslflow.models.anatomy.volume import Volume, dice
 from aslflow.models.numerics.resampling import move
@@ -21,7 +21,7 @@ def copies(head: Volume, clean: Preprocessed) -> Iterator[tuple[str, Volume, np.
     data, same, random = head.data, np.eye(4), np.random.default_rng(0)
     white, csf = (np.median(data[clean.tissues[..., k] > 0.9]) for k in (1, 2))
     x, y, z = np.moveaxis(head.points() - head.points(clean.mask).mean(axis=0), -1, 0) / 80
-    moved = rigid(np.radians([25, 10, -15]), np.array([80, -60, 120]), np.zeros(3))
+    moved = rigid_transform(np.radians([25, 10, -15]), np.array([80, -60, 120]), np.zeros(3))
     permuted = Volume(data.transpose(2, 0, 1), (moved @ head.affine)[:, [2, 0, 1, 3]])
     yield "Turned 31 degrees, moved 156 mm, axes permuted", permuted, moved
     yield "Brain only", head.holding(data * clean.mask), same

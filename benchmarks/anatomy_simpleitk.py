@@ -15,10 +15,10 @@ from aslflow.formats.anatomy.manifest import load_volume, upright
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.bids.reader import read_run
 from aslflow.formats.io.images import load_image
-from aslflow.models.anatomy.alignment import rigid
+from aslflow.models.anatomy.alignment import rigid_transform
 from aslflow.models.anatomy.bias import correct_bias
 from aslflow.models.anatomy.coregistration import coregister
-from aslflow.models.anatomy.head_search import find_brain, flatten
+from aslflow.models.anatomy.extraction import find_brain, normalise_brightness
 from aslflow.models.anatomy.normalisation import register_head
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.volume import Volume, correlation
@@ -104,7 +104,7 @@ def asl_to_t1w(dataset: Path) -> Iterator[Row]:
     mask = load_volume(dataset / "derivatives/truth/sub-01/perf/sub-01_desc-brain_mask.nii.gz").data > 0
     points, region = m0.points(mask), m0.holding(mask).within(8)
     directions = np.array([[1, -1, 1], [1, 1, -1]]) / np.sqrt(3)
-    moved = rigid(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
+    moved = rigid_transform(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
     m0, t1w = Volume(m0.data, moved @ m0.affine), anatomy.t1w
     for method, register in {
         "aslflow": lambda: coregister(m0, mask, perfusion, t1w, t1w.holding(anatomy.tissues)).matrix,
@@ -124,13 +124,13 @@ def head_to_template(head: Volume) -> Iterator[Row]:
 
     def library(image: Volume) -> np.ndarray:
         shift = image.points(image.data > image.data.mean()).mean(axis=0) - points.mean(axis=0)
-        return mattes(template.t1w, region, image, rigid(np.zeros(3), shift, np.zeros(3)), True)
+        return mattes(template.t1w, region, image, rigid_transform(np.zeros(3), shift, np.zeros(3)), True)
 
     def own(image: Volume) -> np.ndarray:
-        return find_brain(flatten(image), template.t1w, template.brain)
+        return find_brain(normalise_brightness(image), template.t1w, template.brain)
 
     for pitch in (0, 30, -30):
-        turn = rigid(np.radians([pitch, 0, 0]), np.zeros(3), np.zeros(3))
+        turn = rigid_transform(np.radians([pitch, 0, 0]), np.zeros(3), np.zeros(3))
         for method, register in {"aslflow": own, "Mattes": library}.items():
             seconds, found = cpu_seconds(partial(register, Volume(head.data, turn @ head.affine)))
             values = scored.at(move(np.linalg.inv(turn) @ found, points))

@@ -16,10 +16,10 @@ from ..io.images import Image, load_image
 
 
 def load_template() -> Template:
-    """The template at 2 mm."""
-    images = each(_read, ("t1", "gm", "wm"))
+    """Load the template's T1w, brain mask and tissue maps at 2 mm. CSF is the brain less the other two."""
+    images = each(_read_map, ("t1", "gm", "wm"))
     maps = [image.data / image.data.max() for image in images]
-    t1w, grey, white, brain = each(_halved, [*maps, maps[0] > 0.2])
+    t1w, grey, white, brain = each(_downsample_by_two, [*maps, maps[0] > 0.2])
     mask = ndimage.binary_fill_holes(brain > 0.5)
     brain = np.maximum(brain, ndimage.binary_erosion(mask))
     tissues = np.stack([grey, white, np.clip(brain - grey - white, 0, 1)], axis=-1)
@@ -28,8 +28,8 @@ def load_template() -> Template:
     )
 
 
-def _read(kind: str) -> Image:
-    """Straight from the file where possible, since importing nilearn takes seconds."""
+def _read_map(kind: str) -> Image:
+    """Load nilearn's 1 mm map "t1", "gm" or "wm", directly if possible: importing nilearn takes seconds."""
     package = importlib.util.find_spec("nilearn")
     folder = Path(package.origin if package and package.origin else ".").parent / "datasets" / "data"
     if (path := folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz").is_file():
@@ -40,5 +40,7 @@ def _read(kind: str) -> Image:
     return Image(image.get_fdata(dtype=np.float32), image.affine)
 
 
-def _halved(data: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(gaussian(data.T, 0.7).T[::2, ::2, ::2])  # turned, it is in order in memory
+def _downsample_by_two(data: np.ndarray) -> np.ndarray:
+    """Smooth an image to prevent aliasing, and return every second voxel along each axis."""
+    # The transpose of a NIfTI image is C-ordered, so it is smoothed without a copy.
+    return np.ascontiguousarray(gaussian(data.T, 0.7).T[::2, ::2, ::2])

@@ -22,8 +22,10 @@ from ...models.preprocessing.masking import brain_mask
 from ...reports.anatomy import coregistration_figures
 from ..base import Step, StepInputs, StepOutputs, optional_file
 
-_DOUBTFUL_OVERLAP, _DOUBTFUL_AGREEMENT = 0.8, 0.45
-_THIN_SLAB_MM = 15.0
+# A registration that scores below either of these is used, with a warning.
+_WARN_DICE = 0.8
+_WARN_TISSUE_CORRELATION = 0.45
+_THIN_SLAB_MM = 15.0  # a thinner slab constrains the registration poorly
 _GIVEN_METHOD = "The transform from the ASL images to the T1-weighted image was supplied by the user."
 
 
@@ -36,7 +38,9 @@ class CoregisterInputs(StepInputs):
     perfusion_file = optional_file("mean of control minus label")
     user_mask = traits.Bool(False, usedefault=True, desc="the mask is the user's, and may be part of a brain")
     user_transform_file = optional_file("from the ASL to the T1w, in place of a registration")
-    original_t1w_file = traits.Either(None, traits.Str, usedefault=True, desc="that a FLIRT matrix is for")
+    original_t1w_file = traits.Either(
+        None, traits.Str, usedefault=True, desc="the T1w to which a FLIRT matrix refers"
+    )
 
 
 class CoregisterOutputs(StepOutputs):
@@ -47,16 +51,16 @@ class CoregisterOutputs(StepOutputs):
 
 
 class Coregister(Step):
-    """Align a run with the T1w and bring the tissue maps to its grid. A failure is a warning."""
+    """Register a run to the T1w and resample the tissue maps onto its grid. A failure gives a warning."""
 
     input_spec = CoregisterInputs
     output_spec = CoregisterOutputs
 
     def execute(self) -> dict[str, Any]:
-        """The scores are recorded under ``Coregistration``."""
-        nothing = {"tissue_file": None, "transform_file": None}
+        """Register the run, and record the scores under ``Coregistration``."""
+        no_outputs = {"tissue_file": None, "transform_file": None}
         if not self.given("anatomy_file"):
-            return nothing
+            return no_outputs
         anatomy, anatomy_figures, facts = read_manifest(self.inputs.anatomy_file)
         self.record.update(facts)
         for path in anatomy_figures:
@@ -67,54 +71,70 @@ class Coregister(Step):
         t1w, _, tissues = load_anatomy(anatomy)
         given = self._user_matrix(anatomy.t1w)
         try:
-            whole = brain_mask(image.data, image.voxel_size) if self.inputs.user_mask else mask
-            result = coregister(reference, whole, perfusion, t1w, tissues, given)
-            self._describe(result, reference, perfusion, tissues)
+            whole_brain = brain_mask(image.data, image.voxel_size) if self.inputs.user_mask else mask
+            result = coregister(reference, whole_brain, perfusion, t1w, tissues, given)
+            self._report(result, reference, perfusion, tissues)
             if result.problem:
                 raise InputError(result.problem)
         except (InputError, np.linalg.LinAlgError) as error:
-            self.warn(
-                Message(
-                    "coregistration-failed",
-                    f"Registration to {facts['Anatomy']['T1w']} failed: {error}. The maps in ASL space "
-                    "stand, without anything that needs anatomy. Check that both scans are of the same head"
-                    f"{'' if given is None else ', and the direction of --asl-to-t1w'}.",
-                )
+            text = (
+                f"Registration to {facts['Anatomy']['T1w']} failed: {error}. The maps in ASL space are "
+                "still written, but no tissue maps, partial-volume correction or other spaces. Check that "
+                "both scans show the same head."
             )
-            return nothing
-        self.warn(*_doubts(result, reference, whole))
+            if given is not None:
+                text += " Also check that the --asl-to-t1w transform is not inverted."
+            self.warn(Message("coregistration-failed", text))
+            return no_outputs
+        self.warn(*_registration_warnings(result, reference, whole_brain))
         images = "reference was" if perfusion is None else "reference and perfusion-weighted images were"
         method = f"The ASL {images} rigidly registered to the tissue maps."
         self.describe("coregistration", method if given is None else _GIVEN_METHOD)
         return self._save(result, mask, reference.affine)
 
     def _user_matrix(self, t1w: Path) -> np.ndarray | None:
+        """Read the user's transform as a 4x4 matrix from ASL to T1w world points; None if there is none."""
         if not (path := self.inputs.user_transform_file):
             return None
-        self.note(Message("transform-given", f"{Path(path).name} placed the run in the T1w."))
+        text = f"{Path(path).name} (--asl-to-t1w) was used instead of a registration to the T1w."
+        self.note(Message("transform-given", text))
         grids = map(read_header, (self.inputs.reference_file, self.inputs.original_t1w_file or t1w))
         return read_asl_to_t1w(Path(path), *grids)
 
-    def _describe(
+    def _report(
         self, result: Coregistration, reference: Volume, perfusion: np.ndarray | None, tissues: Volume
     ) -> None:
+        """Record the scores of a registration, accepted or not, and draw its figures.
+
+        Parameters
+        ----------
+        result
+            The registration.
+        reference, perfusion
+            The static and the perfusion-weighted ASL images on which outlines are drawn.
+        tissues
+            The tissue fractions on the T1w's grid, which give the outlines.
+        """
         self.record["Coregistration"] = {
             "Overlap": round(result.overlap, 3),
             "TissueCorrelation": round(result.agreement, 3),
             "Succeeded": result.problem is None,
         }
         caption = (
-            f"{'Rejected, and not used. ' if result.problem else ''}The outlines are the T1w's. "
-            f"The brain masks overlap by {result.overlap:.2f} (Dice); the tissue pattern correlates by "
+            "The outlines come from the T1w, and should follow the ASL images. The brain masks have a Dice "
+            f"overlap of {result.overlap:.2f}, and the correlation with the tissue maps is "
             f"{result.agreement:.2f}."
         )
+        if result.problem:
+            caption = f"This registration was rejected and not used. {caption}"
         for figure in coregistration_figures(reference, perfusion, tissues, result.matrix, caption):
             self.publish(self.save_figure(figure))
 
     def _save(self, result: Coregistration, mask: np.ndarray, affine: np.ndarray) -> dict[str, Path]:
+        """Publish the tissue fractions within the mask and the transforms both ways; return the outputs."""
         fractions = result.tissues * mask[..., None]
         for k, tissue in enumerate(TISSUES):
-            description = f"The share of each voxel that is {tissue}, from the T1w"
+            description = f"The fraction of each voxel that is {tissue}, from the T1w"
             self.publish_image(
                 f"label-{tissue}_probseg",
                 fractions[..., k],
@@ -131,20 +151,24 @@ class Coregister(Step):
         }
 
 
-def _doubts(result: Coregistration, reference: Volume, mask: np.ndarray) -> list[Message]:
-    doubts = []
-    if result.overlap < _DOUBTFUL_OVERLAP:
-        doubts.append(f"their brain masks overlap by only {result.overlap:.2f} (Dice)")
-    if result.agreement < _DOUBTFUL_AGREEMENT:
-        doubts.append(
-            f"the tissue pattern correlates by only {result.agreement:.2f}, as with heavy noise or "
-            "distortion, another person's T1w, or left and right swapped"
+def _registration_warnings(result: Coregistration, reference: Volume, mask: np.ndarray) -> list[Message]:
+    """Return one warning that lists the weaknesses of an accepted registration, or an empty list."""
+    problems = []
+    if result.overlap < _WARN_DICE:
+        problems.append(f"The two brain masks have a Dice overlap of only {result.overlap:.2f}.")
+    if result.agreement < _WARN_TISSUE_CORRELATION:
+        problems.append(
+            f"The correlation of the ASL images with the tissue maps is only {result.agreement:.2f}. "
+            "Possible causes are heavy noise or distortion, another person's T1w, or a left-right flip."
         )
     thickness = (reference.spacing * reference.cropped(reference.box(mask)).shape).min()
     if thickness < _THIN_SLAB_MM and not result.given:
-        doubts.append(f"a slab of {thickness:.3g} mm can be misplaced by several millimetres")
+        problems.append(
+            f"The ASL slab is only {thickness:.3g} mm thick, so it can be misplaced by several mm."
+        )
     text = Message(
         "coregistration-doubtful",
-        f"Registration to the T1w is in doubt: {'; '.join(doubts)}. Check the outlines in the report.",
+        "The registration to the T1w may be inaccurate, which would affect the tissue and regional values. "
+        f"{' '.join(problems)} Check the outlines in the report.",
     )
-    return [text] if doubts else []
+    return [text] if problems else []

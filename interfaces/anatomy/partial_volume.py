@@ -1,4 +1,4 @@
-"""What each voxel sees of the tissues, and the maps of pure tissue that follow."""
+"""Steps for partial-volume correction: estimating the readout's blur, and separating the tissues."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ...models.parameters import Parameter
 from ...models.scan.acquisition import Acquisition
 from ..base import Step, StepInputs, StepOutputs, optional_file
 
-_WORTH_A_NOTE = 0.1  # a factor below this changes pure grey matter by about 1%
+_MIN_NOTED_FACTOR = 0.1  # a blur with a smaller decay factor changes pure grey matter by about 1%
 
 
 class _BlurInputs(StepInputs):
@@ -23,16 +23,16 @@ class _BlurInputs(StepInputs):
     perfusion_file = optional_file("mean of control minus label")
     mask_file = File(exists=True, mandatory=True, desc="the brain")
     acquisition = traits.Instance(
-        Acquisition, mandatory=True, desc="a readout with slice times has no such blur"
+        Acquisition, mandatory=True, desc="the timing table; a 2D readout, which has slice times, is skipped"
     )
 
 
 class _BlurOutputs(StepOutputs):
-    seen_tissue_file = optional_file("the fractions, blurred as the readout blurs")
+    seen_tissue_file = optional_file("the tissue fractions, with the readout's blur applied")
 
 
 class EstimateBlur(Step):
-    """Find a 3D readout's blur, so that later steps know which tissues a voxel's signal comes from."""
+    """Estimate a 3D readout's blur, and apply it to the tissue fractions so that they match the images."""
 
     input_spec = _BlurInputs
     output_spec = _BlurOutputs
@@ -48,7 +48,8 @@ class EstimateBlur(Step):
             self.note(
                 Message(
                     "blur-unknown",
-                    "The readout's blur could not be estimated, so partial-volume correction assumes none.",
+                    "The blur of the 3D readout could not be estimated, because the scan has too few "
+                    "slices or too little grey-white contrast. Partial-volume correction assumes no blur.",
                 )
             )
             return unchanged
@@ -59,12 +60,13 @@ class EstimateBlur(Step):
             "blur",
             f"The readout's blur ({where}) was estimated from the tissue fractions and applied to them.",
         )
-        if max(factors) > _WORTH_A_NOTE:
+        if max(factors) > _MIN_NOTED_FACTOR:
             self.note(
                 Message(
                     "readout-blur",
-                    f"The readout blurs by {where}, so grey matter reads low and white matter high. The "
-                    "partial-volume-corrected maps allow for it.",
+                    f"The readout blurs the images by {where}. This lowers CBF in grey matter and raises it "
+                    "in white matter. The partial-volume-corrected maps (desc-pvcGM, desc-pvcWM) account "
+                    "for it.",
                 )
             )
         return {
@@ -77,7 +79,7 @@ class EstimateBlur(Step):
 class _CorrectionInputs(StepInputs):
     maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
     sds = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="their standard deviations")
-    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="each map's units")
     mask_file = File(exists=True, mandatory=True, desc="the brain")
     relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     tissue_file = optional_file("fractions of grey matter, white matter and CSF; with None nothing is done")
@@ -92,7 +94,7 @@ class _CorrectionOutputs(StepOutputs):
 
 
 class CorrectPartialVolume(Step):
-    """The CBF of pure grey and white matter, and the ATT of pure grey matter, with their SDs."""
+    """Estimate the CBF of pure grey and white matter, and the ATT of pure grey matter, with their SDs."""
 
     input_spec = _CorrectionInputs
     output_spec = _CorrectionOutputs
@@ -102,40 +104,60 @@ class CorrectPartialVolume(Step):
         if not inputs.tissue_file:
             return {"corrected": {}}
         image, tissues = load_image(inputs.mask_file, 3), load_image(inputs.tissue_file, 4).data
-        grid, seen = (
-            Volume(image.data > 0, image.affine),
-            load_image(inputs.seen_tissue_file or inputs.tissue_file, 4).data,
-        )
+        grid = Volume(image.data > 0, image.affine)
+        contributions = load_image(inputs.seen_tissue_file or inputs.tissue_file, 4).data
         if inputs.m0_file:
-            seen = partial_volume.shares_of_m0(
-                grid.holding(load_image(inputs.m0_file, 3).data), seen, grid.data
+            contributions = partial_volume.m0_contributions(
+                grid.holding(load_image(inputs.m0_file, 3).data), contributions, grid.data
             )
         cbf = partial_volume.correct_partial_volume(
-            grid.holding(load_image(inputs.maps["cbf"], 3).data), seen, grid.data
+            grid.holding(load_image(inputs.maps["cbf"], 3).data), contributions, grid.data
         )
-        found = {("GM", "cbf"): cbf, ("WM", "cbf"): cbf}
+        results = {("GM", "cbf"): cbf, ("WM", "cbf"): cbf}
         if "att" in inputs.maps:
             att_sd = load_image(path, 3).data if (path := inputs.sds.get("att")) else np.zeros(grid.shape)
             att = grid.holding(load_image(inputs.maps["att"], 3).data)
-            found["GM", "att"] = partial_volume.correct_transit_time(att, att_sd, seen, cbf.values, grid.data)
-        corrected, least = {}, partial_volume.LEAST_FRACTION
-        for (tissue, suffix), pure in found.items():
-            column, held = ("GM", "WM").index(tissue), inputs.parameters[suffix]
-            present = tissues[..., column] >= least
-            label = f"desc-{'relative' * (inputs.relative and suffix == 'cbf')}pvc{tissue}"
-            what = f"{held.description}, of pure {tissue}; 0 where its fraction is below {least}"
-            facts = {"Units": held.units, "KernelFWHM": partial_volume.KERNEL_FWHM_MM}
-            values, sd = pure.values[..., column] * present, pure.sd[..., column] * present
-            corrected[f"{tissue}_{suffix}"] = str(
-                self.publish_image(f"{label}_{suffix}", values, grid.affine, Description=what, **facts)
+            results["GM", "att"] = partial_volume.correct_transit_time(
+                att, att_sd, contributions, cbf.values, grid.data
             )
-            self.publish_image(
-                f"{label}sd_{suffix}", sd, grid.affine, Description=f"{what}: standard deviation", **facts
-            )
+        corrected = {
+            f"{tissue}_{suffix}": self._publish_pure(tissue, suffix, pure, grid.holding(tissues))
+            for (tissue, suffix), pure in results.items()
+        }
+        quantity = "relative CBF" if inputs.relative else "CBF"
         self.describe(
             "partial volume",
-            f"Grey- and white-matter {'relative ' * inputs.relative}CBF were separated by local linear "
+            f"Grey- and white-matter {quantity} were separated by local linear "
             "regression on the tissue fractions (Asllani 2008), with a Gaussian kernel of "
             f"{partial_volume.KERNEL_FWHM_MM:g} mm FWHM.",
         )
         return {"corrected": corrected}
+
+    def _publish_pure(
+        self, tissue: str, suffix: str, pure: partial_volume.PureTissues, fractions: Volume
+    ) -> str:
+        """Publish one tissue's corrected map and its SD, and return the path of the map.
+
+        Parameters
+        ----------
+        tissue, suffix
+            "GM" or "WM", and the BIDS suffix of the parameter.
+        pure
+            The corrected values of both tissues.
+        fractions
+            (X, Y, Z, 3) unblurred tissue fractions. The maps are 0 where the tissue is nearly absent.
+        """
+        column, parameter = ("GM", "WM").index(tissue), self.inputs.parameters[suffix]
+        threshold = partial_volume.MIN_TISSUE_FRACTION
+        present = fractions.data[..., column] >= threshold
+        label = (
+            f"desc-relativepvc{tissue}" if self.inputs.relative and suffix == "cbf" else f"desc-pvc{tissue}"
+        )
+        text = f"{parameter.description}, of pure {tissue}; 0 where its fraction is below {threshold}"
+        facts = {"Units": parameter.units, "KernelFWHM": partial_volume.KERNEL_FWHM_MM}
+        values, sd = pure.values[..., column] * present, pure.sd[..., column] * present
+        path = self.publish_image(f"{label}_{suffix}", values, fractions.affine, Description=text, **facts)
+        self.publish_image(
+            f"{label}sd_{suffix}", sd, fractions.affine, Description=f"{text}: standard deviation", **facts
+        )
+        return str(path)

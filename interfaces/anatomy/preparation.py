@@ -1,19 +1,21 @@
-"""A subject's anatomy, prepared once for all of its runs."""
+"""Steps that prepare a subject's anatomy, once for all of its runs, and write it to the output folder."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import Directory, File, traits
 
 from ...errors import InputError
 from ...formats.anatomy.discovery import TISSUES, AnatomySource, Space
 from ...formats.anatomy.manifest import load_anatomy, load_lesion, load_volume, write_manifest
 from ...formats.anatomy.spaces import TEMPLATE
 from ...formats.anatomy.template import load_template
+from ...formats.io.atomic import write_bytes
 from ...formats.io.images import save_image
 from ...formats.io.transforms import write_itk_composite
 from ...messages import Message
@@ -24,14 +26,15 @@ from ...reports import anatomy as figures
 from ...reports.figures import RunFigure
 from ..base import Step, StepInputs, StepOutputs
 
-_MOST_ASYMMETRY = 0.1  # in correlation; healthy hemispheres differ by a few hundredths
-_OWN_METHOD = (
+# The difference between the hemispheres' correlations with the template. In health it is a few hundredths.
+_MAX_ASYMMETRY = 0.1
+_PREPROCESSING_METHOD = (
     "The T1-weighted image was corrected for intensity bias (Van Leemput 1999), brain-extracted with a "
     "registered template, and"
 )
 _SEGMENTATION_METHOD = (
     "segmented into grey matter, white matter and CSF fractions with a partial-volume mixture model "
-    "(Tohka 2004), with the template's help in the deep nuclei and at the ventricles."
+    "(Tohka 2004), corrected with the template in the deep nuclei and at the ventricles."
 )
 _REUSED_METHOD = (
     "The preprocessed T1-weighted image and its tissue maps were taken from existing derivatives."
@@ -41,13 +44,20 @@ _TEMPLATE_METHOD = (
     "and a demons warp (Thirion 1998) on local correlation."
 )
 
+# The names, after the subject's prefix, of the files that PrepareAnatomy can publish.
+_OWN_ENDING = re.compile(
+    r"(dseg|desc-preproc_T1w|desc-brain_mask|label-(GM|WM|CSF)_probseg)\.(nii\.gz|json)"
+    rf"|from-(T1w_to-{TEMPLATE}|{TEMPLATE}_to-T1w)_mode-image_xfm\.h5"
+)
+
 
 class PrepareAnatomyInputs(StepInputs):
     """Inputs of ``PrepareAnatomy``."""
 
     source = traits.Instance(AnatomySource, mandatory=True, desc="what find_anatomy returned")
     source_files = traits.List(
-        traits.Either(File(exists=True), traits.Str), desc="so that a change recomputes"
+        traits.Either(File(exists=True), traits.Str),
+        desc="the files of source, so that Nipype reruns the step if one changes",
     )
     to_template = traits.Bool(
         True, usedefault=True, desc="register derivatives that lack the template's space"
@@ -62,13 +72,13 @@ class AnatomyOutputs(StepOutputs):
 
 
 class PrepareAnatomy(Step):
-    """Process a raw T1w, or take over sMRIPrep's results. Raises ``InputError`` if it is unusable."""
+    """Process a raw T1w, or reuse existing derivatives. Raises ``InputError`` if the T1w is unusable."""
 
     input_spec = PrepareAnatomyInputs
     output_spec = AnatomyOutputs
 
     def execute(self) -> dict[str, Any]:
-        """Write the manifest; images that aslflow made are also derivatives."""
+        """Prepare the anatomy and write its manifest, a JSON file that lists the images and transforms."""
         source = self.inputs.source
         self.warn(*source.warnings)
         self.note(*source.notes)
@@ -77,7 +87,9 @@ class PrepareAnatomy(Step):
             "T1w": source.t1w.name,
             "Route": "derivatives" if source.mask else "raw T1w",
         }
-        self.describe("anatomy", _REUSED_METHOD if source.mask else f"{_OWN_METHOD} {_SEGMENTATION_METHOD}")
+        self.describe(
+            "anatomy", _REUSED_METHOD if source.mask else f"{_PREPROCESSING_METHOD} {_SEGMENTATION_METHOD}"
+        )
         anatomy = self._reuse(source) if source.mask else self._process(source)
         return {
             "anatomy_file": write_manifest(self.folder / "anatomy.json", anatomy, self._figures, self.record),
@@ -87,21 +99,25 @@ class PrepareAnatomy(Step):
         }
 
     def _process(self, source: AnatomySource) -> AnatomySource:
+        """Preprocess a raw T1w, publish the results, and return a source that names the new files."""
         head, template = load_volume(source.t1w), load_template()
         lesion = load_lesion(source.lesion, head) if source.lesion else None
         try:
             result = preprocess(head, template, lesion)
         except InputError as error:
-            raise InputError(f"{source.t1w}: {error}. Check the image, or pass --derivatives.") from error
-        self._remark(source, result)
+            raise InputError(
+                f"{source.t1w} could not be processed: {error}. Check the image, or pass --derivatives with "
+                "the output of sMRIPrep or fMRIPrep."
+            ) from error
+        self._report_limitations(source, result)
         affine = result.t1w.affine
-        # Shorter mantissas make the files a third smaller and quicker to write.
+        # Rounded fractions compress better: the files are a third smaller, and faster to write.
         fractions = np.round(result.tissues * 256) / 256
         labels = np.zeros(result.mask.shape, np.uint8)
         inside = result.tissues[result.mask]
         labels[result.mask] = (inside.argmax(axis=-1) + 1) * inside.any(axis=-1)
         self.publish_image("dseg", labels, affine, Description="1 grey matter, 2 white matter, 3 CSF")
-        self._draw(figures.segmentation_figure(result.t1w, result.mask, result.tissues))
+        self._keep_figure(figures.segmentation_figure(result.t1w, result.mask, result.tissues))
         return AnatomySource(
             source.name,
             self.publish_image("desc-preproc_T1w", result.t1w.data, affine, SkullStripped=False),
@@ -113,12 +129,16 @@ class PrepareAnatomy(Step):
             (self._template_space(result.t1w, template, result.normalisation, result.template_correlation),),
         )
 
-    def _remark(self, source: AnatomySource, result: Preprocessed) -> None:
+    def _report_limitations(self, source: AnatomySource, result: Preprocessed) -> None:
+        """Tell the user of a masked lesion, a poorly registered hemisphere, or low tissue contrast."""
         if source.lesion:
-            text = f"{source.lesion.name} was left out of the T1w's fits, and counts as no tissue."
+            text = (
+                f"The lesion in {source.lesion.name} was excluded from the bias correction, registration and "
+                "segmentation of the T1w. It has CBF values, but counts as none of the three tissues."
+            )
             self.note(Message("lesion-masked", text))
-            self.describe("lesion", "A lesion mask was left out of those steps.")
-        if result.asymmetry > _MOST_ASYMMETRY:
+            self.describe("lesion", "Voxels in a lesion mask were excluded from those steps.")
+        if result.asymmetry > _MAX_ASYMMETRY:
             text = (
                 f"One hemisphere of {source.t1w.name} matches the template poorly, as with a large lesion, "
                 "so the brain mask, tissue maps and template space may be wrong there. Check the report, "
@@ -127,17 +147,19 @@ class PrepareAnatomy(Step):
             self.warn(Message("t1w-asymmetric", text))
         if result.faint:
             text = (
-                f"Grey and white matter look alike in {source.t1w.name}, as after contrast agent, so the "
-                "template divided them. Tissue means and partial-volume-corrected CBF are rough; use a T1w "
-                "with more contrast if there is one."
+                f"{source.t1w.name} has little contrast between grey and white matter, as after contrast "
+                "agent, so those tissue maps were taken from the template. Tissue means and "
+                "partial-volume-corrected CBF are only approximate. Use a T1w with more contrast if there "
+                "is one."
             )
             self.warn(Message("t1w-faint", text))
-            self.describe("anatomy", f"{_OWN_METHOD} divided into tissues by that template's maps.")
+            self.describe("anatomy", f"{_PREPROCESSING_METHOD} divided into tissues by that template's maps.")
 
     def _reuse(self, source: AnatomySource) -> AnatomySource:
+        """Check existing derivatives, and return their source with the template's space added if needed."""
         t1w, mask, tissues = load_anatomy(source)
-        self.warn(*_tissue_doubts(source, t1w, tissues))
-        self._draw(figures.segmentation_figure(t1w, mask.data, tissues.data))
+        self.warn(*_tissue_order_warnings(source, t1w, tissues))
+        self._keep_figure(figures.segmentation_figure(t1w, mask.data, tissues.data))
         others = tuple(space for space in source.spaces if space.name != TEMPLATE)
         given = [space for space in source.spaces if space.name == TEMPLATE]
         if not self.inputs.to_template or (given and given[0].grids):
@@ -152,43 +174,98 @@ class PrepareAnatomy(Step):
             self.warn(
                 Message(
                     "template-registration-failed",
-                    f"{source.t1w.name} could not be registered to {TEMPLATE}: {error}.",
+                    f"{source.t1w.name} could not be registered to {TEMPLATE}: {error}. Maps and atlases "
+                    "that need this registration are left out. Check the T1w and its brain mask in "
+                    "--derivatives.",
                 )
             )
             return source
         return replace(source, spaces=(*others, self._template_space(t1w, template, normalisation, score)))
 
     def _template_space(self, t1w: Volume, template: Template, found: Normalisation, score: float) -> Space:
+        """Publish the transforms to and from the template with a figure, and return that space.
+
+        Parameters
+        ----------
+        t1w
+            The subject's image, for the figure.
+        template, found
+            The template, and the registration to it.
+        score
+            The correlation with the template, for the sidecar.
+        """
         forward = self.folder / f"from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
         reverse = self.folder / f"from-{TEMPLATE}_to-T1w_mode-image_xfm.h5"
         grid, inverse = found.field.affine, np.linalg.inv(found.matrix)
         self.publish(write_itk_composite(forward, found.matrix, found.field.data, grid, field_first=True))
         self.publish(write_itk_composite(reverse, inverse, found.inverse_field.data, grid, field_first=False))
-        near = template.around_brain
-        self._draw(
-            figures.template_figure(found.to_template(t1w), near.brain, near.tissues[..., 1], TEMPLATE)
+        cropped = template.around_brain
+        self._keep_figure(
+            figures.template_figure(found.to_template(t1w), cropped.brain, cropped.tissues[..., 1], TEMPLATE)
         )
         self.record["Anatomy"]["TemplateCorrelation"] = round(score, 3)
         self.describe("template", _TEMPLATE_METHOD)
         return Space(TEMPLATE, forward, self._template_grid(template))
 
     def _template_grid(self, template: Template) -> tuple[tuple[str, Path], ...]:
+        """Save an image that defines the template's grid, and return it in the form of ``Space.grids``."""
         return (("", save_image(self.folder / "template.nii.gz", template.brain, template.t1w.affine)),)
 
-    def _draw(self, figure: RunFigure) -> None:
+    def _keep_figure(self, figure: RunFigure) -> None:
         self._figures.append(self.save_figure(figure))
 
 
-def _tissue_doubts(source: AnatomySource, t1w: Volume, tissues: Volume) -> list[Message]:
-    """Registration fits any order of the tissues equally well, so only the T1w can show a wrong one."""
+def _tissue_order_warnings(source: AnatomySource, t1w: Volume, tissues: Volume) -> list[Message]:
+    """Return a warning if the T1w's intensities suggest that the tissue maps are in the wrong order.
+
+    Coregistration cannot reveal this, because it fits any order of the tissues equally well.
+    """
     grey, white, csf = (
         float(np.median(t1w.data[pure])) if pure.any() else np.nan
         for pure in np.moveaxis(tissues.data > 0.5, -1, 0)
     )
-    doubt = Message(
+    warning = Message(
         "tissues-mislabelled",
-        f"The tissue maps may be mislabelled: in {source.t1w.name}, CSF, grey and white matter read "
-        f"{csf:.3g}, {grey:.3g} and {white:.3g}, and past infancy each is brighter than the one before. "
+        f"The tissue maps may be mislabelled. In {source.t1w.name}, the intensities of CSF, grey matter and "
+        f"white matter are {csf:.3g}, {grey:.3g} and {white:.3g}, but after infancy they rise in that order. "
         f"Check {source.tissues[0].name}; in a dseg, 1 must be grey matter, 2 white matter and 3 CSF.",
     )
-    return [doubt] if csf > grey or grey > white else []
+    return [warning] if csf > grey or grey > white else []
+
+
+class WriteAnatomyInputs(StepInputs):
+    """Inputs of ``WriteAnatomy``."""
+
+    anatomy_file = File(exists=True, mandatory=True, desc="passed on once the files are in place")
+    files = traits.List(File(exists=True), usedefault=True, desc="each named by its BIDS ending")
+    named_files = traits.List(File(exists=True), desc="connected so that Nipype does not delete them")
+    prefix = traits.Str(mandatory=True, desc="sub-01 or sub-01_ses-a")
+    t1w = File(mandatory=True, desc="what the files were made from")
+    output_dir = traits.Either(None, Directory(), usedefault=True, desc="with None nothing is written")
+
+
+class WriteAnatomy(Step):
+    """Copy a subject's anatomical derivatives to its ``anat`` folder."""
+
+    input_spec = WriteAnatomyInputs
+    output_spec = AnatomyOutputs
+    _always_run = True  # The cache cannot know whether the output folder still has the files.
+
+    def execute(self) -> dict[str, Any]:
+        """Copy the files, leaving identical ones untouched, and pass the manifest on."""
+        if self.inputs.output_dir:
+            self._write(Path(self.inputs.output_dir, *self.inputs.prefix.split("_"), "anat"))
+        return {"anatomy_file": self.inputs.anatomy_file}
+
+    def _write(self, folder: Path) -> None:
+        """Copy the files into ``folder`` under the subject's prefix, and remove outdated ones."""
+        prefix = f"{self.inputs.prefix}_"
+        files = {folder / (prefix + path.name): path for path in map(Path, self.inputs.files)}
+        # Remove earlier results from another T1w, which would seem to belong with the new files. If the
+        # folder is itself this run's input, remove nothing.
+        if Path(self.inputs.t1w).parent.resolve() != folder.resolve():
+            for path in set(folder.glob(f"{prefix}*")) - set(files):
+                if _OWN_ENDING.fullmatch(path.name.removeprefix(prefix)):
+                    path.unlink(missing_ok=True)
+        for target, path in files.items():
+            write_bytes(target, path.read_bytes())

@@ -1,4 +1,4 @@
-"""A run's regional values, as both the participant and the group level take them."""
+"""Measuring a run's maps in the regions of an atlas, for both the participant and the group level."""
 
 from __future__ import annotations
 
@@ -15,23 +15,40 @@ from ...formats.anatomy.bridges import between
 from ...formats.anatomy.placement import Placement
 from ...formats.atlases.atlas import Atlas, load_atlas
 from ...messages import Message
-from ...models.anatomy.partial_volume import KERNEL_FWHM_MM, LEAST_FRACTION
+from ...models.anatomy.partial_volume import KERNEL_FWHM_MM, MIN_TISSUE_FRACTION
 from ...models.anatomy.regions import Regions, asymmetry, left_right_pairs
 from ...models.anatomy.volume import Volume
 from ...models.estimators.unresolved import UNRESOLVED_ATT
 from ...models.preprocessing.conditions import BASELINE, condition_ending
 from ...models.quality.measures import TISSUE_THRESHOLD
 
+# An ending is a file's name after the run's entities, as in "desc-pvcGM_cbf". This pattern matches those of
+# parameter maps, and captures "relative", the tissue and the BIDS suffix.
 MAP_ENDING = re.compile(r"(?:desc-(relative)?(?:pvc(GM|WM))?_)?([A-Za-z0-9]+)")
 _TEXCH_SD = "desc-sd_texch"
-GUIDES = ("label-GM_probseg", "label-WM_probseg", UNRESOLVED_ATT, _TEXCH_SD)
-Table = dict[str, np.ndarray]
-Dictionary = dict[str, dict[str, str]]
+_GM_FRACTION = "label-GM_probseg"
+# The endings of the auxiliary images: they select or weight voxels, or give an error.
+GUIDES = (_GM_FRACTION, "label-WM_probseg", UNRESOLVED_ATT, _TEXCH_SD)
+Table = dict[str, np.ndarray]  # by column, one value for each region
+Dictionary = dict[str, dict[str, str]]  # by column, its Description and Units for the sidecar
 
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """``weights`` is each voxel's share of what the map describes, and 0 where it has no value."""
+    """One parameter map of a run.
+
+    Attributes
+    ----------
+    ending, column
+        The end of its file name, and its column in a regional table.
+    values
+        (X, Y, Z).
+    weights
+        (X, Y, Z) weights for averaging: the brain mask or, for a pure-tissue map, that tissue's fraction.
+        They are 0 where the map has no value.
+    metadata
+        Its sidecar entries.
+    """
 
     ending: str
     column: str
@@ -42,7 +59,19 @@ class Map:
 
 @dataclass(frozen=True, eq=False)
 class RunMaps:
-    """Images on the mask's grid by their ending, units by suffix, and the labels of any conditions."""
+    """The images of one run, all on the grid of its brain mask.
+
+    Attributes
+    ----------
+    mask
+        (X, Y, Z) brain mask.
+    images
+        Parameter maps and auxiliary images, by their endings.
+    units
+        By BIDS suffix.
+    conditions
+        The labels of the task conditions that have a CBF map, with any baseline first.
+    """
 
     mask: np.ndarray
     images: Mapping[str, np.ndarray]
@@ -50,17 +79,17 @@ class RunMaps:
     conditions: Sequence[str] = ()
 
     def maps(self) -> Iterator[Map]:
-        """Those that hold a parameter, mixed or of pure tissue, and CBF by condition."""
+        """Yield the parameter maps, with and without partial-volume correction, then CBF by condition."""
         for ending, values in self.images.items():
             if not (match := MAP_ENDING.fullmatch(ending)):
                 continue
             relative, tissue, suffix = match.groups()
-            column, units = "relative_" * bool(relative) + suffix, {"Units": self.units[suffix]}
+            column, units = f"relative_{suffix}" if relative else suffix, {"Units": self.units[suffix]}
             if tissue is None:
                 yield Map(ending, column, values, self.mask, units)
                 continue
             fraction = self.images.get(f"label-{tissue}_probseg", values != 0)
-            weights = fraction * (self.mask & (fraction >= LEAST_FRACTION))
+            weights = fraction * (self.mask & (fraction >= MIN_TISSUE_FRACTION))
             metadata = {**units, "Description": f"Of pure {tissue}", "KernelFWHM": KERNEL_FWHM_MM}
             yield Map(ending, f"{column}_pvc_{tissue.lower()}", values, weights, metadata)
         for label in self.conditions:
@@ -70,7 +99,7 @@ class RunMaps:
 
     @property
     def flow(self) -> str:
-        """The column of CBF."""
+        """The name of the CBF column: "cbf", or "relative_cbf" for a run without an absolute scale."""
         return "cbf" if "cbf" in self.images else "relative_cbf"
 
 
@@ -89,76 +118,121 @@ class Parcellation:
         self.indices = np.union1d(self._values, np.array(list(names), int))
         self.names = [names.get(index) or None for index in self.indices]
         if self.atlas.table and (unnamed := [index for index in self.indices if index not in names]):
-            text = f"{self.atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}."
+            text = (
+                f"{self.atlas.table.name} has no name for {len(unnamed)} labels, such as {unnamed[0]}. Those "
+                "regions are listed by number only. Add rows to the table to name them."
+            )
             self.warnings.append(Message("atlas-names-missing", text))
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        """The rows of each left region and its twin."""
+        """The table rows of each left region and of its counterpart on the right."""
         return left_right_pairs([name or "" for name in self.names])
 
     def regions(self, placement: Placement, space: str) -> Regions:
-        """On a run's grid, if the atlas is in this space."""
+        """Return the regions on a run's ASL grid. ``space`` names the space in which the atlas is defined."""
         route = placement.route(space)
         return self.on(placement.asl, placement.locate(route, self.points(space, route)))
 
     def points(self, space: str, target: str) -> np.ndarray:
-        """Where its labelled voxels lie in one template, if it is in another or the same."""
+        """Return the (N, 3) positions of the labelled voxels, converted from ``space`` to ``target``."""
         if (space, target) not in self._points:
             self._points[space, target] = between(space, target, self.labels.points(self.labelled))
         return self._points[space, target]
 
     def on(self, grid: Volume, points: np.ndarray) -> Regions:
-        """On a grid, if its labelled voxels lie at these points."""
+        """Return the regions on a grid, given the labelled voxels' (N, 3) positions in its world space."""
         return Regions(self._values, points, grid, self.indices)
 
     def measure(self, regions: Regions, run: RunMaps) -> tuple[Table, Dictionary]:
-        """Each region's values by column, and what the columns mean."""
-        table: Table = {}
-        meanings: Dictionary = {}
-
-        def add(column: str, values: np.ndarray, description: str, units: str = "") -> None:
-            table[column] = values
-            meanings[column] = {"Description": description} | ({"Units": units} if units else {})
-
-        add("coverage", regions.share(run.mask), "The share of the region inside the run's brain mask")
-        if not table["coverage"].any():
-            raise InputError("none of its regions meets the brain mask")
-        add("voxels", regions.count(run.mask), "How many voxels of the brain mask the region reaches into")
+        """Return a run's regional table, and the description and units of each of its columns."""
+        columns = _Columns()
+        columns.add(
+            "coverage", regions.coverage(run.mask), "The fraction of the region inside the run's brain mask"
+        )
+        if not columns.values["coverage"].any():
+            raise InputError("none of the atlas's regions overlaps the brain mask. Check the atlas's space")
+        columns.add(
+            "voxels", regions.count(run.mask), "The number of brain-mask voxels that the region overlaps"
+        )
         for item in run.maps():
-            weights, units = item.weights, item.metadata["Units"]
-            text = f"{item.metadata.get('Description', 'Of all tissue')}: mean over the covered part"
-            if item.column == "att" and UNRESOLVED_ATT in run.images:
-                weights = weights & ~(run.images[UNRESOLVED_ATT] > 0)
-                text += " where ATT is resolved"
-            mean, sd = regions.moments(item.values, weights)
-            add(item.column, mean, text, units)
-            if item.column in (run.flow, "att", "texch"):
-                add(f"{item.column}_sd", sd, f"SD of {item.column} across voxels; not its error", units)
-            if item.column == "texch" and _TEXCH_SD in run.images:
-                text = "The error of texch: its voxels' mean SD, since neighbours share their errors"
-                add("texch_error", regions.moments(run.images[_TEXCH_SD], weights)[0], text, units)
-            if weights is not item.weights:
-                share = regions.moments(~weights, run.mask)[0]
-                add("att_unresolved", share, "The share of the covered part where ATT is not resolved")
-            if item.column == run.flow and GUIDES[0] in run.images:
-                grey = run.mask & (run.images[GUIDES[0]] >= TISSUE_THRESHOLD)
-                mean, sd = regions.moments(item.values, grey)
-                text = f"voxels of at least {TISSUE_THRESHOLD:.0%} grey matter"
-                add(f"{run.flow}_gm", mean, f"Mean over {text}, without partial-volume correction", units)
-                add(f"{run.flow}_gm_sd", sd, f"SD across {text}", units)
-                add("voxels_gm", regions.count(grey), f"How many {text} the region reaches into")
-        for column in filter(table.__contains__, (run.flow, f"{run.flow}_gm")):
-            text = f"Left minus right {column} over their mean, for regions whose names differ only in side"
-            add(f"{column}_asymmetry", asymmetry(table[column], self.pairs), text, "%")
-        for label in run.conditions[1:] if BASELINE in run.conditions[:1] else ():
-            during, before = (table[f"{run.flow}_during_{name}"] for name in (label, BASELINE))
-            change = 100 * (during / np.where(before > 0, before, np.nan) - 1)
-            add(f"change_{label}", change, f"Change of the region's mean CBF from baseline to {label}", "%")
-        return table, meanings
+            _add_map_columns(columns, regions, run, item)
+        table = columns.values
+        for column in (run.flow, f"{run.flow}_gm"):
+            if column in table:
+                text = (
+                    f"Left minus right {column} over their mean, for regions whose names differ only in side"
+                )
+                columns.add(f"{column}_asymmetry", asymmetry(table[column], self.pairs), text, "%")
+        if BASELINE in run.conditions[:1]:
+            baseline = table[f"{run.flow}_during_{BASELINE}"]
+            for label in run.conditions[1:]:
+                ratio = table[f"{run.flow}_during_{label}"] / np.where(baseline > 0, baseline, np.nan)
+                text = f"Change of the region's mean CBF from baseline to {label}"
+                columns.add(f"change_{label}", 100 * (ratio - 1), text, "%")
+        return table, columns.descriptions
+
+
+@dataclass(eq=False)
+class _Columns:
+    """A regional table under construction, with the sidecar entry of each column."""
+
+    values: Table = field(default_factory=dict)
+    descriptions: Dictionary = field(default_factory=dict)
+
+    def add(self, column: str, values: np.ndarray, description: str, units: str = "") -> None:
+        """Append a column.
+
+        Parameters
+        ----------
+        column, values
+            Its name, and one value for each region.
+        description, units
+            For the sidecar. Empty units are left out.
+        """
+        self.values[column] = values
+        self.descriptions[column] = {"Description": description} | ({"Units": units} if units else {})
+
+
+def _add_map_columns(columns: _Columns, regions: Regions, run: RunMaps, item: Map) -> None:
+    """Add the regional mean of one map, and the further columns that CBF, ATT and exchange time have.
+
+    Parameters
+    ----------
+    columns
+        The table to extend.
+    regions
+        The atlas on the run's grid.
+    run, item
+        All the run's images, and the map to measure.
+    """
+    weights, units = item.weights, item.metadata["Units"]
+    text = f"{item.metadata.get('Description', 'Of all tissue')}: mean over the covered part"
+    excludes_unresolved = item.column == "att" and UNRESOLVED_ATT in run.images
+    if excludes_unresolved:
+        weights = weights & ~(run.images[UNRESOLVED_ATT] > 0)
+        text += " where ATT is resolved"
+    mean, sd = regions.moments(item.values, weights)
+    columns.add(item.column, mean, text, units)
+    if item.column in (run.flow, "att", "texch"):
+        columns.add(f"{item.column}_sd", sd, f"SD of {item.column} across voxels; not its error", units)
+    if item.column == "texch" and _TEXCH_SD in run.images:
+        text = "The error of texch: the mean of its voxels' SDs, since neighbours' errors are correlated"
+        columns.add("texch_error", regions.moments(run.images[_TEXCH_SD], weights)[0], text, units)
+    if excludes_unresolved:
+        fraction = regions.moments(~weights, run.mask)[0]
+        columns.add("att_unresolved", fraction, "The fraction of the covered part where ATT is not resolved")
+    if item.column == run.flow and _GM_FRACTION in run.images:
+        grey = run.mask & (run.images[_GM_FRACTION] >= TISSUE_THRESHOLD)
+        mean, sd = regions.moments(item.values, grey)
+        text = f"voxels of at least {TISSUE_THRESHOLD:.0%} grey matter"
+        columns.add(f"{run.flow}_gm", mean, f"Mean over {text}, without partial-volume correction", units)
+        columns.add(f"{run.flow}_gm_sd", sd, f"SD across {text}", units)
+        columns.add("voxels_gm", regions.count(grey), f"The number of {text} that the region overlaps")
 
 
 def credit_sentence(name: str, citation: str, licence: str) -> str:
-    """For a methods paragraph."""
+    """Return the sentence for the methods paragraph that names an atlas, its citation and its licence."""
     credit = "; ".join(filter(None, [citation, licence and f"licence: {licence}"]))
-    return f"Regional values were taken in the {name} atlas{credit and f' ({credit})'}."
+    sentence = f"Regional values were taken in the {name} atlas"
+    return f"{sentence} ({credit})." if credit else f"{sentence}."

@@ -1,4 +1,4 @@
-"""What follows the fit: maps in other spaces, and regional tables."""
+"""The step that resamples a run's maps to other spaces and writes its regional tables."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class SpatialOutputsInputs(StepInputs):
     """Inputs of ``SpatialOutputs``."""
 
     maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
-    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="what each holds")
+    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="each map's units")
     mask_file = File(exists=True, mandatory=True, desc="the run's brain mask")
     relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
@@ -44,12 +44,12 @@ class SpatialOutputsInputs(StepInputs):
 
 
 class SpatialOutputs(Step):
-    """Write everything that can be had; a space or atlas that cannot is a warning."""
+    """Write the maps in each requested space and a table for each atlas. One that fails gives a warning."""
 
     input_spec = SpatialOutputsInputs
 
     def execute(self) -> dict[str, Any]:
-        """All results are derivatives."""
+        """Publish the maps and tables as derivatives. The step has no named outputs."""
         image = load_image(self.inputs.mask_file, 3)
         mask = Volume(image.data > 0, image.affine)
         placement = Placement(mask)
@@ -71,6 +71,7 @@ class SpatialOutputs(Step):
         return {}
 
     def _load(self, mask: np.ndarray) -> RunMaps:
+        """Load the run's parameter maps and auxiliary images, keyed by the endings of their file names."""
         inputs, tissue_file = self.inputs, self.given("tissue_file")
         # A step that the run has no use for leaves its outputs undefined.
         corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
@@ -84,10 +85,11 @@ class SpatialOutputs(Step):
         if tissue_file:
             tissues = load_image(tissue_file, 4).data
             images |= {f"label-{tissue}_probseg": tissues[..., k] for k, tissue in enumerate(TISSUES)}
-        units = {suffix: held.units for suffix, held in inputs.parameters.items()}
+        units = {suffix: parameter.units for suffix, parameter in inputs.parameters.items()}
         return RunMaps(mask, images, units, list(conditions))
 
     def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
+        """Resample the maps to each space in one linear interpolation, and publish them with a mask."""
         written = []
         for space in spaces:
             try:
@@ -95,7 +97,9 @@ class SpatialOutputs(Step):
                 points = placement.locate(space.name, grid.points())
                 covered = placement.asl.at(points, order=0) > 0
                 if not covered.any():
-                    raise InputError("its transform puts the brain outside its grid")
+                    raise InputError(
+                        "the brain lies outside the output grid. Check the transform to that space"
+                    )
             except InputError as error:
                 self.warn(
                     Message(
@@ -105,7 +109,7 @@ class SpatialOutputs(Step):
                 )
                 continue
             resolution = {"Resolution": " x ".join(f"{mm:.3g}" for mm in grid.spacing) + " mm"}
-            mask = {"Description": "Where this run has values", "Type": "Brain", **resolution}
+            mask = {"Description": "The voxels in which this run has values", "Type": "Brain", **resolution}
             self.publish_image(f"{space.entities}_desc-brain_mask", covered, grid.affine, **mask)
             for item in maps:
                 values = np.zeros(grid.shape, np.float32)
@@ -124,17 +128,19 @@ class SpatialOutputs(Step):
             )
 
     def _write_regions(self, parcellation: Parcellation, placement: Placement, run: RunMaps) -> None:
+        """Measure the run in one atlas and publish the table. Raises ``InputError`` if that fails."""
         atlas = parcellation.atlas
-        space, doubt = placement.atlas_space(atlas, parcellation.whole)
-        table, meanings = parcellation.measure(parcellation.regions(placement, space), run)
-        self.warn(*filter(None, [doubt]), *parcellation.warnings)
+        space, warning = placement.atlas_space(atlas, parcellation.whole)
+        table, descriptions = parcellation.measure(parcellation.regions(placement, space), run)
+        self.warn(*filter(None, [warning]), *parcellation.warnings)
         columns = {"index": list(map(str, parcellation.indices)), "name": parcellation.names, **table}
         metadata = {"Atlas": atlas.image.name, "AtlasSpace": space}
         metadata |= {"AtlasCitation": atlas.citation, "AtlasLicense": atlas.licence}
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
-        self.publish(write_table(self.folder / ending, columns), {**metadata, **meanings})
+        self.publish(write_table(self.folder / ending, columns), {**metadata, **descriptions})
         self.describe(f"atlas {atlas.name}", credit_sentence(atlas.name, atlas.citation, atlas.licence))
 
 
 def _ending(path: str) -> str:
+    """Return a file's name without its folder and extensions."""
     return Path(path).name.partition(".")[0]

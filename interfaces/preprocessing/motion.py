@@ -1,4 +1,4 @@
-"""The motion of a series and its M0."""
+"""Steps that estimate and correct the head motion of a series and its M0 scans."""
 
 from __future__ import annotations
 
@@ -37,20 +37,20 @@ class _Inputs(RunInputs):
 class _MotionFiles(StepOutputs):
     motion_file = File(
         exists=True,
-        desc="a row a volume: translations (mm), rotations (radians), framewise displacement (mm)",
+        desc="one row per volume: translations (mm), rotations (radians), framewise displacement (mm)",
     )
     transforms_file = File(exists=True, desc="ITK transforms from the original volumes to the reference")
 
 
 class _Transforms(_MotionFiles):
     transforms = transforms_trait(
-        "a 4x4 matrix a volume, in mm: from the reference's world points to its own"
+        "one 4x4 matrix per volume, in mm: from the reference's world points to the volume's"
     )
     m0_transforms = transforms_trait("a list like transforms for each of m0_files")
 
 
 class EstimateMotion(Step):
-    """Find where each volume and each separate M0 lies, with no regard to contrast. It moves nothing."""
+    """Estimate the rigid motion of each volume and each separate M0. ``ResampleRun`` applies the result."""
 
     input_spec = _Inputs
     output_spec = _Transforms
@@ -74,23 +74,27 @@ class EstimateMotion(Step):
         itk_file = write_itk_transforms(
             self.folder / "from-orig_to-aslref_mode-image_xfm.txt", list(transforms)
         )
+        register_m0 = applied and self.inputs.m0_files
         return {
             "transforms": transforms.tolist() if applied else None,
-            "m0_transforms": self._m0_transforms(series, transforms)
-            if applied and self.inputs.m0_files
-            else None,
+            "m0_transforms": self._m0_transforms(series, transforms) if register_m0 else None,
             "motion_file": self._write_parameters(transforms, series),
             "transforms_file": self.publish(itk_file),
         }
 
     def _write_parameters(self, transforms: np.ndarray, image: Image) -> Path:
+        """Write the six motion parameters and the framewise displacement of each volume to a TSV file."""
         parameters = rigid_parameters(transforms, grid_centre(image.data.shape, image.affine))
         columns = dict(zip(PARAMETER_NAMES, parameters.T, strict=True))
         columns["framewise_displacement"] = framewise_displacement(parameters)
         return write_table(self.folder / "motion.tsv", columns)
 
     def _m0_transforms(self, series: Image, transforms: np.ndarray) -> list:
-        acquisition, found = self.inputs.acquisition, []
+        """Register each M0 file to the aligned series, and return its 4x4 matrices as nested lists.
+
+        A volume that does not match gets the identity and a warning.
+        """
+        acquisition, per_file = self.inputs.acquisition, []
         paired = acquisition.without_later_echoes().indices("label", "control")
         reference = aligned_mean(series.data, series.affine, transforms, paired)
         for path in self.inputs.m0_files:
@@ -100,11 +104,13 @@ class EstimateMotion(Step):
                 self.warn(
                     Message(
                         "m0-unregistered",
-                        f"{Path(path).name} could not be registered to the series; its header placed it.",
+                        f"{Path(path).name} could not be registered to the ASL series, so it was aligned by "
+                        "its header alone. If the head moved between the scans, CBF is wrong near the "
+                        "edges of the brain. Compare the M0 image with the series.",
                     )
                 )
-            found.append([(np.eye(4) if matrix is None else matrix).tolist() for matrix in matrices])
-        return found
+            per_file.append([(np.eye(4) if matrix is None else matrix).tolist() for matrix in matrices])
+        return per_file
 
 
 class _CorrectedOutputs(_MotionFiles, ResampledOutputs):
@@ -118,16 +124,19 @@ class MotionCorrection(Step):
     output_spec = _CorrectedOutputs
 
     def execute(self) -> dict[str, Any]:
-        run = _picked(self.inputs, "series_file", "acquisition", "m0_files", "num_threads")
+        run = _select_fields(self.inputs, "series_file", "acquisition", "m0_files", "num_threads")
         motion = EstimateMotion(enabled=self.inputs.enabled, **run).run(cwd=self.folder).outputs
         moved = (
-            ResampleRun(**_picked(motion, "transforms", "m0_transforms"), **run).run(cwd=self.folder).outputs
+            ResampleRun(**_select_fields(motion, "transforms", "m0_transforms"), **run)
+            .run(cwd=self.folder)
+            .outputs
         )
         self.record, self.derivatives = merge_facts([motion.record, moved.record]), list(motion.derivatives)
-        return _picked(motion, "motion_file", "transforms_file") | _picked(
+        return _select_fields(motion, "motion_file", "transforms_file") | _select_fields(
             moved, "series_file", "m0_volumes_file"
         )
 
 
-def _picked(fields: Any, *names: str) -> dict[str, Any]:
+def _select_fields(fields: Any, *names: str) -> dict[str, Any]:
+    """Return the named inputs or outputs of an interface as a dictionary."""
     return {name: getattr(fields, name) for name in names}

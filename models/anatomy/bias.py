@@ -1,7 +1,6 @@
-"""Correction of a T1w's intensity bias, by fitting a smooth field and tissue classes in turn.
+"""Bias-field correction of a T1w, by fitting a smooth field and tissue classes in turn (Van Leemput 1999).
 
-After Van Leemput 1999. The template tells dim cortex from shading, which a histogram alone
-cannot.
+The template's tissue priors distinguish dark cortex from a dark part of the field, which a histogram cannot.
 """
 
 from __future__ import annotations
@@ -10,62 +9,80 @@ import numpy as np
 from scipy import ndimage
 
 from ..numerics.polynomials import polynomial
-from .head_search import flatten
-from .volume import Volume
+from .extraction import normalise_brightness
+from .volume import BRAIN_RADIUS_MM, Volume
 
-_SPACING_MM = 3.0
-_DEGREES = (2,) * 4 + (3,) * 4 + (4,) * 12
-_LESION_VOXELS = 6  # 18 mm, wider than any sulcus
-_LEAST_PRIOR = 0.03
-# Grey matter is thinner and less uniform than white; CSF says nothing of the field.
-_TRUST = np.array([0.3, 1.0])
-# The density, in log intensity, of what is no tissue: vessels, dura and lesions.
+# These settings are empirical. benchmarks/anatomy_simpleitk.py compares the result with N4.
+_FIT_SPACING_MM = 3.0
+_DEGREE_BY_ITERATION = (2,) * 4 + (3,) * 4 + (4,) * 12  # the polynomial's degree rises as the classes settle
+_MIN_LESION_WIDTH_VOXELS = 6  # 18 mm, wider than any sulcus
+_PRIOR_FLOOR = 0.03  # added to the priors, so that the image can overrule the template
+# Weights of grey and white matter in the fit. Grey matter is thinner and less uniform, and CSF is not used.
+_TISSUE_WEIGHTS = np.array([0.3, 1.0])
+# The uniform density, per unit of log intensity, of a class for vessels, dura and lesions.
 _OUTLIER_DENSITY = 0.03
 
 
 def correct_bias(image: Volume, priors: Volume, lesion: Volume | None = None) -> Volume:
-    """Divide by the bias field. ``priors`` holds the template's grey matter, white matter and CSF.
+    """Estimate the bias field of a T1w, and return the image divided by it.
 
-    The voxels of a ``lesion`` are not fitted.
+    Parameters
+    ----------
+    image
+        The T1w, with or without the skull.
+    priors
+        (X, Y, Z, 3): the template's grey matter, white matter and CSF, in the image's world coordinates.
+    lesion
+        A mask, on any grid, of voxels to leave out of the fit.
     """
-    grid = image.grid(_SPACING_MM)
+    grid = image.grid(_FIT_SPACING_MM)
     coarse, prior = image.on(grid).data, priors.on(grid).data
     mask = (prior.sum(axis=-1) > 0.5) & (coarse > 0)
-    # The field would bend to make tissue of a large cavity or tumour.
-    mask &= ~ndimage.grey_opening(mask & (flatten(grid.holding(coarse)).data < 0.5), _LESION_VOXELS)
+    # Leave out a large cavity or tumour, or the field would bend until it was as bright as tissue.
+    not_tissue = mask & (normalise_brightness(grid.holding(coarse)).data < 0.5)
+    mask &= ~ndimage.grey_opening(not_tissue, _MIN_LESION_WIDTH_VOXELS)
     if lesion is not None:
         mask &= lesion.on(grid).data < 0.5
     points = grid.points(mask)
     log_field = np.zeros(grid.shape, np.float32)
-    log_field[mask] = _fit((points - points.mean(axis=0)) / 70, np.log(coarse[mask]), prior[mask])
-    # A polynomial runs wild beyond its data, so there the nearest value stands in.
+    log_field[mask] = _fit_log_field(
+        (points - points.mean(axis=0)) / BRAIN_RADIUS_MM, np.log(coarse[mask]), prior[mask]
+    )
+    # A polynomial diverges outside its data, so extend the field by its nearest fitted value.
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     extended = np.pad(ndimage.gaussian_filter(log_field[tuple(nearest)], 1.0), (0, 1), mode="edge")
     return image.holding(image.data / grid.holding(np.exp(extended)).on(image).data)
 
 
-def _fit(offsets: np.ndarray, values: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """The log field, with a mean of 0, by expectation maximisation."""
-    bases = {degree: polynomial(offsets, degree)[:, 1:] for degree in set(_DEGREES)}
-    trust = _TRUST * priors[:, :2] ** 2 * (priors.sum(axis=1, keepdims=True) > 0.9)
-    # Partial volume darkens the brain's rim too. Fitting it for each tissue keeps it out of the field.
-    mixing = np.column_stack([np.ones(len(values)), priors])
+def _fit_log_field(offsets: np.ndarray, values: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """Fit the log of the bias field at N voxels by expectation maximization, and return it with mean 0.
+
+    ``offsets`` (N, 3) are positions in brain radii, ``values`` (N,) are log intensities, and ``priors`` (N,
+    3) are the template's tissue probabilities.
+    """
+    bases = {degree: polynomial(offsets, degree)[:, 1:] for degree in set(_DEGREE_BY_ITERATION)}
+    reliability = _TISSUE_WEIGHTS * priors[:, :2] ** 2 * (priors.sum(axis=1, keepdims=True) > 0.9)
+    # Partial volume also darkens the brain's edge. These regressors, one set for each tissue, absorb that.
+    partial_volume = np.column_stack([np.ones(len(values)), priors])
     field, posterior = np.zeros(len(values)), priors.astype(float) ** 4
-    for degree in _DEGREES:
+    for degree in _DEGREE_BY_ITERATION:
+        # E step: fit a Gaussian to each tissue's corrected log intensity, and reclassify the voxels.
         mass = posterior.sum(axis=0) + 1e-9
-        errors = (values - field)[:, None] - (values - field) @ posterior / mass
-        variances = (posterior * errors**2).sum(axis=0) / mass + 1e-4
-        density = np.exp(-0.5 * errors**2 / variances) / np.sqrt(2 * np.pi * variances)
-        posterior = (priors + _LEAST_PRIOR) * density
+        residuals = (values - field)[:, None] - (values - field) @ posterior / mass
+        variances = (posterior * residuals**2).sum(axis=0) / mass + 1e-4
+        density = np.exp(-0.5 * residuals**2 / variances) / np.sqrt(2 * np.pi * variances)
+        posterior = (priors + _PRIOR_FLOOR) * density
         posterior /= posterior.sum(axis=1, keepdims=True) + _OUTLIER_DENSITY
+        # M step: fit the polynomial to the residuals of grey and white matter, by weighted least squares.
         basis = bases[degree]
-        terms = basis.shape[1] + 2 * mixing.shape[1]
-        normal, pull = np.eye(terms), np.zeros(terms)
-        for k, weights in enumerate((trust * posterior[:, :2] / variances[:2]).T):
+        terms = basis.shape[1] + 2 * partial_volume.shape[1]
+        normal_matrix, right_side = np.eye(terms), np.zeros(terms)
+        for k, weights in enumerate((reliability * posterior[:, :2] / variances[:2]).T):
             used = weights > 1
-            design = np.column_stack([basis[used], mixing[used] * (k == 0), mixing[used] * (k == 1)])
-            normal += design.T @ (design * weights[used, None])
-            pull += design.T @ (weights * errors[:, k])[used]
-        field += basis @ np.linalg.solve(normal, pull)[: basis.shape[1]]
+            own, other = partial_volume[used], np.zeros_like(partial_volume[used])
+            design = np.column_stack([basis[used], own, other] if k == 0 else [basis[used], other, own])
+            normal_matrix += design.T @ (design * weights[used, None])
+            right_side += design.T @ (weights * residuals[:, k])[used]
+        field += basis @ np.linalg.solve(normal_matrix, right_side)[: basis.shape[1]]
         field -= field.mean()
     return field

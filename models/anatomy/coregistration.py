@@ -1,7 +1,7 @@
 """Rigid registration of an ASL run to its subject's anatomy.
 
-The static image and the perfusion-weighted one are both explained by the tissue maps, blurred to the ASL's
-resolution. Only acquired voxels count, so slabs need no special care, and any contrast will do.
+The static image and the perfusion-weighted image are both modelled as weighted sums of the tissue maps,
+blurred to the ASL resolution. Only acquired voxels enter the cost, so thin slabs and any contrast work.
 """
 
 from __future__ import annotations
@@ -15,37 +15,40 @@ from ...errors import InputError
 from ..numerics.compiled import each
 from ..numerics.polynomials import polynomial
 from ..numerics.resampling import move
-from .alignment import Alignment, align, rigid
-from .volume import Volume, correlation, dice
+from .alignment import Alignment, align, rigid_transform
+from .volume import BRAIN_RADIUS_MM, Volume, correlation, dice
 
-_SPACING_MM = 2.0
-_MARGIN_MM = 24.0
-# Smoothing of both sides in mm, most points, and how many of the best poses go on.
+# These settings are empirical. benchmarks/anatomy.py measures the accuracy of the registration.
+_CHANNEL_SPACING_MM = 2.0  # the voxel size to which the tissue maps are resampled
+_CROP_MARGIN_MM = 24.0  # kept around the brain
+# From coarse to fine: the SD of smoothing in mm, the most sample points, and the number of poses to keep.
 _LEVELS = ((6.0, 2500, 3), (3.0, 8000, 1), (0.0, 40000, 1))
-_RIM_MM = 8.0
-# A voxel's own width, and a little for the readout's blur.
-_BLUR_PER_VOXEL = 0.33
-_HEIGHTS_MM = (0, 20, -20, 40)
-_PITCHES = (0, 20, -20)
-_LEAST_OVERLAP, _LEAST_AGREEMENT = 0.6, 0.2
+_RIM_MM = 8.0  # ASL voxels this far outside the brain mask are included, so that the brain's edge is fitted
+_BLUR_SD_VOXELS = 0.33  # 0.29 for the width of an ASL voxel, and a little more for the readout's blur
+_START_HEIGHTS_MM = (0, 20, -20, 40)  # of the ASL mask's centre above the brain's centre
+_START_PITCHES_DEGREES = (0, 20, -20)
+_MIN_VOXELS = 100  # fewer can be neither registered nor scored
+# A registration that scores below either of these is rejected.
+_MIN_DICE = 0.6
+_MIN_TISSUE_CORRELATION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Coregistration:
-    """The place of an ASL run in its T1w.
+    """The registration of an ASL run to its T1w, with two quality scores.
 
     Attributes
     ----------
     matrix
-        From the ASL's world points to the T1w's.
+        4x4, from world points of the ASL run to those of the T1w.
     tissues
-        Fractions of grey matter, white matter and CSF on the ASL grid.
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF on the ASL grid.
     overlap
-        Dice of the two brain masks, within the ASL's field of view.
+        The Dice coefficient of the two brain masks, within the ASL field of view.
     agreement
-        How well the tissue pattern inside the brain correlates with the better of the two ASL images.
+        The correlation between the tissue maps and the static or the perfusion image, whichever is higher.
     given
-        The matrix is the user's, who may know better than images that show little of the tissue pattern.
+        True if the user supplied the matrix. It is then not rejected for a low ``agreement``.
     """
 
     matrix: np.ndarray
@@ -56,13 +59,16 @@ class Coregistration:
 
     @property
     def problem(self) -> str | None:
-        """Why the result must not be used, if it must not."""
-        if self.overlap < _LEAST_OVERLAP:
-            return f"their brain masks overlap by {self.overlap:.2f} (Dice), where {_LEAST_OVERLAP} is needed"
-        if self.agreement < _LEAST_AGREEMENT and not self.given:
+        """The reason for rejecting the registration, as a clause for a message; None if it is usable."""
+        if self.overlap < _MIN_DICE:
             return (
-                f"the ASL images follow the tissue pattern with a correlation of {self.agreement:.2f}, "
-                f"where {_LEAST_AGREEMENT} is needed"
+                f"the ASL and T1w brain masks have a Dice overlap of only {self.overlap:.2f} "
+                f"(at least {_MIN_DICE} is needed)"
+            )
+        if self.agreement < _MIN_TISSUE_CORRELATION and not self.given:
+            return (
+                "the correlation of the ASL images with the T1w's tissue pattern is only "
+                f"{self.agreement:.2f} (at least {_MIN_TISSUE_CORRELATION} is needed)"
             )
         return None
 
@@ -75,55 +81,100 @@ def coregister(
     tissues: Volume,
     matrix: np.ndarray | None = None,
 ) -> Coregistration:
-    """Register a static image, with its brain mask and perfusion-weighted twin, to a T1w's tissue maps.
+    """Register an ASL run rigidly to the tissue maps of a T1w, and score the result.
 
-    A given ``matrix`` is only applied and scored.
+    Parameters
+    ----------
+    reference
+        A static (not subtracted) image of the run, of any contrast.
+    mask
+        The brain mask on the reference's grid.
+    perfusion
+        The mean of control minus label on that grid, or None.
+    t1w
+        The bias-corrected T1w.
+    tissues
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF on the T1w's grid.
+    matrix
+        A known 4x4 transform from ASL to T1w world points. If given, it is only applied and scored.
+
+    Returns
+    -------
+    Coregistration
+        Check its ``problem`` before using it.
     """
-    if np.count_nonzero(mask) < 100:
-        raise InputError("the ASL's brain mask has fewer than 100 voxels")
-    box = reference.box(mask, _MARGIN_MM)
+    if np.count_nonzero(mask) < _MIN_VOXELS:
+        raise InputError(f"the ASL brain mask has fewer than {_MIN_VOXELS} voxels")
+    box = reference.box(mask, _CROP_MARGIN_MM)
     images = [reference.data] if perfusion is None else [reference.data, perfusion]
-    fixed = reference.holding(np.stack([_tamed(image, mask) for image in images], axis=-1)).cropped(box)
+    fixed = reference.holding(np.stack([_clip_extremes(image, mask) for image in images], axis=-1)).cropped(
+        box
+    )
     inside = mask[box]
     brain = tissues.total() > 0.5
     given = matrix is not None
     if matrix is None:
         centre = t1w.points(brain)[::50].mean(axis=0)
-        matrix = _register(fixed, inside, _channels(t1w, tissues, brain, reference), centre)
+        matrix = _register(fixed, inside, _anatomical_channels(t1w, tissues, brain, reference), centre)
 
     fractions = np.zeros((*reference.shape, 3), np.float32)
     fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).on(fixed, matrix, average=True).data
     covered = fractions.sum(axis=-1)
-    agreement = _agreement(fixed, fractions[box], inside & (covered[box] > 0.95))
+    agreement = _tissue_correlation(fixed, fractions[box], inside & (covered[box] > 0.95))
     return Coregistration(matrix, fractions, dice(mask, covered > 0.5), agreement, given)
 
 
 def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre: np.ndarray) -> np.ndarray:
+    """Search from several starting poses, coarse to fine, and return the best ASL-to-T1w matrix.
+
+    Parameters
+    ----------
+    fixed
+        (X, Y, Z, C): the static image and, if there is one, the perfusion image.
+    inside
+        The brain mask on that grid.
+    channels
+        From ``_anatomical_channels``.
+    brain_centre
+        (3,) centroid of the brain in the T1w, in mm.
+    """
     region = fixed.holding(inside).within(_RIM_MM)
-    poses = _starts(fixed.points(inside).mean(axis=0), brain_centre)
-    for sigma, most, kept in _LEVELS:
+    poses = _starting_poses(fixed.points(inside).mean(axis=0), brain_centre)
+    for sigma, max_points, n_kept in _LEVELS:
         if not sigma:
-            # Once the brain is found, scalp and eyes, which the tissue maps do not describe, are left out.
-            near = channels.holding(channels.data[..., :3].sum(axis=-1)).smoothed(3.0).on(fixed, poses[0])
-            if np.count_nonzero(described := region & (near.data > 0.1)) > 100:
-                region = described
-        poses = [fit.matrix for fit in _refine(fixed, region, channels, poses, sigma, most)[:kept]]
+            # On the last level, leave out the scalp and eyes, which the tissue maps do not model.
+            brain_nearby = (
+                channels.holding(channels.data[..., :3].sum(axis=-1)).smoothed(3.0).on(fixed, poses[0])
+            )
+            if np.count_nonzero(modelled := region & (brain_nearby.data > 0.1)) > _MIN_VOXELS:
+                region = modelled
+        poses = [
+            fit.matrix for fit in _refine_poses(fixed, region, channels, poses, sigma, max_points)[:n_kept]
+        ]
     return poses[0]
 
 
-def _tamed(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Without the extremes of arteries and spikes."""
+def _clip_extremes(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Clip an image near the 1st and 98th percentiles of the brain, so that arteries do not dominate."""
     low, high = np.percentile(image[mask], [1, 98])
     return np.clip(image, min(low, 0), high)
 
 
-def _channels(t1w: Volume, tissues: Volume, brain: np.ndarray, reference: Volume) -> Volume:
-    """The three tissues and the rest of the head, on a grid along the ASL's axes, at the ASL's sharpness."""
-    box = t1w.box(brain, _MARGIN_MM)
-    rest = np.clip(t1w.data[box] / np.percentile(t1w.data[brain], 90), 0, 1.5) * ~brain[box]
+def _anatomical_channels(t1w: Volume, tissues: Volume, brain: np.ndarray, reference: Volume) -> Volume:
+    """Build the moving image: the three tissue fractions, and the T1w outside the brain as a fourth channel.
+
+    Parameters
+    ----------
+    t1w, tissues, brain
+        The T1w, its (X, Y, Z, 3) tissue fractions and its brain mask, on one grid.
+    reference
+        The ASL image. The result has its axes and is blurred to its resolution.
+    """
+    box = t1w.box(brain, _CROP_MARGIN_MM)
+    non_brain = np.clip(t1w.data[box] / np.percentile(t1w.data[brain], 90), 0, 1.5) * ~brain[box]
     stacked = tissues.cropped(box)
-    stacked = stacked.holding(np.concatenate([stacked.data, rest[..., None]], axis=-1))
-    axes = reference.affine[:3, :3] / reference.spacing * _SPACING_MM
+    stacked = stacked.holding(np.concatenate([stacked.data, non_brain[..., None]], axis=-1))
+    axes = reference.affine[:3, :3] / reference.spacing * _CHANNEL_SPACING_MM
     corners = (
         move(stacked.affine, np.indices((2, 2, 2)).reshape(3, -1).T * stacked.shape) @ np.linalg.inv(axes).T
     )
@@ -131,45 +182,74 @@ def _channels(t1w: Volume, tissues: Volume, brain: np.ndarray, reference: Volume
     affine[:3, :3], affine[:3, 3] = axes, axes @ corners.min(axis=0)
     grid = Volume(np.zeros(np.ceil(np.ptp(corners, axis=0)).astype(int), bool), affine)
     # Smoothing against aliasing, and interpolation, have already blurred by about 1.1 mm.
-    blur = np.sqrt(np.maximum((_BLUR_PER_VOXEL * reference.spacing) ** 2 - 1.1**2, 0))
+    blur = np.sqrt(np.maximum((_BLUR_SD_VOXELS * reference.spacing) ** 2 - 1.1**2, 0))
     return stacked.smoothed(0.7).on(grid).smoothed(blur)
 
 
-def _starts(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.ndarray]:
-    """The scanner's own coordinates, then guesses for when they mislead; a slab may lie at any height."""
+def _starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.ndarray]:
+    """Return the identity, followed by poses that align the two centres at several heights and pitches.
+
+    The identity is right if the head stayed still between the scans. The heights are needed because a slab
+    may cover any part of the brain.
+    """
     guesses = [
-        rigid(np.radians([pitch, 0, 0]), brain_centre - centre + np.array([0, 0, height]), centre)
-        for height in _HEIGHTS_MM
-        for pitch in _PITCHES
+        rigid_transform(np.radians([pitch, 0, 0]), brain_centre - centre + np.array([0, 0, height]), centre)
+        for height in _START_HEIGHTS_MM
+        for pitch in _START_PITCHES_DEGREES
     ]
     return [np.eye(4), *guesses]
 
 
-def _refine(
-    fixed: Volume, region: np.ndarray, channels: Volume, poses: list[np.ndarray], sigma: float, most: int
+def _refine_poses(
+    fixed: Volume,
+    region: np.ndarray,
+    channels: Volume,
+    poses: list[np.ndarray],
+    sigma: float,
+    max_points: int,
 ) -> list[Alignment]:
-    # A thin slab cannot be smoothed through its thickness, so neither is the anatomy.
+    """Refine each candidate pose at one level of smoothing, and return the results, best first.
+
+    Parameters
+    ----------
+    fixed, channels
+        As for ``_register``.
+    region
+        The mask of ASL voxels to fit.
+    poses
+        4x4 starting matrices, from ASL to T1w world points.
+    sigma
+        The SD in mm by which both images are smoothed.
+    max_points
+        The largest number of voxels to sample from ``region``.
+    """
+    # A thin slab can hardly be smoothed across its slices, so limit the smoothing of both images alike.
     widths = np.minimum(sigma, (np.array(fixed.shape) - 1) * fixed.spacing / 8)
     points, values = fixed.points(region), fixed.smoothed(widths).data[region].astype(float)
-    chosen = np.unique((np.arange(most) * 0.5 * (np.sqrt(5) - 1) % 1 * len(points)).astype(int))
-    chosen = chosen if most < len(points) else np.arange(len(points))
+    # A golden-ratio sequence spreads the sample evenly, with no random numbers and no aliasing with the grid.
+    chosen = np.unique((np.arange(max_points) * 0.5 * (np.sqrt(5) - 1) % 1 * len(points)).astype(int))
+    chosen = chosen if max_points < len(points) else np.arange(len(points))
     moving = channels.smoothed(widths)
     fits = each(partial(align, points[chosen], values[chosen].T, moving, iterations=25), poses)
     return sorted(fits, key=lambda fit: fit.cost)
 
 
-def _agreement(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
-    """Outlines match for any two heads, so only detail within the brain is compared."""
-    if np.count_nonzero(interior) < 100:
+def _tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
+    """Return the highest correlation of any ASL image with its best mix of grey and white matter.
+
+    The outlines of any two heads match. So only ``interior`` voxels are compared, after removing smooth
+    trends.
+    """
+    if np.count_nonzero(interior) < _MIN_VOXELS:
         return 0.0
     points = fixed.points(interior)
-    trend = polynomial((points - points.mean(axis=0)) / 70, 4)
+    trend = polynomial((points - points.mean(axis=0)) / BRAIN_RADIUS_MM, 4)
 
-    def detail(values: np.ndarray) -> np.ndarray:
+    def detrend(values: np.ndarray) -> np.ndarray:
         return values - trend @ np.linalg.lstsq(trend, values, rcond=None)[0]
 
-    pattern = detail(fractions[interior][:, :2].astype(float))
-    images = detail(fixed.data[interior].astype(float)).T
+    pattern = detrend(fractions[interior][:, :2].astype(float))
+    images = detrend(fixed.data[interior].astype(float)).T
     return max(
         correlation(image, pattern @ np.linalg.lstsq(pattern, image, rcond=None)[0]) for image in images
     )

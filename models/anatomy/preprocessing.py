@@ -8,24 +8,44 @@ import numpy as np
 
 from ...errors import InputError
 from .bias import correct_bias
-from .deep_structures import deep_priors, mend_deep_tissues
 from .extraction import extract_brain
-from .normalisation import Normalisation, Template, filled, register_brain, register_head
-from .segmentation import is_faint, segment, segment_faint, tissue_levels
+from .normalisation import Normalisation, Template, fill_lesion, register_brain, register_head
+from .segmentation import (
+    correct_deep_tissues,
+    deep_priors,
+    has_low_contrast,
+    segment,
+    segment_low_contrast,
+    tissue_levels,
+)
 from .volume import Volume
 
-_FINEST_MM = 0.75
-_LEAST_EXTENT_MM = 80
-_LEAST_COVERAGE = 0.85
-_MARGIN_MM = 12.0
+_MIN_VOXEL_MM = 0.75  # an image with finer voxels is resampled to 1 mm
+_MIN_EXTENT_MM = 80  # of the field of view, along each axis
+_MAX_EXTENT_MM = 1000  # more than this means that the header's units are wrong
+_MIN_HEAD_ML = 100  # the volume of the voxels that are brighter than the image's mean
+_MIN_BRAIN_COVERAGE = 0.85  # the fraction of the registered template's brain inside the field of view
+_CROP_MARGIN_MM = 12.0  # kept around the brain
 
 
 @dataclass(frozen=True, eq=False)
 class Preprocessed:
-    """A bias-corrected T1w with its mask and tissue fractions, and how well it matches the template.
+    """A preprocessed T1w.
 
-    If it is ``faint``, the template and not the image divided grey from white matter. ``asymmetry`` is by
-    how much the other hemisphere falls short of ``template_correlation``.
+    Attributes
+    ----------
+    t1w, mask
+        The bias-corrected image and its brain mask.
+    tissues
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF.
+    normalisation
+        The registration to the template.
+    template_correlation
+        The correlation of the better hemisphere with the template.
+    faint
+        True if the image lacks grey-white contrast, so that the template divided those tissues.
+    asymmetry
+        The difference between the two hemispheres' correlations with the template.
     """
 
     t1w: Volume
@@ -38,57 +58,87 @@ class Preprocessed:
 
 
 def preprocess(head: Volume, template: Template, lesion: Volume | None = None) -> Preprocessed:
-    """Raises ``InputError``, with the reason, for an image that is not a T1w of a whole human brain.
+    """Correct the bias of a raw T1w, extract and segment the brain, and register it to the template.
 
-    A ``lesion`` mask, on any grid, is left out of every fit. It is part of the brain, and of no tissue.
+    The ``lesion`` mask, on any grid, is left out of every fit. It is included in the brain mask, and all its
+    tissue fractions are 0.
+
+    Raises
+    ------
+    InputError
+        If the image is not a T1w of a whole human brain. The text is a clause for a longer message.
     """
-    head = _prepared(head)
+    head = _check_and_prepare(head)
     rough = register_head(head, template, lesion)
     atlas = rough.to_subject(
         template.t1w.holding(np.concatenate([template.tissues, template.brain[..., None]], -1))
     )
     expected = atlas.holding(atlas.data[..., 3])
     coverage = head.holding(np.ones(head.shape)).at(atlas.points(expected.data > 0.5), order=0).mean()
-    if coverage < _LEAST_COVERAGE:
-        raise InputError(f"it holds only {coverage:.0%} of a brain")
+    if coverage < _MIN_BRAIN_COVERAGE:
+        raise InputError(
+            f"the image covers only {coverage:.0%} of the brain ({_MIN_BRAIN_COVERAGE:.0%} is needed)"
+        )
     t1w = correct_bias(head, atlas.holding(atlas.data[..., :3]), lesion)
 
-    box = t1w.box_around(atlas.points(atlas.holding(expected.data > 0.5).within(_MARGIN_MM)))
-    near = filled(t1w.cropped(box), lesion)
-    diseased = np.zeros(near.shape, bool) if lesion is None else lesion.on(near).data > 0.5
-    within = expected.data > 0.5
-    levels = tissue_levels(near.at(atlas.points(within)), atlas.data[within][:, :3])
-    brain = extract_brain(near, expected.on(near).data > 0.5, levels) | diseased
-    normalisation, scores = register_brain(near.holding(near.data * brain), template, rough, lesion)
+    box = t1w.box_around(atlas.points(atlas.holding(expected.data > 0.5).within(_CROP_MARGIN_MM)))
+    cropped = fill_lesion(t1w.cropped(box), lesion)
+    in_lesion = np.zeros(cropped.shape, bool) if lesion is None else lesion.on(cropped).data > 0.5
+    in_brain = expected.data > 0.5
+    levels = tissue_levels(cropped.at(atlas.points(in_brain)), atlas.data[in_brain][:, :3])
+    brain = extract_brain(cropped, expected.on(cropped).data > 0.5, levels) | in_lesion
+    normalisation, scores = register_brain(cropped.holding(cropped.data * brain), template, rough, lesion)
 
     mask, tissues = np.zeros(t1w.shape, bool), np.zeros((*t1w.shape, 3), np.float32)
     mask[box] = brain
-    tissues[box], faint = _tissues(near, brain & ~diseased, normalisation, template)
-    return Preprocessed(t1w, mask, tissues, normalisation, scores[0], faint, scores[0] - scores[-1])
+    tissues[box], low_contrast = _segment_tissues(cropped, brain & ~in_lesion, normalisation, template)
+    return Preprocessed(t1w, mask, tissues, normalisation, scores[0], low_contrast, scores[0] - scores[-1])
 
 
-def _tissues(
+def _segment_tissues(
     image: Volume, mask: np.ndarray, normalisation: Normalisation, template: Template
 ) -> tuple[np.ndarray, bool]:
+    """Segment a T1w with the registered template as the prior, and correct the deep structures.
+
+    Parameters
+    ----------
+    image, mask
+        The bias-corrected T1w, and the voxels to segment.
+    normalisation, template
+        The registration, and the template that it leads to.
+
+    Returns
+    -------
+    fractions
+        (X, Y, Z, 3) grey matter, white matter and CSF.
+    low_contrast
+        Whether the template, instead of the image, divided grey from white matter.
+    """
     atlas = template.t1w.holding(template.tissues)
     priors = normalisation.to_subject(atlas).at(image.points(mask))
     levels = tissue_levels(image.data[mask], priors)
-    faint = is_faint(levels)
-    fractions = (segment_faint if faint else segment)(image, mask, priors, levels)
-    # The template's own contrast stands in where the image has none.
-    levels = tissue_levels(template.t1w.data[template.brain], atlas.data[template.brain]) if faint else levels
-    mend_deep_tissues(image.holding(fractions), normalisation.to_subject(deep_priors(atlas)), levels)
-    return fractions, faint
+    low_contrast = has_low_contrast(levels)
+    fractions = (segment_low_contrast if low_contrast else segment)(image, mask, priors, levels)
+    # An image without grey-white contrast has no useful intensities, so the template's are used instead.
+    levels = (
+        tissue_levels(template.t1w.data[template.brain], atlas.data[template.brain])
+        if low_contrast
+        else levels
+    )
+    correct_deep_tissues(image.holding(fractions), normalisation.to_subject(deep_priors(atlas)), levels)
+    return fractions, low_contrast
 
 
-def _prepared(head: Volume) -> Volume:
+def _check_and_prepare(head: Volume) -> Volume:
+    """Refuse an image that cannot be a head; otherwise return it non-negative and no finer than needed."""
     extent = head.spacing * head.shape
-    if extent.min() < _LEAST_EXTENT_MM or extent.max() > 1000:
-        raise InputError(f"it spans {' x '.join(f'{mm:.3g}' for mm in extent)} mm, which is not a human head")
+    if extent.min() < _MIN_EXTENT_MM or extent.max() > _MAX_EXTENT_MM:
+        size = " x ".join(f"{mm:.3g}" for mm in extent)
+        raise InputError(f"the field of view in the header, {size} mm, does not fit a human head")
     # MP2RAGE is sometimes saved from -0.5 to 0.5.
     data = np.maximum(head.data - min(np.percentile(head.data[::3, ::3, ::3], 1), 0), 0)
-    if np.count_nonzero(data > data.mean()) * head.voxel_ml < 100:
-        raise InputError("it is empty or nearly so")
+    if np.count_nonzero(data > data.mean()) * head.voxel_ml < _MIN_HEAD_ML:
+        raise InputError("the image is empty or nearly empty")
     head = head.holding(data.astype(np.float32))
     # Finer voxels cost time and memory, and add nothing at the resolution of ASL.
-    return head.coarsened(1.0) if np.cbrt(head.spacing.prod()) < _FINEST_MM else head
+    return head.coarsened(1.0) if np.cbrt(head.spacing.prod()) < _MIN_VOXEL_MM else head

@@ -1,109 +1,267 @@
-"""Tissue fractions from a T1w, by a mixture of pure and two-tissue voxels (after Tohka 2004)."""
+"""Tissue fractions from a T1w, by a mixture model of pure and two-tissue voxels (after Tohka 2004).
+
+Where intensity gives the wrong tissue, in the deep nuclei and at the ventricles, the template corrects it.
+Tissues are always in the order grey matter, white matter, CSF.
+"""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from ...errors import InputError
 from .volume import Volume
 
-# Each class lies between two tissues: grey matter is 0, white matter 1 and CSF 2.
+# Each class is a mix of two tissues (0 grey matter, 1 white matter, 2 CSF). The first three are pure.
 _CLASSES = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
-_SHARES = (np.arange(12) + 0.5) / 12
-_BINS = 256
-_LEAST_PRIOR = 0.02
-# Grey over white matter is 0.6 to 0.8 in an MPRAGE, near 1 in a spin echo or after contrast agent, and
-# 1.2 or more in a FLAIR.
-_FAINT_RATIO, _REVERSED_RATIO = 0.92, 1.06
+_MIXING_FRACTIONS = (np.arange(12) + 0.5) / 12  # of a class's second tissue; all are equally likely
+_HISTOGRAM_BINS = 256
+_PRIOR_FLOOR = 0.02  # added to the priors, so that the image can overrule the template
+# Limits on the intensity of grey over white matter. It is 0.6 to 0.8 in an MPRAGE, near 1 in a spin echo or
+# after contrast agent, and 1.2 or more in a FLAIR.
+_LOW_CONTRAST_RATIO = 0.92
+_REVERSED_RATIO = 1.06
+
+# Ellipsoids that loosely enclose the nuclei of one hemisphere: the centre and radii in template mm, and the
+# template's grey-matter fraction at the nucleus's edge, which is about half of its value just inside.
+_NUCLEI = (
+    ((11, -19, 8), (15, 19, 12), 0.25),  # thalamus
+    ((22, 8, 1), (9, 11, 13), 0.35),  # anterior putamen
+    ((28, -6, 3), (7, 14, 13), 0.3),  # posterior putamen
+    ((13, 12, 8), (9, 12, 14), 0.5),  # head of the caudate
+    ((16, -4, 21), (6, 14, 6), 0.5),  # body of the caudate
+)
+_FOURTH_VENTRICLE = (0, -43, -30), (12, 9, 17)  # centre and radii, in template mm
+# Opposite corners of the box that contains the nuclei and the ventricles, in template mm.
+_DEEP_BOX_MIN_MM = (-44, -76, -52)
+_DEEP_BOX_MAX_MM = (44, 42, 40)
+_WALL_MM = 6.0  # the wall is sought this far from the template's ventricles, to allow for registration error
+_PRESENT_FRACTION = 0.1  # a tissue counts as fully present nearby if its local mean fraction reaches this
 
 
 def tissue_levels(values: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """Rough intensities of the three tissues, from where the template is surest of each."""
-    sure = priors >= np.minimum(0.8, 0.9 * priors.max(axis=0))
-    # Voxels that should be CSF and are not can only be brighter.
-    levels = np.array([np.percentile(values[sure[:, k]], rank) for k, rank in enumerate((50, 50, 25))])
+    """Estimate the intensities of grey matter, white matter and CSF, and return them in that order.
+
+    ``values`` (N,) are T1w intensities, and ``priors`` (N, 3) the template's tissue probabilities at the same
+    voxels. Each tissue is measured where its prior is highest.
+
+    Raises
+    ------
+    InputError
+        If the three intensities do not have the order of a T1-weighted image.
+    """
+    confident = priors >= np.minimum(0.8, 0.9 * priors.max(axis=0))
+    # Misplaced voxels among the CSF can only be too bright, so CSF takes the lower quartile.
+    levels = np.array([np.percentile(values[confident[:, k]], rank) for k, rank in enumerate((50, 50, 25))])
     grey, white, csf = levels
     if not (csf < 0.92 * min(grey, white) and grey < _REVERSED_RATIO * white):
         raise InputError(
-            f"its contrast is not T1-weighted: CSF, grey and white matter read {csf:.3g}, {grey:.3g} "
-            f"and {white:.3g}"
+            "the image is not T1-weighted: the intensities of CSF, grey matter and white matter are "
+            f"{csf:.3g}, {grey:.3g} and {white:.3g}, but should rise in that order"
         )
     return levels
 
 
-def is_faint(levels: np.ndarray) -> bool:
-    """Whether grey and white matter are too alike to be told apart by these intensities."""
-    return bool(levels[0] > _FAINT_RATIO * levels[1])
+def has_low_contrast(levels: np.ndarray) -> bool:
+    """Decide from ``tissue_levels`` whether grey and white matter are too similar to segment by intensity."""
+    return bool(levels[0] > _LOW_CONTRAST_RATIO * levels[1])
 
 
-def segment_faint(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Like ``segment``, but the image gives only the CSF: the template divides the rest."""
+def segment_low_contrast(
+    image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Segment a T1w that lacks grey-white contrast.
+
+    Intensity gives only the CSF fraction. The template divides the rest between grey and white matter.
+
+    Parameters
+    ----------
+    image, mask, priors, levels
+        As for ``segment``.
+
+    Returns
+    -------
+    fractions
+        (X, Y, Z, 3); 0 outside the mask.
+    """
     tissue = levels[:2].mean()
-    # The first quarter of the way from tissue to CSF is within the tissue's own variation.
+    # The first quarter of the intensity drop from tissue to CSF is within the variation of tissue itself.
     csf = np.clip(((tissue - image.smoothed(0.7).data[mask]) / (tissue - levels[2]) - 0.25) / 0.75, 0, 1)
-    # Where the template has neither, as in its sulci, tissue is cortex.
-    white = priors[:, 1] / (priors[:, 0] + priors[:, 1] + _LEAST_PRIOR)
+    # Where the template has neither grey nor white matter, as in its sulci, any tissue is taken as grey.
+    white = priors[:, 1] / (priors[:, 0] + priors[:, 1] + _PRIOR_FLOOR)
     fractions = np.zeros((*image.shape, 3), np.float32)
     fractions[mask] = np.column_stack([(1 - csf) * (1 - white), (1 - csf) * white, csf])
     return fractions
 
 
 def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Fractions (X, Y, Z, 3) of grey matter, white matter and CSF.
+    """Estimate each voxel's fractions of grey matter, white matter and CSF (after Tohka 2004).
 
-    ``priors`` (N, 3) are the template's, and ``levels`` are from ``tissue_levels``.
+    Parameters
+    ----------
+    image
+        The bias-corrected T1w.
+    mask
+        The N voxels to segment.
+    priors
+        (N, 3) tissue probabilities of the registered template at those voxels.
+    levels
+        Starting values for the three intensities, from ``tissue_levels``.
+
+    Returns
+    -------
+    fractions
+        (X, Y, Z, 3). They sum to 1 inside the mask, and are 0 outside.
     """
     values = image.data[mask]
-    edges = np.linspace(0, levels[1] + 1.5 * (levels[1] - levels[0]), _BINS + 1)
-    bins = np.clip((values / edges[1]).astype(np.intp), 0, _BINS - 1)
+    edges = np.linspace(0, levels[1] + 1.5 * (levels[1] - levels[0]), _HISTOGRAM_BINS + 1)
+    bins = np.clip((values / edges[1]).astype(np.intp), 0, _HISTOGRAM_BINS - 1)
     centres = (edges[1:] + edges[:-1]) / 2
-    levels, noise, weights = _fit_mixture(centres, np.bincount(bins, minlength=_BINS), levels)
-    density, _ = _densities(np.clip(centres, levels[2], levels[1]), levels, noise)
-    # By class and then voxel, so that every sum runs along memory.
+    levels, noise, weights = _fit_mixture(centres, np.bincount(bins, minlength=_HISTOGRAM_BINS), levels)
+    density, _ = _class_densities(np.clip(centres, levels[2], levels[1]), levels, noise)
+    # Arrays are (classes, voxels), which makes the sums over classes fast.
     likelihood = (density.mean(axis=2) * weights).T.astype(np.float32).take(bins, axis=1)
-    second_share = (
-        ((density * _SHARES).sum(axis=2) / density.sum(axis=2)).T.astype(np.float32).take(bins, axis=1)
+    second_fraction = (
+        ((density * _MIXING_FRACTIONS).sum(axis=2) / density.sum(axis=2))
+        .T.astype(np.float32)
+        .take(bins, axis=1)
     )
     first, second = np.eye(3, dtype=np.float32)[_CLASSES.T]
     fractions, voxels = np.zeros((*image.shape, 3), np.float32), np.flatnonzero(mask)
-    belief = atlas = np.ascontiguousarray(priors.T) + np.float32(_LEAST_PRIOR)
+    spatial_prior = atlas = np.ascontiguousarray(priors.T) + np.float32(_PRIOR_FLOOR)
     for refine in (True, True, False):
-        # Intensity cannot tell grey matter from a mix of the other two; the template and neighbours can.
-        root = np.sqrt(belief)
+        # Grey matter is as bright as a mix of white matter and CSF. A spatial prior, from the template and
+        # the previous pass's neighbours, separates them.
+        root = np.sqrt(spatial_prior)
         posterior = likelihood * root[_CLASSES[:, 0]] * root[_CLASSES[:, 1]]
         posterior /= posterior.sum(axis=0)
-        fractions.reshape(-1, 3)[voxels] = posterior.T @ first + (posterior * second_share).T @ (
+        fractions.reshape(-1, 3)[voxels] = posterior.T @ first + (posterior * second_fraction).T @ (
             second - first
         )
         if refine:
-            around = image.holding(fractions).smoothed(1.0).data.reshape(-1, 3).take(voxels, axis=0)
-            belief = np.sqrt(atlas) * (around.T + np.float32(_LEAST_PRIOR))
+            neighbours = image.holding(fractions).smoothed(1.0).data.reshape(-1, 3).take(voxels, axis=0)
+            spatial_prior = np.sqrt(atlas) * (neighbours.T + np.float32(_PRIOR_FLOOR))
     return fractions
 
 
-def _densities(centres: np.ndarray, levels: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The density (bins, classes, shares) of each intensity, and the fractions (classes, shares, 3)."""
+def _class_densities(centres: np.ndarray, levels: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate the Gaussian likelihood of each histogram bin under every class and mixing fraction.
+
+    ``centres`` are the bins' intensities, ``levels`` those of the pure tissues, and ``noise`` is the SD.
+
+    Returns
+    -------
+    density
+        (bins, classes, mixing fractions), not normalized.
+    fractions
+        (classes, mixing fractions, 3): the tissue composition of each combination.
+    """
     first, second = np.eye(3)[_CLASSES.T][:, :, None]
-    fractions = first + _SHARES[:, None] * (second - first)
+    fractions = first + _MIXING_FRACTIONS[:, None] * (second - first)
     return np.exp(-0.5 * ((centres[:, None, None] - fractions @ levels) / noise) ** 2) + 1e-12, fractions
 
 
 def _fit_mixture(
     centres: np.ndarray, counts: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """Pure intensities, noise and class weights, by expectation maximisation on the histogram."""
-    # The end bins collect vessels, fat and air.
+    """Fit the mixture to a histogram by expectation maximization, starting from the intensities ``levels``.
+
+    Returns
+    -------
+    levels, noise, weights
+        The three pure intensities, the SD of the noise, and the prior probability of each class.
+    """
+    # Drop the first and last bins, which collect air, vessels and fat.
     centres, counts = centres[1:-1], counts[1:-1]
     contrast = levels[1] - levels[0]
     noise, weights = contrast / 5, np.array([0.3, 0.25, 0.05, 0.2, 0.19, 0.01])
     for _ in range(60):
-        density, fractions = _densities(centres, levels, noise)
-        share = density * weights[:, None]
-        share *= (counts / share.sum(axis=(1, 2)))[:, None, None]
-        mass, mixes = share.sum(axis=0).ravel(), fractions.reshape(-1, 3)
-        moment = np.tensordot(centres, share, 1).ravel()
+        density, fractions = _class_densities(centres, levels, noise)
+        responsibility = density * weights[:, None]
+        responsibility *= (counts / responsibility.sum(axis=(1, 2)))[:, None, None]
+        mass, mixes = responsibility.sum(axis=0).ravel(), fractions.reshape(-1, 3)
+        moment = np.tensordot(centres, responsibility, 1).ravel()
         levels = np.linalg.solve(mixes.T @ (mixes * mass[:, None]), mixes.T @ moment)
-        spread = np.sum(share * (centres[:, None, None] - fractions @ levels) ** 2) / mass.sum()
-        noise = max(np.sqrt(spread), contrast / 15)
-        weights[:-1] = np.maximum(share.sum(axis=(0, 2)) / mass.sum(), 0.01)[:-1]
+        variance = np.sum(responsibility * (centres[:, None, None] - fractions @ levels) ** 2) / mass.sum()
+        noise = max(np.sqrt(variance), contrast / 15)
+        # The weight of the white-CSF class stays fixed, since a histogram cannot separate it from grey
+        # matter.
+        weights[:-1] = np.maximum(responsibility.sum(axis=(0, 2)) / mass.sum(), 0.01)[:-1]
     return levels, noise, weights
+
+
+def deep_priors(tissues: Volume) -> Volume:
+    """Locate the deep nuclei and the ventricles' walls in the template's (X, Y, Z, 3) tissue maps.
+
+    Returns
+    -------
+    Volume
+        Cropped to the deep brain, with two channels from 0 to 1: membership of a nucleus, and of a wall.
+    """
+    points = tissues.points()
+    block = tissues.cropped(
+        tissues.box(np.abs(points - np.clip(points, _DEEP_BOX_MIN_MM, _DEEP_BOX_MAX_MM)).max(axis=-1) == 0)
+    )
+    points, grey, csf = block.points(), block.data[..., 0], block.data[..., 2]
+    points[..., 0] = np.abs(points[..., 0])
+    nuclei = np.zeros(block.shape)
+    for centre, radii, edge in _NUCLEI:
+        within = np.clip(6 * (1.05 - np.linalg.norm((points - centre) / radii, axis=-1)), 0, 1)
+        nuclei = np.maximum(nuclei, within * np.clip(0.5 + (grey - edge) / 0.2, 0, 1))
+
+    ventricles = lateral_ventricles(block)
+    centre, radii = _FOURTH_VENTRICLE
+    ventricles |= (csf > 0.6) & (np.linalg.norm((points - centre) / radii, axis=-1) < 1)
+    near = np.clip((_WALL_MM - block.holding(ventricles).distance(_WALL_MM)) / 2, 0, 1)
+    # The template has the same false rim of grey matter. Real grey matter is thicker, and survives an
+    # opening.
+    thick = np.clip((ndimage.grey_opening(grey, 2) - 0.5) / 0.3, 0, 1)
+    return block.holding(np.stack([nuclei, near * (1 - thick)], axis=-1).astype(np.float32))
+
+
+def lateral_ventricles(tissues: Volume) -> np.ndarray:
+    """Return a mask of the bodies of the lateral ventricles, from the template's tissue maps.
+
+    They are the two largest connected regions of CSF in the upper deep brain, away from the midline.
+    """
+    points = tissues.points()
+    deep = (points == np.clip(points, _DEEP_BOX_MIN_MM, _DEEP_BOX_MAX_MM)).all(axis=-1)
+    pieces, _ = ndimage.label(
+        deep & (tissues.data[..., 2] > 0.6) & (np.abs(points[..., 0]) > 2) & (points[..., 2] > 4)
+    )
+    return np.isin(pieces, 1 + np.argsort(np.bincount(pieces.ravel())[1:])[-2:])
+
+
+def correct_deep_tissues(fractions: Volume, priors: Volume, levels: np.ndarray) -> None:
+    """Correct, in place, the tissue fractions of the deep nuclei and the ventricles' walls.
+
+    Intensity misleads in both. The thalamus and putamen are grey matter with enough myelin to look half
+    white. A voxel that is half white matter and half ventricle is as bright as cortex.
+
+    Parameters
+    ----------
+    fractions
+        (X, Y, Z, 3) grey matter, white matter and CSF.
+    priors
+        The result of ``deep_priors``, in the subject's world coordinates.
+    levels
+        The intensities of the three tissues.
+    """
+    corners = priors.points(priors.data.max(axis=-1) > 0)
+    block = fractions.cropped(fractions.box_around(corners))
+    nuclei, walls = np.moveaxis(priors.on(block).data, -1, 0)
+    present_nearby = np.clip(block.smoothed(1.2).data / _PRESENT_FRACTION, 0, 1)
+    grey, white, csf = np.moveaxis(block.data, -1, 0)
+
+    # At a ventricle's wall, split apparent grey matter into the mix of white matter and CSF of equal
+    # intensity. Both must be nearby, so the choroid plexus, which touches no white matter, stays grey.
+    mixed = grey * walls * present_nearby[..., 1] * present_nearby[..., 2]
+    white_fraction = (levels[0] - levels[2]) / (levels[1] - levels[2])
+    grey -= mixed
+    white += mixed * white_fraction
+    csf += mixed * (1 - white_fraction)
+
+    # In a nucleus, apparent white matter is grey. With no grey matter nearby it is the internal capsule.
+    mislabelled = white * nuclei * present_nearby[..., 0]
+    grey += mislabelled
+    white -= mislabelled

@@ -1,4 +1,4 @@
-"""An image with its place in the world, and the sampling that registration needs."""
+"""An image together with its affine, and the operations on it that registration needs."""
 
 from __future__ import annotations
 
@@ -9,90 +9,112 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.interpolation import interpolate
-from ..numerics.resampling import move, resample
+from ..numerics.resampling import interpolate, move, resample
 from ..numerics.smoothing import dilate, gaussian
+
+# Offsets from the brain's centre are divided by this, so that polynomial terms and rotations are of order 1.
+BRAIN_RADIUS_MM = 70.0
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Voxels, with any channels along a fourth axis, and the matrix from their indices to RAS+ mm."""
+    """A 3D image with its position in world coordinates.
+
+    Attributes
+    ----------
+    data
+        (X, Y, Z), or (X, Y, Z, C) with channels last.
+    affine
+        4x4, from voxel indices to RAS+ mm.
+    """
 
     data: np.ndarray
     affine: np.ndarray
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Voxels along each spatial axis."""
+        """The number of voxels along each of the three spatial axes."""
         return self.data.shape[:3]
 
     @property
     def spacing(self) -> np.ndarray:
-        """Millimetres along each spatial axis."""
+        """The voxel size along each spatial axis, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def voxel_ml(self) -> float:
-        """The volume of one voxel."""
+        """The volume of one voxel, in mL."""
         return abs(float(np.linalg.det(self.affine))) / 1000
 
     def holding(self, data: np.ndarray) -> Volume:
-        """Other values on this grid."""
+        """Return a volume with the same affine and other data."""
         return Volume(data, self.affine)
 
     def points(self, mask: np.ndarray | None = None) -> np.ndarray:
-        """World positions of all voxels (X, Y, Z, 3), or of those in a mask (N, 3)."""
+        """Return the world coordinates in mm of all voxels (X, Y, Z, 3), or of those in a mask (N, 3)."""
         if mask is not None:
             return move(self.affine, np.argwhere(mask))
         x, y, z = (np.arange(n)[:, None] * self.affine[:3, axis] for axis, n in enumerate(self.shape))
-        # Adding along a last axis of three would take several times as long.
+        # Broadcasting over a last axis of length 3 is several times slower than tiling.
         points = np.tile(x[:, None] + y + self.affine[:3, 3], len(z))
         points += z.ravel()
         return points.reshape(*self.shape, 3)
 
     def total(self) -> np.ndarray:
-        """The sum of the channels."""
+        """Return the (X, Y, Z) sum over the channels."""
         return reduce(np.add, np.moveaxis(self.data, -1, 0))
 
     def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
-        """Values at world points (..., 3); 0 outside."""
+        """Interpolate the image at world points (..., 3) with a spline of this order; 0 outside the image."""
         if order == 1:
             return interpolate(self.data, np.linalg.inv(self.affine), points)
         indices = np.moveaxis(move(np.linalg.inv(self.affine), points), -1, 0)
-        return self._each(
+        return self._map_channels(
             lambda data: ndimage.map_coordinates(data, indices, order=order, mode="grid-constant")
         )
 
     def on(
         self, grid: Volume, transform: np.ndarray | None = None, *, order: int = 1, average: bool = False
     ) -> Volume:
-        """These values on another grid; ``transform`` maps its world points to ours."""
+        """Return the image resampled onto the grid of another volume.
+
+        Parameters
+        ----------
+        grid
+            The target. Only its shape and affine are used.
+        transform
+            4x4, from the target's world points to this image's. By default the identity.
+        order
+            The order of the spline: 0 for labels, 1 for linear.
+        average
+            Average over the extent of each target voxel, instead of sampling its centre.
+        """
 
         def channel(data: np.ndarray) -> np.ndarray:
             return resample(
                 data, self.affine, grid.shape, grid.affine, transform=transform, order=order, average=average
             )
 
-        return grid.holding(channel(self.data) if order == 1 else self._each(channel))
+        return grid.holding(channel(self.data) if order == 1 else self._map_channels(channel))
 
     def smoothed(self, sigma: float | np.ndarray) -> Volume:
-        """After a Gaussian of ``sigma`` mm, which may differ by axis."""
+        """Return the image smoothed by a Gaussian whose SD is ``sigma`` mm: one value, or one per axis."""
         return self.holding(gaussian(self.data, sigma / self.spacing))
 
     def grid(self, spacing: float | np.ndarray) -> Volume:
-        """An empty image with the same first voxel, axes and extent, at another spacing."""
+        """Return an empty volume with the same origin, axes and extent, and voxels of ``spacing`` mm."""
         steps = spacing / self.spacing
         shape = np.floor((np.array(self.shape) - 1) / steps + 1e-3).astype(int) + 1
         return Volume(np.zeros(shape, bool), self.affine @ np.diag([*steps, 1]))
 
     def coarsened(self, spacing: float) -> Volume:
-        """At another spacing, without aliasing."""
+        """Return the image downsampled to voxels of ``spacing`` mm, after smoothing to prevent aliasing."""
         return self.smoothed(0.4 * np.sqrt(np.maximum(spacing**2 - self.spacing**2, 0))).on(
             self.grid(spacing)
         )
 
     def box(self, mask: np.ndarray, margin: float = 0) -> tuple[slice, ...]:
-        """The smallest block that holds a mask and ``margin`` mm around it."""
+        """Return the slices of a non-empty mask's bounding box, widened by ``margin`` mm on each side."""
         (tight,) = ndimage.find_objects(mask.astype(np.uint8))
         extra = np.ceil(margin / self.spacing).astype(int)
         return tuple(
@@ -100,27 +122,28 @@ class Volume:
         )
 
     def box_around(self, points: np.ndarray) -> tuple[slice, ...]:
-        """The smallest block that holds as many of these world points (N, 3) as it can."""
+        """Return the slices of the bounding box of world points (N, 3), clipped to the image."""
         indices = np.clip(move(np.linalg.inv(self.affine), points), 0, np.array(self.shape) - 1)
         return tuple(slice(int(axis.min()), int(np.ceil(axis.max())) + 1) for axis in indices.T)
 
     def cropped(self, box: tuple[slice, ...]) -> Volume:
-        """A block of voxels, which keep their places."""
+        """Return the voxels in ``box``, with an affine that keeps their world positions."""
         affine = self.affine.copy()
         affine[:3, 3] = move(self.affine, np.array([part.start for part in box]))
         return Volume(self.data[box], affine)
 
     def distance(self, limit: float) -> np.ndarray:
-        """For a mask: millimetres to the nearest voxel inside it, or ``limit`` if that is less."""
+        """Treat the data as a mask, and return each voxel's distance to it in mm, capped at ``limit``."""
         if not self.data.any():
             return np.full(self.shape, limit)
         return np.minimum(ndimage.distance_transform_edt(self.data == 0, self.spacing), limit)
 
     def within(self, distance: float) -> np.ndarray:
-        """For a mask: the voxels at most so many millimetres from it."""
+        """Treat the data as a mask, and return it dilated by ``distance`` mm."""
         return dilate(self.data, self.spacing, distance)
 
-    def _each(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _map_channels(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply a function of one 3D float32 array to every channel, and stack the results."""
         data = self.data.astype(np.float32, copy=False)
         if data.ndim == 3:
             return function(data)
@@ -130,12 +153,12 @@ class Volume:
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
-    """The overlap of two masks, from 0 to 1."""
+    """Return the Dice coefficient of two masks: 0 for no overlap, 1 for identical masks."""
     return 2 * int(np.sum(first & second)) / max(int(first.sum() + second.sum()), 1)
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Pearson's correlation; 0 where either is constant or nearly empty."""
+    """Return Pearson's correlation, or 0 if either array is constant or has fewer than three values."""
     if first.size < 3 or not (np.ptp(first) and np.ptp(second)):
         return 0.0
     return float(np.corrcoef(first, second)[0, 1])

@@ -7,11 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-BOX = (np.ones(2),) * 3
+BOX = (np.ones(2),) * 3  # the taps of an unweighted 3 x 3 x 3 window
+_MIN_TAP = 0.02  # relative to the central tap; smaller ones are dropped
 
 
 class Lattice:
-    """A mask's voxels on a flat, padded grid, where a step along any axis is a shift of the whole array."""
+    """The neighbour relations among the V voxels of a 3D mask.
+
+    The voxels are laid on a flattened grid, so a step along any axis is a shift of one array. ``reach``
+    voxels of padding keep a window of that radius from wrapping into the next row.
+    """
 
     def __init__(self, mask: np.ndarray, reach: int = 1) -> None:
         used = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
@@ -21,9 +26,10 @@ class Lattice:
         self.strides = (padded.shape[1] * padded.shape[2], padded.shape[2], 1)
 
     def sum(self, values: np.ndarray, taps: Sequence[np.ndarray] = BOX) -> np.ndarray:
-        """Sum (V,) values over a separable window, the voxel itself included.
+        """Return, for each voxel, the weighted sum of (V,) values in a separable window centred on it.
 
-        ``taps`` has, for each axis, the weights at 0, 1, ... up to ``reach`` voxels away; the first is 1.
+        ``taps`` holds, for each axis, the weights at distances of 0, 1, ... up to ``reach`` voxels. The
+        weight at distance 0 must be 1.
         """
         grid = np.zeros(self.size)
         grid[self.positions] = values
@@ -36,7 +42,7 @@ class Lattice:
         return grid[self.positions]
 
     def adjacent(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """The voxels that have a next one along an axis, and those next ones."""
+        """Return two index arrays that list every pair of mask voxels that are adjacent along an axis."""
         number = np.full(self.size + self.strides[0], -1)
         number[self.positions] = np.arange(len(self.positions))
         following = number[self.positions + self.strides[axis]]
@@ -44,21 +50,40 @@ class Lattice:
 
 
 def window_sums(mask: np.ndarray, values: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
-    """As ``Lattice.sum``, for (V, N) values at once: three matrix products are quicker than N filters."""
+    """Return the sums of ``Lattice.sum`` for N columns of (V, N) values at once, as float32.
+
+    One matrix product for each axis is faster than filtering N images.
+    """
     box = mask[tuple(slice(rows.min(), rows.max() + 1) for rows in np.nonzero(mask))]
     grid = np.zeros((*box.shape, values.shape[1]), np.float32)
     grid[box] = values
     for axis, (length, weights) in enumerate(zip(box.shape, taps, strict=True)):
-        band = np.pad(weights, (0, length))[np.abs(np.subtract.outer(*[np.arange(length)] * 2))].astype(
-            np.float32
-        )
+        distances = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+        band = np.pad(weights, (0, length))[distances].astype(np.float32)
         grid = (band @ grid.reshape(math.prod(box.shape[:axis]), length, -1)).reshape(grid.shape)
     return grid[box]
 
 
 def gaussian_taps(mask: np.ndarray, voxel_size: Sequence[float], sd: float, reach: int) -> list[np.ndarray]:
-    """A window that is round in millimetres, whose ``sd`` is in voxels of mean size."""
+    """Build the taps of a Gaussian window that is isotropic in millimetres.
+
+    Parameters
+    ----------
+    mask
+        (X, Y, Z). Only its shape is used: an axis of length 1 gets no neighbours.
+    voxel_size
+        In mm.
+    sd
+        The standard deviation, in units of the geometric mean of the voxel sizes.
+    reach
+        The largest distance in voxels.
+
+    Returns
+    -------
+    taps
+        For each axis, the weights at 0, 1, ... voxels, as ``Lattice.sum`` takes them.
+    """
     sizes, extended = np.array(voxel_size[:3], float), np.array(mask.shape) > 1
     mean_size = np.exp(np.log(sizes[extended]).mean()) if extended.any() else 1.0
     weights = np.exp(-0.5 * (np.outer(sizes, np.arange(reach + 1)) / (sd * mean_size)) ** 2)
-    return [row[row > 0.02] if long else row[:1] for row, long in zip(weights, extended, strict=True)]
+    return [row[row > _MIN_TAP] if long else row[:1] for row, long in zip(weights, extended, strict=True)]

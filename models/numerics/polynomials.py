@@ -1,4 +1,4 @@
-"""Smooth trends over space."""
+"""Polynomial bases for fields that vary smoothly over space, such as coil sensitivity."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ import numpy as np
 
 
 def polynomial(offsets: np.ndarray, degree: int) -> np.ndarray:
-    """Every product of up to ``degree`` coordinates, as columns; the first is constant."""
+    """Return the design matrix (N, terms) of a 3D polynomial of this degree, at (N, 3) coordinates.
+
+    The first column is the constant. Scale the coordinates to about 1, to keep the matrix well conditioned.
+    """
     padded = np.column_stack([np.ones(len(offsets)), offsets])
     terms = itertools.combinations_with_replacement(range(4), degree)
     return np.column_stack([padded[:, term].prod(axis=1) for term in terms])

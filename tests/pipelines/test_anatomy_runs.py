@@ -95,7 +95,8 @@ def test_a_useless_t1w_leaves_the_native_maps_and_a_warning(tiny, tmp_path):
     process(tiny, tmp_path / "without")
     save_image(tiny / "sub-01" / "anat" / "sub-01_T1w.nii.gz", np.zeros((50, 50, 50)), np.diag([4, 4, 4, 1]))
     record = process(tiny, tmp_path / "with")
-    assert any("sub-01_T1w.nii.gz: it is empty" in warning for warning in record.facts["Warnings"])
+    (warning,) = [warning for warning in record.facts["Warnings"] if warning.code == "anatomy-failed"]
+    assert "sub-01_T1w.nii.gz" in warning and "empty" in warning
     assert unfinished_subjects(tiny, Settings(output_dir=tmp_path / "with")) == ["01"]
     assert not any("pvc" in str(name) or "space-" in str(name) for name in record.files)
     np.testing.assert_array_equal(perf(tmp_path / "with", "cbf"), perf(tmp_path / "without", "cbf"))
@@ -139,7 +140,7 @@ def test_derivatives_gain_the_template_in_a_plain_nipype_workflow(tmp_path):
 def test_derivatives_that_lack_the_subject_are_a_warning(tiny, tmp_path):
     image = tiny / "sub-01/perf/sub-01_asl.nii.gz"
     (warning,) = plan_job(image, tiny, Settings(derivatives=[tmp_path])).run.warnings
-    assert "--derivatives has no sub-01" in warning
+    assert warning.code == "derivatives-missing" and "--derivatives" in warning and "sub-01" in warning
     assert not plan_job(image, tiny, Settings(derivatives=[tmp_path], ignore=["anat"])).run.warnings
 
 
@@ -156,7 +157,7 @@ def test_sessions_that_share_a_t1w_process_it_once(tiny, tmp_path):
         == 1
     )
     jobs = [plan_job(image, tiny, settings) for image in sorted(tiny.glob("sub-01/*/perf/*_asl.nii.gz"))]
-    assert ["another session" in "".join(job.run.notes) for job in jobs] == [False, True]
+    assert ["anatomy-other-session" in [note.code for note in job.run.notes] for job in jobs] == [False, True]
 
 
 def test_new_region_names_make_a_subject_unfinished(tiny, tmp_path):
@@ -189,7 +190,8 @@ def reuse(derivatives, output, brightness):
     ("brightness", "doubted"), [((2, 3, 1), False), ((3, 2, 1), True), ((1, 2, 3), True)]
 )
 def test_tissue_labels_in_another_order_are_doubted(tmp_path, brightness, doubted):
-    assert ("mislabelled" in "".join(reuse(tmp_path / "smriprep", tmp_path / "out", brightness))) == doubted
+    warnings = reuse(tmp_path / "smriprep", tmp_path / "out", brightness)
+    assert ("tissues-mislabelled" in [warning.code for warning in warnings]) == doubted
 
 
 def test_files_from_another_t1w_are_removed_unless_they_are_the_input(tmp_path):

@@ -178,7 +178,7 @@ def test_a_field_of_the_wrong_size_is_in_doubt(scale, tmp_path):
     bids = dataset(tmp_path / "bids")
     add_field_map(bids, "fieldmap")
     save(bids, "fmap/fieldmap", scale * hertz(POINTS), Units="Hz", **TARGET)
-    assert "times its shift" in process(bids, tmp_path / "out")[1]["fieldmap-doubtful"]
+    assert "TotalReadoutTime" in process(bids, tmp_path / "out")[1]["fieldmap-doubtful"]
 
 
 def test_a_phase_stored_from_zero_to_two_pi_does_not_displace_the_run(tmp_path):

@@ -96,7 +96,7 @@ def test_maps_land_where_the_transforms_say(run_spaces):
         covered = nib.load(files[f"space-{space}_desc-brain_mask.nii.gz"]).get_fdata() > 0
         assert covered[inner].all() and not covered[outer].any() and not image.get_fdata()[~covered].any()
     np.testing.assert_array_equal(nib.load(files["space-Other_res-2_cbf.nii.gz"]).affine, LEFTWARD)
-    assert len(warnings) == 1 and "no transform to Absent" in warnings[0]
+    assert [warning.code for warning in warnings] == ["space-failed"] and "Absent" in warnings[0]
 
 
 def test_regional_means_coverage_and_names(run_spaces, tmp_path):
@@ -162,7 +162,8 @@ def test_without_registration_only_a_native_atlas_is_used(run_spaces, tmp_path):
     assert float(read_table(files["atlas-native_cbf.tsv"])["cbf"][0]) == pytest.approx(
         value_at(centres(SHAPE, ASL)).mean()
     )
-    assert len(warnings) == 2 and all("not registered to a T1w" in warning for warning in warnings)
+    assert [warning.code for warning in warnings] == ["space-failed", "atlas-failed"]
+    assert all("T1w" in warning for warning in warnings)
 
 
 @pytest.mark.parametrize(

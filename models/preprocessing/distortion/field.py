@@ -1,4 +1,4 @@
-"""An off-resonance field, and what it does to an image."""
+"""An off-resonance field, and the correction of the distortion that it causes."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from ..motion.splines import grid_points, sample_spline, spline_coefficients
 
-# Where signal has folded over, none can be recovered; a floor keeps those voxels from turning negative.
-LEAST_JACOBIAN = 0.05
+# Where the image has folded over, the Jacobian is negative. This floor keeps the intensity positive there.
+MIN_JACOBIAN = 0.05
 
 
 @dataclass(frozen=True)
@@ -30,22 +30,22 @@ class Readout:
     seconds: float
 
     def step(self, affine: np.ndarray) -> np.ndarray:
-        """(3,) millimetres in the world that 1 Hz moves signal by, in an image on this grid."""
+        """Return the (3,) displacement in world mm that 1 Hz causes in an image with this affine."""
         return affine[:3, self.axis] * self.sign * self.seconds
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A field where it was measured.
+    """An off-resonance field on the grid where it was measured.
 
     Attributes
     ----------
     hertz
-        (X, Y, Z), continued smoothly beyond the head.
+        (X, Y, Z) in Hz, extrapolated smoothly beyond the head.
     affine
-        From its voxels to RAS+ mm.
+        From voxel indices to RAS+ mm.
     image
-        (X, Y, Z), the undistorted head on the same grid, if there is a picture of it.
+        (X, Y, Z): an undistorted image of the head on the same grid, or None.
     """
 
     hertz: np.ndarray
@@ -54,37 +54,52 @@ class Field:
 
 
 class Warp:
-    """Where a grid's voxels lie in distorted images of a head that may have moved, taking its field along."""
+    """The distortion caused by a field in Hz, given on the undistorted reference grid.
+
+    The field is taken to move with the head, while the phase-encoding direction stays fixed in the scanner.
+    """
 
     def __init__(self, hertz: np.ndarray, affine: np.ndarray) -> None:
         self.hertz, self.affine = np.ascontiguousarray(hertz, np.float32), affine
         self._points = grid_points(hertz.shape)
-        self._slopes = np.stack([slope(self.hertz, axis) for axis in range(3)], axis=-1)
+        self._gradients = np.stack([axis_gradient(self.hertz, axis) for axis in range(3)], axis=-1)
 
     def undo(self, transform: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Indices (X, Y, Z, 3) to send through ``transform``, and the Jacobian (X, Y, Z) to multiply by.
+        """Find where to sample a distorted volume in order to correct it.
 
-        ``transform`` maps the grid's world points to the image's, and ``step`` is from ``Readout.step``.
+        Parameters
+        ----------
+        transform
+            The volume's motion: 4x4, from world points of the reference to those of the volume.
+        step
+            (3,) displacement in mm per Hz, from ``Readout.step``.
+
+        Returns
+        -------
+        points
+            (X, Y, Z, 3) displaced indices of the reference grid. The motion must still be applied to them.
+        jacobian
+            (X, Y, Z) factor for the sampled intensities, which corrects for stretching and compression.
         """
-        along = np.linalg.solve((transform @ self.affine)[:3, :3], step).astype(np.float32)
-        jacobian = np.maximum(1 + self._slopes @ along, np.float32(LEAST_JACOBIAN))
-        return self._points + self.hertz[..., None] * along, jacobian
+        voxels_per_hertz = np.linalg.solve((transform @ self.affine)[:3, :3], step).astype(np.float32)
+        jacobian = np.maximum(1 + self._gradients @ voxels_per_hertz, np.float32(MIN_JACOBIAN))
+        return self._points + self.hertz[..., None] * voxels_per_hertz, jacobian
 
 
-def slope(data: np.ndarray, axis: int) -> np.ndarray:
-    """The change per voxel along an axis; 0 if it has only one."""
+def axis_gradient(data: np.ndarray, axis: int) -> np.ndarray:
+    """Return the derivative per voxel along an axis, by central differences; 0 for an axis of length 1."""
     return np.gradient(data, axis=axis) if data.shape[axis] > 1 else np.zeros_like(data)
 
 
 def unwarp(volume: np.ndarray, affine: np.ndarray, hertz: np.ndarray, readout: Readout) -> np.ndarray:
-    """A 3D image without the distortion of a field on its grid.
+    """Return a 3D image corrected for the distortion, and the change of intensity, that a field causes.
 
     Parameters
     ----------
     volume, hertz
-        (X, Y, Z); the field is in Hz, at the undistorted positions.
+        (X, Y, Z): the distorted image, and the field in Hz at the undistorted positions.
     affine
-        From voxels to RAS+ mm.
+        From voxel indices to RAS+ mm.
     readout
         The image's phase encoding.
     """
@@ -92,18 +107,26 @@ def unwarp(volume: np.ndarray, affine: np.ndarray, hertz: np.ndarray, readout: R
     return sample_spline(spline_coefficients(volume), np.eye(4), points) * jacobian
 
 
-def sampled(
+def resample_smoothly(
     data: np.ndarray, affine: np.ndarray, shape: tuple[int, ...], grid_affine: np.ndarray
 ) -> np.ndarray:
-    """A 3D image on another grid, without aliasing, and with its edges extended outward."""
+    """Resample a 3D image with cubic splines, smoothing against aliasing and repeating its edge values.
+
+    Parameters
+    ----------
+    data, affine
+        The source and its voxel-to-world matrix.
+    shape, grid_affine
+        The target grid.
+    """
     to_source = np.linalg.inv(affine) @ grid_affine
-    # A box of a grid voxel's width has an SD of 0.29 of that.
+    # Smooth up to the width of a target voxel. A box of width 1 has an SD of 1 / sqrt(12) = 0.29.
     widths = 0.29 * np.sqrt(np.maximum((to_source[:3, :3] ** 2).sum(axis=1) - 1, 0))
     smooth = ndimage.gaussian_filter(data, widths, mode="nearest")
     return sample_spline(spline_coefficients(smooth), to_source, grid_points(shape))
 
 
-def head_mask(image: np.ndarray, share: float = 0.2) -> np.ndarray:
-    """The voxels that are brighter than this share of bright tissue."""
+def head_mask(image: np.ndarray, fraction: float = 0.2) -> np.ndarray:
+    """Return the voxels above a fraction of bright tissue, the upper quartile of those above the mean."""
     bright = image[image > image.mean()]
-    return image > share * np.percentile(bright, 75) if bright.size else image > 0
+    return image > fraction * np.percentile(bright, 75) if bright.size else image > 0

@@ -8,62 +8,72 @@ from scipy.sparse import csgraph
 
 from ....errors import InputError
 from ...anatomy.volume import Volume
+from ...numerics.smoothing import masked_gaussian
 from .field import Field, head_mask
 
-# Of unit phasors among neighbours, after their common slope is taken out. Noise gives about 0.3.
-_LEAST_COHERENCE = 0.7
-_SMOOTHING_VOXELS = 0.5
-_FEWEST_VOXELS = 50
-# A scanner tunes itself to the head before each scan. A larger median comes from how the map was made or
-# stored, as with radians from 0 to 2 pi, and would displace the whole run.
-_LARGEST_MEDIAN_HZ = 40.0
+_MIN_COHERENCE = 0.7  # see ``_coherence``; pure noise gives about 0.3
+_SMOOTHING_SD_VOXELS = 0.5
+_MIN_VOXELS = 50  # in the largest connected region of usable voxels
+# The scanner adjusts its centre frequency to the head before each scan. A larger median comes from how the
+# map was made or stored, as with a phase from 0 to 2 pi, and would displace the whole run.
+_MAX_MEDIAN_HZ = 40.0
 
 
 def field_from_phase(phase: Volume, magnitude: np.ndarray | None, seconds: float) -> Field:
-    """Unwrap a phase difference, and keep what can be trusted.
+    """Convert a phase difference to a field in Hz: unwrap it where it is reliable, and extrapolate the rest.
 
     Parameters
     ----------
     phase
-        (X, Y, Z) radians: the later echo's phase less the earlier one's.
+        (X, Y, Z) in radians: the phase of the later echo minus that of the earlier one.
     magnitude
-        On the same grid, if there is one.
+        The magnitude image on the same grid, or None.
     seconds
-        Between the echoes.
+        The difference between the echo times.
     """
     quality = _coherence(phase.data)
-    # Coherence rules out air, so the threshold can be low enough for the dim middle of an array coil.
-    measured = _not_blank(phase.data) if magnitude is None else head_mask(magnitude, 0.12)
-    # The scalp's fat has a frequency of its own, and it leaks into the outermost voxels of the brain.
-    trusted = _largest_piece(ndimage.binary_erosion(measured & (quality > _LEAST_COHERENCE), border_value=1))
-    hertz = unwrap(phase.data, trusted, quality) / (2 * np.pi * seconds)
-    weight = trusted * (
-        1.0 if magnitude is None else np.minimum(magnitude / np.median(magnitude[trusted]), 1)
+    # Coherence already excludes air, so this threshold can be low enough for the dark centre of an array
+    # coil.
+    measured = _not_masked_out(phase.data) if magnitude is None else head_mask(magnitude, 0.12)
+    # Erode the mask, because the chemical shift of scalp fat contaminates the outermost voxels of the brain.
+    reliable = _largest_component(
+        ndimage.binary_erosion(measured & (quality > _MIN_COHERENCE), border_value=1)
     )
-    blurred, share = (ndimage.gaussian_filter(x, _SMOOTHING_VOXELS) for x in (hertz * weight, weight))
-    smooth = phase.holding(blurred / np.maximum(share, 1e-9))
-    return Field(_continued(smooth, trusted), phase.affine, magnitude)
+    hertz = unwrap(phase.data, reliable, quality) / (2 * np.pi * seconds)
+    weight = reliable * (
+        1.0 if magnitude is None else np.minimum(magnitude / np.median(magnitude[reliable]), 1)
+    )
+    smooth = phase.holding(masked_gaussian(hertz, weight, _SMOOTHING_SD_VOXELS))
+    return Field(_centre_and_extrapolate(smooth, reliable), phase.affine, magnitude)
 
 
 def field_from_map(hertz: Volume, magnitude: np.ndarray | None) -> Field:
-    """A ready map in Hz, continued beyond the head, where it is noise or was set to 0."""
+    """Return the field from a map in Hz, extrapolated beyond the head, where the map holds noise or zeros."""
     if not hertz.data.any():
         return Field(hertz.data, hertz.affine, magnitude)
-    measured = _not_blank(hertz.data) & (True if magnitude is None else head_mask(magnitude))
-    return Field(_continued(hertz, _largest_piece(measured)), hertz.affine, magnitude)
+    measured = _not_masked_out(hertz.data) & (True if magnitude is None else head_mask(magnitude))
+    return Field(_centre_and_extrapolate(hertz, _largest_component(measured)), hertz.affine, magnitude)
 
 
 def unwrap(phase: np.ndarray, mask: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    """Radians without jumps within a connected mask, with their median nearest to 0; 0 outside.
+    """Unwrap a 3D phase image within a connected mask, along a minimum spanning tree.
 
-    The path from voxel to voxel is the spanning tree of the surest steps, so noise is crossed last.
+    The tree prefers small phase steps between voxels of high ``quality`` (0 to 1), so noisy voxels are
+    reached last and their errors do not spread.
+
+    Returns
+    -------
+    unwrapped
+        In radians, with the multiple of 2 pi that brings the median closest to 0; 0 outside the mask.
     """
-    values, sure = phase[mask].astype(float), quality[mask]
+    values, reliability = phase[mask].astype(float), quality[mask]
     numbers = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
     lines = [np.moveaxis(numbers, axis, 0) for axis in range(3)]
     pairs = np.concatenate([np.stack([line[:-1].ravel(), line[1:].ravel()]) for line in lines], axis=1)
     here, there = pairs[:, (pairs >= 0).all(axis=0)]
-    costs = np.abs(_wrapped(values[here] - values[there])) / np.pi + 2.01 - sure[here] - sure[there]
+    costs = (
+        np.abs(_wrap(values[here] - values[there])) / np.pi + 2.01 - reliability[here] - reliability[there]
+    )
     tree = csgraph.minimum_spanning_tree(sparse.csr_matrix((costs, (here, there)), (len(values),) * 2))
     parents = np.maximum(csgraph.breadth_first_order(tree, 0, directed=False)[1], 0)
     turns = np.round((values[parents] - values) / (2 * np.pi))
@@ -75,12 +85,17 @@ def unwrap(phase: np.ndarray, mask: np.ndarray, quality: np.ndarray) -> np.ndarr
     return result
 
 
-def _wrapped(radians: np.ndarray) -> np.ndarray:
+def _wrap(radians: np.ndarray) -> np.ndarray:
+    """Wrap angles into the range from -pi to pi."""
     return (radians + np.pi) % (2 * np.pi) - np.pi
 
 
 def _coherence(phase: np.ndarray) -> np.ndarray:
-    """From 0 to 1: how alike the steps between neighbours are, which a steep but smooth phase keeps."""
+    """Return the local consistency of the phase gradient, from 0 to 1.
+
+    It is the length of the mean unit phasor of the phase steps in a 3 x 3 x 3 window, averaged over the axes.
+    A smooth phase gives nearly 1, however steep it is.
+    """
     axes = [axis for axis in range(3) if phase.shape[axis] > 1]
     total = np.zeros(phase.shape)
     for axis in axes:
@@ -89,23 +104,27 @@ def _coherence(phase: np.ndarray) -> np.ndarray:
     return total / max(len(axes), 1)
 
 
-def _not_blank(data: np.ndarray) -> np.ndarray:
-    """All but the stretches of one value that masking leaves."""
+def _not_masked_out(data: np.ndarray) -> np.ndarray:
+    """Return a mask that excludes solid regions of zeros, which masking leaves, but keeps isolated zeros."""
     blank = data == 0
     return ~ndimage.binary_propagation(ndimage.minimum_filter(blank, 3), mask=blank)
 
 
-def _largest_piece(mask: np.ndarray) -> np.ndarray:
+def _largest_component(mask: np.ndarray) -> np.ndarray:
+    """Return the largest connected component of a mask, or raise ``InputError`` if it is too small."""
     pieces, _ = ndimage.label(mask)
     sizes = np.bincount(pieces.ravel(), minlength=2)[1:]
-    if sizes.max() < _FEWEST_VOXELS:
-        raise InputError("it is empty, or holds only noise")
+    if sizes.max() < _MIN_VOXELS:
+        raise InputError("the field map is empty or contains only noise")
     return pieces == 1 + sizes.argmax()
 
 
-def _continued(hertz: Volume, known: np.ndarray) -> np.ndarray:
-    """Without a false offset; outside ``known``, the nearest value in it, blurred to leave no seam."""
-    if abs(median := np.median(hertz.data[known])) > _LARGEST_MEDIAN_HZ:
+def _centre_and_extrapolate(hertz: Volume, known: np.ndarray) -> np.ndarray:
+    """Subtract an implausibly large median from a field in Hz, and return it extended beyond ``known``.
+
+    Outside that mask, each voxel takes the nearest known value and is then smoothed.
+    """
+    if abs(median := np.median(hertz.data[known])) > _MAX_MEDIAN_HZ:
         hertz = hertz.holding(hertz.data - median)
     nearest = ndimage.distance_transform_edt(~known, hertz.spacing, False, return_indices=True)
     filled = hertz.data[tuple(nearest)].astype(np.float32)

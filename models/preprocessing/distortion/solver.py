@@ -7,53 +7,61 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .field import slope
+from .field import axis_gradient
 
-_MOST_ITERATIONS, _TOLERANCE = 30, 1e-3
-# Of the largest curvature: holds still what the images cannot show, such as one slice's tilt.
+_MAX_ITERATIONS = 30  # of conjugate gradients; a Gauss-Newton step need not be exact
+_RELATIVE_TOLERANCE = 1e-3
+# Relative to the largest curvature. It fixes parameters that the images cannot show, such as a slice's tilt.
 _DAMPING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """A residual (X, Y, Z) with its derivatives, and the penalties on the field.
+    """A least-squares problem, linearized around the current field and K other parameters.
 
     Attributes
     ----------
-    by_value, by_slope
-        By the field in a voxel, and by its change per voxel along ``axis``.
-    by_others
-        (voxels, K), by the other parameters.
-    fold_weight, fold_pull
-        Half the second and first derivatives of a penalty on that change.
+    residual
+        (X, Y, Z).
+    d_value, d_slope
+        (X, Y, Z) derivatives of each voxel's residual with respect to the field there, and to the field's
+        gradient per voxel along ``axis``.
+    d_others
+        (voxels, K) derivatives with respect to the other parameters.
+    fold_weight, fold_gradient
+        (X, Y, Z): half the second and first derivatives of the folding penalty with respect to that gradient.
     weights
-        Of the squared differences between neighbours, along each axis.
+        For each axis, the penalty on the squared differences between neighbours.
+    axis
+        The phase-encoding axis.
     """
 
     residual: np.ndarray
-    by_value: np.ndarray
-    by_slope: np.ndarray
-    by_others: np.ndarray
+    d_value: np.ndarray
+    d_slope: np.ndarray
+    d_others: np.ndarray
     fold_weight: np.ndarray
-    fold_pull: np.ndarray
+    fold_gradient: np.ndarray
     weights: tuple[float, ...]
     axis: int
 
     def solve(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The changes to ``field`` and to the other parameters that lower the cost most."""
-        size, others = field.size, self.by_others
+        """Solve the normal equations, and return the steps for ``field`` and for the other parameters."""
+        size, others = field.size, self.d_others
         gram = others.T @ others
         damping = _DAMPING * float(gram.max()) + 1e-9
         inverse = np.linalg.inv(gram + damping * np.eye(len(gram))).astype(np.float32)
-        diagonal = self.by_value**2 + (self.by_slope**2 + self.fold_weight) / 2 + 2 * sum(self.weights)
+        diagonal = self.d_value**2 + (self.d_slope**2 + self.fold_weight) / 2 + 2 * sum(self.weights)
 
-        def curvature(vector: np.ndarray) -> np.ndarray:
+        def hessian_product(vector: np.ndarray) -> np.ndarray:
             change = vector[:size].reshape(field.shape)
-            tilt = slope(change, self.axis)
-            moved = (
-                self.by_value * change + self.by_slope * tilt + (others @ vector[size:]).reshape(tilt.shape)
+            change_slope = axis_gradient(change, self.axis)
+            residual_change = (
+                self.d_value * change
+                + self.d_slope * change_slope
+                + (others @ vector[size:]).reshape(change_slope.shape)
             )
-            result = self._gradient(moved, self.fold_weight * tilt, change)
+            result = self._gradient(residual_change, self.fold_weight * change_slope, change)
             result[size:] += damping * vector[size:]
             return result
 
@@ -62,16 +70,24 @@ class Linearised:
 
         shape = (size + len(gram),) * 2
         step, _ = cg(
-            LinearOperator(shape, curvature, dtype=np.float32),
-            -self._gradient(self.residual, self.fold_pull, field),
+            LinearOperator(shape, hessian_product, dtype=np.float32),
+            -self._gradient(self.residual, self.fold_gradient, field),
             M=LinearOperator(shape, precondition, dtype=np.float32),
-            rtol=_TOLERANCE,
-            maxiter=_MOST_ITERATIONS,
+            rtol=_RELATIVE_TOLERANCE,
+            maxiter=_MAX_ITERATIONS,
         )
         return step[:size].reshape(field.shape), step[size:]
 
-    def _gradient(self, residual: np.ndarray, pull: np.ndarray, field: np.ndarray) -> np.ndarray:
-        total = self.by_value * residual + slope_adjoint(self.by_slope * residual + pull, self.axis)
+    def _gradient(self, residual: np.ndarray, penalty_gradient: np.ndarray, field: np.ndarray) -> np.ndarray:
+        """Return half the cost's gradient as one vector: the field's voxels, then the other parameters.
+
+        It is the transposed Jacobian times ``residual``, plus the terms of the folding and smoothness
+        penalties. It is linear in its three (X, Y, Z) arguments, so it also serves for products with the
+        Hessian.
+        """
+        total = self.d_value * residual + axis_gradient_adjoint(
+            self.d_slope * residual + penalty_gradient, self.axis
+        )
         for axis, weight in enumerate(self.weights):
             view, steps = (
                 np.moveaxis(total, axis, 0),
@@ -79,16 +95,16 @@ class Linearised:
             )
             view[1:] += steps
             view[:-1] -= steps
-        return np.concatenate([total.ravel(), residual.ravel() @ self.by_others])
+        return np.concatenate([total.ravel(), residual.ravel() @ self.d_others])
 
 
 def roughness(field: np.ndarray, weights: tuple[float, ...]) -> float:
-    """The weighted sum of squared differences between neighbours."""
+    """Return the smoothness penalty: the squared differences between neighbours, weighted by axis."""
     return sum(w * float(np.square(np.diff(field, axis=axis)).sum()) for axis, w in enumerate(weights))
 
 
-def slope_adjoint(data: np.ndarray, axis: int) -> np.ndarray:
-    """The transpose of ``slope``, which is central inside and one-sided at the ends."""
+def axis_gradient_adjoint(data: np.ndarray, axis: int) -> np.ndarray:
+    """Apply the transpose of ``axis_gradient``, whose differences are one-sided at the two ends."""
     result = np.zeros_like(data)
     if data.shape[axis] > 1:
         source, view = np.moveaxis(data, axis, 0), np.moveaxis(result, axis, 0)

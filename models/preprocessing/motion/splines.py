@@ -9,12 +9,16 @@ from scipy import ndimage
 
 from ...numerics.compiled import kernel
 
-_PAD = 2
+_PAD = 2  # coefficients added at each end of an axis: the half-width of a cubic B-spline
 
 
 @lru_cache(maxsize=32)
 def _axis_filter(length: int, sigma: float | None) -> np.ndarray:
-    """One axis's filter and padding as a matrix: a product is several times faster than ``ndimage``."""
+    """Return the matrix that converts ``length`` values along one axis to padded spline coefficients.
+
+    With ``sigma=None`` the spline interpolates the values. Otherwise they are smoothed by a Gaussian of that
+    SD in voxels. A matrix product is several times faster than filtering with ``ndimage``.
+    """
     identity = np.eye(length)
     if sigma is None:
         matrix = ndimage.spline_filter1d(identity, axis=0, mode="mirror")
@@ -24,21 +28,40 @@ def _axis_filter(length: int, sigma: float | None) -> np.ndarray:
 
 
 def spline_coefficients(volume: np.ndarray, sigmas: tuple[float, ...] | None = None) -> np.ndarray:
-    """Coefficients of the spline through the voxels or, given widths in voxels, of a smoothed one."""
+    """Return the padded cubic B-spline coefficients of a 3D volume, for ``sample_spline``.
+
+    Without ``sigmas``, the spline passes through the voxel values. With them, it follows the volume smoothed
+    by a Gaussian of those SDs in voxels.
+    """
     first, second, third = map(_axis_filter, volume.shape, sigmas or (None,) * 3)
-    # In this order, a volume as NIfTI stores it is never transposed.
+    # With the products in this order, a Fortran-ordered (NIfTI) volume is never copied to transpose it.
     result = first @ np.asarray(volume, np.float32).reshape(len(volume), -1, order="F")
     result = result.reshape(-1, volume.shape[1]) @ second.T
     return result.reshape(len(first), volume.shape[2], -1).swapaxes(1, 2) @ third.T
 
 
 @kernel
-def _locate(row: tuple, x: float, y: float, z: float, padded_length: int) -> tuple:
-    """The first of the four coefficients about a transformed point along one axis, and their weights."""
+def _spline_weights(row: tuple, x: float, y: float, z: float, padded_length: int) -> tuple:
+    """Transform a point, and find the four coefficients around it along one axis.
+
+    Parameters
+    ----------
+    row
+        The row of the affine matrix for that axis.
+    x, y, z
+        The point.
+    padded_length
+        The number of coefficients along that axis.
+
+    Returns
+    -------
+    index, weights
+        The index of the first coefficient, and the four cubic B-spline weights.
+    """
     one, half, sixth, two_thirds = np.float32(1), np.float32(1 / 2), np.float32(1 / 6), np.float32(2 / 3)
     position = max(row[0] * x + row[1] * y + row[2] * z + row[3], np.float32(0))
     position = min(position, np.float32(padded_length - 2 * _PAD - 1))
-    # NaN passes both limits. It must give NaN weights, and an index within the array, which is not checked.
+    # NaN survives both limits. It must still give a valid index, because numba does not check bounds.
     whole = np.floor(position) if position >= 0 else np.float32(0)
     t = position - whole
     u = one - t
@@ -47,13 +70,24 @@ def _locate(row: tuple, x: float, y: float, z: float, padded_length: int) -> tup
 
 
 @kernel
-def _sample(coefficients: np.ndarray, rows: tuple, points: np.ndarray, values: np.ndarray) -> None:
+def _evaluate_spline(coefficients: np.ndarray, rows: tuple, points: np.ndarray, values: np.ndarray) -> None:
+    """Fill ``values`` with the weighted sum of the 4 x 4 x 4 coefficients around each transformed point.
+
+    Parameters
+    ----------
+    coefficients
+        From ``spline_coefficients``.
+    rows
+        The first three rows of the affine matrix, as tuples.
+    points, values
+        (N, 3) voxel indices, and the (N,) result.
+    """
     nx, ny, nz = coefficients.shape
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        i, wx = _locate(rows[0], x, y, z, nx)
-        j, wy = _locate(rows[1], x, y, z, ny)
-        k, wz = _locate(rows[2], x, y, z, nz)
+        i, wx = _spline_weights(rows[0], x, y, z, nx)
+        j, wy = _spline_weights(rows[1], x, y, z, ny)
+        k, wz = _spline_weights(rows[2], x, y, z, nz)
         total = np.float32(0)
         for a in range(4):
             plane = np.float32(0)
@@ -68,11 +102,14 @@ def _sample(coefficients: np.ndarray, rows: tuple, points: np.ndarray, values: n
 
 
 def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The spline at ``matrix @ points``, for float32 (..., 3) voxel indices. Edges extend outward."""
+    """Evaluate a spline at float32 voxel indices (..., 3), after applying a 4x4 matrix to them.
+
+    Returns float32 values of shape (...). A point outside the volume takes the value at the nearest edge.
+    """
     if not np.isfinite(matrix).all():
         raise ValueError("The transform is not finite.")
     values = np.empty(points.shape[:-1], np.float32)
-    _sample(
+    _evaluate_spline(
         np.ascontiguousarray(coefficients, np.float32),
         tuple(map(tuple, matrix[:3].astype(np.float32))),
         points.reshape(-1, 3),
@@ -82,5 +119,5 @@ def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarr
 
 
 def grid_points(shape: tuple[int, ...]) -> np.ndarray:
-    """Every voxel's indices, shaped (x, y, z, 3), for ``sample_spline``."""
+    """Return the indices of every voxel of a grid as a float32 (X, Y, Z, 3) array, for ``sample_spline``."""
     return np.ascontiguousarray(np.moveaxis(np.indices(shape[:3], np.float32), 0, -1))

@@ -1,8 +1,9 @@
-"""Telling the head's path from the offsets that contrast adds to its registration.
+"""Separating true head motion from the offsets that image contrast adds to a registration.
 
-A measured position is the true one, plus an offset that follows the volume's contrast, plus noise. The true
-path is a random walk with occasional jumps. The sizes of steps and offsets are learnt from the series, so a
-small pattern that comes and goes with the contrast is not taken for motion.
+Each measured motion parameter is modelled as the true path, plus an offset that depends on the volume's
+contrast, plus noise. The true path is a random walk with occasional jumps. The SDs of its steps and of the
+offsets are estimated from the series by maximum marginal likelihood. A small shift that alternates with label
+and control is therefore not taken for motion.
 """
 
 from __future__ import annotations
@@ -12,19 +13,23 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-# Sizes are in units of the registration's uncertainty, which understates offsets as patches err together.
-_STEP_SIZES = np.geomspace(0.003, 3000, 13)
-_OFFSET_SIZES = (1.0, 3.0, 10.0, 30.0)
-_LARGEST_OFFSET_VOXELS = 0.02  # as an SD; for a rotation, twenty voxels from the centre
-_JUMP_DEGREES_OF_FREEDOM = 3.0
-_APPEARANCE_COMPONENTS = 3
-_MOST_GROUPS = 100
+# Both are in units of the registration's own SD. That understates the offsets, since patches err together.
+_TRIAL_STEP_SDS = np.geomspace(0.003, 3000, 13)
+_TRIAL_OFFSET_SDS = (1.0, 3.0, 10.0, 30.0)
+_MAX_OFFSET_SD_VOXELS = 0.02  # for a rotation, this is the displacement 20 voxels from the centre
+_JUMP_DEGREES_OF_FREEDOM = 3.0  # of the Student t distribution of the steps
+_APPEARANCE_COMPONENTS = 3  # principal components of the volumes' contrast that are used as regressors
+_MAX_GROUPS = 100  # the most contrasts that get an offset of their own
 
 
 def contrast_patterns(groups: np.ndarray, appearances: np.ndarray) -> np.ndarray:
-    """Columns that an offset may follow: each repeated contrast, and the main changes of appearance."""
+    """Return the regressors (N, K) of the contrast-dependent offsets of N volumes.
+
+    There is an indicator for each contrast group in ``groups`` (N,) that is repeated. The leading principal
+    components of ``appearances`` (N, patches) follow, and serve contrasts that change gradually.
+    """
     names, counts = np.unique(groups, return_counts=True)
-    repeated = groups[:, None] == names[counts > 1][:_MOST_GROUPS]
+    repeated = groups[:, None] == names[counts > 1][:_MAX_GROUPS]
     shapes = appearances / np.maximum(np.linalg.norm(appearances, axis=1, keepdims=True), 1e-30)
     members = np.searchsorted(names, groups)
     means = np.zeros((len(names), shapes.shape[1]))
@@ -34,51 +39,99 @@ def contrast_patterns(groups: np.ndarray, appearances: np.ndarray) -> np.ndarray
     return np.column_stack([repeated, components[:, :_APPEARANCE_COMPONENTS]])
 
 
-def true_path(
+def estimate_path(
     measured: np.ndarray, uncertainty: np.ndarray, patterns: np.ndarray, voxel_mm: float
 ) -> np.ndarray:
-    """The likeliest (volumes, 6) path, from measured parameters, their SDs and ``contrast_patterns``."""
+    """Estimate the true motion from the registered positions, for each rigid parameter separately.
+
+    Parameters
+    ----------
+    measured
+        (N, 6) translations in mm and rotations in radians.
+    uncertainty
+        (N, 6) their SDs. A volume with infinite SD takes its position from its neighbours in time.
+    patterns
+        (N, K), from ``contrast_patterns``.
+    voxel_mm
+        The mean voxel size, which limits the size of the offsets.
+
+    Returns
+    -------
+    path
+        (N, 6), without the offsets and with less noise.
+    """
     path = np.zeros_like(measured)
     for column, (values, sd) in enumerate(zip(measured.T, uncertainty.T, strict=True)):
         known = np.isfinite(sd)
         if known.sum() > 1:
             unit = max(np.median(sd[known]), 1e-7)
-            largest = _LARGEST_OFFSET_VOXELS * voxel_mm / (1 if column < 3 else 20 * voxel_mm)
-            offset_sizes = np.minimum(_OFFSET_SIZES, largest / unit)
-            path[:, column] = unit * _smooth(
-                values / unit, np.clip(sd / unit, 0.3, 1e4), patterns, offset_sizes
+            largest = _MAX_OFFSET_SD_VOXELS * voxel_mm / (1 if column < 3 else 20 * voxel_mm)
+            offset_sds = np.minimum(_TRIAL_OFFSET_SDS, largest / unit)
+            path[:, column] = unit * _fit_parameter_path(
+                values / unit, np.clip(sd / unit, 0.3, 1e4), patterns, offset_sds
             )
     return path
 
 
-def _smooth(values: np.ndarray, sd: np.ndarray, patterns: np.ndarray, offset_sizes: np.ndarray) -> np.ndarray:
-    solve = partial(_solve, values, sd, patterns, offset_sizes)
-    fits = [solve(np.full(len(values) - 1, size)) for size in _STEP_SIZES]
+def _fit_parameter_path(
+    values: np.ndarray, sd: np.ndarray, patterns: np.ndarray, offset_sds: np.ndarray
+) -> np.ndarray:
+    """Return the (N,) path of one motion parameter, using the step SD of the highest marginal likelihood.
+
+    Parameters
+    ----------
+    values, sd
+        (N,) measurements and their SDs, in units of the median SD.
+    patterns
+        (N, K) regressors of the offsets.
+    offset_sds
+        The prior SDs of the offsets to try, in the same units and in ascending order.
+    """
+    solve = partial(_solve_random_walk, values, sd, patterns, offset_sds)
+    fits = [solve(np.full(len(values) - 1, size)) for size in _TRIAL_STEP_SDS]
     best = int(np.argmin([deviance for deviance, _ in fits]))
-    path, size = fits[best][1], _STEP_SIZES[best]
+    path, size = fits[best][1], _TRIAL_STEP_SDS[best]
+    # Reweight the steps for a Student t distribution, so that a sudden jump is not smoothed away.
     for _ in range(4):
         spread = _JUMP_DEGREES_OF_FREEDOM * size**2 + np.diff(path) ** 2
         path = solve(np.sqrt(spread / (_JUMP_DEGREES_OF_FREEDOM + 1)))[1]
     return path
 
 
-def _solve(
-    values: np.ndarray, sd: np.ndarray, patterns: np.ndarray, offset_sizes: np.ndarray, step_sd: np.ndarray
+def _solve_random_walk(
+    values: np.ndarray, sd: np.ndarray, patterns: np.ndarray, offset_sds: np.ndarray, step_sd: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The deviance and the path for these step sizes, at the best size of offsets."""
-    weights, stiffness = sd**-2, np.r_[0, step_sd**-2]
-    factor = cholesky_banded([-stiffness, weights + stiffness + np.roll(stiffness, -1)])
+    """Fit the path and the offsets for given step SDs, choosing the offset SD of the highest likelihood.
+
+    Parameters
+    ----------
+    values, sd, patterns, offset_sds
+        As for ``_fit_parameter_path``.
+    step_sd
+        (N - 1,) prior SD of each step of the random walk.
+
+    Returns
+    -------
+    deviance
+        -2 times the log marginal likelihood, up to a constant.
+    path
+        (N,) posterior mean of the true position.
+    """
+    weights, step_precision = sd**-2, np.r_[0, step_sd**-2]
+    # The posterior precision of a random walk is tridiagonal.
+    factor = cholesky_banded([-step_precision, weights + step_precision + np.roll(step_precision, -1)])
     columns = np.column_stack([patterns, values])
     paths = cho_solve_banded((factor, False), weights[:, None] * columns)
     unexplained = columns.T @ (weights[:, None] * (columns - paths))
     strengths, axes = np.linalg.eigh(unexplained[:-1, :-1])
-    pull = axes.T @ unexplained[:-1, -1]
-    # Offsets smaller than the head's own steps cannot be learnt, and trying would eat real motion.
-    learnable = offset_sizes[offset_sizes >= np.median(step_sd)]
-    variances = np.square([offset_sizes[0], *learnable])[:, None]
+    projection = axes.T @ unexplained[:-1, -1]
+    # Offsets smaller than the head's own steps cannot be estimated, and fitting them would remove real
+    # motion.
+    estimable = offset_sds[offset_sds >= np.median(step_sd)]
+    variances = np.square([offset_sds[0], *estimable])[:, None]
     gains = 1 + variances * np.maximum(strengths, 0)
-    deviances = (np.log(gains) - variances * pull**2 / gains).sum(axis=1)
+    deviances = (np.log(gains) - variances * projection**2 / gains).sum(axis=1)
     best = np.argmin(deviances)
-    offsets = axes @ (variances * pull / gains)[best]
+    offsets = axes @ (variances * projection / gains)[best]
     deviance = unexplained[-1, -1] + deviances[best] + 2 * (np.log(factor[1]).sum() + np.log(step_sd).sum())
     return float(deviance), paths[:, -1] - paths[:, :-1] @ offsets

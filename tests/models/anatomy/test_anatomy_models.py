@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from aslflow.errors import InputError
 from aslflow.formats.anatomy.template import load_template
 from aslflow.models.anatomy.coregistration import coregister
-from aslflow.models.anatomy.deep_structures import deep_priors, mend_deep_tissues
 from aslflow.models.anatomy.partial_volume import correct_partial_volume
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.regions import Regions, sample_within
+from aslflow.models.anatomy.segmentation import correct_deep_tissues, deep_priors
 from aslflow.models.anatomy.volume import Volume
 
 TO_TEMPLATE = from_matvec(1.12 * Rotation.from_rotvec([0.3, -0.1, 0.15]).as_matrix(), [10, -25, -30])
@@ -92,7 +92,7 @@ def test_a_thick_sliced_post_contrast_head_with_a_lesion_is_accepted(head, templ
 def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
     atlas = template.t1w.holding(template.tissues)
     fractions = atlas.holding(template.tissues.copy())
-    mend_deep_tissues(fractions, deep_priors(atlas), np.array([60, 100, 20]))
+    correct_deep_tissues(fractions, deep_priors(atlas), np.array([60, 100, 20]))
     thalamus, putamen, capsule, cortex, roof = (
         [15, -18, 8],
         [-26, 2, 2],
@@ -182,5 +182,5 @@ def test_resampling_does_not_darken_the_edge_and_coverage_counts_what_was_not_sc
     points = np.array([[x, 0, 0] for x in (0.25, 1.4, 1.6, -3, 9)])
     np.testing.assert_allclose(sample_within(image, valid, points), [12.5, 20, 0, 0, 0], atol=1e-4)
     regions = Regions(np.array([5, 5, 5, 5, 8]), points, image, np.array([5, 6, 8]))
-    np.testing.assert_allclose(regions.share(valid), [0.5, 0, 0])
+    np.testing.assert_allclose(regions.coverage(valid), [0.5, 0, 0])
     np.testing.assert_allclose(regions.moments(image.data, valid)[0], [15, np.nan, np.nan])

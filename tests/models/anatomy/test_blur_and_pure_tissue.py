@@ -38,7 +38,7 @@ def test_blur_is_found_and_pure_tissue_comes_out_true(factor, axis):
     factors = estimate_blur(signal, TISSUES, MASK, SPACING)
     assert factors == pytest.approx(factor * (np.arange(3) == axis), abs=0.05)
 
-    shares = partial_volume.shares_of_m0(volume(m0), blurred(TISSUES, factors), MASK)
+    shares = partial_volume.m0_contributions(volume(m0), blurred(TISSUES, factors), MASK)
     pure = partial_volume.correct_partial_volume(volume(signal / m0), shares, MASK)
     for column, truth in enumerate((60, 20)):
         values, sd = (part[TISSUES[..., column] > 0.5, column] for part in (pure.values, pure.sd))

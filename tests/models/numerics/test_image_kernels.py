@@ -6,7 +6,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from aslflow.models.numerics.compiled import image_threads
-from aslflow.models.numerics.interpolation import CUT, EXTEND, FADE, interpolate, interpolate_grid
+from aslflow.models.numerics.resampling import CUT, EXTEND, FADE, interpolate, interpolate_grid
 from aslflow.models.numerics.smoothing import dilate, gaussian
 
 MATRIX = np.array(

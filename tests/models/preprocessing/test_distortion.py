@@ -9,10 +9,10 @@ from scipy import ndimage
 from aslflow.errors import InputError
 from aslflow.formats.io.images import load_image
 from aslflow.models.anatomy.volume import Volume
-from aslflow.models.preprocessing.distortion.field import Readout, Warp, slope, unwarp
+from aslflow.models.preprocessing.distortion.field import Readout, Warp, axis_gradient, unwarp
 from aslflow.models.preprocessing.distortion.pair import fit_pair
 from aslflow.models.preprocessing.distortion.phase import field_from_phase, unwrap
-from aslflow.models.preprocessing.distortion.solver import slope_adjoint
+from aslflow.models.preprocessing.distortion.solver import axis_gradient_adjoint
 from aslflow.models.preprocessing.motion.correction import aligned_series, volumes_on_grid
 from aslflow.models.scan.acquisition import Acquisition
 
@@ -20,7 +20,9 @@ from aslflow.models.scan.acquisition import Acquisition
 @pytest.mark.parametrize("length", [1, 2, 3, 9])
 def test_the_slopes_adjoint(length):
     first, second = np.random.default_rng(0).normal(size=(2, 3, length, 4))
-    assert np.vdot(slope(first, 1), second) == pytest.approx(np.vdot(first, slope_adjoint(second, 1)))
+    assert np.vdot(axis_gradient(first, 1), second) == pytest.approx(
+        np.vdot(first, axis_gradient_adjoint(second, 1))
+    )
 
 
 def test_unwrapping_goes_round_noise():

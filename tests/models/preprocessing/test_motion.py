@@ -4,7 +4,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from aslflow.models.preprocessing.motion.correction import apply_transforms, remove_interpolation_error
-from aslflow.models.preprocessing.motion.estimation import estimate_motion, never_recurs, register_volumes
+from aslflow.models.preprocessing.motion.estimation import (
+    estimate_motion,
+    register_volumes,
+    unrepeated_transients,
+)
 from aslflow.models.preprocessing.motion.rigid import framewise_displacement
 from aslflow.models.preprocessing.motion.splines import sample_spline, spline_coefficients
 from aslflow.models.scan.acquisition import Acquisition
@@ -202,4 +206,4 @@ def test_a_contrast_that_never_recurs_is_set_aside(delays, tr, suppressed, expec
     timing = Acquisition(
         "PCASL", ["label", "control"] * 3, 0.2, np.repeat(delays, 2), tr, background_suppression=suppressed
     )
-    assert np.flatnonzero(never_recurs(timing)).tolist() == expected
+    assert np.flatnonzero(unrepeated_transients(timing)).tolist() == expected
