@@ -26,9 +26,10 @@ def masked_gaussian(image: np.ndarray, weights: np.ndarray, sigmas: float | np.n
     Returns
     -------
     smoothed
-        (X, Y, Z), float64: the weighted mean around each voxel. It extends up to 4 standard deviations
+        (X, Y, Z): the weighted mean around each voxel. It extends up to 4 standard deviations
         outside the mask, and is 0 beyond that.
     """
-    weights = np.asarray(weights, float)
+    if weights.dtype.kind != "f":
+        weights = weights.astype(float)
     total = ndimage.gaussian_filter(np.where(weights > 0, image, 0.0) * weights, sigmas)
     return total / np.maximum(ndimage.gaussian_filter(weights, sigmas), _MIN_BLURRED_WEIGHT)
