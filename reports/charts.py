@@ -161,7 +161,7 @@ def round_ticks(axis: Axis, most: int, integer: bool = False) -> None:
     """Put ticks at multiples of 1, 2 or 5 times a power of ten, with at most ``most`` intervals."""
     from matplotlib.ticker import MaxNLocator
 
-    def label(value: float, _: int) -> str:
+    def label(value: float, _: float) -> str:
         # Rounding errors can put the tick for 0 at 1e-17.
         return "0" if abs(value) < 1e-9 * np.ptp(axis.get_view_interval()) else f"{value:.5g}"
 

@@ -37,7 +37,7 @@ _COLUMNS = 7
 _MAX_SLICES = 12
 _SLICES_PER_COLUMN = 3  # where several maps are compared
 _MIN_SLICES_FOR_CROSS_VIEWS = 8
-_SIDE_MARKS = {0: "PA", 1: "LR", 2: "LR"}  # by the axis that a view looks along
+_SIDE_MARKS = {0: ("P", "A"), 1: ("L", "R"), 2: ("L", "R")}  # by the axis that a view looks along
 # Lengths are in pixels.
 _MAX_TILE_HEIGHT = 340
 _GAP = 18  # between tiles; the side marks stand in it

@@ -48,6 +48,7 @@ _COMMON_STYLE = {
     "legend.handletextpad": 0.4,
     "legend.columnspacing": 1.2,
 }
+_NO_PNG_METADATA: dict[str, Any] = {"Software": None}
 _TAG = re.compile(r"<[^/>][^>]*>")  # users' text cannot match, because its "<" is escaped
 _NOT_ALLOWED_IN_XML = re.compile(r"[\x00-\x09\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 # rcParams are global, and the designer page draws in several threads.
@@ -112,7 +113,9 @@ def drawing(width: float, height: float, style: dict[str, Any]) -> Iterator[Figu
         defaults, current = matplotlib.rcParamsDefault, matplotlib.rcParams
         # Reading the backend would select one.
         changed = [key for key in defaults if key != "backend" and current[key] != defaults[key]]
-        current.update({key: defaults[key] for key in changed} | _COMMON_STYLE | style)
+        settings: dict[Any, Any] = {key: defaults[key] for key in changed}
+        settings.update(_COMMON_STYLE | style)
+        current.update(settings)
         yield Figure((width / _POINTS_PER_INCH, height / _POINTS_PER_INCH), dpi=_POINTS_PER_INCH)
 
 
@@ -163,7 +166,7 @@ def print_png(figure: Figure) -> bytes:
     """Return a figure as a PNG file at ``PRINT_DPI``."""
     file = io.BytesIO()
     figure.savefig(
-        file, format="png", dpi=PRINT_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        file, format="png", dpi=PRINT_DPI, metadata=_NO_PNG_METADATA, pil_kwargs={"compress_level": 3}
     )
     return file.getvalue()
 
@@ -174,7 +177,7 @@ def pixels_png(pixels: np.ndarray) -> bytes:
     from matplotlib.image import imsave
 
     file = io.BytesIO()
-    imsave(file, pixels, format="png", origin="upper", metadata={"Software": None})
+    imsave(file, pixels, format="png", origin="upper", metadata=_NO_PNG_METADATA)
     return file.getvalue()
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
@@ -144,7 +144,7 @@ def regions_figure(
         for number, (values, colour) in enumerate(zip(groups.values(), GROUP_COLOURS, strict=False)):
             dots, rows = values[:, chosen], np.arange(len(chosen)) - 0.4 + lane * (number + 0.5)
             heights, many = rows + jitter.uniform(-0.3, 0.3, dots.shape) * lane, dots.size > _MANY_DOTS
-            style = {"color": colour, "alpha": 0.15 if many else 0.45, "rasterized": many}
+            style: dict[str, Any] = {"color": colour, "alpha": 0.15 if many else 0.45, "rasterized": many}
             axes.plot(dots.ravel(), heights.ravel(), "o", markersize=1.8, gid="subjects", **style)
             plot_intervals(axes, rows, means[number, chosen], margins[number, chosen], colour)
         return PaperFigure.of(figure, name, title, caption)
