@@ -11,7 +11,7 @@ from scipy import ndimage
 from ...models.anatomy.normalisation import Template
 from ...models.anatomy.volume import Volume
 from ...models.numerics.compiled import each
-from ...models.numerics.filters import gaussian
+from ...models.numerics.smoothing import gaussian
 from ..io.images import Image, load_image
 
 

@@ -9,8 +9,8 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.filters import gaussian, squared_distance
 from ..numerics.resampling import interpolate, move, resample
+from ..numerics.smoothing import dilate, gaussian
 
 # Offsets from the brain's centre are divided by this, so that polynomial terms and rotations are of order 1.
 BRAIN_RADIUS_MM = 70.0
@@ -134,11 +134,13 @@ class Volume:
 
     def distance(self, limit: float) -> np.ndarray:
         """Treat the data as a mask, and return each voxel's distance to it in mm, capped at ``limit``."""
-        return np.minimum(np.sqrt(squared_distance(self.data, self.spacing, limit)), limit)
+        if not self.data.any():
+            return np.full(self.shape, limit)
+        return np.minimum(ndimage.distance_transform_edt(self.data == 0, self.spacing), limit)
 
     def within(self, distance: float) -> np.ndarray:
         """Treat the data as a mask, and return it dilated by ``distance`` mm."""
-        return squared_distance(self.data, self.spacing, distance) <= distance**2
+        return dilate(self.data, self.spacing, distance)
 
     def _map_channels(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of one 3D float32 array to every channel, and stack the results."""

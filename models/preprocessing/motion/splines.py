@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics.compiled import kernel
-from ...numerics.stencil import weighted_cube
 
 _PAD = 2  # coefficients added at each end of an axis: the half-width of a cubic B-spline
 
@@ -84,13 +83,22 @@ def _evaluate_spline(coefficients: np.ndarray, rows: tuple, points: np.ndarray, 
         (N, 3) voxel indices, and the (N,) result.
     """
     nx, ny, nz = coefficients.shape
-    flat = coefficients.ravel()
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         i, wx = _spline_weights(rows[0], x, y, z, nx)
         j, wy = _spline_weights(rows[1], x, y, z, ny)
         k, wz = _spline_weights(rows[2], x, y, z, nz)
-        values[n] = weighted_cube(flat, (i * ny + j) * nz + k, (ny * nz, nz), (wx, wy, wz))
+        total = np.float32(0)
+        for a in range(4):
+            plane = np.float32(0)
+            for b in range(4):
+                line = np.float32(0)
+                for c in range(4):
+                    # Unsigned indices spare numba its test for negative ones.
+                    line += wz[c] * coefficients[np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)]
+                plane += wy[b] * line
+            total += wx[a] * plane
+        values[n] = total
 
 
 def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

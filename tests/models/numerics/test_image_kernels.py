@@ -6,8 +6,8 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from aslflow.models.numerics.compiled import image_threads
-from aslflow.models.numerics.filters import box_mean, gaussian, squared_distance
 from aslflow.models.numerics.resampling import CUT, EXTEND, FADE, interpolate, interpolate_grid
+from aslflow.models.numerics.smoothing import dilate, gaussian
 
 MATRIX = np.array(
     [[0.9, 0.2, -0.1, -2.003], [-0.15, 1.1, 0.05, -1.003], [0.1, -0.08, 0.95, -1.603], [0, 0, 0, 1]]
@@ -43,19 +43,16 @@ def test_smoothing_is_scipys(shape):
     for sigmas in ((1.5, 0.7, 2.0), (0, 3.0, 0)):
         expected = ndimage.gaussian_filter(data, (*sigmas, *flat), mode="nearest", truncate=3)
         np.testing.assert_allclose(gaussian(data, np.array(sigmas)), expected, atol=1e-6)
-    expected = ndimage.uniform_filter(data, (5, 5, 5, *flat), mode="nearest")
-    np.testing.assert_allclose(box_mean(data, 5), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("radius", [0.5, 6.1, 19.3])
 @pytest.mark.parametrize("shape", [(40, 50, 19), (40, 50, 1)])
-def test_distances_are_exact_up_to_their_limit(shape, radius):
+def test_dilation_reaches_exactly_as_far_as_its_radius(shape, radius):
     mask, spacing = np.random.default_rng(0).random(shape) < 0.002, np.array([1.0, 0.8, 3.0])
     mask[15:] = False
     distance = ndimage.distance_transform_edt(~mask, spacing)
-    found, near = np.sqrt(squared_distance(mask, spacing, radius)), distance <= radius
-    np.testing.assert_allclose(found[near], distance[near], rtol=1e-6)
-    assert found[~near].min() > radius
+    np.testing.assert_array_equal(dilate(mask, spacing, radius), distance <= radius)
+    assert not dilate(np.zeros(shape, bool), spacing, radius).any()
 
 
 def test_threads_change_no_bit():
