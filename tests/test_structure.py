@@ -62,7 +62,7 @@ def test_help_imports_no_heavy_library(command):
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert result.stdout.startswith("usage: aslflow")
     assert "argparse" in loaded
-    assert not loaded & {"nipype", "numba", "scipy", "nibabel", "matplotlib"}
+    assert not loaded & {"nipype", "numba", "scipy", "nibabel", "matplotlib", "rich"}
 
 
 def modules(checkout):

@@ -100,3 +100,11 @@ def block_durations(delay: float, total: float, count: int, linearity: float, t1
     start, end = math.exp(-delay / t1_blood), math.exp(-(delay + total) / t1_blood)
     edges = [-t1_blood * math.log(start + (end - start) * index / count) for index in range(count + 1)]
     return [linearity * total / count + (1 - linearity) * (edges[i + 1] - edges[i]) for i in range(count)]
+
+
+def has_product_m0_tags(series: Series) -> bool:
+    """Decide whether a series is tagged as continuous labeling, as the M0 of GE's product sequence is."""
+    return (
+        series.text("ASLContrastTechnique") == "CONTINUOUS"
+        or series.text("ArterialSpinLabelingType") == "CASL"
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
+from .ge import has_product_m0_tags
 from .series import Series
 
 ASL, M0, DERIVED, SKIP = "asl", "m0scan", "derived", "skip"
@@ -89,8 +90,7 @@ def _asl_role(series: Series, others: Sequence[Series]) -> str:
             _DERIVED_NAME.search(series.description) and len(series) == 1
         ) or "SECONDARY" in series.image_type:
             return DERIVED
-        pd_only = len(series) == 1 and series.text("ArterialSpinLabelingType") == "CASL"
-        pd_only |= len(series) == 1 and series.text("ASLContrastTechnique") == "CONTINUOUS"
+        pd_only = len(series) == 1 and has_product_m0_tags(series)
         return M0 if contexts == {M0} or pd_only else ASL
     if "DERIVED" in series.image_type or (_DERIVED_NAME.search(series.description) and len(series) == 1):
         return DERIVED

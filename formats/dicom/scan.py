@@ -14,6 +14,7 @@ from ..bids.fields import as_number
 from ..io.images import read_header
 from ..io.text import read_json
 from . import converter
+from .ge import has_product_m0_tags
 from .headers import EXAMINATION, PERSON, SITE, read_identity, read_protocol
 from .roles import ASL_NAME, M0_NAME, is_asl_sequence
 from .series import Frame, Series, Volume
@@ -159,10 +160,7 @@ def _merged(parts: Iterable[Series]) -> list[Series]:
 
 
 def _is_ge_m0(part: Series) -> bool:
-    technique = (
-        part.text("ASLContrastTechnique") == "CONTINUOUS" or part.text("ArterialSpinLabelingType") == "CASL"
-    )
-    return part.vendor == "ge" and technique
+    return part.vendor == "ge" and has_product_m0_tags(part)
 
 
 def _sort_volumes(series: Series) -> None:

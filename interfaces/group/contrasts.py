@@ -32,7 +32,6 @@ _BLOCK_VALUES = (
     4_000_000  # values fitted at once: 32 MB in double precision, which the fit copies a few times
 )
 _MIN_COMMON_FRACTION = 0.8  # warn if the voxels common to all subjects are less of the median subject's brain
-_KERNEL_RADIUS_SD = 4  # where SciPy truncates a Gaussian
 _COLUMN_DESCRIPTIONS = {
     "subjects": "The number of subjects that have a value in the region",
     "effect": "The difference A minus B, or the slope per unit of the tested column",
@@ -282,13 +281,7 @@ def _smooth_within_mask(values: np.ndarray, grid: Header, fwhm_mm: float) -> np.
     """Return a flattened map after Gaussian smoothing that ignores the NaN voxels outside the brain."""
     image = Volume(values.reshape(grid.shape[:3], order="F"), grid.affine)
     sigmas = fwhm_mm / FWHM_PER_SIGMA / image.spacing
-    # masked_gaussian mirrors an image at the grid's edge. Group maps continue the edge's values instead.
-    margins = np.ceil(_KERNEL_RADIUS_SD * sigmas).astype(int)
-    padded = np.pad(image.data, [(margin, margin) for margin in margins], mode="edge")
-    inside = tuple(
-        slice(margin, margin + length) for margin, length in zip(margins, image.shape, strict=True)
-    )
-    return masked_gaussian(padded, np.isfinite(padded), sigmas)[inside].ravel(order="F")
+    return masked_gaussian(image.data, np.isfinite(image.data), sigmas, "nearest").ravel(order="F")
 
 
 def _contrast_name(design: Design) -> str:

@@ -12,13 +12,16 @@ import numpy as np
 from scipy import ndimage
 
 from ..numerics.smoothing import masked_gaussian
+from ..scan.physiology import GREY_TO_WHITE_FLOW
 
 TRIAL_FACTORS = np.arange(8) * 0.1  # decay factors to search; above 0.7 the cortex is no longer visible
 _KERNEL_RADIUS_VOXELS = 10
 _TREND_SD_MM = 12.0  # variation of flow and coil gain that is smoother than this carries no sign of blur
 _MIN_EXPLAINED_FRACTION = 0.05  # of the image's variance around its trend; with less, the search fits noise
 _MIN_SLICES = 6  # along every axis of the mask
-_GREY_AND_WHITE_FLOW = np.array([3, 1], np.float32)  # relative; used only to estimate the smooth gain
+_GREY_AND_WHITE_FLOW = np.array(
+    [GREY_TO_WHITE_FLOW, 1], np.float32
+)  # relative; used only to estimate the smooth gain
 
 
 def blurred(image: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:

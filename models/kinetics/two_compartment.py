@@ -261,7 +261,7 @@ def why_not_modelled(acquisition: Acquisition) -> str | None:
         return f"ArterialSpinLabelingType is {acquisition.labeling}"
     if acquisition.background_suppression:
         return "BackgroundSuppression is true"
-    if acquisition.encoding is not None:
+    if acquisition.readout.differences_per_cycle > 1:
         return "it is time-encoded"
     if others := set(acquisition.volume_types) & {"deltam", "cbf", "n/a"}:
         return f"it holds {min(others)} volumes"

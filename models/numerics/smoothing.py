@@ -45,7 +45,9 @@ def _gaussian_matrix(length: int, sigma: float) -> sparse.csr_array:
     )
 
 
-def masked_gaussian(image: np.ndarray, weights: np.ndarray, sigmas: float | np.ndarray) -> np.ndarray:
+def masked_gaussian(
+    image: np.ndarray, weights: np.ndarray, sigmas: float | np.ndarray, mode: str = "reflect"
+) -> np.ndarray:
     """Smooth an image with a Gaussian, using only the voxels that have weight (normalized convolution).
 
     An ordinary blur darkens the edge of a mask, because it mixes in the zeros outside. Dividing by the
@@ -59,6 +61,8 @@ def masked_gaussian(image: np.ndarray, weights: np.ndarray, sigmas: float | np.n
         (X, Y, Z): a boolean mask, or non-negative weights of order 1.
     sigmas
         Standard deviation of the Gaussian in voxels: one number, or one for each axis.
+    mode
+        How the grid continues beyond its edge, as in ``scipy.ndimage``.
 
     Returns
     -------
@@ -68,8 +72,8 @@ def masked_gaussian(image: np.ndarray, weights: np.ndarray, sigmas: float | np.n
     """
     if weights.dtype.kind != "f":
         weights = weights.astype(float)
-    total = ndimage.gaussian_filter(np.where(weights > 0, image, 0.0) * weights, sigmas)
-    return total / np.maximum(ndimage.gaussian_filter(weights, sigmas), _MIN_BLURRED_WEIGHT)
+    total = ndimage.gaussian_filter(np.where(weights > 0, image, 0.0) * weights, sigmas, mode=mode)
+    return total / np.maximum(ndimage.gaussian_filter(weights, sigmas, mode=mode), _MIN_BLURRED_WEIGHT)
 
 
 def dilate(mask: np.ndarray, spacing: np.ndarray, radius: float) -> np.ndarray:

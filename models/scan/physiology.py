@@ -26,6 +26,7 @@ CSF_T1 = 4.3  # BASIL's value for its reference region; it hardly changes with t
 # a single-compartment fit, because label spends part of its life in blood.
 PROLONGED_T1 = (1.6, 1.0)
 PARTITION_COEFFICIENT = 0.9  # mL/g, the whole-brain average (Alsop 2015)
+GREY_TO_WHITE_FLOW = 3.0  # of pure tissues; Physiology has the two ratios that images show
 REFERENCE_CBF = 50.0  # mL/100 g/min: the scale given to a fit whose true scale is unknown
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ....errors import InputError
 from .plain import Readout
 
 
@@ -30,4 +31,6 @@ class FingerprintReadout(Readout):
         return "mrf-asl"
 
     def validate(self) -> None:
-        """Accept any durations: silent frames have none."""
+        """Accept any durations, since silent frames have none."""
+        if self.timing.encoding is not None:
+            raise InputError("A scan cannot be both time-encoded and a fingerprinting scan.")
