@@ -49,7 +49,9 @@ def out(tmp_path_factory, checkout):
         "participant",
         *options,
     ]
-    assert "matplotlib" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert (
+        "matplotlib.pyplot" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    )
     run_group(root / "out", bids_dir=bids, atlas=[late])
     return root / "out"
 

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from PIL import Image
+from matplotlib.image import imread
 
 from aslflow.cli.main import main
 from aslflow.errors import UsageError
@@ -131,7 +131,7 @@ def test_the_page_shows_every_run_and_figures_are_fit_for_print(study):
     assert page.count('class="thumbnail') == 40 and "<img src=x>" not in page and "<b>1 of 4 regions" in page
     links = re.findall(r'href="(group_figures/[^"]+)"', page)
     assert len(links) == 18 and all((study / "out" / link).is_file() for link in links)
-    assert Image.open(study / "out" / links[0]).width == 2160
+    assert imread(study / "out" / links[0]).shape[1] == 2160
     assert (
         "&lt;img src=x&gt;$\\frac$" in (study / "out/group_figures/by-Group_atlas-Four_cbf.svg").read_text()
     )
