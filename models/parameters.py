@@ -1,4 +1,4 @@
-"""The quantities that maps hold."""
+"""The description, units and bounds of each quantity that an estimator can map."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from types import MappingProxyType
 
 @dataclass(frozen=True)
 class Parameter:
-    """What a map holds.
+    """The quantity that a map holds.
 
     Attributes
     ----------
     description, units
-        As its sidecar gives them.
+        As they are written to the map's sidecar.
     bounds
         The lowest and highest value that a fit may return.
     """
@@ -24,12 +24,12 @@ class Parameter:
     bounds: tuple[float, float] = (0.0, math.inf)
 
     def relative(self) -> Parameter:
-        """The same quantity in a run that has no M0."""
+        """Return the same quantity in arbitrary units, for a run that has no M0."""
         description = f"{self.description}, scaled so that the brain's median CBF is 1"
         return replace(self, description=description, units="arbitrary")
 
 
-# By BIDS suffix.
+# The keys are the BIDS suffixes of the maps.
 PARAMETERS = MappingProxyType(
     {
         "cbf": Parameter("Cerebral blood flow", "mL/100 g/min", (0.0, 300.0)),
@@ -43,4 +43,7 @@ PARAMETERS = MappingProxyType(
         "texch": Parameter("Time for label to leave the vessels", "s", (0.03, 3.0)),
     }
 )
-RELATIVE_MAPS = ("cbf", "abv")  # those that M0 scales
+RELATIVE_MAPS = (
+    "cbf",
+    "abv",
+)  # the maps that are inversely proportional to M0, and so need it for their units

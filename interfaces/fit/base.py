@@ -1,4 +1,4 @@
-"""What the estimators' interfaces share: loading a run and publishing its maps."""
+"""The base of the estimators' interfaces, which loads a run, applies an estimator and publishes its maps."""
 
 from __future__ import annotations
 
@@ -14,11 +14,9 @@ from ...formats.derivatives.facts import merge_facts
 from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.estimators.catalogue import Estimator
-from ...models.estimators.contract import Estimate, FitInput
-from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map
+from ...models.estimators.contract import Estimate, FitInput, relative_estimate
+from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map, t1_from_tissues
 from ...models.estimators.options import EstimatorOptions
-from ...models.estimators.relative import relative_estimate
-from ...models.estimators.tissue_t1 import t1_from_tissues
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
 from ...models.scan.acquisition import Acquisition
@@ -32,8 +30,10 @@ class FitInputs(StepInputs):
 
     mask_file = File(exists=True, mandatory=True, desc="3D: the voxels to fit")
     constants = traits.Instance(Constants, mandatory=True, desc="the run's constants")
-    physiology = traits.Instance(Physiology, desc="of the population; by default chosen from the mask's size")
-    differences_file = optional_file("4D: control minus label as fractions of blood M0, one volume a pair")
+    physiology = traits.Instance(
+        Physiology, desc="the population's typical values; by default chosen from the size of the mask"
+    )
+    differences_file = optional_file("4D: control minus label as fractions of blood M0, one volume per pair")
     difference_timing = traits.Instance(Acquisition, desc="the timing table of differences_file")
     series_file = optional_file("4D, scanner units: the unsubtracted series, for estimators that model it")
     series_timing = traits.Instance(Acquisition, desc="the timing table of series_file")
@@ -42,7 +42,9 @@ class FitInputs(StepInputs):
     )
     m0_file = optional_file("3D: equilibrium tissue M0 in scanner units")
     m0_measured = traits.Bool(True, usedefault=True, desc="M0 comes from an M0 scan or M0Estimate")
-    relative = traits.Bool(False, usedefault=True, desc="there is no usable M0")
+    relative = traits.Bool(
+        False, usedefault=True, desc="there is no usable M0, so CBF is scaled to a median of 1"
+    )
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
     t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid")
     t2_file = optional_file("3D: T2 of static tissue in seconds, for several echoes")
@@ -73,9 +75,11 @@ class FitOutputs(StepOutputs):
 
 
 def _option_input(name: str) -> Any:
-    """The input for one of ``EstimatorOptions``."""
+    """Build the input trait for one field of ``EstimatorOptions``, described by that option's help."""
     spec = EstimatorOptions.specification()[name]
-    meaning = f"{'false is' if spec.default is True else 'as'} {spec.flags[0]}: {spec.help}"
+    # The flag of an option that is on by default turns it off, so its help describes the value False.
+    relation = "false is" if spec.default is True else "as"
+    meaning = f"{relation} {spec.flags[0]}: {spec.help}"
     details = {"usedefault": True, "desc": f"{meaning} ({spec.unit})" if spec.unit else meaning}
     if spec.choices:
         return traits.Enum(spec.default, spec.choices, **details)
@@ -101,7 +105,7 @@ class Fit(Step):
     estimator: Estimator
 
     def options(self) -> dict[str, Any]:
-        """The estimator's keyword arguments."""
+        """Return the estimator's keyword arguments, from the inputs of the same names."""
         return {name: getattr(self.inputs, name) for name in self.estimator.options}
 
     def estimate(self, data: FitInput) -> Estimate:
@@ -126,7 +130,7 @@ class Fit(Step):
         return self.publish_estimate(self.estimate(data), relative=data.relative)
 
     def load_input(self) -> FitInput:
-        """The inputs as arrays over the mask."""
+        """Load the input files, and return them as arrays over the voxels of the mask."""
         data = FitInput(
             mask=self.mask,
             constants=self.inputs.constants,
@@ -159,7 +163,7 @@ class Fit(Step):
         estimate
             Maps (V,) over the mask.
         relative
-            There is no usable M0, so CBF is scaled to a median of 1.
+            Whether the run has no usable M0, so that CBF is to be scaled to a median of 1.
 
         Returns
         -------
@@ -168,21 +172,22 @@ class Fit(Step):
         """
         if relative:
             estimate = relative_estimate(estimate)
-        self._check(estimate)
+        self._check_maps(estimate)
         maps, sds, parameters = {}, {}, {}
         for suffix, values in estimate.maps.items():
-            held = estimate.parameters.get(suffix) or PARAMETERS[suffix]
+            parameter = estimate.parameters.get(suffix) or PARAMETERS[suffix]
             ending, sd_ending = suffix, f"desc-sd_{suffix}"
             if relative and suffix in RELATIVE_MAPS:
-                held = held.relative()
+                parameter = parameter.relative()
                 ending, sd_ending = f"desc-relative_{suffix}", f"desc-relativesd_{suffix}"
-            maps[suffix], parameters[suffix] = (
-                self._publish(ending, values, held.description, held.units),
-                held,
-            )
+            parameters[suffix] = parameter
+            maps[suffix] = self._publish(ending, values, parameter.description, parameter.units)
             if suffix in estimate.sd:
                 sds[suffix] = self._publish(
-                    sd_ending, estimate.sd[suffix], f"{held.description}: standard deviation", held.units
+                    sd_ending,
+                    estimate.sd[suffix],
+                    f"{parameter.description}: standard deviation",
+                    parameter.units,
                 )
         for ending, diagnostic in estimate.diagnostics.items():
             self._publish(ending, diagnostic.values, diagnostic.description, diagnostic.units)
@@ -214,51 +219,75 @@ class Fit(Step):
         length = brain_length(self.mask, self.grid.voxel_size) if self.mask.any() else None
         return choose_population(None, None, length).physiology
 
-    def _check(self, estimate: Estimate) -> None:
-        """Hold an estimator, which may be the user's, to what it declared."""
+    def _check_maps(self, estimate: Estimate) -> None:
+        """Raise an error unless the estimator, which may be a user's, gave valid maps as it declares."""
         name = self.estimator.name
         if missing := {"cbf", *self.estimator.maps} - set(estimate.maps):
-            raise UsageError(f"The {name} estimator gave no {min(missing)} map.")
+            raise UsageError(
+                f"The {name} estimator gave no {min(missing)} map. Estimate.maps must have cbf and every "
+                "suffix in Estimator.maps."
+            )
         for suffix, values in estimate.maps.items():
             if suffix not in PARAMETERS and not (suffix in estimate.parameters and suffix.isalnum()):
                 raise UsageError(
                     f"The {name} estimator gave a map {suffix!r}. Name it with letters and digits alone, as "
-                    "BIDS asks of a suffix, and describe it in Estimate.parameters."
+                    "BIDS requires of a suffix, and describe it in Estimate.parameters."
                 )
             if np.shape(values) != (self.mask.sum(),) or not np.isfinite(values).all():
-                raise InputError(f"The {name} estimator's {suffix} is not one finite number for each voxel.")
+                raise InputError(
+                    f"The {name} estimator's {suffix} map must have one finite number for each of the "
+                    f"{self.mask.sum()} voxels in the mask, but it has another shape, NaN or infinite values."
+                )
 
     def _voxels(self, name: str, ndim: int) -> np.ndarray | None:
+        """Load the image of the input ``name`` with a row for each voxel of the mask; None if unset."""
         if (path := self.given(name)) is None:
             return None
         image = load_image(path, ndim=ndim)
         if image.data.shape[:3] != self.mask.shape or not np.allclose(
             image.affine, self.grid.affine, atol=0.01
         ):
-            raise InputError(f"{path}: it is not on the grid of {self.inputs.mask_file}. Resample it first.")
+            raise InputError(
+                f"{path}: the image is not on the grid of the mask, {self.inputs.mask_file}. Resample it to "
+                "that grid first."
+            )
         return voxel_rows(image.data, self.mask)
 
     def _volume(self, values: np.ndarray) -> np.ndarray:
+        """Turn (V, ...) values into an image that is 0 outside the mask."""
         volume = np.zeros(self.mask.shape + values.shape[1:], bool if values.dtype == bool else np.float32)
         volume[self.mask] = values
         return volume
 
     def _publish(self, ending: str, values: np.ndarray, description: str, units: str) -> str:
+        """Publish a map as a derivative, and return its path.
+
+        Parameters
+        ----------
+        ending
+            Of the file name, such as ``desc-sd_cbf``.
+        values
+            (V,) over the mask.
+        description, units
+            For its sidecar.
+        """
         volume = self._volume(values)
         return str(self.publish_image(ending, volume, self.grid.affine, Description=description, Units=units))
 
     def _tissue_t1(self, data: FitInput) -> np.ndarray | None:
+        """Return the (V,) tissue T1 in seconds from a map or from tissue fractions, and record its source.
+
+        Return None if the run's constant applies everywhere, or if the estimator does not use tissue T1.
+        """
         path, by_tissue = self.given("t1_map_file"), self.given("t1_by_tissue")
         if not self.estimator.uses_tissue_t1(data.difference_timing):
             self.record["ReportUnusedConstants"] = ["T1Tissue"]
             if path or by_tissue or dict(data.constants.sources).get("t1_tissue", "").startswith("option"):
-                self.note(
-                    Message(
-                        "t1-tissue-unused",
-                        f"The {self.estimator.name} estimator has no tissue T1, so --t1-tissue acts on M0 at "
-                        "most.",
-                    )
+                text = (
+                    f"The {self.estimator.name} estimator does not use a given tissue T1 for this scan, so "
+                    "--t1-tissue can affect only the calibration of M0."
                 )
+                self.note(Message("t1-tissue-unused", text))
             return None
         if path is not None:
             t1, warnings = load_t1_map(path, self.grid, data.constants.t1_tissue)
@@ -268,9 +297,10 @@ class Fit(Step):
             if data.tissue_fractions is None:
                 raise InputError(
                     "--t1-tissue gives grey and white matter their own T1, but this run has no tissue maps. "
-                    "Give one number or a T1 map; the run's warnings will then say why its anatomy failed."
+                    "Give one number or a T1 map instead. If the subject has a T1w image, the run's warnings "
+                    "will then say why it could not be used."
                 )
-            t1 = t1_from_tissues(data.tissue_fractions, *by_tissue)
+            t1 = t1_from_tissues(data.tissue_fractions, *by_tissue, data.physiology)
             source = f"{by_tissue[0]:g} s in grey and {by_tissue[1]:g} s in white matter"
         else:
             return None
@@ -283,7 +313,9 @@ class Fit(Step):
 
 
 class EstimatorInputs(FitInputs):
-    estimator = traits.Instance(Estimator, mandatory=True, desc="from the catalogue, or your own")
+    estimator = traits.Instance(
+        Estimator, mandatory=True, desc="an estimator from the catalogue, or your own"
+    )
     options = traits.Dict(usedefault=True, desc="keyword arguments of the estimator")
 
 
@@ -301,12 +333,13 @@ class EstimatorFit(Fit):
 
 
 def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:
-    """A ``--t1-tissue`` map's seconds over the mask's voxels, and warnings about it."""
+    """Load a ``--t1-tissue`` map; return (V,) seconds, with ``fallback`` in its gaps, and warnings."""
     t1, warnings = _load_seconds(T1_MAP, path, mask)
     return np.nan_to_num(t1, nan=fallback), warnings
 
 
 def _load_seconds(kind: MapKind, path: str, mask: Image) -> tuple[np.ndarray, list[Message]]:
+    """Load a map of times by ``seconds_from_map``, and name the file and its option in every message."""
     image, subject = load_image(path, ndim=3), f"{path} ({kind.flag})"
     try:
         values, warnings = seconds_from_map(kind, image.data, image.affine, mask.data > 0, mask.affine)

@@ -30,21 +30,29 @@ from ...reports.mosaic import mosaic
 from ..base import StepOutputs
 from .base import EstimatorFit, EstimatorInputs
 
-_FEWEST_DIFFERENCES = 3
-_OVERRUN = 1.1  # of the scan's length; the last block is often typed a little too long
+_MIN_DIFFERENCES = 3  # for a condition to be fitted
+# Events may end at this multiple of the scan's length without a warning, since the last block is often
+# entered a little too long.
+_MAX_EVENT_OVERRUN = 1.1
 
 
 class _Inputs(EstimatorInputs):
-    events_file = File(exists=True, mandatory=True, desc="onset, duration and trial_type")
-    volume_edges = traits.List(traits.Float, usedefault=True, desc="from volume_edges")
+    events_file = File(exists=True, mandatory=True, desc="BIDS events: onset, duration and trial_type")
+    volume_edges = traits.List(
+        traits.Float,
+        usedefault=True,
+        desc="seconds at which each volume starts, and at which the last one ends",
+    )
 
 
 class _Outputs(StepOutputs):
-    conditions = traits.Dict(traits.Str, File(exists=True), desc="CBF maps by label, any baseline first")
+    conditions = traits.Dict(
+        traits.Str, File(exists=True), desc="CBF maps by condition, with any baseline first"
+    )
 
 
 class FitConditions(EstimatorFit):
-    """Fit each condition's differences on their own. Events that cannot be used are a warning."""
+    """Fit each condition's differences separately. Unusable events give a warning, not an error."""
 
     input_spec = _Inputs
     output_spec = _Outputs  # type: ignore[assignment]
@@ -53,28 +61,32 @@ class FitConditions(EstimatorFit):
         self.estimator, self.grid = self.inputs.estimator, load_image(self.inputs.mask_file, ndim=3)
         self.mask = self.grid.data > 0
         data = self.load_input()
-        self.record = {"Warnings": [], "Notes": []}  # the run's own fit has said all that
+        # The fit of the whole run has already reported whatever loading the input found.
+        self.record = {"Warnings": [], "Notes": []}
         try:
-            parts = self._split(data)
+            parts = self._split_by_condition(data)
             estimates = {label: self.estimate(part) for label, part in parts.items()}
         except InputError as error:
-            self.warn(Message("events-unused", f"There is no CBF by condition. {error}"))
+            self.warn(Message("events-unused", f"CBF was not computed for each condition. {error}"))
             return {"conditions": {}}
         return {"conditions": self._publish_conditions(parts, estimates, data.relative) if parts else {}}
 
-    def _split(self, data: FitInput) -> dict[str, FitInput]:
+    def _split_by_condition(self, data: FitInput) -> dict[str, FitInput]:
+        """Divide the differences among the conditions, and return the input of each that has enough."""
         path, edges = Path(self.inputs.events_file), np.array(self.inputs.volume_edges)
         series, timing = data.series_timing, data.difference_timing
         if not (events := read_events(path)):
             raise InputError(f"{path.name} has no event with a duration.")
         if series is None or timing is None or data.differences is None or len(edges) != len(series) + 1:
             raise InputError(
-                "The volumes' times are not known; give RepetitionTimePreparation or VolumeTiming."
+                "The time of each volume is unknown. Add RepetitionTimePreparation or VolumeTiming to the "
+                "sidecar."
             )
-        if (end := max(event.onset + event.duration for event in events)) > _OVERRUN * edges[-1]:
+        if (end := max(event.onset + event.duration for event in events)) > _MAX_EVENT_OVERRUN * edges[-1]:
             text = (
                 f"{path.name} runs to {end:g} s, but the scan's timing ends at {edges[-1]:g} s, so volumes "
-                "may be in the wrong condition. Give seconds; for a segmented readout, add VolumeTiming."
+                "may have been assigned to the wrong condition. Check that the events are in seconds. For a "
+                "segmented readout, add VolumeTiming to the sidecar."
             )
             self.warn(Message("events-overrun", text))
         excluded = set(data.excluded_volumes)
@@ -82,15 +94,18 @@ class FitConditions(EstimatorFit):
             pair.volumes for pair in pair_volumes(series).differences if excluded.isdisjoint(pair.volumes)
         ]
         if len(kept) != len(timing):
-            raise InputError("The differences cannot be traced to the volumes of the series.")
+            raise InputError(
+                "The difference images cannot be matched to the volumes of the series, so their times are "
+                "unknown."
+            )
         parts, groups = {}, timing.measurement_groups()
         for label, inside in volumes_by_condition(events, (edges[:-1] + edges[1:]) / 2).items():
             columns = np.array([inside[list(volumes)].all() for volumes in kept])
-            if columns.sum() < _FEWEST_DIFFERENCES or set(groups[columns]) != set(groups):
+            if columns.sum() < _MIN_DIFFERENCES or set(groups[columns]) != set(groups):
                 text = (
-                    f"There is no CBF for {label}, or change from it: it has {columns.sum()} whole "
-                    f"differences, and needs {_FEWEST_DIFFERENCES} with every delay among them. Check "
-                    f"{path.name}."
+                    f"CBF and its change were not computed for the condition {label}. It needs at least "
+                    f"{_MIN_DIFFERENCES} difference images that lie wholly inside it, including one at every "
+                    f"delay, and it has {columns.sum()}. Check {path.name}."
                 )
                 self.warn(Message("condition-too-short", text))
                 continue
@@ -106,48 +121,58 @@ class FitConditions(EstimatorFit):
     def _publish_conditions(
         self, parts: dict[str, FitInput], estimates: dict[str, Estimate], relative: bool
     ) -> dict[str, str]:
-        first, held = next(iter(estimates.values())).maps["cbf"], PARAMETERS["cbf"]
-        # One scale for all conditions, or it would take the change out.
-        scale, held = (abs(float(np.median(first))) or 1.0, held.relative()) if relative else (1.0, held)
-        colours = map_scale(
-            "cbf", np.concatenate([e.maps["cbf"] for e in estimates.values()]) / scale, held.units
-        )
-        files, facts, errors = {}, {}, {}
+        """Publish each condition's CBF, its change from baseline and its figure, and record their summaries.
+
+        ``parts`` and ``estimates`` are keyed by condition, with any baseline first. ``relative`` says that
+        the run has no usable M0. Return the path of each condition's CBF map.
+        """
+        first_cbf, parameter, scale = next(iter(estimates.values())).maps["cbf"], PARAMETERS["cbf"], 1.0
+        if relative:
+            # All conditions share one scale, because scaling each by its own median would remove the change.
+            scale, parameter = abs(float(np.median(first_cbf))) or 1.0, parameter.relative()
+        all_cbf = np.concatenate([estimate.maps["cbf"] for estimate in estimates.values()]) / scale
+        colours = map_scale("cbf", all_cbf, parameter.units)
+        files, facts, relative_errors = {}, {}, {}
         for label, estimate in estimates.items():
-            cbf, what = estimate.maps["cbf"] / scale, f"{held.description} during {label}"
-            files[label] = self._publish(condition_ending(label, relative), cbf, what, held.units)
+            cbf, description = estimate.maps["cbf"] / scale, f"{parameter.description} during {label}"
+            ending = condition_ending(label, relative)
+            files[label] = self._publish(ending, cbf, description, parameter.units)
             if "cbf" in estimate.sd:
-                ending, sd = condition_ending(f"{label}sd", relative), estimate.sd["cbf"] / scale
-                self._publish(ending, sd, f"{what}: standard deviation", held.units)
+                sd_ending, sd = condition_ending(f"{label}sd", relative), estimate.sd["cbf"] / scale
+                self._publish(sd_ending, sd, f"{description}: standard deviation", parameter.units)
             differences, timing = parts[label].differences, parts[label].difference_timing
             assert differences is not None and timing is not None
-            errors[label] = relative_error(differences.mean(axis=0, dtype=float), timing.measurement_groups())
+            brain_means = differences.mean(axis=0, dtype=float)
+            relative_errors[label] = relative_error(brain_means, timing.measurement_groups())
             facts[label] = ConditionFacts(Differences=len(timing), MeanCBF=round(float(cbf.mean()), 3))
-            caption = f"From {len(timing)} differences, on the same colour scale for every condition."
-            if label != BASELINE and BASELINE in estimates and first.mean() > 0:
+            caption = (
+                f"The map comes from {len(timing)} difference images. All conditions share one colour scale."
+            )
+            if label != BASELINE and BASELINE in estimates and first_cbf.mean() > 0:
                 self._publish_change(label, estimate, estimates[BASELINE])
-                ratio = float(estimate.maps["cbf"].mean() / first.mean())
+                ratio = float(estimate.maps["cbf"].mean() / first_cbf.mean())
                 facts[label]["PercentChange"] = round(100 * (ratio - 1), 2)
                 caption += f" The brain's mean CBF changed by {ratio - 1:+.1%} from baseline"
-                if np.isfinite(spread := 100 * abs(ratio) * float(np.hypot(errors[label], errors[BASELINE]))):
-                    facts[label]["PercentChangeSD"] = round(spread, 2)
-                    caption += f", with an SD of {spread:.1f} points"
+                change_sd = (
+                    100 * abs(ratio) * float(np.hypot(relative_errors[label], relative_errors[BASELINE]))
+                )
+                if np.isfinite(change_sd):
+                    facts[label]["PercentChangeSD"] = round(change_sd, 2)
+                    caption += f", with an SD of {change_sd:.1f} percentage points"
                 caption += "."
             picture = mosaic(self._volume(cbf), self.grid.affine, self.mask, colours)
-            self.publish(
-                self.save_figure(RunFigure(condition_ending(label, relative), what, caption, picture))
-            )
+            self.publish(self.save_figure(RunFigure(ending, description, caption, picture)))
         self.record["Conditions"] = facts
-        self.describe("conditions", f"Each condition ({', '.join(facts)}) was also fitted on its own.")
+        self.describe("conditions", f"Each condition ({', '.join(facts)}) was also fitted separately.")
         return files
 
     def _publish_change(self, label: str, during: Estimate, before: Estimate) -> None:
+        """Publish the percent change of CBF from baseline, its SD, and the mask of where it is defined."""
         sds = [estimate.sd.get("cbf", np.zeros_like(estimate.maps["cbf"])) for estimate in (during, before)]
         change, sd, defined = percent_change(during.maps["cbf"], sds[0], before.maps["cbf"], sds[1])
-        what = f"Change of CBF from baseline to {label}"
-        self._publish(f"desc-{label}change_cbf", change, what, "%")
-        self._publish(
-            f"desc-{label}change_mask", defined, f"{what}: where flow is clear of the noise", "unitless"
-        )
+        description = f"Change of CBF from baseline to {label}"
+        self._publish(f"desc-{label}change_cbf", change, description, "%")
+        mask_description = f"{description}: voxels whose CBF is far enough above the noise to compute it"
+        self._publish(f"desc-{label}change_mask", defined, mask_description, "unitless")
         if "cbf" in during.sd:
-            self._publish(f"desc-{label}changesd_cbf", sd, f"{what}: standard deviation", "%")
+            self._publish(f"desc-{label}changesd_cbf", sd, f"{description}: standard deviation", "%")

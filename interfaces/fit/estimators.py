@@ -7,19 +7,19 @@ from .base import Fit, FitInputs, taking_options_of
 
 
 class ConsensusFit(Fit):
-    """CBF by the single-delay consensus formula."""
+    """Compute CBF by the labeling scheme's formula, such as the consensus formula (Alsop 2015)."""
 
     estimator = ESTIMATORS["consensus"]
 
 
 class NLE2Fit(Fit):
-    """CBF and ATT by voxelwise least squares."""
+    """Fit CBF and ATT by voxelwise least squares (Bladt 2020)."""
 
     estimator = ESTIMATORS["nle2"]
 
 
 class NLE3Fit(Fit):
-    """CBF, ATT and apparent tissue T1 by voxelwise least squares."""
+    """Fit CBF, ATT and apparent tissue T1 by voxelwise least squares (Bladt 2020)."""
 
     estimator = ESTIMATORS["nle3"]
 
@@ -30,7 +30,7 @@ class _BayesInputs(FitInputs):
 
 
 class BayesFit(Fit):
-    """The posterior of CBF, ATT and arterial blood volume, under spatial priors learnt from the scan."""
+    """Compute the posterior of CBF, ATT and arterial blood volume, under empirical Bayes spatial priors."""
 
     input_spec = _BayesInputs
     estimator = ESTIMATORS["bayes"]
@@ -42,7 +42,7 @@ class _TwoStageInputs(FitInputs):
 
 
 class TwoStageFit(Fit):
-    """M0 and T1 from the unsubtracted series, then CBF, ATT and arterial blood volume."""
+    """Fit M0 and T1 to the unsubtracted series, then CBF, ATT and arterial blood volume (Lahiri 2020)."""
 
     input_spec = _TwoStageInputs
     estimator = ESTIMATORS["two-stage"]

@@ -1,4 +1,7 @@
-"""What each estimator needs, takes and gives. Imports nothing heavy, so that ``--help`` can list them."""
+"""The catalogue of estimators: which scans each one supports, which options it takes and which maps it gives.
+
+This module imports nothing heavy, so that ``--help`` can list the estimators quickly.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +21,16 @@ if TYPE_CHECKING:
     from .contract import Estimate
 
 AUTO = "auto"
-DIFFERENCES, FINGERPRINTS, SCANNER_MAP = "differences", "fingerprints", "scanner map"
-_FEWEST_FOR_BOLUS = 3  # CBF, ATT and the duration
+# The values of Estimator.signal.
+DIFFERENCES = "differences"
+FINGERPRINTS = "fingerprints"
+SCANNER_MAP = "scanner map"
+_MIN_DELAYS_FOR_BOLUS = 3  # one for each unknown: CBF, ATT and the bolus duration
 
 
 @dataclass(frozen=True)
-class _Later:
-    """A function of ours that is imported when it is called, so that a run loads only its own estimator."""
+class _LazyFunction:
+    """A function that is imported only when it is called, so that a run loads only its own estimator."""
 
     module: str
     name: str
@@ -35,7 +41,7 @@ class _Later:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """A way from a run to its maps. Give your own as ``Settings(estimator=...)``.
+    """A method that estimates maps from a run. Give your own as ``Settings(estimator=...)``.
 
     Attributes
     ----------
@@ -44,24 +50,25 @@ class Estimator:
     fit
         ``fit(data, **options)`` takes a ``FitInput`` and returns an ``Estimate``.
     maps
-        The suffixes that it always gives, ``cbf`` among them.
+        The suffixes of the maps that it always gives. They include ``cbf``.
     options
         The fields of ``Settings`` that ``fit`` takes as keywords.
     signal
-        What it is given: ``differences``, or the series of ``fingerprints``.
+        What it fits: ``differences``, or the unsubtracted series of ``fingerprints``.
     fewest_measurements
-        Distinct delays or label durations.
+        The number of distinct delays or label durations that it needs.
     needs_series
-        It also gets the unsubtracted series.
+        Whether it is also given the unsubtracted series.
     tissue_t1
-        When it uses ``--t1-tissue``: ``always``, ``never``, or only to fit a PASL ``bolus``.
+        When it uses ``--t1-tissue``: ``always``, ``never``, or only to fit an unknown ``bolus`` duration.
     fits_bolus, takes_quipss
-        Whether it serves PASL with no cut-off, and scans that only their scheme's formula describes, such
-        as PASL with a QUIPSS (I) cut-off.
+        Whether it supports a bolus without a cut-off; and whether it supports scans that only their labeling
+        scheme's formula describes, such as PASL with a QUIPSS (I) cut-off or a scheme without a transit time.
     takes_look_locker, takes_echoes
-        Whether it serves several readouts a label, and several echoes a readout.
+        Whether it supports a Look-Locker readout, and a multi-echo readout.
     doubts
-        The warnings that a timing table of differences alone gives, for ``aslflow check``.
+        A function that returns the warnings that follow from the timing table of the differences alone.
+        ``aslflow check`` calls it without fitting.
     """
 
     name: str
@@ -86,11 +93,12 @@ class Estimator:
         ):
             if unknown := set(given) - set(known):
                 raise UsageError(
-                    f"The {field} of {self.name} cannot be {min(unknown)!r}; use {', '.join(known)}."
+                    f"The estimator {self.name} has the unknown value {min(unknown)!r} in {field}. Use one "
+                    f"of: {', '.join(known)}."
                 )
 
     def uses_tissue_t1(self, timing: Acquisition | None) -> bool:
-        """Whether ``--t1-tissue`` enters its fit of such a scan.
+        """Decide whether ``--t1-tissue`` affects the fit of a scan.
 
         Parameters
         ----------
@@ -107,7 +115,7 @@ class Estimator:
         return self.tissue_t1 == "always"
 
     def require_support(self, timing: Acquisition) -> None:
-        """Refuse a protocol that the estimator cannot serve.
+        """Refuse a protocol that the estimator does not support.
 
         Parameters
         ----------
@@ -122,50 +130,53 @@ class Estimator:
         if (self.signal == FINGERPRINTS) == timing.readout.is_subtracted:
             kind = "is not" if timing.readout.is_subtracted else "is"
             raise InputError(
-                f"--estimator {self.name} does not suit this run, which {kind} marked Fingerprinting. "
+                f"--estimator {self.name} cannot fit this run, whose sidecar {kind} marked Fingerprinting. "
                 "Use --estimator auto."
             )
-        needs_formula = timing.scheme.why_no_kinetic_model(timing)
-        modelled = {Effect.ECHO_DECAY: self.takes_echoes, Effect.LABEL_SATURATION: self.takes_look_locker}
+        why_formula_only = timing.scheme.why_no_kinetic_model(timing)
+        is_modelled = {Effect.ECHO_DECAY: self.takes_echoes, Effect.LABEL_SATURATION: self.takes_look_locker}
         for effect in timing.readout.effects:
-            if needs_formula:
-                raise InputError(f"No estimator has a model for {effect.value} in this run: {needs_formula}.")
-            if not modelled[effect]:
+            if why_formula_only:
+                raise InputError(
+                    f"No estimator can fit this run. A kinetic model is needed for {effect.value}, but none "
+                    f"describes the run: {why_formula_only}."
+                )
+            if not is_modelled[effect]:
                 raise InputError(
                     f"--estimator {self.name} has no model for {effect.value}. Use --estimator bayes."
                 )
-        count = timing.n_measurements
-        if not timing.bolus_known and not (self.fits_bolus and count >= _FEWEST_FOR_BOLUS):
+        n_delays, scheme = timing.n_measurements, timing.scheme
+        if not timing.bolus_known and not (self.fits_bolus and n_delays >= _MIN_DELAYS_FOR_BOLUS):
             raise InputError(
-                "This PASL scan has no bolus cut-off (BolusCutOffFlag), so the bolus duration is unknown. A "
-                f"fit of it takes {_FEWEST_FOR_BOLUS} or more inversion times (PostLabelingDelay has "
-                f"{count}) and --estimator bayes or nle2. Otherwise give the duration as "
-                "BolusCutOffDelayTime, with BolusCutOffFlag true."
+                f"This {scheme.name} scan has no bolus cut-off, so the bolus duration is unknown. Fitting it "
+                f"needs --estimator bayes or nle2, and {_MIN_DELAYS_FOR_BOLUS} or more "
+                f"{scheme.wording.delay}s (PostLabelingDelay has {n_delays}). If the bolus was cut off, "
+                f"state that in the sidecar with {', '.join(scheme.timing_fields)}."
             )
-        if needs_formula and not self.takes_quipss:
+        if why_formula_only and not self.takes_quipss:
             raise InputError(
                 f"--estimator {self.name} fits a kinetic model, which does not describe this run: "
-                f"{needs_formula}. Use --estimator consensus."
+                f"{why_formula_only}. Use --estimator consensus."
             )
-        if count < self.fewest_measurements:
+        if n_delays < self.fewest_measurements:
             raise InputError(
-                f"--estimator {self.name} needs at least {self.fewest_measurements} distinct delays and "
-                f"PostLabelingDelay has {count}. Use --estimator auto."
+                f"--estimator {self.name} needs at least {self.fewest_measurements} distinct delays, but "
+                f"PostLabelingDelay has {n_delays}. Use --estimator auto."
             )
 
 
-_SIX_MAPS = ("cbf", "att", "abv", "mtrate", "T1map", "flip")
+_FINGERPRINT_MAPS = ("cbf", "att", "abv", "mtrate", "T1map", "flip")
 _BUILT_IN = (
     Estimator(
         name="consensus",
-        fit=_Later(".consensus", "fit_consensus"),
+        fit=_LazyFunction(".consensus", "fit_consensus"),
         tissue_t1="never",
         takes_quipss=True,
-        doubts=_Later(".consensus", "early_warnings"),
+        doubts=_LazyFunction(".consensus", "timing_warnings"),
     ),
     Estimator(
         name="nle2",
-        fit=_Later(".least_squares.fit", "fit_nle2"),
+        fit=_LazyFunction(".least_squares.fit", "fit_nle2"),
         maps=("cbf", "att"),
         fewest_measurements=2,
         fits_bolus=True,
@@ -173,7 +184,7 @@ _BUILT_IN = (
     ),
     Estimator(
         name="nle3",
-        fit=_Later(".least_squares.fit", "fit_nle3"),
+        fit=_LazyFunction(".least_squares.fit", "fit_nle3"),
         maps=("cbf", "att", "T1map"),
         fewest_measurements=3,
         tissue_t1="bolus",
@@ -182,7 +193,7 @@ _BUILT_IN = (
     ),
     Estimator(
         name="two-stage",
-        fit=_Later(".two_stage.fit", "fit_two_stage"),
+        fit=_LazyFunction(".two_stage.fit", "fit_two_stage"),
         maps=("cbf", "att"),
         options=("compartments", "single_pass"),
         fewest_measurements=2,
@@ -191,7 +202,7 @@ _BUILT_IN = (
     ),
     Estimator(
         name="bayes",
-        fit=_Later(".bayes.fit", "fit_bayes"),
+        fit=_LazyFunction(".bayes.fit", "fit_bayes"),
         options=("spatial_prior", "dispersion", "att_prior"),
         fits_bolus=True,
         takes_look_locker=True,
@@ -199,8 +210,8 @@ _BUILT_IN = (
     ),
     Estimator(
         name="network",
-        fit=_Later(".fingerprint.estimators", "fit_network"),
-        maps=_SIX_MAPS,
+        fit=_LazyFunction(".fingerprint.estimators", "fit_network"),
+        maps=_FINGERPRINT_MAPS,
         options=("spatial_prior", "dispersion", "tissue_lag", "slice_profile", "slab_time"),
         signal=FINGERPRINTS,
         needs_series=True,
@@ -208,18 +219,18 @@ _BUILT_IN = (
     ),
     Estimator(
         name="network-paper",
-        fit=_Later(".fingerprint.estimators", "fit_network_paper"),
-        maps=_SIX_MAPS,
+        fit=_LazyFunction(".fingerprint.estimators", "fit_network_paper"),
+        maps=_FINGERPRINT_MAPS,
         signal=FINGERPRINTS,
         needs_series=True,
         tissue_t1="never",
     ),
 )
 ESTIMATORS = MappingProxyType({estimator.name: estimator for estimator in _BUILT_IN})
-# Nobody asks for this one: it serves a series that holds only the scanner's own CBF.
+# This one is not an option. It is chosen for a series that holds only the scanner's own CBF map.
 PASS_THROUGH = Estimator(
     name="scanner",
-    fit=_Later(".scanner_map", "pass_through"),
+    fit=_LazyFunction(".scanner_map", "pass_through"),
     signal=SCANNER_MAP,
     needs_series=True,
     tissue_t1="never",
@@ -236,11 +247,14 @@ def _default_estimator(timing: Acquisition) -> str:
 
 
 def choose_estimator(requested: str | Estimator, acquisition: Acquisition) -> Estimator:
-    """Resolve ``auto``, and refuse an estimator that the scan cannot support."""
+    """Resolve ``auto`` and return the estimator; raise an ``InputError`` if it does not support the scan."""
     if not acquisition.n_measurements:
         if len(acquisition.indices("cbf")):
             return PASS_THROUGH
-        raise InputError("The context table lists no label, control, deltam or cbf volume.")
+        raise InputError(
+            "The context table (aslcontext.tsv) lists no label, control, deltam or cbf volume, so there is "
+            "nothing to quantify."
+        )
     if requested == AUTO:
         requested = _default_estimator(acquisition)
     estimator = ESTIMATORS[requested] if isinstance(requested, str) else requested

@@ -1,4 +1,8 @@
-"""CBF by the consensus formula (Alsop 2015)."""
+"""CBF by the closed formula of the scan's labeling scheme.
+
+For continuous and pulsed labeling, that is the single-delay consensus formula (Alsop 2015). The scheme
+supplies the formula and says for which measurements it holds, so this estimator serves every scheme.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,11 @@ from .noise import noise_variance
 
 
 def fit_consensus(data: FitInput) -> Estimate:
-    """CBF on the assumption that all label has arrived, and that it decays with the T1 of blood.
+    """Compute CBF on the assumption that all label has arrived, and that it decays with the T1 of blood.
 
-    Of several delays, those that are long enough for that are combined by least squares; failing any, the
-    longest is used.
+    If there are several delays, those that are long enough for this assumption are combined by least squares.
+    If none is long enough, the longest is used, with a warning. A labeling scheme without a transit time can
+    use every delay.
 
     Parameters
     ----------
@@ -35,35 +40,44 @@ def fit_consensus(data: FitInput) -> Estimate:
         If the differences do not match the mask and the table, or the formula does not suit the scan.
     """
     curves = average_repeats(data, ESTIMATORS["consensus"])
-    used, warnings = curves.timing.scheme.usable_measurements(curves.timing)
-    unit = curves.gain * np.maximum(consensus_curve(curves.timing, curves.t1_blood, curves.offsets), 0)
-    weights = unit * curves.counts * used
-    precision = (weights * unit).sum(axis=1)
-    cbf = (weights * curves.mean).sum(axis=1) / precision
-    predicted = cbf[:, None] * unit
-    squares = curves.scatter + (curves.mean - predicted) ** 2 @ (curves.counts * used)
-    variance, notes = noise_variance(data, squares, curves.spare_repeats + used.sum() - 1, curves.mean)
-    delays = sorted(set(np.array(curves.timing.delays)[used].tolist()))
-    if len(used) > 1 and curves.timing.scheme.typical_att is not None:
-        notes += (
-            Message(
-                "consensus-delays",
-                f"The consensus formula used {used.sum()} of {len(used)} measurements, at delays of "
-                f"{', '.join(f'{delay:g}' for delay in delays)} s: it holds only once all label has arrived.",
-            ),
-        )
+    timing, scheme = curves.timing, curves.timing.scheme
+    is_used, warnings = scheme.usable_measurements(timing)
+    unit_signal = curves.gain * np.maximum(consensus_curve(timing, curves.t1_blood, curves.offsets), 0)
+    weights = unit_signal * curves.counts * is_used
+    information = (weights * unit_signal).sum(axis=1)
+    cbf = (weights * curves.mean).sum(axis=1) / information
+    predicted = cbf[:, None] * unit_signal
+    squares = curves.scatter + (curves.mean - predicted) ** 2 @ (curves.counts * is_used)
+    variance, notes = noise_variance(data, squares, curves.repeat_dof + is_used.sum() - 1, curves.mean)
+    delays = sorted(set(np.array(timing.delays)[is_used].tolist()))
+    has_transit_time = scheme.typical_att is not None
+    if len(is_used) > 1 and (has_transit_time or not is_used.all()):
+        notes += (_delays_note(is_used, delays, has_transit_time),)
     return Estimate(
         maps={"cbf": cbf},
-        sd={"cbf": np.sqrt(variance / precision)},
+        sd={"cbf": np.sqrt(variance / information)},
         predicted=predicted.astype(np.float32)[:, curves.columns],
-        model=curves.timing.scheme.formula_source,
-        equation=curves.timing.scheme.formula_text(curves.timing),
+        model=scheme.formula_source,
+        equation=scheme.formula_text(timing),
         details={"DelaysUsed": delays},
         warnings=warnings,
         notes=notes,
     )
 
 
-def early_warnings(timing: Acquisition) -> tuple[Message, ...]:
-    """What a table of differences alone casts in doubt."""
+def _delays_note(is_used: np.ndarray, delays: list[float], has_transit_time: bool) -> Message:
+    """Return a note on which of several measurements gave CBF, and why any were left out."""
+    text = (
+        f"CBF was computed from {is_used.sum()} of the {len(is_used)} distinct timings, at delays of "
+        f"{', '.join(f'{delay:g}' for delay in delays)} s."
+    )
+    if has_transit_time:
+        text += " The formula holds only at delays by which all of the label has arrived."
+    else:
+        text += " The formula of this labeling scheme does not hold for the others."
+    return Message("consensus-delays", text)
+
+
+def timing_warnings(timing: Acquisition) -> tuple[Message, ...]:
+    """Return the warnings that follow from the timing table alone, such as for a delay that is too short."""
     return timing.scheme.usable_measurements(timing)[1]

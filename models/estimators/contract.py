@@ -1,15 +1,15 @@
-"""What every estimator takes and returns."""
+"""The input that every estimator takes, and the estimate that it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...messages import Message
-from ..parameters import Parameter
+from ..parameters import RELATIVE_MAPS, Parameter
 from ..scan.acquisition import Acquisition
 from ..scan.constants import Constants
 from ..scan.physiology import ADULT, Physiology
@@ -24,36 +24,39 @@ class FitInput:
     mask
         (X, Y, Z) boolean, with V voxels set.
     constants
-        Of the run.
+        The constants of the kinetic model for this run.
     voxel_size
         mm along each axis of ``mask``.
     differences, difference_timing
-        (V, M) control minus label as fractions of blood M0, one column a pair, with their all-deltam table.
-        Repeats are not averaged, outliers are gone, and time encoding is decoded.
+        (V, M) control minus label as fractions of blood M0, with a column for each pair, and their timing
+        table, whose volumes are all ``deltam``. Repeats are not averaged, outliers have been removed, and
+        time encoding has been decoded.
     series, series_timing
         (V, N) unsubtracted volumes in scanner units, for the estimators that model the whole signal.
     excluded_volumes
         Columns of ``series`` that belong to outlier pairs.
     m0
-        (V,) equilibrium tissue M0 in scanner units. The noise of ``differences`` goes as its inverse.
+        (V,) equilibrium tissue M0 in scanner units. The noise of ``differences`` is inversely proportional to
+        it.
     m0_measured
         Whether ``m0`` comes from an M0 scan or ``M0Estimate``, and not from the controls.
     relative
-        There is no usable M0: ``differences`` were scaled so that CBF is only of a usual size.
+        Whether the run has no usable M0. ``differences`` are then scaled to give a typical CBF, and only the
+        ratios between voxels have a meaning.
     t1_tissue
-        (V,) seconds, in place of the constant.
+        (V,) tissue T1 in seconds, in place of the constant.
     tissue_fractions
-        (V, 3) grey matter, white matter and CSF, to guide a spatial prior.
+        (V, 3) volume fractions of grey matter, white matter and CSF, to guide a spatial prior.
     n_threads
-        For compiled code.
+        The number of threads that the fit may use.
     seed
         For estimators that draw random numbers.
     att
-        (V,) seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
+        (V,) ATT in seconds from another scan, for ``bayes`` on one delay; NaN where there is no value.
     t2_tissue
-        (V,) seconds from static tissue at several echoes, where the fit of the label's T2 starts.
+        (V,) T2 of static tissue in seconds, for a multi-echo scan. The fit of the label's T2 starts there.
     physiology
-        What is typical of the population, for priors.
+        The typical values of the subject's population, which set the priors.
     """
 
     mask: np.ndarray
@@ -82,7 +85,7 @@ class FitInput:
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """A map about the fit. Boolean values are saved as a mask."""
+    """A (V,) map that describes the quality of a fit. Boolean values are saved as a mask."""
 
     values: np.ndarray
     description: str
@@ -91,7 +94,7 @@ class Diagnostic:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Maps of shape (V,), all finite.
+    """The result of an estimator. All maps have the shape (V,) and are finite.
 
     Attributes
     ----------
@@ -101,15 +104,15 @@ class Estimate:
     predicted
         The fitted signal, shaped like ``differences``, or like ``series`` where there are none.
     model, equation
-        In words and as plain-text mathematics, for the sidecars and the methods paragraph.
+        The method in words and as plain-text mathematics, for the sidecars and the methods paragraph.
     diagnostics
-        By output ending, such as ``desc-attunresolved_mask``.
+        Maps about the fit, by the ending of their file name, such as ``desc-attunresolved_mask``.
     details
         Further JSON-ready facts for the sidecars.
     warnings, notes
-        What casts doubt on the numbers, and choices that the user should know of.
+        Reasons why the numbers may be wrong, and choices that the user should know of.
     parameters
-        By suffix, what each map holds that is not one of aslflow's own.
+        By suffix, the description and units of any map that aslflow does not define.
     unused_constants
         The sidecar's keys of constants that did not enter the maps, which the report then leaves out.
     """
@@ -125,3 +128,23 @@ class Estimate:
     notes: tuple[Message, ...] = ()
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     unused_constants: tuple[str, ...] = ()
+
+
+def relative_estimate(estimate: Estimate) -> Estimate:
+    """Scale the maps of a run without M0 to a median CBF of 1, which cannot be mistaken for mL/100 g/min."""
+    cbf, warnings = estimate.maps["cbf"], estimate.warnings
+    scale, mean_magnitude = float(np.median(cbf)), float(np.abs(cbf).mean())
+    if scale <= 0.1 * mean_magnitude:
+        scale = mean_magnitude or 1.0
+        text = (
+            "The median CBF is not clearly above 0, so relative CBF was divided by its mean absolute value "
+            "instead of its median. The scan may have no perfusion signal; check the difference image."
+        )
+        warnings += (Message("relative-scale-unsure", text),)
+
+    def scaled(maps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            suffix: values / scale if suffix in RELATIVE_MAPS else values for suffix, values in maps.items()
+        }
+
+    return replace(estimate, maps=scaled(estimate.maps), sd=scaled(estimate.sd), warnings=warnings)

@@ -14,14 +14,16 @@ QUANTIFICATION = "quantification"
 class EstimatorOptions(Options):
     """Each field is a keyword argument of the estimators that take it, and an input of their interfaces."""
 
-    spatial_prior: bool = option(True, QUANTIFICATION, bool, "fit each voxel alone")
-    compartments: int = option(2, QUANTIFICATION, int, "1 leaves out the arteries", choices=(1, 2))
+    spatial_prior: bool = option(True, QUANTIFICATION, bool, "do not use neighbouring voxels as a prior")
+    compartments: int = option(
+        2, QUANTIFICATION, int, "2 fits tissue and arteries; 1 fits tissue alone", choices=(1, 2)
+    )
     single_pass: bool = option(False, QUANTIFICATION, bool, "run each stage once, as Lahiri 2020 does")
     dispersion: str | float = option(
         "auto",
         QUANTIFICATION,
         float,
-        "SD of the transit time over its mean; auto learns it from the scan",
+        "SD of the transit time divided by its mean; auto estimates it from the scan",
         (0, 0.5),
         words=("auto", "none"),
         metavar="auto|none|X",
@@ -30,7 +32,8 @@ class EstimatorOptions(Options):
         (),
         QUANTIFICATION,
         tuple,
-        "for one delay, the ATT of grey matter (default: 1.3,0.4; PASL 0.7,0.4)",
+        "for one delay, the assumed ATT of grey matter and its SD (default for humans: 1.3,0.4; PASL "
+        "0.7,0.4)",
         (0, 5),
         "s",
         metavar="MEAN[,SD]",
@@ -39,7 +42,7 @@ class EstimatorOptions(Options):
         "auto",
         QUANTIFICATION,
         float,
-        "seconds from arteries to tissue; auto learns it from the scan",
+        "time that label takes from a voxel's arteries to its tissue; auto estimates it from the scan",
         (0, 1.5),
         "s",
         words=("auto", "none"),
@@ -49,16 +52,16 @@ class EstimatorOptions(Options):
         "auto",
         QUANTIFICATION,
         str,
-        "auto fits one if the scan shows it; or start from hann, hamming, sinc or gaussian, with a "
-        "time-bandwidth product as in hann:4, or from flip angles at even steps through the slice "
-        "(default: auto)",
+        "slice profile of the excitation. auto fits one if the scan shows its effect. To start the fit from "
+        "a known pulse, give hann, hamming, sinc or gaussian, with a time-bandwidth product as in hann:4, or "
+        "give flip angles at even steps through the slice (default: auto)",
         metavar="auto|none|PULSE",
     )
     slab_time: float = option(
         0.0,
         QUANTIFICATION,
         float,
-        "how long blood is in the excited slab before it arrives (default: 0)",
+        "time that blood spends in the excited slab before it reaches the voxel (default: 0)",
         (0, 2),
         "s",
         metavar="SECONDS",

@@ -1,189 +1,160 @@
-"""Each voxel's likelihood on a grid of ATT, with CBF and arterial volume solved in closed form.
+"""The grid of ATT values on which the likelihood is evaluated, and the model's curves at each of them.
 
-Amplitudes are in units of the brain's typical CBF, and of the arterial volume that goes with it.
+At a fixed ATT the signal is linear in flow and in arterial blood volume, so ATT is the only parameter that
+needs a grid. ``likelihood`` fits the two amplitudes to these curves.
+
+The amplitudes are in *grid units*, so that their priors hold whatever the calibration. A flow of 1 is the
+brain's typical CBF, and an arterial volume of 1 is the scale of its prior at that CBF.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kinetics.model import CBF_PER_FLOW, KineticModel, apparent_t1
 from ...numerics.compiled import map_chunks
+from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
+from ..curves import Curves, flow_unit, t1_levels
 
-# A brain's mean flow is about 0.7 of its upper quartile. The variance spans from none to three times that.
-FLOW_PRIOR_MEAN, FLOW_PRIOR_VARIANCE = 0.7, 2.0
-_STEP = 0.04  # seconds: below the best precision that pooling reaches
-_FEWEST_POINTS = 50  # for the short transit times of small animals
-_T1_SPACING = 0.03  # voxels this alike share a table; the rest is corrected afterwards
-# Seconds by which label reaches a voxel's arteries before its tissue. Readouts cannot tell finer steps.
-_LEADS = np.array([0.0, 0.3, 0.65])
-_EARLIEST_SHARE = 1 / 3  # of ATT: however short that is, label must first travel to the arteries
-_USUAL_ABV = 0.01  # the scale of the half-normal prior, at the usual CBF (Lahiri 2020)
-_FEWEST_FOR_ARTERIES = 4  # one more than CBF, ATT and arterial volume
-_BLOCK = 256  # voxels whose arrays stay in the processor's cache
+# The weak normal prior on flow, in grid units. Mean flow is about 0.7 of the upper quartile, which is the
+# unit, and the variance allows for anything from no flow to three times the unit.
+FLOW_PRIOR_MEAN = 0.7
+FLOW_PRIOR_VARIANCE = 2.0
+# Seconds by which label may reach a voxel's arteries before its tissue. The three are equally probable, and
+# the delays of a scan cannot resolve finer steps.
+ARTERIAL_LEADS = np.array([0.0, 0.3, 0.65])
+
+_ATT_STEP = 0.04  # seconds; finer than the best precision that pooling over neighbours reaches
+_MIN_GRID_POINTS = 50  # so that a protocol of short delays gets a finer step
+_T1_SPACING = 0.03  # voxels whose T1 agrees to this fraction share curves; flow is corrected afterwards
+_EARLIEST_ARTERIAL_ARRIVAL = 1 / 3  # as a fraction of ATT, since label must first travel to the arteries
+_ARTERIAL_VOLUME_SCALE = 0.01  # of its half-normal prior, as a volume fraction at REFERENCE_CBF (Lahiri 2020)
+_MIN_MEASUREMENTS_FOR_ARTERIES = 4  # one more than the unknowns: CBF, ATT and arterial volume
+_CHUNK_VOXELS = 256  # few enough that the working arrays stay in the processor's cache
 
 
-class Table(NamedTuple):
-    """Unit curves times the root of each measurement's weight.
+class CurveTable(NamedTuple):
+    """The signal of unit amplitudes at each ATT, multiplied by the square roots of the measurements' weights.
 
-    ``tissue`` and its ``slope`` by ATT are (G, K) if voxels share them, and else (voxels, G, K). ``arteries``
-    has the H leads in front of that.
+    Attributes
+    ----------
+    tissue, att_derivative
+        The tissue curve and its derivative by ATT. They are (G, K) if all voxels share them, and otherwise
+        (voxels, G, K).
+    arterial
+        The arterial curve. It has a further first axis, for the H lead times.
     """
 
     tissue: np.ndarray
-    slope: np.ndarray
-    arteries: np.ndarray
+    att_derivative: np.ndarray
+    arterial: np.ndarray
+
+    def select(self, rows: int | np.ndarray) -> CurveTable:
+        """Index the voxel axis. A single index gives a table without that axis."""
+        return CurveTable(*(part[..., rows, :, :] for part in self))
 
 
-@dataclass(frozen=True)
-class TissueCells:
-    """(voxels, G): the fit of tissue alone."""
-
-    flow: np.ndarray
-    variance: np.ndarray
-    log_likelihood: np.ndarray
-
-
-class ArterialCells:
-    """(H, voxels, G): what a non-negative arterial term adds to ``TissueCells``."""
-
-    def __init__(self, table: Table, y: np.ndarray, precision: np.ndarray, tissue: TissueCells) -> None:
-        overlap = _by_voxel((table.arteries * table.tissue).sum(axis=-1)) * precision
-        self.flow_per_volume = overlap * tissue.variance
-        own = _by_voxel((table.arteries**2).sum(axis=-1)) * precision
-        self.visible = own > 0.01  # else the readouts could not see an artery ten times the usual
-        self.sd = 1 / np.sqrt(1 + np.maximum(own - overlap * self.flow_per_volume, 0))
-        self.score = (_projected(y * precision, table.arteries, table) - overlap * tissue.flow) * self.sd
-        # The Bayes factor is 2 sd exp(score^2 / 2) Phi(score). It is kept as factor * exp(exponent), with
-        # Mills' ratio by the approximation of Borjesson and Sundberg 1979, which is good to 0.3%.
-        self.exponent = 0.5 * np.maximum(self.score, 0) ** 2
-        self.density = bounded_exp(-self.exponent)
-        mills = 1 / (1.657 * np.abs(self.score) + 0.8497 * np.sqrt(self.score**2 + 5.51))
-        self.cumulative = mills + (self.score > 0) * (1 - mills * (1 + self.density))
-        self.factor = 2 / len(_LEADS) * self.sd * self.cumulative
-
-    def volume(self) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance of the truncated normal posterior."""
-        hazard = self.density / (self.cumulative * np.float32(np.sqrt(2 * np.pi)))
-        mean = np.maximum(self.score + hazard, 0)
-        return mean * self.sd, np.clip(1 - hazard * mean, 0, 1) * self.sd**2
+Chunk = tuple[np.ndarray, CurveTable]  # the indices of some voxels, and the table that they share
 
 
 class AttGrid:
-    """The grid, the data in its units, and the groups of voxels that share slice time, T1 and bolus."""
+    """The ATT grid of one scan, with the scan's data in grid units.
+
+    Parameters
+    ----------
+    data, curves
+        The scan, and its differences averaged over repeats.
+    weights
+        (K,) relative precision of each measurement's mean.
+    bolus
+        (V,) fitted bolus durations in seconds; None if the timing table has them.
+
+    Attributes
+    ----------
+    att, step
+        The (G,) grid and its spacing, in seconds. It ends at the longest ATT that the delays can measure.
+    signal
+        (V, K) mean differences in grid units, multiplied by ``sqrt_weights``.
+    cbf_unit, abv_unit, signal_unit
+        One grid unit in mL/100 g/min, as a volume fraction, and as a fraction of blood M0.
+    fits_arteries
+        Whether there are enough measurements for an arterial term.
+    t1, bolus
+        (V,) apparent T1 and bolus duration in seconds, rounded so that many voxels share a table.
+    groups, representatives
+        The indices of the voxels that share a slice time, T1 and bolus, and the first voxel of each group.
+    """
 
     def __init__(self, data: FitInput, curves: Curves, weights: np.ndarray, bolus: np.ndarray | None) -> None:
         longest = float(curves.longest_att(curves.offsets.max()))
-        points = max(_FEWEST_POINTS, int(longest / _STEP))
-        self._divide(longest, points)
-        self.curves, self.roots, self.n_threads = curves, np.sqrt(weights), data.n_threads
+        self._set_points(longest, max(_MIN_GRID_POINTS, int(longest / _ATT_STEP)))
+        self.curves, self.sqrt_weights, self._n_threads = curves, np.sqrt(weights), data.n_threads
         self.cbf_unit = curves.typical_cbf()
-        self.abv_unit = _USUAL_ABV * self.cbf_unit / USUAL_CBF
+        self.abv_unit = _ARTERIAL_VOLUME_SCALE * self.cbf_unit / REFERENCE_CBF
         self.signal_unit = curves.gain * self.cbf_unit
+        self.signal = (curves.mean * (self.sqrt_weights / self.signal_unit)).astype(np.float32)
         self.partition_coefficient = data.constants.partition_coefficient * flow_unit(self.cbf_unit)
-        self.has_arteries = len(weights) - (bolus is not None) >= _FEWEST_FOR_ARTERIES
-        self.y = (curves.mean * (self.roots / self.signal_unit)).astype(np.float32)
-        levels = t1_levels(curves.t1_tissue, _T1_SPACING)
-        self.t1 = apparent_t1(FLOW_PRIOR_MEAN * self.cbf_unit, levels, self.partition_coefficient)
-        self.bolus = None if bolus is None else np.round(bolus / _STEP) * _STEP
+        # A fitted bolus duration uses up one measurement.
+        available = len(weights) if bolus is None else len(weights) - 1
+        self.fits_arteries = available >= _MIN_MEASUREMENTS_FOR_ARTERIES
+        tissue_t1 = t1_levels(curves.t1_tissue, _T1_SPACING)
+        self.t1 = apparent_t1(FLOW_PRIOR_MEAN * self.cbf_unit, tissue_t1, self.partition_coefficient)
+        self.bolus = None if bolus is None else np.round(bolus / _ATT_STEP) * _ATT_STEP
         self.groups = curves.groups(self.t1, *([] if self.bolus is None else [self.bolus]), most=None)
+        self.representatives = np.array([voxels[0] for voxels in self.groups])
 
-    def _divide(self, longest: float, points: int) -> None:
-        self.step = longest / points
-        self.att = ((np.arange(points) + 0.5) * self.step).astype(np.float32)
+    def _set_points(self, longest: float, n_points: int) -> None:
+        """Divide the range from 0 to ``longest`` seconds evenly, with a point in the middle of each part."""
+        self.step = longest / n_points
+        self.att = ((np.arange(n_points) + 0.5) * self.step).astype(np.float32)
 
-    def finer(self, factor: int) -> AttGrid:
-        """The same, with this many times the points."""
-        twin = copy(self)
-        twin._divide(self.step * len(self.att), factor * len(self.att))
-        return twin
+    def refined(self, factor: int) -> AttGrid:
+        """Return a copy with ``factor`` times as many points over the same range."""
+        grid = copy(self)
+        grid._set_points(self.step * len(self.att), factor * len(self.att))
+        return grid
 
-    def tables(self, model: KineticModel, voxels: np.ndarray, t1_factor: float = 1.0) -> Table:
-        """(voxels, G, K) curves for a few voxels, each of which stands for its group."""
-        column, att = np.s_[voxels, None, None], self.att.astype(float)[:, None]
-        at = self.curves.readouts(
-            self.curves.offsets[column], None if self.bolus is None else self.bolus[column]
-        )
-        tissue, later = (
-            model.tissue(at, att + step, self.t1[column] * t1_factor) for step in (0, self.step / 4)
-        )
-        arrival = np.maximum(att - _LEADS[:, None, None, None], _EARLIEST_SHARE * att)
-        arteries = model.artery(at, arrival) * (CBF_PER_FLOW * _USUAL_ABV / USUAL_CBF)
-        parts = tissue, (later - tissue) / (self.step / 4), arteries
-        return Table(*((part * self.roots).astype(np.float32) for part in parts))
+    def tabulate(self, model: KineticModel, voxels: np.ndarray, t1_factor: float = 1.0) -> CurveTable:
+        """Compute a model's (voxels, G, K) curves for a few voxels, with T1 multiplied by ``t1_factor``."""
+        rows, att = np.s_[voxels, None, None], self.att.astype(float)[:, None]
+        at = self.curves.readouts(self.curves.offsets[rows], None if self.bolus is None else self.bolus[rows])
+        t1, shift = self.t1[rows] * t1_factor, self.step / 4
+        tissue, later = model.tissue(at, att, t1), model.tissue(at, att + shift, t1)
+        arrival = np.maximum(att - ARTERIAL_LEADS[:, None, None, None], _EARLIEST_ARTERIAL_ARRIVAL * att)
+        arterial = model.artery(at, arrival) * (CBF_PER_FLOW * _ARTERIAL_VOLUME_SCALE / REFERENCE_CBF)
+        parts = tissue, (later - tissue) / shift, arterial
+        return CurveTable(*((part * self.sqrt_weights).astype(np.float32) for part in parts))
 
-    def blocks(self, model: KineticModel) -> list[tuple[np.ndarray, Table]]:
-        """All voxels, a few at a time, with their table."""
-        every = self.tables(model, np.array([voxels[0] for voxels in self.groups]))
+    def chunks(self, model: KineticModel) -> list[Chunk]:
+        """Divide all voxels into small chunks, each with the (G, K) table that its voxels share."""
+        tables = self.tabulate(model, self.representatives)
         return [
-            (voxels[start : start + _BLOCK], Table(*(part[..., number, :, :] for part in every)))
-            for number, voxels in enumerate(self.groups)
-            for start in range(0, len(voxels), _BLOCK)
+            (voxels[start : start + _CHUNK_VOXELS], tables.select(group))
+            for group, voxels in enumerate(self.groups)
+            for start in range(0, len(voxels), _CHUNK_VOXELS)
         ]
 
-    def least_variance(self, y: np.ndarray, table: Table) -> np.ndarray:
-        """A floor under the noise of (N, K) curves, or a narrow peak would snap to a point of the grid."""
-        usual = np.s_[..., len(self.att) // 3 :, :]
-        tissue, slope = table.tissue[usual].astype(float), table.slope[usual]
+    def for_each(self, chunks: list[Chunk], work: Callable[[np.ndarray, CurveTable], None]) -> None:
+        """Call ``work(voxels, table)`` on every chunk, on several threads."""
+        map_chunks(lambda which: work(*chunks[which.start]), len(chunks), 1, self._n_threads)
+
+    def variance_floor(self, signal: np.ndarray, table: CurveTable) -> np.ndarray:
+        """Return the (N,) lowest noise variance at which the grid still resolves the likelihood of ATT.
+
+        With less noise in the (N, K) ``signal``, the likelihood's peak would be narrower than 0.4 grid steps,
+        and ATT would snap to a grid point.
+        """
+        typical_atts = np.s_[..., len(self.att) // 3 :, :]
+        tissue, derivative = table.tissue[typical_atts].astype(float), table.att_derivative[typical_atts]
         energy = (tissue**2).sum(axis=-1) + 1e-30
-        turning = (
-            (slope**2).sum(axis=-1) - (tissue * slope).sum(axis=-1) ** 2 / energy
-        ).mean() / energy.mean()
-        # A peak's SD is then 0.4 steps or more. The limits are for shapes that turn very fast, or not at all.
-        return (y**2).sum(axis=1) * np.clip(turning, 0.08, 4) * (0.4 * self.step) ** 2 + 1e-8
-
-    def for_each(
-        self, blocks: list[tuple[np.ndarray, Table]], work: Callable[[np.ndarray, Table], None]
-    ) -> None:
-        """Call ``work(voxels, table)`` on each block."""
-        map_chunks(lambda which: work(*blocks[which.start]), len(blocks), 1, self.n_threads)
-
-
-def tissue_cells(
-    table: Table, y: np.ndarray, precision: np.ndarray, variance: float = FLOW_PRIOR_VARIANCE
-) -> TissueCells:
-    """Flow is maximised over, under a weak prior: integrating it would favour long ATTs in every voxel."""
-    pull = _projected(y * precision, table.tissue, table) + FLOW_PRIOR_MEAN / variance
-    posterior_variance = 1 / ((table.tissue**2).sum(axis=-1) * precision + 1 / variance)
-    flow = pull * posterior_variance
-    return TissueCells(flow, posterior_variance, 0.5 * pull * flow)
-
-
-def cells(
-    table: Table, y: np.ndarray, precision: np.ndarray, arteries: bool, variance: float = FLOW_PRIOR_VARIANCE
-) -> tuple[TissueCells, ArterialCells | None, np.ndarray, np.ndarray, np.ndarray]:
-    """Both fits; their likelihoods, (voxels, G) and (H, voxels, G); and the (voxels, 1) log of their unit."""
-    tissue = tissue_cells(table, y, precision, variance)
-    artery = ArterialCells(table, y, precision, tissue) if arteries else None
-    joint = tissue.log_likelihood[None] if artery is None else artery.exponent + tissue.log_likelihood
-    peak = joint.max(axis=0).max(axis=1, keepdims=True)
-    plain = bounded_exp(tissue.log_likelihood - peak)
-    return (
-        tissue,
-        artery,
-        plain,
-        plain[None] if artery is None else bounded_exp(joint - peak) * artery.factor,
-        peak,
-    )
-
-
-def _projected(y: np.ndarray, curves: np.ndarray, table: Table) -> np.ndarray:
-    """(..., voxels, G) inner products of the data with one of a table's parts."""
-    return y @ curves.swapaxes(-1, -2) if table.tissue.ndim == 2 else (curves @ y[:, :, None])[..., 0]
-
-
-def _by_voxel(values: np.ndarray) -> np.ndarray:
-    """(H, G) or (H, voxels, G), as the second."""
-    return values.reshape(len(values), -1, values.shape[-1])
-
-
-def bounded_exp(exponent: np.ndarray) -> np.ndarray:
-    """Clipped so that products of two stay clear of subnormal numbers, which are slow."""
-    return np.exp(np.maximum(exponent, -38))
+        # Only the part of the derivative that is orthogonal to the curve informs on ATT; flow absorbs the
+        # rest.
+        orthogonal = (derivative**2).sum(axis=-1) - (tissue * derivative).sum(axis=-1) ** 2 / energy
+        # The limits are for protocols in which the curve's shape changes very fast with ATT, or not at all.
+        information = np.clip(orthogonal.mean() / energy.mean(), 0.08, 4)
+        return (signal**2).sum(axis=1) * information * (0.4 * self.step) ** 2 + 1e-8

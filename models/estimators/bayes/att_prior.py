@@ -1,9 +1,14 @@
-"""Each voxel's prior for ATT, from its neighbours' likelihoods and never from its own.
+"""Each voxel's prior on ATT, from the likelihoods of its neighbours and never from its own (leave-one-out).
 
-A voxel's ATT is its region's, plus a lag if it is weakly perfused, plus scatter. Whole likelihoods are
-pooled, and not estimates, so a late territory needs no starting value and is not drawn toward the rest of
-the brain. The prior is a mixture over two pools and several scatters, with the weights that best predict
-the scan's own voxels (empirical Bayes).
+The model is hierarchical. A voxel's ATT is a *regional ATT*, plus a *lag* that grows as its signal falls to
+that of white matter, plus normal *scatter*. The neighbours' likelihoods give a posterior for the regional
+ATT, and its predictive distribution is the voxel's prior. Whole likelihoods are pooled instead of point
+estimates, so a late territory needs no starting value and is not pulled towards the rest of the brain.
+
+The prior is a mixture over two window sizes and three scatters, plus a uniform component. Its weights
+maximise the marginal likelihood of the scan (empirical Bayes). ``posterior`` applies it.
+
+The regional ATT is on every second point of the ATT grid, which makes R points.
 """
 
 from __future__ import annotations
@@ -13,109 +18,161 @@ import numpy as np
 from ...numerics.compiled import each
 from ...numerics.neighbours import gaussian_taps, window_sums
 from ..spatial.predictors import MIDDLE, NEAR, WIDE, Windows
-from ..spatial.shrinkage import graded, mixture_weights, neighbourhood_classes
-from .att_grid import bounded_exp
-from .white_matter import GREY_QUANTILE
+from ..spatial.shrinkage import mixture_weights, neighbourhood_classes, soft_bins
+from .likelihood import clipped_exp
 
-_USUAL_ATT, _LOG_ATT_SD = 1.3, 0.6  # seconds; 90% from 0.5 s to 3.5 s, which is from children to moyamoya
-_LAG = 0.35  # seconds by which white matter follows the grey matter beside it
-_LAG_LEVELS = 7
-_POOLED_SCATTER = 0.1  # seconds; it caps the say of any one neighbour, however precise
-_STRANGER = 0.02  # the chance that a neighbour is of another territory, so that a pool follows its majority
-_SCATTERS = (0.04, 0.12, 0.3)  # seconds: from the grid's step to the spread of a whole brain
-_NEAR_SD, _WIDE_SD, _REACH = 1.0, 2.0, 5  # voxels
-_UNLIKE = 0.05  # the say of a neighbour of another kind, which may be across a lesion's edge
-_KINDS = 3  # of signal strength: white matter, mixed voxels and grey matter
-_UNLIKE_THE_BRAIN = 0.3  # without neighbours, only this share of the prior keeps a late territory late
+# The SD of the log-normal hyperprior on the regional ATT. With an adult's median, 90% of it lies between
+# 0.5 s and 3.5 s, which spans children to moyamoya disease.
+_LOG_ATT_SD = 0.6
+_GREY_MATTER_QUANTILE = 0.85  # a third of a brain's voxels are mostly grey matter, and this is their median
+_MIN_RELATIVE_SIGNAL = 0.25  # of grey matter's; a voxel this weak or weaker is treated as pure white matter
+_WHITE_MATTER_LAG = 0.35  # seconds by which label reaches white matter after the grey matter beside it
+_REGIONAL_LAG_FRACTION = 0.3  # the regional ATT is that of a voxel with this fraction of the full lag
+_LAG_BINS = 7
+_SCATTER_SDS = (0.04, 0.12, 0.3)  # seconds: from the grid's step to the SD across a whole brain
+_NEIGHBOUR_SCATTER_SD = 0.1  # seconds; it limits the influence of any one neighbour, however precise
+# The prior odds that a neighbour belongs to another territory. They make a window follow its majority.
+_OUTLIER_ODDS = 0.02
+_NEAR_WINDOW_SD = 1.0  # voxels
+_WIDE_WINDOW_SD = 2.0  # voxels
+_WINDOW_RADIUS = 5  # voxels
+_TISSUE_CLASSES = 3  # by relative signal: white matter, mixed voxels and grey matter
+_OTHER_TISSUE_WEIGHT = 0.05  # relative to a neighbour of the same class; it may be across a lesion's edge
+_HETEROGENEITY_BINS = 3
+_UNIFORM_WEIGHT = 0.3  # in the whole-brain prior, where only this component lets a late territory stay late
 
 
-class Pools:
-    """The neighbours that speak for each voxel: above all those of like signal, near and further off.
+def relative_signal(amplitude: np.ndarray, windows: Windows | None) -> np.ndarray:
+    """Divide (V,) signal amplitudes by that of grey matter, after light smoothing if there are windows."""
+    smoothed = amplitude if windows is None else (amplitude + windows.neighbour_mean(amplitude, NEAR)) / 2
+    return smoothed / max(np.quantile(smoothed, _GREY_MATTER_QUANTILE), 1e-30)
 
-    ``strength`` is (V,) signal over that of grey matter.
+
+class SpatialAttPrior:
+    """Builds the leave-one-out prior. Neighbours whose signal is like the voxel's own count the most.
+
+    Parameters
+    ----------
+    att
+        (G,) grid, in seconds.
+    signal
+        (V,) from ``relative_signal``.
+    windows
+        Of the mask.
+    typical_att
+        The population's typical ATT in seconds, which is the median of the hyperprior.
     """
 
-    def __init__(self, att: np.ndarray, strength: np.ndarray, windows: Windows) -> None:
-        self.att, self.regional, self.windows = att, att[::2], windows
-        # Grey matter has three to four times the signal of white.
-        self.strength = np.clip(strength, 0.25, 1)
-        levels = np.round((1 / self.strength - 1) / 3 * (_LAG_LEVELS - 1))
-        self.lags = [
-            (np.flatnonzero(levels == n), _LAG * (n / (_LAG_LEVELS - 1) - 0.3)) for n in range(_LAG_LEVELS)
+    def __init__(self, att: np.ndarray, signal: np.ndarray, windows: Windows, typical_att: float) -> None:
+        self._att, self._regional_att, self._windows = att, att[::2], windows
+        self._log_hyperprior = _log_hyperprior(self._regional_att, typical_att)
+        signal = np.clip(signal, _MIN_RELATIVE_SIGNAL, 1)
+        self._log_signal = np.log(signal)
+        self._tissue_classes = soft_bins(self._log_signal, _TISSUE_CLASSES)[:, :, None]
+        # In a mixture of the two tissues, the fraction of the signal from white matter is linear in 1/signal.
+        white_fraction = (1 / signal - 1) / (1 / _MIN_RELATIVE_SIGNAL - 1)
+        bins = np.round(white_fraction * (_LAG_BINS - 1))
+        self._voxels_and_lags = [
+            (np.flatnonzero(bins == n), _WHITE_MATTER_LAG * (n / (_LAG_BINS - 1) - _REGIONAL_LAG_FRACTION))
+            for n in range(_LAG_BINS)
         ]
-        self.kinds = graded(np.log(self.strength), _KINDS)[:, :, None]
 
-    def prior(self, likelihood: np.ndarray) -> np.ndarray:
-        """(V, G) probabilities, given every voxel's (V, G) likelihood."""
-        stranger = _STRANGER * likelihood.mean(axis=1, keepdims=True)
-        messages = np.log(self._to_regional(likelihood, _POOLED_SCATTER) + stranger)
-        messages -= messages.max(axis=1, keepdims=True)
+    def probabilities(self, likelihood: np.ndarray) -> np.ndarray:
+        """Return each voxel's (V, G) prior probabilities of ATT, given all voxels' (V, G) likelihoods."""
+        as_outlier = _OUTLIER_ODDS * likelihood.mean(axis=1, keepdims=True)
+        log_likelihood = np.log(self._regional_likelihood(likelihood, _NEIGHBOUR_SCATTER_SD) + as_outlier)
+        log_likelihood -= log_likelihood.max(axis=1, keepdims=True)
         near, wide = each(
-            lambda window: self._pool(messages, *window), [(_NEAR_SD, MIDDLE), (_WIDE_SD, WIDE)]
+            lambda window: self._regional_posterior(log_likelihood, *window),
+            [(_NEAR_WINDOW_SD, MIDDLE), (_WIDE_WINDOW_SD, WIDE)],
         )
 
-        seen = each(lambda scatter: self._to_regional(likelihood, scatter), _SCATTERS)
-        evidence = [np.einsum("vr,vr->v", pool, own) for own in seen for pool in (near, wide)]
-        evidence = np.array([*evidence, likelihood.mean(axis=1)]) + np.float32(1e-25)
-        *weights, unrelated = mixture_weights(evidence / evidence.max(axis=0), self._classes(near))[
-            :, :, None
-        ]
-        prior = np.repeat(unrelated / len(self.att), len(self.att), axis=1)
-        for scatter, of_near, of_wide in zip(_SCATTERS, weights[::2], weights[1::2], strict=True):
-            regional = of_near * near + of_wide * wide
-            for voxels, lag in self.lags:
-                prior[voxels] += regional[voxels] @ self._kernel(lag, scatter).T
+        # Each voxel's marginal likelihood under each component: scatter by window, and last the uniform one.
+        by_scatter = each(lambda scatter: self._regional_likelihood(likelihood, scatter), _SCATTER_SDS)
+        pooled = [np.einsum("vr,vr->v", window, own) for own in by_scatter for window in (near, wide)]
+        marginal = np.array([*pooled, likelihood.mean(axis=1)]) + np.float32(1e-25)
+        all_weights = mixture_weights(marginal / marginal.max(axis=0), self._neighbourhood_classes(near))
+        *weights, uniform_weight = all_weights[:, :, None]
+
+        prior = np.repeat(uniform_weight / len(self._att), len(self._att), axis=1)
+        for scatter, near_weight, wide_weight in zip(_SCATTER_SDS, weights[::2], weights[1::2], strict=True):
+            regional = near_weight * near + wide_weight * wide
+            for voxels, lag in self._voxels_and_lags:
+                prior[voxels] += regional[voxels] @ self._conditional(lag, scatter).T
         return prior
 
-    def _kernel(self, lag: float, scatter: float) -> np.ndarray:
-        """(G, R): the probability of each ATT, given each regional one."""
-        kernel = np.exp(-np.minimum(0.5 * ((self.att[:, None] - self.regional - lag) / scatter) ** 2, 30))
-        return (kernel / kernel.sum(axis=0)).astype(np.float32)
+    def _conditional(self, lag: float, scatter: float) -> np.ndarray:
+        """Return the (G, R) probabilities of a voxel's ATT given the regional ATT. Times are in seconds."""
+        z_score = (self._att[:, None] - self._regional_att - lag) / scatter
+        density = np.exp(-np.minimum(0.5 * z_score**2, 30))
+        return (density / density.sum(axis=0)).astype(np.float32)
 
-    def _to_regional(self, likelihood: np.ndarray, scatter: float) -> np.ndarray:
-        result = np.empty((len(likelihood), len(self.regional)), np.float32)
-        for voxels, lag in self.lags:
-            result[voxels] = likelihood[voxels] @ self._kernel(lag, scatter)
+    def _regional_likelihood(self, likelihood: np.ndarray, scatter: float) -> np.ndarray:
+        """Integrate out each voxel's own ATT, which turns (V, G) likelihoods into (V, R) regional ones."""
+        result = np.empty((len(likelihood), len(self._regional_att)), np.float32)
+        for voxels, lag in self._voxels_and_lags:
+            result[voxels] = likelihood[voxels] @ self._conditional(lag, scatter)
         return result
 
-    def _pool(self, messages: np.ndarray, sd: float, size: int) -> np.ndarray:
-        """(V, R) probabilities of the regional ATT, from the neighbours in a window."""
-        mask, pooled = self.windows.mask, np.zeros_like(messages)
-        taps = gaussian_taps(mask, self.windows.voxel_size, sd, _REACH)
-        for kind in self.kinds:
-            own = kind * messages
-            pooled += (kind + _UNLIKE) * (window_sums(mask, own, taps) - own)
-        # Neighbours that share their noise count for less.
-        tempering = np.float32(max(self.windows.inflation[size], 1))
-        pooled = pooled / tempering + _plausibility(self.regional)
-        density = bounded_exp(pooled - pooled.max(axis=1, keepdims=True))
+    def _regional_posterior(self, log_likelihood: np.ndarray, window_sd: float, size: int) -> np.ndarray:
+        """Compute the (V, R) posterior of the regional ATT from each voxel's neighbours alone.
+
+        The neighbours' (V, R) ``log_likelihood`` is summed in a Gaussian window of ``window_sd`` voxels.
+        ``size`` names the similar window in ``Windows``, which gives the correction for correlated noise.
+        """
+        mask, total = self._windows.mask, np.zeros_like(log_likelihood)
+        taps = gaussian_taps(mask, self._windows.voxel_size, window_sd, _WINDOW_RADIUS)
+        for membership in self._tissue_classes:
+            own = membership * log_likelihood
+            # Subtracting the voxel's own term leaves it out. Otherwise its data would count twice.
+            total += (membership + _OTHER_TISSUE_WEIGHT) * (window_sums(mask, own, taps) - own)
+        # Neighbours whose noise is correlated carry less information than independent ones.
+        inflation = np.float32(max(self._windows.variance_inflation[size], 1))
+        log_posterior = total / inflation + self._log_hyperprior
+        density = clipped_exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
         return density / density.sum(axis=1, keepdims=True)
 
-    def _classes(self, near: np.ndarray) -> np.ndarray:
-        """Where ATT changes quickly, as at a territory's edge, priors are learnt apart and come out wider."""
-        mean = (near @ self.regional).astype(float)
-        spread = self.windows.average(mean**2, MIDDLE) - self.windows.average(mean, MIDDLE) ** 2
-        return neighbourhood_classes(
-            np.log(np.abs(spread) + _SCATTERS[0] ** 2), np.log(self.strength), _KINDS, 3
-        )
+    def _neighbourhood_classes(self, regional_posterior: np.ndarray) -> np.ndarray:
+        """Classify voxels by their signal and by how much ATT varies nearby; return (classes, V) memberships.
+
+        The edges of a territory then get their own mixture weights, which make their priors wider.
+        """
+        mean, windows = (regional_posterior @ self._regional_att).astype(float), self._windows
+        local_variance = windows.neighbour_mean(mean**2, MIDDLE) - windows.neighbour_mean(mean, MIDDLE) ** 2
+        heterogeneity = np.log(np.abs(local_variance) + _SCATTER_SDS[0] ** 2)
+        return neighbourhood_classes(heterogeneity, self._log_signal, _TISSUE_CLASSES, _HETEROGENEITY_BINS)
 
 
-def _plausibility(att: np.ndarray) -> np.ndarray:
-    """The log density of ATT in anyone's brain. It matters where the delays cannot tell ATT."""
-    median = min(_USUAL_ATT, float(att[-1]) / 2)  # a protocol of short delays is made for a small animal
+def _log_hyperprior(att: np.ndarray, typical_att: float) -> np.ndarray:
+    """Return the log density of the regional ATT before any data, on a grid in seconds, up to a constant.
+
+    It matters only where the delays cannot measure ATT. Its median is ``typical_att``, but at most half of
+    the longest ATT on the grid. That is a limit of the protocol: the grid ends at the longest ATT that the
+    delays can measure, and a median near that end would push weak voxels to where they have almost no signal.
+    """
+    median = min(typical_att, float(att[-1]) / 2)
     return -0.5 * (np.log(att / median) / _LOG_ATT_SD) ** 2
 
 
-def signal_strength(amplitude: np.ndarray, windows: Windows | None) -> np.ndarray:
-    """(V,) amplitudes, steadied by their neighbours', over the level of grey matter."""
-    steadied = amplitude if windows is None else (amplitude + windows.average(amplitude, NEAR)) / 2
-    return steadied / max(np.quantile(steadied, GREY_QUANTILE), 1e-30)
+def whole_brain_att_prior(att: np.ndarray, signal: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
+    """Estimate a prior that ignores where a voxel is, as ``--no-spatial-prior`` asks.
 
+    It is the smooth distribution of ATT that best explains all voxels of similar signal (empirical Bayes),
+    mixed with a uniform one.
 
-def brain_prior(att: np.ndarray, strength: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
-    """Without neighbours: the smooth distribution of ATT that best explains the voxels of like signal."""
-    shapes = np.exp(-0.5 * ((att[:, None] - att[::2].astype(float)) / _SCATTERS[1]) ** 2)
-    shapes = (shapes / shapes.sum(axis=0)).astype(np.float32)
-    evidence = (likelihood @ shapes).T + np.float32(1e-25)
-    weights = mixture_weights(evidence / evidence.max(axis=0), graded(np.clip(strength, 0.25, 1), _KINDS))
-    return (1 - _UNLIKE_THE_BRAIN) * (weights.T @ shapes.T) + np.float32(_UNLIKE_THE_BRAIN / len(att))
+    Parameters
+    ----------
+    att, signal, likelihood
+        The (G,) grid in seconds, the (V,) ``relative_signal``, and the (V, G) likelihoods.
+
+    Returns
+    -------
+    numpy.ndarray
+        (V, G) prior probabilities.
+    """
+    components = np.exp(-0.5 * ((att[:, None] - att[::2].astype(float)) / _SCATTER_SDS[1]) ** 2)
+    components = (components / components.sum(axis=0)).astype(np.float32)
+    marginal = (likelihood @ components).T + np.float32(1e-25)
+    classes = soft_bins(np.clip(signal, _MIN_RELATIVE_SIGNAL, 1), _TISSUE_CLASSES)
+    weights = mixture_weights(marginal / marginal.max(axis=0), classes)
+    return (1 - _UNIFORM_WEIGHT) * (weights.T @ components.T) + np.float32(_UNIFORM_WEIGHT / len(att))

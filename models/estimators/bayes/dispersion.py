@@ -1,8 +1,18 @@
-"""One dispersion for the scan, from the evidence in small blocks of its best-perfused voxels."""
+"""The posterior of the bolus dispersion, which has one value for the whole scan.
+
+Dispersion is the SD of the transit time divided by its mean. One voxel says almost nothing about it, so the
+data are averaged in small patches of the best-perfused voxels. The marginal likelihood of those patches is
+computed at five dispersions, interpolated, and multiplied by a prior. ``multi_delay`` then fits all voxels at
+the posterior mean, and ``systematic_errors`` carries the posterior SD into the SD maps.
+
+Shapes are written with N patches.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,161 +21,247 @@ from ...kinetics.dispersion import Dispersed
 from ...kinetics.look_locker import LookLocker
 from ...kinetics.model import KineticModel
 from ...kinetics.multi_echo import MultiEcho
-from .att_grid import AttGrid, Table, cells
+from .att_grid import AttGrid, CurveTable
+from .likelihood import fit_on_grid
 from .noise import Noise
 
-PRIOR_MEAN, PRIOR_SD = 0.19, 0.04  # about what real scans give
-# Weight, mean and SD: usual heads; plug flow, as in a simulation or a phantom; and anything else.
-_PRIOR = ((0.77, PRIOR_MEAN, PRIOR_SD), (0.2, 0.0, 0.02), (0.03, PRIOR_MEAN, 0.15))
-# Finite exchange and dispersion look alike in a curve, and a bolus that shows the one has met vessels that
-# cause the other. So the exchange time rises from none at plug flow to 0.24 s at the prior's mean, and
-# levels off at the long end of what is measured (1/kw; Bladt 2020 has a kw of 1.8/s).
-_LONGEST_EXCHANGE, _LONGEST_AT = 0.6, 0.3
-_LEVELS = np.arange(5) * 0.1  # the evidence is smooth enough to interpolate between these
-_BLOCK_SNR = 25  # where a curve's shape, and not the arterial term's prior, decides
-_WIDEST_BLOCK = 4  # voxels; across more, ATT's own gradient would pass for dispersion
-_MOST_BLOCKS = 600  # a limit on the time that it takes
-_FINEST = 4  # times the grid's points; at 8 the tables' own errors pass for dispersion in noiseless data
-_INDEPENDENT_BLOCKS = 40  # the model's errors are regional, so a brain holds no more evidence than these
-_ODD_BLOCKS = 0.1  # the odds that a block has a dispersion of its own, as across a lesion's edge
-_MOST_ARTERIAL = 0.6  # were arteries allowed in every block, they could stand in for any shape
-_LOG_T1_SD = 0.15  # how far the given tissue T1 may be off (Bladt 2020, Table 1)
-_ATT_SD = 0.3  # seconds: what is known of a block's ATT before its data
-_ROUNDS = 30
+TYPICAL_DISPERSION = 0.19  # near the estimates from two real scans
+TYPICAL_DISPERSION_SD = 0.04
+# The weight, mean and SD of each normal component of the prior.
+_PRIOR_COMPONENTS = (
+    (0.77, TYPICAL_DISPERSION, TYPICAL_DISPERSION_SD),  # typical heads
+    (0.2, 0.0, 0.02),  # plug flow, as in a simulation or a phantom
+    (0.03, TYPICAL_DISPERSION, 0.15),  # anything else
+)
+# Slow water exchange and dispersion change a curve in nearly the same way, so the exchange time is tied to
+# the dispersion. It rises from 0 at plug flow to 0.24 s at the typical dispersion, and then levels off. This
+# tie was tuned on simulated heads.
+_MAX_EXCHANGE_TIME = 0.6  # seconds: the long end of measured values of 1/kw (Bladt 2020 has a kw of 1.8/s)
+_DISPERSION_AT_MAX_EXCHANGE = 0.3
+
+_TRIAL_DISPERSIONS = np.arange(5) * 0.1  # the log likelihood is smooth enough to interpolate between these
+_PATCH_SNR = 25  # from this SNR the curve's shape decides, and not the prior of the arterial term
+_MAX_PATCH_WIDTH = 4  # voxels; in a wider patch, a gradient of ATT would be mistaken for dispersion
+_MAX_PATCHES = 600  # limits the run time
+_MAX_GRID_REFINEMENT = 4  # at 8, errors of the tables were mistaken for dispersion in noise-free data
+_EFFECTIVE_PATCHES = 40  # errors of the model are regional, so a brain counts as at most this many patches
+_OUTLIER_ODDS = 0.1  # the prior odds that a patch has a dispersion of its own, as across a lesion's edge
+_INITIAL_ARTERY_PROBABILITY = 0.3
+_MAX_ARTERY_PROBABILITY = 0.6  # if every patch could have an artery, arteries could imitate any dispersion
+_LOG_T1_SD = 0.15  # the uncertainty of the assumed tissue T1 (Bladt 2020, Table 1)
+_LOG_T1_STEP = 0.05  # of the finite difference by T1
+_ATT_SD = 0.3  # seconds: the prior uncertainty of a patch's ATT
+_EM_ITERATIONS = 30  # of expectation-maximisation
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """The SD of the transit time over its mean, how uncertain that is, and where it came from."""
+    """A scan's dispersion, the SD of that value, and where it came from, in words for the sidecar."""
 
     value: float
     sd: float
     source: str
 
 
-def model_with(dispersion: float, like: KineticModel = BUXTON, *, exchange: bool = True) -> KineticModel:
-    """The kinetic model of ``bayes``, read out as ``like`` is. Echoes measure the exchange themselves."""
+class _Patches(NamedTuple):
+    """The (N, K) mean signals of patches, their (N,) noise variances, and a voxel with each one's table."""
+
+    signal: np.ndarray
+    variance: np.ndarray
+    representatives: np.ndarray
+
+
+def dispersed_model(dispersion: float, like: KineticModel = BUXTON, *, exchange: bool = True) -> KineticModel:
+    """Build the kinetic model of ``bayes`` at a dispersion, with the same readout effects as ``like``.
+
+    With ``exchange`` it includes the exchange time that is tied to that dispersion. A multi-echo model never
+    does, because it has an exchange time of its own.
+    """
     if isinstance(like, LookLocker | MultiEcho):
-        exchange &= not isinstance(like, MultiEcho)
-        return replace(like, inner=model_with(dispersion, like.inner, exchange=exchange))
-    texch = _LONGEST_EXCHANGE * min(dispersion / _LONGEST_AT, 1) ** 2 * exchange
+        exchange = exchange and not isinstance(like, MultiEcho)
+        return replace(like, inner=dispersed_model(dispersion, like.inner, exchange=exchange))
+    texch = _MAX_EXCHANGE_TIME * min(dispersion / _DISPERSION_AT_MAX_EXCHANGE, 1) ** 2 if exchange else 0.0
     return Dispersed(dispersion, round(texch, 4)) if dispersion else BUXTON
 
 
-def learn_dispersion(grid: AttGrid, mask: np.ndarray, noise: Noise) -> Dispersion:
-    """The posterior mean and SD."""
-    (y, variance, voxels), like = _blocks(grid, mask, noise), grid.curves.model
-    # On precise data the grid's step would hide how much better the right model fits. Fewer blocks do there.
-    floor = grid.least_variance(y, grid.tables(model_with(0, like), voxels[-1:]))
-    factor = int(np.clip(np.ceil(np.sqrt(np.median(floor / variance))), 1, _FINEST))
-    grid, kept = grid.finer(factor), slice(None, None, -(-factor * len(y) // _MOST_BLOCKS))
-    y, variance = y[kept], np.maximum(variance, floor / factor**2)[kept]
-    groups, members = np.unique(voxels[kept], return_inverse=True)
-    weight = min(_INDEPENDENT_BLOCKS / len(y), 1)
-    found = []
-    for level in _LEVELS:
-        tables, longer = (grid.tables(model_with(level, like), groups, t1) for t1 in (1, np.exp(0.05)))
-        by_t1 = (longer.tissue - tables.tissue)[members] / 0.05
-        table = Table(*(part[..., members, :, :] for part in tables))
-        found.append(_evidence(grid, table, by_t1, y, variance, noise.gain_variance, weight))
-    own, common = map(np.array, zip(*found, strict=True))
-    own = np.exp(own - own.max(axis=0))
-    evidence = weight * np.log(own + _ODD_BLOCKS * own.mean(axis=0)).sum(axis=1) + common
-    fine = np.linspace(0, _LEVELS[-1], 81)
-    density = np.interp(fine, _LEVELS, evidence) + _curvature(fine, evidence)
-    prior = sum(share / sd * np.exp(-0.5 * ((fine - mean) / sd) ** 2) for share, mean, sd in _PRIOR)
-    weights = prior * np.exp(density - density.max())
-    mean = np.average(fine, weights=weights)
-    sd = np.sqrt(np.average((fine - mean) ** 2, weights=weights))
+def estimate_dispersion(grid: AttGrid, mask: np.ndarray, noise: Noise) -> Dispersion:
+    """Return the posterior mean and SD of the scan's dispersion."""
+    log_likelihood = _trial_log_likelihoods(grid, _average_patches(grid, mask, noise), noise)
+    dispersions = np.linspace(0, _TRIAL_DISPERSIONS[-1], 81)
+    interpolated = _interpolate(dispersions, log_likelihood)
+    prior = sum(
+        weight / sd * np.exp(-0.5 * ((dispersions - mean) / sd) ** 2)
+        for weight, mean, sd in _PRIOR_COMPONENTS
+    )
+    posterior = prior * np.exp(interpolated - interpolated.max())
+    mean = np.average(dispersions, weights=posterior)
+    sd = np.sqrt(np.average((dispersions - mean) ** 2, weights=posterior))
     return Dispersion(round(float(mean), 3), round(float(sd), 3), "learnt from the scan")
 
 
-def _curvature(fine: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """What a parabola adds to straight lines between the levels, so that a peak can lie between them."""
-    bends = np.minimum(np.pad(np.diff(evidence, 2), 1, mode="edge"), 0)
-    share = fine / _LEVELS[1] % 1
-    return -np.interp(fine, _LEVELS, bends) * share * (1 - share) / 2
+def _interpolate(dispersions: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+    """Interpolate between the trial dispersions, by parabolas where the log likelihood is concave."""
+    curvature = np.minimum(np.pad(np.diff(log_likelihood, 2), 1, mode="edge"), 0)
+    position = dispersions / _TRIAL_DISPERSIONS[1] % 1
+    bulge = -np.interp(dispersions, _TRIAL_DISPERSIONS, curvature) * position * (1 - position) / 2
+    return np.interp(dispersions, _TRIAL_DISPERSIONS, log_likelihood) + bulge
 
 
-def _blocks(grid: AttGrid, mask: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean curves (N, K) of patches within a slice, their (N,) variance, and a voxel for each."""
+def _average_patches(grid: AttGrid, mask: np.ndarray, noise: Noise) -> _Patches:
+    """Average the signal in square patches within each slice, and keep the stronger half, weakest first.
+
+    The patches are just wide enough to reach ``_PATCH_SNR``. The weaker half is dropped because it holds
+    white matter, whose T1 is different.
+    """
     variance = noise.variance / grid.signal_unit**2 + 1e-12
-    snr = np.sqrt(np.quantile((grid.y.astype(float) ** 2).sum(axis=1) / variance, 0.75)) + 1e-6
-    width = int(np.clip(np.ceil(_BLOCK_SNR / snr), 1, _WIDEST_BLOCK))
+    snr = np.sqrt(np.quantile((grid.signal.astype(float) ** 2).sum(axis=1) / variance, 0.75)) + 1e-6
+    width = int(np.clip(np.ceil(_PATCH_SNR / snr), 1, _MAX_PATCH_WIDTH))
     timing, position = grid.curves.timing, np.argwhere(mask)
-    across = timing.slice_axis if timing.slice_offsets else 2 - int(np.argmin(mask.shape[::-1]))
-    # Counted from the middle, so that flipping the image changes no block.
+    # A 3D readout has no slices of its own, so its shortest axis is used.
+    slice_axis = timing.slice_axis if timing.slice_offsets else 2 - int(np.argmin(mask.shape[::-1]))
+    # Patches are counted from the centre, so that flipping the image does not change them.
     offset = position - (position.min(axis=0) + position.max(axis=0)) / 2
-    cell = np.where(np.arange(3) == across, position, np.sign(offset) * np.ceil(np.abs(offset) / width))
+    cell = np.where(np.arange(3) == slice_axis, position, np.sign(offset) * np.ceil(np.abs(offset) / width))
     key = (cell.astype(int) + max(mask.shape)) @ (2 * max(mask.shape) + 1) ** np.arange(3)
-    _, first, member = np.unique(key, return_index=True, return_inverse=True)
-    precision = np.bincount(member, 1 / variance)
-    y = np.array([np.bincount(member, column / variance) for column in grid.y.T]).T / precision[:, None]
-    shared = np.prod(
-        [1 + 2 * (1 - 1 / width) * r for axis, r in enumerate(noise.correlation) if axis != across]
-    )
-    # White matter has another T1, and its blocks would be mixtures. Each slice keeps its stronger half.
-    level, offsets = y @ grid.roots, grid.curves.offsets[first]
-    strong = np.zeros(len(y), bool)
-    for within in (offsets == value for value in np.unique(offsets)):
-        strong |= within & (level >= np.median(level[within]))
-    kept = np.flatnonzero(strong)[np.argsort(level[strong])]
-    stand_in = np.empty(len(variance), int)
+    _, first_voxel, patch_of_voxel = np.unique(key, return_index=True, return_inverse=True)
+
+    precision = np.bincount(patch_of_voxel, 1 / variance)
+    sums = np.array([np.bincount(patch_of_voxel, column / variance) for column in grid.signal.T])
+    signal = sums.T / precision[:, None]
+    in_plane = [correlation for axis, correlation in enumerate(noise.correlation) if axis != slice_axis]
+    variance_inflation = np.prod([1 + 2 * (1 - 1 / width) * correlation for correlation in in_plane])
+
+    strength, slice_times = signal @ grid.sqrt_weights, grid.curves.offsets[first_voxel]
+    is_strong = np.zeros(len(signal), bool)
+    for in_slice in (slice_times == time for time in np.unique(slice_times)):
+        is_strong |= in_slice & (strength >= np.median(strength[in_slice]))
+    kept = np.flatnonzero(is_strong)[np.argsort(strength[is_strong])]
+    representative = np.empty(len(variance), int)
     for voxels in grid.groups:
-        stand_in[voxels] = voxels[0]
-    return y[kept], shared / precision[kept], stand_in[first[kept]]
+        representative[voxels] = voxels[0]
+    return _Patches(signal[kept], variance_inflation / precision[kept], representative[first_voxel[kept]])
 
 
-def _evidence(
+def _trial_log_likelihoods(grid: AttGrid, patches: _Patches, noise: Noise) -> np.ndarray:
+    """Return the log marginal likelihood of all patches together, at each of the trial dispersions."""
+    like = grid.curves.model
+    # With precise data the grid's step would hide how much better the right model fits, so the grid is
+    # refined. Such data need fewer patches, which keeps the run time the same.
+    floor = grid.variance_floor(
+        patches.signal, grid.tabulate(dispersed_model(0, like), patches.representatives[-1:])
+    )
+    factor = int(np.clip(np.ceil(np.sqrt(np.median(floor / patches.variance))), 1, _MAX_GRID_REFINEMENT))
+    grid, kept = grid.refined(factor), slice(None, None, math.ceil(factor * len(floor) / _MAX_PATCHES))
+    variance = np.maximum(patches.variance, floor / factor**2)
+    patches = _Patches(patches.signal[kept], variance[kept], patches.representatives[kept])
+    voxels, table_of_patch = np.unique(patches.representatives, return_inverse=True)
+    patch_weight = min(_EFFECTIVE_PATCHES / len(patches.signal), 1)
+
+    results = []
+    for dispersion in _TRIAL_DISPERSIONS:
+        model = dispersed_model(dispersion, like)
+        tables, longer_t1 = grid.tabulate(model, voxels), grid.tabulate(model, voxels, np.exp(_LOG_T1_STEP))
+        t1_derivative = (longer_t1.tissue - tables.tissue)[table_of_patch] / _LOG_T1_STEP
+        table = tables.select(table_of_patch)
+        results.append(_patch_log_likelihoods(grid, table, t1_derivative, patches, noise, patch_weight))
+    by_patch, nuisance_log_prior = map(np.array, zip(*results, strict=True))
+    likelihood = np.exp(by_patch - by_patch.max(axis=0))
+    robust = likelihood + _OUTLIER_ODDS * likelihood.mean(axis=0)
+    return patch_weight * np.log(robust).sum(axis=1) + nuisance_log_prior
+
+
+def _patch_log_likelihoods(
     grid: AttGrid,
-    table: Table,
-    by_t1: np.ndarray,
-    y: np.ndarray,
-    variance: np.ndarray,
-    gain_variance: np.ndarray,
-    weight: float,
+    table: CurveTable,
+    t1_derivative: np.ndarray,
+    patches: _Patches,
+    noise: Noise,
+    patch_weight: float,
 ) -> tuple[np.ndarray, float]:
-    """Each block's log probability at the likeliest errors common to all, and those errors' log prior."""
+    """Compute each patch's log marginal likelihood at one dispersion.
+
+    Fluctuations of the labeling and an error of tissue T1 distort the curves of all patches alike, and would
+    be mistaken for dispersion. They are fitted as nuisance parameters, in a linear approximation.
+
+    Parameters
+    ----------
+    grid, patches, noise
+        The ATT grid, the data, and the noise model, which gives the prior of the labeling's fluctuations.
+    table, t1_derivative
+        The (N, G, K) curves at this dispersion, and the tissue curve's derivative by the log of T1.
+    patch_weight
+        The factor, at most 1, on each patch's log likelihood.
+
+    Returns
+    -------
+    tuple
+        The (N,) log likelihoods at the most probable nuisance parameters, and the log prior of those.
+    """
+    signal, variance = patches.signal, patches.variance
     precision = (1 / variance[:, None]).astype(np.float32)
-    tissue, artery, plain, arterial, peak = cells(table, y.astype(np.float32), precision, grid.has_arteries)
-    prior, chance, total = _population(grid.att, plain, arterial.sum(axis=0), 0.3 * grid.has_arteries)
-    flow, in_arteries = (1 - chance) * plain * prior / total * tissue.flow, np.zeros_like(y)
-    if artery is not None:
-        share, volume = chance * arterial * prior / total, artery.volume()[0]
-        flow += (share * (tissue.flow - artery.flow_per_volume * volume)).sum(axis=0)
-        in_arteries = np.einsum("hng,hngk->nk", share * volume, table.arteries)
-    in_tissue, by_att, by_t1 = (
-        np.einsum("ng,ngk->nk", flow, part) for part in (table.tissue, table.slope, by_t1)
+    fit = fit_on_grid(table, signal.astype(np.float32), precision, grid.fits_arteries)
+    initial = _INITIAL_ARTERY_PROBABILITY if grid.fits_arteries else 0.0
+    att_prior, artery_prior, marginal = _fit_priors(
+        grid.att, fit.without_artery, fit.with_artery.sum(axis=0), initial
     )
 
-    # Labeling varies from shot to shot, and T1 is not known exactly. Both bend every block's curve alike, and
-    # would pass for dispersion. They are fitted, to first order.
-    fitted, identity = in_tissue + in_arteries, np.eye(y.shape[1])
-    common = np.concatenate([fitted[:, :, None] * identity, by_t1[:, :, None]], axis=2)
-    own = np.stack([in_tissue, _ATT_SD * by_att, in_arteries], axis=2)
-    covariance = variance[:, None, None] * identity + own @ own.swapaxes(1, 2)
-    information = common.swapaxes(1, 2) @ np.linalg.solve(covariance, common)
-    pull = np.einsum("nkp,nk->np", common, (y - fitted) * precision)
-    stiffness = 1 / np.r_[gain_variance + 1e-8, _LOG_T1_SD**2]
-    errors = np.linalg.solve(weight * information.sum(axis=0) + np.diag(stiffness), weight * pull.sum(axis=0))
-    explained = pull @ errors - information @ errors @ errors / 2
-    return (np.log(total) + peak)[:, 0] + explained, float(-stiffness @ errors**2 / 2)
+    # The posterior means of the tissue signal, of its two derivatives and of the arterial signal, each (N,
+    # K).
+    weighted_flow = (1 - artery_prior) * fit.without_artery * att_prior / marginal * fit.tissue.flow
+    arterial = np.zeros_like(signal)
+    if fit.artery is not None:
+        weight, volume = artery_prior * fit.with_artery * att_prior / marginal, fit.artery.volume_moments()[0]
+        weighted_flow += (weight * (fit.tissue.flow - fit.artery.flow_per_volume * volume)).sum(axis=0)
+        arterial = np.einsum("hng,hngk->nk", weight * volume, table.arterial)
+    tissue, by_att, by_t1 = (
+        np.einsum("ng,ngk->nk", weighted_flow, part)
+        for part in (table.tissue, table.att_derivative, t1_derivative)
+    )
+
+    # Generalised least squares for K labeling factors and the log of T1. A patch's own flow, ATT and arterial
+    # volume can absorb part of their effect, so those three enter its covariance as random effects.
+    fitted, identity = tissue + arterial, np.eye(signal.shape[1])
+    design = np.concatenate([fitted[:, :, None] * identity, by_t1[:, :, None]], axis=2)
+    random_effects = np.stack([tissue, _ATT_SD * by_att, arterial], axis=2)
+    covariance = variance[:, None, None] * identity + random_effects @ random_effects.swapaxes(1, 2)
+    information = design.swapaxes(1, 2) @ np.linalg.solve(covariance, design)
+    score = np.einsum("nkp,nk->np", design, (signal - fitted) * precision)
+    prior_precision = 1 / np.r_[noise.labeling_variance + 1e-8, _LOG_T1_SD**2]
+    nuisances = np.linalg.solve(
+        patch_weight * information.sum(axis=0) + np.diag(prior_precision), patch_weight * score.sum(axis=0)
+    )
+    improvement = score @ nuisances - information @ nuisances @ nuisances / 2
+    return (np.log(marginal) + fit.log_scale)[:, 0] + improvement, float(-prior_precision @ nuisances**2 / 2)
 
 
-def _population(
-    att: np.ndarray, plain: np.ndarray, arterial: np.ndarray, chance: float
+def _fit_priors(
+    att: np.ndarray, without_artery: np.ndarray, with_artery: np.ndarray, artery_prior: float
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """The likeliest smooth (G,) distribution of ATT and chance of an artery; and the (N, 1) likelihoods."""
-    smoothing = np.exp(-0.5 * ((att[:, None] - att.astype(float)) / (_ATT_SD / 3)) ** 2)
-    smoothing /= smoothing.sum(axis=0)
-    plain, arterial, weights = plain @ smoothing, arterial @ smoothing, np.full(len(att), 1 / len(att))
-    for _ in range(_ROUNDS):
-        with_artery = chance * (arterial @ weights)
-        inverse = 1 / ((1 - chance) * (plain @ weights) + with_artery)
-        weights = weights * ((1 - chance) * (inverse @ plain) + chance * (inverse @ arterial)) / len(inverse)
-        chance = min(float((with_artery * inverse).mean()), _MOST_ARTERIAL)
-    return (
-        smoothing @ weights,
-        chance,
-        ((1 - chance) * (plain @ weights) + chance * (arterial @ weights))[:, None],
-    )
+    """Estimate the patches' distribution of ATT and their probability of an artery (empirical Bayes).
+
+    Parameters
+    ----------
+    att
+        (G,) grid, in seconds.
+    without_artery, with_artery
+        (N, G) likelihoods.
+    artery_prior
+        The probability at which expectation-maximisation starts. If it is 0, it stays 0.
+
+    Returns
+    -------
+    tuple
+        The smooth (G,) distribution, the probability, and the (N, 1) marginal likelihoods under both.
+    """
+    components = np.exp(-0.5 * ((att[:, None] - att.astype(float)) / (_ATT_SD / 3)) ** 2)
+    components /= components.sum(axis=0)
+    without_artery, with_artery = without_artery @ components, with_artery @ components
+    weights = np.full(len(att), 1 / len(att))
+    for _ in range(_EM_ITERATIONS):
+        arterial_part = artery_prior * (with_artery @ weights)
+        inverse = 1 / ((1 - artery_prior) * (without_artery @ weights) + arterial_part)
+        gradient = (1 - artery_prior) * (inverse @ without_artery) + artery_prior * (inverse @ with_artery)
+        weights = weights * gradient / len(inverse)
+        artery_prior = min(float((arterial_part * inverse).mean()), _MAX_ARTERY_PROBABILITY)
+    marginal = (1 - artery_prior) * (without_artery @ weights) + artery_prior * (with_artery @ weights)
+    return components @ weights, artery_prior, marginal[:, None]

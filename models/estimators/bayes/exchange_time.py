@@ -1,8 +1,12 @@
-"""The exchange time, from how much more slowly than tissue the label decays across the echoes.
+"""The posterior of the water exchange time, from the blood contrast that ``exchange_signal`` models.
 
-That excess follows the share of label that is still in the vessels. One voxel barely shows it, so the
-evidence is pooled: over the scan, and then in a window around each voxel. An error of T2, of ATT or of the
-dispersion would pass for exchange, and is integrated over in each pool; so is each voxel's arterial blood.
+One voxel says almost nothing about it, so log likelihoods are summed over *pools* of voxels: first the whole
+scan, and then a window around each voxel, whose prior is centred on the scan's value. Errors of T2, ATT and
+dispersion would be mistaken for exchange. They are nuisance parameters of each pool, and are integrated out
+in a linear approximation. Each voxel's arterial blood is treated as additional noise.
+
+The parameter is the logarithm of the exchange time. Shapes are written with L trial values of it, N nuisance
+parameters and P pools.
 """
 
 from __future__ import annotations
@@ -11,180 +15,231 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kinetics.model import apparent_t1
-from ...kinetics.multi_echo import MultiEcho
 from ...numerics.neighbours import gaussian_taps, window_sums
+from ...parameters import PARAMETERS
 from ..contract import FitInput
-from ..curves import flow_unit
 from ..noise import neighbour_correlation, noise_variance
 from ..spatial.predictors import WIDE, Normal, Windows
-from .dispersion import model_with
-from .exchange_pools import LEVELS, Pooled, common_misfit, pooled, voxel_evidence
-from .multi_delay import Inference
+from .exchange_signal import BloodContrastModel
 
-_USUAL, _LOG_SD = np.log(0.35), 0.8  # 95% from 0.07 s to 1.7 s, wider than what is published
-_REGIONAL_SD = 0.35  # of the logarithm, about the scan's value
-_RESOLVED = 0.6  # of the prior's SD
-_WINDOW, _REACH = 2.0, 4  # voxels
-_ATT_SD, _DISPERSION_SD = 0.06, 0.05  # of the errors that a pool's voxels share; ATT's is in seconds
-# Arterial volume a unit of CBF. A usual volume adds up over a pool as noise does not, so it counts as
-# this much in each voxel: delays at which arteries may hold label then have next to no say.
-_ARTERY_SD = 0.2 / 60
-_LEADS = (0.3, 0.65)  # seconds by which label reaches arteries before tissue
-_STEP = 0.02
-
-
-@dataclass(frozen=True)
-class Share:
-    """Each voxel's (V,) T2, and the (V, E) sums over ``echoes`` that give its signal and its excess."""
-
-    echoes: np.ndarray
-    t2: np.ndarray
-    weights: np.ndarray
-    contrast: np.ndarray
-    t2_blood: float
+# The log-normal prior of the scan's value. 95% of it lies from 0.07 s to 1.7 s, beyond the published range.
+_PRIOR_MEDIAN = 0.35  # seconds
+_PRIOR_LOG_SD = 0.8
+_REGIONAL_LOG_SD = 0.35  # of a window's value about the scan's
+_RESOLVED_SD_RATIO = 0.6  # the scan's value is resolved if its posterior SD is below this much of the prior's
+_WINDOW_SD = 2.0  # voxels
+_WINDOW_RADIUS = 4  # voxels
+_MAX_POOL_SNR = 400.0  # the model does not describe a real head more precisely than this
+_MAX_LOG_T2_UPDATE = 0.4  # in one iteration, since the linear approximation fails beyond it
+_LOG_TEXCH_STEP = 0.2  # of the finite difference that gives CBF's sensitivity to the exchange time
+# The likelihood is computed at the trial values, and is smooth enough to interpolate to the fine ones.
+_TRIAL_VALUES = np.log(np.geomspace(*PARAMETERS["texch"].bounds, 16))
+_FINE_VALUES = np.linspace(_TRIAL_VALUES[0], _TRIAL_VALUES[-1], 151)
 
 
 @dataclass(frozen=True)
 class Exchange:
-    """Seconds, for the scan and by voxel; the factor that T2 still needs; and the (V, K) fitted excess.
+    """The estimated exchange time.
 
-    ``cbf_doubt`` is the relative SD that CBF owes to having been fitted at the scan's value. ``misfit`` is
-    from ``common_misfit``.
+    Attributes
+    ----------
+    scan_value, scan_sd
+        For the whole scan, in seconds.
+    is_resolved
+        Whether the data have narrowed the scan's value clearly, compared with the prior.
+    misfit
+        The reduced chi-square of the brain's mean residual. It is about 1 if the model fits.
+    voxels
+        (V,) in seconds.
+    t2_factor
+        The factor by which tissue T2 should change.
+    predicted_contrast
+        (V, K) fitted blood contrast.
+    relative_cbf_sd
+        (V,) relative error that CBF has because it was fitted with the scan's value.
     """
 
-    scan: float
+    scan_value: float
     scan_sd: float
-    resolved: bool
+    is_resolved: bool
     misfit: float
     voxels: Normal
     t2_factor: float
-    excess: np.ndarray
-    cbf_doubt: np.ndarray
-    t2: float = 0.0
+    predicted_contrast: np.ndarray
+    relative_cbf_sd: np.ndarray
 
 
-class ExchangeFit:
-    """The (V, M) ``excess`` of the differences, beside the fit of their merged echoes."""
+@dataclass(frozen=True)
+class _PoolPosterior:
+    """The posterior of each pool.
 
-    def __init__(
-        self, data: FitInput, found: Inference, att: Normal, excess: np.ndarray, share: Share
-    ) -> None:
-        self.data, self.found, self.att, self.share = data, found, att, share
-        self.curves = curves = found.curves
-        assert isinstance(curves.model, MultiEcho)
-        self.model = MultiEcho(curves.model.inner, curves.model.texch, share.t2[:, None], share.t2_blood)  # type: ignore[arg-type]
-        self.cbf, bolus = found.moments["cbf"].mean, found.moments.get("bolus")
-        self.at = curves.readouts(curves.offsets[:, None], None if bolus is None else bolus.mean[:, None])
-        partition = data.constants.partition_coefficient * flow_unit(curves.typical_cbf())
-        self.t1 = apparent_t1(self.cbf, curves.t1_tissue, partition)[:, None]
-        self.echoes = replace(curves.timing.select([0] * len(share.echoes)), echo_times=tuple(share.echoes))
-        # Labeling varies from shot to shot, alike in every echo.
-        self.signal = found.predicted * np.clip(
-            (curves.mean * found.predicted).sum(axis=0) / ((found.predicted**2).sum(axis=0) + 1e-100),
-            0.5,
-            1.5,
-        )
-        self.mean = excess @ (np.equal.outer(curves.columns, np.arange(len(curves.counts))) / curves.counts)
-        residuals = excess - self._excess(self.model)[:, curves.columns]
-        variance, _ = noise_variance(data, (residuals**2).sum(axis=1), excess.shape[1], self.mean)
-        self.roots = np.sqrt(curves.counts / variance[:, None])
-        self.correlation = neighbour_correlation(data.mask, residuals / np.sqrt(variance)[:, None])
+    Attributes
+    ----------
+    mean, variance
+        (P,) of the log exchange time.
+    trial_weights
+        (P, L) weights that turn a quantity at the trial values into its posterior mean.
+    nuisances
+        (P, N) posterior means.
+    """
 
-    def _sums(self, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(V, 1): what the signal and the excess see of label with this (V, E) decay."""
-        signal, excess = (
-            (decay * w).sum(axis=1, keepdims=True) for w in (self.share.weights, self.share.contrast)
-        )
-        return signal, excess
+    mean: np.ndarray
+    variance: np.ndarray
+    trial_weights: np.ndarray
+    nuisances: np.ndarray
 
-    def _curves(self, model: MultiEcho, later: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """(V, K) signal and excess of unit flow."""
-        pools = model.pools(self.at, np.maximum(self.att.mean[:, None] + later, 0), self.t1)
-        signal, excess = zip(*map(self._sums, model.decays(self.echoes)[:2]), strict=True)
-        return pools[0] * signal[0] + pools[1] * signal[1], pools[0] * excess[0] + pools[1] * excess[1]
 
-    def _excess(self, model: MultiEcho, later: float = 0.0) -> np.ndarray:
-        """(V, K), if the fitted signal is all in the voxel's own vessels and tissue."""
-        signal, excess = self._curves(model, later)
-        # Label that is seen before the model has any is blood.
-        blood, floor = (
-            self._sums(model.decays(self.echoes)[0]),
-            1e-3 * signal.max(axis=1, keepdims=True) + 1e-30,
-        )
-        return self.signal * (excess + floor * blood[1] / blood[0]) / (signal + floor)
+def estimate_exchange(
+    data: FitInput, model: BloodContrastModel, contrast: np.ndarray, t2_prior: Normal, spatial: bool
+) -> Exchange:
+    """Estimate the exchange time of the scan, and then that of each voxel.
 
-    def _nuisances(self) -> np.ndarray:
-        """(N, V, K) changes of the excess: by the logarithm of T2, and by one SD of each of the others."""
-        model, here = self.model, self._excess(self.model)
-        shared = _ATT_SD if "att" in self.found.moments else np.sqrt(np.median(self.att.variance))
-        dispersed = model_with(self.found.dispersion.value + _DISPERSION_SD, model)
-        assert isinstance(dispersed, MultiEcho)
-        changes = [
-            (self._excess(replace(model, t2=model.t2 * np.exp(_STEP))) - here) / _STEP,
-            (self._excess(model, shared) - self._excess(model, -shared)) / 2,
-            (self._excess(dispersed) - here) * bool(self.found.dispersion.value),
+    Parameters
+    ----------
+    data, model
+        The merged signal, and the model of the blood contrast that rests on its fit.
+    contrast
+        (V, M) measured blood contrast.
+    t2_prior
+        Of the log of the factor on tissue T2. It has one mean, and two variances: for the whole scan, and
+        for a window about the scan's value.
+    spatial
+        Whether each voxel is pooled with a window of neighbours.
+    """
+    curves, mask = model.curves, data.mask
+    averaging = np.equal.outer(curves.columns, np.arange(len(curves.counts))) / curves.counts
+    mean_contrast = contrast @ averaging
+    first_residuals = contrast - model.predict(model.kinetics)[:, curves.columns]
+    variance, _ = noise_variance(data, (first_residuals**2).sum(axis=1), contrast.shape[1], mean_contrast)
+    inverse_sd = np.sqrt(curves.counts / variance[:, None])
+    correlation = neighbour_correlation(mask, first_residuals / np.sqrt(variance)[:, None])
+    inflation = max(Windows(mask, data.voxel_size, correlation).variance_inflation[WIDE], 1)
+
+    derivatives = model.nuisance_derivatives()
+    trials = np.array(
+        [model.predict(replace(model.kinetics, texch=texch)) for texch in np.exp(_TRIAL_VALUES)]
+    )
+    whitened = _whiten(np.r_[derivatives, mean_contrast - trials], inverse_sd, model.arterial_derivatives())
+    design, residuals = np.split(whitened, [len(derivatives)])
+    statistics = _sufficient_statistics(model.merged_signal * inverse_sd, design, residuals)
+    unit_variances = np.ones(len(derivatives) - 1)  # the derivatives other than T2's are per SD
+
+    def scan_posterior(weight: float) -> _PoolPosterior:
+        prior = Normal(np.r_[t2_prior.mean, 0 * unit_variances], np.r_[t2_prior.variance[0], unit_variances])
+        total = statistics.sum(axis=0, keepdims=True) * weight
+        return _pool_posterior(total, prior, np.log(_PRIOR_MEDIAN), _PRIOR_LOG_SD)
+
+    scan = scan_posterior(1 / inflation)
+    unexplained = np.tensordot(scan.trial_weights[0], residuals, 1) - np.tensordot(
+        scan.nuisances[0], design, 1
+    )
+    misfit = _mean_residual_chi_square(unexplained / np.sqrt(inflation), statistics[:, 0].sum() / inflation)
+    scan = scan_posterior(1 / inflation / max(misfit, 1))  # a poor fit widens the posterior
+    scan_mean, scan_variance, nuisances = float(scan.mean[0]), float(scan.variance[0]), scan.nuisances[0]
+
+    if spatial:
+        taps = gaussian_taps(mask, data.voxel_size, _WINDOW_SD, _WINDOW_RADIUS)
+        # This scales the window's weights so that they sum to its effective number of voxels.
+        scale = np.prod([(2 * tap.sum() - 1) / (2 * (tap**2).sum() - 1) for tap in taps])
+        statistics = window_sums(mask, statistics, taps) * (scale / inflation)
+    regional_prior = Normal(nuisances, np.r_[t2_prior.variance[1], unit_variances])
+    local = _pool_posterior(statistics, regional_prior, scan_mean, _REGIONAL_LOG_SD)
+    log_variance = local.variance + scan_variance
+    log_error = np.sqrt(log_variance + (local.mean - scan_mean) ** 2)
+    return Exchange(
+        scan_value=float(np.exp(scan_mean)),
+        scan_sd=float(np.exp(scan_mean) * np.sqrt(np.expm1(scan_variance))),
+        is_resolved=scan_variance < (_RESOLVED_SD_RATIO * _PRIOR_LOG_SD) ** 2,
+        misfit=misfit,
+        voxels=Normal(np.exp(local.mean), np.exp(2 * local.mean) * np.expm1(log_variance)),
+        t2_factor=float(np.exp(np.clip(nuisances[0], -_MAX_LOG_T2_UPDATE, _MAX_LOG_T2_UPDATE))),
+        predicted_contrast=np.einsum("vl,lvk->vk", local.trial_weights, trials)
+        + np.tensordot(nuisances, derivatives, 1),
+        relative_cbf_sd=_cbf_sensitivity(model, scan_mean) * log_error,
+    )
+
+
+def _whiten(curves: np.ndarray, inverse_sd: np.ndarray, arterial: np.ndarray) -> np.ndarray:
+    """Transform (n, V, K) curves so that their noise is independent and has unit variance.
+
+    The noise has two parts: that of the measurement, of (V, K) ``inverse_sd``, and a standard normal multiple
+    of each of the (V, leads, K) ``arterial`` curves.
+    """
+    arterial, curves = arterial * inverse_sd[:, None], curves * inverse_sd
+    eigenvalues, eigenvectors = np.linalg.eigh(arterial @ arterial.swapaxes(1, 2))
+    directions, sd = eigenvectors.swapaxes(1, 2) @ arterial, np.sqrt(1 + eigenvalues.clip(0))
+    coefficients = np.einsum("nvk,vak->nva", curves, directions) / (sd * (1 + sd))
+    return curves - np.einsum("nva,vak->nvk", coefficients, directions)
+
+
+def _sufficient_statistics(signal: np.ndarray, design: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Return for each voxel a row of numbers whose sum over a pool determines the pool's likelihood.
+
+    The inputs have unit noise: the (V, K) merged signal, the (N, V, K) derivatives by the nuisance
+    parameters, and the (L, V, K) residuals at the trial values. The columns are the squared SNR (1), the
+    information matrix of the nuisance parameters (N * N), their scores (N * L), and the residual sums of
+    squares (L).
+    """
+    squares = (residuals**2).sum(axis=2).T
+    return np.column_stack(
+        [
+            (signal**2).sum(axis=1),
+            np.einsum("nvk,mvk->vnm", design, design).reshape(len(squares), -1),
+            np.einsum("nvk,lvk->vnl", design, residuals).reshape(len(squares), -1),
+            squares - squares.min(axis=1, keepdims=True),
         ]
-        return np.array(changes)
+    )
 
-    def _arteries(self) -> np.ndarray:
-        """(V, leads, K) changes of the excess by one SD of arterial volume."""
-        model, here, changes = self.model, self._excess(self.model), []
-        signal, excess = self._sums(model.decays(self.echoes)[2])
-        beyond = excess - signal * np.divide(
-            here, self.signal, out=np.zeros_like(here), where=self.signal != 0
-        )
-        volume = 2 * self.data.constants.efficiency * _ARTERY_SD * self.cbf[:, None]
-        for lead in _LEADS:
-            arrival = np.maximum(self.att.mean - lead, self.att.mean / 3)[:, None]
-            changes.append(volume * model.inner.artery(self.at, arrival) * beyond)
-        return np.stack(changes, axis=1)
 
-    def _whitened(self, curves: np.ndarray) -> np.ndarray:
-        """(N, V, K) curves in units of the noise, among which any arterial blood counts."""
-        arteries, curves = self._arteries() * self.roots[:, None], curves * self.roots
-        variances, vectors = np.linalg.eigh(arteries @ arteries.swapaxes(1, 2))
-        directions, sd = vectors.swapaxes(1, 2) @ arteries, np.sqrt(1 + variances.clip(0))
-        parts = np.einsum("nvk,vak->nva", curves, directions) / (sd * (1 + sd))
-        return curves - np.einsum("nva,vak->nvk", parts, directions)
+def _pool_posterior(
+    statistics: np.ndarray, nuisance_prior: Normal, prior_mean: float, prior_sd: float
+) -> _PoolPosterior:
+    """Compute each pool's posterior of the log exchange time, with the nuisance parameters integrated out.
 
-    def solve(self, t2: Normal, spatial: bool) -> Exchange:
-        """``t2`` is the prior of the logarithm of T2's factor, with variances for the scan and a region."""
-        changes, mask = self._nuisances(), self.data.mask
-        fits = np.array([self._excess(replace(self.model, texch=level)) for level in np.exp(LEVELS)])
-        nuisances, residuals = np.split(self._whitened(np.r_[changes, self.mean - fits]), [len(changes)])
-        evidence, others = (
-            voxel_evidence(self.signal * self.roots, nuisances, residuals),
-            np.ones(len(changes) - 1),
-        )
-        inflation = max(Windows(mask, self.data.voxel_size, self.correlation).inflation[WIDE], 1)
+    Parameters
+    ----------
+    statistics
+        For each of P pools, the sum of its voxels' ``_sufficient_statistics``.
+    nuisance_prior
+        (N,) means and variances.
+    prior_mean, prior_sd
+        Of the normal prior on the log of the exchange time in seconds.
+    """
+    from scipy.interpolate import CubicSpline  # slow to import, and only multi-echo scans need it
 
-        def over_scan(worth: float) -> Pooled:
-            pool, prior = evidence.sum(axis=0, keepdims=True) * worth, np.r_[t2.mean, 0 * others]
-            return pooled(pool, Normal(prior, np.r_[t2.variance[0], others]), _USUAL, _LOG_SD)
+    n, n_pools = len(nuisance_prior.mean), len(statistics)
+    statistics = statistics[:, 1:] / _model_error_inflation(statistics[:, :1].astype(float))
+    information, score, squares = np.split(statistics, [n**2, n * (n + len(_TRIAL_VALUES))], axis=1)
+    score = score.reshape(n_pools, n, -1) + (nuisance_prior.mean / nuisance_prior.variance)[:, None]
+    nuisances = (
+        np.linalg.inv(information.reshape(n_pools, n, n) + np.diag(1 / nuisance_prior.variance)) @ score
+    )
 
-        scan = over_scan(1 / inflation)
-        left = np.tensordot(scan.shares[0], residuals, 1) - np.tensordot(scan.nuisances[0], nuisances, 1)
-        misfit = common_misfit(left / np.sqrt(inflation), evidence[:, 0].sum() / inflation)
-        scan = over_scan(1 / inflation / max(misfit, 1))
-        if spatial:
-            taps = gaussian_taps(mask, self.data.voxel_size, _WINDOW, _REACH)
-            worth = np.prod([(2 * tap.sum() - 1) / (2 * (tap**2).sum() - 1) for tap in taps])
-            evidence = window_sums(mask, evidence, taps) * (worth / inflation)
-        centre, spread, shift = float(scan.mean[0]), float(scan.variance[0]), scan.nuisances[0]
-        local = pooled(evidence, Normal(shift, np.r_[t2.variance[1], others]), centre, _REGIONAL_SD)
-        variance = local.variance + spread
-        here, longer = (
-            self._curves(replace(self.model, texch=np.exp(centre + step)))[0] for step in (0, 0.2)
-        )
-        sensitivity = (self.curves.amplitude(longer, here) - 1).clip(0) / 0.2
-        return Exchange(
-            scan=float(np.exp(centre)),
-            scan_sd=float(np.exp(centre) * np.sqrt(np.expm1(spread))),
-            resolved=spread < (_RESOLVED * _LOG_SD) ** 2,
-            misfit=misfit,
-            voxels=Normal(np.exp(local.mean), np.exp(2 * local.mean) * np.expm1(variance)),
-            t2_factor=float(np.exp(np.clip(shift[0], -0.4, 0.4))),
-            excess=np.einsum("vl,lvk->vk", local.shares, fits) + np.tensordot(shift, changes, 1),
-            cbf_doubt=sensitivity * np.sqrt(variance + (local.mean - centre) ** 2),
-        )
+    interpolation = CubicSpline(_TRIAL_VALUES, np.eye(len(_TRIAL_VALUES)))(_FINE_VALUES)
+    chi_square = (squares - (score * nuisances).sum(axis=1)) @ interpolation.T
+    log_posterior = -0.5 * (chi_square + ((_FINE_VALUES - prior_mean) / prior_sd) ** 2)
+    posterior = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+    posterior /= posterior.sum(axis=1, keepdims=True)
+    mean, trial_weights = posterior @ _FINE_VALUES, posterior @ interpolation
+    variance = (posterior @ _FINE_VALUES**2 - mean**2).clip(0)
+    return _PoolPosterior(mean, variance, trial_weights, np.einsum("pnl,pl->pn", nuisances, trial_weights))
+
+
+def _mean_residual_chi_square(residuals: np.ndarray, squared_snr: float) -> float:
+    """Return the reduced chi-square of the brain's mean residual, from (V, K) residuals with unit noise."""
+    chi_square = np.mean(residuals.sum(axis=0) ** 2) / len(residuals)
+    return float(chi_square / _model_error_inflation(np.array(squared_snr)))
+
+
+def _model_error_inflation(squared_snr: np.ndarray) -> np.ndarray:
+    """Return the factor on a pool's noise variance that keeps its SNR below ``_MAX_POOL_SNR``."""
+    return 1 + squared_snr / _MAX_POOL_SNR**2
+
+
+def _cbf_sensitivity(model: BloodContrastModel, log_texch: float) -> np.ndarray:
+    """Return the (V,) relative change of the fitted CBF per unit change of the log exchange time."""
+    signal, with_longer = (
+        model.unit_curves(replace(model.kinetics, texch=np.exp(log_texch + step)))[0]
+        for step in (0, _LOG_TEXCH_STEP)
+    )
+    return (model.curves.amplitude(with_longer, signal) - 1).clip(0) / _LOG_TEXCH_STEP

@@ -1,4 +1,8 @@
-"""The Bayesian estimator: CBF, ATT and arterial volume under priors that are learnt from the scan."""
+"""The entry point of the Bayesian estimator.
+
+It chooses the kinetic model and the kind of fit (one delay, several delays, or several echoes), and turns the
+posterior into an ``Estimate`` with its maps, sidecar facts and messages.
+"""
 
 from __future__ import annotations
 
@@ -16,20 +20,21 @@ from ...kinetics.model import KineticModel
 from ...kinetics.multi_echo import MultiEcho
 from ...kinetics.readouts import as_read_out
 from ...scan.acquisition import Acquisition
+from ...scan.readout.effects import Effect
+from ..att_diagnostics import late_arrival, unresolved_att, unresolved_warnings
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
 from ..curves import average_repeats
 from ..options import EstimatorOptions
 from ..spatial.predictors import Normal
-from ..unresolved import unresolved_att, unresolved_warnings
-from . import single_delay, white_matter
-from .dispersion import PRIOR_MEAN, PRIOR_SD, Dispersion, model_with
-from .echoes import infer_echoes, with_exchange
-from .late_arrival import late_arrival
+from .dispersion import TYPICAL_DISPERSION, TYPICAL_DISPERSION_SD, Dispersion, dispersed_model
+from .echoes import add_exchange_results, infer_echoes
 from .multi_delay import Inference, infer_multi_delay
+from .single_delay import assumed_att, infer_single_delay
 
-_ARTERY_PROBABILITY = (
-    "Probability that the voxel has arterial signal. Arterial volume is 0 where it is below 0.5."
+_ARTERY_PROBABILITY_DESCRIPTION = (
+    "Posterior probability that the voxel has arterial signal. Where it is below 0.5, the arterial blood "
+    "volume is set to 0."
 )
 
 
@@ -41,22 +46,23 @@ def fit_bayes(
     att_prior: Sequence[float] = (),
     model: KineticModel | None = None,
 ) -> Estimate:
-    """Posterior means and SDs of CBF and ATT, and of arterial volume where the data support it.
+    """Compute posterior means and SDs of CBF and ATT, and of arterial volume where the data support it.
 
     Parameters
     ----------
     data
         With ``differences`` (V, M) and ``difference_timing``. One delay gives no ATT. Several echoes give the
-        exchange time too. Without ``t1_tissue``, voxels that look like white matter may get 0.75 of the
-        constant's T1, which raises their CBF.
+        exchange time too. Without ``t1_tissue``, voxels that look like white matter get a shorter T1 than
+        the constant (0.75 of it in the built-in populations), which raises their CBF.
     spatial_prior
-        Without it, ATT's prior is the whole brain's distribution and CBF's is nearly flat.
+        If false, the prior on ATT is the whole brain's distribution, and that on CBF is nearly flat.
     dispersion
-        The SD of the transit time over its mean; ``auto`` learns it, and ``none`` is Buxton's model.
+        The SD of the transit time over its mean; ``auto`` estimates it, and ``none`` is Buxton's model.
     att_prior
-        For one delay: ATT's mean, and optionally its SD, in seconds. ``data.att`` replaces the mean.
+        For one delay: the mean of the prior on ATT, and optionally its SD, in seconds. ``data.att`` replaces
+        the mean.
     model
-        A kinetic model in place of the dispersed one. Its own parameters keep their values, but for the
+        A kinetic model in place of the dispersed one. Its own parameters keep their values, except the
         exchange time and tissue T2 of several echoes.
 
     Returns
@@ -70,135 +76,163 @@ def fit_bayes(
     InputError
         If the differences do not match the mask and the table, or the model does not describe the scan.
     """
-    stated = EstimatorOptions(dispersion=dispersion, att_prior=tuple(att_prior)).att_prior
+    stated_att = EstimatorOptions(dispersion=dispersion, att_prior=tuple(att_prior)).att_prior
     timing = data.difference_timing
-    known = _given_dispersion(dispersion, model, timing is not None and timing.n_measurements == 1)
-    chosen = model or model_with(known.value if known else 0.0)
+    fixed_dispersion = _fixed_dispersion(dispersion, model, timing is not None and timing.n_measurements == 1)
+    model = model or dispersed_model(fixed_dispersion.value if fixed_dispersion else 0.0)
 
-    def infer(data: FitInput, model: KineticModel) -> tuple[Inference, Normal]:
+    def fit_one_echo(data: FitInput, model: KineticModel) -> tuple[Inference, Normal]:
+        """Fit single or merged echoes, and return the fit with the ATT that it estimated or assumed."""
         curves = average_repeats(data, ESTIMATORS["bayes"], model)
-        if known is not None and len(curves.counts) == 1:
-            prior = single_delay.att_prior(data, curves, stated)
-            return single_delay.infer_single_delay(data, curves, known, prior, spatial_prior), prior
-        found = infer_multi_delay(data, curves, known, spatial_prior)
-        return found, found.moments["att"]
+        if fixed_dispersion is not None and len(curves.counts) == 1:
+            prior = assumed_att(data, curves, stated_att)
+            return infer_single_delay(data, curves, fixed_dispersion, prior, spatial_prior), prior
+        inference = infer_multi_delay(data, curves, fixed_dispersion, spatial_prior)
+        return inference, inference.moments["att"]
 
-    if timing is None or data.differences is None or not timing.multi_echo:
-        (found, att), echoes = infer(data, as_read_out(chosen, timing) if timing else chosen), None
+    echoes = None
+    if timing is None or data.differences is None or Effect.ECHO_DECAY not in timing.readout.effects:
+        inference, att = fit_one_echo(data, as_read_out(model, timing) if timing else model)
     else:
         ESTIMATORS["bayes"].require_support(timing)
-        echoes = infer_echoes(data, _of_echoes(data, timing, chosen), infer, spatial_prior)
-        data, found, att = echoes.merged, echoes.found, echoes.att
-    estimate = _estimate(data, found, spatial_prior)
-    if "att" not in found.moments:
-        estimate = _with_assumed_att(estimate, data, found, att)
-    else:
-        estimate = _with_fitted_att(estimate, data, found)
-        if stated or data.att is not None:
-            text = "This scan measures ATT, so --att-prior and --att-map were not used."
+        echoes = infer_echoes(data, _multi_echo_model(data, timing, model), fit_one_echo, spatial_prior)
+        data, inference, att = echoes.merged, echoes.inference, echoes.att
+
+    estimate = _to_estimate(data, inference, spatial_prior)
+    if "att" in inference.moments:
+        estimate = _add_fitted_att_results(estimate, data, inference)
+        if stated_att or data.att is not None:
+            text = "--att-prior and --att-map were not used, because this scan has enough delays to fit ATT."
             estimate = replace(estimate, notes=(*estimate.notes, Message("option-unused", text)))
-    return estimate if echoes is None else with_exchange(estimate, echoes)
+    else:
+        estimate = _add_assumed_att_results(estimate, data, inference, att)
+    return estimate if echoes is None else add_exchange_results(estimate, echoes)
 
 
-def _of_echoes(data: FitInput, timing: Acquisition, model: KineticModel) -> MultiEcho:
-    """The exchange time starts at its usual value, and blood's T2 is the run's unless the model has one."""
-    if isinstance(model, MultiEcho):
-        return replace(model, texch=MultiEcho.texch)
-    read_out = as_read_out(model, timing)
-    assert isinstance(read_out, MultiEcho)
-    return MultiEcho(read_out.inner, t2_blood=data.constants.t2_blood)
-
-
-def _given_dispersion(option: str | float, model: KineticModel | None, single: bool) -> Dispersion | None:
+def _fixed_dispersion(
+    option: str | float, model: KineticModel | None, has_one_delay: bool
+) -> Dispersion | None:
+    """Return the dispersion that the arguments or the protocol fix, or None if it is to be estimated."""
     if model is not None:
         if not isinstance(option, str):
-            raise UsageError("Give a dispersion or a model, not both: a model has its own.")
+            raise UsageError(
+                "Give either a dispersion or a model, not both. A kinetic model sets its own dispersion."
+            )
         return Dispersion(0.0, 0.0, "none beyond the given model's")
-    if option == "auto":
-        return Dispersion(PRIOR_MEAN, PRIOR_SD, "assumed: one delay cannot tell it") if single else None
-    return Dispersion(0.0 if option == "none" else float(option), 0.0, "option --dispersion")
+    if option != "auto":
+        return Dispersion(0.0 if option == "none" else float(option), 0.0, "option --dispersion")
+    if has_one_delay:
+        return Dispersion(TYPICAL_DISPERSION, TYPICAL_DISPERSION_SD, "assumed: one delay cannot measure it")
+    return None
 
 
-def _estimate(data: FitInput, found: Inference, spatial: bool) -> Estimate:
-    curves, arterial = found.curves, found.artery_probability is not None
+def _multi_echo_model(data: FitInput, timing: Acquisition, model: KineticModel) -> MultiEcho:
+    """Return the multi-echo model at which the fit starts, with the default exchange time.
+
+    The T2 of blood is the run's constant, unless ``model`` is a multi-echo model with its own.
+    """
+    if isinstance(model, MultiEcho):
+        return replace(model, texch=MultiEcho.texch)
+    with_readout = as_read_out(model, timing)
+    assert isinstance(with_readout, MultiEcho)
+    return MultiEcho(with_readout.inner, t2_blood=data.constants.t2_blood)
+
+
+def _to_estimate(data: FitInput, inference: Inference, spatial: bool) -> Estimate:
+    """Convert the posterior into maps, with the facts and notes that every kind of fit has."""
+    curves, white = inference.curves, inference.white_matter
+    t1_ratio = 1.0 if white is None else data.physiology.white_to_grey_label_t1
     details: dict[str, Any] = {
         "SpatialPrior": spatial,
-        "NoiseSource": found.noise.source,
-        "NoiseCorrelation": np.round(found.noise.correlation, 3).tolist(),
-        "Dispersion": found.dispersion.value,
-        "DispersionSD": found.dispersion.sd,
-        "DispersionSource": found.dispersion.source,
-        "WhiteMatterT1Ratio": white_matter.T1_RATIO if found.white_matter else 1.0,
+        "NoiseSource": inference.noise.source,
+        "NoiseCorrelation": np.round(inference.noise.correlation, 3).tolist(),
+        "Dispersion": inference.dispersion.value,
+        "DispersionSD": inference.dispersion.sd,
+        "DispersionSource": inference.dispersion.source,
+        "WhiteMatterT1Ratio": t1_ratio,
     }
-    if isinstance(
-        label := curves.model.inner if isinstance(curves.model, LookLocker) else curves.model, Dispersed
-    ):
-        details["AssumedExchangeTime"] = label.texch
-    notes = found.noise.notes
-    if found.white_matter:
-        notes += (
-            Message(
-                "white-matter-t1",
-                f"White matter, told by {found.white_matter}, was given {white_matter.T1_RATIO:g} of the "
-                "tissue T1. To set both, give --t1-tissue as GM,WM or as a map.",
-            ),
+    without_readout = curves.model.inner if isinstance(curves.model, LookLocker) else curves.model
+    if isinstance(without_readout, Dispersed):
+        details["AssumedExchangeTime"] = without_readout.texch
+    notes = inference.noise.notes
+    if white is not None:
+        text = (
+            f"White matter was identified from {white.source}, and its T1 was taken as {t1_ratio:g} times "
+            "the tissue T1. To set the T1 of both tissues yourself, give --t1-tissue as GM,WM or as a map."
         )
+        notes += (Message("white-matter-t1", text),)
     return Estimate(
-        maps={suffix: moment.mean for suffix, moment in found.moments.items()},
-        sd={suffix: np.sqrt(moment.variance) for suffix, moment in found.moments.items()},
-        predicted=np.take(found.predicted.astype(np.float32), curves.columns, axis=1),
-        model=_in_words(found, spatial, data.tissue_fractions is not None),
-        equation=curves.model.full_equation(curves.timing, arterial=arterial),
+        maps={suffix: moment.mean for suffix, moment in inference.moments.items()},
+        sd={suffix: np.sqrt(moment.variance) for suffix, moment in inference.moments.items()},
+        predicted=np.take(inference.predicted.astype(np.float32), curves.columns, axis=1),
+        model=_describe_method(data, inference, spatial),
+        equation=curves.model.full_equation(curves.timing, arterial=inference.artery_probability is not None),
         details=details,
         notes=notes,
     )
 
 
-def _with_fitted_att(estimate: Estimate, data: FitInput, found: Inference) -> Estimate:
-    curves, bolus, notes = found.curves, estimate.maps.get("bolus"), estimate.notes
-    diagnostics, late = late_arrival(data, curves, found.moments["att"], bolus)
+def _add_fitted_att_results(estimate: Estimate, data: FitInput, inference: Inference) -> Estimate:
+    """Add the masks of late and of unresolved ATT, the probability of arteries, and their messages."""
+    curves, bolus, notes = inference.curves, estimate.maps.get("bolus"), estimate.notes
+    diagnostics, late_warnings = late_arrival(data, curves, inference.moments["att"], bolus)
     diagnostics |= unresolved_att(curves, estimate.maps["att"], estimate.sd["att"], bolus)
-    if found.artery_probability is None:
-        text = f"{len(curves.counts)} measurements are too few for an arterial term, so none was fitted."
+    if inference.artery_probability is None:
+        text = (
+            f"No arterial term was fitted, because {len(curves.counts)} distinct delays are too few for it. "
+            "Any label that is still in the arteries is counted as perfusion."
+        )
         notes += (Message("no-arterial-term", text),)
     else:
-        diagnostics["desc-probability_abv"] = Diagnostic(found.artery_probability, _ARTERY_PROBABILITY)
-    return replace(
-        estimate, diagnostics=diagnostics, warnings=late + unresolved_warnings(diagnostics), notes=notes
-    )
+        diagnostics["desc-probability_abv"] = Diagnostic(
+            inference.artery_probability, _ARTERY_PROBABILITY_DESCRIPTION
+        )
+    warnings = late_warnings + unresolved_warnings(diagnostics)
+    return replace(estimate, diagnostics=diagnostics, warnings=warnings, notes=notes)
 
 
-def _with_assumed_att(estimate: Estimate, data: FitInput, found: Inference, prior: Normal) -> Estimate:
+def _add_assumed_att_results(
+    estimate: Estimate, data: FitInput, inference: Inference, prior: Normal
+) -> Estimate:
+    """Record the ATT that a single-delay fit assumed, and flag the voxels where it is close to the delay.
+
+    Parameters
+    ----------
+    estimate, data, inference
+        The estimate so far, the scan, and its fit.
+    prior
+        (V,) assumed ATT, in seconds.
+    """
     mean, sd = (round(float(np.median(values)), 3) for values in (prior.mean, np.sqrt(prior.variance)))
     source = "a prior" if data.att is None else "the given map"
-    diagnostics, late = late_arrival(data, found.curves, prior, None, assumed=data.att is None)
+    diagnostics, warnings = late_arrival(data, inference.curves, prior, None, assumed=data.att is None)
     note = Message(
         "att-assumed",
-        f"One delay cannot measure ATT. It was taken from {source}, at a median of {mean:g} s with an SD of "
-        f"{sd:g} s; where blood is much later, CBF reads low.",
+        f"One delay cannot measure ATT, so it was taken from {source}, with a median of {mean:g} s and an SD "
+        f"of {sd:g} s. CBF is underestimated where blood arrives much later than that.",
     )
     return replace(
         estimate,
         model=f"{estimate.model}, with ATT from {source} ({mean:g} s, SD {sd:g} s)",
         diagnostics=diagnostics,
         details={**estimate.details, "ATTPrior": {"Mean": mean, "SD": sd, "Source": source}},
-        warnings=late,
+        warnings=warnings,
         notes=(*estimate.notes, note),
     )
 
 
-def _in_words(found: Inference, spatial: bool, guided: bool) -> str:
-    parts = [f"Bayesian inference on {found.curves.model.description}"]
-    if found.dispersion.value:
-        parts[0] += f" (dispersion {found.dispersion.value:g}, {found.dispersion.source})"
-    if found.artery_probability is not None:
+def _describe_method(data: FitInput, inference: Inference, spatial: bool) -> str:
+    """Describe the fit in words that complete the sentence "Perfusion was quantified by ..."."""
+    parts = [f"Bayesian inference on {inference.curves.model.description}"]
+    if inference.dispersion.value:
+        parts[0] += f" (dispersion {inference.dispersion.value:g}, {inference.dispersion.source})"
+    if inference.artery_probability is not None:
         parts.append("with an arterial term where the data supported one")
-    if "bolus" in found.moments:
+    if "bolus" in inference.moments:
         parts.append("with the bolus duration fitted")
-    if found.white_matter:
-        parts.append(f"with white matter's T1 at {white_matter.T1_RATIO:g} of grey matter's")
+    if inference.white_matter is not None:
+        parts.append(f"with white matter's T1 at {data.physiology.white_to_grey_label_t1:g} of grey matter's")
     if spatial:
-        parts.append(
-            f"under edge-preserving spatial priors learnt from the scan{' and its tissue fractions' * guided}"
-        )
+        source = "the scan" if data.tissue_fractions is None else "the scan and its tissue fractions"
+        parts.append(f"under edge-preserving spatial priors estimated from {source} (empirical Bayes)")
     return ", ".join(parts)

@@ -1,4 +1,8 @@
-"""The noise model of the Bayesian fit: by voxel, by measurement, and between neighbours."""
+"""The noise model behind the likelihood: its variance by voxel and by measurement, and its correlations.
+
+The noise is estimated from the best source that the scan has: the scatter of repeats, else the residuals of a
+first fit, else the differences between neighbouring voxels.
+"""
 
 from __future__ import annotations
 
@@ -9,97 +13,132 @@ import numpy as np
 from ....messages import Message
 from ..contract import FitInput
 from ..curves import Curves
-from ..noise import neighbour_correlation, noise_variance, pooled_variance, scanner_scale
-from .att_grid import ArterialCells, AttGrid, Table, tissue_cells
+from ..noise import neighbour_correlation, noise_variance, pooled_variance, relative_m0
+from .att_grid import AttGrid, CurveTable
+from .likelihood import ArterialFit, fit_tissue
 
-_CLEAR_ARTERY = 6.6  # chi-square at 1%
-_USUAL_GAIN_SD = 0.05  # of one difference image, where no repeats can show it
+_ARTERY_CHI_SQUARE = 6.6  # the critical value for one degree of freedom at p = 0.01
+_DEFAULT_LABELING_SD = 0.05  # relative SD of labeling efficiency between images, if no repeats can show it
+_PSEUDO_RESIDUALS = (
+    50  # they shrink each measurement's variance to the common one, which helps in a tiny mask
+)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """A measurement's mean in a voxel has variance ``variance[voxel] / weights[measurement]``.
+    """The noise of the mean differences.
 
-    ``gain_variance`` is that of a factor on each measurement's mean, common to the whole brain.
+    Attributes
+    ----------
+    variance, weights
+        (V,) and (K,). The mean of measurement k in voxel v has the variance ``variance[v] / weights[k]``,
+        in squared fractions of blood M0.
+    correlation
+        Between adjacent voxels, along each of the three axes.
+    labeling_variance
+        (K,) variance of a factor that multiplies a measurement in the whole brain, because the labeling
+        efficiency fluctuates. Averaging over voxels does not reduce it.
+    source, notes
+        What the noise was estimated from, for the sidecar, and any notes about that.
     """
 
     variance: np.ndarray
     weights: np.ndarray
     correlation: tuple[float, ...]
-    gain_variance: np.ndarray
+    labeling_variance: np.ndarray
     source: str
     notes: tuple[Message, ...] = ()
 
 
 def noise_from_repeats(data: FitInput, curves: Curves) -> Noise:
-    """From the scatter of repeats, which no misfit of the model can inflate."""
+    """Estimate the noise from the scatter of repeats, which an error of the kinetic model cannot inflate."""
     assert data.differences is not None
-    variance = pooled_variance(data, curves.scatter, curves.spare_repeats)
+    variance = pooled_variance(data, curves.scatter, curves.repeat_dof)
     residuals = (data.differences - curves.mean[:, curves.columns]) / np.sqrt(variance)[:, None]
+    # Background suppression and arterial pulsation make some delays noisier than others.
     squares = np.bincount(curves.columns, np.einsum("vm,vm->m", residuals, residuals)) / len(variance)
-    # Background suppression and pulsing arteries make some delays noisier than others.
-    # Each borrows 50 residuals from the others, which matters only in a tiny mask.
-    borrowed = 50 / len(variance) + 1e-3
-    relative = (squares + borrowed) / (curves.counts - 1 + borrowed) if squares.sum() > 1e-3 else 1.0
-    correlation = neighbour_correlation(data.mask, residuals.astype(np.float32))
+    prior_dof = _PSEUDO_RESIDUALS / len(variance) + 1e-3
+    has_scatter = squares.sum() > 1e-3
+    relative_variance = (squares + prior_dof) / (curves.counts - 1 + prior_dof) if has_scatter else 1.0
     return Noise(
-        variance,
-        curves.counts / np.clip(relative, 0.1, 10),
-        correlation,
-        _gain_variance(data, curves),
-        "repeats",
+        variance=variance,
+        weights=curves.counts / np.clip(relative_variance, 0.1, 10),
+        correlation=neighbour_correlation(data.mask, residuals.astype(np.float32)),
+        labeling_variance=_labeling_variance(data, curves),
+        source="repeats",
     )
 
 
-def _gain_variance(data: FitInput, curves: Curves) -> np.ndarray:
-    """Labeling efficiency follows the pulse, and no amount of pooling averages that away."""
+def _labeling_variance(data: FitInput, curves: Curves) -> np.ndarray:
+    """Estimate ``Noise.labeling_variance`` from how the whole brain's signal varies between repeats."""
     assert data.differences is not None
-    course = scanner_scale(data) @ data.differences
-    means = (np.bincount(curves.columns, course) / curves.counts)[curves.columns]
-    relative = ((course - means) ** 2).sum() / curves.spare_repeats / (np.mean(means**2) + 1e-100)
-    return min(relative, 1.0) / curves.counts
+    brain_signal = relative_m0(data) @ data.differences
+    means = (np.bincount(curves.columns, brain_signal) / curves.counts)[curves.columns]
+    relative_variance = ((brain_signal - means) ** 2).sum() / curves.repeat_dof / (np.mean(means**2) + 1e-100)
+    return min(relative_variance, 1.0) / curves.counts
 
 
 def noise_from_neighbours(data: FitInput, curves: Curves) -> Noise:
-    """From the images' roughness, where neither repeats nor residuals are left."""
+    """Estimate the noise from differences between neighbouring voxels, for lack of repeats and residuals."""
     variance, notes = noise_variance(data, curves.scatter, 0, curves.mean)
-    gain_variance = _USUAL_GAIN_SD**2 / curves.counts
-    return Noise(variance, curves.counts, (0.0, 0.0, 0.0), gain_variance, "neighbouring voxels", notes)
+    labeling_variance = _DEFAULT_LABELING_SD**2 / curves.counts
+    return Noise(variance, curves.counts, (0.0, 0.0, 0.0), labeling_variance, "neighbouring voxels", notes)
 
 
 def noise_from_residuals(data: FitInput, grid: AttGrid) -> Noise:
-    """From each voxel's best fit on the grid, which has an arterial term only where that clearly helps."""
-    curves, freedom = grid.curves, len(grid.roots) - 2
-    if freedom < 1:
+    """Estimate the noise from the residuals of each voxel's best fit on the grid.
+
+    The fit includes an arterial term only in voxels where that term is significant.
+    """
+    curves, n_measurements = grid.curves, len(grid.sqrt_weights)
+    dof = n_measurements - 2  # flow and ATT are fitted
+    if dof < 1:
         return noise_from_neighbours(data, curves)
-    residuals, with_artery = np.empty_like(grid.y), np.full(len(grid.y), np.inf)
-
-    def fit(voxels: np.ndarray, table: Table) -> None:
-        y = grid.y[voxels]
-        # So high a precision makes the priors on the amplitudes negligible.
-        precision = 1e4 / ((y**2).sum(axis=1, keepdims=True) + 1e-2)
-        tissue = tissue_cells(table, y, precision)
-        best = np.arange(len(y)), tissue.log_likelihood.argmax(axis=1)
-        residuals[voxels] = y - tissue.flow[best][:, None] * table.tissue[best[1]]
-        # What a move of under half a step would mend is the grid's fault, and no noise.
-        curve, slope = table.tissue[best[1]], table.slope[best[1]]
-        across = slope - curve * ((slope * curve).sum(axis=1) / ((curve**2).sum(axis=1) + 1e-30))[:, None]
-        move = (residuals[voxels] * across).sum(axis=1) / ((across**2).sum(axis=1) + 1e-30)
-        reach = np.abs(tissue.flow[best]) * grid.step / 2
-        residuals[voxels] -= np.clip(move, -reach, reach)[:, None] * across
-        if grid.has_arteries:
-            joint = ArterialCells(table, y, precision, tissue).exponent.max(axis=0) + tissue.log_likelihood
-            gain = 2 * (joint.max(axis=1) - tissue.log_likelihood[best]) / precision[:, 0]
-            with_artery[voxels] = np.maximum((residuals[voxels] ** 2).sum(axis=1) - gain, 0)
-
-    grid.for_each(grid.blocks(curves.model), fit)
+    residuals, squares_with_artery = _best_fit_residuals(grid)
     squares, unit = (residuals.astype(float) ** 2).sum(axis=1), grid.signal_unit**2
-    typical = np.median(squares) / freedom
-    squares = np.where(squares - with_artery > _CLEAR_ARTERY * typical, with_artery + typical, squares)
-    variance = pooled_variance(data, squares * unit, freedom)
+    typical_variance = np.median(squares) / dof
+    has_artery = squares - squares_with_artery > _ARTERY_CHI_SQUARE * typical_variance
+    # Adding one typical variance makes up for the degree of freedom that the arterial term has used.
+    squares = np.where(has_artery, squares_with_artery + typical_variance, squares)
+    variance = pooled_variance(data, squares * unit, dof)
     correlation = neighbour_correlation(data.mask, residuals / np.sqrt(variance / unit)[:, None])
-    # Labeling cannot have varied by more than the best fits leave unexplained.
-    most = squares.sum() / ((grid.y.astype(float) ** 2).sum() + 1e-100) * len(grid.roots) / freedom
-    return Noise(
-        variance, curves.counts, correlation, min(_USUAL_GAIN_SD**2, most) / curves.counts, "residuals"
-    )
+    # The labeling cannot have fluctuated by more than the fits leave unexplained.
+    unexplained = squares.sum() / ((grid.signal.astype(float) ** 2).sum() + 1e-100) * n_measurements / dof
+    labeling_variance = min(_DEFAULT_LABELING_SD**2, unexplained) / curves.counts
+    return Noise(variance, curves.counts, correlation, labeling_variance, "residuals")
+
+
+def _best_fit_residuals(grid: AttGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Fit every voxel by least squares on the grid.
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        In grid units, the (V, K) residuals without an arterial term, and the (V,) residual sums of squares
+        with one. The latter are infinite if there are too few measurements for that term.
+    """
+    residuals, squares_with_artery = np.empty_like(grid.signal), np.full(len(grid.signal), np.inf)
+
+    def fit(voxels: np.ndarray, table: CurveTable) -> None:
+        signal = grid.signal[voxels]
+        # So high a precision makes the priors on the amplitudes negligible.
+        precision = 1e4 / ((signal**2).sum(axis=1, keepdims=True) + 1e-2)
+        tissue = fit_tissue(table, signal, precision)
+        best_att = tissue.log_likelihood.argmax(axis=1)
+        best = np.arange(len(signal)), best_att
+        curve, derivative = table.tissue[best_att], table.att_derivative[best_att]
+        residuals[voxels] = signal - tissue.flow[best][:, None] * curve
+        # What a change of ATT by up to half a step would remove is due to the grid, and is not noise.
+        along_curve = (derivative * curve).sum(axis=1) / ((curve**2).sum(axis=1) + 1e-30)
+        orthogonal = derivative - curve * along_curve[:, None]
+        correction = (residuals[voxels] * orthogonal).sum(axis=1) / ((orthogonal**2).sum(axis=1) + 1e-30)
+        limit = np.abs(tissue.flow[best]) * grid.step / 2
+        residuals[voxels] -= np.clip(correction, -limit, limit)[:, None] * orthogonal
+        if grid.fits_arteries:
+            artery = ArterialFit(table, signal, precision, tissue)
+            log_likelihood = artery.exponent.max(axis=0) + tissue.log_likelihood
+            reduction = 2 * (log_likelihood.max(axis=1) - tissue.log_likelihood[best]) / precision[:, 0]
+            squares_with_artery[voxels] = np.maximum((residuals[voxels] ** 2).sum(axis=1) - reduction, 0)
+
+    grid.for_each(grid.chunks(grid.curves.model), fit)
+    return residuals, squares_with_artery

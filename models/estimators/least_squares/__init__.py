@@ -1,1 +1,1 @@
-"""Least squares in every voxel."""
+"""Voxelwise non-linear least squares: a compiled search for Buxton's model, and a general fitter."""

@@ -1,4 +1,8 @@
-"""The fast path for Buxton's model: tables for the search, and the covariance of what it finds."""
+"""The fast least-squares fit of Buxton's model.
+
+It tabulates the curves that the compiled search in ``buxton_search`` starts from, runs that search on groups
+of voxels, and derives the SDs from the Fisher information.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +15,16 @@ from ...kinetics.buxton import tissue_curve
 from ...kinetics.model import apparent_t1
 from ...numerics.compiled import map_chunks
 from ...parameters import PARAMETERS
+from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import USUAL_CBF, Curves, flow_unit, t1_levels
-from .buxton_search import Problem, search
+from ..curves import Curves, flow_unit, t1_levels
+from .buxton_search import KNOT_ATT, KNOT_COSINE, KNOT_INVERSE_NORM, KNOT_T1, Problem, search
 
-_T1_RANGE, _T1_LEVELS = PARAMETERS["T1map"].bounds, 20
-_HIGHEST_CBF = PARAMETERS["cbf"].bounds[1]
-_HIGHEST_OVER_TYPICAL = 4.0
-_T1_SPACING = 0.04
+_T1_BOUNDS = PARAMETERS["T1map"].bounds
+_T1_LEVELS = 20  # the number of tabulated T1s, if T1 is fitted
+_T1_SPACING = 0.04  # if T1 is given, voxels whose T1 agrees to this fraction share a table
+_MAX_CBF = PARAMETERS["cbf"].bounds[1]
+_MAX_CBF_OVER_TYPICAL = 4.0  # the bound is raised to this multiple of the typical CBF, if that is higher
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class VoxelFits:
     Attributes
     ----------
     points
-        (V, 3) CBF, ATT and T1, which if fitted is the apparent one.
+        (V, 3) CBF in mL/100 g/min, and ATT and T1 in seconds. A fitted T1 is the apparent one.
     squares
         (V,) residual sums of squares over all repeats.
     information
@@ -46,14 +52,19 @@ class VoxelFits:
     bounds: np.ndarray
 
     def standard_deviations(self, variance: np.ndarray) -> np.ndarray:
-        """(3, V). What the data cannot tell gets the SD of a uniform guess between its bounds."""
+        """Return the (3, V) SDs of CBF, ATT and T1 from the Fisher matrix, given (V,) noise variances.
+
+        The precision of a uniform distribution between the bounds is added to the diagonal. A parameter that
+        the data do not determine then gets the SD of that distribution.
+        """
+        # The symmetric matrix is [[a, b, c], [b, d, e], [c, e, f]]. It is inverted by Cramer's rule.
         a, b, c, d, e, f = self.information / variance
         widths = np.ptp(self.bounds, axis=1)
-        # The margin keeps a singular matrix positive through rounding.
+        # The factor keeps a singular matrix positive definite despite rounding errors.
         a, d, f = (
             x * (1 + 1e-7) + 12 / (width or 1) ** 2 for x, width in zip((a, d, f), widths, strict=True)
         )
-        if not widths[2]:
+        if not widths[2]:  # T1 is not fitted
             return np.sqrt(np.array([d, a, np.zeros_like(a)]) / (a * d - b * b))
         minors = np.array([d * f - e * e, a * f - c * c, a * d - b * b])
         determinant = (minors[2] * minors[1] - (a * e - b * c) ** 2) / a
@@ -61,57 +72,86 @@ class VoxelFits:
 
 
 def fit_voxels(data: FitInput, curves: Curves, bolus: np.ndarray | None, *, fit_t1: bool) -> VoxelFits:
-    """Weight each measurement by its repeats. A (V,) ``bolus``, of few values, replaces the durations."""
-    typical, timing = curves.typical_cbf(), curves.timing
-    unit, highest = flow_unit(typical), max(_HIGHEST_CBF, _HIGHEST_OVER_TYPICAL * typical)
-    partition = np.inf if fit_t1 else data.constants.partition_coefficient * unit
-    problem = Problem(timing.pulsed, float(curves.t1_blood), partition, highest)
-    table_t1 = apparent_t1(USUAL_CBF * unit, t1_levels(curves.t1_tissue, _T1_SPACING), partition)
-    keys = (table_t1 * (not fit_t1), np.zeros(len(table_t1)) if bolus is None else bolus)
-    groups, weights = curves.groups(*keys), np.sqrt(curves.counts)
-    results, predicted = np.empty((len(table_t1), 10)), np.empty_like(curves.mean)
+    """Fit Buxton's model in every voxel, weighting each measurement by its number of repeats.
+
+    Parameters
+    ----------
+    data, curves
+        The scan, and its differences averaged over repeats.
+    bolus
+        (V,) bolus durations in seconds, in place of the timing table's. Each distinct value needs its own
+        table, so they should be rounded.
+    fit_t1
+        Whether to fit the apparent T1 as well as CBF and ATT.
+    """
+    typical_cbf, timing, n_voxels = curves.typical_cbf(), curves.timing, len(curves.mean)
+    calibration_error = flow_unit(typical_cbf)
+    max_cbf = max(_MAX_CBF, _MAX_CBF_OVER_TYPICAL * typical_cbf)
+    # An infinite partition coefficient removes the outflow, which makes the fitted T1 the apparent one.
+    partition = np.inf if fit_t1 else data.constants.partition_coefficient * calibration_error
+    problem = Problem(float(timing.scheme.input_decay), float(curves.t1_blood), partition, max_cbf)
+    table_t1 = apparent_t1(
+        REFERENCE_CBF * calibration_error, t1_levels(curves.t1_tissue, _T1_SPACING), partition
+    )
+    # Voxels with equal keys share a table. A key of 0 means that T1 is fitted, or that the bolus is known.
+    keys = (np.zeros(n_voxels) if fit_t1 else table_t1, np.zeros(n_voxels) if bolus is None else bolus)
+    groups, sqrt_weights = curves.groups(*keys), np.sqrt(curves.counts)
+    results, predicted = np.empty((n_voxels, 10)), np.empty_like(curves.mean)
 
     @lru_cache(maxsize=4)
     def table(offset: float, t1: float, duration: float) -> tuple[np.ndarray, ...]:
         protocol = np.array(
-            [timing.times + offset, np.full(len(timing), duration or timing.durations), weights]
+            [timing.times + offset, np.full(len(timing), duration or timing.durations), sqrt_weights]
         )
-        levels = np.geomspace(*_T1_RANGE, _T1_LEVELS) if fit_t1 else np.array([t1])
-        return protocol, *_table(problem, protocol, levels, float(curves.longest_att(offset)))
+        levels = np.geomspace(*_T1_BOUNDS, _T1_LEVELS) if fit_t1 else np.array([t1])
+        return protocol, *_tabulate_knots(problem, protocol, levels, float(curves.longest_att(offset)))
 
-    def fit(which: slice) -> None:
+    def fit_group(which: slice) -> None:
         voxels = groups[which.start]
-        protocol, knots, directions = table(*(key[voxels[0]] for key in (curves.offsets, *keys)))
-        y = np.take(curves.mean, voxels, axis=0) * (weights / curves.gain)
-        projections = (y @ directions).reshape(len(y), *knots.shape[:2])
-        found, models = np.empty((len(y), 10)), np.empty_like(y)
-        search(problem, protocol, knots, projections, y, curves.t1_tissue[voxels], found, models)
-        results[voxels], predicted[voxels] = found, models * (curves.gain / weights)
+        protocol, knots, unit_curves = table(*(key[voxels[0]] for key in (curves.offsets, *keys)))
+        y = np.take(curves.mean, voxels, axis=0) * (sqrt_weights / curves.gain)
+        projections = (y @ unit_curves).reshape(len(y), *knots.shape[:2])
+        group_results, models = np.empty((len(y), 10)), np.empty_like(y)
+        search(problem, protocol, knots, projections, y, curves.t1_tissue[voxels], group_results, models)
+        results[voxels], predicted[voxels] = group_results, models * (curves.gain / sqrt_weights)
 
-    map_chunks(fit, len(groups), 1, data.n_threads)
-    longest = float(curves.longest_att(curves.offsets.max()))
+    map_chunks(fit_group, len(groups), 1, data.n_threads)
+    longest_att = float(curves.longest_att(curves.offsets.max()))
     return VoxelFits(
         points=results[:, :3],
         squares=curves.scatter + results[:, 3] * curves.gain**2,
         information=np.multiply(results[:, 4:].T, curves.gain**2, order="C"),
         predicted=predicted,
-        bounds=np.array([(0.0, highest), (0.0, longest), _T1_RANGE if fit_t1 else (0.0, 0.0)]),
+        bounds=np.array([(0.0, max_cbf), (0.0, longest_att), _T1_BOUNDS if fit_t1 else (0.0, 0.0)]),
     )
 
 
-def _table(
-    problem: Problem, protocol: np.ndarray, t1: np.ndarray, longest: float
+def _tabulate_knots(
+    problem: Problem, protocol: np.ndarray, t1: np.ndarray, longest_att: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The knots that ``search`` takes, and their unit curves as (K, levels * J)."""
-    times, durations, weights = protocol
-    att = np.sort(np.clip(np.concatenate([[0, longest], times, times - durations]), 0, longest))
+    """Tabulate the model at the J knots: the ATTs at which an edge of the bolus coincides with a readout.
+
+    Parameters
+    ----------
+    problem, protocol
+        As for ``search``.
+    t1, longest_att
+        (levels,) apparent T1s, and the upper bound of ATT, in seconds.
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        The ``knots`` that ``search`` takes, and their curves scaled to unit length, as (K, levels * J).
+    """
+    times, durations, sqrt_weights = protocol
+    att = np.sort(np.clip(np.concatenate([[0, longest_att], times, times - durations]), 0, longest_att))
     att = att[np.diff(att, prepend=-1) > 1e-7]
-    table = weights * tissue_curve(
-        problem.pulsed, times, durations, att[:, None], t1[:, None, None], problem.t1_blood
+    table = sqrt_weights * tissue_curve(
+        problem.input_decay, times, durations, att[:, None], t1[:, None, None], problem.t1_blood
     )
     knots = np.zeros((len(t1), len(att), 4))
-    knots[..., 0], knots[..., 1] = att, t1[:, None]
-    knots[..., 2] = 1 / np.maximum(np.linalg.norm(table, axis=2), 1e-100)
-    table *= knots[..., 2:3]
-    knots[:, :-1, 3] = (table[:, 1:] * table[:, :-1]).sum(axis=2)
+    knots[..., KNOT_ATT], knots[..., KNOT_T1] = att, t1[:, None]
+    knots[..., KNOT_INVERSE_NORM] = 1 / np.maximum(np.linalg.norm(table, axis=2), 1e-100)
+    table *= knots[..., KNOT_INVERSE_NORM, None]
+    knots[:, :-1, KNOT_COSINE] = (table[:, 1:] * table[:, :-1]).sum(axis=2)
     return knots, table.reshape(-1, len(times)).T

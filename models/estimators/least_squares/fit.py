@@ -13,29 +13,30 @@ from ...kinetics.buxton import BUXTON
 from ...kinetics.model import KineticModel
 from ...kinetics.multi_echo import MultiEcho
 from ...kinetics.readouts import as_read_out
+from ..att_diagnostics import unresolved_att, unresolved_warnings
 from ..bolus import cbf_variance_from_bolus, regional_bolus
 from ..catalogue import ESTIMATORS
 from ..contract import Diagnostic, Estimate, FitInput
 from ..curves import Curves, average_repeats
 from ..noise import noise_variance
-from ..unresolved import unresolved_att, unresolved_warnings
 from .buxton_tables import VoxelFits, fit_voxels
 from .general import fit_any_model
 
-_SINGULAR = 1e12
-_CONDITION = (
-    "Condition number of the Fisher matrix of the logarithm of CBF, ATT in s and the logarithm of apparent "
-    f"T1; {_SINGULAR:g} where it is singular. The larger, the less the three can be told apart."
+_SINGULAR_CONDITION = 1e12  # the condition number that is reported for a singular matrix
+_CONDITION_DESCRIPTION = (
+    "Condition number of the Fisher information matrix of log CBF, ATT in seconds and log apparent T1. The "
+    f"larger it is, the less the three can be separated. It is {_SINGULAR_CONDITION:g} where the matrix is "
+    "singular."
 )
 _BOLUS_NOTE = Message(
     "bolus-fitted",
-    "The bolus is not cut off, and one voxel cannot tell its duration from CBF. It was fitted first, as a "
-    "smooth map at the given tissue T1.",
+    "The bolus has no cut-off, and a single voxel cannot separate its duration from CBF. The duration was "
+    "therefore fitted first, as a smooth map, with the given tissue T1.",
 )
 
 
 def fit_nle2(data: FitInput) -> Estimate:
-    """CBF and ATT by least squares at a given tissue T1.
+    """Fit CBF and ATT by least squares, at a given tissue T1 (NLE2 of Bladt 2020).
 
     Parameters
     ----------
@@ -64,11 +65,11 @@ def fit_nle2(data: FitInput) -> Estimate:
     >>> fit_nle2(data).maps["cbf"].round().tolist()
     [60.0, 20.0]
     """
-    return _by_buxton(data, "nle2", ("cbf", "att"))
+    return _fit_buxton(data, "nle2", ("cbf", "att"))
 
 
 def fit_nle3(data: FitInput) -> Estimate:
-    """CBF, ATT and apparent tissue T1 by least squares, with the Fisher matrix's condition number.
+    """Fit CBF, ATT and apparent tissue T1 by least squares (NLE3 of Bladt 2020).
 
     Parameters
     ----------
@@ -78,24 +79,26 @@ def fit_nle3(data: FitInput) -> Estimate:
     Returns
     -------
     Estimate
-        ``cbf`` in mL/100 g/min, and ``att`` and ``T1map`` in seconds, each (V,) with its SD.
+        ``cbf`` in mL/100 g/min, and ``att`` and ``T1map`` in seconds, each (V,) with its SD. The condition
+        number of the Fisher matrix is among the diagnostics, except for a Look-Locker readout.
 
     Raises
     ------
     InputError
         If the model does not describe the scan, or there are too few delays.
     """
-    return _by_buxton(data, "nle3", ("cbf", "att", "T1map"))
+    return _fit_buxton(data, "nle3", ("cbf", "att", "T1map"))
 
 
-def _by_buxton(data: FitInput, name: str, free: tuple[str, ...]) -> Estimate:
+def _fit_buxton(data: FitInput, name: str, free: tuple[str, ...]) -> Estimate:
+    """Fit the ``free`` parameters of Buxton's model, with the scan's readout, as the named estimator."""
     curves = average_repeats(data, ESTIMATORS[name])
     model = as_read_out(BUXTON, curves.timing)
     return _fit(data, replace(curves, model=model), free, compiled=model == BUXTON)
 
 
 def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str] = ()) -> Estimate:
-    """CBF and ATT by least squares in each voxel, under any kinetic model.
+    """Fit CBF and ATT by least squares in each voxel, under any kinetic model.
 
     Parameters
     ----------
@@ -120,58 +123,76 @@ def fit_least_squares(data: FitInput, model: KineticModel, *, also: Sequence[str
     """
     free = tuple(dict.fromkeys(("cbf", "att", *also)))
     if unknown := [name for name in free if name not in model.parameters]:
-        raise UsageError(f"The model has no parameter {unknown[0]!r}; it has {', '.join(model.parameters)}.")
-    echoes = isinstance(model, MultiEcho)  # which tell its own parameters at any one delay
-    needs = replace(
-        ESTIMATORS["nle2"],
-        name="least-squares",
-        fewest_measurements=len(set(free) - {"texch", "t2"} if echoes else free),
-        takes_echoes=True,
+        raise UsageError(
+            f"The model has no parameter {unknown[0]!r}. Choose from {', '.join(model.parameters)}."
+        )
+    # Several echoes determine the exchange time and T2 at any one delay, so those need no further delays.
+    needing_a_delay = set(free) - {"texch", "t2"} if isinstance(model, MultiEcho) else free
+    estimator = replace(
+        ESTIMATORS["nle2"], name="least-squares", fewest_measurements=len(needing_a_delay), takes_echoes=True
     )
-    return _fit(data, average_repeats(data, needs, model), free, compiled=model == BUXTON and len(free) == 2)
+    curves = average_repeats(data, estimator, model)
+    return _fit(data, curves, free, compiled=model == BUXTON and len(free) == 2)
 
 
 def _fit(data: FitInput, curves: Curves, free: tuple[str, ...], *, compiled: bool) -> Estimate:
+    """Fit every voxel, after any unknown bolus duration, and assemble the estimate.
+
+    Parameters
+    ----------
+    data, curves
+        The scan, and its differences averaged over repeats, with the kinetic model.
+    free
+        The map suffixes of the parameters to fit. The first two are ``cbf`` and ``att``.
+    compiled
+        Whether to use the fast search, which knows only Buxton's model. A T1 that it fits is the apparent
+        one.
+    """
     bolus = None if curves.timing.bolus_known else regional_bolus(data, curves)
-    durations, apparent = None if bolus is None else bolus.mean.round(2), compiled and "T1map" in free
+    durations = None if bolus is None else bolus.mean.round(2)  # rounded, so that voxels can share a table
+    fits_apparent_t1 = compiled and "T1map" in free
     fits = (
-        fit_voxels(data, curves, durations, fit_t1=apparent)
+        fit_voxels(data, curves, durations, fit_t1=fits_apparent_t1)
         if compiled
         else fit_any_model(data, curves, durations, free)
     )
     variance, notes = noise_variance(data, fits.squares, len(curves.columns) - len(free), curves.mean)
     maps = dict(zip(free, fits.points.T.copy(), strict=False))
     sd = dict(zip(free, fits.standard_deviations(variance), strict=False))
-    maps["att"][maps["cbf"] == 0] = 0
+    maps["att"][maps["cbf"] == 0] = 0  # without flow, every ATT fits equally well
     if bolus is not None:
         maps["bolus"], sd["bolus"] = bolus.mean.round(2), np.sqrt(bolus.variance)
         sd["cbf"] = np.sqrt(sd["cbf"] ** 2 + cbf_variance_from_bolus(curves, maps["cbf"], maps["att"], bolus))
         notes += (_BOLUS_NOTE,)
     diagnostics = unresolved_att(curves, maps["att"], sd["att"], durations)
-    if isinstance(fits, VoxelFits) and apparent:
-        diagnostics["desc-condition_T1map"] = Diagnostic(_condition_number(fits), _CONDITION)
-    words = {"cbf": "CBF", "att": "ATT", "T1map": "apparent tissue T1" if apparent else "tissue T1"}
+    if isinstance(fits, VoxelFits) and fits_apparent_t1:
+        diagnostics["desc-condition_T1map"] = Diagnostic(_condition_number(fits), _CONDITION_DESCRIPTION)
+
+    words = {"cbf": "CBF", "att": "ATT", "T1map": "apparent tissue T1" if fits_apparent_t1 else "tissue T1"}
     *first, last = (words.get(name, name) for name in free)
-    fitted = f"{', '.join(first)} and {last}" + " (Bladt 2020)" * compiled
+    fitted, citation = f"{', '.join(first)} and {last}", " (Bladt 2020)" if compiled else ""
     return Estimate(
         maps=maps,
         sd=sd,
         predicted=np.take(fits.predicted.astype(np.float32), curves.columns, axis=1),
-        model=f"voxelwise least squares for {fitted} on {curves.model.description}",
-        equation=curves.model.full_equation(curves.timing, fitted_t1=apparent),
+        model=f"voxelwise least squares for {fitted}{citation} on {curves.model.description}",
+        equation=curves.model.full_equation(curves.timing, fitted_t1=fits_apparent_t1),
         diagnostics=diagnostics,
         details={"Bounds": dict(zip(free, fits.bounds.round(4).tolist(), strict=False))},
         warnings=unresolved_warnings(diagnostics),
         notes=notes,
         parameters=curves.model.parameters,
-        unused_constants=("T1Tissue",) * ("T1map" in free and bolus is None),
+        unused_constants=("T1Tissue",) if "T1map" in free and bolus is None else (),
     )
 
 
 def _condition_number(fits: VoxelFits) -> np.ndarray:
-    """In relative units, because in raw ones the number would mostly reflect the unit of CBF."""
-    scales = fits.points * [1, 0, 1] + [0, 1, 0]
+    """Return the (V,) condition number of the Fisher matrix of log CBF, ATT and log T1.
+
+    Without the logarithms, the number would mostly reflect the unit of CBF.
+    """
+    scales = fits.points * [1, 0, 1] + [0, 1, 0]  # (CBF, 1, T1)
     fisher = fits.information.T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]] * scales[:, None] * scales[..., None]
-    values = np.linalg.eigvalsh(fisher)
-    regular = values[:, 0] * _SINGULAR > values[:, 2]
-    return np.divide(values[:, 2], values[:, 0], out=np.full(len(values), _SINGULAR), where=regular)
+    smallest, _, largest = np.linalg.eigvalsh(fisher).T
+    is_regular = smallest * _SINGULAR_CONDITION > largest
+    return np.divide(largest, smallest, out=np.full(len(largest), _SINGULAR_CONDITION), where=is_regular)

@@ -1,4 +1,10 @@
-"""Predictions of each voxel of a noisy map from its neighbours, never from the voxel itself."""
+"""Leave-one-out predictions: each voxel of a noisy map is predicted from its neighbours, never from itself.
+
+The predictions are the centres of the mixture prior in ``shrinkage``. Because the voxel is left out, its own
+value is a fair test of each prediction, and the prior's weights can be estimated without overfitting.
+
+Arrays of shape (V,) have one entry for each voxel of the mask.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +15,16 @@ import numpy as np
 
 from ...numerics.neighbours import Lattice, gaussian_taps
 
-NEAR, MIDDLE, WIDE = range(3)
-_WINDOW_SDS = (0.6, 1.1, 2.0)  # in voxels of mean size: the adjacent ones, a gyrus, and a small territory
-_REACH = 4  # two SDs of the widest
-_TILT = 2.5  # a neighbour counts e to this power more for each SD to the chosen side of the mean
+NEAR, MIDDLE, WIDE = range(3)  # the three sizes of window, as indices
+_WINDOW_SDS = (0.6, 1.1, 2.0)  # voxels; they cover the adjacent voxels, a gyrus, and a small territory
+_WINDOW_RADIUS = 4  # voxels: two SDs of the widest window
+# In a one-sided mean, a neighbour's log weight rises by this much for each SD towards the chosen side.
+_ONE_SIDED_LOG_WEIGHT = 2.5
 
 
 @dataclass(frozen=True)
 class Normal:
-    """(V,) means and variances."""
+    """A normal distribution for each voxel, as (V,) means and variances."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -25,7 +32,15 @@ class Normal:
 
 @dataclass(frozen=True)
 class Prediction:
-    """(V,) values, the variance of their noise, and that noise's correlation with the voxel's own."""
+    """A prediction of each voxel's value.
+
+    Attributes
+    ----------
+    mean, variance
+        (V,) predicted values, and the variance that the neighbours' noise gives them.
+    correlation
+        Between the noise of the prediction and the noise of the voxel itself.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -33,116 +48,163 @@ class Prediction:
 
 
 class Windows:
-    """Round windows of three sizes in a mask, whose noise has a correlation between adjacent voxels."""
+    """Gaussian windows of three sizes around each voxel, each without its central voxel.
+
+    Parameters
+    ----------
+    mask
+        (X, Y, Z) boolean.
+    voxel_size
+        In mm. The windows are spherical in mm, not in voxels.
+    correlation
+        Of the noise in adjacent voxels, along each axis. It is taken to fall geometrically with distance.
+
+    Attributes
+    ----------
+    covariance
+        (3, 3) covariance of the three windows' means, for noise of unit variance far from the mask's edge.
+    centre_covariance
+        (3,) covariance of each of those means with the central voxel.
+    variance_inflation
+        (3,) factor by which the noise correlation raises the variance of each window's mean.
+    """
 
     def __init__(
         self, mask: np.ndarray, voxel_size: tuple[float, ...], correlation: tuple[float, ...] = (0, 0, 0)
     ) -> None:
         self.mask, self.voxel_size = mask, voxel_size
-        self.lattice = Lattice(mask, _REACH)
-        self.taps = [gaussian_taps(mask, voxel_size, sd, _REACH) for sd in _WINDOW_SDS]
-        self.counts = [self.others(np.ones(len(self.lattice.positions)), size) for size in range(3)]
-        stencils = np.array([_stencil(taps) for taps in self.taps])
-        spread = stencils
-        lags = np.abs(np.subtract.outer(*[np.arange(2 * _REACH + 1)] * 2))
+        self._lattice = Lattice(mask, _WINDOW_RADIUS)
+        self._taps = [gaussian_taps(mask, voxel_size, sd, _WINDOW_RADIUS) for sd in _WINDOW_SDS]
+        ones = np.ones(len(self._lattice.positions))
+        self._total_weights = [self.neighbour_sum(ones, size) for size in (NEAR, MIDDLE, WIDE)]
+
+        kernels = np.array([_leave_one_out_kernel(taps) for taps in self._taps])
+        distances = np.abs(np.subtract.outer(*[np.arange(2 * _WINDOW_RADIUS + 1)] * 2))
+        correlated = kernels
         for adjacent in correlation:
-            spread = np.tensordot(spread, float(adjacent) ** lags, (1, 0))
-        # Of the windows' means of unit noise, far from the mask's edge.
-        self.covariance = np.tensordot(spread, stencils, ((1, 2, 3), (1, 2, 3))) + 1e-12 * np.eye(3)
-        self.with_centre = spread[:, _REACH, _REACH, _REACH]
-        self.inflation = self.covariance.diagonal() / ((stencils**2).sum(axis=(1, 2, 3)) + 1e-12)
+            correlated = np.tensordot(correlated, float(adjacent) ** distances, (1, 0))
+        self.covariance = np.tensordot(correlated, kernels, ((1, 2, 3), (1, 2, 3))) + 1e-12 * np.eye(3)
+        self.centre_covariance = correlated[:, _WINDOW_RADIUS, _WINDOW_RADIUS, _WINDOW_RADIUS]
+        self.variance_inflation = self.covariance.diagonal() / ((kernels**2).sum(axis=(1, 2, 3)) + 1e-12)
 
-    def others(self, values: np.ndarray, size: int, power: int = 1) -> np.ndarray:
-        """The weighted sum of each voxel's neighbours."""
-        return self.lattice.sum(values, [tap**power for tap in self.taps[size]]) - values
+    def neighbour_sum(self, values: np.ndarray, size: int, power: int = 1) -> np.ndarray:
+        """Sum (V,) values over each voxel's neighbours, with the window's weights raised to ``power``."""
+        return self._lattice.sum(values, [tap**power for tap in self._taps[size]]) - values
 
-    def average(self, values: np.ndarray, size: int) -> np.ndarray:
-        """The mean of each voxel's neighbours, or of the brain where it has none."""
-        return (self.others(values, size) + 1e-3 * values.mean()) / (self.counts[size] + 1e-3)
+    def neighbour_mean(self, values: np.ndarray, size: int) -> np.ndarray:
+        """Average (V,) values over each voxel's neighbours. An isolated voxel gets the mean of the brain."""
+        return (self.neighbour_sum(values, size) + 1e-3 * values.mean()) / (self._total_weights[size] + 1e-3)
 
-    def correlation(self, blend: np.ndarray) -> float:
-        """Between a voxel's noise and that of a weighted sum of the three windows' means."""
-        return float(
-            np.clip(blend @ self.with_centre / np.sqrt(blend @ self.covariance @ blend), -0.98, 0.98)
-        )
+    def centre_correlation(self, coefficients: np.ndarray) -> float:
+        """Return the noise correlation between a voxel and a linear combination of its three window means."""
+        sd = np.sqrt(coefficients @ self.covariance @ coefficients)
+        return float(np.clip(coefficients @ self.centre_covariance / sd, -0.98, 0.98))
 
 
-class Neighbourhoods:
-    """One map's neighbourhoods. Its mean is ``level``, and its variance without noise is ``spread``."""
+class NeighbourPredictor:
+    """Predicts the voxels of one map from their neighbours, in several ways.
 
-    def __init__(self, windows: Windows, observed: Normal, level: float, spread: float) -> None:
-        self.windows, self.level, self.spread = windows, level, spread
-        self.value, self.noise = observed.mean - level, observed.variance
-        self.weight = 1 / (
-            self.noise + 2 * spread
-        )  # tempered, or the most precise voxels would speak for all
-        self.anchor = 0.01 / spread  # where neighbours say nothing, the whole brain does
-        self._totals: dict[int, np.ndarray] = {}
+    Parameters
+    ----------
+    windows
+        Of the map's mask.
+    observed
+        The map's values and their noise variances.
+    map_mean, map_variance
+        The mean of the whole map, and the variance across voxels that it would have without noise.
+    """
 
-    def mean(self, size: int, emphasis: np.ndarray | None = None) -> Prediction:
-        """A window's mean, in which each voxel counts by its precision and by ``emphasis``."""
-        windows, weight, anchor = self.windows, self.weight, self.anchor
-        if emphasis is None:
-            total = self._total(size)
+    def __init__(self, windows: Windows, observed: Normal, map_mean: float, map_variance: float) -> None:
+        self._windows, self._map_mean, self._map_variance = windows, map_mean, map_variance
+        self._centred, self._noise = observed.mean - map_mean, observed.variance
+        # With plain inverse-variance weights, a few precise voxels would dominate their neighbourhoods.
+        self._weight = 1 / (self._noise + 2 * map_variance)
+        # The map's mean enters every window with a small weight, and decides where the neighbours have none.
+        self._map_weight = 0.01 / map_variance
+        self._total_weights: dict[int, np.ndarray] = {}
+
+    def window_mean(self, size: int, extra_weight: np.ndarray | None = None) -> Prediction:
+        """Predict by the neighbours' mean, weighted by their precision and by any (V,) ``extra_weight``."""
+        windows, weight, map_weight = self._windows, self._weight, self._map_weight
+        if extra_weight is None:
+            total = self._total_weight(size)
         else:
-            weight, anchor = weight * emphasis, anchor * emphasis.min()
-            total = windows.others(weight, size) + anchor
-        squares = np.maximum(windows.others(weight**2 * self.noise, size, power=2), 0)
+            weight, map_weight = weight * extra_weight, map_weight * extra_weight.min()
+            total = windows.neighbour_sum(weight, size) + map_weight
+        sum_variance = np.maximum(windows.neighbour_sum(weight**2 * self._noise, size, power=2), 0)
         return Prediction(
-            self.level + windows.others(weight * self.value, size) / total,
-            (windows.inflation[size] * squares + anchor**2 * self.spread) / total**2,
-            windows.correlation(np.eye(3)[size]),
+            self._map_mean + windows.neighbour_sum(weight * self._centred, size) / total,
+            (windows.variance_inflation[size] * sum_variance + map_weight**2 * self._map_variance) / total**2,
+            windows.centre_correlation(np.eye(3)[size]),
         )
 
-    def sharpened(self, means: list[Prediction]) -> Prediction:
-        """The blend of the three windows' means that predicts best, which follows ridges and valleys."""
-        design, windows = np.array([m.mean - self.level for m in means]), self.windows
-        weighted = design * self.weight
-        # Noise that the neighbours share with the voxel is not worth predicting.
-        target = weighted @ self.value - windows.with_centre * (self.weight @ self.noise)
-        ridge = 1e-4 * len(self.value) + 1
-        blend = np.linalg.solve(weighted @ design.T + ridge * np.eye(3), target + ridge * np.eye(3)[NEAR])
-        ratio = blend @ windows.covariance @ blend / windows.covariance[NEAR, NEAR]
-        return Prediction(
-            self.level + blend @ design, ratio * means[NEAR].variance, windows.correlation(blend)
-        )
+    def regression(self, means: list[Prediction]) -> Prediction:
+        """Predict by a ridge regression of the voxels on their three window ``means``.
 
-    def one_side(self, guess: np.ndarray, side: int, size: int) -> Prediction:
-        """The mean of the neighbours that are themselves predicted low (``side`` -1) or high (1)."""
-        emphasis = np.exp(side * _TILT * np.clip((guess - self.level) / np.sqrt(self.spread), -2, 2))
-        return self.mean(size, emphasis)
-
-    def guided(self, guide: np.ndarray, means: dict[int, Prediction]) -> list[Prediction]:
-        """Windows' means, scaled by how the voxel should differ from them given (V, n) tissue measures.
-
-        Scaling, unlike adding, leaves a lesion's tissue contrast as weak as its flow.
+        A coefficient can be negative, so the prediction can follow peaks and troughs that any one mean
+        would flatten. The ridge penalty pulls the coefficients towards the near window alone.
         """
-        design = np.column_stack([guide, np.ones(len(guide))])
-        weighted = design.T * self.weight
-        pattern = design @ np.linalg.lstsq(weighted @ design, weighted @ self.value, rcond=1e-8)[0]
-        floor, predictions = 0.1 * np.sqrt(self.spread), []
+        design, windows = np.array([mean.mean - self._map_mean for mean in means]), self._windows
+        weighted = design * self._weight
+        # Subtract the covariance that is due to correlated noise, so that only the true map is predicted.
+        target = weighted @ self._centred - windows.centre_covariance * (self._weight @ self._noise)
+        ridge = 1e-4 * len(self._centred) + 1
+        coefficients = np.linalg.solve(
+            weighted @ design.T + ridge * np.eye(3), target + ridge * np.eye(3)[NEAR]
+        )
+        variance_ratio = coefficients @ windows.covariance @ coefficients / windows.covariance[NEAR, NEAR]
+        return Prediction(
+            self._map_mean + coefficients @ design,
+            variance_ratio * means[NEAR].variance,
+            windows.centre_correlation(coefficients),
+        )
+
+    def one_sided_mean(self, first_prediction: np.ndarray, side: int, size: int) -> Prediction:
+        """Predict from one side of an edge, by favouring the neighbours that are low or those that are high.
+
+        ``side`` is -1 for low and 1 for high. The neighbours are judged by a (V,) ``first_prediction`` of
+        them, because choosing them by their own noisy values would bias the mean.
+        """
+        z_score = np.clip((first_prediction - self._map_mean) / np.sqrt(self._map_variance), -2, 2)
+        return self.window_mean(size, np.exp(side * _ONE_SIDED_LOG_WEIGHT * z_score))
+
+    def tissue_scaled_means(self, covariates: np.ndarray, means: dict[int, Prediction]) -> list[Prediction]:
+        """Scale window means by how much each voxel should differ from its neighbours, given its tissue.
+
+        The map is regressed on (V, n) tissue ``covariates``. Each of the ``means``, which are keyed by window
+        size, is multiplied by the fitted value of the voxel over that of its window. A ratio is used instead
+        of a difference so that the contrast between tissues is weak inside a lesion of low flow.
+        """
+        design = np.column_stack([covariates, np.ones(len(covariates))])
+        weighted = design.T * self._weight
+        fitted = design @ np.linalg.lstsq(weighted @ design, weighted @ self._centred, rcond=1e-8)[0]
+        floor, predictions = 0.1 * np.sqrt(self._map_variance), []
         for size, mean in means.items():
-            gain = (self.level + pattern).clip(floor) / (self.level + self._blur(pattern, size)).clip(floor)
-            predictions.append(Prediction(gain * mean.mean, gain**2 * mean.variance, mean.correlation))
+            in_window = self._map_mean + self._weighted_mean(fitted, size)
+            ratio = (self._map_mean + fitted).clip(floor) / in_window.clip(floor)
+            predictions.append(Prediction(ratio * mean.mean, ratio**2 * mean.variance, mean.correlation))
         return predictions
 
-    def unevenness(self, middle: Prediction) -> np.ndarray:
-        """The logarithm of the variance among the neighbours, relative to their noise."""
-        scatter = self._blur(self.value**2, MIDDLE) - (middle.mean - self.level) ** 2 + middle.variance
-        return np.log(np.maximum(scatter / (self._blur(self.noise, MIDDLE) + self.noise), 1e-6))
+    def heterogeneity(self, middle_mean: Prediction) -> np.ndarray:
+        """Return the (V,) log of the neighbours' variance over their noise. It is high near edges."""
+        mean_square = self._weighted_mean(self._centred**2, MIDDLE)
+        variance = mean_square - (middle_mean.mean - self._map_mean) ** 2 + middle_mean.variance
+        return np.log(np.maximum(variance / (self._weighted_mean(self._noise, MIDDLE) + self._noise), 1e-6))
 
-    def _total(self, size: int) -> np.ndarray:
-        if size not in self._totals:
-            self._totals[size] = self.windows.others(self.weight, size) + self.anchor
-        return self._totals[size]
+    def _total_weight(self, size: int) -> np.ndarray:
+        """Return the (V,) sum of the weights in each voxel's window, which is computed only once."""
+        if size not in self._total_weights:
+            self._total_weights[size] = self._windows.neighbour_sum(self._weight, size) + self._map_weight
+        return self._total_weights[size]
 
-    def _blur(self, values: np.ndarray, size: int) -> np.ndarray:
-        return self.windows.others(self.weight * values, size) / self._total(size)
+    def _weighted_mean(self, values: np.ndarray, size: int) -> np.ndarray:
+        """Average (V,) values over each voxel's neighbours, with the same weights as ``window_mean``."""
+        return self._windows.neighbour_sum(self._weight * values, size) / self._total_weight(size)
 
 
-def _stencil(taps: list[np.ndarray]) -> np.ndarray:
-    """A window's weights as a cube that sums to 1 without its centre."""
-    steps = np.abs(np.arange(-_REACH, _REACH + 1))
-    cube = reduce(np.multiply.outer, [np.pad(half, (0, _REACH))[steps] for half in taps])
-    cube[_REACH, _REACH, _REACH] = 0
+def _leave_one_out_kernel(taps: list[np.ndarray]) -> np.ndarray:
+    """Expand a separable window into a cube of weights whose centre is 0 and whose sum is 1."""
+    distances = np.abs(np.arange(-_WINDOW_RADIUS, _WINDOW_RADIUS + 1))
+    cube = reduce(np.multiply.outer, [np.pad(half, (0, _WINDOW_RADIUS))[distances] for half in taps])
+    cube[_WINDOW_RADIUS, _WINDOW_RADIUS, _WINDOW_RADIUS] = 0
     return cube / (cube.sum() or 1)

@@ -1,9 +1,12 @@
-"""A spatial prior that is learnt from the map that it is applied to.
+"""Empirical Bayes shrinkage of a noisy flow map towards predictions from each voxel's neighbours.
 
-A voxel's prior is a mixture of normal distributions. Their centres are predictions from its neighbours, and
-their widths run from none to more than the whole map's spread. The mixture's weights depend on the level and
-the unevenness of the neighbourhood, and are those that best predict the scan's own voxels (empirical Bayes).
-So even tissue is smoothed much, and edges and lesions little.
+A voxel's prior is a mixture of normal distributions. Their centres are the leave-one-out predictions of
+``predictors``, and their SDs run from zero to several times the SD of the whole map. The mixture weights
+maximise the marginal likelihood of the map itself. They are estimated separately for classes of
+neighbourhood, so uniform tissue is smoothed strongly, and edges and lesions only a little.
+
+This is the last step in the ``bayes`` estimate of CBF. The prior on ATT reuses the classes and the estimation
+of the weights.
 """
 
 from __future__ import annotations
@@ -13,111 +16,186 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .predictors import MIDDLE, NEAR, WIDE, Neighbourhoods, Normal, Prediction, Windows
+from .predictors import MIDDLE, NEAR, WIDE, NeighbourPredictor, Normal, Prediction, Windows
 
-Option = tuple[Prediction, tuple[float, ...]]  # a centre, and its widths as shares of the map's spread
-# Widths and centres are only offered: the scan sets their weights, so they need to span what may occur.
-_BRAIN_WIDTHS = (0.4, 1.2)
-_LEAST_FLOW_SPREAD = 0.2  # of typical flow: even a uniform brain may hold a lesion
-_VOXELS_A_CLASS = 300  # some fifteen for each weight that a class learns
-_ROUNDS, _MOMENTUM, _STRIDE = 24, 0.8, 1.5  # of the search for the weights
-_PSEUDO_COUNT = 0.1  # keeps every component possible
+# A centre, and the SD of each mixture component that has this centre, as a multiple of the map's SD.
+ComponentFamily = tuple[Prediction, tuple[float, ...]]
+
+_MIN_FLOW_SD = 0.2  # floor on the map's SD, as a fraction of typical flow: a uniform brain may hold a lesion
+_FLOW_CLASSES = 8  # the most classes of neighbourhood by their level of flow
+_VOXELS_PER_CLASS = 300  # about fifteen for each weight that has to be estimated
+_EM_ITERATIONS = 24
+_EM_MOMENTUM = 0.8
+_EM_STEP_SIZE = 1.5  # relative to a plain expectation-maximisation (EM) step in the log weights
+_PSEUDO_COUNT = 0.1  # voxels added to every component, so that no weight falls to zero
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """Every voxel's prior as (components, V) arrays, and how well each component explains the voxel."""
+class _Components:
+    """The C normal components of every voxel's prior. All arrays are (C, V).
 
-    observed: Normal
-    weights: np.ndarray
+    Attributes
+    ----------
+    centres, variances
+        The variance includes the noise of the prediction that gives the centre.
+    noise_covariances
+        Between the noise of that prediction and the noise of the voxel.
+    likelihood
+        The marginal likelihood of the voxel's value under each component, up to a factor for each voxel.
+    """
+
     centres: np.ndarray
     variances: np.ndarray
-    noise_shared: np.ndarray
+    noise_covariances: np.ndarray
     likelihood: np.ndarray
 
-    def posterior(self) -> Normal:
-        """Each voxel after its own observation."""
-        value, noise = (x.astype(np.float32) for x in (self.observed.mean, self.observed.variance))
-        weights = self.weights * self.likelihood
-        weights /= weights.sum(axis=0)
-        own_noise = noise - self.noise_shared
-        pull = own_noise / (self.variances + own_noise - self.noise_shared)
-        shifts = pull * (self.centres - value)
-        shift = (weights * shifts).sum(axis=0)
-        variances = np.maximum(noise - pull * own_noise, 1e-4 * noise) + (shifts - shift) ** 2
-        return Normal(self.observed.mean + shift, (weights * variances).sum(axis=0, dtype=float))
 
+def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | None) -> Normal:
+    """Estimate a spatial mixture prior from a flow map, and return each voxel's posterior under it.
 
-def flow_prior(observed: Normal, windows: Windows, guide: np.ndarray | None) -> Mixture:
-    """The prior of flow, in units of its typical value. (V, n) measures of tissue may guide it."""
-    whole, spread = _population(observed, _LEAST_FLOW_SPREAD)
-    around = Neighbourhoods(windows, observed, whole.mean[0], spread)
-    means = [around.mean(size) for size in (NEAR, MIDDLE, WIDE)]
-    sharp = around.sharpened(means)
-    options = [(whole, _BRAIN_WIDTHS), (sharp, (0, 0.2, 0.45, 1, 4)), (means[MIDDLE], (0, 0.25))]
-    others = [means[WIDE], around.one_side(sharp.mean, -1, WIDE), around.one_side(sharp.mean, 1, MIDDLE)]
-    if guide is not None:
-        others += around.guided(guide, {size: means[size] for size in (MIDDLE, WIDE)})
-    none = Prediction(0 * whole.mean, whole.variance)  # an infarct, or fluid
-    options += [(none, (0,))] + [(prediction, (0, 0.15)) for prediction in others]
-    return _learn(
-        observed,
-        spread,
-        options,
-        neighbourhood_classes(around.unevenness(means[MIDDLE]), np.sqrt(np.maximum(sharp.mean, 0)), 8),
+    Parameters
+    ----------
+    observed
+        (V,) voxelwise estimates and their noise variances, in units of the brain's typical flow.
+    windows
+        Of the map's mask.
+    covariates
+        (V, n) measures of tissue, such as tissue fractions. They count only as far as they predict the map.
+
+    Returns
+    -------
+    Normal
+        (V,) posterior means and variances, in the same units.
+    """
+    whole_map, map_variance = _map_moments(observed)
+    predictor = NeighbourPredictor(windows, observed, whole_map.mean[0], map_variance)
+    means = [predictor.window_mean(size) for size in (NEAR, MIDDLE, WIDE)]
+    regression = predictor.regression(means)
+    further = [
+        means[WIDE],
+        predictor.one_sided_mean(regression.mean, -1, WIDE),
+        predictor.one_sided_mean(regression.mean, 1, MIDDLE),
+    ]
+    if covariates is not None:
+        further += predictor.tissue_scaled_means(covariates, {size: means[size] for size in (MIDDLE, WIDE)})
+    no_flow = Prediction(0 * whole_map.mean, whole_map.variance)  # an infarct, or CSF
+    # The data set the weights, so these SDs only have to span what can occur.
+    families: list[ComponentFamily] = [
+        (whole_map, (0.4, 1.2)),
+        (regression, (0, 0.2, 0.45, 1, 4)),
+        (means[MIDDLE], (0, 0.25)),
+        (no_flow, (0,)),
+        *((prediction, (0, 0.15)) for prediction in further),
+    ]
+    components = _build_components(observed, map_variance, families)
+    classes = neighbourhood_classes(
+        predictor.heterogeneity(means[MIDDLE]), np.sqrt(np.maximum(regression.mean, 0)), _FLOW_CLASSES
     )
+    return _posterior(observed, components, mixture_weights(components.likelihood, classes))
 
 
-def _learn(observed: Normal, spread: float, options: Sequence[Option], classes: np.ndarray) -> Mixture:
-    parts = [(centre, width) for centre, widths in options for width in widths]
-    value, noise = observed.mean.astype(np.float32), observed.variance.astype(np.float32)
-    centres = np.array([centre.mean for centre, _ in parts], np.float32)
-    variances = np.array([centre.variance + spread * width**2 for centre, width in parts], np.float32)
-    shared = np.array([c.correlation * np.sqrt(c.variance * noise) for c, _ in parts], np.float32)
-    total = variances + noise - 2 * shared
-    surprise = (value - centres) ** 2 / (2 * total)
-    likelihood = np.exp(np.maximum(surprise.min(axis=0) - surprise, -30)) * np.sqrt(total[0] / total)
-    return Mixture(observed, mixture_weights(likelihood, classes), centres, variances, shared, likelihood)
-
-
-def _population(observed: Normal, least_spread: float) -> tuple[Prediction, float]:
-    """The map's mean, and its variance without noise."""
+def _map_moments(observed: Normal) -> tuple[Prediction, float]:
+    """Return the map's mean, as a prediction of every voxel, and its variance across voxels without noise."""
     value, noise = observed.mean, observed.variance
-    trust = 1 / (noise + np.median(noise) + least_spread**2)
-    level = np.average(value, weights=trust)
-    spread = max(float(np.average((value - level) ** 2 - noise, weights=trust**2)), least_spread**2)
-    return Prediction(np.full(len(value), level), np.full(len(value), 1 / trust.sum())), spread
+    weight = 1 / (noise + np.median(noise) + _MIN_FLOW_SD**2)
+    mean = np.average(value, weights=weight)
+    variance = max(float(np.average((value - mean) ** 2 - noise, weights=weight**2)), _MIN_FLOW_SD**2)
+    return Prediction(np.full(len(value), mean), np.full(len(value), 1 / weight.sum())), variance
+
+
+def _build_components(
+    observed: Normal, map_variance: float, families: Sequence[ComponentFamily]
+) -> _Components:
+    """Make one component for each centre and SD, and compute how well it explains each voxel."""
+    pairs = [(centre, sd) for centre, sds in families for sd in sds]
+    value, noise = observed.mean.astype(np.float32), observed.variance.astype(np.float32)
+    centres = np.array([centre.mean for centre, _ in pairs], np.float32)
+    variances = np.array([centre.variance + map_variance * sd**2 for centre, sd in pairs], np.float32)
+    covariances = np.array(
+        [centre.correlation * np.sqrt(centre.variance * noise) for centre, _ in pairs], np.float32
+    )
+    residual_variance = variances + noise - 2 * covariances
+    exponent = (value - centres) ** 2 / (2 * residual_variance)
+    normalisation = np.sqrt(residual_variance[0] / residual_variance)
+    likelihood = np.exp(np.maximum(exponent.min(axis=0) - exponent, -30)) * normalisation
+    return _Components(centres, variances, covariances, likelihood)
+
+
+def _posterior(observed: Normal, components: _Components, prior_weights: np.ndarray) -> Normal:
+    """Return the mean and variance of each voxel's posterior, given (C, V) weights of the components."""
+    value, noise = observed.mean.astype(np.float32), observed.variance.astype(np.float32)
+    weights = prior_weights * components.likelihood
+    weights /= weights.sum(axis=0)
+    # Noise that the neighbours share is in the prediction too, so shrinkage cannot remove it.
+    removable_noise = noise - components.noise_covariances
+    shrinkage = removable_noise / (components.variances + removable_noise - components.noise_covariances)
+    shifts = shrinkage * (components.centres - value)
+    mean_shift = (weights * shifts).sum(axis=0)
+    variances = np.maximum(noise - shrinkage * removable_noise, 1e-4 * noise) + (shifts - mean_shift) ** 2
+    return Normal(observed.mean + mean_shift, (weights * variances).sum(axis=0, dtype=float))
 
 
 def neighbourhood_classes(
-    unevenness: np.ndarray, flow: np.ndarray, levels: int, kinds: int = 2
+    heterogeneity: np.ndarray, level: np.ndarray, level_bins: int, heterogeneity_bins: int = 2
 ) -> np.ndarray:
-    """(classes, V) shares of kinds of neighbourhood, as many as there are voxels to learn from."""
-    most = len(flow) // _VOXELS_A_CLASS
-    shares = graded(unevenness, min(most, kinds))[:, None] * graded(
-        flow, min(most // kinds, levels), lowest=0
-    )
-    return shares.reshape(-1, len(flow))
+    """Assign voxels softly to classes, for each of which separate mixture weights are estimated.
+
+    Parameters
+    ----------
+    heterogeneity, level
+        (V,) measures of how much each voxel's neighbourhood varies, and of its flow or signal.
+    level_bins, heterogeneity_bins
+        The most bins of each measure. A small mask gets fewer, so that each class has enough voxels.
+
+    Returns
+    -------
+    numpy.ndarray
+        (classes, V) memberships, which sum to 1 in each voxel. There is a class for each pair of bins.
+    """
+    max_classes = len(level) // _VOXELS_PER_CLASS
+    by_heterogeneity = soft_bins(heterogeneity, min(max_classes, heterogeneity_bins))
+    by_level = soft_bins(level, min(max_classes // heterogeneity_bins, level_bins), lowest=0)
+    return (by_heterogeneity[:, None] * by_level).reshape(-1, len(level))
 
 
-def graded(measure: np.ndarray, count: int, lowest: float = np.inf) -> np.ndarray:
-    """Shares that pass smoothly from one class to the next, so that the map gets no contour lines."""
-    low, high = np.quantile(measure, (0.02, 0.98))
+def soft_bins(values: np.ndarray, n_bins: int, lowest: float = np.inf) -> np.ndarray:
+    """Assign (V,) values to bins by linear interpolation, and return (bins, V) memberships.
+
+    The bins' centres are evenly spaced from the 2nd percentile, or from ``lowest`` if that is lower, to the
+    98th. Hard bins would leave contour lines in a map. Constant values get a single bin.
+    """
+    low, high = np.quantile(values, (0.02, 0.98))
     low = min(low, lowest)
-    if count < 2 or high - low < 1e-9:
-        return np.ones((1, len(measure)), np.float32)
-    position = (np.clip((measure - low) / (high - low), 0, 1) * (count - 1)).astype(np.float32)
-    return np.maximum(1 - np.abs(position - np.arange(count, dtype=np.float32)[:, None]), 0)
+    if n_bins < 2 or high - low < 1e-9:
+        return np.ones((1, len(values)), np.float32)
+    position = (np.clip((values - low) / (high - low), 0, 1) * (n_bins - 1)).astype(np.float32)
+    return np.maximum(1 - np.abs(position - np.arange(n_bins, dtype=np.float32)[:, None]), 0)
 
 
 def mixture_weights(likelihood: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """(components, V) weights by expectation-maximisation, with momentum because that alone is slow."""
+    """Estimate the weights of a mixture prior by maximum marginal likelihood (empirical Bayes).
+
+    The method is expectation-maximisation, with momentum because the plain iteration converges slowly.
+
+    Parameters
+    ----------
+    likelihood
+        (C, V) marginal likelihood of each voxel under each component.
+    classes
+        (classes, V) memberships. Each class has its own weights.
+
+    Returns
+    -------
+    numpy.ndarray
+        (C, V) prior weights: for each voxel, the mean of its classes' weights.
+    """
     weights = np.full((len(classes), len(likelihood)), 1 / len(likelihood), np.float32)
-    sizes, velocity = classes.sum(axis=1, keepdims=True) + 1, np.zeros_like(weights)
-    for _ in range(_ROUNDS):
-        evidence = np.einsum("cv,cv->v", classes, weights @ likelihood)
-        support = (classes / evidence) @ likelihood.T + _PSEUDO_COUNT / weights
-        velocity = _MOMENTUM * velocity + _STRIDE * np.log(np.clip(support / sizes, 0.5, 2))
+    class_sizes, velocity = classes.sum(axis=1, keepdims=True) + 1, np.zeros_like(weights)
+    for _ in range(_EM_ITERATIONS):
+        marginal = np.einsum("cv,cv->v", classes, weights @ likelihood)
+        gradient = (classes / marginal) @ likelihood.T + _PSEUDO_COUNT / weights
+        # A plain EM step would multiply the weights by gradient / class_sizes.
+        velocity = _EM_MOMENTUM * velocity + _EM_STEP_SIZE * np.log(np.clip(gradient / class_sizes, 0.5, 2))
         weights *= np.exp(velocity)
         weights /= weights.sum(axis=1, keepdims=True)
     return weights.T @ classes

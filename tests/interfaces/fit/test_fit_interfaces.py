@@ -10,12 +10,13 @@ from nipype import Node, Workflow
 from aslflow.errors import InputError
 from aslflow.formats.io.images import load_image, save_image
 from aslflow.interfaces import EstimatorFit
-from aslflow.interfaces.fit.estimators import ConsensusFit, NLE2Fit
+from aslflow.interfaces.fit.estimators import BayesFit, ConsensusFit, NLE2Fit
 from aslflow.interfaces.preprocessing.subtraction import Subtraction
 from aslflow.models.estimators.catalogue import ESTIMATORS
 from aslflow.models.kinetics.buxton import difference_signal
 from aslflow.models.scan.acquisition import Acquisition
 from aslflow.models.scan.constants import Constants
+from aslflow.models.scan.physiology import RODENT
 from aslflow.pipelines.execution.running import run_workflow
 
 AFFINE = np.diag([4.0, 4.0, 6.0, 1.0])
@@ -90,14 +91,14 @@ def test_relative_cbf_is_not_in_units_of_flow():
 
 @pytest.mark.parametrize(
     ("options", "warning"),
-    [({}, None), ({"scale": 1000}, "milliseconds"), ({"hole": np.s_[::2, ::2]}, None)],
+    [({}, None), ({"scale": 1000}, "map-milliseconds"), ({"hole": np.s_[::2, ::2]}, None)],
 )
 def test_a_t1_map_is_used_on_any_grid(options, warning):
     outputs = (
         NLE2Fit(**fit_inputs(np.where(LEFT, 1.6, 0.9)), t1_map_file=fine_t1_map(**options)).run().outputs
     )
     np.testing.assert_allclose(load_image(outputs.cbf_file).data, 50, rtol=1e-3)
-    assert [warning in text for text in outputs.record["Warnings"]] == [True] * bool(warning)
+    assert [message.code for message in outputs.record["Warnings"]] == ([warning] if warning else [])
     assert "t1.nii.gz" in outputs.record["Constants"]["T1Tissue"]["Source"]
 
 
@@ -106,15 +107,16 @@ def test_a_gap_in_a_t1_map_gets_the_default_and_a_warning():
     t1[:, :2] = 1.3
     outputs = NLE2Fit(**fit_inputs(t1), t1_map_file=fine_t1_map(hole=np.s_[:, :4])).run().outputs
     np.testing.assert_allclose(load_image(outputs.cbf_file).data, 50, rtol=1e-3)
-    assert "25% of the brain" in outputs.record["Warnings"][0]
+    (warning,) = outputs.record["Warnings"]
+    assert warning.code == "map-gaps" and "25%" in warning
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"shift": 500}, "covers only 0%"),
-        ({"scale": 40}, "no tissue's T1"),
-        ({"scale": 0}, "no value above 0"),
+        ({"shift": 500}, " 0%"),
+        ({"scale": 40}, r"median.* \d\d\b"),
+        ({"scale": 0}, "above 0"),
     ],
 )
 def test_an_unusable_t1_map_is_refused_by_name(options, message):
@@ -124,14 +126,20 @@ def test_an_unusable_t1_map_is_refused_by_name(options, message):
 
 def test_t1_by_tissue_needs_and_uses_tissue_maps():
     inputs = {**fit_inputs(np.where(LEFT, 1.6, 1.0)), "t1_by_tissue": (1.6, 1.0)}
-    with pytest.raises(InputError, match="no tissue maps"):
+    with pytest.raises(InputError, match=r"--t1-tissue.*tissue maps"):
         NLE2Fit(**inputs).run()
     tissues = saved("tissues.nii", np.stack([LEFT, ~LEFT, 0 * LEFT], axis=3).astype(float))
     outputs = NLE2Fit(**inputs, tissue_file=tissues).run().outputs
     np.testing.assert_allclose(load_image(outputs.cbf_file).data, 50, rtol=1e-3)
-    assert any("no tissue T1" in note for note in ConsensusFit(**inputs).run().outputs.record["Notes"])
+    assert "t1-tissue-unused" in [note.code for note in ConsensusFit(**inputs).run().outputs.record["Notes"]]
+
+
+def test_the_physiology_reaches_the_estimator():
+    inputs = fit_inputs() | {"difference_timing": Acquisition("PCASL", ["deltam"] * 6, 1.8, 1.8)}
+    records = [BayesFit(**inputs, **given).run().outputs.record for given in ({}, {"physiology": RODENT})]
+    assert [record["ATTPrior"]["Mean"] for record in records] == [1.3, 0.3]
 
 
 def test_an_image_on_another_grid_is_refused():
-    with pytest.raises(InputError, match="not on the grid"):
+    with pytest.raises(InputError, match=r"m0\.nii.*grid.*mask\.nii"):
         NLE2Fit(**fit_inputs(), m0_file=saved("m0.nii", np.ones(SHAPE), np.eye(4))).run()

@@ -5,14 +5,69 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from aslflow.models.estimators.bayes.att_prior import SpatialAttPrior
 from aslflow.models.estimators.bayes.fit import fit_bayes
 from aslflow.models.estimators.least_squares.fit import fit_nle2
+from aslflow.models.estimators.spatial.predictors import Windows
+from aslflow.models.scan.physiology import ADULT, RODENT
 
 SHAPE = (30, 30, 14)
 
 
 def rmse(errors):
     return np.sqrt(np.mean(errors**2))
+
+
+def test_a_voxels_own_data_move_its_neighbours_att_priors_but_not_its_own():
+    shape, att = (16, 16, 8), np.arange(0.02, 2.5, 0.04, dtype=np.float32)
+    mask, n_voxels = np.ones(shape, bool), np.prod(shape)
+    voxel, neighbour = (np.ravel_multi_index((x, 8, 4), shape) for x in (8, 9))
+    prior = SpatialAttPrior(att, np.ones(n_voxels), Windows(mask, (3, 3, 3)), 1.3)
+    peaks, sds = np.random.default_rng(0).normal(1.2, 0.6, n_voxels), np.full(n_voxels, 0.6)
+
+    def prior_means(own_att):
+        peaks[voxel], sds[voxel] = own_att, 0.05
+        likelihood = np.exp(-0.5 * ((att - peaks[:, None]) / sds[:, None]) ** 2).astype(np.float32)
+        return prior.probabilities(likelihood) @ att
+
+    shift = prior_means(1.4) - prior_means(1.0)
+    assert shift[neighbour] > 0.03
+    # Not exactly 0: all voxels together set the weights of the mixture.
+    assert abs(shift[voxel]) < 0.1 * shift[neighbour]
+
+
+def test_where_the_delays_cannot_measure_att_it_follows_the_population_up_to_a_limit(phantoms):
+    data = phantoms.make_phantom(phantoms.pcasl((1.9, 2.2, 2.5, 2.8)), shape=(10, 10, 6), noise=0.02).data
+
+    def median_att(typical):
+        physiology = replace(ADULT, typical_att=typical)
+        return np.median(fit_bayes(replace(data, physiology=physiology), dispersion="none").maps["att"])
+
+    assert median_att(0.6) + 0.2 < median_att(1.3) < median_att(2.0) == median_att(2.8)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "adult_att"),
+    [({}, 1.3), ({"duration": 0.7, "labeling": "PASL", "cutoff": "Q2TIPS"}, 0.7)],
+    ids=["PCASL", "PASL"],
+)
+def test_one_delay_assumes_the_schemes_att_scaled_to_the_population(phantoms, protocol, adult_att):
+    data = phantoms.make_phantom(phantoms.pcasl([1.8], **protocol), shape=(6, 6, 4)).data
+    for physiology, expected in ((ADULT, adult_att), (RODENT, adult_att * 0.3 / 1.3)):
+        prior = fit_bayes(replace(data, physiology=physiology)).details["ATTPrior"]
+        assert prior["Mean"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_white_matter_gets_the_t1_ratio_of_the_population(phantoms):
+    phantom = phantoms.make_phantom(shape=(10, 10, 6), noise=0.0005, white_t1=1.3)
+    fractions, white = (
+        np.column_stack([phantom.grey, 1 - phantom.grey, 0 * phantom.grey]),
+        phantom.grey < 0.05,
+    )
+    physiology = replace(ADULT, white_to_grey_label_t1=1.0)
+    estimate = fit_bayes(replace(phantom.data, tissue_fractions=fractions, physiology=physiology))
+    assert estimate.details["WhiteMatterT1Ratio"] == 1
+    assert np.median((estimate.maps["cbf"] / phantom.cbf)[white]) == pytest.approx(1, abs=0.08)
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.006}, {"noise_blur": 0.6}, {"later": 1.0}], ids=str)

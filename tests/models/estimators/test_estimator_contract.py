@@ -88,7 +88,7 @@ def test_flags_att_when_every_readout_is_too_late(fit, phantoms):
     timing = phantoms.pcasl((1.9, 2.2, 2.5, 2.8))
     estimate = fit(phantoms.make_phantom(timing, shape=SHAPE, noise=0.0005).data)
     assert estimate.diagnostics["desc-attunresolved_mask"].values.mean() > 0.8
-    assert any("ATT cannot be told" in warning for warning in estimate.warnings)
+    assert "att-unresolved" in [warning.code for warning in estimate.warnings]
 
 
 @every_estimator
@@ -176,7 +176,7 @@ def test_it_needs_and_gives_what_the_catalogue_says(entry, phantoms):
     change = np.mean(other_t1.maps["cbf"]) / np.mean(estimate.maps["cbf"]) - 1
     assert (abs(change) > 0.02) == entry.uses_tissue_t1(data.difference_timing)
     if entry.fewest_measurements > 1:
-        with pytest.raises(InputError, match="distinct delays"):
+        with pytest.raises(InputError, match=rf"{entry.fewest_measurements} .*PostLabelingDelay"):
             entry.fit(scan(entry.fewest_measurements - 1))
 
 

@@ -1,6 +1,6 @@
 """The consensus formula, nle2 and nle3, against formulas and SciPy."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from aslflow.models.estimators.least_squares.fit import fit_nle2, fit_nle3
 from aslflow.models.kinetics.buxton import tissue_curve, tissue_curve_gradient
 from aslflow.models.scan.acquisition import Acquisition
 from aslflow.models.scan.constants import Constants
+from aslflow.models.scan.labeling.base import Labeling
 
 SHAPE = (12, 12, 6)
 
@@ -63,14 +64,15 @@ def test_consensus_uses_only_delays_that_are_long_enough():
     assert estimate.details["DelaysUsed"] == [1.6, 2.2]
     early = fit_consensus(uniform(timing.select([0, 1]), 0.01))
     assert early.details["DelaysUsed"] == [1.0]
-    assert "needs 1.5 s" in early.warnings[0]
+    assert [warning.code for warning in early.warnings] == ["delay-too-short"]
+    assert "1.5 s" in early.warnings[0]
 
 
 @pytest.mark.parametrize(
     ("estimator", "duration", "delays", "cutoff", "message"),
     [
         ("auto", np.inf, [1.8], None, "BolusCutOffDelayTime"),
-        ("consensus", np.inf, [0.6, 1.2, 1.8], None, "bayes or nle2"),
+        ("consensus", np.inf, [0.6, 1.2, 1.8], None, "--estimator bayes.*nle2"),
         ("nle2", 0.7, [1.2, 1.8], "QUIPSS", "QUIPSSII"),
     ],
 )
@@ -81,21 +83,48 @@ def test_protocols_without_a_model_are_refused(estimator, duration, delays, cuto
         )
 
 
+@dataclass(frozen=True)
+class NoTransit(Labeling):
+    """A user's scheme that labels blood next to the tissue."""
+
+    name, description, default_efficiency, input_decay, typical_att = "LOCAL", "local", 0.85, 1.0, None
+    formula_source = "the local formula"
+
+    def formula(self, timing, t1_blood, slice_offset):
+        return np.array(timing.durations) * np.exp(-(timing.times + slice_offset) / t1_blood)
+
+    def formula_text(self, timing):
+        return "CBF = local"
+
+
+def test_consensus_serves_a_scheme_without_a_transit_time_and_kinetic_fits_refuse_it():
+    delays = np.array([0.05, 0.3, 0.6])
+    timing = Acquisition(NoTransit(), ["deltam"] * 3, 1.4, delays)
+    data = uniform(timing, 2 * 0.85 * 60 / 6000 * 1.4 * np.exp(-(1.4 + delays) / 1.65))
+    estimate = choose_estimator("auto", timing).fit(data)
+    np.testing.assert_allclose(estimate.maps["cbf"], 60)
+    assert (estimate.model, estimate.equation) == ("the local formula", "CBF = local")
+    assert (estimate.details["DelaysUsed"], estimate.warnings, estimate.notes) == (delays.tolist(), (), ())
+    for fit in (fit_nle2, fit_nle3, fit_bayes):
+        with pytest.raises(InputError, match=r"LOCAL.*--estimator consensus"):
+            fit(data)
+
+
 def test_a_readout_before_the_cutoff_is_refused():
-    with pytest.raises(InputError, match="must be longer"):
+    with pytest.raises(InputError, match=r"PostLabelingDelay \(0.7 s\).*BolusCutOffDelayTime \(0.8 s\)"):
         fit_consensus(uniform(Acquisition("PASL", ["deltam"], 0.8, 0.7, cutoff="Q2TIPS"), 0.01))
 
 
-@pytest.mark.parametrize("pulsed", [False, True])
-def test_jacobian_matches_finite_differences(pulsed):
+@pytest.mark.parametrize("input_decay", [0.0, 0.5, 1.0])
+def test_jacobian_matches_finite_differences(input_decay):
     times, point = np.linspace(0.13, 4, 20), np.array([0.9, 1.3])
 
     def curve(att, t1):
-        return tissue_curve(pulsed, times, 1.1, att, t1, 1.65)
+        return tissue_curve(input_decay, times, 1.1, att, t1, 1.65)
 
     numeric = [(curve(*(point + step)) - curve(*(point - step))) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(
-        tissue_curve_gradient(pulsed, times, 1.1, 0.9, 1.3, 1.65)[1:], numeric, atol=1e-7
+        tissue_curve_gradient(input_decay, times, 1.1, 0.9, 1.3, 1.65)[1:], numeric, atol=1e-7
     )
 
 

@@ -1,0 +1,126 @@
+"""Masks and warnings for the voxels whose arterial transit time (ATT) the delays of a scan do not cover.
+
+ATT is *unresolved* where the signal does not depend on it, or where noise hides it. Arrival is *late* where
+label may still be flowing in at the last readout, so that CBF is uncertain too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ...messages import Message
+from .contract import Diagnostic, FitInput
+from .curves import Curves
+from .spatial.predictors import Normal
+
+UNRESOLVED_ATT = "desc-attunresolved_mask"
+LATE_ARRIVAL = "desc-latearrival_mask"
+
+_ONE_SIDED_Z_95 = 1.645
+_MAX_ATT_SD = 0.5  # seconds: as wide as the distribution of ATT across a brain
+_MAX_UNRESOLVED_FRACTION = 0.7  # of the brain; more gives a warning
+# The smallest late territory that gives a warning, as a fraction of the brain: about 15 mL. White matter is
+# late in any head, but not in a solid region of this size. Tuned on simulated heads.
+_MIN_LATE_TERRITORY = 0.01
+_UNRESOLVED_DESCRIPTION = (
+    "Voxels whose ATT this scan cannot measure: the whole bolus may have arrived before the first readout, "
+    f"or fewer than two readouts may have seen label, or the SD of ATT is above {_MAX_ATT_SD} s."
+)
+_LATE_DESCRIPTION = (
+    "Voxels whose ATT is within one SD of the longest delay, or beyond it. Label may still have been "
+    "arriving at the last readout, so low CBF there may reflect late arrival instead of low flow."
+)
+
+
+def unresolved_att(
+    curves: Curves, att: np.ndarray, sd: np.ndarray, bolus: np.ndarray | None = None
+) -> dict[str, Diagnostic]:
+    """Flag the voxels whose ATT may be too short or too long for the delays, or is lost in noise.
+
+    Parameters
+    ----------
+    curves
+        The scan's measurements.
+    att, sd
+        (V,) fitted ATT and its SD, in seconds.
+    bolus
+        (V,) fitted bolus duration in seconds; None if the timing table has it.
+
+    Returns
+    -------
+    dict
+        The (V,) mask, under the key ``UNRESOLVED_ATT``.
+    """
+    times = curves.timing.times
+    shortest_delay = min(times - curves.timing.durations) if bolus is None else times[0] - bolus
+    shortest_delay = curves.offsets + shortest_delay
+    too_early = (shortest_delay > 0) & (att - _ONE_SIDED_Z_95 * sd <= shortest_delay)
+    too_late = att + _ONE_SIDED_Z_95 * sd >= curves.longest_att(curves.offsets)
+    return {UNRESOLVED_ATT: Diagnostic(too_early | too_late | (sd > _MAX_ATT_SD), _UNRESOLVED_DESCRIPTION)}
+
+
+def unresolved_warnings(diagnostics: dict[str, Diagnostic]) -> tuple[Message, ...]:
+    """Return a warning if the mask from ``unresolved_att`` covers most of the brain."""
+    fraction = diagnostics[UNRESOLVED_ATT].values.mean()
+    if fraction <= _MAX_UNRESOLVED_FRACTION:
+        return ()
+    text = (
+        f"ATT could not be measured in {fraction:.0%} of the brain, because the delays do not span the "
+        f"arrival of the label or the signal is too weak. Leave the voxels in {UNRESOLVED_ATT} out of any "
+        "analysis of ATT. Their CBF is also less certain."
+    )
+    return (Message("att-unresolved", text),)
+
+
+def late_arrival(
+    data: FitInput, curves: Curves, att: Normal, bolus: np.ndarray | None, *, assumed: bool = False
+) -> tuple[dict[str, Diagnostic], tuple[Message, ...]]:
+    """Flag the voxels in which label may still be arriving at the last readout.
+
+    Parameters
+    ----------
+    data, curves
+        The scan and its measurements.
+    att
+        (V,) ATT in seconds, with its variance.
+    bolus
+        (V,) fitted bolus duration in seconds; None if the timing table has it.
+    assumed
+        Whether ``att`` is only a prior. The warning then does not claim that this brain is late.
+
+    Returns
+    -------
+    tuple
+        The (V,) mask under the key ``LATE_ARRIVAL``, and a warning if a whole territory is probably late.
+    """
+    times, sd = curves.timing.times, np.sqrt(att.variance)
+    longest_delay = max(times - curves.timing.durations) if bolus is None else times.max() - bolus
+    longest_delay = curves.offsets + longest_delay
+    is_late = att.mean + sd > longest_delay
+    diagnostics = {LATE_ARRIVAL: Diagnostic(is_late, _LATE_DESCRIPTION)}
+    # The warning asks for stronger evidence than the mask does.
+    if _largest_solid_region(att.mean + sd / 2 > longest_delay, data.mask) < _MIN_LATE_TERRITORY * len(
+        is_late
+    ):
+        return diagnostics, ()
+    finding = (
+        "The delay is too close to the assumed ATT to be sure that the label has arrived"
+        if assumed
+        else "The longest delay ends before all of the label has arrived"
+    )
+    text = (
+        f"{finding} in {is_late.mean():.0%} of the brain ({LATE_ARRIVAL}). Low CBF there may reflect late "
+        "arrival instead of low flow. Check the SD maps, and use longer delays in future scans."
+    )
+    return diagnostics, (Message("late-arrival", text),)
+
+
+def _largest_solid_region(flagged: np.ndarray, mask: np.ndarray) -> int:
+    """Count the voxels in the largest connected region of (V,) flags, after a morphological opening."""
+    volume = np.zeros(mask.shape, bool)
+    volume[mask] = flagged
+    # The outside counts as flagged, so that the erosion does not remove a region at the brain's surface.
+    core = ndimage.binary_erosion(volume | ~mask, border_value=1) & mask
+    sizes = np.bincount(ndimage.label(ndimage.binary_dilation(core) & volume)[0].ravel())[1:]
+    return int(sizes.max(initial=0))
