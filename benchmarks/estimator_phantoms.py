@@ -1,4 +1,4 @@
-"""Phantoms that are unkind to a spatial prior, with signals from the baseline's own model."""
+"""Phantoms that are difficult for a spatial prior, with signals from the baseline's own model."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Phantom:
 
 
 def pcasl(delays: Any = SIX_DELAYS, duration: float = 1.8, repeats: int = 4, **options: Any) -> Acquisition:
-    """A table of differences."""
+    """Build a timing table of differences, which is PCASL unless ``labeling`` is given."""
     delays = np.tile(delays, repeats)
     return Acquisition(
         options.pop("labeling", "PCASL"), ["deltam"] * len(delays), duration, delays, **options
@@ -54,7 +54,7 @@ def make_phantom(
     white_t1: float = 0.95,
     shape: tuple[int, int, int] = (44, 48, 24),
 ) -> Phantom:
-    """Folded grey and white matter (or smooth gradients) whose flow and ATT vary within each tissue."""
+    """Simulate folded grey and white matter (or smooth gradients) whose flow and ATT vary within each tissue."""
     rng, timing, constants = np.random.default_rng(seed), timing or pcasl(), Constants()
     position = np.indices(shape)
     mask = sum(((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(position, shape, strict=True)) < 1
@@ -73,8 +73,8 @@ def make_phantom(
     abv = np.where(rng.random(len(att)) < arteries, rng.uniform(0.005, 0.03, len(att)), 0)
     t, tau = timing.times + timing.voxel_offsets(mask)[:, None], np.array(timing.durations)
     signal = sum(
-        share[:, None] * buxton(cbf * flow[:, None], att[:, None], t, tau, timing.pulsed, tissue)
-        for share, cbf, tissue in ((grey, 60, constants), (1 - grey, 20, Constants(t1_tissue=white_t1)))
+        fraction[:, None] * buxton(cbf * flow[:, None], att[:, None], t, tau, timing.pulsed, tissue)
+        for fraction, cbf, tissue in ((grey, 60, constants), (1 - grey, 20, Constants(t1_tissue=white_t1)))
     )
     arrival = att[:, None] - rng.uniform(0.1, 0.5, (len(att), 1))
     decay = np.exp(-(t if timing.pulsed else arrival) / constants.t1_blood)
@@ -93,7 +93,7 @@ def make_phantom(
 
 
 def contrast_kept(phantom: Phantom, cbf: np.ndarray) -> float:
-    """The share of the lesions' true departure from healthy flow that a map shows."""
+    """Return the fraction of the lesions' true difference from healthy flow that a map shows."""
     inside = phantom.lesions
     return float(
         (phantom.healthy_cbf - cbf)[inside].sum() / (phantom.healthy_cbf - phantom.cbf)[inside].sum()

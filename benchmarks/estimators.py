@@ -138,11 +138,11 @@ def print_real(flat: Scan, solid: Scan) -> None:
                 flat.data.mask
             ]
 
-        told = ~first.diagnostics[UNRESOLVED_ATT].values & (
+        resolved = ~first.diagnostics[UNRESOLVED_ATT].values & (
             moved(~second.diagnostics[UNRESOLVED_ATT].values) > 0.99
         )
-        a, b = first.maps["att"][told], moved(second.maps["att"])[told]
-        agreement = f"{np.corrcoef(a, b)[0, 1]:.2f}, {np.median(a - b):+.2f} s in {told.sum():,} voxels"
+        a, b = first.maps["att"][resolved], moved(second.maps["att"])[resolved]
+        agreement = f"{np.corrcoef(a, b)[0, 1]:.2f}, {np.median(a - b):+.2f} s in {resolved.sum():,} voxels"
         rows.append((fit.__name__[4:], np.median(first.maps["cbf"]), *cells, agreement))
     halves_header = ["CBF halves: r, RMS difference", "ATT halves: r, RMS difference"]
     print_table(["", "Median CBF", *halves_header, "ATT, 2D less 3D: r, median"], rows)

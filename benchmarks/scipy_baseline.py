@@ -56,7 +56,7 @@ def fit_with_scipy(
 
 
 def cost_excess(data: FitInput, estimate: Estimate, n_voxels: int) -> np.ndarray:
-    """How much an estimate's squared residual exceeds the best of seven SciPy fits, as a share of it."""
+    """How much an estimate's squared residual exceeds the best of seven SciPy fits, as a fraction of it."""
     voxels = np.linspace(0, len(data.differences) - 1, n_voxels).astype(int)
     timing, bounds = data.difference_timing, np.array(list(estimate.details["Bounds"].values())).T
     times = timing.times + timing.voxel_offsets(data.mask)[voxels, None]

@@ -21,7 +21,6 @@ from .catalogue import Estimator
 from .contract import FitInput
 
 CHUNK = 2048  # voxels; few enough that the working arrays stay in the processor's cache
-USUAL_CBF = REFERENCE_CBF
 _MAX_CALIBRATED_CBF = 300.0  # mL/100 g/min; a typical CBF above this means that the calibration is wrong
 _DEFAULT_MAX_ATT = 3.0  # seconds, unless a longer delay shows that the protocol expects more
 _MIN_INFLOW_TIME = 0.25  # seconds for which label must have been arriving at the last readout
