@@ -300,8 +300,9 @@ class Fit(Step):
                     "Give one number or a T1 map instead. If the subject has a T1w image, the run's warnings "
                     "will then say why it could not be used."
                 )
-            t1 = t1_from_tissues(data.tissue_fractions, *by_tissue, data.physiology)
-            source = f"{by_tissue[0]:g} s in grey and {by_tissue[1]:g} s in white matter"
+            grey, white = by_tissue
+            t1 = t1_from_tissues(data.tissue_fractions, grey, white, data.physiology)
+            source = f"{grey:g} s in grey and {white:g} s in white matter"
         else:
             return None
         entry: ConstantFacts = {

@@ -78,7 +78,10 @@ def test_an_m0_that_hangs_on_the_flip_angle_is_warned_of(tmp_path):
     for path in (bids / PERF).glob("*m0scan*"):
         path.unlink()
     edit(bids, M0Type="Absent")
-    assert any("cannot tell its flip angle from T1" in warning for warning in process(bids)[0]["Warnings"])
+    assert any(
+        warning.code == "train-recovery-doubtful" and "FlipAngle" in warning
+        for warning in process(bids)[0]["Warnings"]
+    )
 
 
 def test_time_encoded_echo_files_are_one_run_with_an_exchange_time_by_region(tmp_path):
@@ -108,14 +111,15 @@ def test_echoes_are_checked_and_too_close_ones_leave_the_first(tmp_path, capsys)
     assert main(["check", str(bids)]) == 0
     assert "3 echoes at 0.014, 0.07, 0.13 s" in capsys.readouterr().out
     assert main(["check", str(bids), "--estimator", "nle2"]) == 1
-    assert "nle2 has no model for several echoes" in capsys.readouterr().out
+    refusal = capsys.readouterr().out
+    assert all(fact in refusal for fact in ("--estimator nle2", "EchoTime", "--estimator bayes"))
     edit(bids, EchoTime=[0.014, 0.03, 0.046] * 10)
     run = read_run(find_runs(bids)[0])
     assert run.acquisition.indices("label", "control").tolist() == list(range(0, 30, 3))
     assert "later-echoes-unused" in [note.code for note in run.notes]
     split_echoes(bids)
     edit(bids, "echo-2_asl", LabelingDuration=1.5)
-    with pytest.raises(InputError, match=r"echo-2_asl\.nii\.gz differs from it"):
+    with pytest.raises(InputError, match=r"echo-2_asl\.nii\.gz.*timing"):
         read_run(find_runs(bids)[0])
 
 
@@ -127,7 +131,8 @@ def test_a_train_needs_one_set_of_delays_and_the_angle_of_m0(tmp_path):
     edit(bids, "m0scan", FlipAngle=35, RepetitionTimePreparation=2)
     assert read_run(image).m0.gains == pytest.approx([1 / (1 - 0.8192 * np.exp(-2 / 1.3))], rel=1e-3)
     edit(bids, "m0scan", FlipAngle=None)
-    assert "FlipAngle is missing for M0" in read_run(image).warnings[0]
+    warning = read_run(image).warnings[0]
+    assert warning.code == "m0-settings-differ" and "FlipAngle" in warning and "missing" in warning
     edit(
         bids,
         PostLabelingDelay=(np.array(read_run(image).acquisition.delays) + np.repeat([0, 0.15], 16)).tolist(),
