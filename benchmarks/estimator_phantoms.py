@@ -54,7 +54,7 @@ def make_phantom(
     white_t1: float = 0.95,
     shape: tuple[int, int, int] = (44, 48, 24),
 ) -> Phantom:
-    """Simulate folded grey and white matter (or smooth gradients) whose flow and ATT vary within each tissue."""
+    """Simulate folded grey and white matter (or smooth gradients), with flow and ATT varying in each."""
     rng, timing, constants = np.random.default_rng(seed), timing or pcasl(), Constants()
     position = np.indices(shape)
     mask = sum(((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(position, shape, strict=True)) < 1
