@@ -1,4 +1,4 @@
-"""The whole main job, report included, against what a SciPy loop needs for the fit alone."""
+"""The time of the whole command, including the report, beside that of a SciPy loop for the fit alone."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from aslflow.models.preprocessing.subtraction import pair_volumes
 
 
 def loop_seconds(dataset: Path, out: Path) -> tuple[float, int]:
-    """CPU seconds of the loop for the brain's voxels, from a sample of them."""
+    """Return the loop's CPU seconds for the whole brain, extrapolated from a sample, and the voxel count."""
     run = read_run(dataset / "sub-01/perf/sub-01_asl.nii.gz")
     mask, series, m0 = (
         load_image(out / f"sub-01/perf/sub-01_desc-{ending}.nii.gz").data
@@ -27,7 +27,7 @@ def loop_seconds(dataset: Path, out: Path) -> tuple[float, int]:
     data = FitInput(
         mask=mask,
         constants=run.constants(),
-        differences=differences * 0.9 / m0[mask][:, None],
+        differences=differences * run.constants().partition_coefficient / m0[mask][:, None],
         difference_timing=pair_volumes(timing).timing,
     )
     return scipy_seconds_per_voxel(data, 1500) * len(differences), len(differences)

@@ -14,7 +14,7 @@ from aslflow.formats.derivatives.records import RunRecord, write_record
 from aslflow.formats.io.images import save_image
 from aslflow.pipelines.simulation import simulate_dataset
 
-USUAL = {"grid": (64, 64, 24), "repeats": 8}
+TYPICAL = {"grid": (64, 64, 24), "repeats": 8}
 SMALL = {"grid": (32, 32, 16), "repeats": 2}
 TINY = {"grid": (10, 10, 6), "repeats": 2}
 TEMPLATE_GRID = (99, 117, 95)
@@ -22,7 +22,7 @@ Row = tuple[str, str, str, float | str]
 
 
 def process(bids: Path, *options: str, nprocs: int = 1) -> Cost:
-    """The participant level, into a new folder."""
+    """Measure the cost of the participant level, writing into a new folder."""
     out = bids.with_name("out")
     cost = measure_command([*ASLFLOW, bids, out, "participant", "--nprocs", nprocs, *options])
     shutil.rmtree(out)
@@ -30,7 +30,7 @@ def process(bids: Path, *options: str, nprocs: int = 1) -> Cost:
 
 
 def cohort(one: Path, count: int) -> Path:
-    """A dataset of so many copies of one subject."""
+    """Write a dataset of ``count`` copies of one subject."""
     bids = one.with_name(f"{one.name}-{count}")
     bids.mkdir()
     shutil.copy(one / "dataset_description.json", bids)
@@ -47,7 +47,7 @@ def cohort(one: Path, count: int) -> Path:
 
 
 def growth(name: str, few: Cost, many: Cost, memory_target: str) -> list[Row]:
-    """The whole command's CPU time and memory, at ten times the data."""
+    """Return the rows that compare CPU time and memory between a dataset and one ten times as large."""
     memory = f"{few.peak_gb:.2f} GB to {many.peak_gb:.2f} GB"
     return [
         (f"{name}: CPU", f"{few.cpu_s:.1f} s to {many.cpu_s:.1f} s", "at most 10", many.cpu_s / few.cpu_s),
@@ -56,7 +56,7 @@ def growth(name: str, few: Cost, many: Cost, memory_target: str) -> list[Row]:
 
 
 def subjects(folder: Path) -> list[Row]:
-    """5 against 50 subjects, and 2 processes against 1."""
+    """Compare 5 with 50 subjects, and 1 with 2 processes."""
     one = simulate_dataset(folder / "small", "multi-delay", **SMALL)
     first, few, many = process(one), process(cohort(one, 5)), process(fifty := cohort(one, 50))
     alone, shared = many.wall_s, process(fifty, nprocs=2).wall_s
@@ -69,7 +69,7 @@ def subjects(folder: Path) -> list[Row]:
 
 
 def start(folder: Path) -> list[Row]:
-    """One subject out of 5 and out of 5,000; the whole command, at its best of three."""
+    """Time one subject in a dataset of 5 and of 5,000, taking the best of three runs."""
     one = simulate_dataset(folder / "start", "multi-delay", **TINY)
     few, many = (
         min(process(bids, "--participant-label", "0003").wall_s for _ in range(3))
@@ -81,15 +81,15 @@ def start(folder: Path) -> list[Row]:
 
 
 def size(folder: Path) -> list[Row]:
-    """Ten times the voxels, and the volumes, of a usual scan; also less start-up, which flatters a ratio."""
+    """Compare a typical scan with ten times its voxels or volumes, with and without the start-up time."""
 
     def cost(name: str, case: dict, tries: int) -> Cost:
         bids = simulate_dataset(folder / name, "multi-delay", **case)
         return min((process(bids) for _ in range(tries)), key=lambda cost: cost.cpu_s)
 
-    fixed, usual, rows = cost("tiny", TINY, 3).cpu_s, cost("usual", USUAL, 3), []
+    fixed, usual, rows = cost("tiny", TINY, 3).cpu_s, cost("usual", TYPICAL, 3), []
     for name, change in {"voxels": {"grid": (138, 138, 52)}, "volumes": {"repeats": 80}}.items():
-        large, title = cost(name, {**USUAL, **change}, 1), f"10 times the {name}"
+        large, title = cost(name, {**TYPICAL, **change}, 1), f"10 times the {name}"
         net = (large.cpu_s - fixed) / (usual.cpu_s - fixed)
         rows += growth(title, usual, large, "at most 10")
         rows.append((f"{title}: CPU less start-up", f"start-up {fixed:.1f} s", "about 10", net))
@@ -97,7 +97,7 @@ def size(folder: Path) -> list[Row]:
 
 
 def group(folder: Path) -> list[Row]:
-    """The group level, over made-up maps on a 2 mm template grid."""
+    """Measure the group level, with synthetic maps on a 2 mm template grid."""
     one, costs = simulate_dataset(folder / "group", "single-delay", **TINY), []
     brain = np.linalg.norm(np.indices(TEMPLATE_GRID) - 50, axis=0) < 40
     maps = {"desc-brain_mask": brain, "cbf": brain * np.random.default_rng(0).normal(50, 10, brain.shape)}

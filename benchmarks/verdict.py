@@ -17,7 +17,7 @@ GRIDS = ((20, 24, 12), (24, 28, 14), (28, 28, 18), (32, 36, 16))
 
 
 def clean_options(seed: int) -> dict[str, Any]:
-    """A scan with nothing wrong: any readout and suppression, dispersion, arteries, noise and some motion."""
+    """Draw the options of a faultless scan, with random readout, dispersion, arteries, noise and motion."""
     rng = np.random.default_rng(seed)
     return {
         "kind": KINDS[seed % len(KINDS)],
@@ -36,12 +36,12 @@ def clean_options(seed: int) -> dict[str, Any]:
 
 
 def processed(bids: Path, out: Path) -> RunRecord:
-    """The dataset's one run, in this process."""
+    """Process a dataset's only run, in this process."""
     return process_dataset(bids, Settings(output_dir=out, ignore=("anat",)), nprocs=1, plugin="Linear")[0]
 
 
 def verdict(record: RunRecord) -> tuple[str, str]:
-    """The grade, and the codes of its reasons and of the warnings."""
+    """Return the grade, and the codes of its reasons and of the warnings."""
     found = [*record.facts.get("GradeReasons", ()), *record.facts.get("Warnings", ())]
     return record.facts.get("Grade", "refused"), ", ".join(dict.fromkeys(message.code for message in found))
 

@@ -1,4 +1,4 @@
-"""What aslflow's interfaces share."""
+"""The base class of aslflow's Nipype interfaces."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def optional_file(desc: str) -> Any:
-    """An input file that may be left unset, or be None."""
+    """Return the trait of a file that may be None or left unset."""
     return traits.Either(None, File(exists=True), usedefault=True, desc=desc)
 
 
@@ -37,25 +37,29 @@ class StepInputs(BaseInterfaceInputSpec):
     """Inputs of every step."""
 
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for compiled code")
-    code_identity = traits.Str(desc="the interface's name and version, filled in for the cache key")
+    code_identity = traits.Str(desc="the interface's name and aslflow's version; set automatically")
 
 
 class StepOutputs(TraitedSpec):
     """Outputs of every step."""
 
     derivatives = traits.List(File(exists=True), desc="files to publish, each named by its BIDS ending")
-    record = traits.Dict(desc="Facts for sidecars and reports, with Warnings and Notes")
+    record = traits.Dict(desc="facts for the sidecars and reports, including Warnings and Notes")
 
 
 class Step(SimpleInterface):
-    """An interface that keeps files to publish, and facts to record, beside its named outputs."""
+    """A Nipype interface that also outputs files to publish and facts to record.
+
+    A subclass implements ``execute``. It writes into ``self.folder``, and calls ``publish``, ``warn``,
+    ``note`` and ``describe`` to fill the outputs ``derivatives`` and ``record``.
+    """
 
     input_spec = StepInputs
     output_spec = StepOutputs
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
-        # Nipype's cache key holds inputs, not code: an upgrade or another estimator would get old results.
+        # Nipype's cache key covers inputs but not code. Without this, an upgrade would reuse old results.
         self.inputs.code_identity = f"{type(self).__qualname__} {__version__}"
 
     def execute(self) -> dict[str, Any]:
@@ -71,7 +75,7 @@ class Step(SimpleInterface):
             try:
                 outputs = self.execute()
             except BaseException as error:
-                # Of an exception Nipype keeps only text, but it saves the runtime whole.
+                # Nipype keeps only the text of an exception, but it saves the whole runtime object.
                 runtime.failure = Failure.of(error)
                 raise
         self._results.update(derivatives=self.derivatives, record=self.record)
@@ -84,7 +88,7 @@ class Step(SimpleInterface):
         Parameters
         ----------
         name
-            Of the input.
+            The input's name.
 
         Returns
         -------
@@ -95,7 +99,7 @@ class Step(SimpleInterface):
         return value if isdefined(value) else None
 
     def warn(self, *messages: Message) -> None:
-        """Cast doubt on the numbers: on the terminal, in the sidecars and at the top of the report.
+        """Warn that the results may be wrong, on the terminal, in the sidecars and in the report.
 
         Parameters
         ----------
@@ -105,7 +109,7 @@ class Step(SimpleInterface):
         self.record["Warnings"].extend(messages)
 
     def note(self, *messages: Message) -> None:
-        """Record a choice that the user should know of.
+        """Record a choice that was made for the user, and that does not suggest a problem.
 
         Parameters
         ----------
@@ -120,21 +124,21 @@ class Step(SimpleInterface):
         Parameters
         ----------
         topic
-            Its key. A later sentence on the same topic replaces it.
+            A key for the sentence. A later sentence with the same key replaces this one.
         sentence
             Plain text, with its full stop.
         """
         self.record.setdefault("ReportMethods", {})[topic] = sentence
 
     def publish(self, path: Path, metadata: dict[str, Any] | None = None) -> Path:
-        """Mark a file as a derivative.
+        """Mark a file to be copied to the output folder.
 
         Parameters
         ----------
         path
-            In ``self.folder``, and named by its BIDS ending.
+            A file in ``self.folder``, named by the end of its BIDS name, as ``desc-sd_cbf.nii.gz``.
         metadata
-            Its own sidecar entries.
+            Entries for this file's JSON sidecar; None for no sidecar.
 
         Returns
         -------
@@ -153,18 +157,18 @@ class Step(SimpleInterface):
         Parameters
         ----------
         ending
-            What follows the source's entities in its name, as ``desc-sd_cbf``.
+            The part of its BIDS name that follows the run's entities, as ``desc-sd_cbf``.
         data
             (X, Y, Z) or (X, Y, Z, N).
         affine
             (4, 4) from voxels to mm in scanner space.
         **metadata
-            Its own sidecar entries, such as ``Units``.
+            Entries for this image's JSON sidecar, such as ``Units``.
 
         Returns
         -------
         Path
-            Of the NIfTI file in ``self.folder``.
+            The NIfTI file in ``self.folder``.
         """
         return self.publish(save_image(self.folder / f"{ending}.nii.gz", data, affine), metadata)
 
@@ -179,7 +183,7 @@ class Step(SimpleInterface):
         Returns
         -------
         Path
-            Of the SVG file in ``self.folder``.
+            The SVG file in ``self.folder``.
         """
         path = write_text(self.folder / f"{figure.ending}.svg", figure.svg)
         entry: FigureFacts = {"Title": figure.title, "Caption": figure.caption}

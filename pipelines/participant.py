@@ -1,4 +1,4 @@
-"""The participant level: every selected run to its derivatives, and every subject to a report."""
+"""The participant level: writing the derivatives of every selected run, and a report for each subject."""
 
 from __future__ import annotations
 
@@ -31,8 +31,12 @@ from .selecting import select_runs
 from .settings import Settings
 from .workflows.dataset import WORKFLOW_NAME, init_job_wf, init_jobs_wf, init_named_anatomy_wf
 
-_BASE_GB = 0.4
+# A run's memory is estimated as a fixed part plus some float32 copies of its series.
+_FIXED_MEMORY_GB = 0.4
 _COPIES_OF_SERIES = 6
+_MAX_DEFAULT_THREADS = 8  # for one run, unless the user asks for more
+
+_OnStep = Callable[[str], None]
 
 
 def process_dataset(
@@ -48,7 +52,7 @@ def process_dataset(
     plugin_args: Mapping[str, Any] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> list[RunRecord]:
-    """Do what ``aslflow BIDS_DIR OUT_DIR participant`` does.
+    """Process the selected runs and write the reports, as ``aslflow BIDS_DIR OUT_DIR participant`` does.
 
     Parameters
     ----------
@@ -59,21 +63,21 @@ def process_dataset(
     selection
         Which runs; by default all.
     work_dir
-        Keeps the intermediate files. Without it, they are deleted as each subject ends.
+        A folder in which to keep intermediate files. Without it, they are deleted after each subject.
     nprocs, memory_gb
         CPUs and GB to use; by default the job's allocation.
     omp_nthreads
-        Threads for one run; by default a share of the CPUs that the runs leave free.
+        Threads for one run; by default the CPUs divided by the number of runs, from 1 to 8.
     plugin, plugin_args
         The name of one of Nipype's plugins, and its arguments. By default each run has a process of its own.
     on_progress
-        Called with news of a run or an anatomy: its ``name``, the ``step`` reached and, when a run ends, its
-        ``record``.
+        Called whenever a run or an anatomy advances, with its ``name``, the ``step`` that it reached and,
+        when a run ends, its ``record``.
 
     Returns
     -------
     list of RunRecord
-        One a run, sorted by source. A run that fails has an ``error``, and does not stop the others.
+        One for each run, sorted by source. A run that fails has an ``error``, and does not stop the others.
 
     Raises
     ------
@@ -91,10 +95,13 @@ def process_dataset(
         check_outside_dataset(work_dir, dataset, "work folder")
     ledger = Ledger(dataset, prepare_output(dataset, settings), images, on_progress)
     nprocs, memory_gb = nprocs or available_cpus(), memory_gb or available_memory_gb()
-    threads = min(omp_nthreads or max(settings.omp_nthreads, min(nprocs // len(images), 8)), nprocs)
+    threads = min(
+        omp_nthreads or max(settings.omp_nthreads, min(nprocs // len(images), _MAX_DEFAULT_THREADS)), nprocs
+    )
     settings = replace(settings, omp_nthreads=threads)
 
     def plan(subject: str, subject_images: Iterator[Path]) -> Iterator[Job]:
+        """Yield a job for each of a subject's runs, and record as failed those that cannot be planned."""
         ledger.remember(subject)
         for image in subject_images:
             try:
@@ -105,7 +112,7 @@ def process_dataset(
     by_subject = (list(plan(*group)) for group in groupby(images, lambda image: names.entities(image)["sub"]))
     with work_folder(work_dir) as work:
         if plugin is None:
-            scheduler = _Scheduler(settings, work, ledger, tidy=work_dir is None)
+            scheduler = _Scheduler(settings, work, ledger, delete_work=work_dir is None)
             run_tasks(
                 (task for jobs in by_subject for task in scheduler.start(jobs)), nprocs // threads, memory_gb
             )
@@ -120,25 +127,29 @@ def process_dataset(
 
 
 def write_graph(bids_dir: str | Path, source: str, settings: Settings) -> Path:
-    """Save one run's workflow for Graphviz, in the output folder's logs."""
+    """Write the graph of one run's workflow to ``logs/graph.dot``, and return that path.
+
+    ``source`` is the run's ASL image, relative to the dataset.
+    """
     dataset = dataset_folder(bids_dir)
     workflow = init_jobs_wf([plan_job(dataset / source, dataset, settings)], settings)
     path = prepare_output(dataset, settings) / "logs" / "graph.dot"
-    with atomic_path(path) as partial:
-        workflow.write_hierarchical_dotfile(str(partial), colored=True)
+    with atomic_path(path) as temporary:
+        workflow.write_hierarchical_dotfile(str(temporary), colored=True)
     return path
 
 
 @dataclass(frozen=True)
 class _Scheduler:
-    """Turns a subject's jobs into tasks: each anatomy once, and then the runs that wait for it."""
+    """Turns a subject's jobs into tasks for worker processes: each anatomy first, and then its runs."""
 
     settings: Settings
     work: Path
     ledger: Ledger
-    tidy: bool
+    delete_work: bool
 
     def start(self, jobs: list[Job]) -> Iterator[Task]:
+        """Yield the tasks that can start at once: the anatomies, and the runs that have none."""
         for anatomy in dict.fromkeys(job.anatomy for job in jobs):
             sharing = [job for job in jobs if job.anatomy == anatomy]
             if anatomy is None:
@@ -151,51 +162,94 @@ class _Scheduler:
                 yield Task(work, then, partial(self.ledger.step, anatomy.name), MEMORY_GB)
 
     def _after_anatomy(self, jobs: list[Job], result: Any) -> list[Task]:
+        """Return the tasks of an anatomy's runs. ``result`` is its manifest, or a ``Failure``."""
         if isinstance(result, Failure):
             return [self._run_task(job.without_anatomy(result.message), None) for job in jobs]
         return [self._run_task(job, result) for job in jobs]
 
     def _run_task(self, job: Job, anatomy_file: str | None) -> Task:
-        memory_gb = _BASE_GB + _COPIES_OF_SERIES * 4 * math.prod(job.run.shape) / 2**30
+        """Return the task that processes one run, with an estimate of its memory."""
+        memory_gb = _FIXED_MEMORY_GB + _COPIES_OF_SERIES * 4 * math.prod(job.run.shape) / 2**30
         work = partial(_process_run, job, anatomy_file, self.settings, self.work)
-        tell = partial(self.ledger.step, names.stem(job.run.image))
-        return Task(work, partial(self._after_run, job), tell, memory_gb)
+        on_step = partial(self.ledger.step, names.stem(job.run.image))
+        return Task(work, partial(self._after_run, job), on_step, memory_gb)
 
     def _after_run(self, job: Job, failure: Failure | None) -> list[Task]:
+        """Record a run's outcome. After a subject's last run, delete its temporary work folders."""
         digest = run_digest(job.run, self.settings, job.anatomy)
-        if self.ledger.settle(job.run.image, digest, failure) and self.tidy:
+        if self.ledger.settle(job.run.image, digest, failure) and self.delete_work:
             subject = names.entities(job.run.image)["sub"]
             for folder in (self.work / WORKFLOW_NAME).glob(f"sub-{subject}_*"):
                 shutil.rmtree(folder, ignore_errors=True)
         return []
 
 
-def _process_run(job: Job, anatomy_file: str | None, settings: Settings, work: Path, tell: Any) -> None:
+def _process_run(
+    job: Job, anatomy_file: str | None, settings: Settings, work: Path, on_step: _OnStep
+) -> None:
+    """Run one job's workflow, in a worker process.
+
+    Parameters
+    ----------
+    job, settings
+        What to compute.
+    anatomy_file
+        The manifest of its finished anatomy, or None.
+    work, on_step
+        As for ``_run_locked``.
+    """
+
     def build() -> Workflow:
         workflow = init_job_wf(job, settings)
         workflow.get_node("inputnode").inputs.anatomy_file = anatomy_file
         return workflow
 
-    _run_alone(build, names.stem(job.run.image), settings, work, tell)
+    _run_locked(build, names.stem(job.run.image), settings, work, on_step)
 
 
-def _process_anatomy(source: AnatomySource, settings: Settings, work: Path, tell: Any) -> str:
-    outputs = _run_alone(
-        partial(init_named_anatomy_wf, source, settings), f"{source.name}_T1w", settings, work, tell
+def _process_anatomy(source: AnatomySource, settings: Settings, work: Path, on_step: _OnStep) -> str:
+    """Run one anatomy's workflow in a worker process, and return the path of its manifest.
+
+    Parameters
+    ----------
+    source, settings
+        What to compute.
+    work, on_step
+        As for ``_run_locked``.
+    """
+    outputs = _run_locked(
+        partial(init_named_anatomy_wf, source, settings), f"{source.name}_T1w", settings, work, on_step
     )
     return outputs["anatomy"].anatomy_file
 
 
-def _run_alone(
-    build: Callable[[], Workflow], name: str, settings: Settings, work: Path, tell: Callable[[str], None]
+def _run_locked(
+    build: Callable[[], Workflow], name: str, settings: Settings, work: Path, on_step: _OnStep
 ) -> dict[str, Any]:
-    """Build and run a workflow while no other job has the same one open, in either folder."""
+    """Build and run a workflow, holding locks so that no other aslflow process works on the same input.
+
+    Parameters
+    ----------
+    build
+        Returns the workflow. It is called inside the locks, because building looks at existing results.
+    name
+        Of the run or the anatomy, for the lock files.
+    settings, work
+        Give the output folder and the work folder. Each gets a lock.
+    on_step
+        Called with the name of each step as it starts.
+
+    Returns
+    -------
+    dict
+        Each node's outputs, by the node's name.
+    """
 
     def on_node(node: Any, status: str) -> None:
         if status == "start" and not node.run_without_submitting:
-            tell(node.name)
+            on_step(node.name)
 
     assert settings.output_dir is not None
-    waiting = partial(tell, WAITING)
+    waiting = partial(on_step, WAITING)
     with locked(settings.output_dir / "logs", name, waiting), locked(work, f"work-{name}", waiting):
         return run_workflow(build(), work / WORKFLOW_NAME, on_node=on_node)

@@ -1,4 +1,4 @@
-"""What is to be done with each run of a dataset, from its headers alone."""
+"""Planning each run of a dataset, and checking the options, without reading any voxels."""
 
 from __future__ import annotations
 
@@ -37,110 +37,148 @@ class Job:
 
     @property
     def name(self) -> str:
-        """Of its workflow and work folder."""
+        """The name of its workflow, and so of its work folder."""
         return workflow_name(names.stem(self.run.image), "asl")
 
     def without_anatomy(self, reason: str) -> Job:
-        """This job after its anatomy has failed."""
-        warning = Message("anatomy-failed", f"Anatomy failed, so there are only native-space maps. {reason}")
+        """Return this job with no anatomy, and a warning that gives the ``reason`` why it failed."""
+        warning = Message(
+            "anatomy-failed",
+            f"The anatomy could not be processed, so maps were written only in the ASL image's own space. "
+            f"{reason}",
+        )
         return replace(self, run=replace(self.run, warnings=(*self.run.warnings, warning)), anatomy=None)
 
 
 def workflow_name(entities: str, kind: str) -> str:
-    """A name that Nipype accepts, and that no other entities share."""
+    """Turn BIDS entities into a unique workflow name. Characters that Nipype refuses become hex codes."""
     return re.sub(r"[^\w-]", lambda match: f"-{ord(match[0]):x}-", entities) + f"_{kind}_wf"
 
 
 def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selection | None = None) -> Job:
-    """Read a run's headers and find its anatomy, or say why it cannot be processed."""
+    """Read a run's headers, find its anatomy and field map, and check that the options suit it.
+
+    Parameters
+    ----------
+    image
+        The run's ASL image.
+    dataset
+        The top folder of its BIDS dataset.
+    settings
+        What to compute.
+    selection
+        Its BIDS filter file, if any, also selects the T1w image and the runs to join.
+
+    Returns
+    -------
+    Job
+        Its ``run`` also holds the warnings and notes from planning.
+
+    Raises
+    ------
+    InputError
+        If the run cannot be read, or lacks something that an option needs.
+    """
     filter_file = selection.filter_file if selection else None
     run = read_joined(image, dataset, filter_file) if settings.join_delays else read_run(image, dataset)
     estimator = choose_estimator(settings.estimator, run.acquisition)
-    constants = run.constants(settings.constants)
+    constants = run.constants(settings.constants)  # raises now if a constant is missing or out of range
     if estimator.signal == FINGERPRINTS and settings.network and "slicetiming" not in settings.ignore:
         from ..formats.derivatives.network import read_networks_for
 
-        read_networks_for(settings.network, run.acquisition, constants)
-    found, anatomy = names.entities(image), None
+        read_networks_for(settings.network, run.acquisition, constants)  # raises if they do not suit the run
+    anatomy = None
     if "anat" not in settings.ignore:
-        anatomy = find_anatomy(
-            dataset,
-            found["sub"],
-            found.get("ses"),
-            settings.derivatives,
-            filter_file,
-        )
+        labels = names.entities(image)
+        anatomy = find_anatomy(dataset, labels["sub"], labels.get("ses"), settings.derivatives, filter_file)
     if settings.t1_by_tissue and anatomy is None and estimator.uses_tissue_t1(run.acquisition):
         raise InputError(
-            "--t1-tissue gives grey and white matter their own T1, which needs anatomy. Add a T1w image or "
-            "--derivatives and do not ignore anat, or give one number or a T1 map."
+            "--t1-tissue gives separate values for grey and white matter, which needs anatomy, but this run "
+            "has none. Add a T1w image or --derivatives, and do not pass --ignore anat. Or give --t1-tissue "
+            "one number or a T1 map."
         )
     if settings.calibration == "csf":
         _require_csf_inputs(run, estimator, anatomy)
-    notes = _unused_options(settings, estimator)
-    if settings.asl_to_t1w and not (anatomy and transform_for(image, settings.asl_to_t1w)):
-        why = "no file is named for this run, so it is registered as usual" if anatomy else "there is no T1w"
-        notes.append(Message("option-unused", f"--asl-to-t1w has no effect: {why}."))
+    notes = _unused_options(settings, estimator) + _unused_transforms(image, anatomy, settings.asl_to_t1w)
     run = replace(run, notes=(*run.notes, *notes))
-    run, fieldmap = with_fieldmap(_with_remarks(run, anatomy, settings), settings)
+    if "anat" not in settings.ignore:
+        run = _with_anatomy_messages(run, anatomy, bool(settings.derivatives))
+    run, fieldmap = with_fieldmap(run, "fieldmaps" not in settings.ignore)
     return Job(run, anatomy, fieldmap)
 
 
 def _require_csf_inputs(run: Run, estimator: Estimator, anatomy: AnatomySource | None) -> None:
+    """Raise an ``InputError`` if ``--calibration csf`` cannot be applied to this run."""
     if estimator.signal != DIFFERENCES or estimator.needs_series:
-        lack = f"an estimator that takes M0 from calibration, which {estimator.name} does not"
+        missing = f"an estimator that takes M0 from calibration, but {estimator.name} does not"
     elif run.m0.kind in ("absent", "estimate"):
-        lack = "an M0 image, and this run has none"
+        missing = "an M0 image, but this run has none"
     elif anatomy is None:
-        lack = "a T1w or --derivatives, to find the ventricles"
+        missing = "a T1w image or --derivatives in order to find the ventricles, but this run has no anatomy"
     else:
         return
-    raise InputError(f"--calibration csf needs {lack}. Use --calibration voxelwise.")
+    raise InputError(f"--calibration csf needs {missing}. Use --calibration voxelwise instead.")
 
 
-def with_fieldmap(run: Run, settings: Settings) -> tuple[Run, FieldPlan]:
-    """A run's field map, and the run with that map's files and messages among its own, each once."""
-    plan = FieldPlan() if "fieldmaps" in settings.ignore else find_fieldmap(run)
-    if plan.source:  # PlaceField gives this warning if it withholds the field.
+def with_fieldmap(run: Run, enabled: bool) -> tuple[Run, FieldPlan]:
+    """Find a run's field map, if ``enabled``, and add its files and messages to the run's own.
+
+    Returns the extended run and the field map. A second call on that run adds nothing.
+    """
+    plan = find_fieldmap(run) if enabled else FieldPlan()
+    if plan.source:
+        # The correction undoes a different distortion of M0. If it is not applied, PlaceField warns again.
         run = replace(run, warnings=tuple(w for w in run.warnings if w.code != "m0-direction-differs"))
-    names = ("inputs", "warnings", "notes")
-    joined: dict = {name: tuple(dict.fromkeys((*getattr(run, name), *getattr(plan, name)))) for name in names}
-    return replace(run, **joined), plan
+    extended = replace(
+        run,
+        inputs=tuple(dict.fromkeys((*run.inputs, *plan.inputs))),
+        warnings=tuple(dict.fromkeys((*run.warnings, *plan.warnings))),
+        notes=tuple(dict.fromkeys((*run.notes, *plan.notes))),
+    )
+    return extended, plan
 
 
 def _unused_options(settings: Settings, estimator: Estimator) -> list[Message]:
-    files = {"network": estimator.signal == FINGERPRINTS, "att_map": "att_prior" in estimator.options}
-    taken = (*estimator.options, *filter(files.get, files))
+    """Return a note for each estimator option that was changed from its default, but does not apply."""
+    applies = {name: name in estimator.options for name in EstimatorOptions.specification()}
+    applies |= {"network": estimator.signal == FINGERPRINTS, "att_map": "att_prior" in estimator.options}
+    options = settings.specification()
     return [
-        Message("option-unused", f"{spec.flags[0]} has no effect on the {estimator.name} estimator.")
-        for name in (*EstimatorOptions.specification(), *files)
-        if name not in taken and getattr(settings, name) != (spec := settings.specification()[name]).default
+        Message("option-unused", f"{options[name].flags[0]} has no effect on the {estimator.name} estimator.")
+        for name, is_used in applies.items()
+        if not is_used and getattr(settings, name) != options[name].default
     ]
 
 
-def _with_remarks(run: Run, anatomy: AnatomySource | None, settings: Settings) -> Run:
-    """Say when the anatomy is not what the user would take it to be."""
-    found = names.entities(run.image)
-    if anatomy is None and settings.derivatives and "anat" not in settings.ignore:
+def _unused_transforms(image: Path, anatomy: AnatomySource | None, given: tuple[Path, ...]) -> list[Message]:
+    """Return a note if ``--asl-to-t1w`` was given, but cannot be applied to this ASL image."""
+    if not given or (anatomy and transform_for(image, given)):
+        return []
+    reason = "the run has no T1w image"
+    if anatomy:
+        reason = "none of its file names matches this run, so aslflow's own registration is used"
+    return [Message("option-unused", f"--asl-to-t1w has no effect, because {reason}.")]
+
+
+def _with_anatomy_messages(run: Run, anatomy: AnatomySource | None, has_derivatives: bool) -> Run:
+    """Add a message to the run if ``--derivatives`` lacks its anatomy, or that is from another session."""
+    labels = names.entities(run.image)
+    if anatomy is None and has_derivatives:
         warning = Message(
             "derivatives-missing",
-            f"--derivatives has no sub-{found['sub']}/[ses-*/]anat/*_desc-preproc_T1w and the dataset has no "
-            "T1w to use, so there are only native-space maps. Check the folder and the subject's label.",
+            f"--derivatives has no sub-{labels['sub']}/[ses-*/]anat/*_desc-preproc_T1w, and the dataset has "
+            "no usable T1w image, so maps are written only in the ASL image's own space. Check the folder "
+            "and the subject's label.",
         )
         return replace(run, warnings=(*run.warnings, warning))
-    if anatomy and anatomy.name.partition("_ses-")[2] not in ("", found.get("ses")):
-        return replace(
-            run,
-            notes=(
-                *run.notes,
-                Message("anatomy-other-session", f"The anatomy is another session's: {anatomy.t1w.name}."),
-            ),
-        )
+    if anatomy and anatomy.name.partition("_ses-")[2] not in ("", labels.get("ses")):
+        note = Message("anatomy-other-session", f"The T1w image is from another session: {anatomy.t1w.name}.")
+        return replace(run, notes=(*run.notes, note))
     return run
 
 
 def check_settings(settings: Settings) -> None:
-    """Refuse options that no run could meet."""
+    """Raise a ``UsageError`` for spaces, atlases, transforms or images that no run could use."""
     anatomy = (settings.derivatives, "anat" not in settings.ignore)
     check_spaces(settings.output_spaces, *anatomy)
     check_atlases(settings.atlas, *anatomy)
@@ -156,15 +194,15 @@ def check_settings(settings: Settings) -> None:
     ):
         try:
             if path is not None and (volumes := read_header(path).n_volumes) > 1:
-                raise InputError(f"{path} has {volumes} volumes; give a 3D image.")
+                raise InputError(f"{path} has {volumes} volumes, but it must be a 3D image.")
         except InputError as error:
             raise UsageError(f"{option}: {error}") from error
 
 
 def prepare_output(dataset: Path, settings: Settings) -> Path:
-    """Check the options, and make the output folder."""
+    """Check the options, create the output folder with its dataset description, and return its path."""
     if settings.output_dir is None:
-        raise UsageError("Processing a dataset needs Settings.output_dir.")
+        raise UsageError("Settings.output_dir is not set. Give it the folder to write the results to.")
     check_settings(settings)
     check_outside_dataset(settings.output_dir, dataset, "output folder")
     write_dataset_description(settings.output_dir, dataset, settings.derivatives)
@@ -174,7 +212,7 @@ def prepare_output(dataset: Path, settings: Settings) -> Path:
 def unfinished_subjects(
     bids_dir: str | Path, settings: Settings, selection: Selection | None = None
 ) -> list[str]:
-    """The subjects that lack a report, or whole results for these inputs and options."""
+    """Return the labels of the subjects that lack a report, or up-to-date results for any selected run."""
     dataset, output_dir = dataset_folder(bids_dir), settings.output_dir
 
     def finished(image: Path, subject: str) -> bool:

@@ -1,4 +1,4 @@
-"""The BIDS App's options, as one frozen object that builders take as an argument."""
+"""The options of the participant level, as one frozen object."""
 
 from __future__ import annotations
 
@@ -33,9 +33,9 @@ class Settings(EstimatorOptions):
     population
         A name, or a ``Physiology`` of your own. A name is replaced by its ``Physiology``.
     t1_by_tissue, t1_map
-        ``--t1-tissue`` as (grey, white) seconds, and as an image.
+        The other forms of ``--t1-tissue``: the T1s of grey and white matter in seconds, and a T1 image.
     smooth_kernel
-        With None, 5 mm, or less for a small brain.
+        The FWHM of M0 smoothing in mm. With None it is 5, or less for an animal.
     omp_nthreads
         Threads for one run. ``process_dataset`` may choose more.
 
@@ -50,11 +50,12 @@ class Settings(EstimatorOptions):
         AUTO,
         QUANTIFICATION,
         str,
-        "auto: consensus for one delay, bayes for several, network for fingerprinting",
+        "how CBF is fitted; auto uses consensus for one delay, bayes for several, and network for "
+        "fingerprinting",
         choices=(AUTO, *ESTIMATORS),
     )
     ignore: tuple[str, ...] = option(
-        (), QUANTIFICATION, str, "steps to leave out", choices=IGNORABLE, many=True
+        (), QUANTIFICATION, str, "corrections or inputs to skip", choices=IGNORABLE, many=True
     )
     constants: ConstantOverrides = field(default_factory=ConstantOverrides)
     population: str | Physiology | None = option(
@@ -68,38 +69,51 @@ class Settings(EstimatorOptions):
     t1_by_tissue: tuple[float, float] | None = None
     t1_map: Path | None = None
     m0_scale: float = option(
-        1.0, QUANTIFICATION, float, "multiplies M0", (1e-12, 1e12), flags=("--m0-scale", "--m0_scale")
+        1.0,
+        QUANTIFICATION,
+        float,
+        "factor by which to multiply M0, if the scanner stored it at another scale than the series",
+        (1e-12, 1e12),
+        flags=("--m0-scale", "--m0_scale"),
     )
     calibration: str = option(
         "voxelwise",
         QUANTIFICATION,
         str,
-        "divide by each voxel's M0, or by one M0 of blood from the ventricles, which needs a T1w",
+        "voxelwise divides by each voxel's own M0; csf uses one M0 of blood, measured in the ventricles, "
+        "and needs a T1w image",
         choices=("voxelwise", "csf"),
     )
     smooth_kernel: float | None = option(
         None,
         QUANTIFICATION,
         float,
-        "FWHM of M0 smoothing; 0 is off (default: 5, less for a small brain)",
+        "FWHM with which to smooth M0; 0 turns smoothing off (default: 5, less for an animal)",
         (0, 50),
         "mm",
         flags=("--smooth-kernel", "--smooth_kernel"),
         metavar="MM",
     )
     join_delays: bool = option(
-        False, QUANTIFICATION, bool, "fit a session's runs together where they differ only in their delays"
+        False, QUANTIFICATION, bool, "fit a session's runs as one scan if they differ only in their delays"
     )
-    mask: Path | None = option(None, QUANTIFICATION, InputFile, "a brain mask in scanner space, on any grid")
+    mask: Path | None = option(
+        None, QUANTIFICATION, InputFile, "your own brain mask, in scanner space and on any grid"
+    )
     att_map: Path | None = option(
-        None, QUANTIFICATION, InputFile, "bayes: for one delay, ATT in scanner space, on any grid"
+        None,
+        QUANTIFICATION,
+        InputFile,
+        "for bayes with one delay: an ATT map in seconds, in scanner space and on any grid",
     )
-    network: Path | None = option(None, QUANTIFICATION, InputFile, "networks from 'aslflow train'")
+    network: Path | None = option(
+        None, QUANTIFICATION, InputFile, "for fingerprinting: a file of networks from 'aslflow train'"
+    )
     derivatives: tuple[Path, ...] = option(
         (),
         ANATOMY,
         InputFolder,
-        "sMRIPrep or fMRIPrep outputs to reuse",
+        "sMRIPrep or fMRIPrep output folders whose anatomical results to reuse",
         flags=("--derivatives", "-d"),
         many=True,
     )
@@ -107,23 +121,39 @@ class Settings(EstimatorOptions):
         (),
         ANATOMY,
         str,
-        "asl, T1w, MNI152NLin2009aSym, or a space in the derivatives",
+        "spaces in which to write the maps: asl, T1w, MNI152NLin2009aSym, or a space in --derivatives",
         metavar="SPACE",
         many=True,
     )
     atlas: tuple[Path, ...] = option(
-        (), ANATOMY, str, "for regional tables: files, or names such as aal", metavar="ATLAS", many=True
+        (),
+        ANATOMY,
+        str,
+        "atlases for regional tables: files, or names such as aal",
+        metavar="ATLAS",
+        many=True,
     )
     asl_to_t1w: tuple[Path, ...] = option(
-        (), ANATOMY, InputFile, "your own ITK or FLIRT transforms, in place of registration", many=True
+        (),
+        ANATOMY,
+        InputFile,
+        "your own ITK or FLIRT transforms from ASL to T1w, to use instead of registration",
+        many=True,
     )
-    random_seed: int = option(0, QUANTIFICATION, int, "of network training (default: 0)", (0, 2**32 - 1))
+    random_seed: int = option(
+        0, QUANTIFICATION, int, "seed for training the fingerprinting networks (default: 0)", (0, 2**32 - 1)
+    )
     omp_nthreads: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         # Nipype runs each node in its own folder, where a relative path would mean another file.
-        for name in ("output_dir", "t1_map", *self._named(InputFile), *self._named(InputFolder)):
+        for name in (
+            "output_dir",
+            "t1_map",
+            *self._fields_of_kind(InputFile),
+            *self._fields_of_kind(InputFolder),
+        ):
             if isinstance(value := getattr(self, name), tuple):
                 vars(self)[name] = tuple(Path(path).absolute() for path in value)
             elif value is not None:
@@ -133,16 +163,18 @@ class Settings(EstimatorOptions):
         if isinstance(self.population, str):
             vars(self)["population"] = POPULATIONS.find(self.population)
         for t1 in self.t1_by_tissue or ():
-            ConstantOverrides(t1_tissue=t1)
+            ConstantOverrides(t1_tissue=t1)  # raises if the value is out of range
 
     def _check(self, spec: Option, value: Any) -> None:
+        """Check a value against its option's choices, unless it is an object of the user's own."""
         if not isinstance(value, Estimator | Physiology):
             super()._check(spec, value)
 
-    def _named(self, kind: type) -> list[str]:
+    def _fields_of_kind(self, kind: type) -> list[str]:
+        """Return the names of the options that take an ``InputFile``, or an ``InputFolder``."""
         return [name for name, spec in self.specification().items() if spec.kind is kind]
 
     def input_files(self) -> list[Path]:
-        """Every file that an option names."""
-        values = [getattr(self, name) for name in ("t1_map", "atlas", *self._named(InputFile))]
+        """Return every file that an option names."""
+        values = [getattr(self, name) for name in ("t1_map", "atlas", *self._fields_of_kind(InputFile))]
         return [path for value in values for path in (value if isinstance(value, tuple) else [value]) if path]

@@ -1,10 +1,9 @@
-"""Applying the measures and the plausibility checks to one run."""
+"""Applying the quality measures and the plausibility checks to one processed run."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,139 +13,175 @@ from ...formats.io.images import Image, load_image
 from ...messages import Message, code_of
 from ...models.preprocessing.subtraction import mean_difference
 from ...models.quality import measures, plausibility, regions, timing_checks
-from ...models.quality.advice import ScaleEvidence, scaling_advice
-from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
-from ...models.scan.physiology import Physiology, brain_length
+from ...models.quality.advice import ScaleEvidence, check_cbf_level
+from ...models.quality.catalogue import MEASURES
+from ...models.scan.acquisition import Acquisition
+from ...models.scan.physiology import Physiology
+
+Values = Mapping[str, float | None]  # quality measures by name; None if one could not be measured
 
 
 @dataclass(frozen=True, kw_only=True)
-class Results:
-    """A processed run. ``differences`` is (voxels, pairs), and ``motion`` (volumes, 6).
+class ProcessedRun:
+    """A run's results, loaded for quality control. All images are on the grid of the series.
 
-    ``unresolved`` and ``late`` are the estimator's 3D masks of where ATT cannot be told, and is too long.
+    Attributes
+    ----------
+    run
+        As it was read.
+    acquisition
+        The timing table with which the series was processed.
+    physiology, brain_length
+        What is typical of its population, and the longest side of the mask's bounding box in mm.
+    series, raw_series_file
+        The 4D series after motion correction, and the file of the series before any resampling.
+    mask, user_mask
+        (X, Y, Z) booleans of the brain, and whether they came from ``--mask``.
+    reference
+        (X, Y, Z): the static image on which the mask was drawn.
+    tissues
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF; None without anatomy.
+    maps, relative
+        (X, Y, Z) estimates by BIDS suffix, and whether CBF has no absolute scale.
+    differences, difference_timing
+        (voxels, pairs) of control minus label at the first echo, if the series has any, and their timing.
+    motion
+        (volumes, 6) translations in mm and rotations in radians; None if motion was not estimated.
+    unresolved_att, late_arrival
+        (X, Y, Z) booleans, if the estimator gives them: where the delays cannot determine ATT, and where
+        label arrives too late for them.
     """
 
     run: Run
     acquisition: Acquisition
     physiology: Physiology
+    brain_length: float
     series: Image
     raw_series_file: str
     mask: np.ndarray
+    user_mask: bool
     reference: np.ndarray
+    tissues: np.ndarray | None
     maps: dict[str, np.ndarray]
+    relative: bool
     differences: np.ndarray | None
     difference_timing: Acquisition
     motion: np.ndarray | None
-    user_mask: bool
-    unresolved: np.ndarray | None
-    late: np.ndarray | None
-
-    @cached_property
-    def length(self) -> float:
-        """Of the brain, in mm."""
-        return brain_length(self.mask, self.series.voxel_size)
+    unresolved_att: np.ndarray | None
+    late_arrival: np.ndarray | None
 
     @property
-    def human(self) -> bool:
-        """Whether the mask is our own, and long enough to be a human brain from front to back."""
-        return not self.user_mask and self.physiology.is_whole_human_brain(self.length)
+    def has_computed_human_mask(self) -> bool:
+        """Whether aslflow computed the mask, and it spans a human brain. A user's may be any region."""
+        return not self.user_mask and self.physiology.is_whole_human_brain(self.brain_length)
 
 
-def pattern_measures(results: Results) -> dict[str, float | None]:
-    """The measures of arrival, of the spread of flow over the brain, and of the differences' noise."""
-    mask, cbf, sizes = results.mask, results.maps["cbf"], results.series.voxel_size
-    found: dict[str, float | None] = {"arterial_share": regions.arterial_share(cbf, mask, sizes)}
-    if results.physiology.is_whole_human_brain(results.length):
-        found["coverage"] = regions.coverage(mask, sizes)
-        if regions.has_two_sides(mask, results.series.affine):
-            found |= regions.asymmetries(cbf, mask, results.series.affine)
-    if "att" in results.maps:
-        resolved = mask if results.unresolved is None else mask & ~results.unresolved
-        found["att_brain"] = float(np.median(results.maps["att"][resolved])) if resolved.any() else None
-    for name, flagged in (("att_unresolved", results.unresolved), ("late_share", results.late)):
-        found[name] = None if flagged is None else float(flagged[mask].mean())
-    if results.differences is not None:
-        groups = results.difference_timing.measurement_groups()
-        found["tsnr"] = measures.temporal_snr(results.differences, groups)
-        found |= measures.signal_measures(results.differences, groups)
-    return found
+def measure_run(data: ProcessedRun, confounds: Mapping[str, np.ndarray]) -> dict[str, float | None]:
+    """Return every measure of the catalogue, in its order and to five significant digits.
+
+    ``confounds`` has the columns ``outlier`` and ``framewise_displacement``, with one row for each volume.
+    """
+    mask, cbf, voxel_size, affine = data.mask, data.maps["cbf"], data.series.voxel_size, data.series.affine
+    values: dict[str, float | None] = dict.fromkeys(MEASURES)
+    values |= measures.map_measures(cbf, mask, voxel_size, data.tissues, data.relative)
+    values["arterial_share"] = regions.arterial_fraction(cbf, mask, voxel_size)
+    if data.physiology.is_whole_human_brain(data.brain_length):
+        values["coverage"] = regions.coverage(mask, voxel_size)
+        if regions.has_both_hemispheres(mask, affine):
+            values |= regions.asymmetries(cbf, mask, affine)
+    resolved = mask if data.unresolved_att is None else mask & ~data.unresolved_att
+    if "att" in data.maps and resolved.any():
+        values["att_brain"] = float(np.median(data.maps["att"][resolved]))
+    for name, flagged in (("att_unresolved", data.unresolved_att), ("late_share", data.late_arrival)):
+        values[name] = None if flagged is None else float(flagged[mask].mean())
+    if data.differences is not None:
+        groups = data.difference_timing.measurement_groups()
+        values["tsnr"] = measures.temporal_snr(data.differences, groups)
+        values |= measures.signal_measures(data.differences, groups)
+        values["outlier_share"] = confounds["outlier"][data.acquisition.labeled_volumes()].mean()
+    if data.motion is not None and len(displacements := confounds["framewise_displacement"][1:]):
+        values.update(fd_mean=displacements.mean(), fd_max=displacements.max())
+    return {name: None if value is None else float(f"{value:.5g}") for name, value in values.items()}
 
 
-def check_signal(results: Results, values: Mapping[str, float | None]) -> list[Message]:
-    """Whether there is any perfusion signal and, if so, whether it is clear and suits the timing."""
-    if results.differences is None:
+def check_signal(data: ProcessedRun, values: Values) -> list[Message]:
+    """Warn if there is no perfusion signal, or else if it is very noisy or contradicts the timing."""
+    differences, timing = data.differences, data.difference_timing
+    if differences is None:
         return []
-    timing = results.difference_timing
-    if absent := plausibility.no_flow(results.differences, timing.measurement_groups(), results.mask):
-        return [absent]
-    att = float(np.median(results.maps["att"][results.mask])) if "att" in results.maps else None
-    doubted = "delay-doubtful" in map(code_of, results.run.warnings) or not results.human
+    if no_signal := plausibility.check_perfusion_signal(differences, timing.measurement_groups(), data.mask):
+        return [no_signal]
     warnings = [
-        plausibility.mostly_noise(results.differences),
-        timing_checks.erratic_curve(results.differences, timing)
-        or timing_checks.reversed_delays(results.differences, results.mask, timing),
-        None if doubted else timing_checks.inflow_times(timing, values["cbf_brain"], att),
+        plausibility.check_noise(differences),
+        timing_checks.check_curve_dip(differences, timing)
+        or timing_checks.check_delay_order(differences, data.mask, timing),
     ]
+    # This check's limits are for a whole human brain, and the reader may have given its warning already.
+    if data.has_computed_human_mask and "delay-doubtful" not in map(code_of, data.run.warnings):
+        att = float(np.median(data.maps["att"][data.mask])) if "att" in data.maps else None
+        warnings.append(timing_checks.check_inflow_times(timing, values["cbf_brain"], att))
     return [warning for warning in warnings if warning]
 
 
-def check_cbf(
-    results: Results, values: Mapping[str, float | None], m0: M0Facts, warnings: Sequence[str]
-) -> Message | None:
-    """Whether absolute CBF is physiological and, given the other warnings' codes, what might be wrong."""
-    cbf, what = values["cbf_gm"], "Grey-matter CBF"
+def check_cbf(data: ProcessedRun, values: Values, m0: M0Facts, warnings: Collection[str]) -> list[Message]:
+    """Warn if absolute CBF is implausible, or else if it is unusually high.
+
+    Parameters
+    ----------
+    data
+        The run.
+    values
+        Its quality measures. Grey-matter CBF is checked if there is one, and otherwise the brain's median.
+    m0
+        What calibration recorded about the M0 image.
+    warnings
+        The codes of the run's other warnings, which may explain the value.
+    """
+    cbf, name = values["cbf_gm"], "Grey-matter CBF"
     if cbf is None:
-        cbf, what = values["cbf_brain"], "The brain's median CBF"
-    if cbf is None or not (problem := plausibility.implausible_cbf(cbf, what, results.physiology)):
-        return plausibility.high_cbf(values["cbf_brain"], results.physiology)
-    run = results.run
-    if not run.acquisition.readout.is_subtracted:
-        advice = "Check that the labeling worked, and that the sidecar holds the schedule that was run."
-    elif not len(run.acquisition.indices(*PERFUSION_TYPES)):
-        advice = "Check the units of the scanner's CBF map."
-    else:
-        evidence = ScaleEvidence(
-            acquisition=results.acquisition,
-            m0_kind=run.m0.kind,
-            manufacturer=run.manufacturer,
-            excitations=run.excitations,
-            m0_scale=m0.get("Scale", 1.0),
-            control_ratio=m0.get("ControlRatio"),
-            same_as_controls=m0.get("SameAsControls", False),
-            warnings=warnings,
-        )
-        advice = scaling_advice(cbf, results.physiology, evidence)
-    return Message("cbf-implausible", f"{problem} {advice}")
+        cbf, name = values["cbf_brain"], "The brain's median CBF"
+    if cbf is None:
+        return []
+    evidence = ScaleEvidence(
+        acquisition=data.acquisition,
+        m0_kind=data.run.m0.kind,
+        manufacturer=data.run.manufacturer,
+        excitations=data.run.excitations,
+        m0_scale=m0.get("Scale", 1.0),
+        control_ratio=m0.get("ControlRatio"),
+        same_as_controls=m0.get("SameAsControls", False),
+        warnings=warnings,
+    )
+    implausible = check_cbf_level(cbf, name, data.physiology, evidence)
+    warning = implausible or plausibility.check_high_cbf(values["cbf_brain"], data.physiology)
+    return [warning] if warning else []
 
 
-def check_images(results: Results, *, perfused: bool) -> list[Message]:
-    """What is wrong with M0, the mask and the motion."""
-    m0, sizes = _stored_m0(results.run, results.raw_series_file), results.series.voxel_size
-    perfusion = (
-        mean_difference(results.series.data, results.acquisition)
-        if perfused and results.acquisition.readout.is_subtracted
-        else None
+def check_images(data: ProcessedRun, *, perfused: bool) -> list[Message]:
+    """Warn of a clipped M0, a faulty mask and large motion. ``perfused`` is False if there is no signal."""
+    m0, mask, voxel_size = _raw_m0(data.run, data.raw_series_file), data.mask, data.series.voxel_size
+    perfusion = None
+    if perfused and data.acquisition.readout.is_subtracted:
+        perfusion = mean_difference(data.series.data, data.acquisition)
+    missed_brain = plausibility.check_missed_brain(
+        mask, voxel_size, data.reference, perfusion, data.user_mask, data.physiology
     )
     warnings = [
-        None if m0 is None else plausibility.clipped_m0(m0),
-        plausibility.missed_brain(
-            results.mask, sizes, results.reference, perfusion, results.user_mask, results.physiology
-        )
-        or plausibility.unlikely_mask(results.mask, sizes, results.user_mask),
-        None
-        if results.motion is None
-        else plausibility.much_motion(results.motion, results.length, results.physiology),
+        None if m0 is None else plausibility.check_m0_clipping(m0),
+        missed_brain or plausibility.unlikely_mask(mask, voxel_size, data.user_mask),
     ]
+    if data.motion is not None:
+        warnings.append(plausibility.check_motion(data.motion, data.brain_length, data.physiology))
     return [warning for warning in warnings if warning]
 
 
-def _stored_m0(run: Run, raw_series_file: str) -> np.ndarray | None:
-    """The brightest calibration volume before any resampling, which would blur a ceiling away."""
+def _raw_m0(run: Run, raw_series_file: str) -> np.ndarray | None:
+    """Load the brightest M0 volume as it was stored, since interpolation would hide any clipping."""
     if run.m0.kind == "separate":
         images = [load_image(path, 4).data for path in run.m0.files]
     elif run.m0.kind in ("included", "controls"):
-        rows = run.acquisition.indices("m0scan" if run.m0.kind == "included" else "control")
-        images = [load_image(raw_series_file, 4).data[..., rows]]
+        volumes = run.acquisition.indices("m0scan" if run.m0.kind == "included" else "control")
+        images = [load_image(raw_series_file, 4).data[..., volumes]]
     else:
         return None
     return max((volume for image in images for volume in np.moveaxis(image, 3, 0)), key=np.mean)

@@ -1,1 +1,1 @@
-"""Measures of a run, whether it is plausible, and how it stands in its group."""
+"""Quality measures of a run, the checks that it is plausible, and its grade."""

@@ -1,7 +1,7 @@
-"""What to do about a CBF that is far from physiological.
+"""The warning about a CBF that is far from physiological, and its advice on the likely cause.
 
-``--m0-scale`` makes any map look right, so a factor is named only where the vendor and sequence are known
-for it, and nothing else is amiss.
+``--m0-scale`` can make any map look right. So a factor is suggested only if the vendor's sequence is known to
+need it, and no other warning could explain the value.
 """
 
 from __future__ import annotations
@@ -9,12 +9,16 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from ...messages import Message
 from ..scan.acquisition import Acquisition
 from ..scan.physiology import Physiology
 from ..scan.vendors import vendor_of
 
-_GE_GAIN, _SIEMENS_GAIN = 32, 10
-# Warnings of faults that scale CBF, and that a factor would hide.
+_GE_GAIN = 32  # of GE's difference images relative to M0, for each excitation
+_SIEMENS_GAIN = 10  # of the series relative to M0, in some Siemens sequences
+_SIEMENS_UNSUPPRESSED_RATIO = (8, 12)  # controls over M0 that show this gain
+_SIEMENS_MIN_SUPPRESSED_RATIO = 0.6  # suppression leaves about 0.1 of M0, which this gain raises to about 1
+# The codes of warnings about faults that also scale CBF, and that a factor would hide.
 _OTHER_CAUSES = frozenset(
     {
         *("delay-doubtful", "delay-holds-label", "delays-reordered", "timing-contradicted"),
@@ -30,14 +34,22 @@ _OTHER_CAUSES = frozenset(
 
 @dataclass(frozen=True, kw_only=True)
 class ScaleEvidence:
-    """What is known of a run's scale.
+    """What is known about the scale of a run's images relative to its M0.
 
     Attributes
     ----------
+    acquisition
+        The series' timing table.
+    m0_kind
+        Where M0 came from: ``separate``, ``included``, ``controls``, ``estimate`` or ``absent``.
+    manufacturer, excitations
+        The sidecar's ``Manufacturer`` and ``NumberOfExcitations``.
+    m0_scale
+        The value of ``--m0-scale`` with which CBF was computed.
     control_ratio
-        The controls over M0 as stored, after allowing for recovery if they are not suppressed.
+        The controls divided by M0 as stored. Unsuppressed controls are first corrected for T1 recovery.
     same_as_controls
-        Whether M0 is just another suppressed image.
+        Whether the M0 image looks like one more background-suppressed control.
     warnings
         The codes of the run's other warnings.
     """
@@ -52,60 +64,104 @@ class ScaleEvidence:
     warnings: Collection[str] = ()
 
 
-def scaling_advice(cbf: float, physiology: Physiology, run: ScaleEvidence) -> str:
-    """What might explain ``cbf``, in mL/100 g/min, that lies outside the ``plausible`` range."""
-    plausible, typical = physiology.plausible_cbf, physiology.typical_cbf
-    unscaled, ratio = cbf * run.m0_scale, run.control_ratio
-    if plausible[0] <= unscaled <= plausible[1]:
-        return f"Without --m0-scale {run.m0_scale:g} it would be {unscaled:.3g}."
-    if _OTHER_CAUSES.intersection(run.warnings) or run.same_as_controls:
-        return "Mend what the other warnings name first: rescaling M0 would only hide it."
-    for factor, cause in _known_factors(run):
-        if typical[0] <= unscaled / factor <= typical[1]:
-            return (
-                f"A factor of {factor:g} would explain it: {cause}. If the protocol confirms that, pass "
-                f"--m0-scale {factor:g}, which gives about {unscaled / factor:.0f}."
-            )
-    checks = "the delays and label duration in the sidecar, and the order in aslcontext.tsv"
-    if unscaled < plausible[0]:
-        checks = f"that the labeling worked, {checks}"
-    if run.m0_kind == "estimate":
-        return f"Check that M0Estimate is the M0 of blood in the image's units; then {checks}."
-    unsuppressed = ratio is not None and not run.acquisition.static_signal_attenuated
-    if run.m0_kind == "controls" or (unsuppressed and "controls-bright" not in run.warnings):
-        return f"The controls show that M0's scale is not the cause. Check {checks}."
-    if _is_ge_product(run) and not run.excitations and unscaled > plausible[1]:
+def check_cbf_level(cbf: float, name: str, physiology: Physiology, evidence: ScaleEvidence) -> Message | None:
+    """Warn if CBF is outside the range that is plausible for the population.
+
+    Parameters
+    ----------
+    cbf
+        A summary of the map, in mL/100 g/min.
+    name
+        Of that summary, to start the message with, as ``Grey-matter CBF``.
+    physiology
+        Gives the range.
+    evidence
+        From which the advice is chosen.
+    """
+    low, high = physiology.plausible_cbf
+    if low <= cbf <= high:
+        return None
+    if not evidence.acquisition.readout.is_subtracted:
+        advice = "Check that the labeling worked, and that the sidecar lists the schedule that was acquired."
+    elif not len(evidence.acquisition.labeled_volumes()):
+        advice = "Check the units of the scanner's CBF map."
+    else:
+        advice = scaling_advice(cbf, physiology, evidence)
+    return Message(
+        "cbf-implausible",
+        f"{name} is {cbf:.4g} mL/100 g/min, which is far from physiological (expected {low:g} to {high:g}). "
+        f"{advice}",
+    )
+
+
+def scaling_advice(cbf: float, physiology: Physiology, evidence: ScaleEvidence) -> str:
+    """Return sentences on the most likely cause of an implausible ``cbf``, which is in mL/100 g/min."""
+    low, high = physiology.plausible_cbf
+    unscaled = cbf * evidence.m0_scale
+    if low <= unscaled <= high:
+        return f"Without --m0-scale {evidence.m0_scale:g} it would be {unscaled:.3g}, so check that option."
+    if _OTHER_CAUSES.intersection(evidence.warnings) or evidence.same_as_controls:
+        return "Fix the other warnings first: they may be the cause, and rescaling M0 would only hide it."
+    # A factor must give a typical CBF, and not merely one within the far wider plausible range.
+    factor, cause = _vendor_factor(evidence) or (None, "")
+    if factor and physiology.typical_cbf[0] <= unscaled / factor <= physiology.typical_cbf[1]:
         return (
-            f"GE stores difference images at {_GE_GAIN} times the number of excitations, and "
-            "NumberOfExcitations is missing. Add it from the protocol, and this warning will name the factor."
+            f"A scale factor of {factor:g} would explain it: {cause}. If your protocol confirms this, pass "
+            f"--m0-scale {factor:g}, which gives a CBF of about {unscaled / factor:.0f}."
         )
-    return f"No factor that is known of this sequence explains it. Check {checks}, and how M0 was acquired."
+    checks = "the delays and label duration in the sidecar, and the order of volumes in aslcontext.tsv"
+    if unscaled < low:
+        checks = f"that the labeling worked, {checks}"
+    if evidence.m0_kind == "estimate":
+        return f"Check that M0Estimate is the M0 of blood, in the units of the images. Then check {checks}."
+    controls_confirm_m0 = (
+        evidence.control_ratio is not None
+        and not evidence.acquisition.static_signal_attenuated
+        and "controls-bright" not in evidence.warnings
+    )
+    if evidence.m0_kind == "controls" or controls_confirm_m0:
+        return f"M0 agrees with the control images, so its scale is not the cause. Check {checks}."
+    if _is_ge_product_sequence(evidence) and not evidence.excitations and unscaled > high:
+        return (
+            f"GE multiplies difference images by {_GE_GAIN} times the number of excitations, but "
+            "NumberOfExcitations is missing from the sidecar. Add it from the protocol and run again; this "
+            "warning will then give the factor."
+        )
+    return f"No known scale factor of this sequence explains it. Check {checks}. Check how M0 was acquired."
 
 
-def _is_ge_product(run: ScaleEvidence) -> bool:
-    timing = run.acquisition
-    subtracted = not len(timing.indices("label", "control"))
-    return vendor_of(run.manufacturer) == "GE" and subtracted and not timing.slice_offsets
+def _is_ge_product_sequence(evidence: ScaleEvidence) -> bool:
+    """Recognise GE's own ASL sequences, which have a 3D readout and store difference images only."""
+    timing = evidence.acquisition
+    is_subtracted = not len(timing.indices("label", "control"))
+    return vendor_of(evidence.manufacturer) == "GE" and is_subtracted and not timing.slice_offsets
 
 
-def _known_factors(run: ScaleEvidence) -> list[tuple[float, str]]:
-    timing, ratio = run.acquisition, run.control_ratio
-    if run.m0_kind not in ("separate", "included"):
-        return []
-    if _is_ge_product(run):
+def _vendor_factor(evidence: ScaleEvidence) -> tuple[float, str] | None:
+    """Return the factor by which this sequence is known to scale its images, and a clause that says so."""
+    timing, ratio = evidence.acquisition, evidence.control_ratio
+    if evidence.m0_kind not in ("separate", "included"):
+        return None
+    if _is_ge_product_sequence(evidence):
         if timing.n_measurements > 1 and len(set(timing.durations) - {0}) > 1:
-            return [(_GE_GAIN, f"GE stores decoded eASL at {_GE_GAIN} times the scale of M0")]
-        cause = f"GE stores difference images at {_GE_GAIN} times the number of excitations"
-        return [(_GE_GAIN * run.excitations, f"{cause} ({run.excitations:g})")] if run.excitations else []
-    if vendor_of(run.manufacturer) != "Siemens" or ratio is None:
-        return []
+            return _GE_GAIN, f"GE stores decoded eASL images at {_GE_GAIN} times the scale of M0"
+        if not evidence.excitations:
+            return None
+        cause = f"GE multiplies difference images by {_GE_GAIN} times the number of excitations"
+        return _GE_GAIN * evidence.excitations, f"{cause} ({evidence.excitations:g})"
+    if vendor_of(evidence.manufacturer) != "Siemens" or ratio is None:
+        return None
     cause = f"some Siemens sequences store the series at {_SIEMENS_GAIN} times the scale of M0"
     if not timing.static_signal_attenuated:
-        return [(_SIEMENS_GAIN, f"{cause}, and the controls are that much brighter")] * (8 < ratio < 12)
-    # Suppression leaves about a tenth of the tissue, which the gain makes as bright as M0.
-    is_known = (
-        not timing.slice_offsets
-        and not (timing.scheme.inverts_static_tissue or timing.scheme.attenuates_static_tissue)
-        and ratio > 0.6
-    )
-    return [(_SIEMENS_GAIN, f"{cause}, and these suppressed controls are bright enough for that")] * is_known
+        low, high = _SIEMENS_UNSUPPRESSED_RATIO
+        return (
+            (_SIEMENS_GAIN, f"{cause}, and the controls are that much brighter")
+            if low < ratio < high
+            else None
+        )
+    # The expected brightness of suppressed controls is known only for 3D readouts, and only if the labeling
+    # itself leaves the imaged tissue alone.
+    labeling_alters_tissue = timing.scheme.inverts_static_tissue or timing.scheme.attenuates_static_tissue
+    if not timing.slice_offsets and not labeling_alters_tissue and ratio > _SIEMENS_MIN_SUPPRESSED_RATIO:
+        return _SIEMENS_GAIN, f"{cause}, and the background-suppressed controls are bright enough for that"
+    return None

@@ -1,4 +1,7 @@
-"""How perfusion is spread over the brain, and how much of the brain was seen. None of it needs an atlas."""
+"""How CBF is distributed over the brain, and how much of the brain was imaged. None of it needs an atlas.
+
+The geometry is approximate. Its numbers are aslflow's own, and have no published source.
+"""
 
 from __future__ import annotations
 
@@ -9,41 +12,57 @@ from ..numerics.smoothing import masked_gaussian
 from ..preprocessing.masking import head_width
 
 _HEIGHT_PER_WIDTH = 0.8  # of an ellipsoid with a brain's volume and largest cross-section
-_FEWEST_VOXELS = 30
-_ARTERIAL = 2.5  # times grey matter's level: no tissue has that flow
+_MIN_COVERAGE_FROM_FACES = 0.6  # below this, the cut may pass through the widest part of the brain
+_MIN_WIDTH_PER_LENGTH = 0.62  # a narrower mask is taken to hold only one hemisphere
+_MIN_ELONGATION = 1.15  # ratio of the axial outline's principal variances; a rounder one has no long axis
+_MIN_MIDLINE_COSINE = 0.8  # a long axis that is further from front-to-back is not the midline
+_MIN_REGION_VOXELS = 30  # a smaller region is not measured
+_ARTERIAL_RATIO = 2.5  # times the upper quartile of CBF, which stands for grey matter; no tissue reaches it
+_ARTERIAL_FWHM_PER_WIDTH = 1 / 30  # of the brain, so that noise is not counted as bright spots
 
 
 def coverage(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
-    """The share of the brain inside the field of view, taking the brain as an ellipsoid.
+    """Estimate the fraction of the brain that is inside the field of view, from a 3D brain mask.
 
-    How large the cut face is beside the largest cross-section tells how much lies beyond it.
+    The brain is modelled as an ellipsoid. Where the mask touches a side of the image, the area of that cut
+    face, relative to the largest cross-section, gives the volume of the cap that is missing.
     """
-    share = 1.0
+    from_faces = 1.0
     for axis in range(3):
         areas = mask.sum(axis=tuple({0, 1, 2} - {axis}))
-        heights = np.sqrt(1 - areas[[0, -1]] / max(areas.max(), 1))
-        share *= 1 - float(((1 - heights) ** 2 * (2 + heights) / 4).sum())
-    width = head_width(mask, voxel_size)
-    by_volume = mask.sum() * np.prod(voxel_size) / (np.pi / 6 * _HEIGHT_PER_WIDTH * width**3 or 1.0)
-    # A cut through the widest part hides more than its face shows, and a thin slab has no other part.
-    return float(min(share if share > 0.6 else by_volume, 1.0))
+        # The distances of the two faces from the centre, in radii, and the caps' fractions of a sphere.
+        distances = np.sqrt(1 - areas[[0, -1]] / max(areas.max(), 1))
+        from_faces *= 1 - float(((1 - distances) ** 2 * (2 + distances) / 4).sum())
+    if from_faces > _MIN_COVERAGE_FROM_FACES:
+        return min(from_faces, 1.0)
+    # For half a brain or a thin slab, compare the mask's volume with that of a whole brain of its width.
+    whole_volume = np.pi / 6 * _HEIGHT_PER_WIDTH * head_width(mask, voxel_size) ** 3
+    return float(min(mask.sum() * np.prod(voxel_size) / (whole_volume or 1.0), 1.0))
 
 
-def has_two_sides(mask: np.ndarray, affine: np.ndarray) -> bool:
-    """Whether a mask is wide enough for its length to hold both hemispheres."""
+def has_both_hemispheres(mask: np.ndarray, affine: np.ndarray) -> bool:
+    """Decide whether a mask is wide enough from left to right, for its length, to hold both hemispheres."""
     extent = np.ptp(np.argwhere(mask) @ affine[:3, :3].T, axis=0)
-    return bool(extent[0] > 0.62 * extent[1:].max())
+    return bool(extent[0] > _MIN_WIDTH_PER_LENGTH * extent[1:].max())
 
 
 def territories(mask: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Which of the mask's voxels are on the left, and which in each rough arterial territory."""
+    """Divide a brain mask geometrically into hemispheres and approximate arterial territories.
+
+    Returns
+    -------
+    tuple
+        Booleans with one entry for each voxel of the mask: whether it is on the subject's left, and whether
+        it is in the ``anterior``, ``middle`` and ``posterior`` cerebral artery's territory.
+    """
     points = np.argwhere(mask) @ affine[:3, :3].T
     points -= points.mean(axis=0)
-    # The long axis of the brain's outline is its midline, unless the outline is too round to say.
-    spreads, axes = np.linalg.eigh(np.cov(points[:, :2].T))
-    long = axes[:, 1] * np.sign(axes[1, 1])
-    if spreads[1] > 1.15 * spreads[0] and long[1] > 0.8:
-        points[:, :2] = points[:, :2] @ np.array([[long[1], long[0]], [-long[0], long[1]]])
+    # The head may be turned in the scanner. Rotate the long axis of its axial outline onto the y axis.
+    variances, axes = np.linalg.eigh(np.cov(points[:, :2].T))
+    sine, cosine = axes[:, 1] * np.sign(axes[1, 1])
+    if variances[1] > _MIN_ELONGATION * variances[0] and cosine > _MIN_MIDLINE_COSINE:
+        points[:, :2] = points[:, :2] @ np.array([[cosine, sine], [-sine, cosine]])
+    # Each coordinate runs from about -1 to 1: x to the right, y to the front, and z upwards.
     x, y, z = (points / np.maximum(np.percentile(np.abs(points), 99, axis=0), 1e-6)).T
     posterior = (y < -0.45) & (z < 0.35) | (y < -0.1) & (z < -0.5)
     anterior = ~posterior & (np.abs(x) < 0.33) & ((y > 0.35) | (z > 0.35))
@@ -51,29 +70,41 @@ def territories(mask: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, dict[
 
 
 def asymmetries(cbf: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> dict[str, float]:
-    """Left minus right over their mean, for the whole brain and each territory; and back over front."""
+    """Compare the mean of a 3D CBF map between the hemispheres, and between the back and the rest.
+
+    Returns
+    -------
+    dict
+        ``asymmetry``, which is left minus right divided by their mean; the same for each territory, as
+        ``asymmetry_anterior``; and ``posterior_ratio``. Regions that are too small are left out.
+    """
     values = cbf[mask].astype(float)
-    if len(values) < 4 * _FEWEST_VOXELS or values.mean() <= 0:
+    if len(values) < 4 * _MIN_REGION_VOXELS or values.mean() <= 0:
         return {}
-    values = np.clip(values, *np.percentile(values, (1, 99)))
-    left, parts = territories(mask, affine)
-    found = {}
-    for name, part in {"": np.ones(len(values), bool), **parts}.items():
-        sides = values[part & left], values[part & ~left]
-        if min(map(len, sides)) >= _FEWEST_VOXELS:
-            means = np.maximum([side.mean() for side in sides], 0)
-            found[f"asymmetry_{name}".rstrip("_")] = float(-np.diff(means)[0] / (means.mean() or 1.0))
-    back = parts["posterior"]
-    if min(back.sum(), (~back).sum()) >= _FEWEST_VOXELS:
-        found["posterior_ratio"] = float(
-            values[back].mean() / max(values[~back].mean(), 0.05 * values.mean())
-        )
-    return found
+    values = np.clip(values, *np.percentile(values, (1, 99)))  # so that a few extreme voxels cannot decide
+    is_left, by_territory = territories(mask, affine)
+    regions = {f"asymmetry_{name}": inside for name, inside in by_territory.items()}
+    measures = {}
+    for name, inside in {"asymmetry": np.ones(len(values), bool), **regions}.items():
+        sides = values[inside & is_left], values[inside & ~is_left]
+        if min(map(len, sides)) >= _MIN_REGION_VOXELS:
+            left, right = (max(side.mean(), 0.0) for side in sides)
+            measures[name] = float((left - right) / ((left + right) / 2 or 1.0))
+    posterior = by_territory["posterior"]
+    if min(posterior.sum(), (~posterior).sum()) >= _MIN_REGION_VOXELS:
+        rest = max(values[~posterior].mean(), 0.05 * values.mean())  # keeps the ratio finite
+        measures["posterior_ratio"] = float(values[posterior].mean() / rest)
+    return measures
 
 
-def arterial_share(cbf: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]) -> float | None:
-    """The share of the map's sum that lies in spots too bright for tissue, after smoothing away noise."""
-    sigmas = head_width(mask, voxel_size) / 30 / FWHM_PER_SIGMA / np.array(voxel_size)
-    smooth = masked_gaussian(cbf, mask, sigmas)[mask]
-    level = np.percentile(smooth, 75)
-    return float(smooth[smooth > _ARTERIAL * level].sum() / smooth.clip(0).sum()) if level > 0 else None
+def arterial_fraction(cbf: np.ndarray, mask: np.ndarray, voxel_size: tuple[float, ...]) -> float | None:
+    """Return the fraction of a CBF map's sum that lies in spots too bright to be tissue.
+
+    Such spots are typically label that is still in arteries. The result is None if most CBF is not positive.
+    """
+    fwhm = _ARTERIAL_FWHM_PER_WIDTH * head_width(mask, voxel_size)
+    smoothed = masked_gaussian(cbf, mask, fwhm / FWHM_PER_SIGMA / np.array(voxel_size))[mask]
+    grey_level = np.percentile(smoothed, 75)
+    if not grey_level > 0:
+        return None
+    return float(smoothed[smoothed > _ARTERIAL_RATIO * grey_level].sum() / smoothed.clip(0).sum())

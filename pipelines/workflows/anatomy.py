@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from pathlib import Path
+
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
@@ -10,12 +13,13 @@ from ...formats.atlases.atlas import describe_atlas, is_adult_mni
 from ...interfaces.anatomy.preparation import PrepareAnatomy
 from ...interfaces.anatomy.writing import WriteAnatomy
 from ..settings import Settings
+from .wiring import connect
 
-MEMORY_GB = 1.5
+MEMORY_GB = 1.5  # what schedulers reserve for preparing one T1w
 
 
 def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anatomy_wf") -> Workflow:
-    """Prepare a T1w, and write what is made of it to ``anat`` under ``settings.output_dir``.
+    """Build a workflow that masks, segments and registers a T1w, and writes the results to ``anat``.
 
     Parameters
     ----------
@@ -24,42 +28,48 @@ def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anat
     settings
         The same as those of the runs that will use it.
     name
-        Of the workflow.
+        The workflow's name.
 
     Returns
     -------
     Workflow
-        It has no ``inputnode``. ``outputnode.anatomy_file`` is the manifest that a run's workflow takes.
+        Not yet run. It has no ``inputnode``.
+
+    Outputs
+    -------
+    anatomy_file
+        A manifest of the results, for ``inputnode.anatomy_file`` of ``init_asl_wf``.
     """
+    # Calibration with CSF finds the ventricles in the template.
+    to_template = settings.calibration == "csf" or _needs_template(
+        source, settings.output_spaces, settings.atlas
+    )
     step = PrepareAnatomy(
         source=source,
         source_files=[str(path) for path in source.files],
-        to_template=_needs_template(source, settings),
+        to_template=to_template,
         num_threads=settings.omp_nthreads,
     )
     prepare = Node(step, name="prepare_anatomy", mem_gb=MEMORY_GB)
     output_dir = settings.output_dir and str(settings.output_dir)
     write = Node(WriteAnatomy(prefix=source.name, t1w=str(source.t1w), output_dir=output_dir), name="anatomy")
     outputnode = Node(IdentityInterface(["anatomy_file"]), name="outputnode")
+
     workflow = Workflow(name)
-    workflow.connect(
-        [
-            (prepare, write, [("anatomy_file", "anatomy_file"), ("derivatives", "files")]),
-            (prepare, write, [("named_files", "named_files")]),
-            (write, outputnode, [("anatomy_file", "anatomy_file")]),
-        ]
-    )
+    connect(workflow, [
+        (prepare, write, ["anatomy_file", ("derivatives", "files"), "named_files"]),
+        (write, outputnode, ["anatomy_file"]),
+    ])  # fmt: skip
     return workflow
 
 
-def _needs_template(source: AnatomySource, settings: Settings) -> bool:
-    if source.mask is None or settings.calibration == "csf":
+def _needs_template(source: AnatomySource, output_spaces: Sequence[str], atlases: Sequence[Path]) -> bool:
+    """Decide whether the T1w must be registered to aslflow's template: for its mask, a space or an atlas."""
+    if source.mask is None:
         return True
-    missing = {describe_atlas(path).space for path in settings.atlas} - {
-        space.name for space in source.spaces
-    }
-    requested = parse_spaces(settings.output_spaces or [TEMPLATE])
-    bridged = set(BRIDGED) - {space.name for space in source.spaces}
-    return any(space.name in (TEMPLATE, *bridged) for space in requested) or any(
-        space is None or is_adult_mni(space) for space in missing
+    available = {space.name for space in source.spaces}
+    through_template = {TEMPLATE, *(set(BRIDGED) - available)}
+    atlas_spaces = {describe_atlas(path).space for path in atlases} - available
+    return any(space.name in through_template for space in parse_spaces(output_spaces or [TEMPLATE])) or any(
+        space is None or is_adult_mni(space) for space in atlas_spaces
     )

@@ -1,4 +1,4 @@
-"""The workflow of one ASL run."""
+"""The workflow of one ASL run. Only this module turns ``Settings`` into the options of its sub-workflows."""
 
 from __future__ import annotations
 
@@ -7,33 +7,28 @@ from pathlib import Path
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
-from ...formats.bids.names import entities
 from ...formats.bids.run import Run
-from ...interfaces.preprocessing.drift import RemoveDrift
-from ...interfaces.quality.control import QualityControl
-from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, SCANNER_MAP, Estimator, choose_estimator
+from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
+from ..provenance import run_digest, run_facts
 from ..settings import Settings
-from .fit import init_fit_wf, init_network_wf
+from .fit import init_fingerprint_fit_wf, init_fit_wf
 from .preprocessing import init_preprocessing_wf
-from .publishing import add_publishing
-from .signal import init_differences_wf, init_fingerprints_wf, init_scanner_map_wf
+from .publishing import init_publishing_wf, init_quality_wf
+from .signal import CalibrationOptions, init_csf_calibration_wf, init_differences_wf, init_fingerprints_wf
+from .spatial import init_coregistration_wf, init_spaces_wf, spatial_outputs_node
+from .wiring import connect, gather_results, make_inputnode
 
 _INPUTS = ["asl_file", "m0_files", "mask_file", "anatomy_file", "derivatives", "records"]
 _OUTPUTS = [
     *("cbf_file", "maps", "relative", "mask_file", "series_file", "reference_file", "m0_file"),
     *("transforms_file", "confounds_file", "quality_file", "tissue_file", "out_files"),
 ]
-_BUILDERS = {
-    DIFFERENCES: (init_differences_wf, init_fit_wf),
-    FINGERPRINTS: (init_fingerprints_wf, init_network_wf),
-    SCANNER_MAP: (init_scanner_map_wf, init_fit_wf),
-}
 
 
 def init_asl_wf(
     run: Run, settings: Settings | None = None, *, anatomy: AnatomySource | None = None, name: str = "asl_wf"
 ) -> Workflow:
-    """Quantify one run.
+    """Build the workflow that quantifies one run, from its raw images to its derivatives.
 
     Parameters
     ----------
@@ -44,191 +39,192 @@ def init_asl_wf(
     anatomy
         If given, connect ``init_anatomy_wf(anatomy, settings)`` to ``inputnode.anatomy_file``.
     name
-        Of the workflow.
+        The workflow's name.
 
     Returns
     -------
     Workflow
-        Not yet run. ``outputnode.cbf_file`` is 3D on the run's grid, in mL/100 g/min unless
-        ``outputnode.relative``.
+        Not yet run. All of its inputs are optional.
 
-    Notes
-    -----
-    The fields of ``inputnode`` are all optional: ``asl_file`` and ``m0_files`` replace the run's voxels,
-    ``mask_file`` the computed mask, and ``anatomy_file`` is as above. docs/python.md describes the others,
-    and those of ``outputnode``.
+    Inputs
+    ------
+    asl_file, m0_files
+        Images to use in place of the run's series and of its separate M0 scans.
+    mask_file
+        A brain mask on any grid, in place of the computed one.
+    anatomy_file
+        From ``init_anatomy_wf``.
+    derivatives, records
+        From your own upstream steps, to be published with the run's.
+
+    Outputs
+    -------
+    cbf_file, maps, relative
+        CBF, and all estimates by BIDS suffix. CBF is in mL/100 g/min unless ``relative`` is true.
+    mask_file, reference_file, m0_file, tissue_file
+        The brain mask, the image on which it was drawn, the M0 that was used, and the tissue fractions.
+    series_file, transforms_file
+        The series after motion correction, and its ITK transforms.
+    confounds_file, quality_file, out_files
+        The two quality tables, and the paths of all derivatives in ``output_dir``.
     """
     settings = settings or Settings()
     estimator = choose_estimator(settings.estimator, run.acquisition)
-    init_signal, init_fit = _BUILDERS[estimator.signal]
-    inputnode = Node(IdentityInterface(_INPUTS, asl_file=None, anatomy_file=None), "inputnode")
-    inputnode.inputs.m0_files = [str(path) for path in run.m0.files]
-    inputnode.inputs.mask_file = settings.mask and str(settings.mask)
-    prepare, signal = init_preprocessing_wf(run, settings), init_signal(run, settings)
-    drift, (blur, pure) = _drift(settings, estimator), _partial_volume(anatomy)
-    register, fit = _coregistration(run, settings, anatomy), init_fit(run, settings, estimator)
-    csf = _csf_calibration(run, settings)
-    spaces, quality = spaces_node(run.image, settings, anatomy), _quality(run, settings)
-    outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), "outputnode")
+    m0_files, mask_file = [str(path) for path in run.m0.files], settings.mask and str(settings.mask)
+    inputnode = make_inputnode(
+        _INPUTS, asl_file=None, m0_files=m0_files, mask_file=mask_file, anatomy_file=None
+    )
+    outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False, relative=False), "outputnode")
+    preprocess, signal = _preprocessing(run, settings), _signal(run, settings, estimator)
+    register, csf = _coregistration(run, settings, anatomy), _csf_calibration(run, settings)
+    fit, spaces = _fit(run, settings, estimator), _spaces(run, settings, anatomy)
+    quality, publish = _quality(run, settings), _publishing(run, settings, anatomy)
+    calibrated = csf or signal
 
     workflow = Workflow(name)
-    workflow.connect([
-        (inputnode, prepare, [("asl_file", "inputnode.asl_file"), ("m0_files", "inputnode.m0_files"),
-                              ("mask_file", "inputnode.user_mask_file"),
-                              ("anatomy_file", "inputnode.anatomy_file")]),
-        (prepare, drift, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
-                          ("outputnode.series_file", "series_file")]),
-        (drift, signal, [("series_file", "inputnode.series_file")]),
-        (drift, fit, [("series_file", "inputnode.series_file")]),
-        (prepare, signal, [("outputnode.acquisition", "inputnode.acquisition"),
-                           ("outputnode.m0_volumes_file", "inputnode.m0_volumes_file"),
-                           ("outputnode.mask_file", "inputnode.mask_file")]),
-        (prepare, signal, [("outputnode.physiology", "inputnode.physiology")]),
-        (prepare, fit, [("outputnode.physiology", "inputnode.physiology")]),
-        (prepare, quality, [("outputnode.physiology", "physiology")]),
-        (inputnode, register, [("anatomy_file", "anatomy_file")]),
-        (prepare, register, [("outputnode.reference_file", "reference_file"),
-                             ("outputnode.mask_file", "mask_file")]),
-        (signal, register, [("outputnode.perfusion_file", "perfusion_file")]),
-        (prepare, fit, [("outputnode.acquisition", "inputnode.series_timing"),
-                        ("outputnode.mask_file", "inputnode.mask_file")]),
-        (inputnode, csf, [("anatomy_file", "anatomy_file")]),
-        (prepare, csf, [("outputnode.mask_file", "mask_file")]),
-        (signal, csf, [("outputnode.differences_file", "differences_file"), ("outputnode.m0_file", "m0_file"),
-                       ("outputnode.csf_gain", "csf_gain")]),
-        (register, csf, [("tissue_file", "tissue_file"), ("transform_file", "transform_file")]),
-        (csf, fit, [("differences_file", "inputnode.differences_file"), ("m0_file", "inputnode.m0_file")]),
-        (signal, fit, [("outputnode.t2_file", "inputnode.t2_file"),
-                       ("outputnode.difference_timing", "inputnode.difference_timing"),
-                       ("outputnode.excluded_volumes", "inputnode.excluded_volumes"),
-                       ("outputnode.m0_measured", "inputnode.m0_measured"),
-                       ("outputnode.relative", "inputnode.relative")]),
-        (prepare, blur, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file")]),
-        (signal, blur, [("outputnode.perfusion_file", "perfusion_file")]),
-        (register, blur, [("tissue_file", "tissue_file")]),
-        (blur, fit, [("seen_tissue_file", "inputnode.tissue_file")]),
-        (prepare, pure, [("outputnode.mask_file", "mask_file")]),
-        (signal, pure, [("outputnode.relative", "relative")]),
-        (csf, pure, [("m0_file", "m0_file")]),
-        (register, pure, [("tissue_file", "tissue_file")]),
-        (blur, pure, [("seen_tissue_file", "seen_tissue_file")]),
-        (fit, pure, [("outputnode.maps", "maps"), ("outputnode.sds", "sds"),
-                     ("outputnode.parameters", "parameters")]),
-        (pure, spaces, [("corrected", "corrected")]),
-        (inputnode, spaces, [("anatomy_file", "anatomy_file")]),
-        (prepare, spaces, [("outputnode.mask_file", "mask_file")]),
-        (signal, spaces, [("outputnode.relative", "relative")]),
-        (register, spaces, [("tissue_file", "tissue_file"), ("transform_file", "transform_file")]),
-        (fit, spaces, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters"),
-                       ("outputnode.conditions", "conditions"), ("fit.derivatives", "fit_files")]),
-        (prepare, quality, [("outputnode.acquisition", "acquisition"), ("outputnode.mask_file", "mask_file"),
-                            ("outputnode.raw_series_file", "raw_series_file"),
-                            ("outputnode.series_file", "series_file"),
-                            ("outputnode.reference_file", "reference_file"),
-                            ("outputnode.motion_file", "motion_file")]),
-        (csf, quality, [("differences_file", "differences_file")]),
-        (signal, quality, [("outputnode.difference_timing", "difference_timing"),
-                           ("outputnode.excluded_volumes", "excluded_volumes"),
-                           ("outputnode.relative", "relative")]),
-        (prepare, quality, [("load.record", "loading_record")]),
-        (signal, quality, [("outputnode.calibration_record", "calibration_record"),
-                           ("outputnode.subtraction_record", "subtraction_record")]),
-        (register, quality, [("tissue_file", "tissue_file")]),
-        (fit, quality, [("fit.derivatives", "fit_files")]),
-        (pure, quality, [("derivatives", "corrected_files")]),
-        (fit, quality, [("outputnode.maps", "maps"), ("outputnode.parameters", "parameters"),
-                        ("outputnode.predicted_file", "predicted_file")]),
-        (prepare, outputnode, [("outputnode.mask_file", "mask_file"),
-                               ("outputnode.series_file", "series_file"),
-                               ("outputnode.reference_file", "reference_file"),
-                               ("outputnode.transforms_file", "transforms_file")]),
-        (signal, outputnode, [("outputnode.relative", "relative")]),
-        (csf, outputnode, [("m0_file", "m0_file")]),
-        (register, outputnode, [("tissue_file", "tissue_file")]),
-        (fit, outputnode, [("outputnode.cbf_file", "cbf_file"), ("outputnode.maps", "maps")]),
-        (quality, outputnode, [("confounds_file", "confounds_file"), ("quality_file", "quality_file")]),
+    connect(workflow, [
+        (inputnode, preprocess, ["asl_file", "m0_files", ("mask_file", "user_mask_file"), "anatomy_file"]),
+        (preprocess, signal, ["acquisition", "series_file", "m0_volumes_file", "mask_file", "physiology"]),
+        (inputnode, register, ["anatomy_file"]),
+        (preprocess, register, ["acquisition", "reference_file", "mask_file"]),
+        (signal, register, ["perfusion_file"]),
+        (inputnode, csf, ["anatomy_file"]),
+        (preprocess, csf, ["mask_file"]),
+        (signal, csf, ["differences_file", "m0_file", "csf_gain"]),
+        (register, csf, ["tissue_file", "transform_file"]),
+        (preprocess, fit, [("acquisition", "series_timing"), "mask_file", "physiology"]),
+        (signal or preprocess, fit, ["series_file"]),
+        (signal, fit, ["difference_timing", "excluded_volumes", "m0_measured", "relative", "t2_file"]),
+        (calibrated, fit, ["differences_file", "m0_file"]),
+        (register, fit, [("seen_tissue_file", "tissue_file")]),
+        (inputnode, spaces, ["anatomy_file"]),
+        (preprocess, spaces, ["mask_file"]),
+        (signal, spaces, ["relative"]),
+        (calibrated, spaces, ["m0_file"]),
+        (register, spaces, ["tissue_file", "seen_tissue_file", "transform_file"]),
+        (fit, spaces, ["maps", "sds", "parameters", "conditions", "fit_files"]),
+        (preprocess, quality, ["acquisition", "physiology", "raw_series_file", "series_file", "motion_file",
+                               "reference_file", "mask_file", ("record", "preprocessing_record")]),
+        (signal, quality, ["difference_timing", "excluded_volumes", "relative", ("record", "signal_record")]),
+        (calibrated, quality, ["differences_file"]),
+        (register, quality, ["tissue_file"]),
+        (fit, quality, ["maps", "parameters", "predicted_file", "fit_files"]),
+        (spaces, quality, ["corrected_files"]),
+        (preprocess, outputnode, ["mask_file", "series_file", "reference_file", "transforms_file"]),
+        (signal, outputnode, ["relative"]),
+        (calibrated, outputnode, ["m0_file"]),
+        (register, outputnode, ["tissue_file"]),
+        (fit, outputnode, ["cbf_file", "maps"]),
+        (quality, outputnode, ["confounds_file", "quality_file"]),
     ])  # fmt: skip
-    if settings.output_dir is not None:
-        add_publishing(workflow, run, settings, anatomy)
+    if publish is not None:
+        gather_results(workflow, publish, upstream=inputnode)
+        connect(workflow, [(publish, outputnode, ["out_files"])])
     return workflow
 
 
-def _absent(name: str, *fields: str) -> Node:
-    """Stands in for a step that the run has no use for. Nipype drops it before running."""
-    return Node(IdentityInterface(list(fields)), name)
+# Each function below builds one sub-workflow from the settings, or returns None if the run does not need it.
 
 
-def _drift(settings: Settings, estimator: Estimator) -> Node:
-    if "drift" in settings.ignore or estimator.signal != DIFFERENCES:
-        return _absent("no_drift", "acquisition", "mask_file", "series_file")
-    return Node(RemoveDrift(), "drift")
-
-
-def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Node:
-    if anatomy is None:
-        inputs = ("anatomy_file", "reference_file", "mask_file", "perfusion_file")
-        return _absent("no_coregistration", *inputs, "tissue_file", "transform_file")
-    from ...formats.anatomy.user_transform import transform_for
-    from ...interfaces.anatomy.coregistration import Coregister
-
-    step = Coregister(
-        user_mask=settings.mask is not None,
-        user_transform_file=transform_for(run.image, settings.asl_to_t1w),
-        original_t1w_file=str(anatomy.t1w),
+def _preprocessing(run: Run, settings: Settings) -> Workflow:
+    blood_t1_sources = (settings.constants.t1_blood, settings.constants.hematocrit, run.hematocrit)
+    return init_preprocessing_wf(
+        run,
+        correct_motion="motion" not in settings.ignore,
+        correct_slice_timing="slicetiming" not in settings.ignore,
+        correct_distortion="fieldmaps" not in settings.ignore,
+        population=settings.population,
+        t1_blood_given=any(source is not None for source in blood_t1_sources),
         num_threads=settings.omp_nthreads,
     )
-    return Node(step, "coregistration", mem_gb=1.0)
 
 
-def _csf_calibration(run: Run, settings: Settings) -> Node:
-    if settings.calibration != "csf":
-        inputs = ("anatomy_file", "mask_file", "csf_gain", "tissue_file", "transform_file")
-        return _absent("no_csf", *inputs, "differences_file", "m0_file")
-    from ...interfaces.preprocessing.csf_calibration import CalibrateWithCsf
-
-    return Node(CalibrateWithCsf(run=run, overrides=settings.constants), "csf")
-
-
-def _partial_volume(anatomy: AnatomySource | None) -> tuple[Node, Node]:
-    if anatomy is None:
-        shared = ("mask_file", "tissue_file", "seen_tissue_file")
-        return (
-            _absent("no_blur", *shared, "acquisition", "perfusion_file"),
-            _absent(
-                "no_partial_volume",
-                *(*shared, "relative", "m0_file", "maps", "sds", "parameters", "corrected", "derivatives"),
-            ),
+def _signal(run: Run, settings: Settings, estimator: Estimator) -> Workflow | None:
+    # Calibration with CSF starts from the M0 of the ventricles, which smoothing would mix with tissue.
+    is_voxelwise = settings.calibration == "voxelwise"
+    calibration = CalibrationOptions(
+        constants=run.constants(settings.constants),
+        m0_scale=settings.m0_scale,
+        smooth_kernel=settings.smooth_kernel if is_voxelwise else 0.0,
+        t1_map=settings.t1_map if is_voxelwise else None,
+    )
+    if estimator.signal == DIFFERENCES:
+        return init_differences_wf(
+            run,
+            calibration,
+            remove_drift="drift" not in settings.ignore,
+            reject_outliers="outliers" not in settings.ignore,
         )
-    from ...interfaces.anatomy.partial_volume import CorrectPartialVolume, EstimateBlur
+    if estimator.signal == FINGERPRINTS:
+        return init_fingerprints_wf(run, calibration)
+    return None  # the scanner's own CBF map needs neither calibration nor subtraction
 
-    return Node(EstimateBlur(), "blur"), Node(CorrectPartialVolume(), "partial_volume")
+
+def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+    if anatomy is None:
+        return None
+    return init_coregistration_wf(
+        run.image,
+        anatomy.t1w,
+        user_transforms=settings.asl_to_t1w,
+        user_mask=settings.mask is not None,
+        num_threads=settings.omp_nthreads,
+    )
+
+
+def _csf_calibration(run: Run, settings: Settings) -> Workflow | None:
+    return init_csf_calibration_wf(run, settings.constants) if settings.calibration == "csf" else None
+
+
+def _fit(run: Run, settings: Settings, estimator: Estimator) -> Workflow:
+    options = {name: getattr(settings, name) for name in estimator.options}
+    if estimator.signal == FINGERPRINTS:
+        return init_fingerprint_fit_wf(
+            estimator,
+            options,
+            run.constants(settings.constants),
+            network=settings.network,
+            # Cluster jobs whose home folder is read-only can still share networks through their output.
+            fallback_cache=settings.output_dir and settings.output_dir / "logs" / "networks",
+            random_seed=settings.random_seed,
+            num_threads=settings.omp_nthreads,
+        )
+    return init_fit_wf(
+        run,
+        estimator,
+        options,
+        run.constants(settings.constants),
+        t1_map=settings.t1_map,
+        t1_by_tissue=settings.t1_by_tissue,
+        att_map=settings.att_map if "att_prior" in estimator.options else None,
+        random_seed=settings.random_seed,
+        num_threads=settings.omp_nthreads,
+    )
+
+
+def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+    if anatomy is None and not (settings.atlas or settings.output_spaces):
+        return None
+    return init_spaces_wf(run.image, settings.output_spaces, settings.atlas, has_anatomy=anatomy is not None)
+
+
+def _quality(run: Run, settings: Settings) -> Workflow:
+    has_raw_volumes = len(run.acquisition.indices("label", "control")) > 0
+    return init_quality_wf(
+        run,
+        m0_scale=settings.m0_scale,
+        user_mask=settings.mask is not None,
+        motion_estimated="motion" not in settings.ignore and has_raw_volumes,
+    )
+
+
+def _publishing(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+    if settings.output_dir is None:
+        return None
+    digest, facts = run_digest(run, settings, anatomy), run_facts(run, settings)
+    return init_publishing_wf(run, settings.output_dir, digest=digest, facts=facts, anatomy=anatomy)
 
 
 def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) -> Node:
-    """Other spaces and regional tables, with the atlases that apply to this ASL image."""
-    if anatomy is None and not (settings.atlas or settings.output_spaces):
-        inputs = ("anatomy_file", "mask_file", "relative", "tissue_file", "transform_file")
-        return _absent("no_spaces", *inputs, "maps", "parameters", "corrected", "conditions", "fit_files")
-    from ...formats.atlases.atlas import describe_atlas
-    from ...interfaces.anatomy.spaces import SpatialOutputs
-
-    found, described = entities(image), map(describe_atlas, dict.fromkeys(settings.atlas))
-    atlases = [atlas for atlas in described if atlas.applies_to(found["sub"], found.get("ses"))]
-    step = SpatialOutputs(
-        output_spaces=list(settings.output_spaces),
-        atlases=atlases,
-        atlas_files=[path for atlas in atlases for path in (atlas.image, atlas.table) if path],
-    )
-    return Node(step, "spaces", mem_gb=1.0)
-
-
-def _quality(run: Run, settings: Settings) -> Node:
-    step = QualityControl(
-        run=run,
-        source_files=list(run.m0.files),
-        m0_scale=settings.m0_scale,
-        user_mask=settings.mask is not None,
-        motion_estimated="motion" not in settings.ignore
-        and len(run.acquisition.indices("label", "control")) > 0,
-    )
-    return Node(step, "quality")
+    """Superseded by ``spatial_outputs_node``; only tests/pipelines/test_output_spaces.py calls this."""
+    return spatial_outputs_node(image, settings.output_spaces, settings.atlas)

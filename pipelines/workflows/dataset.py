@@ -22,7 +22,7 @@ WORKFLOW_NAME = "aslflow_wf"
 def init_dataset_wf(
     bids_dir: str | Path, settings: Settings, selection: Selection | None = None, name: str = WORKFLOW_NAME
 ) -> Workflow:
-    """Join every selected run's workflow in one graph, with each anatomy once.
+    """Build one workflow for all selected runs of a dataset. Runs that share a T1w process it once.
 
     Parameters
     ----------
@@ -33,12 +33,12 @@ def init_dataset_wf(
     selection
         Which runs; by default all.
     name
-        Of the workflow.
+        The workflow's name.
 
     Returns
     -------
     Workflow
-        Not yet run.
+        Not yet run. It has no ``inputnode`` or ``outputnode``: results go to ``settings.output_dir``.
 
     Raises
     ------
@@ -56,7 +56,7 @@ def init_dataset_wf(
 
 
 def init_jobs_wf(jobs: Iterable[Job], settings: Settings, name: str = WORKFLOW_NAME) -> Workflow:
-    """One workflow for these jobs."""
+    """Build one workflow that holds each job's workflow, connected to that of its anatomy."""
     workflow = Workflow(name)
     anatomies: dict[AnatomySource, Workflow] = {}
     for job in jobs:
@@ -70,13 +70,15 @@ def init_jobs_wf(jobs: Iterable[Job], settings: Settings, name: str = WORKFLOW_N
 
 
 def init_job_wf(job: Job, settings: Settings) -> Workflow:
-    """One run's workflow. That of a joined run starts by putting its files together."""
+    """Build one job's workflow. With ``--join-delays``, its first step concatenates the run's files."""
     workflow = init_asl_wf(job.run, settings, anatomy=job.anatomy, name=job.name)
     if isinstance(job.run, JoinedRun):
         timing = job.run.acquisition
         m0_volumes = timing.indices("m0scan").tolist()
-        alike = not job.run.m0.inverted and len({timing.repetition_times[v] for v in m0_volumes}) == 1
-        join = Node(JoinSeries(series_files=list(job.run.parts), m0_volumes=m0_volumes * alike), "join")
+        # The files' gains can be compared through their M0 volumes only if those have the same contrast.
+        comparable = not job.run.m0.inverted and len({timing.repetition_times[v] for v in m0_volumes}) == 1
+        join = Node(JoinSeries(series_files=list(job.run.parts)), "join")
+        join.inputs.m0_volumes = m0_volumes if comparable else []
         join.inputs.sources = [part.relative_to(job.run.dataset).as_posix() for part in job.run.parts]
         connections = [("series_file", "asl_file"), ("record", "records")]
         workflow.connect([(join, workflow.get_node("inputnode"), connections)])
@@ -84,7 +86,7 @@ def init_job_wf(job: Job, settings: Settings) -> Workflow:
 
 
 def init_named_anatomy_wf(source: AnatomySource, settings: Settings) -> Workflow:
-    """The anatomy workflow under its name within a dataset."""
+    """Build an anatomy workflow whose name is unique within the dataset."""
     from .anatomy import init_anatomy_wf
 
     return init_anatomy_wf(source, settings, name=workflow_name(source.name, "anatomy"))

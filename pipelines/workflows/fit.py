@@ -1,95 +1,170 @@
-"""From a run's signal to its maps. Both builders have the same ``inputnode`` and ``outputnode``."""
+"""From a run's calibrated signal to its maps. Both builders have the same inputs and outputs."""
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
-from nipype import IdentityInterface, Node, Workflow
+from nipype import Node, Workflow
 
 from ...formats.bids.events import find_events, volume_edges
 from ...formats.bids.run import Run
 from ...interfaces.fit.base import EstimatorFit
 from ...models.estimators.catalogue import Estimator
-from ..settings import Settings
+from ...models.scan.constants import Constants
+from .wiring import connect, gather_results, make_inputnode, make_outputnode
 
 _INPUTS = [
-    *("mask_file", "series_file", "series_timing", "differences_file", "difference_timing", "physiology"),
+    *("mask_file", "physiology", "series_file", "series_timing", "differences_file", "difference_timing"),
     *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file", "t2_file"),
 ]
-_OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
+_FIT_OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
+_OUTPUTS = [*_FIT_OUTPUTS, "fit_files", "conditions"]
 
 
-def init_fit_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
-    """Apply an estimator."""
-    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
-    inputs: dict[str, Any] = dict(
-        estimator=estimator,
-        options={name: getattr(settings, name) for name in estimator.options},
-        t1_map_file=settings.t1_map and str(settings.t1_map),
-        att_map_file=str(settings.att_map) if settings.att_map and "att_prior" in estimator.options else None,
-        t1_by_tissue=settings.t1_by_tissue,
-        **_common_inputs(run, settings),
-    )
-    fit = Node(EstimatorFit(**inputs), "fit", n_procs=settings.omp_nthreads)
-    conditions = _conditions(run, inputs)
-    outputnode = Node(IdentityInterface([*_OUTPUTS, "conditions"]), "outputnode")
+def init_fit_wf(
+    run: Run,
+    estimator: Estimator,
+    options: dict[str, Any],
+    constants: Constants,
+    *,
+    t1_map: Path | None,
+    t1_by_tissue: tuple[float, float] | None,
+    att_map: Path | None,
+    random_seed: int,
+    num_threads: int,
+    name: str = "fit_wf",
+) -> Workflow:
+    """Build a workflow that fits CBF and the estimator's other maps, and CBF in each condition of a task.
+
+    Parameters
+    ----------
+    run
+        If it has an events file, each condition is also fitted on its own.
+    estimator, options, constants
+        The estimator, the values of its own options, and the run's constants.
+    t1_map, t1_by_tissue, att_map
+        Each in seconds, or None: a tissue T1 image, the T1s of grey and white matter, and an ATT image.
+    random_seed, num_threads, name
+        The seed and the threads for the estimator, and the workflow's name.
+
+    Inputs
+    ------
+    mask_file, physiology, series_timing
+        From ``init_preprocessing_wf``, where the last is called ``acquisition``.
+    series_file, differences_file, difference_timing, excluded_volumes, t2_file
+        The signal, from ``init_differences_wf``.
+    m0_file, m0_measured, relative
+        Its calibration, from the same workflow.
+    tissue_file
+        Optional: 4D fractions of grey matter, white matter and CSF, blurred like the ASL images.
+
+    Outputs
+    -------
+    maps, sds, parameters
+        By BIDS suffix: the 3D estimates, their standard deviations, and their descriptions and units.
+    cbf_file, predicted_file
+        The CBF map, and the 4D fitted signal.
+    fit_files, conditions
+        The derivatives of the fit to the whole run, and CBF maps by condition if there are events.
+    derivatives, record
+        The files to publish and the facts to record, from all steps.
+    """
+    inputnode, outputnode = make_inputnode(_INPUTS, relative=False), make_outputnode(_OUTPUTS)
+    inputs: dict[str, Any] = {
+        "estimator": estimator,
+        "options": options,
+        "constants": constants,
+        "t1_map_file": t1_map and str(t1_map),
+        "t1_by_tissue": t1_by_tissue,
+        "att_map_file": att_map and str(att_map),
+        "random_seed": random_seed,
+        "num_threads": num_threads,
+    }
+    fit = Node(EstimatorFit(**inputs), "fit", n_procs=num_threads)
+    conditions = None
+    if (events := find_events(run)) is not None:
+        from ...interfaces.fit.conditions import FitConditions
+
+        step = FitConditions(events_file=str(events), volume_edges=volume_edges(run), **inputs)
+        conditions = Node(step, "conditions", n_procs=num_threads)
 
     workflow = Workflow(name)
-    workflow.connect([
-        (inputnode, fit, [(field, field) for field in _INPUTS]),
-        (fit, outputnode, [(field, field) for field in _OUTPUTS]),
-        (inputnode, conditions, [(field, field) for field in _INPUTS]),
-        (conditions, outputnode, [("conditions", "conditions")]),
+    connect(workflow, [
+        (inputnode, fit, _INPUTS),
+        (inputnode, conditions, _INPUTS),
+        (fit, outputnode, [*_FIT_OUTPUTS, ("derivatives", "fit_files")]),
+        (conditions, outputnode, ["conditions"]),
     ])  # fmt: skip
+    gather_results(workflow, outputnode)
     return workflow
 
 
-def _conditions(run: Run, inputs: dict[str, Any]) -> Node:
-    if (events := find_events(run)) is None:
-        return Node(IdentityInterface([*_INPUTS, "conditions"]), "no_conditions")
-    from ...interfaces.fit.conditions import FitConditions
+def init_fingerprint_fit_wf(
+    estimator: Estimator,
+    options: dict[str, Any],
+    constants: Constants,
+    *,
+    network: Path | None,
+    fallback_cache: Path | None,
+    random_seed: int,
+    num_threads: int,
+    name: str = "fit_wf",
+) -> Workflow:
+    """Build a workflow that filters a fingerprinting series and estimates its maps with neural networks.
 
-    step = FitConditions(events_file=str(events), volume_edges=volume_edges(run), **inputs)
-    return Node(step, "conditions", n_procs=inputs["num_threads"])
+    Parameters
+    ----------
+    estimator, options, constants, random_seed, num_threads, name
+        As for ``init_fit_wf``.
+    network
+        A file from ``aslflow train``. With None, networks are trained for the run's schedule and cached.
+    fallback_cache
+        A folder in which to cache them if the user's cache is not writable, or None.
 
+    Inputs
+    ------
+    mask_file, physiology, series_file, series_timing, m0_file, m0_measured, relative, tissue_file
+        As for ``init_fit_wf``.
+    differences_file, difference_timing, excluded_volumes, t2_file
+        May be left unset.
 
-def init_network_wf(run: Run, settings: Settings, estimator: Estimator, name: str = "fit_wf") -> Workflow:
-    """Filter fingerprints, train networks unless ``settings.network`` is given, and infer."""
+    Outputs
+    -------
+    maps, sds, parameters, cbf_file, predicted_file, fit_files, derivatives, record
+        As for ``init_fit_wf``.
+    conditions
+        Left unset.
+    """
     from ...formats.derivatives.network_cache import user_cache
     from ...interfaces.fit.fingerprint import FingerprintFilter, NetworkInference, NetworkTraining
 
-    threads, common = settings.omp_nthreads, _common_inputs(run, settings)
-    inputnode = Node(IdentityInterface(_INPUTS), "inputnode")
-    filtering = Node(FingerprintFilter(), "filter")
-    if settings.network is None:
-        # Jobs whose home is read-only still share their output folder.
-        caches = (user_cache(), settings.output_dir and settings.output_dir / "logs" / "networks")
-        train = Node(
-            NetworkTraining(cache_dirs=[str(c) for c in caches if c], **common), "train", n_procs=threads
-        )
+    inputnode, outputnode = make_inputnode(_INPUTS, relative=False), make_outputnode(_OUTPUTS)
+    common: dict[str, Any] = {"constants": constants, "random_seed": random_seed, "num_threads": num_threads}
+    high_pass = Node(FingerprintFilter(), "filter")
+    fit = Node(NetworkInference(method=estimator.name, **options, **common), "fit", n_procs=num_threads)
+    train = None
+    if network is None:
+        caches = [str(folder) for folder in (user_cache(), fallback_cache) if folder]
+        train = Node(NetworkTraining(cache_dirs=caches, **common), "train", n_procs=num_threads)
     else:
-        train = Node(
-            IdentityInterface(["schedule", "network_file"], network_file=str(settings.network)), "trained"
-        )
-    options = {name: getattr(settings, name) for name in estimator.options}
-    fit = Node(NetworkInference(method=estimator.name, **options, **common), "fit", n_procs=threads)
-    outputnode = Node(IdentityInterface([*_OUTPUTS, "conditions"]), "outputnode")
+        fit.inputs.network_file = str(network)
 
     workflow = Workflow(name)
-    workflow.connect([
-        (inputnode, filtering, [("series_file", "series_file")]),
+    connect(workflow, [
+        (inputnode, high_pass, ["series_file"]),
         (inputnode, train, [("series_timing", "schedule")]),
-        (inputnode, fit, [(field, field) for field in _INPUTS]),
-        (filtering, fit, [("filtered_file", "filtered_file")]),
-        (train, fit, [("network_file", "network_file")]),
-        (fit, outputnode, [(field, field) for field in _OUTPUTS]),
+        (inputnode, fit, _INPUTS),
+        (high_pass, fit, ["filtered_file"]),
+        (train, fit, ["network_file"]),
+        (fit, outputnode, [*_FIT_OUTPUTS, ("derivatives", "fit_files")]),
     ])  # fmt: skip
+    gather_results(workflow, outputnode)
     return workflow
 
 
-def _common_inputs(run: Run, settings: Settings) -> dict[str, Any]:
-    return {
-        "constants": run.constants(settings.constants),
-        "random_seed": settings.random_seed,
-        "num_threads": settings.omp_nthreads,
-    }
+def init_network_wf(run: Run, settings: Any, estimator: Estimator) -> Workflow:
+    """Superseded by ``init_fingerprint_fit_wf``; only tests/pipelines/test_fingerprint_runs.py calls this."""
+    from .asl import _fit
+
+    return _fit(run, settings, estimator)

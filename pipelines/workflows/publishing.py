@@ -1,57 +1,121 @@
-"""The end of a run's workflow, where every step's files and facts meet."""
+"""The end of a run's workflow: quality control, and writing all results to the output folder."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from pathlib import Path
 
-import networkx as nx
-from nipype import Merge, Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.run import Run
+from ...formats.derivatives.facts import Facts
 from ...formats.derivatives.folder import is_current
-from ...interfaces.base import Step
 from ...interfaces.derivatives import WriteDerivatives
-from ..provenance import run_digest, run_facts
-from ..settings import Settings
+from ...interfaces.quality.control import QualityControl
+from .wiring import RESULTS, connect, gather_results, make_inputnode, make_outputnode
 
 
-def add_publishing(workflow: Workflow, run: Run, settings: Settings, anatomy: AnatomySource | None) -> None:
-    """Write the run's derivatives. Steps are found and not listed, so that no warning can be left behind."""
-    assert settings.output_dir is not None
-    inputnode, outputnode, steps = (
-        workflow.get_node("inputnode"),
-        workflow.get_node("outputnode"),
-        list(_steps(workflow)),
-    )
-    files, records = (
-        Node(Merge(len(steps) + 1, ravel_inputs=True), f"gather_{what}", run_without_submitting=True)
-        for what in ("files", "records")
-    )
-    source, digest = run.image.relative_to(run.dataset).as_posix(), run_digest(run, settings, anatomy)
-    writer = WriteDerivatives(
-        output_dir=str(settings.output_dir), source=source, digest=digest, facts=run_facts(run, settings)
-    )
-    writer.inputs.anatomy = anatomy
-    # Nipype's cache cannot see the output folder, which may have been emptied or written over since.
-    write = Node(writer, "write", overwrite=not is_current(settings.output_dir, source, digest) or None)
+def init_quality_wf(
+    run: Run, *, m0_scale: float, user_mask: bool, motion_estimated: bool, name: str = "quality_wf"
+) -> Workflow:
+    """Build a workflow that measures a run's quality, grades it, and draws the report's figures.
 
-    workflow.connect([
-        (inputnode, files, [("derivatives", "in1")]),
-        (inputnode, records, [("records", "in1")]),
-        *((step, files, [(f"{path}derivatives", f"in{n}")]) for n, (step, path) in enumerate(steps, 2)),
-        *((step, records, [(f"{path}record", f"in{n}")]) for n, (step, path) in enumerate(steps, 2)),
-        (files, write, [("out", "files")]),
-        (records, write, [("out", "records")]),
-        (write, outputnode, [("out_files", "out_files")]),
+    Parameters
+    ----------
+    run
+        The run, as it was read.
+    m0_scale
+        The factor by which M0 was multiplied, which may explain an implausible CBF.
+    user_mask, motion_estimated
+        Whether the user supplied the mask, and whether the motion table holds estimates.
+    name
+        The workflow's name.
+
+    Inputs
+    ------
+    acquisition, physiology, raw_series_file, series_file, motion_file, reference_file, mask_file
+        From ``init_preprocessing_wf``.
+    differences_file, difference_timing, excluded_volumes, relative
+        From ``init_differences_wf``, if the run is subtracted.
+    maps, parameters, predicted_file, fit_files
+        From ``init_fit_wf``.
+    tissue_file, corrected_files
+        With anatomy: from ``init_coregistration_wf`` and ``init_spaces_wf``.
+    preprocessing_record, signal_record
+        The records of the first two sub-workflows, whose warnings affect the grade and the advice.
+
+    Outputs
+    -------
+    confounds_file, quality_file
+        The table with one row for each volume, and the table of quality measures.
+    derivatives, record
+        The files to publish and the facts to record.
+    """
+    inputs = [
+        *("acquisition", "physiology", "raw_series_file", "series_file", "motion_file", "reference_file"),
+        *("mask_file", "differences_file", "difference_timing", "excluded_volumes", "relative"),
+        *("maps", "parameters", "predicted_file", "fit_files", "tissue_file", "corrected_files"),
+        *("preprocessing_record", "signal_record"),
+    ]
+    outputs = ["confounds_file", "quality_file"]
+    inputnode, outputnode = make_inputnode(inputs, relative=False), make_outputnode(outputs)
+    step = QualityControl(
+        run=run,
+        source_files=list(run.m0.files),
+        m0_scale=m0_scale,
+        user_mask=user_mask,
+        motion_estimated=motion_estimated,
+    )
+    quality = Node(step, "quality")
+
+    workflow = Workflow(name)
+    connect(workflow, [(inputnode, quality, inputs), (quality, outputnode, outputs)])
+    gather_results(workflow, outputnode)
+    return workflow
+
+
+def init_publishing_wf(
+    run: Run,
+    output_dir: Path,
+    *,
+    digest: str,
+    facts: Facts,
+    anatomy: AnatomySource | None,
+    name: str = "publishing_wf",
+) -> Workflow:
+    """Build a workflow that writes a run's derivatives and their sidecars under their BIDS names.
+
+    Parameters
+    ----------
+    run, output_dir
+        The run, and the derivatives folder.
+    digest, facts
+        From ``run_digest`` and ``run_facts``: a hash of the inputs and options, and sidecar entries.
+    anatomy
+        The run's anatomy, if any, to list among the sidecars' sources.
+    name
+        The workflow's name.
+
+    Inputs
+    ------
+    derivatives, record
+        The files to publish and the facts to record, gathered from all other sub-workflows.
+
+    Outputs
+    -------
+    out_files
+        The paths of the files in ``output_dir``.
+    """
+    inputnode, outputnode = make_inputnode(RESULTS), Node(IdentityInterface(["out_files"]), "outputnode")
+    source = run.image.relative_to(run.dataset).as_posix()
+    step = WriteDerivatives(output_dir=str(output_dir), source=source, digest=digest, facts=facts)
+    step.inputs.anatomy = anatomy
+    # Nipype's cache cannot see that the output folder was emptied or overwritten, so force a rerun then.
+    write = Node(step, "write", overwrite=None if is_current(output_dir, source, digest) else True)
+
+    workflow = Workflow(name)
+    connect(workflow, [
+        (inputnode, write, [("derivatives", "files"), ("record", "records")]),
+        (write, outputnode, ["out_files"]),
     ])  # fmt: skip
-
-
-def _steps(workflow: Workflow) -> Iterator[tuple[Node | Workflow, str]]:
-    """Each step in the order of the work: the member that holds it, and the way to it within that."""
-    members = list(workflow._graph)
-    for member in nx.lexicographical_topological_sort(workflow._graph, members.index):
-        if isinstance(member, Workflow):
-            yield from ((member, f"{inner.name}.{path}") for inner, path in _steps(member))
-        elif isinstance(member.interface, Step):
-            yield member, ""
+    return workflow

@@ -1,6 +1,7 @@
 """Scans with one flaw each, through the whole app to the sidecar, the tables and the report."""
 
 import csv
+import html
 import json
 import re
 
@@ -20,6 +21,7 @@ from aslflow.reports.methods import references_cited
 pytestmark = pytest.mark.xdist_group("flawed_scans")
 
 MARKUP = '</td><script>document.title="x"</script>'
+RELATIVE = ("cbf-relative", "relative-scale-unsure")
 RADIUS = np.linalg.norm(np.indices((22, 22, 22)) - 10.5, axis=0)
 M0 = 1000 * np.clip(9 - RADIUS, 0, 1) * (1 + 0.1 * np.cos(np.indices(RADIUS.shape)).sum(axis=0))
 SIDECAR = {
@@ -81,19 +83,20 @@ def table(out, label, ending):
     [
         ("healthy", "ok", []),
         ("rat", "ok", []),
-        ("scaled", "implausible", ["scale is not the cause"]),
-        ("clipped", "warnings", ["M0 image is clipped"]),
-        ("dead", "implausible", ["No perfusion signal"]),
-        ("masked", "warnings", ["--mask belongs"]),
+        ("scaled", "implausible", ["cbf-implausible"]),
+        ("clipped", "warnings", ["m0-clipped"]),
+        ("dead", "implausible", ["no-flow"]),
+        ("masked", "warnings", ["mask-misses-brain"]),
     ],
 )
 def test_a_flaw_and_nothing_else_reaches_the_sidecar_and_the_report(out, label, status, expected):
     ending = "desc-relative_cbf" if label == "dead" else "cbf"
-    warnings = json.loads((out / f"sub-{label}/perf/sub-{label}_{ending}.json").read_text())["Warnings"]
-    top = (out / f"sub-{label}.html").read_text().partition("<section")[0]
-    warnings = [warning for warning in warnings if "relative" not in warning.lower()]
-    assert len(warnings) == len(expected), warnings
-    assert all(words in warning and words in top for words, warning in zip(expected, warnings, strict=True))
+    sidecar = json.loads((out / f"sub-{label}/perf/sub-{label}_{ending}.json").read_text())
+    top = html.unescape((out / f"sub-{label}.html").read_text().partition("<section")[0])
+    codes = [code for code in sidecar["WarningCodes"] if not (label == "dead" and code in RELATIVE)]
+    assert codes == expected
+    assert all(warning in top for warning in sidecar["Warnings"])
+    assert not any("--m0-scale" in warning for warning in sidecar["Warnings"])
     assert f'class="verdict {status}"' in top
 
 
@@ -101,10 +104,18 @@ def test_a_flaw_and_nothing_else_reaches_the_sidecar_and_the_report(out, label, 
 def test_the_grade_reaches_the_sidecar_the_table_and_the_report(out, label, grade):
     ending = "desc-relative_cbf" if label == "dead" else "cbf"
     sidecar = json.loads((out / f"sub-{label}/perf/sub-{label}_{ending}.json").read_text())
-    top = (out / f"sub-{label}.html").read_text().partition("<section")[0]
+    top = html.unescape((out / f"sub-{label}.html").read_text().partition("<section")[0])
     assert sidecar["Grade"] == table(out, label, "desc-qualitycontrol_cbf")[0]["grade"] == grade
     assert f"Images: {grade}" in top and all(reason in top for reason in sidecar["GradeReasons"])
     assert bool(sidecar["GradeCodes"]) == (grade != "good")
+
+
+def test_a_small_brain_is_treated_as_a_rodents_and_the_sidecar_says_so(out):
+    rat, human = (
+        json.loads((out / f"sub-{s}/perf/sub-{s}_cbf.json").read_text()) for s in ("rat", "healthy")
+    )
+    assert (rat["Population"]["Name"], human["Population"]["Name"]) == ("rodent", "adult")
+    assert "population-from-size" in set(rat["NoteCodes"]) - set(human["NoteCodes"])
 
 
 def test_unresolved_att_is_marked_and_left_out_of_the_headline(tmp_path):
@@ -160,7 +171,8 @@ def test_the_interface_alone_judges_grey_matter_when_it_has_tissues(tmp_path):
     record = control.run(cwd=str(tmp_path)).outputs.record
     assert [record["Quality"][name] for name in ("cbf_gm", "cbf_wm", "cbf_brain")] == [400, 100, 100]
     assert record["Quality"]["qei"] > 0.9
-    assert [warning[:22] for warning in record["Warnings"]] == ["Grey-matter CBF is 400"]
+    [warning] = record["Warnings"]
+    assert warning.code == "cbf-implausible" and " 400 " in warning
 
 
 def test_the_report_stands_alone_and_is_true_of_its_run(out, browser, tmp_path):
@@ -201,5 +213,5 @@ def test_the_real_phantom_does_not_pass_as_a_brain(shared_data, tmp_path):
     [record] = process_dataset(
         shared_data / "real/philips_pcasl3d_phantom", Settings(output_dir=tmp_path), nprocs=1
     )
-    assert any("No perfusion signal" in warning for warning in record.facts["Warnings"])
+    assert "no-flow" in [warning.code for warning in record.facts["Warnings"]]
     assert 'class="verdict implausible"' in (tmp_path / "sub-01.html").read_text()

@@ -1,11 +1,14 @@
 """The grade, the measures behind it, and what is advised of an implausible CBF."""
 
+from math import inf
+
 import numpy as np
 import pytest
 
+from aslflow import Message
 from aslflow.models.quality import measures, regions, timing_checks
 from aslflow.models.quality.advice import ScaleEvidence, scaling_advice
-from aslflow.models.quality.catalogue import MEASURES
+from aslflow.models.quality.catalogue import MEASURES, Finding, GradedMeasure, Measure, UngradedMeasure
 from aslflow.models.quality.grade import grade_run
 from aslflow.models.scan.acquisition import Acquisition
 from aslflow.models.scan.physiology import ADULT
@@ -23,7 +26,7 @@ DECODED = Acquisition("PCASL", ["deltam"] * 3, [0.5, 0.9, 2.0], [1.0, 1.5, 2.4])
 def reasons(cbf, affine=AFFINE):
     values = {
         **regions.asymmetries(cbf, BRAIN, affine),
-        "arterial_share": regions.arterial_share(cbf, BRAIN, SIZES),
+        "arterial_share": regions.arterial_fraction(cbf, BRAIN, SIZES),
     }
     return {reason.code: reason for reason in grade_run(values).reasons}
 
@@ -62,18 +65,93 @@ def test_doubts_of_metadata_and_a_low_level_leave_the_grade_alone():
     assert grade_run({"cbf_gm": 18, "cbf_brain": 13, "snr": 6}, ["suppression-pulses-missing"]).word == "good"
     assert grade_run({}, ["no-flow"]).word == "poor"
     assert grade_run({"late_share": 0.6}).word == grade_run({"coverage": 0.5}).word == "doubtful"
-    assert grade_run({"coverage": 0.5}, whole=False).word == "good"
+    assert grade_run({"coverage": 0.5}, whole_brain=False).word == "good"
 
 
 def test_every_measure_has_a_range_and_its_source():
     assert all(measure.source and np.isfinite(measure.usual).any() for measure in MEASURES.values())
 
 
+def test_one_new_entry_in_the_catalogue_lowers_the_grade(monkeypatch):
+    finding = Finding(Message("grade-ghost", "The images have ghosts"), "Check the shim.")
+    ghosting = GradedMeasure("Ghost ratio", usual=(-inf, 0.05), poor_outside=(-inf, 0.2), finding=finding)
+    monkeypatch.setitem(MEASURES, "ghosting", ghosting)
+    grades = [grade_run({"ghosting": value, "snr": 6}) for value in (None, 0.05, 0.11, 0.3)]
+    assert [grade.word for grade in grades] == ["good", "good", "doubtful", "poor"]
+    (reason,) = grades[2].reasons
+    assert reason.code == "grade-ghost"
+    assert all(part in reason for part in (finding.headline, finding.advice, "Ghost ratio", "0.11", "0.05"))
+
+
+def test_a_measure_must_say_whether_it_affects_the_grade(monkeypatch):
+    with pytest.raises(TypeError, match="ghosting"):
+        grade_run({"ghosting": 0.3})
+    monkeypatch.setitem(MEASURES, "ghosting", Measure("Ghost ratio", usual=(-inf, 0.05)))
+    with pytest.raises(TypeError, match="ghosting"):
+        grade_run({"ghosting": 0.3})
+    monkeypatch.setitem(
+        MEASURES, "ghosting", UngradedMeasure("Ghost ratio", usual=(-inf, 0.05), why="A trial.")
+    )
+    assert grade_run({"ghosting": 0.3}).word == "good"
+
+
+@pytest.mark.parametrize("name", MEASURES)
+def test_every_measure_far_out_of_range_lowers_the_grade_or_says_why_not(name):
+    measure = MEASURES[name]
+    low, high = measure.usual
+    codes = [reason.code for reason in grade_run({name: 10 * high if high < inf else low / 10}).reasons]
+    if isinstance(measure, UngradedMeasure):
+        assert measure.why and not codes
+    else:
+        assert codes == [measure.finding.headline.code]
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "word", "codes"),
+    [
+        ({"negative_brain": 0.4}, {}, "poor", ["grade-noise"]),
+        ({"negative_brain": 0.4, "negative_signal": 0.05}, {}, "good", []),
+        ({"spatial_cov_brain": 0.9, "spatial_cov_gm": 0.5}, {}, "good", []),
+        ({"snr": 1.5, "negative_signal": 0.35}, {}, "poor", ["grade-noise"]),
+        ({"asymmetry": 0.2, "posterior_ratio": 0.5}, {}, "doubtful", ["grade-asymmetry", "grade-territory"]),
+        ({"asymmetry": 0.2, "posterior_ratio": 0.5}, {"relative": True}, "good", []),
+        ({"fd_mean": 2.0}, {}, "good", []),
+        ({"fd_mean": 3.0}, {"warnings": ["much-motion"]}, "poor", ["grade-motion", "much-motion"]),
+        ({"snr": 0.1, "coverage": 0.5}, {"warnings": ["no-flow"]}, "poor", ["no-flow", "grade-coverage"]),
+        (
+            {"spatial_cov_gm": 0.9, "qei": 0.4, "snr": 1.5},
+            {},
+            "doubtful",
+            ["grade-noise", "grade-contrast", "grade-arterial"],
+        ),
+    ],
+)
+def test_reasons_are_merged_skipped_and_ordered(values, options, word, codes):
+    grade = grade_run(values, **options)
+    assert (grade.word, [reason.code for reason in grade.reasons]) == (word, codes)
+
+
+def test_timing_checks_that_assume_a_transit_time_skip_a_scheme_without_one(monkeypatch):
+    delays = [1.8, 2.4, 3.0, 3.6]
+    timing = Acquisition("PCASL", ["deltam"] * 16, 1.8, delays * 4)
+    backwards = np.exp(-np.array(delays[::-1] * 4) / 1.2) * np.ones((BRAIN.sum(), 1))
+
+    def warnings():
+        return [
+            timing_checks.check_delay_order(backwards, BRAIN, timing),
+            timing_checks.check_inflow_times(timing, 120.0, None),
+        ]
+
+    assert [warning.code for warning in warnings()] == ["timing-contradicted", "delay-doubtful"]
+    monkeypatch.setattr(type(timing.scheme), "typical_att", None)
+    assert warnings() == [None, None]
+
+
 def test_a_curve_with_a_dip_contradicts_its_delays():
     timing = Acquisition("PCASL", ["deltam"] * 15, 1.8, [0.5, 1, 1.5, 2, 2.5] * 3)
     noise = np.random.default_rng(0).normal(0, 1, (200, 15))
-    assert timing_checks.erratic_curve(noise + [7, 9, 8, 5, 3] * 3, timing) is None
-    assert "1.5 s" in timing_checks.erratic_curve(noise + [7, 9, 3, 5, 8] * 3, timing)
+    assert timing_checks.check_curve_dip(noise + [7, 9, 8, 5, 3] * 3, timing) is None
+    assert "1.5 s" in timing_checks.check_curve_dip(noise + [7, 9, 3, 5, 8] * 3, timing)
 
 
 @pytest.mark.parametrize("later", [0.0, 0.8])
@@ -88,7 +166,7 @@ def test_reversed_delays_are_told_from_late_arrival(delays, later):
 
     def warning(listed):
         timing = Acquisition("PCASL", ["deltam"] * len(listed), 1.8, listed)
-        return timing_checks.reversed_delays(signal, BRAIN, timing)
+        return timing_checks.check_delay_order(signal, BRAIN, timing)
 
     assert warning(delays * 4) is None
     assert warning(delays[::-1] * 4).code == "timing-contradicted"
@@ -120,9 +198,10 @@ def test_reversed_delays_are_told_from_late_arrival(delays, later):
 )
 def test_a_factor_is_advised_only_with_evidence(cbf, timing, facts, factor):
     advice = scaling_advice(cbf, ADULT, ScaleEvidence(acquisition=timing, **facts))
-    assert f"pass --m0-scale {factor}," in advice if factor else "--m0-scale" not in advice
+    assert f"--m0-scale {factor}," in advice if factor else "--m0-scale" not in advice
 
 
 def test_a_scale_that_caused_the_fault_is_named():
     evidence = ScaleEvidence(acquisition=PAIRS, m0_scale=10.0)
-    assert "Without --m0-scale 10 it would be 50" in scaling_advice(5, ADULT, evidence)
+    advice = scaling_advice(5, ADULT, evidence)
+    assert "--m0-scale 10 " in advice and " 50" in advice

@@ -6,9 +6,10 @@ import pytest
 from aslflow.models.group.outlying_runs import outliers
 from aslflow.models.quality import measures as quality
 from aslflow.models.quality import plausibility
+from aslflow.models.quality.advice import ScaleEvidence, check_cbf_level
 from aslflow.models.quality.catalogue import MEASURES
 from aslflow.models.scan.acquisition import Acquisition
-from aslflow.models.scan.physiology import ADULT, RODENT, choose_population
+from aslflow.models.scan.physiology import ADULT, CHILD, RODENT, choose_population
 
 SIZE = (3.0, 3.0, 3.0)
 RADIUS = np.linalg.norm(np.indices((32, 32, 32)) - 15.5, axis=0)
@@ -68,47 +69,62 @@ def test_noise_is_told_from_weak_flow_at_any_scale(pairs):
     rng = np.random.default_rng(pairs)
     for scale in np.logspace(-6, 8, 10):
         noise = scale * rng.standard_normal((BRAIN.sum(), pairs))
-        assert "No perfusion" in plausibility.no_flow(noise, ONE_DELAY[:pairs], BRAIN)
-        assert plausibility.no_flow(noise + 0.3 * scale, ONE_DELAY[:pairs], BRAIN) is None
+        assert plausibility.check_perfusion_signal(noise, ONE_DELAY[:pairs], BRAIN).code == "no-flow"
+        assert plausibility.check_perfusion_signal(noise + 0.3 * scale, ONE_DELAY[:pairs], BRAIN) is None
 
 
 def test_a_scan_is_noisy_when_a_third_of_its_voxels_go_negative():
     noise = np.random.default_rng(0).standard_normal((100_000, 1))
-    assert "42%" in plausibility.mostly_noise(noise + 0.2)
-    assert plausibility.mostly_noise(noise + 0.6) is None
+    warning = plausibility.check_noise(noise + 0.2)
+    assert warning.code == "very-noisy" and "42%" in warning
+    assert plausibility.check_noise(noise + 0.6) is None
 
 
 def test_drift_that_lifts_every_region_is_not_flow():
     drift = np.tile([1.0, -0.8], 10) * np.ones((BRAIN.sum(), 1))
-    assert "scatter" in plausibility.no_flow(drift, ONE_DELAY, BRAIN)
+    assert (drift.mean(axis=1) > 0).all()
+    assert plausibility.check_perfusion_signal(drift, ONE_DELAY, BRAIN).code == "no-flow"
 
 
 @pytest.mark.parametrize(("cbf", "length"), [(15, 110), (50, 170), (120, 160), (60, 25), (250, 15)])
 def test_newborns_adults_children_and_rodents_are_plausible(cbf, length):
-    assert plausibility.implausible_cbf(cbf, "CBF", choose_population(None, None, length).physiology) is None
+    physiology = choose_population(None, None, length).physiology
+    evidence = ScaleEvidence(acquisition=Acquisition("PCASL", ["label", "control"], 1.8, 1.8))
+    assert check_cbf_level(cbf, "CBF", physiology, evidence) is None
+    assert check_cbf_level(10 * cbf + 1, "CBF", physiology, evidence).code == "cbf-implausible"
+
+
+def test_high_cbf_is_doubted_only_in_adults():
+    assert plausibility.check_high_cbf(110, ADULT).code == "cbf-high"
+    assert plausibility.check_high_cbf(110, CHILD) is plausibility.check_high_cbf(110, RODENT) is None
 
 
 def test_clipping_is_told_from_a_flat_simulation():
     flat = TISSUES @ [3000.0, 2400, 3600]
     scan = np.abs(flat + 300 * np.random.default_rng(0).standard_normal(flat.shape)).round()
-    assert plausibility.clipped_m0(flat) is None
-    assert plausibility.clipped_m0(1000.0 * BRAIN) is None
-    assert plausibility.clipped_m0(scan) is None
-    assert "3200" in plausibility.clipped_m0(np.minimum(scan, 3200))
-    assert "3200" in plausibility.clipped_m0(np.minimum(scan, 3200) * BRAIN)
-    assert "4095" in plausibility.clipped_m0(np.minimum(1.3 * flat, 4095))
+    assert plausibility.check_m0_clipping(flat) is None
+    assert plausibility.check_m0_clipping(1000.0 * BRAIN) is None
+    assert plausibility.check_m0_clipping(scan) is None
+    assert "3200" in plausibility.check_m0_clipping(np.minimum(scan, 3200))
+    assert "3200" in plausibility.check_m0_clipping(np.minimum(scan, 3200) * BRAIN)
+    assert "4095" in plausibility.check_m0_clipping(np.minimum(1.3 * flat, 4095))
 
 
 def test_a_mask_is_faulted_for_brain_but_not_for_scalp_or_muscle():
     head = 1000.0 * (BRAIN | ((RADIUS > 13.5) & (RADIUS < 15)))
     half = BRAIN & (np.indices(BRAIN.shape)[0] < 16)
     for perfusion in (CBF, None):
-        assert plausibility.missed_brain(BRAIN, SIZE, head, perfusion) is None
-        assert plausibility.missed_brain(RADIUS < 11, SIZE, head, perfusion) is None
-        assert "--mask belongs" in plausibility.missed_brain(half, SIZE, head, perfusion, from_user=True)
-        assert plausibility.missed_brain(half[..., 15:16], SIZE, head[..., 15:16], CBF[..., 15:16])
+        assert plausibility.check_missed_brain(BRAIN, SIZE, head, perfusion) is None
+        assert plausibility.check_missed_brain(RADIUS < 11, SIZE, head, perfusion) is None
+        of_user = plausibility.check_missed_brain(half, SIZE, head, perfusion, from_user=True)
+        of_ours = plausibility.check_missed_brain(half, SIZE, head, perfusion)
+        assert of_user.code == of_ours.code == "mask-misses-brain"
+        assert "--mask" in of_user and of_user != of_ours
+        assert plausibility.check_missed_brain(half[..., 15:16], SIZE, head[..., 15:16], CBF[..., 15:16])
     assert (
-        plausibility.missed_brain(RADIUS < 8, SIZE, np.full(BRAIN.shape, 1000.0), 100.0 * (RADIUS < 8) + 1)
+        plausibility.check_missed_brain(
+            RADIUS < 8, SIZE, np.full(BRAIN.shape, 1000.0), 100.0 * (RADIUS < 8) + 1
+        )
         is None
     )
 
@@ -116,9 +132,9 @@ def test_a_mask_is_faulted_for_brain_but_not_for_scalp_or_muscle():
 def test_motion_is_judged_at_the_brains_own_radius():
     nodding = np.zeros((10, 6))
     nodding[::2, 3] = 0.03
-    assert "1.50 mm" in plausibility.much_motion(nodding, 170, ADULT)
-    assert plausibility.much_motion(nodding, 25, RODENT) is None
-    assert plausibility.much_motion(nodding / 2, 170, ADULT) is None
+    assert "1.50 mm" in plausibility.check_motion(nodding, 170, ADULT)
+    assert plausibility.check_motion(nodding, 25, RODENT) is None
+    assert plausibility.check_motion(nodding / 2, 170, ADULT) is None
 
 
 def test_outliers_lie_on_the_bad_side_and_need_company():
