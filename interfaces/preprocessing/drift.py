@@ -9,11 +9,11 @@ from nipype.interfaces.base import File, traits
 from ...formats.io.images import load_image, save_image
 from ...messages import Message
 from ...models.numerics.voxel_rows import put_rows, voxel_rows
-from ...models.preprocessing.detrending import find_drift
+from ...models.preprocessing.drift import find_drift
 from ...models.scan.acquisition import Acquisition
 from ..base import Step, StepInputs, StepOutputs
 
-_WORTH_A_NOTE = 0.005  # of the static signal
+_MIN_NOTED_DRIFT = 0.005  # fraction of the static signal
 
 
 class _Inputs(StepInputs):
@@ -29,7 +29,7 @@ class _Outputs(StepOutputs):
 
 
 class RemoveDrift(Step):
-    """Take a slow trend out of each voxel's labels and controls, and keep their means."""
+    """Subtract a slow trend from each voxel's labels and controls, without changing their means."""
 
     input_spec = _Inputs
     output_spec = _Outputs
@@ -42,11 +42,11 @@ class RemoveDrift(Step):
             return {"series_file": self.inputs.series_file}
         self.record["Drift"] = {"Removed": True, "Change": round(drift.change, 5)}
         self.describe("drift", "Drift was removed as a polynomial in time in each voxel.")
-        if abs(drift.change) > _WORTH_A_NOTE:
+        if abs(drift.change) > _MIN_NOTED_DRIFT:
             self.note(
                 Message(
                     "drift-removed",
-                    f"The signal drifted by {drift.change:+.1%} over the series, which was removed.",
+                    f"The signal drifted by {drift.change:+.1%} over the series. The drift was removed.",
                 )
             )
         put_rows(series.data, mask, brain - drift.signal)

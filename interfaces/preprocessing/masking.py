@@ -12,15 +12,16 @@ from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.numerics.resampling import resample
 from ...models.preprocessing import perfusion_mask
-from ...models.preprocessing.lesion_mask import perfused_lesions
 from ...models.preprocessing.masking import brain_mask
 from ...models.preprocessing.subtraction import mean_difference
 from ...models.quality.regions import coverage
 from ...models.scan.acquisition import Acquisition
 from ..base import Step, StepInputs, StepOutputs, optional_file
 
-_LIKE_ANATOMY = (0.75, 1.25)  # of the T1w's brain volume; blur and the rim of CSF add about a tenth
-_TRUSTED_AGREEMENT = 0.45
+# The mask's volume over that of the T1w's brain. Blur and the rim of CSF add about 10%.
+_PLAUSIBLE_VOLUME_RATIO = (0.75, 1.25)
+_MIN_AGREEMENT = 0.45  # of the registration to the T1w, below which its brain is not used
+_MIN_PERFUSED_FRACTION = 0.4  # of a mask from suppressed images; if less is perfused, the mask is kept whole
 
 
 class _Inputs(StepInputs):
@@ -30,13 +31,13 @@ class _Inputs(StepInputs):
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="the timing table of series_file")
     m0_volumes_file = optional_file("4D, scanner units: M0 on the same grid")
     usable_file = optional_file("3D mask of the voxels that were measured")
-    user_mask_file = optional_file("a 3D mask on any grid, used in place of ours")
-    anatomy_file = optional_file("the manifest from PrepareAnatomy, to settle a mask that is in doubt")
+    user_mask_file = optional_file("a 3D mask on any grid, used instead of computing one")
+    anatomy_file = optional_file("the manifest from PrepareAnatomy, to replace an implausible mask")
 
 
 class _Outputs(StepOutputs):
     mask_file = File(exists=True, desc="3D mask of the brain")
-    reference_file = File(exists=True, desc="the best 3D picture of the head: M0 if there is one")
+    reference_file = File(exists=True, desc="the best 3D image of the head: M0 if there is one")
 
 
 class BrainMask(Step):
@@ -51,13 +52,13 @@ class BrainMask(Step):
         if self.inputs.user_mask_file:
             mask, text = self._user_mask(series), "The brain mask was supplied by the user."
         else:
-            mask, helpers = self._find_brain(series, reference)
-            text = f"The brain mask was drawn from {' and '.join(dict.fromkeys([source, *helpers]))}."
+            mask, other_sources = self._find_brain(series, reference)
+            text = f"The brain mask was drawn from {' and '.join(dict.fromkeys([source, *other_sources]))}."
         if self.inputs.usable_file:
             mask &= load_image(self.inputs.usable_file, 3).data > 0
         if not mask.any():
             raise InputError(
-                "No brain was found in the images. Look at them, and pass --mask if it is there."
+                "No brain was found in the images. Inspect them, and if they do show a brain, pass --mask."
             )
         self.describe("mask", text)
         np.copyto(series.data, 0, where=~mask[..., None])
@@ -71,21 +72,24 @@ class BrainMask(Step):
         }
 
     def _reference(self, series: Image) -> tuple[np.ndarray, str]:
+        """Return the 3D image from which the mask is drawn, and its name for the methods paragraph."""
         if self.inputs.m0_volumes_file:
             return np.abs(load_image(self.inputs.m0_volumes_file, 4).data).mean(axis=3), "the M0 image"
         if len(paired := self.inputs.acquisition.without_later_echoes().indices("label", "control")):
             return np.abs(series.data[..., paired]).mean(axis=3), "the mean of the series"
         difference = mean_difference(series.data, self.inputs.acquisition)
         if difference is None:
-            raise InputError("The context table lists no label, control, deltam or cbf volume.")
+            raise InputError(
+                "aslcontext.tsv lists no label, control, deltam or cbf volume. Check its volume_type column."
+            )
         return difference, "the perfusion image"
 
     def _find_brain(self, series: Image, reference: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """The mask, and the other images that changed it."""
+        """Return the brain mask, and the names of the images other than the reference that changed it."""
         acquisition, sizes = self.inputs.acquisition, series.voxel_size
         static = brain_mask(reference, sizes)
         perfusion = perfusion_mask.perfusion_image(series.data, acquisition, static)
-        mask, leaked = static, False
+        mask, had_scalp = static, False
         if perfusion is not None and static.any():
             if not (self.inputs.m0_volumes_file or len(acquisition.indices("label", "control"))):
                 perfused = perfusion_mask.perfused_region(perfusion, sizes)
@@ -93,24 +97,24 @@ class BrainMask(Step):
             if not self.inputs.m0_volumes_file and acquisition.background_suppression:
                 # Suppression can leave the scalp as bright as the brain.
                 perfused = perfusion_mask.perfused_part(static, perfusion, series.affine)
-                mask = perfused if perfused.sum() > 0.4 * static.sum() else static
+                mask = perfused if perfused.sum() > _MIN_PERFUSED_FRACTION * static.sum() else static
             elif (trimmed := perfusion_mask.without_scalp(static, perfusion, series.affine)) is not None:
-                mask, leaked = trimmed, True
+                mask, had_scalp = trimmed, True
             else:
-                mask = static | perfused_lesions(reference, perfusion, static, series.affine)
-        helpers = ["the perfusion image"] * bool((mask != static).any())
-        if (brain := self._anatomical_brain(series, reference, perfusion, mask, leaked)) is not None:
-            return brain, [*helpers, "the T1w's tissue maps"]
-        if leaked:
+                mask = static | perfusion_mask.find_dark_lesions(reference, perfusion, static, series.affine)
+        other_sources = ["the perfusion image"] if (mask != static).any() else []
+        if (brain := self._anatomical_brain(series, reference, perfusion, mask, had_scalp)) is not None:
+            return brain, [*other_sources, "the T1w's tissue maps"]
+        if had_scalp:
             self.note(
                 Message(
                     "mask-trimmed",
-                    "The static image joins the brain to scalp or muscle, so the "
-                    f"{1 - mask.sum() / static.sum():.0%} of its mask that lay outside the perfused brain "
-                    "was cut away.",
+                    "The first brain mask included scalp or muscle. The "
+                    f"{1 - mask.sum() / static.sum():.0%} of it that lay outside the perfused brain was "
+                    "removed. Check the outline in the report.",
                 )
             )
-        return mask, helpers
+        return mask, other_sources
 
     def _anatomical_brain(
         self,
@@ -118,11 +122,20 @@ class BrainMask(Step):
         reference: np.ndarray,
         perfusion: np.ndarray | None,
         mask: np.ndarray,
-        leaked: bool,
+        had_scalp: bool,
     ) -> np.ndarray | None:
-        """The T1w's brain on the series' grid, if the mask is in doubt and the two can be registered."""
+        """Return the T1w's brain on the series' grid, if the mask is implausible and registration works.
+
+        Parameters
+        ----------
+        series, reference, perfusion
+            The 4D series, its 3D static image, and its mean control minus label if it has one.
+        mask, had_scalp
+            The mask from the ASL images, and whether scalp had to be removed from it.
+        """
         if not self.inputs.anatomy_file:
             return None
+        # Imported here, so that a run without anatomy does not wait for these modules.
         from ...formats.anatomy.manifest import load_anatomy, load_volume, read_manifest
         from ...models.anatomy.coregistration import coregister
         from ...models.anatomy.volume import Volume
@@ -130,26 +143,32 @@ class BrainMask(Step):
         anatomy = read_manifest(self.inputs.anatomy_file)[0]
         if anatomy.mask is None:
             return None
-        own, sizes = load_volume(anatomy.mask), series.voxel_size
-        expected = (own.data > 0.5).sum() * np.prod(own.spacing) * coverage(mask, sizes)
+        t1w_mask, sizes = load_volume(anatomy.mask), series.voxel_size
+        expected = (t1w_mask.data > 0.5).sum() * np.prod(t1w_mask.spacing) * coverage(mask, sizes)
         if (
-            not leaked
-            and _LIKE_ANATOMY[0] < mask.sum() * np.prod(sizes) / (expected or np.inf) < _LIKE_ANATOMY[1]
+            not had_scalp
+            and _PLAUSIBLE_VOLUME_RATIO[0]
+            < mask.sum() * np.prod(sizes) / (expected or np.inf)
+            < _PLAUSIBLE_VOLUME_RATIO[1]
         ):
             return None
         try:
             t1w, _, tissues = load_anatomy(anatomy)
-            placed = coregister(Volume(reference, series.affine), mask, perfusion, t1w, tissues)
+            registration = coregister(Volume(reference, series.affine), mask, perfusion, t1w, tissues)
         except (InputError, np.linalg.LinAlgError):
-            return None  # the registration step meets the same fault, and reports it
-        if placed.problem or placed.agreement < _TRUSTED_AGREEMENT:
+            return None  # the registration step meets the same error, and reports it
+        if registration.problem or registration.agreement < _MIN_AGREEMENT:
             return None
-        brain = (placed.tissues.sum(axis=-1) > 0.5) & (reference > 0.1 * np.median(reference[mask]))
-        text = f"The mask from the ASL images was in doubt, so the brain of {anatomy.t1w.name} replaced it."
+        brain = (registration.tissues.sum(axis=-1) > 0.5) & (reference > 0.1 * np.median(reference[mask]))
+        text = (
+            "The brain mask from the ASL images included scalp or had an implausible volume, so it was "
+            f"replaced by the brain of {anatomy.t1w.name}. Check the outline in the report."
+        )
         self.note(Message("mask-from-anatomy", text))
         return brain
 
     def _user_mask(self, series: Image) -> np.ndarray:
+        """Return the user's mask, resampled to the series' grid."""
         path = self.inputs.user_mask_file
         given = load_image(path, 3)
         inside = (given.data >= min(0.5, given.data.max() / 2)) & (given.data > 0)
@@ -157,6 +176,7 @@ class BrainMask(Step):
         mask = resample(inside.astype(np.float32), *grid, average=True) > 0.5
         if not mask.any():
             raise InputError(
-                f"{path}: this --mask is empty where the ASL slices lie. Give one in scanner space."
+                f"{path}: this --mask does not overlap the ASL slices. Give a mask in the scanner space of "
+                "the ASL series."
             )
         return mask

@@ -1,1 +1,1 @@
-"""Everything about M0: which images give it, their recovery correction, and scaling by it."""
+"""Calibration: everything about M0. ``equilibrium.calibrate`` is the place to start reading."""

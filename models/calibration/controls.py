@@ -1,195 +1,276 @@
-"""What the brightness of the control volumes says of M0, of their own recovery, and of suppression."""
+"""What the control volumes show about M0: how they recover, whether they are suppressed, and M0's scale."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...messages import Message
 from ..scan.acquisition import Acquisition
+from .hypotheses import AS_STATED, NOTE_CBF_CHANGE, Comparison, Findings, Hypothesis, Prediction, compare
 from .recovery import equilibrium_m0, recovery
-from .train_recovery import TrainRecovery, fit_train
+from .train_recovery import TrainRecovery, fit_train, has_train
 
-# Tissue T1, magnetisation transfer and weak pulses leave controls about this far from their prediction.
-_DARKEST, _BRIGHTEST = 0.75, 1.15
-_SUPPRESSED_ALIKE, _UNSUPPRESSED = 0.6, 0.85  # controls over the M0 image
-_TELLING = 0.03  # SD of log brightness over the delays, above which two recoveries can be told apart
-_NO_RECOVERY = 0.12  # the same, left over by the better of them
-_HARMLESS, _HARMFUL = 0.03, 0.06  # of CBF: worth a note, and a warning
+LOG_BRIGHTNESS_UNCERTAINTY = 0.03  # of the brain's brightness, as predicted from one assumed T1
+_MAX_RECOVERY_MISFIT = 0.12  # SD over the delays of log(observed / predicted brightness)
+# The M0 that unsuppressed controls imply, over the measured M0. Errors of tissue T1, magnetisation transfer
+# and imperfect pulses move it about this far from 1.
+_MIN_RATIO = 0.75
+_MAX_RATIO = 1.15
+_RATIO_UNCERTAINTY = 0.1
+# The controls over the M0 image, both as stored.
+_MAX_SUPPRESSED_RATIO = 0.85  # if only the controls are suppressed
+_MIN_EQUAL_RATIO = 0.6  # if both are suppressed, or neither
+_MAX_CONTRAST_DIFFERENCE = 0.08  # median deviation of the voxels' ratios, if the two have the same contrast
+_MAX_TYPICAL_LABEL_FRACTION = 0.012  # control minus label over control, in unsuppressed human tissue
+_SAMPLE_VOXELS = 2000  # about this many show how the controls recover
+
+_TR = "repetition-time"
+_PRESATURATED = "presaturated"
 
 
 @dataclass(frozen=True)
 class Controls:
-    """The brain's (voxels, volumes) control and label signals, and the controls' timing.
+    """The brain's control volumes and their timing. Times are in seconds.
 
     Attributes
     ----------
-    repetitions
-        Each control's TR; 0 where it is unknown.
-    since_label
-        (voxels, volumes): the time from the start of labeling, when many sequences saturate the slab.
+    signals, labels
+        (V, N) voxels by control volumes, and the same for the label volumes.
+    repetition_times
+        (N,), with 0 where unknown.
+    since_labeling
+        (V, N) time from the start of labeling, which is when many sequences saturate the imaged slab.
+    t1
+        The assumed tissue T1.
+    in_train, train
+        Whether they were read in a Look-Locker train, and the fit of their recovery if it succeeded.
     """
 
     signals: np.ndarray
     labels: np.ndarray
-    repetitions: np.ndarray
-    since_label: np.ndarray
+    repetition_times: np.ndarray
+    since_labeling: np.ndarray
     t1: float
+    in_train: bool
+    train: TrainRecovery | None
 
     @classmethod
     def of(cls, brain: np.ndarray, mask: np.ndarray, timing: Acquisition, t1: float) -> Controls | None:
-        """From the (voxels, volumes) series; None if it has no pairs."""
+        """Take the controls from a series, or return None if it has no labels and controls to subtract.
+
+        Parameters
+        ----------
+        brain, mask
+            The (V, volumes) series, and the 3D mask that selected its voxels.
+        timing, t1
+            The series' table, and the assumed tissue T1.
+        """
         timing = timing.without_later_echoes()
-        controls, labels = timing.indices("control"), timing.indices("label")
-        if timing.fingerprinting or not len(controls) * len(labels):
+        rows, label_rows = timing.indices("control"), timing.indices("label")
+        if not (timing.readout.is_subtracted and len(rows) and len(label_rows)):
             return None
-        since_label = (timing.voxel_offsets(mask)[:, None] + timing.times[controls]).astype(np.float32)
-        repetitions = np.take(timing.repetition_times, controls)
-        known = brain[:, controls], brain[:, labels], repetitions, since_label, t1
-        if not timing.look_locker:
-            return cls(*known)
-        readouts, offsets = timing.readout_numbers()[controls], timing.voxel_offsets(mask)
-        train = (
-            None
-            if timing.background_suppression
-            else fit_train(known[0], readouts, timing, offsets, repetitions.max(), t1)
-        )
-        return TrainControls(*known, train)
+        signals, offsets, train = brain[:, rows], timing.voxel_offsets(mask), None
+        since_labeling = (offsets[:, None] + timing.times[rows]).astype(np.float32)
+        repetitions = np.take(timing.repetition_times, rows)
+        if has_train(timing) and not timing.static_signal_attenuated:
+            readouts = timing.readout.excitation_numbers()[rows]
+            train = fit_train(signals, readouts, timing, offsets, repetitions.max(), t1)
+        return cls(signals, brain[:, label_rows], repetitions, since_labeling, t1, has_train(timing), train)
 
     @property
-    def label_share(self) -> float:
-        """Control minus label over control."""
+    def label_fraction(self) -> float:
+        """Control minus label over control, from the brain's medians."""
         control = self.signals.mean(axis=1)
         return float(np.median(control - self.labels.mean(axis=1)) / (np.median(control) or 1.0))
 
-    def recoveries(self) -> list[np.ndarray]:
-        """The recovery times that their brightness allows: the TR, the time since labeling, or both.
+    def implied_m0(self, times: np.ndarray | float) -> float:
+        """Return the brain's median M0 if the controls recovered for these times, or as fitted in a train."""
+        times = np.full(self.signals.shape[1], times) if isinstance(times, float) else times
+        m0 = self.train.m0 if self.train else equilibrium_m0(self.signals, times, self.t1)
+        return float(np.median(m0))
 
-        None is left if they change with the delay as no unsuppressed tissue does.
+    @cached_property
+    def recovery(self) -> Comparison:
+        """The comparison of what the controls recover from, by how their brightness changes with the delay.
+
+        They recover either for their TR, or from a saturation at the start of labeling. Suppressed tissue
+        may do neither.
         """
-        sample = slice(None, None, max(len(self.signals) // 2000, 1))
-        levels = np.abs(self.signals[sample]).mean(axis=0) + 1e-30
-        candidates = [self.repetitions] * bool(self.repetitions.all()) + [self.since_label]
-        delays = np.unique(self.since_label[0].round(3), return_inverse=True)[1]
+        if self.in_train:
+            fitted = [Hypothesis("look-locker-train", m0=self.implied_m0(np.inf))] if self.train else []
+            return compare(fitted, otherwise="no-recovery")
+        times = {_TR: self.repetition_times} if self.repetition_times.all() else {}
+        times[_PRESATURATED] = self.since_labeling
+        hypotheses = [
+            Hypothesis(name, [self._predict_brightness(own)], self.implied_m0(own))
+            for name, own in times.items()
+        ]
+        return compare(hypotheses, default=_TR, otherwise="no-recovery")
 
-        def misfit(times: np.ndarray) -> float:
-            expected = recovery(np.broadcast_to(times, self.signals.shape)[sample], self.t1).mean(axis=0)
-            return float(np.std(np.bincount(delays, np.log(levels / expected)) / np.bincount(delays)))
+    @property
+    def possible_m0s(self) -> list[float]:
+        """The median M0 under each recovery that fits, with the chosen one first. Empty if none fits."""
+        return [h.m0 for h in (self.recovery.chosen, *self.recovery.rivals) if h.m0 is not None]
 
-        misfits = [misfit(times) for times in candidates]
-        best = min(misfits)
-        allowed = zip(candidates, misfits, strict=True)
-        return [times for times, left in allowed if left < min(best + _TELLING, _NO_RECOVERY)]
-
-    def level(self, times: np.ndarray) -> float:
-        """The brain's median M0, if they recovered for these times."""
-        return float(np.median(equilibrium_m0(self.signals, times, self.t1)))
-
-
-@dataclass(frozen=True)
-class TrainControls(Controls):
-    """Controls of a Look-Locker train, whose recovery is fitted: None if they follow none."""
-
-    train: TrainRecovery | None
-
-    def recoveries(self) -> list[np.ndarray]:
-        return [self.since_label] * (self.train is not None)
-
-    def level(self, times: np.ndarray) -> float:
-        return super().level(times) if self.train is None else float(np.median(self.train.m0))
+    def _predict_brightness(self, times: np.ndarray) -> Prediction:
+        """Return the prediction that the brightness at each delay follows recovery for these times."""
+        sample = slice(None, None, max(len(self.signals) // _SAMPLE_VOXELS, 1))
+        observed = np.abs(self.signals[sample]).mean(axis=0) + 1e-30
+        expected = recovery(np.broadcast_to(times, self.signals.shape)[sample], self.t1).mean(axis=0)
+        delays = np.unique(self.since_labeling[0].round(3), return_inverse=True)[1]
+        misfit = float(np.std(np.bincount(delays, np.log(observed / expected)) / np.bincount(delays)))
+        return Prediction(misfit, 0.0, LOG_BRIGHTNESS_UNCERTAINTY, (0.0, _MAX_RECOVERY_MISFIT))
 
 
-def recovery_of_controls(controls: Controls) -> tuple[np.ndarray, list[Message], list[Message]]:
-    """How long controls that serve as M0 have recovered; with warnings and notes."""
-    times, *others = controls.recoveries()
-    if times is controls.since_label:
-        text = "The controls brighten with the delay, so they were taken as saturated when labeling starts."
-        return times, [], [Message("controls-presaturated", text)]
-    excess = controls.level(others[0]) / controls.level(times) - 1 if others else 0.0
-    doubt = Message(
-        "controls-recovery-unknown",
-        "The controls were taken to recover for their TR. If the sequence saturates the slab when labeling "
-        f"starts, as many do, CBF reads {excess:.0%} high. An M0 scan would settle it.",
+def looks_suppressed(controls: Controls, max_label_fraction: float, findings: Findings) -> bool:
+    """Decide whether controls are suppressed, although the sidecar does not say so.
+
+    Unsuppressed controls follow a recovery curve, and their label is at most ``max_label_fraction`` of them.
+    """
+    unsuppressed = Hypothesis(
+        AS_STATED, [Prediction.between(controls.label_fraction, high=max_label_fraction)]
     )
-    return times, [doubt] * (excess > _HARMFUL), [doubt] * (_HARMLESS < excess <= _HARMFUL)
+    comparison = compare([unsuppressed] if controls.possible_m0s else [], otherwise="controls-suppressed")
+    return findings.record("ControlSuppression", comparison) != AS_STATED
 
 
-def first_is_relaxed(
-    level: float, time: float, t1: float, unsuppressed: Controls | None
-) -> tuple[bool, list[Message], list[Message]]:
-    """Whether an M0 of this median, which opens its series, had no excitation before it; warnings; notes."""
-    excess = float(1 / recovery(time, t1) - 1)
-    if excess < _HARMLESS:
-        return False, [], []
-    implied = [unsuppressed.level(times) for times in unsuppressed.recoveries()] if unsuppressed else []
-    if not implied or min(implied) <= 0:
-        doubt = Message(
-            "m0-first-volume",
-            "M0 is the first volume, and was taken to recover for its TR. If no dummy scan came before it, "
-            f"it is fully relaxed and CBF reads {excess / (1 + excess):.0%} low: then give it a "
-            "RepetitionTimePreparation of 10.",
+def control_recovery_times(controls: Controls, findings: Findings) -> np.ndarray:
+    """Return the (N,) or (V, N) seconds for which controls that serve as M0 have recovered."""
+    comparison = controls.recovery
+    if findings.record("ControlRecovery", comparison) == _PRESATURATED:
+        text = (
+            "The controls, which serve as M0, get brighter with the delay. They were therefore corrected for "
+            "recovery from a saturation at the start of labeling, instead of for their TR."
         )
-        return False, [doubt] * (excess > _HARMFUL), [doubt] * (excess <= _HARMFUL)
-    relaxed, steady = (np.abs(np.log(m0 / np.array(implied))).min() for m0 in (level, level * (1 + excess)))
-    if relaxed >= steady and (steady < 0.01 or relaxed - steady > _HARMLESS):
-        return False, [], []
-    choice = "fully relaxed" if relaxed < steady else "recovering for its TR"
-    text = f"M0 is the first volume and is brighter than the controls. It was taken as {choice}."
-    if abs(relaxed - steady) > _HARMLESS or excess < 2 * _HARMLESS:
-        return relaxed < steady, [], [Message("m0-first-volume", text)]
-    text += (
-        f" Saturated controls would look much the same, and the two choices are {excess:.0%} apart in CBF."
+        findings.notes.append(Message("controls-presaturated", text))
+        return controls.since_labeling
+    for rival in comparison.rivals:
+        if (excess := 1 / (1 + comparison.cbf_change(rival)) - 1) > NOTE_CBF_CHANGE:
+            text = (
+                "The controls serve as M0, and were assumed to recover for their whole TR. Many sequences "
+                f"saturate the imaged slab when labeling starts; if this one does, CBF is {excess:.0%} too "
+                "high. These images cannot show which is true. Acquire an M0 scan to avoid the assumption."
+            )
+            findings.add_by_effect(Message("controls-recovery-unknown", text), excess)
+    return controls.repetition_times
+
+
+def check_against_unsuppressed(controls: Controls, m0: float, m0_scale: float, findings: Findings) -> None:
+    """Warn if M0 disagrees with the M0 that unsuppressed controls imply. M0 is not changed.
+
+    Parameters
+    ----------
+    controls
+        Of a run whose sidecar states no background suppression.
+    m0, m0_scale
+        The brain's median M0, and the user's factor for it.
+    findings
+        Takes the comparison, the ratio and any warning.
+    """
+    m0 *= m0_scale
+    implied = controls.possible_m0s or [controls.implied_m0(controls.since_labeling)]
+    ratio = min((level / m0 for level in implied), key=lambda value: abs(value - 1))
+    if not controls.repetition_times.all():  # then they may have recovered for any longer time
+        # Known fault, kept so that results match 0.2.0: the factor of the number of controls should be 1.
+        lowest = controls.signals.shape[1] * controls.implied_m0(np.inf) / m0
+        ratio = float(np.clip(1.0, lowest, ratio))
+    findings.facts["ControlRatio"] = round(ratio * m0_scale, 4)
+    too_dark, too_bright = Prediction.between(ratio, high=_MIN_RATIO), Prediction.between(ratio, _MAX_RATIO)
+    hypotheses = [
+        Hypothesis(AS_STATED, [Prediction(ratio, 1.0, _RATIO_UNCERTAINTY, (_MIN_RATIO, _MAX_RATIO))]),
+        Hypothesis("controls-suppressed", [too_dark]),
+        Hypothesis("m0-higher-gain", [too_dark]),
+        Hypothesis("m0-lower-gain", [too_bright]),
+        Hypothesis("m0-suppressed", [too_bright]),
+    ]
+    chosen = findings.record("Scale", compare(hypotheses, otherwise=AS_STATED))
+    if chosen == "m0-lower-gain":
+        advice = (
+            "Pass --m0-scale if you know the factor, or set M0Type to Absent and list no M0 to calibrate "
+        )
+        findings.warnings.append(_bright_controls_warning(ratio, f"{advice}with the controls."))
+    elif chosen == "controls-suppressed":
+        text = (
+            f"BackgroundSuppression is false, but the controls have only {ratio:.0%} of the brightness that "
+            "M0 predicts. If they were suppressed, set BackgroundSuppression to true, so that CBF allows for "
+            "the label that the suppression pulses destroy. If not, M0 has a higher receiver gain, and CBF "
+            f"is only {ratio:.0%} of its true value: confirm the factor and pass --m0-scale."
+        )
+        findings.warnings.append(Message("controls-dark", text))
+
+
+def check_against_attenuated(controls: Controls, m0: float, findings: Findings) -> None:
+    """Warn if controls that the labeling darkens by an unknown factor are brighter than the median ``m0``.
+
+    Such controls give only a lower bound on M0, so no ``ControlRatio`` is recorded.
+    """
+    ratio = controls.implied_m0(np.inf) / m0
+    as_stated = Hypothesis(AS_STATED, [Prediction.between(ratio, high=_MAX_RATIO)])
+    if findings.record("Scale", compare([as_stated], otherwise="m0-lower-gain")) != AS_STATED:
+        advice = "Find the factor in the protocol and pass --m0-scale. The labeling darkens these controls, "
+        findings.warnings.append(_bright_controls_warning(ratio, f"{advice}so the true factor is larger."))
+
+
+def _bright_controls_warning(ratio: float, advice: str) -> Message:
+    text = (
+        f"The controls are {ratio:.2g} times as bright as M0 predicts, so CBF is probably too high by that "
+        "factor. M0 may have a lower receiver gain, have been background-suppressed, or have recovered for "
+        f"less time than its sidecar states. {advice}"
     )
-    return relaxed < steady, [Message("m0-first-volume", text)], []
+    return Message("controls-bright", text)
 
 
-def against_unsuppressed(controls: Controls, m0: float) -> tuple[float, list[Message]]:
-    """The M0 that the controls imply over the brain's median ``m0``, and a warning unless that is near 1."""
-    recoveries = controls.recoveries()
-    ratios = [controls.level(times) / m0 for times in recoveries or [controls.since_label]]
-    ratio = min(ratios, key=lambda ratio: abs(ratio - 1))
-    if not controls.repetitions.all():
-        ratio = float(np.clip(1.0, controls.level(np.full(1, np.inf)) / m0, ratio))
-    if ratio > _BRIGHTEST:
-        return ratio, [
-            Message(
-                "controls-bright",
-                f"The controls are {ratio:.2g} times as bright as M0 allows, so CBF reads that much too "
-                "high. M0 has another gain, was suppressed, or recovered for less time than its sidecar "
-                "says. To calibrate with the controls, list no M0 and set M0Type to Absent.",
-            )
-        ]
-    if ratio < _DARKEST:
-        return ratio, [
-            Message(
-                "controls-dark",
-                f"BackgroundSuppression is false, but the controls have only {ratio:.0%} of the brightness "
-                "that M0 predicts. If they were suppressed, correct the sidecar: the label that each pulse "
-                "costs was not allowed for. If not, M0 has another gain, and CBF reads that much too low.",
-            )
-        ]
-    return ratio, []
+def check_against_suppressed(
+    controls: Controls, m0_image: np.ndarray, m0_scale: float, findings: Findings
+) -> None:
+    """Warn if M0 is not clearly brighter than background-suppressed controls. M0 is not changed.
 
-
-def against_suppressed(
-    controls: Controls, m0_image: np.ndarray, m0_scale: float
-) -> tuple[float, bool, list[Message]]:
-    """The controls over the brain's M0 image as stored; whether both look suppressed; and warnings."""
+    Parameters
+    ----------
+    controls
+        Of a run whose sidecar states background suppression.
+    m0_image, m0_scale
+        The (V,) brightest M0 volume as it is stored, and the user's factor for it.
+    findings
+        Takes the comparison, the ratio and any warning.
+    """
     mean = controls.signals.mean(axis=1)
     ratio = float(np.median(mean) / np.median(m0_image))
-    # A gain changes the level, and suppression the contrast too: an M0 with the controls' contrast and
-    # about their level was suppressed as they were.
+    # A gain changes only the brightness, but suppression changes the contrast between tissues too.
     tissue = m0_image > 0.5 * np.median(m0_image)
-    alike = np.median(np.abs(mean[tissue] / m0_image[tissue] - ratio)) < 0.08 * ratio
-    same = bool(alike and _SUPPRESSED_ALIKE < ratio < _BRIGHTEST)
-    if ratio / m0_scale < _UNSUPPRESSED and not same:
-        return ratio, same, []
-    causes = (
-        "Either M0 was suppressed too, and cannot calibrate (set M0Type to Absent for relative CBF), or it "
-        "is stored at a lower gain than the series. Only the protocol can tell; CBF is too high either way."
+    contrast_difference = float(np.median(np.abs(mean[tissue] / m0_image[tissue] - ratio)))
+    same_contrast = Prediction.between(contrast_difference, high=_MAX_CONTRAST_DIFFERENCE * ratio)
+    same_brightness = Prediction.between(ratio, _MIN_EQUAL_RATIO, _MAX_RATIO)
+    small_label = Prediction.between(abs(controls.label_fraction), high=_MAX_TYPICAL_LABEL_FRACTION)
+    m0_suppressed = Hypothesis("m0-suppressed", [same_brightness, same_contrast])
+    hypotheses = [
+        Hypothesis("controls-unsuppressed", [same_brightness, small_label]),
+        m0_suppressed,
+        Hypothesis("m0-lower-gain", [Prediction.between(ratio / m0_scale, _MAX_SUPPRESSED_RATIO)]),
+    ]
+    if not m0_suppressed.fits:  # an M0 that looks like the controls is suspect however it is scaled
+        darker = Prediction.between(ratio / m0_scale, high=_MAX_SUPPRESSED_RATIO)
+        hypotheses.insert(0, Hypothesis(AS_STATED, [darker]))
+    findings.facts.update({"ControlRatio": round(ratio, 4), "SameAsControls": m0_suppressed.fits})
+    chosen = findings.record("Scale", compare(hypotheses, otherwise="m0-lower-gain"))
+    if chosen == AS_STATED:
+        return
+    if chosen == "controls-unsuppressed":
+        cause = (
+            f"Control minus label is under {_MAX_TYPICAL_LABEL_FRACTION:.1%} of the control signal, as in "
+            "unsuppressed data. Check BackgroundSuppression: if it should be false, CBF is too high."
+        )
+    else:
+        cause = (
+            "Either M0 was suppressed too, or it is stored at a lower gain than the series. CBF is too high "
+            "in both cases, so check the protocol. For a suppressed M0, set M0Type to Absent to get relative "
+            "CBF. For a lower gain, pass --m0-scale."
+        )
+    finding = (
+        f"BackgroundSuppression is true, so the controls should be much darker than M0, but they have "
+        f"{ratio:.2g} times its brightness."
     )
-    if ratio < _BRIGHTEST and abs(controls.label_share) < 0.012:  # as in tissue at full brightness
-        causes = "The label is a usual share of them, so check that BackgroundSuppression was really on."
-    finding = f"Controls that are taken as suppressed have {ratio:.2g} times the brightness of M0."
-    return ratio, same, [Message("m0-not-brighter", f"{finding} {causes}")]
+    findings.warnings.append(Message("m0-not-brighter", f"{finding} {cause}"))

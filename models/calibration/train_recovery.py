@@ -2,37 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...messages import Message
 from ..numerics.grouping import alike_voxels
 from ..scan.acquisition import Acquisition
+from ..scan.readout.effects import Effect
+from .hypotheses import WARNING_CBF_CHANGE, Comparison, Hypothesis, compare
+from .recovery import INVERSION, SATURATION, match_curves, recovery_fit_predictions
 
-_T1_GRID = np.geomspace(0.1, 5.0, 400)
-_SAMPLE = 1000  # voxels that choose the preparation
-_CYCLES = 5  # that bring tissue with no preparation to its steady state
-_NO_RECOVERY = 0.06  # residual over signal; mixed tissue and a flip angle that is a fifth off leave a third
-_COST_OF_T1 = 0.01  # of the same, for each factor of e from the given T1: brain has few values
-_CLOSE_CALL, _HARMFUL = 0.002, 0.06
-_ALIKE = 0.03
-_LIKELY_T1 = (0.7, 1.25)  # of the given one, which is grey matter's: the median has white matter in it
-_FLIP_ERROR = 0.1  # usual across a head at 3 T
+_T1_GRID = np.geomspace(0.1, 5.0, 400)  # seconds
+_SAMPLE_VOXELS = 1000  # at most this many choose the preparation
+_STEADY_STATE_TRAINS = 5  # bring tissue that has no preparation to its steady state
+# As a fraction of the signal. Mixed tissue and a flip angle that is 20% off leave a third of this.
+_MAX_RESIDUAL = 0.06
+_MAX_REPEAT_SPREAD = 0.03  # M0 volumes whose brightness varies by a smaller fraction are plain repeats
+# The median fitted T1 over the assumed one. That is grey matter's, and the median includes white matter.
+_PLAUSIBLE_T1_RATIO = (0.7, 1.25)
+_FLIP_ANGLE_ERROR = 0.1  # fraction; typical across a head at 3 T
+_MAX_FLIP_EFFECT = 0.15  # the fractional error of M0, for that error of the angle, that draws a warning
 
 
 @dataclass(frozen=True)
 class TrainRecovery:
-    """(V,) M0 as the train's first angle reads it, and T1 in seconds; and what came before the train.
+    """The fit of static tissue's recovery during a Look-Locker train.
 
-    ``flip_effect`` is the share by which M0 is too high if the flip angles are a tenth less than stated.
+    Attributes
+    ----------
+    m0, t1
+        (V,) M0 as the train's first flip angle would read it, and (V,) T1 in seconds.
+    comparison
+        Of the preparations that may have come before the train.
+    flip_effect
+        The fraction by which M0 is too high if the flip angles are 10% lower than stated.
+    warnings
+        About the quality of the fit.
     """
 
     m0: np.ndarray
     t1: np.ndarray
-    preparation: str
+    comparison: Comparison
     flip_effect: float
     warnings: tuple[Message, ...]
+
+    @property
+    def preparation(self) -> str:
+        """What the tissue recovers from."""
+        return self.comparison.chosen.name
+
+    def flip_angle_warnings(self) -> list[Message]:
+        """Return a warning if a typical error of the flip angle would change M0 by much."""
+        if not self.flip_effect > _MAX_FLIP_EFFECT:
+            return []
+        text = (
+            "M0 was fitted to a Look-Locker train, in which an error of the flip angle cannot be told from "
+            f"a change of T1. Where the true angle is {_FLIP_ANGLE_ERROR:.0%} below FlipAngle, which is "
+            f"common, M0 is {self.flip_effect:.0%} too high and CBF is too low; a higher angle has the "
+            "opposite effect. The SD maps do not include this error. To avoid it, acquire an M0 scan with "
+            "a single readout."
+        )
+        return [Message("train-recovery-doubtful", text)]
+
+
+def has_train(timing: Acquisition) -> bool:
+    """Decide whether the readout saturates the tissue progressively, as a Look-Locker train does."""
+    return Effect.LABEL_SATURATION in timing.readout.effects
 
 
 def fit_train(
@@ -43,83 +79,144 @@ def fit_train(
     repetition: float,
     t1: float,
 ) -> TrainRecovery | None:
-    """Fit under the preparation that suits the brain best, which BIDS does not state. None if none does.
+    """Fit M0 and T1 under the preparation that explains the brain best. BIDS does not state the preparation.
 
     Parameters
     ----------
-    signals, readouts
-        (V, N) magnitudes, and each volume's place in the train of ``timing``.
+    signals
+        (V, N) voxels by volumes.
+    readouts
+        (N,) each volume's position in the train, from 0.
+    timing
+        The table that holds the train.
     offsets
-        (V,) slice times.
-    repetition, t1
-        Seconds from one train to the next, or 0 if unknown; and the brain's usual T1.
-    """
-    seen, counts = np.unique(readouts, return_counts=True)
-    if len(seen) < 3:
-        return None
-    means = np.abs(signals) @ (np.equal.outer(readouts, seen) / counts)
-    # How far each tips the magnetisation from M0, and how long after labeling starts.
-    preparations = {"saturation": (1.0, 0.0), "inversion": (2.0, 0.0), "the previous train": (0.0, 0.0)}
-    if not timing.pulsed:
-        preparations["saturation after the label"] = (1.0, max(timing.durations))
+        (V,) slice times in seconds.
+    repetition
+        Seconds from one train to the next; 0 if unknown.
+    t1
+        The assumed tissue T1 in seconds.
 
-    def fit(
-        name: str, voxels: slice, timing: Acquisition = timing
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        values, late = means[voxels], offsets[voxels]
+    Returns
+    -------
+    TrainRecovery or None
+        None if there are fewer than three readouts, or no preparation explains them.
+    """
+    sampled, counts = np.unique(readouts, return_counts=True)
+    if len(sampled) < 3:
+        return None
+    means = np.abs(signals) @ (np.equal.outer(readouts, sampled) / counts)
+    # The depth of each preparation, and its time in seconds from the start of labeling.
+    preparations = {
+        "saturation": (SATURATION, 0.0),
+        "inversion": (INVERSION, 0.0),
+        "the previous train": (0.0, 0.0),
+    }
+    if timing.scheme.supports_blocks:
+        preparations["saturation after the label"] = (SATURATION, max(timing.durations))
+
+    def fit(name: str, voxels: slice, table: Acquisition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return these voxels' M0, T1 and residual as a fraction of the signal, for one preparation."""
+        values, slice_times = means[voxels], offsets[voxels]
         m0, t1s, explained = np.empty((3, len(values)))
-        for rows in alike_voxels(late, most=4096):
-            curves = _curves(timing, late[rows[0]], repetition, *preparations[name])[:, seen]
-            norms = np.linalg.norm(curves, axis=1)
-            fits = values[rows] @ (curves / norms[:, None]).T
-            best, explained[rows] = fits.argmax(axis=1), fits.max(axis=1)
-            m0[rows], t1s[rows] = explained[rows] / norms[best], _T1_GRID[best]
+        for rows in alike_voxels(slice_times, most=4096):
+            curves = _train_curves(table, slice_times[rows[0]], repetition, *preparations[name])
+            best, m0[rows], explained[rows] = match_curves(values[rows], curves[:, sampled])
+            t1s[rows] = _T1_GRID[best]
         return m0, t1s, np.sqrt(np.maximum(1 - explained**2 / ((values**2).sum(axis=1) + 1e-100), 0))
 
-    some = slice(None, None, len(means) // _SAMPLE + 1)
-    trials = {name: np.median(fit(name, some), axis=1) for name in preparations}
-    costs = {name: left + _COST_OF_T1 * abs(np.log(found / t1)) for name, (_, found, left) in trials.items()}
-    best, second = sorted(costs, key=costs.__getitem__)[:2]
-    level, usual, left = trials[best]
-    if left > _NO_RECOVERY or level <= 0:
+    sample = slice(None, None, len(means) // _SAMPLE_VOXELS + 1)
+    medians = {name: np.median(fit(name, sample, timing), axis=1).tolist() for name in preparations}
+    hypotheses = [
+        Hypothesis(name, recovery_fit_predictions(residual, fitted_t1, t1), m0)
+        for name, (m0, fitted_t1, residual) in medians.items()
+    ]
+    comparison = compare(hypotheses, otherwise="saturation")
+    best = comparison.chosen.name
+    median_m0, median_t1, residual = medians[best]
+    if residual > _MAX_RESIDUAL or median_m0 <= 0:
         return None
-    doubts = []
-    if costs[second] - costs[best] < _CLOSE_CALL and abs(change := level / trials[second][0] - 1) > _HARMFUL:
-        doubts.append(f"Recovery from {second} fits about as well, and would change CBF by {change:+.0%}.")
-    if not _LIKELY_T1[0] < usual / t1 < _LIKELY_T1[1]:
-        doubts.append(f"It gives a median T1 of {usual:.2g} s, which is not brain's; check FlipAngle.")
-    # A gentler train with a shorter T1 and a lower M0 recovers alike, so the fit cannot find the angle.
-    gentler = replace(timing, look_locker=tuple(np.multiply(timing.look_locker, (1, 1 - _FLIP_ERROR))))
-    effect = float(level / np.median(fit(best, some, gentler)[0]) - 1)
-    text = f"M0 was fitted as recovery from {best}. {' '.join(doubts)} A plain M0 scan would settle it."
-    warnings = (Message("train-recovery-doubtful", text),) * bool(doubts)
-    return TrainRecovery(*fit(best, slice(None))[:2], best, effect, warnings)
+    # Smaller angles with a shorter T1 and a lower M0 give the same curve, so the fit cannot find the angle.
+    smaller_angles = timing.with_flip_angles_scaled(1 - _FLIP_ANGLE_ERROR)
+    flip_effect = float(median_m0 / np.median(fit(best, sample, smaller_angles)[0]) - 1)
+    m0, t1s, _ = fit(best, slice(None), timing)
+    return TrainRecovery(m0, t1s, comparison, flip_effect, _fit_warnings(comparison, median_t1, t1))
+
+
+def _fit_warnings(comparison: Comparison, median_t1: float, t1: float) -> tuple[Message, ...]:
+    """Return a warning if the next best preparation gives another CBF, or the fitted T1 is implausible."""
+    problems = [
+        f"Recovery from {rival.name} fits about as well, and would change CBF by {change:+.0%}."
+        for rival in comparison.rivals[:1]
+        if abs(change := comparison.cbf_change(rival)) > WARNING_CBF_CHANGE
+    ]
+    if not _PLAUSIBLE_T1_RATIO[0] < median_t1 / t1 < _PLAUSIBLE_T1_RATIO[1]:
+        problems.append(
+            f"The fit gives a median T1 of {median_t1:.2g} s, which is implausible for brain, so M0 and CBF "
+            "may be wrong. Check FlipAngle."
+        )
+    if not problems:
+        return ()
+    text = (
+        f"M0 was fitted to the Look-Locker train as recovery from {comparison.chosen.name}. "
+        f"{' '.join(problems)} An M0 scan with a single readout would avoid this fit."
+    )
+    return (Message("train-recovery-doubtful", text),)
 
 
 def fit_m0_trains(
     signals: np.ndarray, timing: Acquisition, offsets: np.ndarray, repetition: float, t1: float
 ) -> TrainRecovery | None:
-    """``fit_train`` for M0 volumes of whole trains; None if they are as alike as plain repeats.
+    """Apply ``fit_train`` to M0 volumes that make up whole trains, in an unknown order.
 
-    They are stored train by train or readout by readout, whichever makes the repeats of a readout more alike.
+    They are stored either train by train or readout by readout. The order that makes the repeats of each
+    readout more alike is used.
+
+    Parameters
+    ----------
+    signals, timing, offsets, repetition, t1
+        As for ``fit_train``.
+
+    Returns
+    -------
+    TrainRecovery or None
+        None also if the volumes are equally bright, and so are plain repeats.
     """
     levels = np.median(np.abs(signals), axis=0)
-    if np.ptp(levels[1:]) <= _ALIKE * levels[1:].mean():  # the first of plain repeats may be fully relaxed
+    later = levels[1:]  # the first of plain repeats may be fully relaxed
+    if np.ptp(later) <= _MAX_REPEAT_SPREAD * later.mean():
         return None
-    cycled = np.arange(len(levels)) % len(timing.look_locker)
-    readouts = max((cycled, np.sort(cycled)), key=lambda order: np.var(np.bincount(order, levels)))
+    by_train = np.arange(len(levels)) % timing.readout.n_excitations
+    readouts = max((by_train, np.sort(by_train)), key=lambda order: np.var(np.bincount(order, levels)))
     return fit_train(signals, readouts, timing, offsets, repetition, t1)
 
 
-def _curves(timing: Acquisition, offset: float, repetition: float, depth: float, start: float) -> np.ndarray:
-    """(T1s, readouts) magnitudes over M0."""
-    times, degrees = np.transpose(timing.look_locker)
-    angles, rest = np.radians(degrees), repetition - np.ptp(times)
-    waits = np.r_[times[0] + offset - start if depth else rest if rest > 0 else np.inf, np.diff(times)]
-    fading, state = np.exp(-waits[:, None] / _T1_GRID), np.full(len(_T1_GRID), 1 - depth)
-    before = np.empty_like(fading)
-    for _ in range(1 if depth else _CYCLES):
+def _train_curves(
+    timing: Acquisition, offset: float, repetition: float, depth: float, start: float
+) -> np.ndarray:
+    """Simulate the signal of static tissue at each readout of a train, for each T1 of the grid.
+
+    Parameters
+    ----------
+    timing
+        The table that holds the train.
+    offset, repetition
+        The slice's time, and the time from one train to the next (0 if unknown), in seconds.
+    depth, start
+        The preparation's depth (0 for none), and its time in seconds from the start of labeling.
+
+    Returns
+    -------
+    numpy.ndarray
+        (T1s, readouts) magnitudes, as fractions of M0 read at the first flip angle.
+    """
+    times, degrees = timing.readout.excitations
+    angles, pause = np.radians(degrees), repetition - np.ptp(times)
+    since_last_train = pause if pause > 0 else np.inf
+    waits = np.r_[times[0] + offset - start if depth else since_last_train, np.diff(times)]
+    decay, magnetisation = np.exp(-waits[:, None] / _T1_GRID), np.full(len(_T1_GRID), 1 - depth)
+    before_pulse = np.empty_like(decay)
+    for _ in range(1 if depth else _STEADY_STATE_TRAINS):
         for n, angle in enumerate(angles):
-            before[n] = 1 - (1 - state) * fading[n]
-            state = before[n] * np.cos(angle)
-    return np.abs(before.T) * np.sin(angles) / np.sin(angles[0])
+            before_pulse[n] = 1 - (1 - magnetisation) * decay[n]
+            magnetisation = before_pulse[n] * np.cos(angle)
+    return np.abs(before_pulse.T) * np.sin(angles) / np.sin(angles[0])

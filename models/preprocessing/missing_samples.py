@@ -1,4 +1,4 @@
-"""Samples that the scanner or a converter left as NaN."""
+"""Filling the samples that the scanner or a converter left as NaN."""
 
 from __future__ import annotations
 
@@ -6,10 +6,15 @@ import numpy as np
 
 
 def fill_missing(series: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, int]:
-    """Replace each NaN of a 4D series, in place, by the voxel's mean over volumes of the same group.
+    """Replace each NaN of a 4D series, in place, by the voxel's mean over the volumes of the same group.
 
-    A 0 in its place would be a difference as large as the tissue. Returns the voxels that could be kept,
-    and how many samples were filled. The others, which lack a whole group, are set to 0.
+    A 0 instead would give a difference as large as the tissue signal. A voxel that has no value in a whole
+    group cannot be filled, and is set to 0 throughout.
+
+    Returns
+    -------
+    usable, count
+        The 3D mask of the voxels that are now complete, and the number of samples that were filled.
     """
     complete = np.isfinite(series).all(axis=3)
     rows = series[~complete]
@@ -21,8 +26,8 @@ def fill_missing(series: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, in
                 axis=1
             )
         rows[:, members] = np.where(known[:, members], rows[:, members], mean[:, None])
-    mended = np.isfinite(rows).all(axis=1)
-    series[~complete] = np.where(mended[:, None], rows, 0)
+    filled = np.isfinite(rows).all(axis=1)
+    series[~complete] = np.where(filled[:, None], rows, 0)
     usable = complete.copy()
-    usable[~complete] = mended
-    return usable, int((~known[mended]).sum())
+    usable[~complete] = filled
+    return usable, int((~known[filled]).sum())

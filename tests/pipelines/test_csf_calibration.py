@@ -48,7 +48,7 @@ def test_pure_csf_and_the_shading_are_found_despite_blur_and_a_lesion(head, blur
 
 def test_a_slab_above_the_ventricles_is_refused(head):
     _, tissues, coil, ventricles = head
-    with pytest.raises(InputError, match="mL of the lateral ventricles"):
+    with pytest.raises(InputError, match=r"0\.0 mL"):
         measure_csf(tissues.holding(coil), tissues.data, tissues.points()[..., 2] > 45, ventricles)
 
 
@@ -116,7 +116,8 @@ def test_a_gradient_echo_decays_faster_and_csf_that_is_too_bright_is_doubted(hea
 
 def test_without_anatomy_the_run_is_refused(head, tmp_path):
     write_scan(tmp_path, head, 0.013, 0.15, {"MRAcquisitionType": "3D"})
-    assert "needs a T1w" in process(tmp_path, "csf", derivatives=[], asl_to_t1w=[]).error
+    error = process(tmp_path, "csf", derivatives=[], asl_to_t1w=[]).error
+    assert "--calibration csf" in error and "T1w" in error
 
 
 def test_quantify_calibrates_with_csf_at_an_echo_time_in_milliseconds(head, tmp_path, capsys):

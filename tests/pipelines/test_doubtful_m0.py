@@ -1,4 +1,4 @@
-"""An M0 that would scale CBF wrongly is mended or warned of."""
+"""An M0 that would scale CBF wrongly is corrected or warned of."""
 
 import json
 
@@ -38,34 +38,34 @@ def processed(folder, m0_levels, times, m0_slices=10, **options):
     (perf / "sub-01_aslcontext.tsv").write_text("volume_type\n" + "control\nlabel\n" * 2)
     (record,) = process_dataset(folder / "bids", Settings(output_dir=folder / "out", **options))
     assert record.error is None
-    return record.facts["Quality"]["cbf_brain"], " ".join(record.facts["Warnings"])
+    return record.facts["Quality"]["cbf_brain"], {w.code: w for w in record.facts["Warnings"]}
 
 
 def test_two_repetition_times_give_m0_whatever_the_tissue_t1(tmp_path):
     cbf, warnings = processed(tmp_path, 1 - np.exp(-np.array([2, 6]) / 1.8), [2, 6])
-    assert (cbf, warnings) == (pytest.approx(60, rel=0.005), "")
+    assert (cbf, warnings) == (pytest.approx(60, rel=0.005), {})
 
 
 def test_a_t1_map_also_corrects_m0(tmp_path):
     nib.save(nib.Nifti1Image(1.6 * BLOCK, np.diag([3.0, 3, 3, 1])), tmp_path / "t1.nii")
     cbf, warnings = processed(tmp_path, [1 - np.exp(-2 / 1.6)], 2, t1_map=tmp_path / "t1.nii")
-    assert (cbf, warnings) == (pytest.approx(60, rel=0.005), "")
+    assert (cbf, warnings) == (pytest.approx(60, rel=0.005), {})
 
 
 def test_a_blank_m0_volume_is_left_out(tmp_path):
     cbf, warnings = processed(tmp_path, [1, 0], 10)
     assert cbf == pytest.approx(60, rel=0.005)
-    assert "Left out 1 of the 2 volumes" in warnings
+    assert "1 of the 2" in warnings["m0-blank"]
 
 
 def test_m0_volumes_that_disagree_are_warned_of(tmp_path):
-    assert "differ 1.5-fold" in processed(tmp_path, [1, 1.5], 10)[1]
+    assert "1.5" in processed(tmp_path, [1, 1.5], 10)[1]["m0-repeats-differ"]
 
 
 def test_an_m0_darker_than_the_controls_is_warned_of_until_it_is_scaled(tmp_path):
-    assert "2 times as bright as M0" in processed(tmp_path / "plain", [0.5], 10)[1]
-    assert processed(tmp_path / "scaled", [0.5], 10, m0_scale=2) == (pytest.approx(60, rel=0.005), "")
+    assert " 2 " in processed(tmp_path / "plain", [0.5], 10)[1]["controls-bright"]
+    assert processed(tmp_path / "scaled", [0.5], 10, m0_scale=2) == (pytest.approx(60, rel=0.005), {})
 
 
 def test_an_m0_that_covers_part_of_the_brain_is_warned_of(tmp_path):
-    assert "does not cover 50% of the head" in processed(tmp_path, [1], 10, m0_slices=5)[1]
+    assert "50%" in processed(tmp_path, [1], 10, m0_slices=5)[1]["m0-coverage"]

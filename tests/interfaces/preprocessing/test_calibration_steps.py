@@ -7,6 +7,7 @@ import pytest
 from aslflow.formats import M0Source
 from aslflow.interfaces import Calibration, M0Scaling
 from aslflow.models import Acquisition, Constants
+from aslflow.models.scan.physiology import ADULT, RODENT
 
 SHAPE = (8, 8, 4)
 CONSTANTS = Constants(t1_tissue=1.1, partition_coefficient=0.7)
@@ -66,3 +67,26 @@ def test_each_kind_of_m0_gives_that_of_tissue(save, tmp_path, source, stored, ti
     outputs = step.run(cwd=tmp_path).outputs
     assert middle(outputs.m0_file) == pytest.approx(1.25 * tissue, rel=1e-5)
     assert (outputs.m0_measured, outputs.relative, outputs.record["Warnings"]) == (measured, False, [])
+
+
+@pytest.mark.parametrize(
+    ("voxel", "physiology", "fwhm", "relative"),
+    [(20, None, 5, True), (1.66, None, 0.54, False), (1.66, ADULT, 5, True), (6.2, RODENT, 2, False)],
+)
+def test_the_population_sets_the_smoothing_and_the_largest_label(tmp_path, voxel, physiology, fwhm, relative):
+    def calibrate(label):
+        for name, values in {"series": [600 * (1 - label), 600], "mask": 1}.items():
+            data = np.ones(SHAPE + np.shape(values), np.float32) * np.float32(values)
+            nib.Nifti1Image(data, np.diag([voxel, voxel, voxel, 1])).to_filename(tmp_path / f"{name}.nii")
+        step = Calibration(
+            source=M0Source("controls", recovery_times=(4.0,)),
+            series_file=tmp_path / "series.nii",
+            acquisition=PAIR,
+            mask_file=tmp_path / "mask.nii",
+            constants=CONSTANTS,
+            **({"physiology": physiology} if physiology else {}),
+        )
+        return step.run(cwd=tmp_path).outputs
+
+    assert calibrate(0.029).record["M0"]["SmoothingFWHM"] == fwhm
+    assert [calibrate(label).relative for label in (0.031, 0.149, 0.151)] == [relative, relative, True]

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from aslflow.models.preprocessing.detrending import find_drift
-from aslflow.models.preprocessing.drift import drift_warnings
+from aslflow.models.preprocessing.drift import drift_warnings, find_drift
 from aslflow.models.preprocessing.subtraction import pair_volumes
 from aslflow.models.scan.acquisition import Acquisition
 
@@ -16,6 +15,7 @@ def warnings_for(order, gain):
 @pytest.mark.parametrize(("order", "way"), [(["control", "label"], "low"), (["label", "control"], "high")])
 def test_drift_is_named_with_its_effect(order, way):
     (warning,) = warnings_for(order, 1 + 0.001 * np.arange(20))
+    assert warning.code == "drift"
     assert "+2.0%" in warning
     assert f"10% too {way}" in warning
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from aslflow.errors import InputError
 from aslflow.models.preprocessing.outliers import find_outliers
@@ -24,8 +24,8 @@ def test_volumes_may_come_in_any_order(rows):
     pairing = pair_volumes(Acquisition("PCASL", kinds, 1.8, delays))
     assert sorted(pairing.timing.delays) == [0.5] * 3 + [1.5] * 3
     np.testing.assert_allclose(pairing.subtract(series)[0], 2 * np.array(pairing.timing.delays))
-    assert "no partner" in pairing.warnings[0]
-    assert len(pairing.notes) == 2
+    assert pairing.warnings[0].code == "volumes-unpaired"
+    assert [note.code for note in pairing.notes] == ["volumes-unused", "scanner-cbf-unused"]
 
 
 def test_the_spare_volume_is_the_one_without_a_neighbour():
@@ -40,7 +40,7 @@ def test_deltam_counts_unless_it_repeats_the_pairs():
 
 
 def test_a_series_without_pairs_is_refused():
-    with pytest.raises(InputError, match="has a partner"):
+    with pytest.raises(InputError, match="PostLabelingDelay"):
         pair_volumes(Acquisition("PCASL", ["label", "control"], 1.8, [1, 2]))
 
 
@@ -57,8 +57,9 @@ def test_time_encoding_is_decoded_and_a_partial_cycle_left_out(size):
     np.testing.assert_allclose(
         pairing.timing.delays[: size - 1], [0.1 + durations[i:].sum() for i in range(1, size)]
     )
-    assert "incomplete cycle" in pairing.warnings[0]
-    with pytest.raises(InputError, match="no whole cycle"):
+    assert pairing.warnings[0].code == "volumes-unpaired"
+    assert f"{2 * size + 1}, {2 * size + 2}" in pairing.warnings[0]
+    with pytest.raises(InputError, match="TimeEncodedMatrixSize"):
         pair_volumes(acquisition.select(np.arange(size)))
 
 
@@ -74,14 +75,14 @@ def brain(delays, repeats, seed=0, noise=1.0):
 def test_swapped_label_and_control_are_refused(repeats):
     differences, series = brain(1, repeats)[0], np.full((1500, 2), 200.0)
     assert check_polarity(differences, series) == ()
-    with pytest.raises(InputError, match="swapped"):
+    with pytest.raises(InputError, match="volume_type"):
         check_polarity(-differences, series)
 
 
 def test_a_scan_without_flow_is_not_refused():
     noise, series = np.random.default_rng(0).normal(0, 0.1, (1500, 8)), np.full((1500, 2), 200.0)
     assert check_polarity(noise, series) == ()
-    assert "no perfusion signal" in check_polarity(noise - 0.05, series)[0]
+    assert check_polarity(noise - 0.05, series)[0].code == "difference-negative"
 
 
 @pytest.mark.parametrize(
@@ -97,6 +98,22 @@ def test_a_spoilt_pair_is_rejected(delays, repeats):
     differences, timing = brain(delays, repeats)
     differences[:300, 2] += np.random.default_rng(1).normal(0, 16, 300)
     assert np.flatnonzero(find_outliers(differences, timing)).tolist() == [2]
+
+
+@pytest.mark.parametrize("feature", ["level", "variance"])
+@pytest.mark.parametrize(("sds", "rejected"), [(3.3, []), (5.0, [20])])
+def test_the_outlier_limit_is_four_sds(feature, sds, rejected):
+    # The other 40 pairs scatter normally, and so widely that the limit in SDs is the one that applies.
+    rng = np.random.default_rng(0)
+    z = np.insert(rng.permutation(stats.norm.ppf((np.arange(40) + 0.5) / 40)), 20, sds)
+    signal, noise = rng.uniform(0.5, 1.5, (1500, 1)), rng.normal(size=(1500, 41))
+    noise -= noise.mean(axis=0)
+    if feature == "level":
+        differences = signal * (1 - 0.4 * z) + 0.1 * noise
+    else:
+        differences = signal + 2 * noise * np.sqrt(np.exp(0.5 * z))
+    timing = Acquisition("PCASL", ["deltam"] * 41, 1.8, 1.8)
+    assert np.flatnonzero(find_outliers(differences, timing)).tolist() == rejected
 
 
 def test_a_brain_of_few_voxels_loses_only_its_spoilt_pair():

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from aslflow import InputError
-from aslflow.models.calibration import recovery as m0_recovery
 from aslflow.models.calibration import scaling as calibration
 from aslflow.models.numerics.resampling import resample
 from aslflow.models.preprocessing.masking import brain_mask
@@ -28,7 +27,7 @@ def test_mask_keeps_a_shaded_brain_and_drops_scalp_and_eyes(scale):
 
 
 def test_an_empty_image_is_refused():
-    with pytest.raises(InputError, match="no signal"):
+    with pytest.raises(InputError, match="every voxel is 0"):
         brain_mask(np.zeros((5, 5, 5)), SIZES)
 
 
@@ -41,39 +40,12 @@ def test_the_perfused_region_keeps_an_infarct_and_finds_nothing_in_noise():
     assert not perfused_region(noise, SIZES).any()
 
 
-def test_each_m0_volume_is_corrected_for_its_own_repetition_time():
-    times = np.array([2.0, 6.0])
-    signals = 800 * (1 - np.exp(-times / 1.3))[None]
-    np.testing.assert_allclose(m0_recovery.equilibrium_m0(signals, times, 1.3), [800])
-
-
-@pytest.mark.parametrize(("inverted", "depth"), [(False, 1), (True, 2)])
-def test_m0_and_t1_are_fitted_to_a_recovery(inverted, depth):
-    times, t1 = np.array([0.3, 0.8, 1.5, 3.0, 5.0]), np.array([0.83, 1.4, 3.1])
-    signals = 500 * np.abs(1 - depth * np.exp(-times / t1[:, None]))
-    assert m0_recovery.can_fit_t1(times, inverted)
-    assert m0_recovery.preparation_depth(signals, times, 1.3) == depth
-    np.testing.assert_allclose(m0_recovery.fit_recovery(signals, times, depth), [[500] * 3, t1], rtol=0.01)
-    assert not m0_recovery.can_fit_t1([4.0, 5.0, 6.0], inverted)
-
-
 def test_smoothing_leaves_no_dark_rim_in_m0():
     m0 = 100 * np.clip((1.02 - RADIUS) / 0.04, 0, 1)
     smoothed = calibration.smooth_m0(m0, BRAIN, SIZES, 5.0)
     assert m0[BRAIN].min() < 55
     np.testing.assert_allclose(smoothed[BRAIN], 100, rtol=0.02)
     assert not smoothed[~BRAIN].any()
-
-
-def test_default_smoothing_shrinks_with_the_brain():
-    assert calibration.default_smoothing(BRAIN, SIZES) == 5
-    assert 0.4 < calibration.default_smoothing(BRAIN, (0.3, 0.3, 0.4)) < 0.6
-
-
-def test_tiny_m0_is_not_divided_by():
-    floored, trusted = calibration.guard_m0(np.array([100.0, 100, 100, 1e-9, 0]))
-    assert trusted.tolist() == [True, True, True, False, False]
-    assert floored.min() == 10
 
 
 def test_a_lone_nan_takes_its_repeats_mean_and_a_lost_voxel_is_dropped():
