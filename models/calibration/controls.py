@@ -267,7 +267,7 @@ def check_against_suppressed(
         cause = (
             "Either M0 was suppressed too, or it is stored at a lower gain than the series. CBF is too high "
             "in both cases, so check the protocol. For a suppressed M0, set M0Type to Absent to get relative "
-            "CBF. For a lower gain, pass --m0-scale."
+            "CBF; rescaling it would only hide the error."
         )
     finding = (
         f"BackgroundSuppression is true, so the controls should be much darker than M0, but they have "

@@ -68,7 +68,7 @@ def test_a_stated_efficiency_and_the_loss_to_suppression(stated, pulses, code, e
     (message,) = constants.notes + constants.warnings
     assert message.code == code
     assert constants.efficiency == pytest.approx(efficiency, abs=1e-4)
-    assert ("23%" in message) == bool(pulses)
+    assert ("19%" in message) == bool(pulses)  # 1 - 0.95**4
 
 
 @pytest.mark.parametrize(("field", "ratio"), [(1.5, 1.35 / 1.65), (2.89, 1), (7, 2.1 / 1.65)])
