@@ -16,7 +16,7 @@ from aslflow.formats.derivatives.records import read_records
 from aslflow.formats.io.transforms import read_itk_affine
 from aslflow.models.anatomy.alignment import rigid_transform
 from aslflow.models.anatomy.volume import dice
-from aslflow.models.numerics.resampling import move
+from aslflow.models.numerics.resampling import transform_points
 
 Row = tuple[str, str, object]
 
@@ -98,7 +98,7 @@ def misaligned(dataset: Path, scratch: Path, anatomy: Path) -> float:
             shutil.copyfile(path, folder / path.name)
     process(copy, output, "-d", anatomy)
     found = read_itk_affine(output / "sub-01" / "perf" / "sub-01_from-T1w_to-aslref_mode-image_xfm.txt")
-    return float(np.linalg.norm(move(found @ moved, points) - points, axis=1).max())
+    return float(np.linalg.norm(transform_points(found @ moved, points) - points, axis=1).max())
 
 
 def real(dataset: Path, scratch: Path) -> Iterator[Row]:

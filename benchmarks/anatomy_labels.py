@@ -29,7 +29,7 @@ def main() -> None:
     data, template = parser(__doc__).parse_args().data / "anatomy", load_template()
     result = preprocess(load_volume(data / "healthy/sub-01/anat/sub-01_T1w.nii.gz"), template)
     aseg = nib.load(data / "healthy/derivatives/freesurfer/sub-01_aseg.mgz")
-    labels = Volume(aseg.get_fdata(), aseg.affine).on(result.t1w, order=0).data
+    labels = Volume(aseg.get_fdata(), aseg.affine).resampled_to(result.t1w, order=0).data
     rows = []
     for name, (numbers, tissue) in STRUCTURES.items():
         fractions, k = result.tissues[np.isin(labels, numbers)], TISSUES.index(tissue)
@@ -38,7 +38,9 @@ def main() -> None:
     print_table(["Structure", "Tissue", "Voxels so labelled, %", "Mean fraction"], rows)
 
     result = preprocess(load_volume(data / "post_contrast/sub-1_ce-gad_T1w.nii.gz"), template)
-    tumour = load_volume(data / "post_contrast/sub-1_label-lesion_mask.nii.gz").on(result.t1w).data > 0.5
+    tumour = (
+        load_volume(data / "post_contrast/sub-1_label-lesion_mask.nii.gz").resampled_to(result.t1w).data > 0.5
+    )
     row = [100 * float(result.mask[tumour].mean()), result.template_correlation]
     print_table(["Post-contrast: tumour in the brain mask, %", "Template correlation"], [row])
 

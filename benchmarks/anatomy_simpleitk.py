@@ -22,7 +22,7 @@ from aslflow.models.anatomy.extraction import find_brain, normalise_brightness
 from aslflow.models.anatomy.normalisation import register_head
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.volume import Volume, correlation
-from aslflow.models.numerics.resampling import move
+from aslflow.models.numerics.resampling import transform_points
 
 Row = tuple[str, str, float, float]
 T1W = "sub-01/anat/sub-01_T1w.nii.gz"
@@ -40,12 +40,12 @@ def itk(volume: Volume) -> sitk.Image:
 def n4(head: Volume, brain: np.ndarray, levels: int) -> Volume:
     """Fitted within the brain at 3 mm and then interpolated, as aslflow's is."""
     grid = head.grid(3.0)
-    image = itk(head.on(grid))
+    image = itk(head.resampled_to(grid))
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
     corrector.SetMaximumNumberOfIterations([50] * levels)
-    corrector.Execute(image, itk(head.holding(brain).on(grid, order=0)) > 0)
-    log_field = grid.holding(sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)).T)
-    return head.holding(head.data / np.exp(log_field.on(head).data))
+    corrector.Execute(image, itk(head.with_data(brain).resampled_to(grid, order=0)) > 0)
+    log_field = grid.with_data(sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)).T)
+    return head.with_data(head.data / np.exp(log_field.resampled_to(head).data))
 
 
 def mattes(fixed: Volume, region: np.ndarray, moving: Volume, start: np.ndarray, affine: bool) -> np.ndarray:
@@ -55,10 +55,10 @@ def mattes(fixed: Volume, region: np.ndarray, moving: Volume, start: np.ndarray,
     for transform in (sitk.Euler3DTransform(), sitk.AffineTransform(3))[: 1 + affine]:
         transform.SetCenter(centre.tolist())
         transform.SetMatrix(matrix[:3, :3].ravel().tolist())
-        transform.SetTranslation((move(matrix, centre) - centre).tolist())
+        transform.SetTranslation((transform_points(matrix, centre) - centre).tolist())
         method = sitk.ImageRegistrationMethod()
         method.SetMetricAsMattesMutualInformation(32)
-        method.SetMetricFixedMask(itk(fixed.holding(region)) > 0)
+        method.SetMetricFixedMask(itk(fixed.with_data(region)) > 0)
         method.SetMetricSamplingStrategy(method.REGULAR)
         method.SetMetricSamplingPercentagePerLevel([1, 0.5, min(1, 40000 / region.sum())], seed=1)
         method.SetInterpolator(sitk.sitkLinear)
@@ -77,11 +77,11 @@ def mattes(fixed: Volume, region: np.ndarray, moving: Volume, start: np.ndarray,
 def bias(name: str, head: Volume, has_own_bias: bool) -> Iterator[Row]:
     """The error in a known field that is no polynomial. A real scan's own field is divided out."""
     template = load_template()
-    priors = register_head(head, template).to_subject(template.t1w.holding(template.tissues))
-    brain = (priors.holding(priors.data.sum(axis=-1)).on(head).data > 0.5) & (head.data > 0)
+    priors = register_head(head, template).to_subject(template.t1w.with_data(template.tissues))
+    brain = (priors.with_data(priors.data.sum(axis=-1)).resampled_to(head).data > 0.5) & (head.data > 0)
     coils = head.points(brain).mean(axis=0) + np.array([[100, 0, 20], [-60, -100, 0], [0, 40, 110]])
     field = sum(1 / (1 + np.sum((head.points() - coil) ** 2, axis=-1) / 70**2) for coil in coils)
-    shaded = head.holding((head.data * field).astype(np.float32))
+    shaded = head.with_data((head.data * field).astype(np.float32))
     task = f"Bias, {name}: RMS error of the field, %"
     yield task, "none", 100 * float(np.log(field[brain]).std()), 0.0
     for method, correct in {
@@ -102,24 +102,24 @@ def asl_to_t1w(dataset: Path) -> Iterator[Row]:
     perfusion = series[..., kinds == "control"].mean(axis=-1) - series[..., kinds == "label"].mean(axis=-1)
     m0 = load_volume(dataset / "sub-01/perf/sub-01_m0scan.nii.gz")
     mask = load_volume(dataset / "derivatives/truth/sub-01/perf/sub-01_desc-brain_mask.nii.gz").data > 0
-    points, region = m0.points(mask), m0.holding(mask).within(8)
+    points, region = m0.points(mask), m0.with_data(mask).dilated(8)
     directions = np.array([[1, -1, 1], [1, 1, -1]]) / np.sqrt(3)
     moved = rigid_transform(np.radians(10) * directions[0], 10 * directions[1], points.mean(axis=0))
     m0, t1w = Volume(m0.data, moved @ m0.affine), anatomy.t1w
     for method, register in {
-        "aslflow": lambda: coregister(m0, mask, perfusion, t1w, t1w.holding(anatomy.tissues)).matrix,
+        "aslflow": lambda: coregister(m0, mask, perfusion, t1w, t1w.with_data(anatomy.tissues)).matrix,
         "Mattes, M0": partial(mattes, m0, region, t1w, np.eye(4), False),
-        "Mattes, perfusion": partial(mattes, m0.holding(perfusion), region, t1w, np.eye(4), False),
+        "Mattes, perfusion": partial(mattes, m0.with_data(perfusion), region, t1w, np.eye(4), False),
     }.items():
         seconds, found = cpu_seconds(register)
-        error = np.linalg.norm(move(found @ moved, points) - points, axis=1).max()
+        error = np.linalg.norm(transform_points(found @ moved, points) - points, axis=1).max()
         yield "ASL to T1w, phantom: worst error, mm", method, float(error), seconds
 
 
 def head_to_template(head: Volume) -> Iterator[Row]:
     """Scored on an N4-corrected head, by the correlation with the template inside the brain."""
     template, head = load_template().around_brain, head.coarsened(2.0)
-    region, points = template.t1w.holding(template.brain).within(5), template.t1w.points(template.brain)
+    region, points = template.t1w.with_data(template.brain).dilated(5), template.t1w.points(template.brain)
     scored = n4(head, head.data > head.data.mean(), 3)
 
     def library(image: Volume) -> np.ndarray:
@@ -133,7 +133,7 @@ def head_to_template(head: Volume) -> Iterator[Row]:
         turn = rigid_transform(np.radians([pitch, 0, 0]), np.zeros(3), np.zeros(3))
         for method, register in {"aslflow": own, "Mattes": library}.items():
             seconds, found = cpu_seconds(partial(register, Volume(head.data, turn @ head.affine)))
-            values = scored.at(move(np.linalg.inv(turn) @ found, points))
+            values = scored.sample(transform_points(np.linalg.inv(turn) @ found, points))
             score = correlation(values, template.t1w.data[template.brain])
             yield f"Real head, turned {pitch} degrees, to template: correlation", method, score, seconds
 

@@ -14,10 +14,10 @@ from estimator_phantoms import contrast_kept, make_phantom, pcasl
 from harness import cpu_seconds, parser, print_table
 from scipy_baseline import cost_excess, scipy_seconds_per_voxel
 
+from aslflow.models.estimators.att_diagnostics import UNRESOLVED_ATT
 from aslflow.models.estimators.bayes.fit import fit_bayes
 from aslflow.models.estimators.contract import Estimate, FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2
-from aslflow.models.estimators.unresolved import UNRESOLVED_ATT
 from aslflow.models.numerics.resampling import resample
 
 SHORT_DELAYS = np.arange(1, 7) * 0.25

@@ -11,17 +11,17 @@ import numpy as np
 from harness import ASLFLOW, cpu_seconds, measure_command, parser, print_table
 from scipy import ndimage
 
-from aslflow.formats.anatomy.bridges import between
+from aslflow.formats.anatomy.placement import between
 from aslflow.formats.anatomy.spaces import TEMPLATE
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.atlases.atlas import describe_atlas, load_atlas
 from aslflow.formats.atlases.catalogue import find_atlas
+from aslflow.formats.derivatives.folder import TO_ASL, TO_TEMPLATE
 from aslflow.formats.derivatives.records import RunRecord, write_record
-from aslflow.formats.derivatives.sources import TO_ASL, TO_TEMPLATE
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.transforms import write_itk_composite, write_itk_transforms
-from aslflow.models.group.design import build_design
-from aslflow.models.group.inference import infer
+from aslflow.models.group.design_matrix import build_design
+from aslflow.models.group.inference import fit_contrast
 from aslflow.models.group.options import GroupOptions
 
 REGION = "Temporal_Mid_L"
@@ -32,12 +32,14 @@ class Brains:
 
     def __init__(self, spacing: float) -> None:
         template = load_template()
-        tissues = template.t1w.holding(template.tissues)
+        tissues = template.t1w.with_data(template.tissues)
         self.grid = tissues.coarsened(spacing) if spacing > 2 else tissues
         self.mask, self.cbf = self.grid.data.sum(axis=-1) > 0.5, self.grid.data @ np.array([60.0, 20, 0])
         atlas = describe_atlas(find_atlas("aal"))
         labels, names = load_atlas(atlas)
-        self.labels = labels.at(between(TEMPLATE, str(atlas.space), self.grid.points()), order=0).astype(int)
+        self.labels = labels.sample(between(TEMPLATE, str(atlas.space), self.grid.points()), order=0).astype(
+            int
+        )
         self.target = next(index for index, name in names.items() if name == REGION)
 
     def one(self, rng: np.random.Generator, effect: float = 0, overall: float = 0.05) -> np.ndarray:
@@ -67,7 +69,7 @@ def studies(count: int) -> None:
             for unit, values, places in (("region", means, indices), ("voxel", maps, labels)):
                 for correction in ("fdr", "permutation"):
                     options = GroupOptions(correction=correction, permutations=200)
-                    passed = infer(design.matrix, [values], options, seed).p_corrected <= options.alpha
+                    passed = fit_contrast(design.matrix, [values], options, seed).p_corrected <= options.alpha
                     true = (places == brains.target) & bool(effect)
                     wrong = (passed & ~true).sum() / max(passed.sum(), 1)
                     tally.setdefault((unit, correction), []).append(((passed & true).any(), wrong > 0, wrong))
@@ -98,7 +100,7 @@ def write_run(out: Path, stem: str, brains: Brains, cbf: np.ndarray, transforms:
     }.items():
         files.append(save_image(out / f"{stem}_space-{TEMPLATE}_{ending}.nii.gz", values, brains.grid.affine))
         if transforms:
-            own = brains.grid.holding(values).on(native, order=0).data.astype(values.dtype)
+            own = brains.grid.with_data(values).resampled_to(native, order=0).data.astype(values.dtype)
             files.append(save_image(out / f"{stem}_{ending}.nii.gz", own, native.affine))
     if transforms:
         files.append(write_itk_transforms(out / f"{stem}_{TO_ASL}", [np.eye(4)]))

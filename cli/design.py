@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from ..errors import AslflowError, UsageError
 from ..formats.design.folder import SCANNER_KEY, stored_options
-from ..formats.pulseq.extra import CAUTION, SEQUENCE_FILE, require_pulseq_extra
+from ..formats.pulseq.extra import require_pulseq_extra
+from ..formats.pulseq.files import CAUTION, SEQUENCE_FILE
 from ..models.design.fingerprint_options import FingerprintOptions
 from ..models.design.kinetic_options import KineticOptions, PaslOptions, PcaslOptions
 from ..models.design.options import PHYSIOLOGY, PRIOR, SCAN, SEARCH, DesignOptions

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..formats.pulseq.extra import SEQUENCE_FILE
+from ..formats.pulseq.files import SEQUENCE_FILE
 from ..models.pulses.scanner import Scanner
 from .design import add_pulseq_options, scanner_from, sequence_notice
 from .mrf3d_options import add_options, add_protocol_options, describe, protocol_from

@@ -112,8 +112,7 @@ def _exit_status(error: AslflowError, args: argparse.Namespace) -> int:
 
     Diagnosing afterwards means that a successful call lists the dataset only once.
     """
-    from ..formats.bids.filters import read_filter
-    from ..formats.bids.layout import find_runs
+    from ..formats.bids.layout import find_runs, read_filter
     from ..formats.derivatives.records import read_records
 
     nearest = next(path for path in (args.output_dir, *args.output_dir.parents) if os.path.exists(path))

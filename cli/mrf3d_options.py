@@ -82,9 +82,8 @@ def fields_of(kind: Any, settings: dict[str, Any]) -> dict[str, Any]:
 
 def protocol_from(arguments: argparse.Namespace, defaults: dict[str, Any]) -> Protocol:
     """Build the protocol from the parsed options, using ``defaults`` for those that were not given."""
-    from ..formats.mrf3d.flip_angles import read_flip_angles
-    from ..models.mrf3d.protocol import Protocol, check_range
-    from ..models.mrf3d.sequence import FEWEST_TRS, PulseTrain, default_flip_angles
+    from ..formats.mrf3d.design import read_flip_angles
+    from ..models.mrf3d.protocol import FEWEST_TRS, Protocol, PulseTrain, check_range, default_flip_angles
 
     given = vars(arguments).copy()
     if "trs" in given and "flip_angles" in given:

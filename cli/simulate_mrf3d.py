@@ -70,8 +70,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _read_design(folder: Path) -> dict[str, Any]:
     """Read the protocol settings and flip angles of a design folder."""
-    from ..formats.mrf3d.design import FLIP_ANGLE_FILE, read_design_settings
-    from ..formats.mrf3d.flip_angles import read_flip_angles
+    from ..formats.mrf3d.design import FLIP_ANGLE_FILE, read_design_settings, read_flip_angles
 
     if not (settings := read_design_settings(folder)):
         raise UsageError(f"--design {folder} is not a folder that aslflow design mrf3d wrote.")

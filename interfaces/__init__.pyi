@@ -13,8 +13,8 @@ from .fit.fingerprint import NetworkInference as NetworkInference
 from .fit.fingerprint import NetworkTraining as NetworkTraining
 from .preprocessing.calibration import Calibration as Calibration
 from .preprocessing.distortion import EstimateField as EstimateField
+from .preprocessing.distortion import PlaceField as PlaceField
 from .preprocessing.drift import RemoveDrift as RemoveDrift
-from .preprocessing.field_placement import PlaceField as PlaceField
 from .preprocessing.loading import LoadRun as LoadRun
 from .preprocessing.masking import BrainMask as BrainMask
 from .preprocessing.motion import EstimateMotion as EstimateMotion

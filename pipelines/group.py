@@ -9,7 +9,7 @@ from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.participants import read_participants
 from ..interfaces.group.runs import RUN_COLUMNS, participant_column
 from ..messages import Message
-from ..models.group.design import find_column
+from ..models.group.design_matrix import find_column
 from ..models.group.options import GroupOptions as GroupOptions
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf

@@ -15,7 +15,7 @@ from nipype import Workflow
 
 from ..errors import Failure
 from ..formats.anatomy.discovery import AnatomySource
-from ..formats.bids import names
+from ..formats.bids import layout as names
 from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.derivatives.folder import check_outside_dataset
 from ..formats.derivatives.records import RunRecord

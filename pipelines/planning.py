@@ -11,7 +11,7 @@ from ..formats.anatomy.discovery import AnatomySource, find_anatomy
 from ..formats.anatomy.spaces import check_spaces
 from ..formats.anatomy.user_transform import read_rigid, transform_for
 from ..formats.atlases.atlas import check_atlases
-from ..formats.bids import names
+from ..formats.bids import layout as names
 from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.joining import read_joined
 from ..formats.bids.layout import Selection, dataset_folder

@@ -13,7 +13,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, UsageError
-from ..formats.bids.names import entities
+from ..formats.bids.layout import entities
 from ..formats.derivatives.facts import Facts
 from ..formats.derivatives.folder import write_dataset_description
 from ..formats.io.atomic import write_text

@@ -22,7 +22,7 @@ def segmentation_figure(t1w: Volume, mask: np.ndarray, tissues: np.ndarray) -> R
         title="Brain extraction and segmentation",
         caption="On this T1w image, the outlines should follow the surface of the brain and the boundary "
         "between grey and white matter.",
-        svg=_outlined(layers.on(layers.grid(_DISPLAY_VOXEL_MM))),
+        svg=_outlined(layers.resampled_to(layers.grid(_DISPLAY_VOXEL_MM))),
     )
 
 
@@ -67,10 +67,10 @@ def coregistration_figures(
     affine = reference.affine @ np.diag([*1 / factors, 1])
     affine[:3, 3] += reference.affine[:3, :3] @ (0.5 / factors - 0.5)
     fine = Volume(np.zeros(factors * reference.shape, bool), affine)
-    smooth = tissues.on(fine, matrix).smoothed(2.0)
+    smooth = tissues.resampled_to(fine, matrix).smoothed(2.0)
 
     def draw(image: np.ndarray, ending: str, kind: str, text: str) -> RunFigure:
-        shown = fine.holding(np.maximum(reference.holding(image).on(fine).data, 0))
+        shown = fine.with_data(np.maximum(reference.with_data(image).resampled_to(fine).data, 0))
         svg = _outlined(_stack(shown, smooth.total(), smooth.data[..., _WHITE_MATTER]))
         return RunFigure(f"desc-{ending}_asl", f"Registration to the T1w: {kind} image", text, svg)
 
@@ -96,7 +96,7 @@ def ventricles_figure(m0: Volume, mask: np.ndarray, ventricles: np.ndarray) -> R
 
 def _stack(image: Volume, brain: np.ndarray, white: np.ndarray) -> Volume:
     """Join an image and two probability maps as channels, so that they are resampled together."""
-    return image.holding(np.stack([image.data, brain, white], axis=-1))
+    return image.with_data(np.stack([image.data, brain, white], axis=-1))
 
 
 def _outlined(layers: Volume) -> str:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..models.estimators.fingerprint.filtering import CUTOFF, high_pass
 from ..models.estimators.fingerprint.misfit import ModelTest
+from ..models.estimators.fingerprint.networks import CUTOFF, high_pass
 from .charts import COLOURS, Panel, Trace, chart
 from .figures import RunFigure
 

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..models.mrf3d.epg import fisp_signals
-from ..models.mrf3d.matching import TissueMaps
+from ..models.mrf3d.dictionary import fisp_signals
+from ..models.mrf3d.matching import TissueMaps, synthetic_t1w
 from ..models.mrf3d.phantom import T1, T2
-from ..models.mrf3d.protocol import Protocol
-from ..models.mrf3d.sequence import PulseTrain
-from ..models.mrf3d.tissues import synthetic_t1w
+from ..models.mrf3d.protocol import Protocol, PulseTrain
 from .charts import COLOURS, Panel, Trace, chart
 from .colours import DEFAULT_COLORMAP, ColourScale, robust_maximum
 from .mosaic import mosaic

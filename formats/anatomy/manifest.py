@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.anatomy.volume import Volume
-from ...models.numerics.compiled import each
+from ...models.numerics.compiled import map_in_parallel
 from ..derivatives.facts import Facts, restored_facts, stored_facts
 from ..io.atomic import write_json
 from ..io.images import load_image
@@ -65,13 +65,13 @@ def load_volume(path: str | Path) -> Volume:
 def load_lesion(path: Path, t1w: Volume) -> Volume:
     """Load a lesion mask on its own grid, as 0 and 1. In a label image, every label counts as lesion."""
     given = load_volume(path)
-    lesion = given.holding((given.data > 0) & (given.data >= min(0.5, given.data.max() / 2)))
+    lesion = given.with_data((given.data > 0) & (given.data >= min(0.5, given.data.max() / 2)))
     if (volume := lesion.data.sum() * lesion.voxel_ml) > _LARGEST_LESION_ML:
         raise InputError(
             f"{path}: the lesion mask covers {volume:.0f} mL, more than a hemisphere, so it may be "
             "inverted. Mark the lesion with 1 and the rest with 0."
         )
-    if volume and not np.mean(t1w.at(lesion.points(lesion.data), order=0) != 0) > 0.5:
+    if volume and not np.mean(t1w.sample(lesion.points(lesion.data), order=0) != 0) > 0.5:
         raise InputError(f"{path}: the lesion lies outside the T1w's head. Give a mask in the T1w's space.")
     return lesion
 
@@ -87,17 +87,17 @@ def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
     """Return the T1w, its brain mask, and its GM, WM and CSF fractions (X, Y, Z, 3), on the T1w's grid."""
     assert anatomy.mask is not None
     t1w = load_volume(anatomy.t1w)
-    mask = load_volume(anatomy.mask).on(t1w, order=0).data > 0.5
+    mask = load_volume(anatomy.mask).resampled_to(t1w, order=0).data > 0.5
     if not mask.any():
         raise InputError(
             f"{anatomy.mask}: the brain mask is empty, or lies outside {anatomy.t1w.name}. Check that the "
             "two files belong together."
         )
     if len(anatomy.tissues) == 1:
-        labels = np.rint(load_volume(anatomy.tissues[0]).on(t1w, order=0).data)
+        labels = np.rint(load_volume(anatomy.tissues[0]).resampled_to(t1w, order=0).data)
         maps = [labels == label for label in (1, 2, 3)]
     else:
-        maps = each(lambda path: load_volume(path).on(t1w).data, anatomy.tissues)
+        maps = map_in_parallel(lambda path: load_volume(path).resampled_to(t1w).data, anatomy.tissues)
     for path, fractions in zip(anatomy.tissues, maps, strict=False):
         if not 0.5 < (largest := float(fractions.max())) < 1.2:
             raise InputError(

@@ -16,8 +16,7 @@ from nibabel.affines import from_matvec
 from ...errors import InputError
 from ...messages import Message
 from ...models.anatomy.volume import Volume
-from ...models.numerics.interpolation import EXTEND, interpolate
-from ...models.numerics.resampling import move
+from ...models.numerics.resampling import EXTEND, interpolate, transform_points
 from ..atlases.atlas import Atlas, check_in_template, is_adult_mni
 from ..atlases.catalogue import FSL_SPACE
 from ..io.images import Image, load_image
@@ -59,7 +58,7 @@ class Placement:
             route = self.route(space)
             points = map_points(self._space(route).transform, between(space, route, points))
         assert self.to_asl is not None
-        return move(self.to_asl, points)
+        return transform_points(self.to_asl, points)
 
     def grid(self, space: OutputSpace) -> Volume:
         """Return the grid on which to write maps in an output space."""
@@ -98,8 +97,8 @@ class Placement:
             whole = upright(Volume(np.zeros(found[0], bool), found[1]))
         else:
             t1w = load_volume(self._registered().t1w)
-            corners = move(t1w.affine, np.indices((2, 2, 2)).reshape(3, -1).T * t1w.shape)
-            corners = move(np.linalg.inv(read_itk_affine(transform)), corners)
+            corners = transform_points(t1w.affine, np.indices((2, 2, 2)).reshape(3, -1).T * t1w.shape)
+            corners = transform_points(np.linalg.inv(read_itk_affine(transform)), corners)
             shape = np.ceil(np.ptp(corners, axis=0)).astype(int)
             whole = Volume(np.zeros(shape, bool), from_matvec(np.eye(3), np.floor(corners.min(axis=0))))
         return (whole if res else whole.grid(_DEFAULT_MM)), False

@@ -10,16 +10,16 @@ from scipy import ndimage
 
 from ...models.anatomy.normalisation import Template
 from ...models.anatomy.volume import Volume
-from ...models.numerics.compiled import each
+from ...models.numerics.compiled import map_in_parallel
 from ...models.numerics.smoothing import gaussian
 from ..io.images import Image, load_image
 
 
 def load_template() -> Template:
     """Load the template's T1w, brain mask and tissue maps at 2 mm. CSF is the brain less the other two."""
-    images = each(_read_map, ("t1", "gm", "wm"))
+    images = map_in_parallel(_read_map, ("t1", "gm", "wm"))
     maps = [image.data / image.data.max() for image in images]
-    t1w, grey, white, brain = each(_downsample_by_two, [*maps, maps[0] > 0.2])
+    t1w, grey, white, brain = map_in_parallel(_downsample_by_two, [*maps, maps[0] > 0.2])
     mask = ndimage.binary_fill_holes(brain > 0.5)
     brain = np.maximum(brain, ndimage.binary_erosion(mask))
     tissues = np.stack([grey, white, np.clip(brain - grey - white, 0, 1)], axis=-1)

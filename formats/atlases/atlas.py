@@ -290,4 +290,4 @@ def _integer_labels(image: Path) -> Volume:
             f"{image}: it has labels near {labels.max():.3g}, and single precision cannot distinguish those "
             f"above {_LARGEST_LABEL}. Renumber its regions from 1."
         )
-    return volume.holding(labels.astype(np.int32))
+    return volume.with_data(labels.astype(np.int32))

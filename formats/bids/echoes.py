@@ -10,8 +10,7 @@ import numpy as np
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
 from ..io.images import read_header
 from .columns import per_volume
-from .fields import Fields, Findings
-from .inheritance import inherited_fields
+from .fields import Fields, Findings, inherited_fields
 from .readout import echo_times
 from .run import M0Source, Run
 

@@ -13,8 +13,7 @@ from ...models.preprocessing.conditions import BASELINE, Event
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
 from ..io.tables import parse_number, read_table
 from ..io.text import shown
-from .fields import Findings
-from .inheritance import applicable, inherited_fields
+from .fields import Findings, applicable, inherited_fields
 from .participants import has_doubtful_comma
 from .run import Run
 

@@ -13,11 +13,8 @@ from ...errors import InputError
 from ...messages import Message
 from ...models.scan.acquisition import COLUMNS, PERFUSION_TYPES
 from ..io.images import read_header
-from .fields import Findings
-from .filters import read_filter
-from .inheritance import inherited_fields
-from .layout import images_in
-from .names import entities
+from .fields import Findings, inherited_fields
+from .layout import entities, images_in, read_filter
 from .reader import read_run
 from .run import M0Source, Run
 

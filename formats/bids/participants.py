@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...models.group.design import Cell
+from ...models.group.design_matrix import Cell
 from ..io.tables import _MAYBE_THOUSANDS, parse_number, read_table
 from ..io.text import read_json, read_text
 

@@ -10,11 +10,9 @@ from ...models.scan.acquisition import Acquisition
 from ..io.images import Header, read_header
 from .context import read_context
 from .echoes import join_echoes
-from .fields import Findings, as_number
-from .inheritance import applicable, dataset_of, inherited_fields
-from .layout import dataset_folder, echo_files
+from .fields import Findings, applicable, as_number, dataset_of, inherited_fields
+from .layout import dataset_folder, echo_files, entities, stem
 from .m0 import choose_m0
-from .names import entities, stem
 from .readout import echo_times, readout_name
 from .run import M0Source, Run
 from .scanner import field_strength, labeling_efficiency, suppression, vendor

@@ -11,8 +11,7 @@ from ...errors import InputError
 from ...models.scan.acquisition import Acquisition
 from ..io.images import MAX_VOLUMES
 from .context import read_context
-from .fields import Fields, Findings
-from .inheritance import applicable, dataset_of
+from .fields import Fields, Findings, applicable, dataset_of
 from .layout import echo_files
 from .reader import read_run
 from .slices import AXES

@@ -14,7 +14,7 @@ from ...models.scan.constants import HEMATOCRIT_RANGE
 from ..io.tables import parse_number, read_table
 from ..io.text import read_json, shown
 from .fields import Fields, Findings
-from .names import entities
+from .layout import entities
 
 _HEMATOCRIT = re.compile(r"ha?ematocrit|(?<![a-z])hct(?![a-z])", re.IGNORECASE)
 _AGE = re.compile(r"(?<![a-z_])age(?:[ _(\[]+(?:in[ _])?(year|yr|month|week|day)s?[)\]]?)?(?![a-z_])", re.I)

@@ -26,7 +26,8 @@ from ..bids.sidecar import read_acquisition
 from ..bids.writer import write_protocol
 from ..io.atomic import write_json
 from ..io.tables import write_table
-from ..pulseq.extra import asl_sequence, remove_sequence
+from ..pulseq.extra import asl_sequence
+from ..pulseq.files import remove_sequence
 from .folder import (
     DESIGN_FILE,
     FORMAT_VERSION,

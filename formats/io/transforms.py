@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...models.numerics.interpolation import CUT, interpolate
-from ...models.numerics.resampling import move
+from ...models.numerics.resampling import CUT, interpolate, transform_points
 from .atomic import write_bytes, write_text
 from .images import Image
 from .text import read_text
@@ -59,11 +58,11 @@ def map_points(path: str | Path, points: np.ndarray) -> np.ndarray:
     for stage in _read_stages(path):
         if isinstance(stage, Image):
             shift = interpolate(stage.data, np.linalg.inv(stage.affine) @ pending, points, CUT)
-            points, pending = move(pending, points), np.eye(4)
+            points, pending = transform_points(pending, points), np.eye(4)
             points += shift
         else:
             pending = stage @ pending
-    return move(pending, points)
+    return transform_points(pending, points)
 
 
 def warp_grid(path: str | Path) -> tuple[tuple[int, ...], np.ndarray] | None:

@@ -6,9 +6,6 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from ...errors import UsageError
-from .files import CAUTION as CAUTION
-from .files import SEQUENCE_FILE as SEQUENCE_FILE
-from .files import remove_sequence as remove_sequence
 
 if TYPE_CHECKING:
     from ...models.design.options import DesignOptions

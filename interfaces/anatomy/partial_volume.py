@@ -108,20 +108,20 @@ class CorrectPartialVolume(Step):
         contributions = load_image(inputs.seen_tissue_file or inputs.tissue_file, 4).data
         if inputs.m0_file:
             contributions = partial_volume.m0_contributions(
-                grid.holding(load_image(inputs.m0_file, 3).data), contributions, grid.data
+                grid.with_data(load_image(inputs.m0_file, 3).data), contributions, grid.data
             )
         cbf = partial_volume.correct_partial_volume(
-            grid.holding(load_image(inputs.maps["cbf"], 3).data), contributions, grid.data
+            grid.with_data(load_image(inputs.maps["cbf"], 3).data), contributions, grid.data
         )
         results = {("GM", "cbf"): cbf, ("WM", "cbf"): cbf}
         if "att" in inputs.maps:
             att_sd = load_image(path, 3).data if (path := inputs.sds.get("att")) else np.zeros(grid.shape)
-            att = grid.holding(load_image(inputs.maps["att"], 3).data)
+            att = grid.with_data(load_image(inputs.maps["att"], 3).data)
             results["GM", "att"] = partial_volume.correct_transit_time(
                 att, att_sd, contributions, cbf.values, grid.data
             )
         corrected = {
-            f"{tissue}_{suffix}": self._publish_pure(tissue, suffix, pure, grid.holding(tissues))
+            f"{tissue}_{suffix}": self._publish_pure(tissue, suffix, pure, grid.with_data(tissues))
             for (tissue, suffix), pure in results.items()
         }
         quantity = "relative CBF" if inputs.relative else "CBF"

@@ -145,7 +145,7 @@ class PrepareAnatomy(Step):
                 f"and mark any lesion in {source.name}_label-lesion_roi.nii.gz beside the T1w."
             )
             self.warn(Message("t1w-asymmetric", text))
-        if result.faint:
+        if result.low_contrast:
             text = (
                 f"{source.t1w.name} has little contrast between grey and white matter, as after contrast "
                 "agent, so those tissue maps were taken from the template. Tissue means and "
@@ -167,7 +167,7 @@ class PrepareAnatomy(Step):
         template = load_template()
         if given:
             return replace(source, spaces=(*others, replace(given[0], grids=self._template_grid(template))))
-        brain = t1w.holding(t1w.data * mask.data)
+        brain = t1w.with_data(t1w.data * mask.data)
         try:
             normalisation, (score, *_) = register_brain(brain, template, register_head(brain, template))
         except InputError as error:

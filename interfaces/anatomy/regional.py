@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...formats.anatomy.bridges import between
-from ...formats.anatomy.placement import Placement
+from ...formats.anatomy.placement import Placement, between
 from ...formats.atlases.atlas import Atlas, load_atlas
 from ...messages import Message
 from ...models.anatomy.partial_volume import KERNEL_FWHM_MM, MIN_TISSUE_FRACTION
 from ...models.anatomy.regions import Regions, asymmetry, left_right_pairs
 from ...models.anatomy.volume import Volume
-from ...models.estimators.unresolved import UNRESOLVED_ATT
+from ...models.estimators.att_diagnostics import UNRESOLVED_ATT
 from ...models.preprocessing.conditions import BASELINE, condition_ending
 from ...models.quality.measures import TISSUE_THRESHOLD
 
@@ -28,7 +27,7 @@ MAP_ENDING = re.compile(r"(?:desc-(relative)?(?:pvc(GM|WM))?_)?([A-Za-z0-9]+)")
 _TEXCH_SD = "desc-sd_texch"
 _GM_FRACTION = "label-GM_probseg"
 # The endings of the auxiliary images: they select or weight voxels, or give an error.
-GUIDES = (_GM_FRACTION, "label-WM_probseg", UNRESOLVED_ATT, _TEXCH_SD)
+AUXILIARY_ENDINGS = (_GM_FRACTION, "label-WM_probseg", UNRESOLVED_ATT, _TEXCH_SD)
 Table = dict[str, np.ndarray]  # by column, one value for each region
 Dictionary = dict[str, dict[str, str]]  # by column, its Description and Units for the sidecar
 
@@ -132,7 +131,7 @@ class Parcellation:
     def regions(self, placement: Placement, space: str) -> Regions:
         """Return the regions on a run's ASL grid. ``space`` names the space in which the atlas is defined."""
         route = placement.route(space)
-        return self.on(placement.asl, placement.locate(route, self.points(space, route)))
+        return self.resampled_to(placement.asl, placement.locate(route, self.points(space, route)))
 
     def points(self, space: str, target: str) -> np.ndarray:
         """Return the (N, 3) positions of the labelled voxels, converted from ``space`` to ``target``."""
@@ -140,7 +139,7 @@ class Parcellation:
             self._points[space, target] = between(space, target, self.labels.points(self.labelled))
         return self._points[space, target]
 
-    def on(self, grid: Volume, points: np.ndarray) -> Regions:
+    def resampled_to(self, grid: Volume, points: np.ndarray) -> Regions:
         """Return the regions on a grid, given the labelled voxels' (N, 3) positions in its world space."""
         return Regions(self._values, points, grid, self.indices)
 

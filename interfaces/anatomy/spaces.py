@@ -22,7 +22,7 @@ from ...models.anatomy.regions import sample_within
 from ...models.anatomy.volume import Volume
 from ...models.parameters import RELATIVE_MAPS, Parameter
 from ..base import Step, StepInputs, optional_file
-from .regional import GUIDES, Map, Parcellation, RunMaps, credit_sentence
+from .regional import AUXILIARY_ENDINGS, Map, Parcellation, RunMaps, credit_sentence
 
 
 class SpatialOutputsInputs(StepInputs):
@@ -80,7 +80,11 @@ class SpatialOutputs(Step):
             for suffix, path in inputs.maps.items()
         }
         paths |= {_ending(path): path for path in (*corrected.values(), *conditions.values())}
-        paths |= {_ending(p): p for p in inputs.fit_files if _ending(p) in GUIDES and p.endswith(".nii.gz")}
+        paths |= {
+            _ending(p): p
+            for p in inputs.fit_files
+            if _ending(p) in AUXILIARY_ENDINGS and p.endswith(".nii.gz")
+        }
         images = {ending: load_image(path, 3).data for ending, path in paths.items()}
         if tissue_file:
             tissues = load_image(tissue_file, 4).data
@@ -95,7 +99,7 @@ class SpatialOutputs(Step):
             try:
                 grid = placement.grid(space)
                 points = placement.locate(space.name, grid.points())
-                covered = placement.asl.at(points, order=0) > 0
+                covered = placement.asl.sample(points, order=0) > 0
                 if not covered.any():
                     raise InputError(
                         "the brain lies outside the output grid. Check the transform to that space"
@@ -114,7 +118,7 @@ class SpatialOutputs(Step):
             for item in maps:
                 values = np.zeros(grid.shape, np.float32)
                 values[covered] = sample_within(
-                    placement.asl.holding(item.values), item.weights > 0, points[covered]
+                    placement.asl.with_data(item.values), item.weights > 0, points[covered]
                 )
                 self.publish_image(
                     f"{space.entities}_{item.ending}", values, grid.affine, **item.metadata, **resolution

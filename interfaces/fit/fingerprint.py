@@ -9,8 +9,7 @@ import numpy as np
 from nipype.interfaces.base import Directory, File, traits
 
 from ...errors import InputError
-from ...formats.derivatives.network import read_networks_for, write_networks
-from ...formats.derivatives.network_cache import cache_name, cached_networks
+from ...formats.derivatives.network import cache_name, cached_networks, read_networks_for, write_networks
 from ...formats.io.images import load_image, save_image
 from ...messages import Message
 from ...models.estimators.catalogue import ESTIMATORS, FINGERPRINTS

@@ -17,10 +17,10 @@ from ...formats.io.tables import write_table
 from ...messages import Message, list_briefly
 from ...models.anatomy.volume import Volume
 from ...models.group.descriptive import average_maps
-from ...models.group.design import Design, shown, subject_means
-from ...models.group.inference import infer
+from ...models.group.design_matrix import Design, format_cell, subject_means
+from ...models.group.inference import fit_contrast
 from ...models.group.options import GroupOptions
-from ...models.numerics.resampling import FWHM_PER_SIGMA, move
+from ...models.numerics.resampling import FWHM_PER_SIGMA, transform_points
 from ...models.numerics.smoothing import masked_gaussian
 from ...reports.group.figures import contrast_figure, effects_figure
 from ...reports.group.study import ContrastSummary
@@ -144,7 +144,7 @@ class Contrast:
         self._check_coverage(kind)
         if not self._stored_rows or not self._covered_by_all.any():
             return
-        results = infer(self.design.matrix[self._stored_rows], self._read_blocks(), self.options, seed)
+        results = fit_contrast(self.design.matrix[self._stored_rows], self._read_blocks(), self.options, seed)
         self._scratch_file.unlink()
         tested = np.isfinite(results.t)
         voxels = self._stored_voxels[self._covered_by_all][tested]
@@ -201,7 +201,7 @@ class Contrast:
         sidecar |= {column: {"Description": text} for column, text in _COLUMN_DESCRIPTIONS.items()}
         for atlas, atlas_values in sorted(tables.atlases.items()):
             regions, values = atlas_values.matrix(self.runs, measure)
-            results = infer(design.matrix, [subject_means(design.units, values)], self.options, seed)
+            results = fit_contrast(design.matrix, [subject_means(design.units, values)], self.options, seed)
             name = f"{self.name}_atlas-{atlas}_desc-{self.options.correction}_{file_label(measure)}"
             columns = {"index": [str(index) for index, _ in regions], "name": [text for _, text in regions]}
             write_table(folder / f"{name}.tsv", {**columns, **vars(results)})
@@ -288,7 +288,7 @@ def _contrast_name(design: Design) -> str:
     """Return the start of a contrast's file names, such as ``contrast-groupPatientVsControlAdjustedAge``."""
     words = [design.column]
     if design.levels:
-        words += [shown(design.levels[0]), "Vs", shown(design.levels[1])]
+        words += [format_cell(design.levels[0]), "Vs", format_cell(design.levels[1])]
     if design.covariates:
         words += ["Adjusted", *design.covariates]
     first, *others = map(file_label, words)
@@ -308,7 +308,7 @@ def _find_clusters(significant_t: np.ndarray, affine: np.ndarray) -> list[dict[s
             peak = np.add(
                 np.unravel_index(absolute_t.argmax(), absolute_t.shape), [part.start for part in box]
             )
-            x, y, z = move(affine, peak).tolist()
+            x, y, z = transform_points(affine, peak).tolist()
             peak_t, volume_ml = sign * float(absolute_t.max()), np.count_nonzero(absolute_t) * voxel_ml
             clusters.append({"x": x, "y": y, "z": z, "t": peak_t, "volume_ml": volume_ml})
     return sorted(clusters, key=lambda cluster: -cluster["volume_ml"])

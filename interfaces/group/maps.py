@@ -13,7 +13,7 @@ from ...formats.io.atomic import write_json
 from ...formats.io.images import Header, read_header, save_image
 from ...messages import counted
 from ...models.group.descriptive import RunningMoments, SparseMap, average_maps
-from ...models.group.design import Cell, shown
+from ...models.group.design_matrix import Cell, format_cell
 from ...models.parameters import PARAMETERS
 from ...reports.colours import map_scale
 from ...reports.figures import RunFigure
@@ -150,7 +150,7 @@ class MeanMaps:
                     if moments := self.moments.get((prefix, kind)):
                         count = self._count_subjects(prefix, kind)
                         values = moments.mean * (moments.count >= _MIN_SUBJECT_FRACTION * count)
-                        rows[f"{shown(level)}\nn = {count}"] = values.reshape(grid.shape[:3], order="F")
+                        rows[f"{format_cell(level)}\nn = {count}"] = values.reshape(grid.shape[:3], order="F")
                 if len(rows) < (2 if column else 1):  # a column with one subgroup has nothing to compare
                     continue
                 name, title = _file_ending(kind, "mean"), f"{_title(kind)}: mean"
@@ -171,10 +171,10 @@ def _subgroup_prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
             f"column with at most {MAX_LEVELS} values."
         )
     entity = "ses" if column == "session" else file_label(column)
-    prefixes = {level: f"{entity}-{file_label(shown(level))}_" for level in levels}
+    prefixes = {level: f"{entity}-{file_label(format_cell(level))}_" for level in levels}
     if len({prefix.lower() for prefix in prefixes.values()}) < len(levels):
         raise UsageError(
-            f"Some values of the column {column} ({', '.join(map(shown, levels))}) differ only in case or "
+            f"Some values of the column {column} ({', '.join(map(format_cell, levels))}) differ only in case or "
             "punctuation, so their maps would get the same file name. Correct the spelling, or rename them."
         )
     return prefixes

@@ -16,9 +16,9 @@ from ...formats.anatomy.discovery import AnatomySource, Space
 from ...formats.anatomy.placement import Placement, standard_space
 from ...formats.anatomy.spaces import NATIVE, T1W, TEMPLATE
 from ...formats.atlases.atlas import Atlas, is_adult_mni
-from ...formats.bids.names import entities
+from ...formats.bids.layout import entities
+from ...formats.derivatives.folder import TO_ASL, TO_TEMPLATE
 from ...formats.derivatives.records import FORMAT_VERSION
-from ...formats.derivatives.sources import TO_ASL, TO_TEMPLATE
 from ...formats.io.atomic import atomic_path, write_json
 from ...formats.io.tables import read_table, table_lines
 from ...formats.io.text import read_json
@@ -28,7 +28,7 @@ from ...models.anatomy.regions import Regions
 from ...models.anatomy.volume import Volume
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import condition_ending
-from ..anatomy.regional import GUIDES, MAP_ENDING, Dictionary, Parcellation, RunMaps, Table
+from ..anatomy.regional import AUXILIARY_ENDINGS, MAP_ENDING, Dictionary, Parcellation, RunMaps, Table
 from .runs import RUN_COLUMNS, GroupRun
 
 # A run's value is used only if its brain mask covers this fraction of the region. A smaller part would not
@@ -258,7 +258,7 @@ class RegionTables:
         mask = run.image(f"space-{spaces[target]}_desc-brain_mask")
         key = (parcellation.atlas, target, mask.data.shape, mask.affine.tobytes())
         if key not in self._resampled_atlases:
-            self._resampled_atlases[key] = parcellation.on(
+            self._resampled_atlases[key] = parcellation.resampled_to(
                 Volume(mask.data, mask.affine), parcellation.points(space, target)
             )
         text = (
@@ -303,7 +303,7 @@ def _load_maps(run: GroupRun, prefix: str) -> RunMaps:
     wanted = [name for name in endings if (match := MAP_ENDING.fullmatch(name)) and match[3] in PARAMETERS]
     # This is the order of the table's columns: CBF first, and partial volume corrected maps last.
     wanted.sort(key=lambda ending: ("pvc" in ending, not ending.endswith("cbf")))
-    optional = (*GUIDES, *(condition_ending(label, relative) for label in conditions))
+    optional = (*AUXILIARY_ENDINGS, *(condition_ending(label, relative) for label in conditions))
     wanted += [name for name in optional if name in endings]
     units = {suffix: parameter.units for suffix, parameter in PARAMETERS.items()}
     units |= {name.rpartition("_")[2]: "arbitrary" for name in wanted if name.startswith("desc-relative_")}

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UsageError
-from ...formats.bids.names import entities
+from ...formats.bids.layout import entities
 from ...formats.bids.participants import Participants
 from ...formats.derivatives.folder import load_result
 from ...formats.derivatives.records import RunRecord
@@ -20,7 +20,7 @@ from ...formats.io.images import Header, Image
 from ...formats.io.text import read_json
 from ...messages import MAX_LISTED, Message
 from ...models.group.descriptive import SparseMap
-from ...models.group.design import Cell
+from ...models.group.design_matrix import Cell
 from ...models.group.options import GRADES, GroupOptions
 from ...models.numerics.resampling import resample
 from ...models.parameters import PARAMETERS

@@ -14,7 +14,15 @@ from ...formats.atlases.atlas import Atlas
 from ...formats.io.atomic import write_bytes
 from ...messages import Message, list_briefly
 from ...models.anatomy.volume import Volume
-from ...models.group.design import Cell, Design, Observation, build_design, find_column, shown, subject_means
+from ...models.group.design_matrix import (
+    Cell,
+    Design,
+    Observation,
+    build_design,
+    find_column,
+    format_cell,
+    subject_means,
+)
 from ...models.group.options import GroupOptions
 from ...reports.figures import RunFigure
 from ...reports.group.figures import PaperFigure, regions_figure
@@ -197,7 +205,8 @@ class StudyAnalysis:
             for column in columns or [""]:
                 levels = levels_of(column, self.included) if column else ["all"]
                 groups = {
-                    shown(level): subject_means(self._subgroup(column, level), values) for level in levels
+                    format_cell(level): subject_means(self._subgroup(column, level), values)
+                    for level in levels
                 }
                 name, title = f"atlas-{atlas}_{file_label(measure)}", f"{measure} in {atlas}"
                 if column:

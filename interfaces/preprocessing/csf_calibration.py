@@ -15,10 +15,10 @@ from ...formats.anatomy.template import load_template
 from ...formats.bids.run import Run
 from ...formats.io.images import load_image, save_image
 from ...formats.io.transforms import read_itk_affine
-from ...models.anatomy.deep_structures import lateral_ventricles
+from ...models.anatomy.segmentation import lateral_ventricles
 from ...models.anatomy.volume import Volume
 from ...models.calibration.csf import USE_VOXELWISE, EchoSettings, calibrate_with_csf
-from ...models.numerics.resampling import move
+from ...models.numerics.resampling import transform_points
 from ...models.scan.constants import ConstantOverrides
 from ...reports.anatomy import ventricles_figure
 from ..base import Step, StepInputs, StepOutputs, optional_file
@@ -88,10 +88,10 @@ class CalibrateWithCsf(Step):
     def _template_ventricles(self, grid: Volume) -> np.ndarray:
         """Return a mask of the template's lateral ventricles on the ASL grid."""
         anatomy, template = read_manifest(self.inputs.anatomy_file)[0], load_template()
-        atlas = template.t1w.holding(template.tissues)
+        atlas = template.t1w.with_data(template.tissues)
         placement = Placement(grid, anatomy, read_itk_affine(self.inputs.transform_file))
         points = placement.locate(TEMPLATE, atlas.points(lateral_ventricles(atlas)))
-        voxels = np.rint(move(np.linalg.inv(grid.affine), points)).astype(int)
+        voxels = np.rint(transform_points(np.linalg.inv(grid.affine), points)).astype(int)
         expected = np.zeros(grid.shape, bool)
         expected[tuple(voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T)] = True
         return expected

@@ -9,8 +9,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
-from ...formats.bids.field_images import load_brightest, load_phase
-from ...formats.bids.field_sources import PAIR, READY, FieldSource
+from ...formats.bids.field_sources import PAIR, READY, FieldSource, load_brightest, load_phase
 from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.anatomy.volume import Volume
@@ -121,7 +120,7 @@ class EstimateField(Step):
         if len(phases) == 2:
             if phases[1].shape != phase.shape or not np.allclose(phases[1].affine, phase.affine, atol=0.01):
                 raise InputError("the two phase images are on different grids")
-            phase = phase.holding(phases[1].data - phase.data)
+            phase = phase.with_data(phases[1].data - phase.data)
         return field_from_phase(phase, _load_magnitude(source, phase), source.echo_gap)
 
 
@@ -143,7 +142,7 @@ def _mean_image(path: Path, volumes: tuple[int, ...] = ()) -> Volume:
         found = register_volumes(others, first, image.affine)
         matrices = np.array([np.eye(4) if matrix is None else matrix for matrix in found])
         first = (first + apply_transforms(others, image.affine, matrices).sum(axis=3)) / image.data.shape[3]
-    return image.holding(first)
+    return image.with_data(first)
 
 
 class _PlaceInputs(RunInputs):
@@ -197,7 +196,7 @@ class PlaceField(Step):
             )
             self.warn(Message("fieldmap-failed", text))
             return None
-        corrected = reference.holding(unwarp(reference.data, series.affine, placed.hertz, source.readout))
+        corrected = reference.with_data(unwarp(reference.data, series.affine, placed.hertz, source.readout))
         self._report(placed, reference, corrected)
         if placed.is_harmful:
             self.warn(_rejection_warning(placed, source))

@@ -16,8 +16,7 @@ from ...formats.io.images import load_image
 from ...formats.io.tables import read_table, write_table
 from ...formats.io.text import read_json
 from ...messages import code_of
-from ...models.estimators.bayes.late_arrival import LATE_ARRIVAL
-from ...models.estimators.unresolved import UNRESOLVED_ATT
+from ...models.estimators.att_diagnostics import LATE_ARRIVAL, UNRESOLVED_ATT
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import Parameter
 from ...models.preprocessing.motion.rigid import PARAMETER_NAMES

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.polynomials import polynomial
-from ..numerics.resampling import move
+from ..numerics.polynomials import polynomial_basis
+from ..numerics.resampling import transform_points
 from ..preprocessing.motion.rigid import rigid_matrices
 from .volume import BRAIN_RADIUS_MM, Volume
 
@@ -76,7 +76,7 @@ def align(
     """
     centre = points.mean(axis=0)
     offsets = (points - centre) / BRAIN_RADIUS_MM
-    trend = polynomial(offsets, 2)
+    trend = polynomial_basis(offsets, 2)
     sds = values.std(axis=1, keepdims=True)
     values = values / np.where(sds > 0, sds, 1)
     gains = np.ones_like(values)
@@ -160,7 +160,7 @@ def _sample_with_gradient(
         (3, N, K), per mm along the world axes of the fixed image.
     """
     to_indices = np.linalg.inv(moving.affine) @ matrix
-    unclipped = move(to_indices, points)
+    unclipped = transform_points(to_indices, points)
     indices = np.clip(unclipped, 0, np.array(moving.shape) - 1.001)
     corner = indices.astype(np.intp)
     x, y, z = (indices - corner).T[..., None].astype(np.float32)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.polynomials import polynomial
+from ..numerics.polynomials import polynomial_basis
 from .extraction import normalise_brightness
 from .volume import BRAIN_RADIUS_MM, Volume
 
@@ -36,13 +36,13 @@ def correct_bias(image: Volume, priors: Volume, lesion: Volume | None = None) ->
         A mask, on any grid, of voxels to leave out of the fit.
     """
     grid = image.grid(_FIT_SPACING_MM)
-    coarse, prior = image.on(grid).data, priors.on(grid).data
+    coarse, prior = image.resampled_to(grid).data, priors.resampled_to(grid).data
     mask = (prior.sum(axis=-1) > 0.5) & (coarse > 0)
     # Leave out a large cavity or tumour, or the field would bend until it was as bright as tissue.
-    not_tissue = mask & (normalise_brightness(grid.holding(coarse)).data < 0.5)
+    not_tissue = mask & (normalise_brightness(grid.with_data(coarse)).data < 0.5)
     mask &= ~ndimage.grey_opening(not_tissue, _MIN_LESION_WIDTH_VOXELS)
     if lesion is not None:
-        mask &= lesion.on(grid).data < 0.5
+        mask &= lesion.resampled_to(grid).data < 0.5
     points = grid.points(mask)
     log_field = np.zeros(grid.shape, np.float32)
     log_field[mask] = _fit_log_field(
@@ -51,7 +51,7 @@ def correct_bias(image: Volume, priors: Volume, lesion: Volume | None = None) ->
     # A polynomial diverges outside its data, so extend the field by its nearest fitted value.
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     extended = np.pad(ndimage.gaussian_filter(log_field[tuple(nearest)], 1.0), (0, 1), mode="edge")
-    return image.holding(image.data / grid.holding(np.exp(extended)).on(image).data)
+    return image.with_data(image.data / grid.with_data(np.exp(extended)).resampled_to(image).data)
 
 
 def _fit_log_field(offsets: np.ndarray, values: np.ndarray, priors: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def _fit_log_field(offsets: np.ndarray, values: np.ndarray, priors: np.ndarray) 
     ``offsets`` (N, 3) are positions in brain radii, ``values`` (N,) are log intensities, and ``priors`` (N,
     3) are the template's tissue probabilities.
     """
-    bases = {degree: polynomial(offsets, degree)[:, 1:] for degree in set(_DEGREE_BY_ITERATION)}
+    bases = {degree: polynomial_basis(offsets, degree)[:, 1:] for degree in set(_DEGREE_BY_ITERATION)}
     reliability = _TISSUE_WEIGHTS * priors[:, :2] ** 2 * (priors.sum(axis=1, keepdims=True) > 0.9)
     # Partial volume also darkens the brain's edge. These regressors, one set for each tissue, absorb that.
     partial_volume = np.column_stack([np.ones(len(values)), priors])

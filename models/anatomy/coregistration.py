@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from ...errors import InputError
-from ..numerics.compiled import each
-from ..numerics.polynomials import polynomial
-from ..numerics.resampling import move
+from ..numerics.compiled import map_in_parallel
+from ..numerics.polynomials import polynomial_basis
+from ..numerics.resampling import transform_points
 from .alignment import Alignment, align, rigid_transform
 from .volume import BRAIN_RADIUS_MM, Volume, correlation, dice
 
@@ -107,7 +107,7 @@ def coregister(
         raise InputError(f"the ASL brain mask has fewer than {_MIN_VOXELS} voxels")
     box = reference.box(mask, _CROP_MARGIN_MM)
     images = [reference.data] if perfusion is None else [reference.data, perfusion]
-    fixed = reference.holding(np.stack([_clip_extremes(image, mask) for image in images], axis=-1)).cropped(
+    fixed = reference.with_data(np.stack([_clip_extremes(image, mask) for image in images], axis=-1)).cropped(
         box
     )
     inside = mask[box]
@@ -118,7 +118,7 @@ def coregister(
         matrix = _register(fixed, inside, _anatomical_channels(t1w, tissues, brain, reference), centre)
 
     fractions = np.zeros((*reference.shape, 3), np.float32)
-    fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).on(fixed, matrix, average=True).data
+    fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).resampled_to(fixed, matrix, average=True).data
     covered = fractions.sum(axis=-1)
     agreement = _tissue_correlation(fixed, fractions[box], inside & (covered[box] > 0.95))
     return Coregistration(matrix, fractions, dice(mask, covered > 0.5), agreement, given)
@@ -138,13 +138,15 @@ def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre:
     brain_centre
         (3,) centroid of the brain in the T1w, in mm.
     """
-    region = fixed.holding(inside).within(_RIM_MM)
+    region = fixed.with_data(inside).dilated(_RIM_MM)
     poses = _starting_poses(fixed.points(inside).mean(axis=0), brain_centre)
     for sigma, max_points, n_kept in _LEVELS:
         if not sigma:
             # On the last level, leave out the scalp and eyes, which the tissue maps do not model.
             brain_nearby = (
-                channels.holding(channels.data[..., :3].sum(axis=-1)).smoothed(3.0).on(fixed, poses[0])
+                channels.with_data(channels.data[..., :3].sum(axis=-1))
+                .smoothed(3.0)
+                .resampled_to(fixed, poses[0])
             )
             if np.count_nonzero(modelled := region & (brain_nearby.data > 0.1)) > _MIN_VOXELS:
                 region = modelled
@@ -173,17 +175,18 @@ def _anatomical_channels(t1w: Volume, tissues: Volume, brain: np.ndarray, refere
     box = t1w.box(brain, _CROP_MARGIN_MM)
     non_brain = np.clip(t1w.data[box] / np.percentile(t1w.data[brain], 90), 0, 1.5) * ~brain[box]
     stacked = tissues.cropped(box)
-    stacked = stacked.holding(np.concatenate([stacked.data, non_brain[..., None]], axis=-1))
+    stacked = stacked.with_data(np.concatenate([stacked.data, non_brain[..., None]], axis=-1))
     axes = reference.affine[:3, :3] / reference.spacing * _CHANNEL_SPACING_MM
     corners = (
-        move(stacked.affine, np.indices((2, 2, 2)).reshape(3, -1).T * stacked.shape) @ np.linalg.inv(axes).T
+        transform_points(stacked.affine, np.indices((2, 2, 2)).reshape(3, -1).T * stacked.shape)
+        @ np.linalg.inv(axes).T
     )
     affine = np.eye(4)
     affine[:3, :3], affine[:3, 3] = axes, axes @ corners.min(axis=0)
     grid = Volume(np.zeros(np.ceil(np.ptp(corners, axis=0)).astype(int), bool), affine)
     # Smoothing against aliasing, and interpolation, have already blurred by about 1.1 mm.
     blur = np.sqrt(np.maximum((_BLUR_SD_VOXELS * reference.spacing) ** 2 - 1.1**2, 0))
-    return stacked.smoothed(0.7).on(grid).smoothed(blur)
+    return stacked.smoothed(0.7).resampled_to(grid).smoothed(blur)
 
 
 def _starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.ndarray]:
@@ -230,7 +233,7 @@ def _refine_poses(
     chosen = np.unique((np.arange(max_points) * 0.5 * (np.sqrt(5) - 1) % 1 * len(points)).astype(int))
     chosen = chosen if max_points < len(points) else np.arange(len(points))
     moving = channels.smoothed(widths)
-    fits = each(partial(align, points[chosen], values[chosen].T, moving, iterations=25), poses)
+    fits = map_in_parallel(partial(align, points[chosen], values[chosen].T, moving, iterations=25), poses)
     return sorted(fits, key=lambda fit: fit.cost)
 
 
@@ -243,7 +246,7 @@ def _tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarr
     if np.count_nonzero(interior) < _MIN_VOXELS:
         return 0.0
     points = fixed.points(interior)
-    trend = polynomial((points - points.mean(axis=0)) / BRAIN_RADIUS_MM, 4)
+    trend = polynomial_basis((points - points.mean(axis=0)) / BRAIN_RADIUS_MM, 4)
 
     def detrend(values: np.ndarray) -> np.ndarray:
         return values - trend @ np.linalg.lstsq(trend, values, rcond=None)[0]

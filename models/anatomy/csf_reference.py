@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ..numerics.polynomials import polynomial
+from ..numerics.polynomials import polynomial_basis
 from .blur import TRIAL_FACTORS, blurred
 from .volume import BRAIN_RADIUS_MM, Volume
 
@@ -65,8 +65,8 @@ def measure_csf(m0: Volume, tissues: np.ndarray, mask: np.ndarray, expected: np.
         message.
     """
     tissues, usable = tissues.astype(np.float32), mask & (m0.data > 0)
-    near = m0.holding(expected).within(_NEIGHBOURHOOD_MM) & usable
-    ventricles = m0.holding(expected).within(m0.spacing.max()) & usable & (tissues[..., 2] > 0.5)
+    near = m0.with_data(expected).dilated(_NEIGHBOURHOOD_MM) & usable
+    ventricles = m0.with_data(expected).dilated(m0.spacing.max()) & usable & (tissues[..., 2] > 0.5)
     if (volume := ventricles.sum() * m0.voxel_ml) < _MIN_VENTRICLE_ML:
         raise InputError(f"only {volume:.1f} mL of the lateral ventricles are in the M0 image")
     shading = np.ones(m0.shape)
@@ -119,7 +119,7 @@ def _fit_shading(m0: Volume, blurred_tissues: np.ndarray, usable: np.ndarray) ->
     if np.count_nonzero(fitted) < _MIN_TISSUE_VOXELS:
         raise InputError("the M0 image covers too little of the brain to estimate the coil's sensitivity")
     points = m0.points(usable)
-    basis = polynomial((points - points.mean(axis=0)) / BRAIN_RADIUS_MM, _SHADING_DEGREE)
+    basis = polynomial_basis((points - points.mean(axis=0)) / BRAIN_RADIUS_MM, _SHADING_DEGREE)
     # White matter, CSF and non-brain get their own regressors. The polynomial's constant is grey matter's.
     design = np.column_stack(
         [basis[fitted[usable]], blurred_tissues[fitted][:, 1:], 1 - blurred_tissues[fitted].sum(axis=-1)]

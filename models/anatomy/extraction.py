@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 from scipy import fft, ndimage
 
-from ..numerics.compiled import each
-from ..numerics.resampling import move
+from ..numerics.compiled import map_in_parallel
+from ..numerics.resampling import transform_points
 from .alignment import Alignment, align, rigid_transform
 from .volume import Volume
 
@@ -52,13 +52,15 @@ def normalise_brightness(head: Volume) -> Volume:
     # Estimate the local brightness of the brain from the voxels that are close to the current estimate.
     for _ in range(4):
         similar = (coarse.data > 0.7 * level) & (coarse.data < 1.4 * level)
-        weight = coarse.holding(similar).smoothed(22.0).data
-        level = (coarse.holding(coarse.data * similar).smoothed(22.0).data + 0.01 * typical) / (weight + 0.01)
+        weight = coarse.with_data(similar).smoothed(22.0).data
+        level = (coarse.with_data(coarse.data * similar).smoothed(22.0).data + 0.01 * typical) / (
+            weight + 0.01
+        )
     white = np.percentile((coarse.data / level)[deep & (similar | ~similar[deep].any())], 90)
-    gain = coarse.holding(level).on(head).data
+    gain = coarse.with_data(level).resampled_to(head).data
     knots = white * np.array([0, *_BRIGHTNESS_KNOTS])
     flat = np.interp(head.data / np.where(gain > 0, gain, typical), knots, [0, knots[1], 0.1])
-    return head.holding(flat.astype(np.float32))
+    return head.with_data(flat.astype(np.float32))
 
 
 def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
@@ -67,10 +69,10 @@ def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
     ``head`` comes from ``normalise_brightness``, and ``brain`` is the template's mask. Both images have
     voxels of 2 mm.
     """
-    region = template.holding(brain).within(_RIM_MM)
+    region = template.with_data(brain).dilated(_RIM_MM)
     # An opening removes the thin scalp. With it, the whole head can match the template as well as the brain.
     head, template = (
-        image.holding(ndimage.grey_opening(image.data, _SCALP_WIDTH_VOXELS)) for image in (head, template)
+        image.with_data(ndimage.grey_opening(image.data, _SCALP_WIDTH_VOXELS)) for image in (head, template)
     )
     candidates = _search_poses(head, template, region)
     # After heavy smoothing a small head looks like a brain, so no candidate is dropped on the first level.
@@ -78,8 +80,8 @@ def find_brain(head: Volume, template: Volume, brain: np.ndarray) -> np.ndarray:
         sparse = np.zeros_like(region)
         sparse[::stride, ::stride, ::stride] = region[::stride, ::stride, ::stride]
         points, values = template.points(sparse), template.smoothed(sigma).data[sparse][None]
-        moving = head.holding(head.smoothed(sigma).data[..., None])
-        fits = each(partial(_fit_pose, points, values, moving), candidates)
+        moving = head.with_data(head.smoothed(sigma).data[..., None])
+        fits = map_in_parallel(partial(_fit_pose, points, values, moving), candidates)
         candidates = [fit.matrix for fit in sorted(fits, key=lambda fit: fit.cost)[:n_kept]]
     return candidates[0]
 
@@ -117,11 +119,11 @@ def _search_poses(head: Volume, template: Volume, region: np.ndarray) -> list[np
     scale, FFTs give it for all translations at once.
     """
     coarse = head.coarsened(_SEARCH_SPACING_MM)
-    source = template.holding(np.stack([template.data, region], axis=-1)).coarsened(_SEARCH_SPACING_MM)
+    source = template.with_data(np.stack([template.data, region], axis=-1)).coarsened(_SEARCH_SPACING_MM)
     centre = template.points(region).mean(axis=0)
     side = int(210 / _SEARCH_SPACING_MM)
     window = Volume(np.zeros((side,) * 3), coarse.affine)
-    middle = move(window.affine, np.full(3, side / 2))
+    middle = transform_points(window.affine, np.full(3, side / 2))
     size = [fft.next_fast_len(n + side // 2, real=True) for n in np.maximum(coarse.shape, side)]
     spectrum, squares = fft.rfftn(coarse.data, size), fft.rfftn(coarse.data**2, size)
 
@@ -130,8 +132,8 @@ def _search_poses(head: Volume, template: Volume, region: np.ndarray) -> list[np
         pose = rigid_transform(np.radians([pitch, *tilt]), np.zeros(3), np.zeros(3)) @ np.diag(
             [scale] * 3 + [1]
         )
-        pose[:3, 3] = middle - move(pose, centre)
-        image, weight = np.moveaxis(source.on(window, np.linalg.inv(pose)).data, -1, 0)
+        pose[:3, 3] = middle - transform_points(pose, centre)
+        image, weight = np.moveaxis(source.resampled_to(window, np.linalg.inv(pose)).data, -1, 0)
         image = image - np.average(image, weights=weight)
         image_spectrum, weight_spectrum = (fft.rfftn(data, size).conj() for data in (image * weight, weight))
         cross, total, power = (
@@ -153,7 +155,7 @@ def _search_poses(head: Volume, template: Volume, region: np.ndarray) -> list[np
         ]
         return [pose for _, pose in sorted(found, key=lambda entry: -entry[0])[:_POSES_PER_SCALE]]
 
-    return [pose for poses in each(best_poses, _SCALES) for pose in poses]
+    return [pose for poses in map_in_parallel(best_poses, _SCALES) for pose in poses]
 
 
 def extract_brain(image: Volume, expected: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -171,13 +173,13 @@ def extract_brain(image: Volume, expected: np.ndarray, levels: np.ndarray) -> np
     grey, white, csf = levels
 
     def dilated(mask: np.ndarray, distance: float) -> np.ndarray:
-        return image.holding(mask).within(distance)
+        return image.with_data(mask).dilated(distance)
 
     core, allowed = ~dilated(~expected, _CORE_DEPTH_MM), dilated(expected, _MAX_OUTSIDE_MM)
     smooth = image.smoothed(0.5).data
     bright = smooth > white + max(0.7 * (white - grey), 0.15 * white)
     tissue = (smooth > csf + 0.5 * (grey - csf)) & ~bright & allowed
-    tissue |= enhancing_tumour(image.holding(bright & allowed), core)
+    tissue |= enhancing_tumour(image.with_data(bright & allowed), core)
     # Dura, sinuses and marrow are as bright as cortex, but join it only by thin bridges, which erosion cuts.
     pieces, _ = ndimage.label(~dilated(~(tissue | core), _OPENING_MM) | core)
     solid = np.isin(pieces, np.unique(pieces[core]))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import InputError
-from ..numerics.resampling import move
+from ..numerics.resampling import transform_points
 from .bias import correct_bias
 from .extraction import enhancing_tumour, find_brain, normalise_brightness
 from .segmentation import has_low_contrast, tissue_levels
@@ -54,7 +54,7 @@ class Template:
     @cached_property
     def inner(self) -> np.ndarray:
         """The brain mask eroded by 6 mm: voxels that are brain in any subject after a rough registration."""
-        return ~self.t1w.holding(~self.brain).within(6)
+        return ~self.t1w.with_data(~self.brain).dilated(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +79,15 @@ class Normalisation:
 
     def to_template(self, image: Volume) -> Volume:
         """Resample a subject's image onto the template's grid."""
-        return self.field.holding(image.at(move(self.matrix, self.field.points() + self.field.data)))
+        return self.field.with_data(
+            image.sample(transform_points(self.matrix, self.field.points() + self.field.data))
+        )
 
     def to_subject(self, image: Volume) -> Volume:
         """Warp a template image into the subject's world coordinates, at the template's resolution."""
         field = self.inverse_field.cropped(
             self.field.box_around(
-                move(
+                transform_points(
                     image.affine,
                     np.array(
                         [[-_MAX_DISPLACEMENT_VOXELS] * 3, np.add(image.shape, _MAX_DISPLACEMENT_VOXELS)]
@@ -93,7 +95,7 @@ class Normalisation:
                 )
             )
         )
-        return Volume(image.at(field.points() + field.data), self.matrix @ field.affine)
+        return Volume(image.sample(field.points() + field.data), self.matrix @ field.affine)
 
 
 def register_head(head: Volume, template: Template, lesion: Volume | None = None) -> Normalisation:
@@ -107,9 +109,9 @@ def register_head(head: Volume, template: Template, lesion: Volume | None = None
     priors = Volume(template.tissues, matrix @ template.t1w.affine)
     corrected = fill_lesion(correct_bias(coarse, priors, lesion), lesion)
     fixed, moving, _ = _match_contrast(corrected, priors, template)
-    region = template.t1w.holding(template.brain).within(4)
+    region = template.t1w.with_data(template.brain).dilated(4)
     if lesion is not None:
-        region &= lesion.on(fixed, matrix).data < 0.5
+        region &= lesion.resampled_to(fixed, matrix).data < 0.5
     return Normalisation(matrix, warp(fixed, region, moving, matrix, _ROUGH_LEVELS))
 
 
@@ -143,7 +145,7 @@ def register_brain(
     """
     template = template.around_brain
     brain = brain.cropped(brain.box(brain.data > 0, _CROP_MARGIN_MM))
-    priors = rough.to_subject(template.t1w.holding(template.tissues))
+    priors = rough.to_subject(template.t1w.with_data(template.tissues))
     fixed, moving, low_contrast = _match_contrast(brain, priors, template)
     healthy = np.ones_like(template.brain) if lesion is None else rough.to_template(lesion).data < 0.5
     result = Normalisation(
@@ -157,11 +159,11 @@ def register_brain(
 
 def fill_lesion(image: Volume, lesion: Volume | None) -> Volume:
     """Return the image with the lesion set to the intensity of the surrounding tissue, if there is one."""
-    if lesion is None or not (inside := lesion.on(image).data > 0.25).any():
+    if lesion is None or not (inside := lesion.resampled_to(image).data > 0.25).any():
         return image
     box = image.box(inside, _AROUND_LESION_MM)
     surrounding = image.data[box][~inside[box]]
-    return image.holding(
+    return image.with_data(
         np.where(inside, np.percentile(surrounding, 60) if surrounding.size else 0, image.data)
     )
 
@@ -180,7 +182,7 @@ def _match_contrast(image: Volume, priors: Volume, template: Template) -> tuple[
         Whether the subject's image lacks grey-white contrast.
     """
     inside = priors.total() > 0.5
-    values = image.at(priors.points(inside))
+    values = image.sample(priors.points(inside))
     grey, white, csf = levels = tissue_levels(values[values > 0], priors.data[inside][values > 0])
     template_levels = tissue_levels(template.t1w.data[template.brain], template.tissues[template.brain])
     ceiling = np.inf
@@ -189,15 +191,17 @@ def _match_contrast(image: Volume, priors: Volume, template: Template) -> tuple[
         grey, white = 0.95 * min(grey, white), max(grey, white)
         ceiling = template_levels[1] = template_levels[0]
     # Very bright voxels are made as dark as CSF if they are fat, and as bright as white matter if a tumour.
-    inner, near = (priors.holding(part).on(image, order=0).data > 0 for part in (template.inner, inside))
+    inner, near = (
+        priors.with_data(part).resampled_to(image, order=0).data > 0 for part in (template.inner, inside)
+    )
     data = np.where(
-        enhancing_tumour(image.holding(near & (image.data > 1.2 * white)), inner), white, image.data
+        enhancing_tumour(image.with_data(near & (image.data > 1.2 * white)), inner), white, image.data
     )
     matched = np.interp(data, [csf, grey, white, 1.2 * white, 1.5 * white], template_levels[[2, 0, 1, 1, 2]])
     fixed = np.clip(template.t1w.data, matched.min(), ceiling)
     return (
-        template.t1w.holding(fixed.astype(np.float32)),
-        image.holding(matched.astype(np.float32)),
+        template.t1w.with_data(fixed.astype(np.float32)),
+        image.with_data(matched.astype(np.float32)),
         has_low_contrast(levels),
     )
 

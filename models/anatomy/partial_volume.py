@@ -50,7 +50,7 @@ def m0_contributions(m0: Volume, tissues: np.ndarray, mask: np.ndarray) -> np.nd
     def coil_sensitivity(densities: np.ndarray) -> np.ndarray:
         """Return the smooth ratio of the measured M0 to the M0 that these three proton densities predict."""
         measured_and_predicted = np.stack([m0.data, tissues @ densities], axis=-1) * interior[..., None]
-        sums = m0.holding(measured_and_predicted).smoothed(_COIL_SD_MM).data
+        sums = m0.with_data(measured_and_predicted).smoothed(_COIL_SD_MM).data
         return (sums[..., 0] + 1e-6 * m0.data[interior].mean()) / (sums[..., 1] + 1e-6)
 
     densities = np.ones(3)
@@ -97,7 +97,7 @@ def correct_transit_time(
     )
     # Much of the error of ATT is shared by neighbours and does not average out, so add the local mean SD.
     weights = flows**2
-    both = att.holding(np.concatenate([weights * att_sd[..., None], weights], axis=-1))
+    both = att.with_data(np.concatenate([weights * att_sd[..., None], weights], axis=-1))
     sums = both.smoothed(KERNEL_FWHM_MM / FWHM_PER_SIGMA).data
     return PureTissues(
         pure.values, np.hypot(pure.sd, sums[..., :2] / (sums[..., 2:] + 1e-9)) * mask[..., None]
@@ -131,7 +131,7 @@ def _local_regression(
     def local_mean(columns: np.ndarray, sigma: float) -> np.ndarray:
         volumes = np.zeros((*mask.shape, columns.shape[1] + 1), np.float32)
         volumes[mask] = np.column_stack([columns, np.ones(len(columns))])
-        sums = image.holding(volumes).smoothed(sigma).data[mask].astype(float)
+        sums = image.with_data(volumes).smoothed(sigma).data[mask].astype(float)
         return sums[:, :-1] / sums[:, -1:]
 
     # Fit the whole brain first. The local fits then estimate a change from it, with a ridge towards 0.

@@ -42,7 +42,7 @@ class Preprocessed:
         The registration to the template.
     template_correlation
         The correlation of the better hemisphere with the template.
-    faint
+    low_contrast
         True if the image lacks grey-white contrast, so that the template divided those tissues.
     asymmetry
         The difference between the two hemispheres' correlations with the template.
@@ -53,7 +53,7 @@ class Preprocessed:
     tissues: np.ndarray
     normalisation: Normalisation
     template_correlation: float
-    faint: bool = False
+    low_contrast: bool = False
     asymmetry: float = 0.0
 
 
@@ -71,23 +71,23 @@ def preprocess(head: Volume, template: Template, lesion: Volume | None = None) -
     head = _check_and_prepare(head)
     rough = register_head(head, template, lesion)
     atlas = rough.to_subject(
-        template.t1w.holding(np.concatenate([template.tissues, template.brain[..., None]], -1))
+        template.t1w.with_data(np.concatenate([template.tissues, template.brain[..., None]], -1))
     )
-    expected = atlas.holding(atlas.data[..., 3])
-    coverage = head.holding(np.ones(head.shape)).at(atlas.points(expected.data > 0.5), order=0).mean()
+    expected = atlas.with_data(atlas.data[..., 3])
+    coverage = head.with_data(np.ones(head.shape)).sample(atlas.points(expected.data > 0.5), order=0).mean()
     if coverage < _MIN_BRAIN_COVERAGE:
         raise InputError(
             f"the image covers only {coverage:.0%} of the brain ({_MIN_BRAIN_COVERAGE:.0%} is needed)"
         )
-    t1w = correct_bias(head, atlas.holding(atlas.data[..., :3]), lesion)
+    t1w = correct_bias(head, atlas.with_data(atlas.data[..., :3]), lesion)
 
-    box = t1w.box_around(atlas.points(atlas.holding(expected.data > 0.5).within(_CROP_MARGIN_MM)))
+    box = t1w.box_around(atlas.points(atlas.with_data(expected.data > 0.5).dilated(_CROP_MARGIN_MM)))
     cropped = fill_lesion(t1w.cropped(box), lesion)
-    in_lesion = np.zeros(cropped.shape, bool) if lesion is None else lesion.on(cropped).data > 0.5
+    in_lesion = np.zeros(cropped.shape, bool) if lesion is None else lesion.resampled_to(cropped).data > 0.5
     in_brain = expected.data > 0.5
-    levels = tissue_levels(cropped.at(atlas.points(in_brain)), atlas.data[in_brain][:, :3])
-    brain = extract_brain(cropped, expected.on(cropped).data > 0.5, levels) | in_lesion
-    normalisation, scores = register_brain(cropped.holding(cropped.data * brain), template, rough, lesion)
+    levels = tissue_levels(cropped.sample(atlas.points(in_brain)), atlas.data[in_brain][:, :3])
+    brain = extract_brain(cropped, expected.resampled_to(cropped).data > 0.5, levels) | in_lesion
+    normalisation, scores = register_brain(cropped.with_data(cropped.data * brain), template, rough, lesion)
 
     mask, tissues = np.zeros(t1w.shape, bool), np.zeros((*t1w.shape, 3), np.float32)
     mask[box] = brain
@@ -114,8 +114,8 @@ def _segment_tissues(
     low_contrast
         Whether the template, instead of the image, divided grey from white matter.
     """
-    atlas = template.t1w.holding(template.tissues)
-    priors = normalisation.to_subject(atlas).at(image.points(mask))
+    atlas = template.t1w.with_data(template.tissues)
+    priors = normalisation.to_subject(atlas).sample(image.points(mask))
     levels = tissue_levels(image.data[mask], priors)
     low_contrast = has_low_contrast(levels)
     fractions = (segment_low_contrast if low_contrast else segment)(image, mask, priors, levels)
@@ -125,7 +125,7 @@ def _segment_tissues(
         if low_contrast
         else levels
     )
-    correct_deep_tissues(image.holding(fractions), normalisation.to_subject(deep_priors(atlas)), levels)
+    correct_deep_tissues(image.with_data(fractions), normalisation.to_subject(deep_priors(atlas)), levels)
     return fractions, low_contrast
 
 
@@ -139,6 +139,6 @@ def _check_and_prepare(head: Volume) -> Volume:
     data = np.maximum(head.data - min(np.percentile(head.data[::3, ::3, ::3], 1), 0), 0)
     if np.count_nonzero(data > data.mean()) * head.voxel_ml < _MIN_HEAD_ML:
         raise InputError("the image is empty or nearly empty")
-    head = head.holding(data.astype(np.float32))
+    head = head.with_data(data.astype(np.float32))
     # Finer voxels cost time and memory, and add nothing at the resolution of ASL.
     return head.coarsened(1.0) if np.cbrt(head.spacing.prod()) < _MIN_VOXEL_MM else head

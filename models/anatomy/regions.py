@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..numerics.resampling import move
+from ..numerics.resampling import transform_points
 from .volume import Volume
 
 _LEFT_TO_RIGHT = {"left": "right", "l": "r", "lh": "rh", "lt": "rt"}  # in region names
@@ -19,8 +19,8 @@ def sample_within(image: Volume, valid: np.ndarray, points: np.ndarray) -> np.nd
     The weights are renormalized, so the edge of the mask is not darkened. A point whose nearest voxel is not
     valid gets 0.
     """
-    total, weight = image.holding(np.stack([image.data * valid, valid], axis=-1)).at(points).T
-    inside = image.holding(valid).at(points, order=0) > 0
+    total, weight = image.with_data(np.stack([image.data * valid, valid], axis=-1)).sample(points).T
+    inside = image.with_data(valid).sample(points, order=0) > 0
     return np.divide(total, weight, out=np.zeros_like(total), where=inside & (weight > 0))
 
 
@@ -45,7 +45,7 @@ class Regions:
         indices
             All region labels, sorted. They give the order of the results.
         """
-        voxels = np.rint(move(np.linalg.inv(grid.affine), points)).astype(np.intp)
+        voxels = np.rint(transform_points(np.linalg.inv(grid.affine), points)).astype(np.intp)
         in_view = ((voxels >= 0) & (voxels < grid.shape)).all(axis=1)
         rows = np.searchsorted(indices, labels)
         self.sizes = np.bincount(rows, minlength=len(indices))

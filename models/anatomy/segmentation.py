@@ -139,7 +139,7 @@ def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndar
             second - first
         )
         if refine:
-            neighbours = image.holding(fractions).smoothed(1.0).data.reshape(-1, 3).take(voxels, axis=0)
+            neighbours = image.with_data(fractions).smoothed(1.0).data.reshape(-1, 3).take(voxels, axis=0)
             spatial_prior = np.sqrt(atlas) * (neighbours.T + np.float32(_PRIOR_FLOOR))
     return fractions
 
@@ -212,11 +212,11 @@ def deep_priors(tissues: Volume) -> Volume:
     ventricles = lateral_ventricles(block)
     centre, radii = _FOURTH_VENTRICLE
     ventricles |= (csf > 0.6) & (np.linalg.norm((points - centre) / radii, axis=-1) < 1)
-    near = np.clip((_WALL_MM - block.holding(ventricles).distance(_WALL_MM)) / 2, 0, 1)
+    near = np.clip((_WALL_MM - block.with_data(ventricles).distance(_WALL_MM)) / 2, 0, 1)
     # The template has the same false rim of grey matter. Real grey matter is thicker, and survives an
     # opening.
     thick = np.clip((ndimage.grey_opening(grey, 2) - 0.5) / 0.3, 0, 1)
-    return block.holding(np.stack([nuclei, near * (1 - thick)], axis=-1).astype(np.float32))
+    return block.with_data(np.stack([nuclei, near * (1 - thick)], axis=-1).astype(np.float32))
 
 
 def lateral_ventricles(tissues: Volume) -> np.ndarray:
@@ -249,7 +249,7 @@ def correct_deep_tissues(fractions: Volume, priors: Volume, levels: np.ndarray) 
     """
     corners = priors.points(priors.data.max(axis=-1) > 0)
     block = fractions.cropped(fractions.box_around(corners))
-    nuclei, walls = np.moveaxis(priors.on(block).data, -1, 0)
+    nuclei, walls = np.moveaxis(priors.resampled_to(block).data, -1, 0)
     present_nearby = np.clip(block.smoothed(1.2).data / _PRESENT_FRACTION, 0, 1)
     grey, white, csf = np.moveaxis(block.data, -1, 0)
 

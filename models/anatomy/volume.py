@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.resampling import interpolate, move, resample
+from ..numerics.resampling import interpolate, resample, transform_points
 from ..numerics.smoothing import dilate, gaussian
 
 # Offsets from the brain's centre are divided by this, so that polynomial terms and rotations are of order 1.
@@ -46,14 +46,14 @@ class Volume:
         """The volume of one voxel, in mL."""
         return abs(float(np.linalg.det(self.affine))) / 1000
 
-    def holding(self, data: np.ndarray) -> Volume:
+    def with_data(self, data: np.ndarray) -> Volume:
         """Return a volume with the same affine and other data."""
         return Volume(data, self.affine)
 
     def points(self, mask: np.ndarray | None = None) -> np.ndarray:
         """Return the world coordinates in mm of all voxels (X, Y, Z, 3), or of those in a mask (N, 3)."""
         if mask is not None:
-            return move(self.affine, np.argwhere(mask))
+            return transform_points(self.affine, np.argwhere(mask))
         x, y, z = (np.arange(n)[:, None] * self.affine[:3, axis] for axis, n in enumerate(self.shape))
         # Broadcasting over a last axis of length 3 is several times slower than tiling.
         points = np.tile(x[:, None] + y + self.affine[:3, 3], len(z))
@@ -64,16 +64,16 @@ class Volume:
         """Return the (X, Y, Z) sum over the channels."""
         return reduce(np.add, np.moveaxis(self.data, -1, 0))
 
-    def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
+    def sample(self, points: np.ndarray, order: int = 1) -> np.ndarray:
         """Interpolate the image at world points (..., 3) with a spline of this order; 0 outside the image."""
         if order == 1:
             return interpolate(self.data, np.linalg.inv(self.affine), points)
-        indices = np.moveaxis(move(np.linalg.inv(self.affine), points), -1, 0)
+        indices = np.moveaxis(transform_points(np.linalg.inv(self.affine), points), -1, 0)
         return self._map_channels(
             lambda data: ndimage.map_coordinates(data, indices, order=order, mode="grid-constant")
         )
 
-    def on(
+    def resampled_to(
         self, grid: Volume, transform: np.ndarray | None = None, *, order: int = 1, average: bool = False
     ) -> Volume:
         """Return the image resampled onto the grid of another volume.
@@ -95,11 +95,11 @@ class Volume:
                 data, self.affine, grid.shape, grid.affine, transform=transform, order=order, average=average
             )
 
-        return grid.holding(channel(self.data) if order == 1 else self._map_channels(channel))
+        return grid.with_data(channel(self.data) if order == 1 else self._map_channels(channel))
 
     def smoothed(self, sigma: float | np.ndarray) -> Volume:
         """Return the image smoothed by a Gaussian whose SD is ``sigma`` mm: one value, or one per axis."""
-        return self.holding(gaussian(self.data, sigma / self.spacing))
+        return self.with_data(gaussian(self.data, sigma / self.spacing))
 
     def grid(self, spacing: float | np.ndarray) -> Volume:
         """Return an empty volume with the same origin, axes and extent, and voxels of ``spacing`` mm."""
@@ -109,7 +109,7 @@ class Volume:
 
     def coarsened(self, spacing: float) -> Volume:
         """Return the image downsampled to voxels of ``spacing`` mm, after smoothing to prevent aliasing."""
-        return self.smoothed(0.4 * np.sqrt(np.maximum(spacing**2 - self.spacing**2, 0))).on(
+        return self.smoothed(0.4 * np.sqrt(np.maximum(spacing**2 - self.spacing**2, 0))).resampled_to(
             self.grid(spacing)
         )
 
@@ -123,13 +123,13 @@ class Volume:
 
     def box_around(self, points: np.ndarray) -> tuple[slice, ...]:
         """Return the slices of the bounding box of world points (N, 3), clipped to the image."""
-        indices = np.clip(move(np.linalg.inv(self.affine), points), 0, np.array(self.shape) - 1)
+        indices = np.clip(transform_points(np.linalg.inv(self.affine), points), 0, np.array(self.shape) - 1)
         return tuple(slice(int(axis.min()), int(np.ceil(axis.max())) + 1) for axis in indices.T)
 
     def cropped(self, box: tuple[slice, ...]) -> Volume:
         """Return the voxels in ``box``, with an affine that keeps their world positions."""
         affine = self.affine.copy()
-        affine[:3, 3] = move(self.affine, np.array([part.start for part in box]))
+        affine[:3, 3] = transform_points(self.affine, np.array([part.start for part in box]))
         return Volume(self.data[box], affine)
 
     def distance(self, limit: float) -> np.ndarray:
@@ -138,7 +138,7 @@ class Volume:
             return np.full(self.shape, limit)
         return np.minimum(ndimage.distance_transform_edt(self.data == 0, self.spacing), limit)
 
-    def within(self, distance: float) -> np.ndarray:
+    def dilated(self, distance: float) -> np.ndarray:
         """Treat the data as a mask, and return it dilated by ``distance`` mm."""
         return dilate(self.data, self.spacing, distance)
 

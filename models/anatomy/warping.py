@@ -49,18 +49,20 @@ def warp(
     Volume
         (X, Y, Z, 3) displacements in mm, on the fixed grid.
     """
-    field = start or fixed.holding(np.zeros((*fixed.shape, 3), np.float32))
+    field = start or fixed.with_data(np.zeros((*fixed.shape, 3), np.float32))
     for spacing, iterations in levels:
         target = fixed.coarsened(spacing)
-        weight = fixed.holding(region).on(target).data
+        weight = fixed.with_data(region).resampled_to(target).data
         source = moving.smoothed(0.4 * spacing)
         source = Volume(source.data, np.linalg.inv(matrix) @ source.affine)
         points = target.points()
-        field = _pad_far_edges(field).on(target)
+        field = _pad_far_edges(field).resampled_to(target)
         for _ in range(iterations):
-            step = spacing * _demons_step(target.data, source.at(points + field.data), weight)
-            field = field.holding(step + _sample_displaced(field, step)).smoothed(_FIELD_SD_VOXELS * spacing)
-    return _pad_far_edges(field).on(fixed)
+            step = spacing * _demons_step(target.data, source.sample(points + field.data), weight)
+            field = field.with_data(step + _sample_displaced(field, step)).smoothed(
+                _FIELD_SD_VOXELS * spacing
+            )
+    return _pad_far_edges(field).resampled_to(fixed)
 
 
 def invert(field: Volume) -> Volume:
@@ -68,7 +70,7 @@ def invert(field: Volume) -> Volume:
     inverse = -field.data
     for _ in range(6):
         inverse = 0.25 * inverse - 0.75 * _sample_displaced(field, inverse)
-    return field.holding(inverse)
+    return field.with_data(inverse)
 
 
 def _sample_displaced(field: Volume, step: np.ndarray) -> np.ndarray:
@@ -78,7 +80,7 @@ def _sample_displaced(field: Volume, step: np.ndarray) -> np.ndarray:
 
 def _pad_far_edges(field: Volume) -> Volume:
     """Repeat the last voxel along each axis, since a coarse grid can end before a fine one does."""
-    return field.holding(np.pad(field.data, [(0, 1)] * 3 + [(0, 0)], mode="edge"))
+    return field.with_data(np.pad(field.data, [(0, 1)] * 3 + [(0, 0)], mode="edge"))
 
 
 def _demons_step(fixed: np.ndarray, moved: np.ndarray, weight: np.ndarray) -> np.ndarray:

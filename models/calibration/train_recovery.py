@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...messages import Message
-from ..numerics.grouping import alike_voxels
+from ..numerics.voxel_rows import group_voxels
 from ..scan.acquisition import Acquisition
 from ..scan.readout.effects import Effect
 from .hypotheses import WARNING_CBF_CHANGE, Comparison, Hypothesis, compare
@@ -118,7 +118,7 @@ def fit_train(
         """Return these voxels' M0, T1 and residual as a fraction of the signal, for one preparation."""
         values, slice_times = means[voxels], offsets[voxels]
         m0, t1s, explained = np.empty((3, len(values)))
-        for rows in alike_voxels(slice_times, most=4096):
+        for rows in group_voxels(slice_times, most=4096):
             curves = _train_curves(table, slice_times[rows[0]], repetition, *preparations[name])
             best, m0[rows], explained[rows] = match_curves(values[rows], curves[:, sampled])
             t1s[rows] = _T1_GRID[best]

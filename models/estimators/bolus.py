@@ -15,7 +15,7 @@ from ..numerics.neighbours import Lattice, gaussian_taps
 from ..parameters import PARAMETERS
 from ..scan.physiology import REFERENCE_CBF
 from .contract import FitInput
-from .curves import Curves, t1_levels
+from .curves import Curves, round_t1
 from .noise import noise_variance
 from .spatial.predictors import Normal
 
@@ -84,7 +84,7 @@ def _log_likelihood(data: FitInput, curves: Curves) -> tuple[np.ndarray, np.ndar
     shortest, upper_bound = PARAMETERS["bolus"].bounds
     longest = np.clip(curves.timing.times.max(), 2 * shortest, upper_bound)
     durations = np.linspace(shortest, longest, round((longest - shortest) / _DURATION_STEP) + 1)
-    tissue_t1 = t1_levels(curves.t1_tissue, _T1_SPACING)
+    tissue_t1 = round_t1(curves.t1_tissue, _T1_SPACING)
     t1 = apparent_t1(REFERENCE_CBF, tissue_t1, data.constants.partition_coefficient)
     sqrt_weights = np.sqrt(curves.counts)
     signal, groups = curves.mean * sqrt_weights, curves.groups(t1)

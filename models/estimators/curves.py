@@ -14,7 +14,7 @@ from ...errors import InputError
 from ..kinetics.buxton import BUXTON
 from ..kinetics.model import CBF_PER_FLOW, KineticModel, Readouts, Real
 from ..numerics.compiled import map_chunks
-from ..numerics.grouping import alike_voxels
+from ..numerics.voxel_rows import group_voxels
 from ..scan.acquisition import Acquisition
 from ..scan.physiology import REFERENCE_CBF
 from .catalogue import Estimator
@@ -109,7 +109,7 @@ class Curves:
 
     def groups(self, *keys: np.ndarray, most: int | None = CHUNK) -> list[np.ndarray]:
         """Group the indices of voxels that share a slice time and every (V,) key, ``most`` at a time."""
-        return alike_voxels(self.offsets, *keys, most=most)
+        return group_voxels(self.offsets, *keys, most=most)
 
 
 def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | None = None) -> Curves:
@@ -168,7 +168,7 @@ def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | 
     )
 
 
-def flow_unit(typical_cbf: float) -> float:
+def calibration_error_factor(typical_cbf: float) -> float:
     """Return the factor by which the calibration seems to be wrong, or 1 if the typical CBF is plausible.
 
     Venous outflow shortens the apparent T1 in proportion to the true CBF. Computed from a CBF that is far too
@@ -178,7 +178,7 @@ def flow_unit(typical_cbf: float) -> float:
     return typical_cbf / REFERENCE_CBF if typical_cbf > _MAX_CALIBRATED_CBF else 1.0
 
 
-def t1_levels(t1: np.ndarray, spacing: float) -> np.ndarray:
+def round_t1(t1: np.ndarray, spacing: float) -> np.ndarray:
     """Round (V,) T1 to steps of ``spacing`` in its logarithm, so that voxels can share their curves.
 
     A T1 that is the same everywhere is returned unchanged.

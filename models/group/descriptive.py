@@ -10,7 +10,7 @@ import numpy as np
 from ..preprocessing.outliers import SD_PER_MAD
 from ..quality.catalogue import Measure
 
-FEWEST_FOR_OUTLIERS = 5  # runs; the median absolute deviation of fewer is too unstable to judge by
+MIN_RUNS_FOR_OUTLIERS = 5  # runs; the median absolute deviation of fewer is too unstable to judge by
 OUTLIER_SCORE = 3.5  # robust SDs from the median; the conventional limit for a modified z-score
 _DEFAULT_SD_FLOOR = 0.05  # fraction of the median, for a measure that declares no floor of its own
 
@@ -81,7 +81,7 @@ def average_maps(maps: Sequence[SparseMap], size: int) -> SparseMap:
     return SparseMap(voxels, total[voxels] / count[voxels])
 
 
-def outliers(values: np.ndarray, measure: Measure) -> np.ndarray:
+def find_outliers(values: np.ndarray, measure: Measure) -> np.ndarray:
     """Flag the runs whose value of a quality measure is far from the median of all runs.
 
     Distance is measured in robust SDs (the scaled median absolute deviation), and only in the direction that
@@ -98,10 +98,10 @@ def outliers(values: np.ndarray, measure: Measure) -> np.ndarray:
     Returns
     -------
     numpy.ndarray
-        (runs,), True for an outlier. All are False if fewer than ``FEWEST_FOR_OUTLIERS`` runs have a value.
+        (runs,), True for an outlier. All are False if fewer than ``MIN_RUNS_FOR_OUTLIERS`` runs have a value.
     """
     present = values[np.isfinite(values)]
-    if len(present) < FEWEST_FOR_OUTLIERS:
+    if len(present) < MIN_RUNS_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     median = np.median(present)
     floor = measure.least_spread or _DEFAULT_SD_FLOOR * abs(median)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from .design import is_estimable
+from .design_matrix import is_estimable
 from .options import GroupOptions
 
 _TIE_TOLERANCE = 1e-7  # relative; t values this close are equal but for rounding
@@ -16,7 +16,7 @@ _MIN_STANDARD_ERROR = 1e-30  # avoids a division by zero where the model fits ex
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class ContrastResults:
     """The results of M tests, as arrays of shape (M,). All but ``subjects`` are NaN where none was possible.
 
     Attributes
@@ -39,7 +39,9 @@ class Findings:
     p_corrected: np.ndarray
 
 
-def infer(matrix: np.ndarray, blocks: Iterable[np.ndarray], options: GroupOptions, seed: int = 0) -> Findings:
+def fit_contrast(
+    matrix: np.ndarray, blocks: Iterable[np.ndarray], options: GroupOptions, seed: int = 0
+) -> ContrastResults:
     """Test the first regressor of a design in every voxel or region, by ordinary least squares.
 
     The correction controls either the false discovery rate (Benjamini and Hochberg 1995), or the family-wise
@@ -90,7 +92,7 @@ def infer(matrix: np.ndarray, blocks: Iterable[np.ndarray], options: GroupOption
         corrected[tested] = (len(null_max_t) - n_smaller + 1) / (len(null_max_t) + 1)
     elif tested.any():
         corrected[tested] = stats.false_discovery_control(p[tested])
-    return Findings(subjects, effect, standard_error, t, p, corrected)
+    return ContrastResults(subjects, effect, standard_error, t, p, corrected)
 
 
 def _fit_first_regressor(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -119,12 +119,12 @@ def tissue_means(
     if head.spacing.max() > _MAX_VOXEL_MM:
         raise InputError(f"its voxels are larger than {_MAX_VOXEL_MM:g} mm")
     anatomy = preprocess(head, load_template())
-    if anatomy.template_correlation < _MIN_TEMPLATE_CORRELATION or anatomy.faint:
+    if anatomy.template_correlation < _MIN_TEMPLATE_CORRELATION or anatomy.low_contrast:
         raise InputError("it does not match the brain template. If it is a brain, check its orientation")
     means: dict[str, dict[str, float]] = {}
     for index, name in enumerate(("GM", "WM")):
         pure = maps.mask & (
-            anatomy.t1w.holding(anatomy.tissues[..., index]).on(head).data > _PURE_TISSUE_FRACTION
+            anatomy.t1w.with_data(anatomy.tissues[..., index]).resampled_to(head).data > _PURE_TISSUE_FRACTION
         )
         if not pure.any():
             raise InputError(f"no voxel is more than {_PURE_TISSUE_FRACTION:.0%} {name}")

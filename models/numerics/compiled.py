@@ -75,6 +75,6 @@ def fill_in_parallel(fill: Callable[[slice], None], result: np.ndarray) -> None:
     map_chunks(fill, len(result), -(-len(result) // count) or 1, count)
 
 
-def each(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+def map_in_parallel(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
     """Return ``[function(item) for item in items]``, using the threads that ``image_threads`` allows."""
     return map_chunks(lambda part: function(items[part.start]), len(items), 1, _IMAGE_THREADS.get())

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 
-def polynomial(offsets: np.ndarray, degree: int) -> np.ndarray:
+def polynomial_basis(offsets: np.ndarray, degree: int) -> np.ndarray:
     """Return the design matrix (N, terms) of a 3D polynomial of this degree, at (N, 3) coordinates.
 
     The first column is the constant. Scale the coordinates to about 1, to keep the matrix well conditioned.

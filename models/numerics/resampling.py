@@ -153,7 +153,7 @@ def _interpolate_planes(data: np.ndarray, matrix: np.ndarray, edge: int, first: 
             _interpolate_points(data, matrix, line, edge, out[i, j])
 
 
-def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Apply a 4x4 affine matrix to points of shape (..., 3), and return the new points."""
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
@@ -244,4 +244,4 @@ def _sample(
     options: dict[str, Any] = {"output": np.float32, "order": order, "mode": "nearest", "prefilter": False}
     if points is None:
         return ndimage.affine_transform(data, matrix, output_shape=shape, **options)
-    return ndimage.map_coordinates(data, np.moveaxis(move(matrix, points), -1, 0), **options)
+    return ndimage.map_coordinates(data, np.moveaxis(transform_points(matrix, points), -1, 0), **options)

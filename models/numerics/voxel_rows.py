@@ -46,7 +46,7 @@ def _flatten_volumes(series: np.ndarray, voxels: Voxels) -> tuple[np.ndarray, np
     return series.T.reshape(series.shape[3], -1), np.ravel_multi_index(voxels, series.shape[:3], order="F")
 
 
-def alike_voxels(*keys: np.ndarray, most: int | None = None) -> list[np.ndarray]:
+def group_voxels(*keys: np.ndarray, most: int | None = None) -> list[np.ndarray]:
     """Group the voxels that agree in every key, so that each group can share one table of model signals.
 
     Parameters

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...errors import InputError
-from ..numerics.compiled import each
+from ..numerics.compiled import map_in_parallel
 
 _SHADING_WIDTH = 0.12  # fraction of the head's width: the SD of the blur that estimates the coil's profile
 _BRIDGE_RADIUS = 0.045  # fraction of the head's width; what joins brain to scalp, eyes and neck is thinner
@@ -102,7 +102,7 @@ def _shading(image: np.ndarray, head: np.ndarray, sigmas: np.ndarray) -> np.ndar
     lowest = 0.4 * level
     for _ in range(3):
         weights = (image > 0.6 * level).astype(float)
-        total, weight = each(
+        total, weight = map_in_parallel(
             partial(_box_blur, sigmas=sigmas), [weights * np.minimum(image, 1.5 * level), weights]
         )
         level = np.maximum((total + 1e-3 * level) / (weight + 1e-3), lowest)

@@ -22,7 +22,6 @@ from .readout.multi_echo import MultiEchoLookLocker, MultiEchoReadout, MultiEcho
 from .readout.plain import Readout
 from .readout.time_encoded import TimeEncodedReadout
 
-LABELING_TYPES = ("PCASL", "CASL", "PASL")
 VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "noRF", "n/a")
 PERFUSION_TYPES = ("control", "label", "deltam")
 COLUMNS = ("durations", "delays", "repetition_times", "flip_angles", "echo_times")

@@ -18,7 +18,6 @@ GROUP = "constants"
 PCASL_EFFICIENCY = 0.85  # Alsop 2015
 LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
 EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95  # Alsop 2015
-PROLONGED_T1 = physiology.PROLONGED_T1
 HEMATOCRIT_RANGE = (0.1, 0.8)  # the fractions that are accepted
 _MEASURED_HEMATOCRIT = (0.38, 0.46)  # the range in which Lu 2004 measured blood T1
 _HEALTHY_HEMATOCRIT = (0.34, 0.52)  # of adults; near enough to that range to need no warning

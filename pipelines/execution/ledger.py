@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import AslflowError, Failure
-from ...formats.bids import names
+from ...formats.bids import layout as names
 from ...formats.derivatives.folder import record_failure
 from ...formats.derivatives.records import RunRecord, read_record, read_records, record_path
 from ...formats.io.atomic import write_text

@@ -13,7 +13,7 @@ from typing import Any
 from nipype.pipeline import plugins
 
 from ...errors import AslflowError, Failure, UsageError
-from ...formats.bids import names
+from ...formats.bids import layout as names
 from ...formats.derivatives.folder import is_current
 from ...formats.io.locks import locked
 from ..planning import Job, workflow_name

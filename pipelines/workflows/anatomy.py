@@ -10,8 +10,7 @@ from nipype import IdentityInterface, Node, Workflow
 from ...formats.anatomy.discovery import AnatomySource
 from ...formats.anatomy.spaces import BRIDGED, TEMPLATE, parse_spaces
 from ...formats.atlases.atlas import describe_atlas, is_adult_mni
-from ...interfaces.anatomy.preparation import PrepareAnatomy
-from ...interfaces.anatomy.writing import WriteAnatomy
+from ...interfaces.anatomy.preparation import PrepareAnatomy, WriteAnatomy
 from ..settings import Settings
 from .wiring import connect
 

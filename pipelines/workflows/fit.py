@@ -136,7 +136,7 @@ def init_fingerprint_fit_wf(
     conditions
         Left unset.
     """
-    from ...formats.derivatives.network_cache import user_cache
+    from ...formats.derivatives.network import user_cache
     from ...interfaces.fit.fingerprint import FingerprintFilter, NetworkInference, NetworkTraining
 
     inputnode, outputnode = make_inputnode(_INPUTS, relative=False), make_outputnode(_OUTPUTS)

@@ -12,7 +12,7 @@ from nipype import Node, Workflow
 
 from ...formats.anatomy.user_transform import transform_for
 from ...formats.atlases.atlas import describe_atlas
-from ...formats.bids.names import entities
+from ...formats.bids.layout import entities
 from .wiring import connect, gather_results, make_inputnode, make_outputnode
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from ...formats.anatomy.manifest import upright
 from ...models.anatomy.volume import Volume
-from ...models.group.inference import Findings
+from ...models.group.inference import ContrastResults
 from ..colours import ColourScale, map_scale, robust_maximum
 from ..plotting import print_png, print_svg
 from .panels import GROUP_COLOURS, plot_intervals, region_rows, slice_rows
@@ -56,7 +56,7 @@ def mean_maps_figure(
     """
     maps = [upright(Volume(values, affine)) for values in rows.values()]
     scale = map_scale(suffix, np.concatenate([each.data[each.data != 0] for each in maps]), units)
-    shown = maps[0].holding(np.any([each.data != 0 for each in maps], axis=0))
+    shown = maps[0].with_data(np.any([each.data != 0 for each in maps], axis=0))
     caption = "Only voxels that are inside the brain mask of at least half of the subjects are shown."
     with slice_rows(shown, len(rows)) as layout:
         for row, (label, each) in enumerate(zip(rows, maps, strict=True)):
@@ -98,7 +98,7 @@ def contrast_figure(
         "The top row shows the effect size without a threshold. The bottom row shows t in the significant "
         "voxels, over the group's mean map."
     )
-    with slice_rows(background.holding(background.data != 0), 2, most_significant) as layout:
+    with slice_rows(background.with_data(background.data != 0), 2, most_significant) as layout:
         layout.show(0, "effect", (size, effect_scale))
         layout.add_colour_bar(0, effect_scale)
         layout.show(1, "significant", (background, ColourScale(1.3 * robust_maximum(mean))), (t, t_scale))
@@ -154,7 +154,7 @@ def effects_figure(
     name: str,
     title: str,
     regions: Sequence[str],
-    found: Findings,
+    found: ContrastResults,
     freedom: np.ndarray,
     alpha: float,
     units: str,

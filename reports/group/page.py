@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...formats.bids.names import entities, stem
+from ...formats.bids.layout import entities, stem
 from ...formats.derivatives.records import RunRecord
 from ...formats.io.atomic import write_text
 from ...formats.io.tables import write_table
-from ...models.group.outlying_runs import FEWEST_FOR_OUTLIERS, OUTLIER_SCORE, outliers
+from ...models.group.descriptive import MIN_RUNS_FOR_OUTLIERS, OUTLIER_SCORE, find_outliers
 from ...models.quality.catalogue import MEASURES, Measure
 from ...models.quality.grade import GRADES
 from ..figures import RunFigure
@@ -58,7 +58,7 @@ def group_rows(records: Sequence[RunRecord], sources: Iterable[str] = ()) -> lis
         peers = [row for row in rows if row.estimator == estimator]
         for name, measure in _COLUMNS.items():
             values = np.array([row.measures.get(name) for row in peers], float)
-            for position in np.flatnonzero(outliers(values, measure)):
+            for position in np.flatnonzero(find_outliers(values, measure)):
                 peers[position].flags.append(name)
     return sorted(rows, key=lambda row: row.source)
 
@@ -121,7 +121,7 @@ def write_group_page(
         reported={path.stem for path in output_dir.glob("sub-*.html")},
         figures=[(figure, image_uri(figure.svg.encode(), ".svg")) for figure in figures],
         outlier_score=OUTLIER_SCORE,
-        fewest=FEWEST_FOR_OUTLIERS,
+        fewest=MIN_RUNS_FOR_OUTLIERS,
     )
     path = write_text(output_dir / "group.html", page)
     path.touch()  # even when unchanged: its age tells `aslflow submit` whether the group job is due

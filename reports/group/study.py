@@ -10,8 +10,8 @@ import numpy as np
 from ...formats.anatomy.manifest import upright
 from ...messages import Message
 from ...models.anatomy.volume import Volume
-from ...models.group.design import Design, shown
-from ...models.group.inference import Findings
+from ...models.group.design_matrix import Design, format_cell
+from ...models.group.inference import ContrastResults
 from ...models.group.options import GroupOptions
 from ..colours import NEGATIVE_COLOUR, ColourScale, map_scale, robust_maximum
 from ..page import image_uri
@@ -85,7 +85,7 @@ class ContrastSummary:
     options: GroupOptions
     voxels: tuple[int, int, int] | None = None
     clusters: list[dict[str, float]] = field(default_factory=list)
-    regions: list[tuple[str, str, str, list[str], Findings]] = field(default_factory=list)
+    regions: list[tuple[str, str, str, list[str], ContrastResults]] = field(default_factory=list)
     figures: list[PaperFigure] = field(default_factory=list)
 
     def method(self) -> str:
@@ -93,7 +93,7 @@ class ContrastSummary:
         design, options = self.design, self.options
         effect = f"the slope on {design.column}"
         if design.levels:
-            effect = " minus ".join(map(shown, design.levels)) + f" in {design.column}"
+            effect = " minus ".join(map(format_cell, design.levels)) + f" in {design.column}"
         if design.covariates:
             effect += f", adjusted for {' and '.join(design.covariates)}"
         error_rate = {

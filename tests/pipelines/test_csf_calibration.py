@@ -13,7 +13,7 @@ from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.transforms import write_itk_transforms
 from aslflow.models.anatomy.csf_reference import measure_csf
-from aslflow.models.anatomy.deep_structures import lateral_ventricles
+from aslflow.models.anatomy.segmentation import lateral_ventricles
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
 
@@ -27,11 +27,11 @@ FLOW, TR = np.array([60.0, 20, 0]), 4.0
 @pytest.fixture(scope="module")
 def head():
     template = load_template().around_brain
-    fine = template.t1w.holding(template.tissues)
-    tissues = fine.on(fine.grid(np.array([4.0, 4.0, 6.0])), average=True)
+    fine = template.t1w.with_data(template.tissues)
+    tissues = fine.resampled_to(fine.grid(np.array([4.0, 4.0, 6.0])), average=True)
     x, y, z = np.moveaxis(tissues.points(), -1, 0)
     coil = np.exp(0.25 * ((x / 70) ** 2 + ((y + 20) / 90) ** 2) - 0.1 * z / 60 + 0.1 * np.sin(x / 50))
-    return template, tissues, coil, fine.holding(lateral_ventricles(fine)).on(tissues).data > 0.3
+    return template, tissues, coil, fine.with_data(lateral_ventricles(fine)).resampled_to(tissues).data > 0.3
 
 
 @pytest.mark.parametrize("blur", [0, 0.8])
@@ -41,7 +41,7 @@ def test_pure_csf_and_the_shading_are_found_despite_blur_and_a_lesion(head, blur
     image[np.linalg.norm(tissues.points() - (40, -30, 30), axis=-1) < 16] *= 1.5
     image = ndimage.gaussian_filter(image, (0, 0, blur)) * coil
     image += np.random.default_rng(0).normal(0, 8, image.shape)
-    found = measure_csf(tissues.holding(image), tissues.data, mask, ventricles)
+    found = measure_csf(tissues.with_data(image), tissues.data, mask, ventricles)
     assert found.level == pytest.approx(450 * np.median(coil[mask]), rel=0.03)
     assert np.median(np.abs(np.log(found.shading[mask] * np.median(coil[mask]) / coil[mask]))) < 0.02
 
@@ -49,7 +49,7 @@ def test_pure_csf_and_the_shading_are_found_despite_blur_and_a_lesion(head, blur
 def test_a_slab_above_the_ventricles_is_refused(head):
     _, tissues, coil, ventricles = head
     with pytest.raises(InputError, match=r"0\.0 mL"):
-        measure_csf(tissues.holding(coil), tissues.data, tissues.points()[..., 2] > 45, ventricles)
+        measure_csf(tissues.with_data(coil), tissues.data, tissues.points()[..., 2] > 45, ventricles)
 
 
 def write_scan(folder, head, echo, t2_label, sidecar, csf_gain=1.0):

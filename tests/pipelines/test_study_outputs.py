@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aslflow.formats.anatomy.bridges import between
+from aslflow.formats.anatomy.placement import between
 from aslflow.formats.anatomy.spaces import TEMPLATE
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.io.images import load_image, save_image
@@ -71,10 +71,10 @@ def test_a_raw_t1w_gives_maps_in_fsls_space(out):
         for name in (TEMPLATE, f"{FSL}_res-2")
     )
     assert theirs.shape == (91, 109, 91)
-    inner = ~theirs.holding(theirs.data == 0).within(10)
+    inner = ~theirs.with_data(theirs.data == 0).dilated(10)
     points = theirs.points(inner)
     warped, unwarped = (
-        np.abs(ours.at(p) - theirs.data[inner]).mean() for p in (between(FSL, TEMPLATE, points), points)
+        np.abs(ours.sample(p) - theirs.data[inner]).mean() for p in (between(FSL, TEMPLATE, points), points)
     )
     assert warped < 0.4 * unwarped
 

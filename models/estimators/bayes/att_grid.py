@@ -19,7 +19,7 @@ from ...kinetics.model import CBF_PER_FLOW, KineticModel, apparent_t1
 from ...numerics.compiled import map_chunks
 from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import Curves, flow_unit, t1_levels
+from ..curves import Curves, calibration_error_factor, round_t1
 
 # The weak normal prior on flow, in grid units. Mean flow is about 0.7 of the upper quartile, which is the
 # unit, and the variance allows for anything from no flow to three times the unit.
@@ -98,11 +98,13 @@ class AttGrid:
         self.abv_unit = _ARTERIAL_VOLUME_SCALE * self.cbf_unit / REFERENCE_CBF
         self.signal_unit = curves.gain * self.cbf_unit
         self.signal = (curves.mean * (self.sqrt_weights / self.signal_unit)).astype(np.float32)
-        self.partition_coefficient = data.constants.partition_coefficient * flow_unit(self.cbf_unit)
+        self.partition_coefficient = data.constants.partition_coefficient * calibration_error_factor(
+            self.cbf_unit
+        )
         # A fitted bolus duration uses up one measurement.
         available = len(weights) if bolus is None else len(weights) - 1
         self.fits_arteries = available >= _MIN_MEASUREMENTS_FOR_ARTERIES
-        tissue_t1 = t1_levels(curves.t1_tissue, _T1_SPACING)
+        tissue_t1 = round_t1(curves.t1_tissue, _T1_SPACING)
         self.t1 = apparent_t1(FLOW_PRIOR_MEAN * self.cbf_unit, tissue_t1, self.partition_coefficient)
         self.bolus = None if bolus is None else np.round(bolus / _ATT_STEP) * _ATT_STEP
         self.groups = curves.groups(self.t1, *([] if self.bolus is None else [self.bolus]), most=None)

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics.compiled import each
+from ...numerics.compiled import map_in_parallel
 from ...numerics.neighbours import gaussian_taps, window_sums
 from ..spatial.predictors import MIDDLE, NEAR, WIDE, Windows
 from ..spatial.shrinkage import mixture_weights, neighbourhood_classes, soft_bins
@@ -82,13 +82,15 @@ class SpatialAttPrior:
         as_outlier = _OUTLIER_ODDS * likelihood.mean(axis=1, keepdims=True)
         log_likelihood = np.log(self._regional_likelihood(likelihood, _NEIGHBOUR_SCATTER_SD) + as_outlier)
         log_likelihood -= log_likelihood.max(axis=1, keepdims=True)
-        near, wide = each(
+        near, wide = map_in_parallel(
             lambda window: self._regional_posterior(log_likelihood, *window),
             [(_NEAR_WINDOW_SD, MIDDLE), (_WIDE_WINDOW_SD, WIDE)],
         )
 
         # Each voxel's marginal likelihood under each component: scatter by window, and last the uniform one.
-        by_scatter = each(lambda scatter: self._regional_likelihood(likelihood, scatter), _SCATTER_SDS)
+        by_scatter = map_in_parallel(
+            lambda scatter: self._regional_likelihood(likelihood, scatter), _SCATTER_SDS
+        )
         pooled = [np.einsum("vr,vr->v", window, own) for own in by_scatter for window in (near, wide)]
         marginal = np.array([*pooled, likelihood.mean(axis=1)]) + np.float32(1e-25)
         all_weights = mixture_weights(marginal / marginal.max(axis=0), self._neighbourhood_classes(near))

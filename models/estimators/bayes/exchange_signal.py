@@ -15,7 +15,7 @@ import numpy as np
 from ...kinetics.model import apparent_t1
 from ...kinetics.multi_echo import MultiEcho
 from ..contract import FitInput
-from ..curves import flow_unit
+from ..curves import calibration_error_factor
 from ..spatial.predictors import Normal
 from .att_grid import ARTERIAL_LEADS
 from .dispersion import dispersed_model
@@ -99,7 +99,7 @@ class BloodContrastModel:
         self._efficiency = curves.timing.scheme.efficiency(data.constants)
         self._cbf, bolus = inference.moments["cbf"].mean, inference.moments.get("bolus")
         self._at = curves.readouts(curves.offsets[:, None], None if bolus is None else bolus.mean[:, None])
-        partition = data.constants.partition_coefficient * flow_unit(curves.typical_cbf())
+        partition = data.constants.partition_coefficient * calibration_error_factor(curves.typical_cbf())
         self._t1 = apparent_t1(self._cbf, curves.t1_tissue, partition)[:, None]
         echo_times = tuple(weights.echo_times)
         self._echo_table = replace(curves.timing.select([0] * len(echo_times)), echo_times=echo_times)

@@ -13,7 +13,7 @@ import numpy as np
 from ...kinetics.model import apparent_t1
 from ...scan.physiology import ADULT
 from ..contract import FitInput
-from ..curves import Curves, flow_unit
+from ..curves import Curves, calibration_error_factor
 from ..spatial.predictors import Normal, Windows
 from ..spatial.shrinkage import shrink_flow
 from .dispersion import Dispersion
@@ -76,7 +76,7 @@ def infer_single_delay(
     """
     noise = noise_from_repeats(data, curves) if curves.repeat_dof else noise_from_neighbours(data, curves)
     signal, typical_cbf = curves.mean[:, 0], curves.typical_cbf()
-    partition = data.constants.partition_coefficient * flow_unit(typical_cbf)
+    partition = data.constants.partition_coefficient * calibration_error_factor(typical_cbf)
     att_nodes = np.maximum(att.mean + np.sqrt(att.variance) * _QUADRATURE_NODES[:, None], att.mean / 4)
 
     def unit_signals(cbf: np.ndarray, t1_factor: float = 1.0) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 from ...kinetics.two_compartment import ABV, ATT, CBF, FLIP, T1, FingerprintModel
 from ...kinetics.two_compartment_physics import Transit
 from ...numerics.compiled import kernel, map_chunks
-from ...numerics.grouping import alike_voxels
+from ...numerics.voxel_rows import group_voxels
 from ...scan.physiology import REFERENCE_CBF
 from .derivatives import perturbed_signals
 from .likelihood import FitState
@@ -78,7 +78,7 @@ def project_on_label_curves(fit: FitState) -> list[VoxelGroup]:
     A voxel's label signal is its measured signal minus the model of its static tissue.
     """
     t1, flip = fit.parameters[:, T1], fit.parameters[:, FLIP]
-    groups = alike_voxels(np.round(np.log(t1) / _LOG_T1_BIN), np.round(flip / _FLIP_BIN), fit.offsets)
+    groups = group_voxels(np.round(np.log(t1) / _LOG_T1_BIN), np.round(flip / _FLIP_BIN), fit.offsets)
     without_blood = fit.parameters.copy()
     without_blood[:, [CBF, ABV]] = 0
     model = FingerprintModel(fit.model.acquisition, fit.model.constants, excitation=fit.model.excitation)

@@ -14,7 +14,7 @@ import numpy as np
 from ...kinetics.two_compartment import ATT, FLIP, T1
 from ...kinetics.two_compartment_kernel import LANES
 from ...numerics.compiled import map_chunks
-from ...numerics.grouping import alike_voxels
+from ...numerics.voxel_rows import group_voxels
 from .derivatives import DIFFERENCE_STEPS, perturbed_signals
 from .likelihood import FitState
 from .noise import Correlation, measure_correlation
@@ -148,7 +148,7 @@ def split_residuals(fit: FitState) -> tuple[list[Region], np.ndarray]:
     t1, within = fit.parameters[:, T1], np.empty(fit.series.shape, np.float32)
     n_classes = int(np.clip(len(t1) // _MIN_CLASS_VOXELS, 1, _MAX_T1_CLASSES))
     t1_classes = np.argsort(np.argsort(t1, kind="stable")) * n_classes // len(t1)
-    groups = alike_voxels(t1_classes, fit.slice_index)
+    groups = group_voxels(t1_classes, fit.slice_index)
 
     def average_region(which: slice) -> Region:
         voxels = groups[which.start]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.polynomials import polynomial
+from ...numerics.polynomials import polynomial_basis
 from .noise import Correlation
 
 GREY_WHITE_T1_RATIO = 1.55  # about 1.4 s over 0.9 s, the defaults of ``Transit``
@@ -93,7 +93,7 @@ class Neighbours:
     def polynomial_basis(self) -> np.ndarray:
         """Return a basis (V, P) for a smooth field such as B1: second-degree polynomials of position."""
         centred = self.positions - self.positions.mean(axis=0)
-        return polynomial(centred / np.abs(centred).max(), 2)
+        return polynomial_basis(centred / np.abs(centred).max(), 2)
 
     def local_means(
         self, values: np.ndarray, precision: np.ndarray, similarity: np.ndarray

@@ -17,7 +17,7 @@ from ...numerics.compiled import map_chunks
 from ...parameters import PARAMETERS
 from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import Curves, flow_unit, t1_levels
+from ..curves import Curves, calibration_error_factor, round_t1
 from .buxton_search import KNOT_ATT, KNOT_COSINE, KNOT_INVERSE_NORM, KNOT_T1, Problem, search
 
 _T1_BOUNDS = PARAMETERS["T1map"].bounds
@@ -85,13 +85,13 @@ def fit_voxels(data: FitInput, curves: Curves, bolus: np.ndarray | None, *, fit_
         Whether to fit the apparent T1 as well as CBF and ATT.
     """
     typical_cbf, timing, n_voxels = curves.typical_cbf(), curves.timing, len(curves.mean)
-    calibration_error = flow_unit(typical_cbf)
+    calibration_error = calibration_error_factor(typical_cbf)
     max_cbf = max(_MAX_CBF, _MAX_CBF_OVER_TYPICAL * typical_cbf)
     # An infinite partition coefficient removes the outflow, which makes the fitted T1 the apparent one.
     partition = np.inf if fit_t1 else data.constants.partition_coefficient * calibration_error
     problem = Problem(float(timing.scheme.input_decay), float(curves.t1_blood), partition, max_cbf)
     table_t1 = apparent_t1(
-        REFERENCE_CBF * calibration_error, t1_levels(curves.t1_tissue, _T1_SPACING), partition
+        REFERENCE_CBF * calibration_error, round_t1(curves.t1_tissue, _T1_SPACING), partition
     )
     # Voxels with equal keys share a table. A key of 0 means that T1 is fitted, or that the bolus is known.
     keys = (np.zeros(n_voxels) if fit_t1 else table_t1, np.zeros(n_voxels) if bolus is None else bolus)

@@ -13,7 +13,7 @@ from ...numerics.compiled import map_chunks
 from ...scan.constants import Constants
 from ...scan.physiology import REFERENCE_CBF
 from ..contract import FitInput
-from ..curves import Curves, flow_unit, t1_levels
+from ..curves import Curves, calibration_error_factor, round_t1
 from ..solver import covariance, levenberg_marquardt
 
 # The cost has a kink wherever an edge of the bolus crosses a readout, and may have a minimum between any two.
@@ -77,9 +77,9 @@ def fit_any_model(
     free
         The names of the parameters to fit. The first two are ``cbf`` and ``att``.
     """
-    cbf_unit = flow_unit(curves.typical_cbf())
+    cbf_unit = calibration_error_factor(curves.typical_cbf())
     bounds = np.array([curves.model.parameters[name].bounds for name in free])
-    groups = curves.groups(t1_levels(curves.t1_tissue, _T1_GROUP_WIDTH), *([] if bolus is None else [bolus]))
+    groups = curves.groups(round_t1(curves.t1_tissue, _T1_GROUP_WIDTH), *([] if bolus is None else [bolus]))
     points, predicted = np.empty((len(curves.mean), len(free))), np.empty_like(curves.mean)
     information = np.empty((*points.shape, len(free)))
 

@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from ...kinetics.two_compartment import ABV, ATT, CBF, T1
 from ...numerics.compiled import kernel, map_chunks
-from ...numerics.grouping import alike_voxels
+from ...numerics.voxel_rows import group_voxels
 from ...parameters import PARAMETERS
 from ...scan.physiology import REFERENCE_CBF
 
@@ -101,7 +101,7 @@ class AttSearch:
         The other arguments are those of ``improve``. Only the rows of ``voxels`` are filled.
         """
         t1_bins = np.round(np.log(parameters[:, T1]) / _LOG_T1_BIN)
-        groups = alike_voxels(self.offsets[voxels], t1_bins[voxels], most=_CHUNK_VOXELS)
+        groups = group_voxels(self.offsets[voxels], t1_bins[voxels], most=_CHUNK_VOXELS)
         result = np.empty((len(parameters), 6 if with_variances else 3))
 
         def search_group(which: slice) -> None:

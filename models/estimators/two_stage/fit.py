@@ -9,13 +9,13 @@ import numpy as np
 
 from ....messages import Message
 from ...kinetics.two_compartment import ABV, ATT, CBF, EQUATION, FLIP, MODEL, PARAMETERS, T1
+from ..att_diagnostics import unresolved_att, unresolved_warnings
 from ..catalogue import ESTIMATORS
 from ..contract import Estimate, FitInput
-from ..curves import Curves, average_repeats, flow_unit
+from ..curves import Curves, average_repeats, calibration_error_factor
 from ..noise import noise_variance
 from ..options import EstimatorOptions
 from ..solver import iterate_until_converged
-from ..unresolved import unresolved_att, unresolved_warnings
 from .att_search import MAX_ABV, MAX_CBF, NOMINAL_ABV, NOMINAL_CBF, AttSearch
 from .recovery import RecoveryFit, row_dot, subtraction_matrix, why_series_lacks_t1
 
@@ -238,7 +238,7 @@ def _fit_differences(data: FitInput, curves: Curves, parameters: np.ndarray, art
     arterial
         Whether to fit arterial volume.
     """
-    weights, cbf_unit = np.sqrt(curves.counts), flow_unit(curves.typical_cbf())
+    weights, cbf_unit = np.sqrt(curves.counts), calibration_error_factor(curves.typical_cbf())
     measured = curves.mean * weights / cbf_unit
     search = AttSearch(
         lambda values, offset: _difference_signal(data, curves, values, offset) * weights,

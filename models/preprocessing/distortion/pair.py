@@ -69,7 +69,10 @@ def fit_pair(first: Volume, second: Volume, readouts: tuple[Readout, Readout]) -
     if not all(head.any() for head in heads):
         raise InputError("one of the two images with opposite phase encoding is empty")
     unit = float(np.median(first.data[heads[0]]))
-    images = first.holding(first.data / unit), second.holding(second.data / np.median(second.data[heads[1]]))
+    images = (
+        first.with_data(first.data / unit),
+        second.with_data(second.data / np.median(second.data[heads[1]])),
+    )
     steps = readouts[0].step(first.affine), readouts[1].step(second.affine)
     mm_per_hertz = float(np.linalg.norm(steps[0]))
     width = float((first.spacing * first.cropped(first.box(heads[0])).shape).max())
@@ -77,13 +80,13 @@ def fit_pair(first: Volume, second: Volume, readouts: tuple[Readout, Readout]) -
     cropped = images[0].cropped(first.box(heads[0], 5 * voxel))
     directions = (steps[0] / mm_per_hertz, steps[1] / mm_per_hertz)
 
-    shift, motion, gain = cropped.holding(np.zeros(cropped.shape, np.float32)), np.eye(4), 1.0
+    shift, motion, gain = cropped.with_data(np.zeros(cropped.shape, np.float32)), np.eye(4), 1.0
     for spacing, blur, iterations in _LEVELS:
         grid = cropped.grid(np.maximum(spacing * voxel, cropped.spacing))
         level = _Level(images, directions, grid, readouts[0].axis, blur * voxel)
         start = _State(resample_smoothly(shift.data, shift.affine, grid.shape, grid.affine), motion, gain)
         found = level.fit(start, iterations)
-        shift, motion, gain = grid.holding(found.shift), found.motion, found.gain
+        shift, motion, gain = grid.with_data(found.shift), found.motion, found.gain
 
     whole = _Level(images, directions, first, readouts[0].axis, 0.0)
     found = _State(resample_smoothly(shift.data, shift.affine, first.shape, first.affine), motion, gain)

@@ -43,7 +43,7 @@ def field_from_phase(phase: Volume, magnitude: np.ndarray | None, seconds: float
     weight = reliable * (
         1.0 if magnitude is None else np.minimum(magnitude / np.median(magnitude[reliable]), 1)
     )
-    smooth = phase.holding(masked_gaussian(hertz, weight, _SMOOTHING_SD_VOXELS))
+    smooth = phase.with_data(masked_gaussian(hertz, weight, _SMOOTHING_SD_VOXELS))
     return Field(_centre_and_extrapolate(smooth, reliable), phase.affine, magnitude)
 
 
@@ -125,7 +125,7 @@ def _centre_and_extrapolate(hertz: Volume, known: np.ndarray) -> np.ndarray:
     Outside that mask, each voxel takes the nearest known value and is then smoothed.
     """
     if abs(median := np.median(hertz.data[known])) > _MAX_MEDIAN_HZ:
-        hertz = hertz.holding(hertz.data - median)
+        hertz = hertz.with_data(hertz.data - median)
     nearest = ndimage.distance_transform_edt(~known, hertz.spacing, False, return_indices=True)
     filled = hertz.data[tuple(nearest)].astype(np.float32)
     for _ in range(4):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...anatomy.volume import Volume
-from ...numerics.resampling import move
+from ...numerics.resampling import transform_points
 from ...scan.acquisition import Acquisition
 from ..motion.estimation import CLEAR_AGREEMENT, make_matcher
 from ..motion.splines import sample_spline, spline_coefficients
@@ -87,7 +87,7 @@ def place_field(field: Field, reference: Volume, readout: Readout, acquisition: 
         return resample_smoothly(data, matrix @ field.affine, *grid)
 
     def placed(matrix: np.ndarray) -> PlacedField:
-        indices = move(np.linalg.inv(matrix @ field.affine), reference.points(head))
+        indices = transform_points(np.linalg.inv(matrix @ field.affine), reference.points(head))
         within = ((indices > -1) & (indices < field.hertz.shape)).all(axis=1)
         image = None if field.image is None else to_run_grid(matrix, field.image)
         return PlacedField(to_run_grid(matrix, field.hertz), image, float(within.sum() / max(within.size, 1)))
@@ -106,7 +106,8 @@ def place_field(field: Field, reference: Volume, readout: Readout, acquisition: 
             hertz = scale * to_run_grid(matrix, field.hertz)
             found = match(unwarp(reference.data, reference.affine, hertz, readout))
             moved = np.linalg.norm(
-                move(found.transform, probe_points) - move(matrix, probe_points), axis=1
+                transform_points(found.transform, probe_points) - transform_points(matrix, probe_points),
+                axis=1,
             ).max()
             matrix = found.transform
             if moved < _CONVERGED_MM:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...numerics.compiled import each, map_chunks
+from ...numerics.compiled import map_chunks, map_in_parallel
 from ...scan.acquisition import Acquisition
 from ...scan.physiology import GREY_MATTER_T1
 from .registration import Match, Template
@@ -162,7 +162,7 @@ def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarra
     # Start from the volume that is most similar to the others: it is neither blank nor far out of position.
     first = Template(volumes[int(np.argmax(np.abs(flat @ flat.T).sum(axis=1)))], affine)
     points, total = grid_points(series.shape), np.zeros(series.shape[:3], np.float32)
-    matches = each(first.match, volumes)
+    matches = map_in_parallel(first.match, volumes)
     if sum(match.agreement >= CLEAR_AGREEMENT for match in matches) < min(2, len(volumes)):
         return None
     for volume, match in zip(volumes, matches, strict=True):

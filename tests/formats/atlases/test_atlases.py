@@ -135,7 +135,7 @@ def test_the_fixed_warp_brings_fsls_template_onto_ours():
     points, ours = nib.affines.apply_affine(image.affine, voxels), load_template().t1w
     theirs = np.asarray(image.dataobj)[tuple(voxels.T)]
     before, after = (
-        np.corrcoef(theirs, ours.at(p))[0, 1] for p in (points, between(BRIDGED[1], TEMPLATE, points))
+        np.corrcoef(theirs, ours.sample(p))[0, 1] for p in (points, between(BRIDGED[1], TEMPLATE, points))
     )
     assert 1 - after < 0.6 * (1 - before)
 

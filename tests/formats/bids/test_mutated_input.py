@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aslflow import AslflowError
-from aslflow.formats.bids.filters import read_filter
+from aslflow.formats.bids.layout import read_filter
 from aslflow.formats.bids.sidecar import read_acquisition
 from aslflow.formats.io.images import load_image
 from aslflow.formats.io.tables import read_numbers, read_table

@@ -73,7 +73,7 @@ def test_a_raw_head_is_segmented_and_registered(head, template):
     affine_error = np.linalg.norm(to_template(apply_affine(found.matrix, points)) - points, axis=1).mean()
     assert error < 1.6 and error < 0.6 * affine_error
     back = points + found.field.data[inside]
-    assert np.linalg.norm(back + found.inverse_field.at(back) - points, axis=1).mean() < 0.1
+    assert np.linalg.norm(back + found.inverse_field.sample(back) - points, axis=1).mean() < 0.1
 
 
 def test_a_thick_sliced_post_contrast_head_with_a_lesion_is_accepted(head, template):
@@ -82,16 +82,16 @@ def test_a_thick_sliced_post_contrast_head_with_a_lesion_is_accepted(head, templ
     image = np.where(brain, head.tissues.data @ [98, 100, 45], 1.8 * head.t1w.data)
     image = np.where(lesion, 190, image)[:, :, :117].reshape(96, 112, 39, 3).mean(axis=3)
     thick = Volume(image, head.t1w.affine @ from_matvec(np.diag([1, 1, 3]), [0, 0, 1]))
-    result = preprocess(thick, template, head.t1w.holding(lesion))
-    assert result.faint and overlap(result.mask, brain[:, :, 1::3]) > 0.94
+    result = preprocess(thick, template, head.t1w.with_data(lesion))
+    assert result.low_contrast and overlap(result.mask, brain[:, :, 1::3]) > 0.94
     assert result.mask[lesion[:, :, 1::3]].all() and not result.tissues[lesion[:, :, 1::3]].any()
     white = (head.tissues.data[..., 1] > 0.5) & ~lesion
     assert overlap(result.tissues[..., 1] > 0.5, white[:, :, 1::3]) > 0.75
 
 
 def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
-    atlas = template.t1w.holding(template.tissues)
-    fractions = atlas.holding(template.tissues.copy())
+    atlas = template.t1w.with_data(template.tissues)
+    fractions = atlas.with_data(template.tissues.copy())
     correct_deep_tissues(fractions, deep_priors(atlas), np.array([60, 100, 20]))
     thalamus, putamen, capsule, cortex, roof = (
         [15, -18, 8],
@@ -101,7 +101,8 @@ def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
         [10, 0, 24],
     )
     before, after = (
-        image.at(np.array([thalamus, putamen, capsule, cortex, roof]))[:, 0] for image in (atlas, fractions)
+        image.sample(np.array([thalamus, putamen, capsule, cortex, roof]))[:, 0]
+        for image in (atlas, fractions)
     )
     assert before[:2].max() < 0.8 and after[:2].min() > 0.9
     np.testing.assert_allclose(after[2:4], before[2:4], atol=0.05)
@@ -156,7 +157,7 @@ def test_a_misalignment_is_recovered_within_a_millimetre(head, slices, contrast,
 def test_a_brain_shaped_blank_is_not_called_registered(head):
     reference, fractions, *_ = scan(head, 8, [0, 0, 0])
     mask = ndimage.binary_fill_holes(fractions.sum(axis=-1) > 0.5)
-    result = coregister(reference.holding(reference.data + 50 * mask), mask, None, head.t1w, head.tissues)
+    result = coregister(reference.with_data(reference.data + 50 * mask), mask, None, head.t1w, head.tissues)
     assert "tissue pattern" in result.problem
 
 

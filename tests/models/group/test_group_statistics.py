@@ -8,8 +8,8 @@ from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
 
 from aslflow.errors import UsageError
-from aslflow.models.group.design import build_design, subject_means
-from aslflow.models.group.inference import infer
+from aslflow.models.group.design_matrix import build_design, subject_means
+from aslflow.models.group.inference import fit_contrast
 from aslflow.models.group.options import GroupOptions
 
 FDR, PERMUTED = GroupOptions(), GroupOptions(correction="permutation", permutations=1000)
@@ -25,7 +25,9 @@ MEANS = VALUES.reshape(12, 2, 8).mean(axis=1)
 
 def found(spec, covariates=(), values=VALUES, options=FDR, rows=ROWS):
     design = build_design(spec, rows, covariates)
-    return infer(design.matrix, np.array_split(subject_means(design.units, values), 3, axis=1), options)
+    return fit_contrast(
+        design.matrix, np.array_split(subject_means(design.units, values), 3, axis=1), options
+    )
 
 
 def test_each_design_gives_the_textbook_test():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aslflow.models.group.outlying_runs import outliers
+from aslflow.models.group.descriptive import find_outliers
 from aslflow.models.quality import measures as quality
 from aslflow.models.quality import plausibility
 from aslflow.models.quality.advice import ScaleEvidence, check_cbf_level
@@ -139,5 +139,5 @@ def test_motion_is_judged_at_the_brains_own_radius():
 
 def test_outliers_lie_on_the_bad_side_and_need_company():
     values = np.array([0.80, 0.80, 0.80, 0.80, 0.79, 0.99, 0.3, np.nan])
-    assert np.flatnonzero(outliers(values, MEASURES["qei"])).tolist() == [6]
-    assert not outliers(values[3:], MEASURES["qei"]).any()
+    assert np.flatnonzero(find_outliers(values, MEASURES["qei"])).tolist() == [6]
+    assert not find_outliers(values[3:], MEASURES["qei"]).any()

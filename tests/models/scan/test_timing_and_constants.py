@@ -6,7 +6,7 @@ import pytest
 from aslflow import InputError
 from aslflow.cli.app import build_parser
 from aslflow.cli.options import settings_from
-from aslflow.models.estimators.tissue_t1 import t1_from_tissues
+from aslflow.models.estimators.given_maps import t1_from_tissues
 from aslflow.models.scan.acquisition import Acquisition, find_scheme
 from aslflow.models.scan.constants import ConstantOverrides, Constants, resolve_constants
 

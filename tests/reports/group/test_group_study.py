@@ -14,7 +14,7 @@ from aslflow.errors import UsageError
 from aslflow.formats.bids.participants import read_participants
 from aslflow.formats.derivatives.records import RunRecord, write_record
 from aslflow.formats.io.images import save_image
-from aslflow.models.group.design import build_design
+from aslflow.models.group.design_matrix import build_design
 from aslflow.models.group.options import GroupOptions
 from aslflow.pipelines import run_group
 from aslflow.reports.group.figures import MOST_REGIONS, regions_figure

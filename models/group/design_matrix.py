@@ -86,7 +86,7 @@ def subject_means(observations: Sequence[Observation], values: np.ndarray) -> np
     return np.array([mean(one.plus) - (mean(one.minus) if one.minus else 0) for one in observations])
 
 
-def shown(cell: Cell) -> str:
+def format_cell(cell: Cell) -> str:
     """Format a cell as a user would type it, so that 2.0 becomes ``2``."""
     return f"{cell:.10g}" if isinstance(cell, float) else str(cell)
 
@@ -184,7 +184,7 @@ def _parse_levels(spec: str, column: str, typed: str, rows: Sequence[Row]) -> tu
     tuple
         The cells A and B. Empty if nothing was typed and the column is numeric, which asks for a slope.
     """
-    values = {shown(value): value for row in rows if (value := row.get(column)) is not None}
+    values = {format_cell(value): value for row in rows if (value := row.get(column)) is not None}
     if not typed and all(isinstance(value, float) for value in values.values()):
         return ()
     if column == "session":
@@ -253,10 +253,10 @@ def _regressors(column: str, subject_rows: Sequence[Sequence[Row]]) -> list[np.n
     if all(isinstance(value, float) for value in values):
         uncentred = [[np.mean(np.array([row[column] for row in runs], float)) for runs in subject_rows]]
     else:
-        _refuse_mostly_numeric(column, sorted(map(shown, values)))
+        _refuse_mostly_numeric(column, sorted(map(format_cell, values)))
         uncentred = [
             [np.mean([row[column] == level for row in runs]) for runs in subject_rows]
-            for level in sorted(values, key=shown)[1:]
+            for level in sorted(values, key=format_cell)[1:]
         ]
     return [np.array(regressor) - (np.mean(regressor) if subject_rows else 0) for regressor in uncentred]
 

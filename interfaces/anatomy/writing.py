@@ -1,3 +1,0 @@
-"""Moved to ``preparation``."""
-
-from .preparation import WriteAnatomy as WriteAnatomy

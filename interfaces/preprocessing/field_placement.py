@@ -1,3 +1,0 @@
-"""Moved to ``distortion``."""
-
-from .distortion import PlaceField as PlaceField

@@ -1,3 +1,0 @@
-"""Moved to ``segmentation``."""
-
-from .segmentation import lateral_ventricles as lateral_ventricles
