@@ -38,8 +38,7 @@ def main(arguments: Sequence[str]) -> int:
 
     from ..formats.bids.layout import dataset_folder
     from ..pipelines.check import check_run
-    from ..pipelines.planning import check_settings
-    from ..pipelines.selecting import select_runs
+    from ..pipelines.planning import check_settings, select_runs
 
     dataset = dataset_folder(args.bids_dir)
     images = select_runs(dataset, settings, selection)

@@ -36,10 +36,9 @@ def main(arguments: Sequence[str]) -> int:
     args, start = build_parser().parse_args(arguments), time.monotonic()
     say("Simulating a six-delay PCASL scan with noise, head motion and two lesions.")
 
-    from ..pipelines.demo import compare_with_truth
     from ..pipelines.participant import process_dataset
     from ..pipelines.settings import Settings
-    from ..pipelines.simulation import simulate_dataset
+    from ..pipelines.simulation import compare_with_truth, simulate_dataset
     from .summary import ProgressPrinter, show_summary
 
     dataset = simulate_dataset(

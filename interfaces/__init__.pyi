@@ -12,6 +12,7 @@ from .fit.fingerprint import FingerprintFilter as FingerprintFilter
 from .fit.fingerprint import NetworkInference as NetworkInference
 from .fit.fingerprint import NetworkTraining as NetworkTraining
 from .preprocessing.calibration import Calibration as Calibration
+from .preprocessing.calibration import M0Scaling as M0Scaling
 from .preprocessing.distortion import EstimateField as EstimateField
 from .preprocessing.distortion import PlaceField as PlaceField
 from .preprocessing.drift import RemoveDrift as RemoveDrift
@@ -20,5 +21,4 @@ from .preprocessing.masking import BrainMask as BrainMask
 from .preprocessing.motion import EstimateMotion as EstimateMotion
 from .preprocessing.motion import MotionCorrection as MotionCorrection
 from .preprocessing.resampling import ResampleRun as ResampleRun
-from .preprocessing.scaling import M0Scaling as M0Scaling
 from .preprocessing.subtraction import Subtraction as Subtraction

@@ -25,9 +25,8 @@ from .execution.ledger import WAITING, Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow, work_folder
 from .execution.supervisor import Task, run_tasks
-from .planning import Job, plan_job, prepare_output
+from .planning import Job, plan_job, prepare_output, select_runs
 from .provenance import run_digest
-from .selecting import select_runs
 from .settings import Settings
 from .workflows.dataset import WORKFLOW_NAME, init_job_wf, init_jobs_wf, init_named_anatomy_wf
 

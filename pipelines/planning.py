@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,17 +14,18 @@ from ..formats.anatomy.user_transform import read_rigid, transform_for
 from ..formats.atlases.atlas import check_atlases
 from ..formats.bids import layout as names
 from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
-from ..formats.bids.joining import read_joined
-from ..formats.bids.layout import Selection, dataset_folder
+from ..formats.bids.joining import first_parts, read_joined
+from ..formats.bids.layout import Selection, dataset_folder, find_runs
 from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
 from ..formats.derivatives.folder import check_outside_dataset, is_current, write_dataset_description
+from ..formats.dicom.sources import looks_importable
 from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
+from .planning import select_runs
 from .provenance import run_digest
-from .selecting import select_runs
 from .settings import Settings
 
 
@@ -226,3 +228,22 @@ def unfinished_subjects(
 
     subjects = {image: names.entities(image)["sub"] for image in select_runs(dataset, settings, selection)}
     return sorted({subject for image, subject in subjects.items() if not finished(image, subject)})
+
+
+def select_runs(dataset: Path, settings: Settings, selection: Selection | None = None) -> list[Path]:
+    """Return the ASL file of each selected run.
+
+    With ``--join-delays``, several files are fitted as one run, and only the first of them is returned.
+    """
+    try:
+        images = find_runs(dataset, selection)
+    except UsageError as error:
+        if not looks_importable(dataset):
+            raise
+        raise UsageError(
+            f"{dataset} contains files from a scanner, but is not a BIDS dataset. Convert them first:\n"
+            f"  aslflow import {shlex.quote(str(dataset))} BIDS_DIR --participant-label 01"
+        ) from error
+    if not settings.join_delays:
+        return images
+    return first_parts(images, dataset, selection.filter_file if selection else None)

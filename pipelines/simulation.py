@@ -13,15 +13,17 @@ from ..errors import InputError, UsageError
 from ..formats.anatomy.template import load_template
 from ..formats.bids.scanner import read_scanner
 from ..formats.bids.sidecar import read_acquisition
-from ..formats.bids.simulated import start_dataset, write_scan, write_t1w
+from ..formats.bids.simulated import TRUTH, start_dataset, write_scan, write_t1w
+from ..formats.derivatives.records import RunRecord
 from ..formats.design.folder import find_sidecar
-from ..formats.io.images import MAX_VALUES
+from ..formats.io.images import MAX_VALUES, load_image
 from ..models.kinetics.buxton import BUXTON
 from ..models.kinetics.consensus import FormulaModel
 from ..models.kinetics.model import KineticModel
 from ..models.kinetics.readouts import as_read_out
 from ..models.scan.acquisition import Acquisition
 from ..models.scan.constants import Constants, resolve_constants
+from ..models.simulation.accuracy import PURE, Accuracy, accuracy
 from ..models.simulation.departures import LogNormalTransit
 from ..models.simulation.fingerprints import fingerprint_physics
 from ..models.simulation.options import SimulationOptions
@@ -36,6 +38,8 @@ _FINGERPRINT_NOISE = 0.01  # that of Lahiri 2020
 _SUPPRESSION_PULSES = 2
 _EXCHANGE_TIME = 0.4  # seconds; the default with several echoes, which are acquired to measure it
 _TRANSIT_OPTIONS = ("dispersion", "exchange_time", "later", "late_territory", "arteries")
+_TISSUES = {"GM": "grey matter", "WM": "white matter"}
+_LESIONS = {1: "high-flow lesion", 2: "low-flow lesion"}
 
 
 def simulate_dataset(
@@ -212,4 +216,43 @@ def _scanner(
         **({} if acquisition.readout.n_echoes > 1 else {"EchoTime": 0.01}),
         "LabelingEfficiency": constants.labeling_efficiency,
         **({"BackgroundSuppressionNumberPulses": pulses} if acquisition.background_suppression else {}),
+    }
+
+
+def compare_with_truth(dataset: Path, output_dir: Path, record: RunRecord) -> dict[tuple[str, str], Accuracy]:
+    """Measure the error of a run's CBF and ATT in pure grey matter, pure white matter and each lesion.
+
+    Parameters
+    ----------
+    dataset
+        The simulated dataset, with its true maps.
+    output_dir
+        The folder of the results.
+    record
+        The record of the finished run.
+
+    Returns
+    -------
+    dict
+        The accuracy, keyed by the map's suffix and the region's name. Empty regions are omitted.
+    """
+    prefix = f"{Path(record.source).parent}/{record.stem}"
+
+    def load(folder: Path, ending: str) -> np.ndarray:
+        return load_image(folder / f"{prefix}_{ending}.nii.gz").data
+
+    truth = dataset / TRUTH
+    lesions = load(truth, "desc-lesions_dseg")
+    regions = {
+        **{
+            name: (load(truth, f"label-{key}_probseg") > PURE) & (lesions == 0)
+            for key, name in _TISSUES.items()
+        },
+        **{name: lesions == label for label, name in _LESIONS.items()},
+    }
+    return {
+        (suffix, name): accuracy(load(output_dir, suffix), load(truth, suffix), region)
+        for suffix in ("cbf", "att")
+        for name, region in regions.items()
+        if region.any()
     }

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UsageError
-from ...models.preprocessing import brightness
+from ...models.preprocessing import volume_order
 from ..dicom.choices import checked
 
 FORMATS = {"diff": ["deltam"], "tc": ["label", "control"], "ct": ["control", "label"]}
-BLOCKS = {"rpt": brightness.CYCLED, "tis": brightness.GROUPED}
+BLOCKS = {"rpt": volume_order.CYCLED, "tis": volume_order.GROUPED}
 AXES = {"x": "i", "y": "j", "z": "k"}
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, cast
 
 from ...messages import UNCODED, Message, code_of
+from ...models.calibration.hypotheses import M0Facts as M0Facts
 from ...models.scan.constants import ConstantFacts
 
 _CODES = {"Warnings": "WarningCodes", "Notes": "NoteCodes", "GradeReasons": "GradeCodes"}
@@ -33,21 +34,6 @@ class DistortionFacts(TypedDict, total=False):
     PairCorrelation: list[float]
     Agreement: list[float]
     Shift99: float
-
-
-class M0Facts(TypedDict, total=False):
-    """``Kind`` is as in ``M0Source``. Times are in seconds, and the FWHM in mm."""
-
-    Kind: str
-    Scale: float
-    RecoveryTimes: list[float]
-    SmoothingFWHM: float
-    ControlRatio: float  # the controls over M0, before Scale; unsuppressed ones corrected for recovery
-    SameAsControls: bool
-    Calibration: str  # csf, with the next two; absent for voxelwise
-    Blood: float
-    CBFOverVoxelwise: float  # the median in grey matter
-    Description: str
 
 
 class SubtractionFacts(TypedDict):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, UsageError
-from ...models.preprocessing.brightness import CYCLED, GROUPED
+from ...models.preprocessing.volume_order import CYCLED, GROUPED
 from ...models.scan.acquisition import VOLUME_TYPES
 from ...models.scan.labeling.catalogue import SCHEMES
 from ...models.scan.labeling.pulsed import CUTOFF_TECHNIQUES

@@ -9,7 +9,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from ...messages import Message
-from ...models.preprocessing import brightness
+from ...models.preprocessing import brightness, volume_order
 from ...models.scan.acquisition import PERFUSION_TYPES
 from .values import IMAGES, Reading, Value
 
@@ -77,10 +77,10 @@ class Ordering:
         reading, totals = self.reading, self.levels.sum(axis=1)
         delays = len(reading.numbers("PostLabelingDelay"))
         period = 2 * delays if 1 < delays <= len(totals) // 2 and not reading.get("Repeats") else 2
-        lead, trail = brightness.bright_ends(totals, period)
+        lead, trail = brightness.count_bright_ends(totals, period)
         # Repeats of M0 are alike. Volumes that go on brightening are later delays, or M0 at other TRs.
         ends = totals[len(reading.leading) : lead] if lead else totals[len(totals) - trail :]
-        if len(ends) and brightness.outshines(np.array([ends.max(), ends.min()]), [0]):
+        if len(ends) and brightness.is_brighter_than_rest(np.array([ends.max(), ends.min()]), [0]):
             return None
         head, origins = ["m0scan"] * lead, [f"{IMAGES} (M0)"] if lead or trail else []
         # Without suppression an M0 is hardly brighter than the rest, but it is never darker.
@@ -131,7 +131,9 @@ class Ordering:
         if (
             len(labeled) > 3
             and not self.reading.get("LookLocker")
-            and any(brightness.outshines(totals[labeled], [labeled.tolist().index(v)]) for v in stray)
+            and any(
+                brightness.is_brighter_than_rest(totals[labeled], [labeled.tolist().index(v)]) for v in stray
+            )
         ):
             self._contradict(
                 "The first or last volume is listed as a label or control, but is far brighter than the "
@@ -198,7 +200,7 @@ class Ordering:
         if static is not None and "PostLabelingDelay" in lists:
             timing = np.column_stack([np.array(reading.get(key))[members[:, 0]] for key in lists])
             groups = np.unique(timing, axis=0, return_inverse=True)[1].ravel()
-            if brightness.repeats_differ(static.sum(axis=1), groups):
+            if volume_order.repeats_differ(static.sum(axis=1), groups):
                 self._contradict(
                     "Volumes that should share a delay differ in brightness, so the series has other "
                     "delays, or has them in another order. Check PostLabelingDelay and DelayOrder."
@@ -222,9 +224,10 @@ class Ordering:
             return None
         even = repeats or [len(range(first, total, count)) for first in range(count)]
         orders = {
-            name: brightness.delay_indices(name, even) for name in (brightness.CYCLED, brightness.GROUPED)
+            name: volume_order.delay_indices(name, even)
+            for name in (volume_order.CYCLED, volume_order.GROUPED)
         }
-        shown = brightness.likeliest_order(orders, static, differences)
+        shown = volume_order.likeliest_order(orders, static, differences)
         if stated and shown and stated != shown:
             self._contradict(
                 f"DelayOrder is {stated}, but the images show that the delays are {shown}. Correct "
@@ -233,7 +236,7 @@ class Ordering:
         if not (chosen := stated or shown):
             reading.ask("DelayOrder", f"The images do not show the order of the {count} delays")
             return None
-        if chosen == brightness.GROUPED and not repeats and (total % count or reading.cut_short):
+        if chosen == volume_order.GROUPED and not repeats and (total % count or reading.cut_short):
             uneven = f"The {total} measurements do not divide evenly among {count} delays"
             reading.ask(
                 "Repeats",

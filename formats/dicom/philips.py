@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ...models.preprocessing.brightness import outshines, slice_levels
+from ...models.preprocessing.brightness import is_brighter_than_rest, slice_levels
 from .series import Series
 from .values import IMAGES, Reading
 
@@ -34,7 +34,7 @@ def read_philips(series: Series, reading: Reading) -> None:
         return
     if series.column("context"):
         types, origin = list(series.column("context") or ()), "each frame's label type"
-    elif enhanced and outshines(_levels(series), [0, len(series) // 2]):
+    elif enhanced and is_brighter_than_rest(_levels(series), [0, len(series) // 2]):
         types = [kind for kind in ("control", "label") for _ in range(len(series) // 2)]
         origin = f"{IMAGES}: M0 starts each half"
     else:
@@ -42,7 +42,7 @@ def read_philips(series: Series, reading: Reading) -> None:
         return
     # With "normalized", the first repeat has neither label nor suppression, but is marked as any other.
     first = [types.index(kind) for kind in ("control", "label") if kind in types]
-    if first and "m0scan" not in types and outshines(_levels(series), first):
+    if first and "m0scan" not in types and is_brighter_than_rest(_levels(series), first):
         types = ["m0scan" if index in first else kind for index, kind in enumerate(types)]
         origin += f"; the first repeat is M0, by {IMAGES}"
     reading.offer("VolumeTypes", types if len(types) == len(series) else None, origin)

@@ -174,8 +174,8 @@ def _subgroup_prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
     prefixes = {level: f"{entity}-{file_label(format_cell(level))}_" for level in levels}
     if len({prefix.lower() for prefix in prefixes.values()}) < len(levels):
         raise UsageError(
-            f"Some values of the column {column} ({', '.join(map(format_cell, levels))}) differ only in case or "
-            "punctuation, so their maps would get the same file name. Correct the spelling, or rename them."
+            f"Some values of the column {column} ({', '.join(map(format_cell, levels))}) differ only in case "
+            "or punctuation, so their maps would get the same file name. Correct the spelling, or rename them."
         )
     return prefixes
 

@@ -13,7 +13,7 @@ from ...formats.bids.run import Run
 from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.preprocessing.brightness import slice_levels
-from ...models.preprocessing.echo_decay import without_drowned_echoes
+from ...models.preprocessing.echo_decay import drop_noisy_echoes
 from ...models.preprocessing.missing_samples import fill_missing
 from ...models.preprocessing.volume_order import check_order
 from ...models.scan.acquisition import Acquisition
@@ -70,7 +70,7 @@ class LoadRun(Step):
         image.data[..., unused] = 0
         usable, filled = fill_missing(image.data, acquisition.readout.contrast_groups())
         acquisition, order_warnings = check_order(image.data, acquisition)
-        acquisition, echo_notes = without_drowned_echoes(image.data, acquisition)
+        acquisition, echo_notes = drop_noisy_echoes(image.data, acquisition)
         self.warn(*order_warnings)
         self.note(*echo_notes)
         if filled:

@@ -14,7 +14,7 @@ from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.numerics.resampling import resample
 from ...models.preprocessing.distortion.field import Readout, Warp, resample_smoothly
-from ...models.preprocessing.masking import share_outside
+from ...models.preprocessing.masking import fraction_outside
 from ...models.preprocessing.motion.correction import Distortion, aligned_series, volumes_on_grid
 from ...models.scan.acquisition import Acquisition
 from ..base import Step, StepInputs, StepOutputs, optional_file
@@ -141,7 +141,7 @@ class ResampleRun(Step):
         volumes = m0_on_grid(path, m0, series, transforms, self._distortion(readout, m0.affine))
         field = np.ones(m0.data.shape[:3], np.float32)
         covered = resample(field, m0.affine, series.data.shape, series.affine, order=0) > 0
-        uncovered = 0.0 if covered.all() else share_outside(series.data.mean(axis=3), covered)
+        uncovered = 0.0 if covered.all() else fraction_outside(series.data.mean(axis=3), covered)
         if uncovered > _MAX_FRACTION_WITHOUT_M0:
             self.warn(
                 Message(

@@ -12,11 +12,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message
-from ..anatomy.csf_reference import measure_csf
 from ..anatomy.volume import Volume
 from ..quality.measures import TISSUE_THRESHOLD
 from ..scan.constants import Constants, is_3t
 from ..scan.physiology import CSF_T1
+from .csf_reference import measure_csf
 from .hypotheses import Findings
 
 USE_VOXELWISE = "Use --calibration voxelwise instead."

@@ -11,12 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, special
 
-from .volume_order import CYCLED as CYCLED
-from .volume_order import GROUPED as GROUPED
-from .volume_order import delay_indices as delay_indices
 from .volume_order import head_voxels
-from .volume_order import likeliest_order as likeliest_order
-from .volume_order import repeats_differ as repeats_differ
 
 # Control minus label as a fraction of the static signal. Perfusion gives 0.001 or more; drift within a pair,
 # or an imbalance between label and control, gives less.
@@ -37,7 +32,7 @@ def slice_levels(series: np.ndarray) -> np.ndarray:
     return np.einsum("xyzt,xyz->tz", series, head / head.sum())
 
 
-def bright_ends(levels: np.ndarray, cycle: int) -> tuple[int, int]:
+def count_bright_ends(levels: np.ndarray, cycle: int) -> tuple[int, int]:
     """Count the volumes at the start, or at the end, that are brighter than all the others, as M0 is.
 
     The first delay of a series can also be its brightest. So a count is preferred if it leaves complete
@@ -59,7 +54,7 @@ def bright_ends(levels: np.ndarray, cycle: int) -> tuple[int, int]:
     return max(found, key=lambda ends: ratios[ends], default=(0, 0))
 
 
-def outshines(levels: np.ndarray, volumes: Sequence[int]) -> bool:
+def is_brighter_than_rest(levels: np.ndarray, volumes: Sequence[int]) -> bool:
     """Decide whether these volumes are all clearly brighter than the others, as M0 is."""
     others = np.delete(levels, volumes)
     return bool(others.size and levels[list(volumes)].min() > _MIN_M0_RATIO * others.max())

@@ -40,7 +40,7 @@ def static_t2(signals: np.ndarray, echoes: np.ndarray) -> np.ndarray | None:
     return _T2_GRID[np.concatenate([(part @ curves.T).argmax(axis=1) for part in parts])]
 
 
-def without_drowned_echoes(series: np.ndarray, timing: Acquisition) -> tuple[Acquisition, list[Message]]:
+def drop_noisy_echoes(series: np.ndarray, timing: Acquisition) -> tuple[Acquisition, list[Message]]:
     """Mark as ``n/a`` the late echoes of a 4D series whose static signal is near the noise floor.
 
     The first two echoes are always kept. Returns the timing table, and a note if it was changed.

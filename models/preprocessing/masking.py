@@ -81,7 +81,7 @@ def head_width(mask: np.ndarray, voxel_size: tuple[float, ...]) -> float:
     return float(2 * np.sqrt(max(areas) / np.pi))
 
 
-def share_outside(image: np.ndarray, covered: np.ndarray) -> float:
+def fraction_outside(image: np.ndarray, covered: np.ndarray) -> float:
     """Return the fraction of an image's bright voxels that lie outside the mask ``covered``."""
     image = np.abs(image)
     return float(1 - covered[image > 0.3 * _bright_level(image)].mean()) if image.any() else 0.0

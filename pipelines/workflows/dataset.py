@@ -10,9 +10,8 @@ from nipype import Node, Workflow
 from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.joining import JoinedRun
 from ...formats.bids.layout import Selection, dataset_folder
-from ...interfaces.preprocessing.joining import JoinSeries
-from ..planning import Job, plan_job, prepare_output, workflow_name
-from ..selecting import select_runs
+from ...interfaces.preprocessing.loading import JoinSeries
+from ..planning import Job, plan_job, prepare_output, select_runs, workflow_name
 from ..settings import Settings
 from .asl import init_asl_wf
 

@@ -8,10 +8,9 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from ...formats.bids.run import Run
-from ...interfaces.preprocessing.calibration import Calibration
+from ...interfaces.preprocessing.calibration import Calibration, M0Scaling
 from ...interfaces.preprocessing.drift import RemoveDrift
 from ...interfaces.preprocessing.echoes import StaticT2
-from ...interfaces.preprocessing.scaling import M0Scaling
 from ...interfaces.preprocessing.subtraction import Subtraction
 from ...models.scan.constants import ConstantOverrides, Constants
 from .wiring import connect, gather_results, make_inputnode, make_outputnode

@@ -12,8 +12,8 @@ from aslflow.errors import InputError
 from aslflow.formats.anatomy.template import load_template
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.transforms import write_itk_transforms
-from aslflow.models.anatomy.csf_reference import measure_csf
 from aslflow.models.anatomy.segmentation import lateral_ventricles
+from aslflow.models.calibration.csf_reference import measure_csf
 from aslflow.pipelines.participant import process_dataset
 from aslflow.pipelines.settings import Settings
 

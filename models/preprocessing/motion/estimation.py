@@ -23,11 +23,6 @@ _RESIDUAL_MAGNETIZATION = 0.3
 _MIN_VISIBLE_TRANSIENT = 0.1  # as a fraction of M0
 
 
-def contrast_groups(acquisition: Acquisition) -> np.ndarray:
-    """Give one number to the volumes that would be equal but for noise and motion."""
-    return acquisition.readout.contrast_groups()
-
-
 def unrepeated_transients(acquisition: Acquisition) -> np.ndarray:
     """Flag the early label and control volumes that are not yet in steady state and are never repeated.
 

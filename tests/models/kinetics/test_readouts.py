@@ -25,7 +25,7 @@ from aslflow.models.design.priors import Prior
 from aslflow.models.design.readouts import readout_information
 from aslflow.models.kinetics.look_locker import LookLocker
 from aslflow.models.kinetics.multi_echo import MultiEcho
-from aslflow.models.preprocessing.echo_decay import static_t2, without_drowned_echoes
+from aslflow.models.preprocessing.echo_decay import drop_noisy_echoes, static_t2
 from aslflow.models.preprocessing.polarity import find_reversal
 from aslflow.models.scan.acquisition import find_scheme
 from aslflow.models.scan.constants import ConstantOverrides, resolve_constants
@@ -228,7 +228,7 @@ def test_the_fit_knows_what_a_wrong_flip_angle_does_to_m0():
     found = fit_train(recovering(played, 1.3, 0, 0)[None], np.arange(8), stated, np.zeros(1), 0, 1.3)
     assert found.m0 / 1000 - 1 == pytest.approx(found.flip_effect, abs=0.02)
     assert found.flip_effect > 0.2
-    assert "not brain's" in found.warnings[0]
+    assert found.warnings[0].code == "train-recovery-doubtful" and "FlipAngle" in found.warnings[0]
 
 
 @pytest.mark.parametrize("store", [np.tile, np.repeat])
@@ -256,9 +256,7 @@ def test_echoes_in_the_noise_are_left_out():
     echoes = np.tile([0.01, 0.1, 0.2, 0.4], 2)
     timing = Acquisition("PCASL", ["label"] * 4 + ["control"] * 4, 1.0, 1.0, echo_times=echoes)
     noise = np.random.default_rng(0).normal(0, 1, (2, 16, 16, 4, 8))
-    kept, (note,) = without_drowned_echoes(
-        np.hypot(100 * np.exp(-echoes / 0.085) + noise[0], noise[1]), timing
-    )
+    kept, (note,) = drop_noisy_echoes(np.hypot(100 * np.exp(-echoes / 0.085) + noise[0], noise[1]), timing)
     assert (kept.echoes.tolist(), note.code) == ([0.01, 0.1, 0.2], "echoes-drowned")
 
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
+from ..anatomy.blur import TRIAL_FACTORS, blurred
+from ..anatomy.volume import BRAIN_RADIUS_MM, Volume
 from ..numerics.polynomials import polynomial_basis
-from .blur import TRIAL_FACTORS, blurred
-from .volume import BRAIN_RADIUS_MM, Volume
 
 _NEIGHBOURHOOD_MM = 8.0  # around the ventricles: enough tissue to fit the signal that their CSF is mixed with
 _MIN_VENTRICLE_ML = 1.0

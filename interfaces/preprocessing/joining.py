@@ -1,3 +1,0 @@
-"""Moved to loading.py."""
-
-from .loading import JoinSeries as JoinSeries

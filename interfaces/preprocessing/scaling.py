@@ -1,3 +1,0 @@
-"""Moved to calibration.py."""
-
-from .calibration import M0Scaling as M0Scaling
