@@ -24,7 +24,6 @@ from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
-from .planning import select_runs
 from .provenance import run_digest
 from .settings import Settings
 

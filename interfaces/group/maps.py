@@ -175,7 +175,7 @@ def _subgroup_prefixes(column: str, levels: Sequence[Cell]) -> dict[Cell, str]:
     if len({prefix.lower() for prefix in prefixes.values()}) < len(levels):
         raise UsageError(
             f"Some values of the column {column} ({', '.join(map(format_cell, levels))}) differ only in case "
-            "or punctuation, so their maps would get the same file name. Correct the spelling, or rename them."
+            "or punctuation, so their maps would get the same file name. Correct or rename them."
         )
     return prefixes
 

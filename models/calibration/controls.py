@@ -174,8 +174,7 @@ def check_against_unsuppressed(controls: Controls, m0: float, m0_scale: float, f
     implied = controls.possible_m0s or [controls.implied_m0(controls.since_labeling)]
     ratio = min((level / m0 for level in implied), key=lambda value: abs(value - 1))
     if not controls.repetition_times.all():  # then they may have recovered for any longer time
-        # Known fault, kept so that results match 0.2.0: the factor of the number of controls should be 1.
-        lowest = controls.signals.shape[1] * controls.implied_m0(np.inf) / m0
+        lowest = controls.implied_m0(np.inf) / m0
         ratio = float(np.clip(1.0, lowest, ratio))
     findings.facts["ControlRatio"] = round(ratio * m0_scale, 4)
     too_dark, too_bright = Prediction.between(ratio, high=_MIN_RATIO), Prediction.between(ratio, _MAX_RATIO)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
@@ -15,7 +13,7 @@ from .fit import init_fingerprint_fit_wf, init_fit_wf
 from .preprocessing import init_preprocessing_wf
 from .publishing import init_publishing_wf, init_quality_wf
 from .signal import CalibrationOptions, init_csf_calibration_wf, init_differences_wf, init_fingerprints_wf
-from .spatial import init_coregistration_wf, init_spaces_wf, spatial_outputs_node
+from .spatial import init_coregistration_wf, init_spaces_wf
 from .wiring import connect, gather_results, make_inputnode
 
 _INPUTS = ["asl_file", "m0_files", "mask_file", "anatomy_file", "derivatives", "records"]
@@ -223,8 +221,3 @@ def _publishing(run: Run, settings: Settings, anatomy: AnatomySource | None) -> 
         return None
     digest, facts = run_digest(run, settings, anatomy), run_facts(run, settings)
     return init_publishing_wf(run, settings.output_dir, digest=digest, facts=facts, anatomy=anatomy)
-
-
-def spaces_node(image: Path, settings: Settings, anatomy: AnatomySource | None) -> Node:
-    """Superseded by ``spatial_outputs_node``; only tests/pipelines/test_output_spaces.py calls this."""
-    return spatial_outputs_node(image, settings.output_spaces, settings.atlas)

@@ -22,7 +22,7 @@ from aslflow.models.parameters import PARAMETERS
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.workflows.anatomy import init_anatomy_wf
-from aslflow.pipelines.workflows.asl import spaces_node
+from aslflow.pipelines.workflows.spatial import spatial_outputs_node
 
 SHAPE = (20, 20, 12)
 ASL = from_matvec(np.diag([-3, 3, 5]), [30, -30, -30])
@@ -56,7 +56,10 @@ def run_spaces(tmp_path):
         settings = Settings(**{"output_spaces": ["asl"], **options})
         source = find_anatomy(tmp_path / "bids", "01", None, [tmp_path / "fmriprep"])
         anatomy = run_workflow(init_anatomy_wf(source, settings), tmp_path / "work")["anatomy"]
-        workflow, spaces = Workflow("spaces_wf"), spaces_node(Path("sub-01_ses-a_asl.nii"), settings, source)
+        workflow, spaces = (
+            Workflow("spaces_wf"),
+            spatial_outputs_node(Path("sub-01_ses-a_asl.nii"), settings.output_spaces, settings.atlas),
+        )
         workflow.add_nodes([spaces])
         spaces.inputs.trait_set(
             anatomy_file=anatomy.anatomy_file,
