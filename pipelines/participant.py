@@ -21,6 +21,7 @@ from ..formats.derivatives.folder import check_outside_dataset
 from ..formats.derivatives.records import RunRecord
 from ..formats.io.atomic import atomic_path
 from ..formats.io.locks import locked
+from ..reports.plotting import load_matplotlib
 from .execution.ledger import WAITING, Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow, work_folder
