@@ -14,7 +14,7 @@ from ..models.preprocessing.subtraction import pair_volumes
 from ..models.scan.physiology import choose_population
 from ..reports.protocol import describe_run
 from .planning import Job, plan_job
-from .settings import Settings
+from .settings import Settings, unset_constants
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,7 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
         )
     population = choose_population(settings.population, run.age, None)
     description["population"] = f"{population.physiology.name} ({population.source})"
-    if settings.constants.t1_blood is None:
-        warnings += population.constant_warnings()
+    warnings += population.constant_warnings(unset_constants(settings, run))
     description["field map"] = job.fieldmap.description
     description["anatomy"] = "none" if job.anatomy is None else job.anatomy.t1w.name
     if job.anatomy is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..formats.atlases.catalogue import find_atlas
 from ..models.estimators.catalogue import AUTO, ESTIMATORS, Estimator
@@ -13,6 +13,9 @@ from ..models.scan.constants import GROUP as CONSTANTS
 from ..models.scan.constants import ConstantOverrides
 from ..models.scan.physiology import POPULATIONS, Physiology
 from ..options import InputFile, InputFolder, Option, option
+
+if TYPE_CHECKING:
+    from ..formats.bids.run import Run
 
 ANATOMY = "anatomy"
 IGNORABLE = ("motion", "slicetiming", "outliers", "anat", "drift", "fieldmaps")
@@ -178,3 +181,14 @@ class Settings(EstimatorOptions):
         """Return every file that an option names."""
         values = [getattr(self, name) for name in ("t1_map", "atlas", *self._fields_of_kind(InputFile))]
         return [path for value in values for path in (value if isinstance(value, tuple) else [value]) if path]
+
+
+def unset_constants(settings: Settings, run: Run) -> list[str]:
+    """Return the flags of the age-dependent constants that neither the user nor the dataset has set."""
+    given = settings.constants
+    sources = {
+        "--t1-blood": (given.t1_blood, given.hematocrit, run.hematocrit),
+        "--t1-tissue": (given.t1_tissue, settings.t1_by_tissue, settings.t1_map),
+        "--partition-coefficient": (given.partition_coefficient,),
+    }
+    return [flag for flag, values in sources.items() if not any(values)]

@@ -15,7 +15,7 @@ class _Inputs(StepInputs):
     mask_file = File(exists=True, mandatory=True, desc="3D brain mask")
     population = traits.Instance(Physiology, desc="the user's choice, which overrides the age and the size")
     age = traits.Any(None, usedefault=True, desc="years and the name of the file that states them, or None")
-    t1_blood_given = traits.Bool(False, usedefault=True, desc="whether the user set the blood T1")
+    unset_constants = traits.List(traits.Str, desc="flags of the constants left at an adult's default")
 
 
 class _Outputs(StepOutputs):
@@ -33,7 +33,6 @@ class ChoosePhysiology(Step):
         length = brain_length(mask.data > 0, mask.voxel_size)
         choice = choose_population(self.inputs.population or None, self.inputs.age, length)
         self.note(*choice.notes)
-        if not self.inputs.t1_blood_given:
-            self.warn(*choice.constant_warnings())
+        self.warn(*choice.constant_warnings(self.inputs.unset_constants or ()))
         self.record["Population"] = {"Name": choice.physiology.name, "Source": choice.source}
         return {"physiology": choice.physiology}

@@ -6,6 +6,7 @@ are in seconds and, unless a field strength is given, for 3 T.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -176,14 +177,14 @@ class PopulationChoice:
     source: str
     notes: tuple[Message, ...] = ()
 
-    def constant_warnings(self) -> tuple[Message, ...]:
-        """Return a warning if the default constants of the kinetic model do not suit this population."""
-        if self.physiology.adult_constants_apply:
+    def constant_warnings(self, unset_flags: Sequence[str]) -> tuple[Message, ...]:
+        """Return a warning if these options were left at defaults that do not suit the population."""
+        if self.physiology.adult_constants_apply or not unset_flags:
             return ()
         text = (
-            f"This scan was treated as that of a {self.physiology.name} ({self.source}), but the default "
-            "blood T1, tissue T1 and partition coefficient are an adult's, which biases CBF. Pass "
-            "--t1-blood, --t1-tissue and --partition-coefficient."
+            f"This scan was treated as that of a {self.physiology.name} ({self.source}), but some constants "
+            "of the kinetic model have an adult's default values, which biases CBF. "
+            f"Pass {', '.join(unset_flags)}."
         )
         return (Message("population-constants", text),)
 

@@ -8,7 +8,7 @@ from ...formats.anatomy.discovery import AnatomySource
 from ...formats.bids.run import Run
 from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..provenance import run_digest, run_facts
-from ..settings import Settings
+from ..settings import Settings, unset_constants
 from .fit import init_fingerprint_fit_wf, init_fit_wf
 from .preprocessing import init_preprocessing_wf
 from .publishing import init_publishing_wf, init_quality_wf
@@ -125,14 +125,13 @@ def init_asl_wf(
 
 
 def _preprocessing(run: Run, settings: Settings) -> Workflow:
-    blood_t1_sources = (settings.constants.t1_blood, settings.constants.hematocrit, run.hematocrit)
     return init_preprocessing_wf(
         run,
         correct_motion="motion" not in settings.ignore,
         correct_slice_timing="slicetiming" not in settings.ignore,
         correct_distortion="fieldmaps" not in settings.ignore,
         population=settings.population,
-        t1_blood_given=any(source is not None for source in blood_t1_sources),
+        unset_constants=unset_constants(settings, run),
         num_threads=settings.omp_nthreads,
     )
 

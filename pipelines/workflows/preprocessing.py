@@ -23,7 +23,7 @@ def init_preprocessing_wf(
     correct_slice_timing: bool,
     correct_distortion: bool,
     population: str | Physiology | None,
-    t1_blood_given: bool,
+    unset_constants: list[str],
     num_threads: int,
     name: str = "preprocessing_wf",
 ) -> Workflow:
@@ -37,8 +37,8 @@ def init_preprocessing_wf(
         False where ``--ignore`` names ``motion``, ``slicetiming`` or ``fieldmaps``.
     population
         The user's choice. With None, it is chosen from the subject's age or the size of the brain.
-    t1_blood_given
-        Whether the user supplied a blood T1 or a hematocrit, so that the adult default is not used.
+    unset_constants
+        The flags of the constants that have an adult's default. They only draw a warning, as for a neonate.
     num_threads, name
         The threads for one step, and the workflow's name.
 
@@ -82,7 +82,7 @@ def init_preprocessing_wf(
         resample.inputs.m0_readouts = list(fieldmap.source.m0_readouts)
     mask = Node(BrainMask(), "mask")
     physiology = Node(
-        ChoosePhysiology(population=population, age=run.age, t1_blood_given=t1_blood_given), "physiology"
+        ChoosePhysiology(population=population, age=run.age, unset_constants=unset_constants), "physiology"
     )
 
     workflow = Workflow(name)

@@ -80,13 +80,14 @@ def test_high_flow_is_a_warning_in_an_adult_and_not_in_a_child(dataset):
     assert "cbf-high" in dataset.assert_true_cbf("--population", "adult").codes
 
 
-def test_a_neonate_is_asked_for_its_constants(dataset):
+def test_a_neonate_is_asked_for_the_constants_that_were_not_given(dataset):
     dataset.run()
-    assert "population-constants" in dataset.assert_true_cbf("--population", "neonate").codes
-    assert (
-        "population-constants"
-        not in dataset.assert_true_cbf("--population", "neonate", "--t1-blood", "1.65").codes
-    )
+    options = ("--population", "neonate", "--t1-blood", "1.65")
+    sidecar = dataset.assert_true_cbf(*options).sidecar
+    warning = sidecar["Warnings"][sidecar["WarningCodes"].index("population-constants")]
+    assert "--t1-tissue" in warning and "--t1-blood" not in warning
+    others = ("--t1-tissue", "1.3", "--partition-coefficient", "0.9")
+    assert "population-constants" not in dataset.assert_true_cbf(*options, *others).codes
 
 
 def test_an_unknown_population_is_wrong_usage(dataset, capsys):
