@@ -38,11 +38,11 @@ FAMILIES: dict[str, Callable[[], tuple[DesignOptions, str, float]]] = {
 
 
 def scanned(design: Design, item: Assessment, estimator: str, **simulation: Any) -> dict[str, np.ndarray]:
-    """The app's CBF and ATT, and the truth, in the grey matter of a phantom scanned with this protocol."""
+    """Simulate a phantom with this protocol, and return the fitted and true CBF and ATT in grey matter."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_design(folder / "design", Design(design.options, item, ()))
-        grid = None if item.acquisition.fingerprinting else GRID
+        grid = GRID if item.acquisition.readout.is_subtracted else None
         bids = simulate_dataset(folder / "bids", design=folder / "design", grid=grid, **simulation)
         (record,) = process_dataset(bids, Settings(output_dir=folder / "out", estimator=estimator), nprocs=1)
         if record.error:
@@ -61,7 +61,7 @@ def scanned(design: Design, item: Assessment, estimator: str, **simulation: Any)
 
 
 def precision(noise: float = 0.0002) -> None:
-    """The SD between two scans that differ only in their noise, over the SD that the design predicts."""
+    """Print the SD between two scans that differ only in their noise, beside the Cramér-Rao bound."""
     relative_noise = noise * np.sqrt(2) * PcaslOptions.partition_coefficient  # of a difference, over blood M0
     design = find_design(DesignRequest(PcaslOptions(scan_noise=relative_noise, **GREY)))
     first, second = (scanned(design, design.chosen, "nle2", noise=noise, seed=seed) for seed in (1, 2))
@@ -76,7 +76,7 @@ def precision(noise: float = 0.0002) -> None:
 
 
 def errors(name: str) -> list[Any]:
-    """RMSE of the design and of its first reference, and the ratio of their errors' joint variances."""
+    """Return the RMSEs of the design and of its first reference, and their ratio of generalised variances."""
     options, estimator, noise = FAMILIES[name]()
     design = find_design(DesignRequest(options))
     scans = [scanned(design, item, estimator, noise=noise) for item in design.assessments[:2]]

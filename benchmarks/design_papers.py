@@ -36,7 +36,7 @@ LAHIRI_TABLE = {
 
 
 def bladt() -> None:
-    """Mean CBF variance with three unknowns."""
+    """Print the mean variance of CBF, with ATT and T1 unknown, for the designs of Bladt 2020 and ours."""
     options = PcaslOptions.create("bladt2020")
     seconds, design = harness.cpu_seconds(lambda: find_design(DesignRequest(options)))
     times = np.array(BLADT_TIMES.split(), float) / 1000
@@ -64,7 +64,7 @@ def bladt() -> None:
 
 
 def fit_errors(scan: Acquisition, cbf: np.ndarray, att: np.ndarray, draws: int = 1000) -> np.ndarray:
-    """CoV and RMSE of CBF, and then of ATT, for least squares at each point: (4, points)."""
+    """Return (4, points): the CoV and RMSE of CBF, and then of ATT, in simulated least-squares fits."""
     pairs = scan.select(scan.indices("label"))
     timing, constants = (
         replace(pairs, volume_types=["deltam"] * len(pairs)),
@@ -88,7 +88,7 @@ def fit_errors(scan: Acquisition, cbf: np.ndarray, att: np.ndarray, draws: int =
 
 
 def owen() -> None:
-    """The gain in mean log determinant, and in simulated error."""
+    """Print the gains over the reference of Owen 2016, in mean log determinant and in simulated error."""
     seconds, design = harness.cpu_seconds(lambda: find_design(DesignRequest(PaslOptions.create("owen2016"))))
     ours, reference = design.assessments
     print(
@@ -111,7 +111,7 @@ def owen() -> None:
 
 
 def lahiri() -> None:
-    """Relative SDs on samples that no search saw."""
+    """Print the relative SDs beside those of Lahiri 2020, on samples that no search used."""
     knots = find_design(DesignRequest(FingerprintOptions.create("lahiri2020")))
     start = time.perf_counter()
     free = run_design(DesignRequest(FingerprintOptions(dispersion=0)), nprocs=2).chosen

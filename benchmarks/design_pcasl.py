@@ -42,7 +42,7 @@ FURTHER: dict[str, dict[str, Any]] = {
 
 
 def tool(options: PcaslOptions) -> tuple[Any, Any]:
-    """The tool's protocol and criterion for our options."""
+    """Return oxasl_optpcasl's protocol and criterion for our options."""
     timing = structures.ScanParams(
         options.scan_duration,
         options.counts[0],
@@ -63,7 +63,7 @@ def tool(options: PcaslOptions) -> tuple[Any, Any]:
 
 
 def tool_search(options: PcaslOptions) -> float:
-    """The cost that the tool reaches, with the factor that its joint Hadamard cost lacks."""
+    """Return the cost that oxasl_optpcasl reaches, with the factor that its joint Hadamard cost lacks."""
     np.random.seed(0)
     protocol, criterion = tool(options)
     found = optimize.Optimizer(protocol, criterion, io.StringIO()).optimize(protocol.initial_params())
@@ -71,7 +71,7 @@ def tool_search(options: PcaslOptions) -> float:
 
 
 def searches(name: str, options: PcaslOptions) -> list[Any]:
-    """Both costs and both CPU times."""
+    """Run both searches, and return a table row with their costs and CPU seconds."""
     theirs_s, theirs = harness.cpu_seconds(lambda: tool_search(options))
     ours_s, design = harness.cpu_seconds(lambda: find_design(DesignRequest(options)))
     return [name, f"{theirs:.6g}", f"{design.chosen.cost:.6g}", theirs_s, ours_s]

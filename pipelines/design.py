@@ -1,4 +1,4 @@
-"""Asking for a design, and running its workflow."""
+"""Build a request for a protocol design, and run its workflow."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import AslflowError
-from ..formats.design.protocols import check_destination, read_given
+from ..formats.design.protocols import check_destination, read_given, read_given_options
 from ..formats.pulseq.extra import asl_sequence
 from ..interfaces.design.steps import PROGRESS_FILE
-from ..models.design.matching import matching_values
+from ..models.design.matching import matching_values, require_family
 from ..models.design.options import DesignOptions
 from ..models.design.results import Design, DesignRequest
 from ..models.pulses.scanner import AslScanner
 from .execution.running import run_workflow, work_folder
 from .workflows.design import init_design_wf
 
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25  # between readings of the searches' progress files
 
 
 def design_request(
@@ -31,7 +31,7 @@ def design_request(
     pulseq: AslScanner | None = None,
     **values: Any,
 ) -> DesignRequest:
-    """Take each option from ``values``, else the sidecar, else the preset, else its default.
+    """Build a request, taking each option from ``values``, else the sidecar, the preset or its default.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def design_request(
     sidecar
         The ``asl.json`` of an existing protocol, to compare with.
     score_only
-        Assess the given protocol, and search for none.
+        Whether to score the given protocol without searching for a better one.
     pulseq
         The scanner, if a Pulseq sequence is wanted.
     **values
@@ -56,7 +56,8 @@ def design_request(
     Raises
     ------
     UsageError
-        For an unknown preset, or a value out of its range.
+        For an unknown preset, a value out of its range, or a sidecar of another family or of a labeling
+        scheme that the designer has no family for, such as VSASL.
     InputError
         For a sidecar that cannot be used.
 
@@ -69,12 +70,22 @@ def design_request(
     """
     if sidecar is None:
         return DesignRequest(family.create(preset, **values), None, score_only, pulseq)
-    given, implied, pulses = read_given(sidecar)
-    try:
-        implied |= matching_values(family, given, implied | values, pulses)
+    given = read_given(sidecar)
+    with _naming_file(sidecar):  # first, since an unsupported scheme may also lack the constants that follow
+        require_family(family, given)
+    implied, n_pulses = read_given_options(sidecar, given)
+    with _naming_file(sidecar):
+        implied |= matching_values(family, given, implied | values, n_pulses)
         return DesignRequest(family.create(preset, **(implied | values)), given, score_only, pulseq)
+
+
+@contextmanager
+def _naming_file(path: str | Path) -> Iterator[None]:
+    """Put the file's path in front of the message of any ``AslflowError`` that is raised inside."""
+    try:
+        yield
     except AslflowError as error:
-        raise type(error)(f"{sidecar}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
 def run_design(
@@ -84,24 +95,24 @@ def run_design(
     nprocs: int = 1,
     on_progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> Design:
-    """Run the workflow, as ``aslflow design`` does.
+    """Design or score a protocol by running the workflow, as ``aslflow design`` does.
 
     Parameters
     ----------
     request
         From ``design_request``.
     out_dir
-        For the protocol's files and its report. With None, nothing is written.
+        The folder for the protocol's files and its report. With None, nothing is written.
     nprocs
-        Processes to share the searches among. The result is the same for any number.
+        The number of processes that run searches in parallel. The result is the same for any number.
     on_progress
-        Called with the work done and its total.
+        Called with the amount of work done so far, and the total amount.
 
     Returns
     -------
     Design
         ``chosen`` is the protocol with its cost and SDs (CBF in mL/100 g/min and times in seconds; for
-        fingerprinting, per cent), ``others`` are its references, and ``events`` has an entry a volume.
+        fingerprinting, per cent), ``others`` are its references, and ``events`` has each volume's timing.
 
     Raises
     ------
@@ -117,24 +128,23 @@ def run_design(
     with work_folder(None) as work:
         files = [work / workflow.name / name / PROGRESS_FILE for name in searches]
         plugin = "MultiProc" if len(searches) > 1 else "Linear"
-        with _watching(files, on_progress):
-            return run_workflow(workflow, work, plugin=plugin, plugin_args={"n_procs": len(searches)})[
-                "evaluate"
-            ].design
+        with _reporting_progress(files, on_progress):
+            outputs = run_workflow(workflow, work, plugin=plugin, plugin_args={"n_procs": len(searches)})
+            return outputs["evaluate"].design
 
 
 @contextmanager
-def _watching(files: list[Path], on_progress: Callable[[float, float], None]) -> Iterator[None]:
-    """Report the searches' progress, which may be made in other processes."""
-    finished, shares = threading.Event(), dict.fromkeys(files, 0.0)
+def _reporting_progress(files: list[Path], on_progress: Callable[[float, float], None]) -> Iterator[None]:
+    """Poll the searches' progress files in a thread, since the searches may run in other processes."""
+    finished, fractions = threading.Event(), dict.fromkeys(files, 0.0)
 
     def watch() -> None:
         while not finished.wait(_POLL_SECONDS):
             for file in files:
                 with suppress(OSError):
-                    shares[file] = float(file.read_text())
-            if sum(shares.values()) < len(files):
-                on_progress(sum(shares.values()), len(files))
+                    fractions[file] = float(file.read_text())
+            if sum(fractions.values()) < len(files):
+                on_progress(sum(fractions.values()), len(files))
 
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()

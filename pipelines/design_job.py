@@ -1,4 +1,4 @@
-"""A design made in the background for the designer page, which can watch and cancel it."""
+"""Run a design in the background, so that the designer page can show its progress and cancel it."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from ..reports.design.page import design_page, results_fragment
 
 
 class _Cancelled(Exception):
-    pass
+    """Raised from the progress callback, to stop a search."""
 
 
 class DesignJob(threading.Thread):
-    """Runs the workflow's steps in a thread: Nipype changes the working folder, which a server must keep.
+    """A thread that runs one design. It avoids Nipype, which would change the server's working directory.
 
     ``state`` is ``running``, then ``done`` (with ``results`` as HTML and ``files``), ``failed`` (with
     ``error``) or ``cancelled``.
@@ -32,23 +32,24 @@ class DesignJob(threading.Thread):
         self._lock = threading.Lock()
 
     def cancel(self) -> None:
-        """Stop at the search's next report of progress."""
+        """Cancel the design. The search stops when it next reports its progress."""
         self._finish("cancelled")
 
     def _finish(self, state: str) -> None:
+        """Set the final state, unless the job already has one."""
         with self._lock:
             if self.state == "running":
                 self.state = state
 
-    def _advance(self, share: float) -> None:
+    def _on_progress(self, fraction: float) -> None:
         if self.state == "cancelled":
             raise _Cancelled
-        self.progress = share
+        self.progress = fraction
 
     def run(self) -> None:
-        """Search, then keep the design's files in memory."""
+        """Find the design, and keep its files in memory for downloading."""
         try:
-            design = find_design(self.request, self._advance)
+            design = find_design(self.request, self._on_progress)
             with tempfile.TemporaryDirectory(prefix="aslflow-") as folder:
                 self.files = {Path(path).name: path.read_bytes() for path in write_design(folder, design)}
             self.files[PAGE_FILE] = design_page(design).encode()
@@ -60,5 +61,5 @@ class DesignJob(threading.Thread):
             self.error = str(error)
         finally:
             if self.state == "running":
-                self.error = self.error or "The design failed unexpectedly; the terminal shows why."
+                self.error = self.error or "The design failed unexpectedly. See the terminal for the error."
                 self._finish("failed")

@@ -1,4 +1,4 @@
-"""A design's folder, and the protocols that users bring to be scored."""
+"""Write a design's folder, and read the protocol that a user gives to be scored."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ import numpy as np
 
 from ... import __version__
 from ...errors import UsageError
-from ...models.design.calibrated import with_m0
-from ...models.design.events import VolumeEvents
+from ...models.design.events import VolumeEvents, add_m0_volume
 from ...models.design.limits import duty_cycles
 from ...models.design.options import DesignOptions
 from ...models.design.results import Assessment, Design
 from ...models.pulses.scanner import AslScanner
 from ...models.scan.acquisition import Acquisition
-from ...models.scan.constants import Constants, resolve_constants
+from ...models.scan.constants import resolve_constants
+from ...models.scan.physiology import BLOOD_T1
 from ..bids.fields import Fields, Findings
 from ..bids.scanner import read_scanner
 from ..bids.sidecar import read_acquisition
@@ -38,66 +38,95 @@ from .folder import (
     stored_options,
 )
 
-PAGE_FILE, SCHEDULE_FILE = "design.html", "schedule.tsv"
+PAGE_FILE = "design.html"
+SCHEDULE_FILE = "schedule.tsv"
 FILES = (DESIGN_FILE, SIDECAR_FILE, "aslcontext.tsv", SCHEDULE_FILE, PAGE_FILE)
-_DUTIES = {"max_duty_cycle": "DutyCycle", "max_duty_10s": "DutyCycle10s"}
-_KINDS = ("pcasl", "pasl", "mrf-asl")
+_DUTY_KEYS = {"max_duty_cycle": "DutyCycle", "max_duty_10s": "DutyCycle10s"}
+_FAMILIES = ("pcasl", "pasl", "mrf-asl")  # the values of Kind in the design.json of an ASL design
 
 
-def read_given(source: str | Path) -> tuple[Acquisition, dict[str, Any], int]:
-    """A sidecar's or design's timing table, the option values that it implies, and its suppression pulses."""
+def read_given(source: str | Path) -> Acquisition:
+    """Return the timing table of the user's protocol, from a BIDS sidecar or a design's folder."""
     sidecar = find_sidecar(source)
     if sidecar.suffix.lower() != ".json" or not sidecar.is_file():
-        raise UsageError(f"--sidecar {source} is neither a run's _asl.json nor a folder that holds asl.json.")
+        raise UsageError(
+            f"--sidecar {source} does not name a protocol. Give a run's _asl.json file, or a folder that "
+            "holds asl.json."
+        )
     acquisition = read_acquisition(sidecar)
-    tesla, efficiency, pulses = read_scanner(sidecar)
+    # A fingerprinting sequence ends with its M0, which affects no frame and is not part of the schedule.
+    while (
+        not acquisition.readout.is_subtracted
+        and len(acquisition) > 1
+        and acquisition.volume_types[-1] == "m0scan"
+    ):
+        acquisition = acquisition.select(range(len(acquisition) - 1))
+    return acquisition
+
+
+def read_given_options(source: str | Path, acquisition: Acquisition) -> tuple[dict[str, Any], int]:
+    """Return the options that a sidecar implies beyond its timing, and its number of suppression pulses."""
+    sidecar = find_sidecar(source)
+    tesla, efficiency, n_pulses = read_scanner(sidecar)
     constants = resolve_constants(acquisition.scheme, field_strength=tesla, labeling_efficiency=efficiency)
     values: dict[str, Any] = {"t1_blood": constants.t1_blood, "labeling_efficiency": constants.efficiency}
     fields = Fields([sidecar], sidecar.name, Findings())
-    if not acquisition.fingerprinting and (shots := fields.numbers("NumberShots")):
+    if acquisition.readout.is_subtracted and (shots := fields.numbers("NumberShots")):
         values["scan_segments"] = max(1, round(math.prod(shots)))
-    # A sidecar cannot tell a readout from the rest after it, but its design knows.
+    # A sidecar does not separate the readout from the idle time after it, but a design's own options do.
     stored = stored_options(sidecar, "Options")
     values |= {name: stored[name] for name in ("scan_readout", "scan_suppression_time") if name in stored}
-    while acquisition.fingerprinting and acquisition.volume_types[-1] == "m0scan" and len(acquisition) > 1:
-        acquisition = acquisition.select(range(len(acquisition) - 1))  # no frame depends on it
-    return acquisition, values, pulses or 0
+    return values, n_pulses or 0
 
 
 def check_destination(folder: Path, source: str | Path | None = None) -> None:
-    """Refuse, before any search, a folder that cannot be written or holds what a design would destroy."""
+    """Raise a ``UsageError`` if a design cannot be written to this folder, or would damage data there.
+
+    ``source`` is the value of ``--sidecar``, whose folder and BIDS dataset are protected too.
+    """
+    resolved = folder.resolve()
     if source is not None:
         home = find_sidecar(source).resolve().parent
-        dataset = next(
-            (up for up in (home, *home.parents) if (up / "dataset_description.json").is_file()), None
-        )
-        if folder.resolve() == home or (dataset and folder.resolve().is_relative_to(dataset)):
-            raise UsageError(f"--out {folder} is where --sidecar is read from. Name a folder outside it.")
-    resolved = folder.resolve()
+        dataset = next((level for level in (home, *home.parents) if _is_dataset(level)), None)
+        if resolved == home or (dataset and resolved.is_relative_to(dataset)):
+            raise UsageError(
+                f"--out {folder} is in the folder or dataset that --sidecar is read from, so the design "
+                "could overwrite your protocol. Name a folder outside it."
+            )
     for level in (resolved, *resolved.parents):
         is_inherited = level == resolved or resolved.relative_to(level).parts[0].startswith("sub-")
-        if is_inherited and (level / "dataset_description.json").is_file():
+        if is_inherited and _is_dataset(level):
             raise UsageError(
                 f"--out {folder} is in a BIDS dataset, whose runs would inherit the design's timing. "
                 f"Name a folder elsewhere, or {level / 'code' / 'design'}."
             )
     present = [name for name in FILES if (folder / name).exists()]
-    if present and read_description(folder).get("Kind") not in _KINDS:
-        raise UsageError(f"--out {folder} holds a {present[0]} that is no ASL design's. Name another folder.")
+    if present and read_description(folder).get("Kind") not in _FAMILIES:
+        raise UsageError(
+            f"--out {folder} already holds {present[0]}, which is not from an ASL design and would be "
+            "overwritten. Name another folder."
+        )
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-        raise UsageError(f"--out {folder} cannot be written, since {nearest} is no writable folder.")
+        raise UsageError(
+            f"--out {folder} cannot be written, because {nearest} is not a writable folder. Name another "
+            "folder."
+        )
+
+
+def _is_dataset(folder: Path) -> bool:
+    return (folder / "dataset_description.json").is_file()
 
 
 def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None = None) -> list[Path]:
-    """Write ``design.json``, the BIDS sidecar and context table, the schedule, and any sequence."""
+    """Write ``design.json``, the BIDS files, the schedule and any Pulseq sequence, and return their paths."""
     options, acquisition, events = design.options, design.chosen.acquisition, design.events
     content = {
         "FormatVersion": FORMAT_VERSION,
         "Kind": options.family,
         "GeneratedBy": {"Name": "aslflow", "Version": __version__},
         "Optimised": design.optimised,
-        "ArterialSpinLabelingType": options.labeling,
+        "ArterialSpinLabelingType": options.scheme.name,
         **_description(design.chosen, options),
         "ComparedWith": {other.name: _description(other, options) for other in design.others},
         "ComparedShare": design.compared_share,
@@ -109,10 +138,8 @@ def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None =
         acquisition = several_readouts
     if pulseq:
         content[SCANNER_KEY] = {name.replace("_", "-"): value for name, value in vars(pulseq).items()}
-        scan, sequence = (
-            with_m0(acquisition, events),
-            asl_sequence(options, pulseq, acquisition.flip_angles[0]),
-        )
+        scan = add_m0_volume(acquisition, events)
+        sequence = asl_sequence(options, pulseq, acquisition.flip_angles[0])
         files = sequence.write(Path(folder), scan)
         acquisition, schedule = scan.acquisition, scan.schedule(schedule)
         extras |= sequence.sidecar_fields()
@@ -122,15 +149,16 @@ def write_design(folder: str | Path, design: Design, pulseq: AslScanner | None =
         write_json(Path(folder, DESIGN_FILE), content),
         *write_protocol(folder, acquisition, "", extras),
     ]
-    if several_readouts:  # a schedule would give each of them a label of its own
+    if several_readouts:  # a schedule would wrongly show a separate label before each readout
         Path(folder, SCHEDULE_FILE).unlink(missing_ok=True)
         return files
     return [*files, write_table(Path(folder, SCHEDULE_FILE), schedule)]
 
 
 def _sidecar_extras(options: DesignOptions, first: VolumeEvents) -> dict[str, Any]:
+    """Return the sidecar fields that the timing table lacks. ``first`` is the first volume's events."""
     extras: dict[str, Any] = {"LabelingEfficiency": options.labeling_efficiency}
-    if options.t1_blood == Constants.t1_blood:  # another blood T1 does not tell the field strength
+    if options.t1_blood == BLOOD_T1:  # with any other blood T1, the field strength is unknown
         extras["MagneticFieldStrength"] = 3
     if first.shots > 1:
         extras["NumberShots"] = first.shots
@@ -141,15 +169,16 @@ def _sidecar_extras(options: DesignOptions, first: VolumeEvents) -> dict[str, An
 
 
 def _finite(value: float | None) -> float | None:
+    """Return None in place of infinity, which JSON cannot hold."""
     return value if value is not None and math.isfinite(value) else None
 
 
 def _description(assessment: Assessment, options: DesignOptions) -> dict[str, Any]:
-    """JSON has no infinity, so an infinite cost or SD is null."""
+    """Return a protocol's timing, cost and predicted SDs as the fields of ``design.json``."""
     protocol, sds = assessment.protocol, {name: _finite(sd) for name, sd in assessment.sds.items()}
     totals = {"ScanDuration": assessment.scan_duration, "Cost": _finite(assessment.cost)}
     duties = duty_cycles(assessment.acquisition, options)
-    totals |= {key: round(duties[name], 6) for name, key in _DUTIES.items() if duties}
+    totals |= {key: round(duties[name], 6) for name, key in _DUTY_KEYS.items() if duties}
     if protocol is None:
         frames = assessment.acquisition
         timing = {"PostLabelingDelay": frames.delays, "LabelingDuration": frames.durations}
@@ -177,26 +206,25 @@ def _description(assessment: Assessment, options: DesignOptions) -> dict[str, An
 
 
 def _schedule(acquisition: Acquisition, events: Sequence[VolumeEvents]) -> dict[str, Any]:
-    """One row a volume, in the order played. The times of events count from its onset."""
+    """Return the columns of ``schedule.tsv``, with a row for each volume and times from its onset."""
     # A silent period has no duration in BIDS, but the scanner must still wait for it.
     durations = [
         duration or round(volume.blocks[0].end - volume.blocks[0].start, 6)
         for duration, volume in zip(acquisition.durations, events, strict=True)
     ]
-    names = (
-        ("bolus_cutoff", "inversion_time") if acquisition.pulsed else ("label_duration", "post_label_delay")
-    )
+    duration_column, delay_column = acquisition.scheme.wording.columns
     columns: dict[str, Any] = {
         "volume": np.arange(1, len(events) + 1),
         "onset": [volume.onset for volume in events],
         "kind": [volume.kind for volume in events],
-        names[0]: durations,
-        names[1]: acquisition.delays,
+        duration_column: durations,
+        delay_column: acquisition.delays,
         "repetition_time": [volume.repetition_time for volume in events],
     }
-    for block, duration in enumerate(acquisition.encoding.block_durations if acquisition.encoding else ()):
-        columns[f"block_{block + 1}"] = [volume.blocks[block].kind for volume in events]
-        columns[f"block_{block + 1}_duration"] = [duration] * len(events)
+    if len(blocks := acquisition.readout.blocks(0)) > 1:
+        for index, block in enumerate(blocks):
+            columns[f"block_{index + 1}"] = [volume.blocks[index].kind for volume in events]
+            columns[f"block_{index + 1}_duration"] = [block.duration] * len(events)
     columns["label_start"] = [volume.blocks[0].start for volume in events]
     for pulse in range(len(events[0].suppression)):
         columns[f"suppression_{pulse + 1}"] = [volume.suppression[pulse].centre for volume in events]

@@ -1,4 +1,4 @@
-"""The steps of the design workflow."""
+"""The Nipype interfaces of the design workflow: search, pick, evaluate, export and report."""
 
 from __future__ import annotations
 
@@ -21,36 +21,38 @@ PROGRESS_FILE = "progress.txt"
 
 class _SearchInputs(StepInputs):
     options = traits.Instance(DesignOptions, mandatory=True, desc="the scan, the prior and the limits")
-    tasks = traits.List(traits.Int, [0], usedefault=True, desc="which of the numbered searches to run")
+    tasks = traits.List(traits.Int, [0], usedefault=True, desc="the task numbers of the searches to run")
 
 
 class _SearchOutputs(StepOutputs):
-    candidates = traits.List(traits.Instance(Candidate), desc="the outcome of each search that fits the scan")
+    candidates = traits.List(
+        traits.Instance(Candidate), desc="each search's protocol, if it fits the scan time"
+    )
 
 
 class SearchDesigns(Step):
-    """Run seeded searches, and keep the share that is done in a file in the working folder."""
+    """Search for protocols, and write the fraction that is done to a file for other processes to read."""
 
     input_spec = _SearchInputs
     output_spec = _SearchOutputs
 
     def execute(self) -> dict[str, Any]:
-        def on_progress(share: float) -> None:
-            write_text(self.folder / PROGRESS_FILE, f"{share:.2f}")
+        def on_progress(fraction: float) -> None:
+            write_text(self.folder / PROGRESS_FILE, f"{fraction:.2f}")
 
         return {"candidates": run_searches(self.inputs.options, self.inputs.tasks, on_progress)}
 
 
 class _PickInputs(StepInputs):
-    candidates = traits.List(traits.Instance(Candidate), mandatory=True, desc="from all searches")
+    candidates = traits.List(traits.Instance(Candidate), mandatory=True, desc="the results of all searches")
 
 
 class _PickOutputs(StepOutputs):
-    best = traits.Instance(Candidate, desc="the one of lowest cost")
+    best = traits.Instance(Candidate, desc="the candidate with the lowest cost")
 
 
 class PickDesign(Step):
-    """Keep the best candidate."""
+    """Select the candidate with the lowest cost."""
 
     input_spec = _PickInputs
     output_spec = _PickOutputs
@@ -60,8 +62,10 @@ class PickDesign(Step):
 
 
 class _EvaluateInputs(StepInputs):
-    request = traits.Instance(DesignRequest, mandatory=True, desc="options, and the user's own protocol")
-    best = traits.Instance(Candidate, desc="unset when a protocol is only scored")
+    request = traits.Instance(
+        DesignRequest, mandatory=True, desc="the options, and any protocol of the user's"
+    )
+    best = traits.Instance(Candidate, desc="the best candidate; unset if there was no search")
 
 
 class _EvaluateOutputs(StepOutputs):
@@ -69,7 +73,7 @@ class _EvaluateOutputs(StepOutputs):
 
 
 class EvaluateDesign(Step):
-    """Predict the precision of the best protocol, of the user's and of the references."""
+    """Predict the precision of the designed protocol, the user's protocol and the reference protocols."""
 
     input_spec = _EvaluateInputs
     output_spec = _EvaluateOutputs
@@ -79,17 +83,17 @@ class EvaluateDesign(Step):
 
 
 class _WriteInputs(StepInputs):
-    design = traits.Instance(Design, mandatory=True, desc="what to write")
+    design = traits.Instance(Design, mandatory=True, desc="the design to write")
     out_dir = traits.Str(mandatory=True, desc="the design's folder")
-    pulseq = traits.Instance(AslScanner, desc="the scanner for which to write a sequence, if any")
+    pulseq = traits.Instance(AslScanner, desc="the scanner for which to write a Pulseq sequence, if any")
 
 
 class _WriteOutputs(StepOutputs):
-    files = traits.List(File(exists=True), desc="what was written")
+    files = traits.List(File(exists=True), desc="the files that were written")
 
 
 class ExportDesign(Step):
-    """Write design.json, asl.json, aslcontext.tsv and schedule.tsv."""
+    """Write design.json, asl.json, aslcontext.tsv, schedule.tsv and any Pulseq sequence."""
 
     input_spec = _WriteInputs
     output_spec = _WriteOutputs
@@ -101,7 +105,7 @@ class ExportDesign(Step):
 
 
 class ReportDesign(ExportDesign):
-    """Write design.html."""
+    """Write the design's report, design.html."""
 
     def execute(self) -> dict[str, Any]:
         page = write_text(Path(self.inputs.out_dir, PAGE_FILE), design_page(self.inputs.design))

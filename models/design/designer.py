@@ -1,4 +1,4 @@
-"""The steps of a design, alike for every family: plan searches, run each, and assess the best."""
+"""The steps of a design, for every family: plan the searches, run each one, and assess the best result."""
 
 from __future__ import annotations
 
@@ -12,125 +12,153 @@ from ..scan.acquisition import Acquisition
 from .assessment import assess_protocols
 from .fingerprint_cost import draw_samples, relative_sds, weighted_cost
 from .fingerprint_options import PARAMETER_NAMES, FingerprintOptions
-from .fingerprint_schedules import reference_schedule, search_knots
-from .fingerprint_search import search_frames
+from .fingerprint_schedules import reference_schedule
+from .fingerprint_search import search_frames, search_knots
 from .kinetic_options import KineticOptions
 from .limits import require_limits
-from .notes import scanner_notes
+from .matching import require_family
+from .notes import fingerprint_notes
 from .options import DesignOptions
-from .protocols import Protocol, acquired_protocol, even_protocol, make_protocol, typed_blocks, typed_protocol
+from .protocols import Protocol, make_protocol, reference_protocol, typed_blocks, user_protocol
 from .results import DESIGNED, GIVEN, Assessment, Candidate, Design, DesignRequest
 from .search import check_feasible, search_protocol
 
-_REFERENCES = ("random", "decreasing")
-# Separate streams, so that a schedule is reported on samples that neither found nor picked it.
-_SEARCHING, _PICKING, _REPORTING = range(3)
-_JUDGING_SAMPLES = 2000
+_REFERENCE_SCHEDULES = ("random", "decreasing")
+# Independent random streams. A fingerprinting schedule's cost is reported on samples that were used neither
+# to find it nor to select it, so that overfitting cannot lower that cost.
+_SEARCH_STREAM, _SELECTION_STREAM, _REPORT_STREAM = range(3)
+_N_EVALUATION_SAMPLES = 2000  # samples of the prior for selecting a schedule, and as many for reporting it
+
+
+def find_design(request: DesignRequest, on_progress: Callable[[float], None] = lambda _: None) -> Design:
+    """Run every step in this thread, without files, and return the same design as the workflow would."""
+    tasks = range(count_searches(request))
+    return evaluate(request, min(run_searches(request.options, tasks, on_progress), default=None))
 
 
 def count_searches(request: DesignRequest) -> int:
-    """How many independent searches the request takes. One that cannot be met is refused here."""
+    """Check that a request can be met, and return how many independent searches it needs: 0 to only score."""
     options = request.options
+    if request.given is not None:
+        require_family(type(options), request.given)
     if isinstance(options, FingerprintOptions):
-        if request.score_only and request.given is None and options.search not in _REFERENCES:
-            raise UsageError("--cost needs a schedule: give --sidecar, or --search random or decreasing.")
+        is_reference = options.search in _REFERENCE_SCHEDULES
         if request.score_only and request.given is not None:
             require_limits(request.given, options)
-        return 0 if request.score_only or options.search in _REFERENCES else options.optimize_repeats
+        elif request.score_only and not is_reference:
+            raise UsageError(
+                "--cost needs a schedule to score. Give yours with --sidecar, or choose a reference schedule "
+                "with --search random or --search decreasing."
+            )
+        return 0 if request.score_only or is_reference else options.optimize_repeats
     assert isinstance(options, KineticOptions)
-    given = typed_protocol(options) if request.given is None else acquired_protocol(request.given, options)
-    reference = even_protocol(options)
-    if not request.score_only:
-        check_feasible(options)
-        return 1 if options.single_delay else len(options.counts) * options.optimize_repeats
-    if not (scored := given or reference):
+    # Both are built even before a search, so that an invalid one is refused at once.
+    given, reference = user_protocol(options, request.given), reference_protocol(options)
+    if request.score_only:
+        _check_scorable(given or reference, options, is_acquired=request.given is not None)
+        return 0
+    check_feasible(options)
+    return 1 if options.single_delay else len(options.counts) * options.optimize_repeats
+
+
+def _check_scorable(protocol: Protocol | None, options: KineticOptions, is_acquired: bool) -> None:
+    """Raise a ``UsageError`` if there is no protocol to score, or it breaks a limit or has too few delays."""
+    if protocol is None:
+        # Building the shortest protocol of all raises the error that names the limit it breaks, if any.
         blocks = typed_blocks(options)
-        # The briefest protocol is refused for the limit that it breaks.
         make_protocol(options, blocks, [options.shortest_delay] * max(options.counts[0], len(blocks)))
-        options.refuse("scan_duration", "no evenly spaced delays fit it. Allow more time, or give the delays")
-    if request.given is not None:
-        require_limits(scored.acquisition(options), options)
-    needed = 1 if options.optimize == "CBF" and not options.fit_t1 else len(options.parameters)
-    if len(set(zip(*scored.measurements()[:2], strict=True))) < needed:
-        unknowns = " and ".join(options.parameters)
-        raise UsageError(
-            f"The protocol has too few different delays to measure {unknowns}, so it has no cost."
+        options.refuse(
+            "scan_duration",
+            "no protocol with evenly spaced delays fits in that time. Allow more time, or give your delays "
+            f"with {options.flag('scan_plds')}",
         )
-    return 0
+    if is_acquired:
+        require_limits(protocol.acquisition(options), options)
+    durations, delays, _ = protocol.measurements()
+    n_distinct = len(set(zip(durations, delays, strict=True)))
+    n_needed = 1 if options.optimize == "CBF" and not options.fit_t1 else len(options.parameters)
+    if n_distinct < n_needed:
+        raise UsageError(
+            f"Estimating {' and '.join(options.parameters)} needs at least {n_needed} different delays, but "
+            f"the protocol has {n_distinct}. Add delays, or score CBF alone with --optimize CBF and without "
+            "--fit-t1."
+        )
 
 
 def run_searches(
     options: DesignOptions, tasks: Sequence[int], on_progress: Callable[[float], None] = lambda _: None
 ) -> list[Candidate]:
-    """Run some of the numbered searches. ``on_progress`` gets the share done, and may raise to stop them."""
-    found = []
-    for done, task in enumerate(tasks):
-        rng = np.random.default_rng([options.random_seed, _SEARCHING, task])
-        if result := _search(
-            options, task, rng, lambda part, done=done: on_progress((done + part) / len(tasks))
-        ):
-            found.append(Candidate(result[0], task, result[1]))
-        on_progress((done + 1) / len(tasks))
-    return found
+    """Run the searches with these task numbers, and return a candidate for each that fits the scan time.
+
+    A task's number sets its random seed and its number of delays. ``on_progress`` is called with the fraction
+    that is done, and may raise an exception to cancel the searches.
+    """
+    candidates = []
+    for n_done, task in enumerate(tasks):
+        candidate = _run_search(
+            options, task, lambda part, n_done=n_done: on_progress((n_done + part) / len(tasks))
+        )
+        if candidate is not None:
+            candidates.append(candidate)
+        on_progress((n_done + 1) / len(tasks))
+    return candidates
 
 
-def _search(
-    options: DesignOptions, task: int, rng: np.random.Generator, advance: Callable[..., None]
-) -> tuple[float, Protocol | Acquisition] | None:
+def _run_search(options: DesignOptions, task: int, on_progress: Callable[..., None]) -> Candidate | None:
+    """Run one search, and return its result, or None if its number of delays does not fit the scan time."""
+    rng = np.random.default_rng([options.random_seed, _SEARCH_STREAM, task])
     if isinstance(options, KineticOptions):
-        return search_protocol(options, options.counts[task % len(options.counts)], rng, advance)
+        result = search_protocol(options, options.counts[task % len(options.counts)], rng, on_progress)
+        return Candidate(result[0], task, result[1]) if result else None
     assert isinstance(options, FingerprintOptions)
-    schedule = (search_knots if options.search == "knots" else search_frames)(options, rng, advance)
-    return schedule.cost(_samples(options, _PICKING), options), schedule.acquisition(options)
+    search = search_knots if options.search == "knots" else search_frames
+    schedule = search(options, rng, on_progress)
+    cost = schedule.cost(_evaluation_samples(options, _SELECTION_STREAM), options)
+    return Candidate(cost, task, schedule.acquisition(options))
 
 
-def _samples(options: FingerprintOptions, stream: int) -> np.ndarray:
-    return draw_samples(options, _JUDGING_SAMPLES, np.random.default_rng([options.random_seed, stream]))
+def _evaluation_samples(options: FingerprintOptions, stream: int) -> np.ndarray:
+    return draw_samples(options, _N_EVALUATION_SAMPLES, np.random.default_rng([options.random_seed, stream]))
 
 
 def evaluate(request: DesignRequest, best: Candidate | None) -> Design:
     """Assess the best candidate, if there was a search, beside the user's protocol and the references."""
-    options, scheme = request.options, best.scheme if best else None
+    options, designed = request.options, best.protocol if best else None
     if not isinstance(options, FingerprintOptions):
-        assert not isinstance(scheme, Acquisition)
-        return assess_protocols(request, scheme)
-    assert not isinstance(scheme, Protocol)
-    order = sorted(_REFERENCES, key=lambda name: name != options.search)
-    references = {name.title(): reference_schedule(name, options).acquisition(options) for name in order}
-    named, samples = {DESIGNED: scheme, GIVEN: request.given, **references}, _samples(options, _REPORTING)
+        assert not isinstance(designed, Acquisition)
+        return assess_protocols(request, designed)
+    assert not isinstance(designed, Protocol)
+    schedules = {DESIGNED: designed, GIVEN: request.given}
+    # The first schedule that exists is the chosen one, so a reference that --search names goes first.
+    for name in sorted(_REFERENCE_SCHEDULES, key=lambda name: name != options.search):
+        schedules[name.title()] = reference_schedule(name, options).acquisition(options)
+    samples = _evaluation_samples(options, _REPORT_STREAM)
     chosen, *others = (
-        _assess_schedule(name, found, samples, options) for name, found in named.items() if found
+        _assess_schedule(name, scan, samples, options) for name, scan in schedules.items() if scan
     )
-    notes = [
-        f"The schedule named {item.name} cannot tell the six parameters apart everywhere in the prior. "
-        "More frames, or narrower ranges, would help."
-        for item in (chosen, *others)
-        if np.isinf(item.cost)
-    ]
     design = Design(options, chosen, tuple(others))
-    durations = np.array(chosen.acquisition.durations)
-    for name in ("ld_min", "ld_max") if design.optimised else ():
-        if count := np.isclose(durations, limit := getattr(options, name), rtol=0.02).sum():
-            notes.append(
-                f"{count} labels and controls are at the limit of {options.flag(name)}, {limit:g} s."
-            )
-    return replace(design, notes=(*notes, *scanner_notes(design)))
+    return replace(design, notes=tuple(fingerprint_notes(design)))
 
 
 def _assess_schedule(
-    name: str, acquisition: Acquisition, samples: np.ndarray, options: FingerprintOptions
+    name: str, scan: Acquisition, samples: np.ndarray, options: FingerprintOptions
 ) -> Assessment:
-    sds = relative_sds(acquisition, samples, options)
+    """Compute a fingerprinting schedule's cost and mean relative SDs.
+
+    Parameters
+    ----------
+    name, scan
+        The schedule's name in the tables, and its timing table.
+    samples
+        (samples, 6) parameter values from the prior.
+    options
+        They give the noise, the constants and the weights of the cost.
+    """
+    sds = relative_sds(scan, samples, options)
     return Assessment(
         name=name,
-        acquisition=acquisition,
+        acquisition=scan,
         cost=weighted_cost(sds, options),
-        scan_duration=round(sum(acquisition.repetition_times), 6),
+        scan_duration=round(sum(scan.repetition_times), 6),
         sds=dict(zip(PARAMETER_NAMES, sds.mean(axis=0).tolist(), strict=True)),
     )
-
-
-def find_design(request: DesignRequest, on_progress: Callable[[float], None] = lambda _: None) -> Design:
-    """Every step, in this thread and with no files. The design workflow gives the same result."""
-    tasks = range(count_searches(request))
-    return evaluate(request, min(run_searches(request.options, tasks, on_progress), default=None))

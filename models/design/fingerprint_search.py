@@ -1,9 +1,9 @@
-"""Simulated annealing that frees the kind and the duration of every frame.
+"""The two searches for a fingerprinting schedule: between knots (Lahiri 2020), and with every frame free.
 
-A change fades within seconds, and information adds up over frames. So one simulation tries a change in
-every window of the schedule, and each is judged on the information in its own window. Scan time, frames
-and RF time are bought at prices that settle where each meets its limit (an augmented Lagrangian).
-A change that would pass the limit on RF in any 10 s is rejected.
+The free search is simulated annealing. The effect of a change decays within seconds, and Fisher information
+is a sum over frames. So one simulation tries a change in every segment of the schedule, and each is judged
+by the information in its own segment. The limits on scan time, number of frames and total RF time are met by
+an augmented Lagrangian. A change that would exceed the RF limit in any 10 s is rejected.
 """
 
 from __future__ import annotations
@@ -16,174 +16,272 @@ import numpy as np
 
 from ..numerics.compiled import kernel
 from . import fisher
-from .fingerprint_cost import prior_information, relative_gradients, search_samples
-from .fingerprint_moves import SPANS, Trial, changed, spliced, unchanged, window_starts
+from .fingerprint_cost import draw_samples, lattice_samples, prior_information, relative_gradients
 from .fingerprint_options import FingerprintOptions
-from .fingerprint_schedules import SILENCE, Schedule, balanced_order, fitted
-from .options import DUTY_WINDOW, LEAST_DUTY
+from .fingerprint_schedules import (
+    Schedule,
+    Trial,
+    balanced_order,
+    fit_to_limits,
+    random_trial,
+    segment_starts,
+    splice_trials,
+    unchanged_trial,
+)
+from .options import MIN_DUTY_LIMIT
+
+# The knot search. The first four values are those of Lahiri 2020.
+_N_KNOTS = 5
+_N_KNOT_LEVELS = 11
+_N_KNOT_SAMPLES = 50  # samples of the prior on which label durations are compared
+_N_ORDER_SAMPLES = 75  # samples on which orders of label, control and silence are compared
+_N_KNOT_STARTS = 8  # random starts of the coordinate exchange, at an --effort of 1
+_N_ORDERS = 400  # random orders, at an --effort of 1
 
 
-class _Course(NamedTuple):
-    """How many rounds a search takes, and what changes from the first to the last."""
+class _AnnealingPlan(NamedTuple):
+    """The number of rounds, and the first and last values of the settings that change geometrically."""
 
-    rounds: int
-    samples: tuple[float, float]
-    temperature: tuple[float, float]  # in log cost, times the number of frames
-    stiffness: tuple[float, float] = (0.3, 6.0)
+    n_rounds: int
+    n_samples: tuple[float, float]
+    temperature: tuple[float, float]  # in units of log cost times the number of frames
+    penalty: tuple[float, float] = (0.3, 6.0)  # the weight of the augmented Lagrangian's quadratic term
 
 
-_SHARP = _Course(2000, (32, 160), (0.12, 0.002))
-# A dispersed signal does not step with ATT, so few samples will do at first, and the end can be colder.
-_SMOOTH, _SMOOTH_FROM = _Course(1400, (8, 240), (0.1, 0.001)), 0.1
-_TRIALS = 3
-_BURST_MARGIN = 0.99  # leaves room for the last scaling to the scan time
-_RIDGE = 1e-9  # keeps a schedule that cannot measure some parameter comparable
+_SHARP_BOLUS_PLAN = _AnnealingPlan(2000, (32, 160), (0.12, 0.002))
+# A dispersed signal is smooth in ATT, so the early rounds need few samples. This plan was tuned to reach the
+# same cost as the other in 0.6 of the time.
+_DISPERSED_BOLUS_PLAN = _AnnealingPlan(1400, (8, 240), (0.1, 0.001))
+_MIN_SMOOTHING_DISPERSION = 0.1  # from this dispersion on, the second plan is used
+_SPANS = (2, 3, 5, 10)  # each round picks one of these as the number of frames that a change may affect
+_N_TRIALS = 3  # random changes that each round tries in each segment
+# The first Lagrange multipliers for scan time, frames and RF time. The first two add up to a half, because
+# SDs fall with the square root of a scan's size.
+_INITIAL_MULTIPLIERS = (0.4, 0.1, 0.0)
+_MULTIPLIER_RATE = 0.03  # the fraction of the standard multiplier update that each round applies
+_WINDOW_DUTY_MARGIN = 0.99  # of --max-duty-10s; it leaves room for the final scaling to the scan time
+_RIDGE = 1e-9  # added to the Fisher matrix's diagonal, so that a singular one still has a finite cost
+
+
+def search_knots(
+    options: FingerprintOptions, rng: np.random.Generator, on_progress: Callable[[float], None]
+) -> Schedule:
+    """Return the best schedule whose label durations are interpolated between knots (Lahiri 2020).
+
+    The knots' levels are found by coordinate exchange from several starts, where the paper tries all
+    combinations. Then the best of many random orders of label, control and silence is kept.
+    """
+    order, samples = balanced_order(options, rng), draw_samples(options, _N_KNOT_SAMPLES, rng)
+    costs: dict[tuple[int, ...], float] = {}
+
+    def profile(knots: tuple[int, ...]) -> np.ndarray:
+        return np.interp(np.linspace(0, _N_KNOTS - 1, len(order)), range(_N_KNOTS), knots)
+
+    def cost(knots: tuple[int, ...]) -> float:
+        if knots not in costs:
+            costs[knots] = fit_to_limits(profile(knots), order, options).cost(samples, options)
+        return costs[knots]
+
+    n_starts = max(1, round(_N_KNOT_STARTS * options.effort))
+    for start in range(n_starts):
+        knots, previous = tuple(rng.integers(_N_KNOT_LEVELS, size=_N_KNOTS).tolist()), None
+        while knots != previous:
+            previous = knots
+            for i in range(_N_KNOTS):
+                exchanges = [(*knots[:i], level, *knots[i + 1 :]) for level in range(_N_KNOT_LEVELS)]
+                knots = min([knots, *exchanges], key=cost)
+        on_progress(0.75 * (start + 1) / n_starts)
+    best_profile, samples = profile(min(costs, key=cost)), draw_samples(options, _N_ORDER_SAMPLES, rng)
+    orders = [order, *(balanced_order(options, rng) for _ in range(round(_N_ORDERS * options.effort)))]
+    schedules = (fit_to_limits(best_profile, kinds, options) for kinds in orders)
+    return min(schedules, key=lambda schedule: schedule.cost(samples, options))
 
 
 @dataclass
-class _Market:
-    """Charges, in log cost, for using more scan time, frames and RF time than their limits."""
+class _Lagrangian:
+    """The augmented Lagrangian's terms for the limits on scan time, number of frames and RF time.
 
-    prices: np.ndarray
-    stiffness: float = 1.0
+    A ``violation`` has the shape (..., 3), and is the use of each resource divided by its limit, minus 1.
+    """
 
-    def marginal(self, excess: np.ndarray) -> np.ndarray:
-        # Unused RF time earns nothing, whereas time and frames must be used up.
-        return np.maximum(self.prices + self.stiffness * excess, (-np.inf, -np.inf, 0))
+    multipliers: np.ndarray
+    penalty: float = 1.0
 
-    def charge(self, excess: np.ndarray) -> np.ndarray:
-        return np.square(self.marginal(excess)).sum(axis=-1) / (2 * self.stiffness)
+    def gradient(self, violation: np.ndarray) -> np.ndarray:
+        """Return the derivative of ``value`` by each violation, which is also the multipliers' update."""
+        # Scan time and frames are equality constraints, whereas RF time has only an upper limit.
+        return np.maximum(self.multipliers + self.penalty * violation, (-np.inf, -np.inf, 0))
+
+    def value(self, violation: np.ndarray) -> np.ndarray:
+        """Return what the constraints add to the log cost, up to a constant."""
+        return np.square(self.gradient(violation)).sum(axis=-1) / (2 * self.penalty)
 
 
 def search_frames(
-    options: FingerprintOptions, rng: np.random.Generator, advance: Callable[[float], None]
+    options: FingerprintOptions, rng: np.random.Generator, on_progress: Callable[[float], None]
 ) -> Schedule:
-    """Improve a random schedule in rounds, each on new samples of the prior so that none is overfitted."""
+    """Optimise the kind and duration of every frame by simulated annealing, and return the schedule.
+
+    Each round draws new samples of the prior, so that the schedule is not overfitted to one set.
+    """
     strict = options
     if options.max_duty_10s < 1:
-        strict = replace(options, max_duty_10s=max(_BURST_MARGIN * options.max_duty_10s, LEAST_DUTY))
-    schedule = fitted(rng.random(options.scan_frames) ** 3, balanced_order(options, rng), strict)
-    # The first two prices add up to a half, since SDs fall as the square root of a scan's size.
-    market = _Market(np.array([0.4, 0.1, 0.0]))
-    rounds, *ends = _SMOOTH if options.dispersion >= _SMOOTH_FROM else _SHARP
-    rounds = max(2, round(rounds * options.effort))
-    first, last = np.transpose(ends)
-    course = np.geomspace(first, last, rounds).tolist()
-    for done, (count, temperature, market.stiffness) in enumerate(course, 1):
-        samples = search_samples(options, 8 * round(count / 8), rng)
-        schedule = _improved(schedule, samples, market, temperature / options.scan_frames, strict, rng)
-        market.prices += 0.03 * (market.marginal(_usage(schedule, options).sum(axis=1) - 1) - market.prices)
-        advance(done / rounds)
-    return _completed(schedule, options)
+        strict = replace(
+            options, max_duty_10s=max(_WINDOW_DUTY_MARGIN * options.max_duty_10s, MIN_DUTY_LIMIT)
+        )
+    schedule = fit_to_limits(rng.random(options.scan_frames) ** 3, balanced_order(options, rng), strict)
+    lagrangian = _Lagrangian(np.array(_INITIAL_MULTIPLIERS))
+    plan = _DISPERSED_BOLUS_PLAN if options.dispersion >= _MIN_SMOOTHING_DISPERSION else _SHARP_BOLUS_PLAN
+    n_rounds = max(2, round(plan.n_rounds * options.effort))
+    first, last = np.transpose([plan.n_samples, plan.temperature, plan.penalty])
+    for n_done, (n_samples, temperature, penalty) in enumerate(
+        np.geomspace(first, last, n_rounds).tolist(), 1
+    ):
+        lagrangian.penalty = penalty
+        samples = lattice_samples(options, 8 * round(n_samples / 8), rng)
+        schedule = _anneal_round(
+            schedule, samples, lagrangian, temperature / options.scan_frames, strict, rng
+        )
+        violation = _resource_use(schedule, options).sum(axis=1) - 1
+        lagrangian.multipliers += _MULTIPLIER_RATE * (lagrangian.gradient(violation) - lagrangian.multipliers)
+        on_progress(n_done / n_rounds)
+    return _meet_limits_exactly(schedule, options)
 
 
-def _usage(schedule: Schedule, options: FingerprintOptions) -> np.ndarray:
-    """Each frame's share of the limits on scan time, frames and RF time: (3, frames)."""
-    durations, kinds = schedule
-    time = (durations + options.overhead) / options.scan_duration
-    rf = durations * (kinds != SILENCE) / (options.max_duty_cycle * options.scan_duration)
-    return np.array([time, np.full(len(kinds), 1 / options.scan_frames), rf])
+def _resource_use(schedule: Schedule, options: FingerprintOptions) -> np.ndarray:
+    """Return (3, frames): the fraction of the allowed scan time, frames and RF time that each frame uses."""
+    time = (schedule.durations + options.overhead) / options.scan_duration
+    rf_time = schedule.rf_durations() / (options.max_duty_cycle * options.scan_duration)
+    return np.array([time, np.full(len(time), 1 / options.scan_frames), rf_time])
 
 
-def _improved(
+def _anneal_round(
     schedule: Schedule,
     samples: np.ndarray,
-    market: _Market,
+    lagrangian: _Lagrangian,
     temperature: float,
     options: FingerprintOptions,
     rng: np.random.Generator,
 ) -> Schedule:
-    """Pick each window's most promising trial to first order, then accept or reject it on the exact cost."""
-    span = int(rng.choice(SPANS))
-    starts = window_starts(schedule, span, options, rng)
-    trials = [
-        unchanged(schedule, starts),
-        *(changed(schedule, starts, span, options, rng) for _ in range(_TRIALS)),
+    """Try random changes in every segment, and return the schedule with those that were accepted.
+
+    Each segment's most promising trial is picked by a first-order estimate of its gain. It is then accepted
+    or rejected by the Metropolis rule, on the exact cost of the updated Fisher matrices.
+
+    Parameters
+    ----------
+    schedule
+        The current schedule. It may break the limits that ``lagrangian`` handles.
+    samples
+        (samples, 6) parameter values from the prior.
+    lagrangian
+        The current multipliers and penalty.
+    temperature
+        In units of log cost.
+    options, rng
+        The scan, its limits and the weights of the cost; and the source of random numbers.
+    """
+    span = int(rng.choice(_SPANS))
+    starts = segment_starts(schedule, span, options, rng)
+    n_segments = len(starts) + 1
+    trials = [unchanged_trial(schedule, starts)]
+    trials += [random_trial(schedule, starts, span, options, rng) for _ in range(_N_TRIALS)]
+    gradients = [
+        relative_gradients(trial.schedule.acquisition(options), samples, options) for trial in trials
     ]
-    slopes = [relative_gradients(trial.schedule.acquisition(options), samples, options) for trial in trials]
-    # Further unknowns must be told from the six, but their own errors cost nothing.
-    weights, count = np.pad(options.weights, (0, slopes[0].shape[1] - len(options.weights))), len(starts) + 1
-    total = fisher.information(slopes[0], 1.0) + prior_information(options) + _RIDGE * np.eye(len(weights))
-    cost, factor = _log_cost(total, weights), _gain_factor(total, weights)
-    ledger = np.array([_ledger(*pair, factor, count, options) for pair in zip(trials, slopes, strict=True)])
-    excess = ledger[0, :, 1:].sum(axis=0) - 1
-    ledger -= ledger[0]
-    edges = [np.searchsorted(trial.windows, np.arange(count + 1)) for trial in trials]
-    tolerance = temperature * rng.exponential(size=ledger.shape[:2])
+    # Nuisance parameters get a weight of 0: they raise the other SDs, but their own SDs are not in the cost.
+    weights = np.pad(options.weights, (0, gradients[0].shape[1] - len(options.weights)))
+    total = fisher.information(gradients[0], 1.0) + prior_information(options) + _RIDGE * np.eye(len(weights))
+    cost, gain_matrix = _log_cost(total, weights), _gain_matrix(total, weights)
+
+    def segment_sums(trial: Trial, gradient: np.ndarray) -> np.ndarray:
+        """Return (segments, 4): each segment's first-order gain, and its use of the three resources."""
+        projected = gain_matrix @ gradient
+        by_frame = [np.einsum("spf,spf->f", projected, projected), *_resource_use(trial.schedule, options)]
+        return np.column_stack([np.bincount(trial.segments, row, n_segments) for row in by_frame])
+
+    sums = np.array(
+        [segment_sums(trial, gradient) for trial, gradient in zip(trials, gradients, strict=True)]
+    )
+    violation = sums[0, :, 1:].sum(axis=0) - 1
+    changes = sums - sums[0]
+    gains, extra_use = changes[..., 0], changes[..., 1:]
+    edges = [np.searchsorted(trial.segments, np.arange(n_segments + 1)) for trial in trials]
+    # Accepting any rise in cost below an exponential random number is the Metropolis rule.
+    tolerance = temperature * rng.exponential(size=gains.shape)
     tolerance[0] = 0
 
-    def window_information(trial: int, window: int) -> np.ndarray:
-        return fisher.information(slopes[trial][:, :, edges[trial][window] : edges[trial][window + 1]], 1.0)
+    def segment_information(trial: int, segment: int) -> np.ndarray:
+        frames = slice(edges[trial][segment], edges[trial][segment + 1])
+        return fisher.information(gradients[trial][:, :, frames], 1.0)
 
-    def overheats(choice: np.ndarray) -> bool:
-        limit = options.max_duty_10s
-        return limit < 1 and spliced(trials, choice).bursts(options).max() > limit * DUTY_WINDOW + 1e-9
+    def exceeds_window_duty(choice: np.ndarray) -> bool:
+        return (
+            options.max_duty_10s < 1 and splice_trials(trials, choice).window_rf_excess(options).max() > 1e-9
+        )
 
-    choice = np.zeros(count, int)
-    for window in 1 + rng.permutation(count - 1):
-        charges = market.charge(excess + ledger[:, window, 1:]) - tolerance[:, window]
-        if best := int(np.argmax(ledger[:, window, 0] - charges)):
-            if overheats(np.where(np.arange(count) == window, best, choice)):
-                continue
-            updated = total + window_information(best, window) - window_information(0, window)
-            if (updated_cost := _log_cost(updated, weights)) + charges[best] < cost + charges[0]:
-                total, cost, choice[window] = updated, updated_cost, best
-                excess += ledger[best, window, 1:]
-    return spliced(trials, choice)
+    choice = np.zeros(n_segments, int)
+    for segment in 1 + rng.permutation(n_segments - 1):
+        penalties = lagrangian.value(violation + extra_use[:, segment]) - tolerance[:, segment]
+        best = int(np.argmax(gains[:, segment] - penalties))
+        if best == 0 or exceeds_window_duty(np.where(np.arange(n_segments) == segment, best, choice)):
+            continue
+        updated = total + segment_information(best, segment) - segment_information(0, segment)
+        if (updated_cost := _log_cost(updated, weights)) + penalties[best] < cost + penalties[0]:
+            total, cost, choice[segment] = updated, updated_cost, best
+            violation += extra_use[best, segment]
+    return splice_trials(trials, choice)
 
 
 @kernel
 def _log_cost(information: np.ndarray, weights: np.ndarray) -> float:
-    """From matrices (samples, P, P). They are inverted side by side: LAPACK is slow on such small ones."""
-    samples, size = information.shape[:2]
-    work, pivot = np.empty((size, size, samples)), np.empty(samples)
+    """Return the logarithm of the weighted sum of SDs, from Fisher matrices of shape (samples, P, P).
+
+    All matrices are inverted together, with the samples in the inner loop, because LAPACK is slow for such
+    small ones. They are positive definite, so Gauss-Jordan elimination needs no pivoting.
+    """
+    n_samples, size = information.shape[:2]
+    work, factor = np.empty((size, size, n_samples)), np.empty(n_samples)
     for i in range(size):
         for j in range(size):
-            for s in range(samples):
+            for s in range(n_samples):
                 work[i, j, s] = information[s, i, j]
-    for k in range(size):  # Gauss-Jordan in place; positive definite matrices need no pivoting
-        for s in range(samples):
-            pivot[s], work[k, k, s] = 1.0 / work[k, k, s], 1.0
+    for k in range(size):
+        for s in range(n_samples):
+            factor[s], work[k, k, s] = 1.0 / work[k, k, s], 1.0
         for j in range(size):
-            for s in range(samples):
-                work[k, j, s] *= pivot[s]
+            for s in range(n_samples):
+                work[k, j, s] *= factor[s]
         for i in range(size):
             if i != k:
-                for s in range(samples):
-                    pivot[s], work[i, k, s] = work[i, k, s], 0.0
+                for s in range(n_samples):
+                    factor[s], work[i, k, s] = work[i, k, s], 0.0
                 for j in range(size):
-                    for s in range(samples):
-                        work[i, j, s] -= pivot[s] * work[k, j, s]
+                    for s in range(n_samples):
+                        work[i, j, s] -= factor[s] * work[k, j, s]
     total = 0.0
     for i in range(size):
-        for s in range(samples):
+        for s in range(n_samples):
             total += weights[i] * np.sqrt(abs(work[i, i, s]))
     return np.log(total)
 
 
-def _gain_factor(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """R such that a frame with gradients g lowers the log cost by ``|R g|^2``, summed over samples."""
-    bound = np.linalg.inv(information)
-    sds = fisher.standard_deviations(np.abs(bound))
-    return (np.sqrt(weights / sds / (2 * (sds @ weights).sum()))[:, :, None] * bound)[:, weights > 0]
+def _gain_matrix(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a matrix R for each sample, which predicts how much one more frame lowers the log cost.
+
+    To first order, a frame with the gradients g lowers it by ``|R g|^2``, summed over the samples.
+    """
+    covariance = np.linalg.inv(information)
+    sds = fisher.standard_deviations(np.abs(covariance))
+    return (np.sqrt(weights / sds / (2 * (sds @ weights).sum()))[:, :, None] * covariance)[:, weights > 0]
 
 
-def _ledger(
-    trial: Trial, slopes: np.ndarray, factor: np.ndarray, count: int, options: FingerprintOptions
-) -> np.ndarray:
-    """Each window's first-order gain, and then its three usages."""
-    projected = factor @ slopes
-    by_frame = [np.einsum("spf,spf->f", projected, projected), *_usage(trial.schedule, options)]
-    return np.column_stack([np.bincount(trial.windows, row, count) for row in by_frame])
-
-
-def _completed(schedule: Schedule, options: FingerprintOptions) -> Schedule:
-    """Meet the limits exactly, by doubling or dropping the shortest frames and then scaling."""
-    missing, by_length = (
-        options.scan_frames - len(schedule.kinds),
-        np.argsort(schedule.durations, kind="stable"),
-    )
-    frames = np.sort(
-        np.append(by_length, np.resize(by_length, missing)) if missing > 0 else by_length[-missing:]
-    )
-    return fitted(schedule.durations[frames] - options.ld_min, schedule.kinds[frames], options)
+def _meet_limits_exactly(schedule: Schedule, options: FingerprintOptions) -> Schedule:
+    """Repeat or drop the shortest frames to reach the required number, and fit the result to the scan."""
+    n_missing = options.scan_frames - len(schedule.kinds)
+    by_duration = np.argsort(schedule.durations, kind="stable")
+    if n_missing > 0:
+        frames = np.sort(np.append(by_duration, np.resize(by_duration, n_missing)))
+    else:
+        frames = np.sort(by_duration[-n_missing:])
+    return fit_to_limits(schedule.durations[frames] - options.ld_min, schedule.kinds[frames], options)

@@ -1,4 +1,4 @@
-"""Options for protocols whose difference signal follows the general kinetic model."""
+"""The options and presets of PCASL and PASL designs, whose difference signal follows a kinetic model."""
 
 from __future__ import annotations
 
@@ -9,93 +9,161 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ...options import option
-from ..scan.constants import EFFICIENCY_PER_SUPPRESSION_PULSE, LABELING_EFFICIENCY, Constants
-from .options import PHYSIOLOGY, SCAN, SEARCH, DutyLimits
-from .presets import BLADT, OWEN, PACING
-from .prior_options import LONGEST_DELAY, PriorOptions
+from ..scan.constants import EFFICIENCY_PER_SUPPRESSION_PULSE, Constants
+from ..scan.labeling.base import Labeling
+from ..scan.labeling.pulsed import Pulsed
+from ..scan.physiology import GREY_MATTER_T1
+from .options import PHYSIOLOGY, SCAN, SEARCH, TIME_LIMITS, DutyLimits, PriorOptions
 
 if TYPE_CHECKING:
     from ..kinetics.model import KineticModel
 
 PROTOCOLS = ("pcasl", "hadamard", "hadamardt1", "hadamardvar", "hadamardfl")
-SUPPRESSION_PULSES = (0, 2, 4)  # an odd number would turn the sign of control minus label
-_DEFAULT_COUNT = 6
-_TIME, _STEP, _COUNT = (0, LONGEST_DELAY), (0.001, 1), (1, 200)
+SUPPRESSION_PULSES = (0, 2, 4)  # an odd number of inversions would reverse the sign of control minus label
+_DEFAULT_N_DELAYS = 6  # as in oxasl_optpcasl
+_LATEST_REFERENCE_TIME = 20  # seconds
+_COUNT_LIMITS = (1, 200)
+_STEP_LIMITS = (0.001, 1)  # seconds
+_LABEL_LIMITS = (0.01, 6)  # seconds
+_TI_LIMITS = (0.01, 10)  # seconds
+
+# The priors are on purpose the paper's own (Table 1 of Bladt 2020), for white and then grey matter.
+_BLADT_2020 = {
+    "optimize": "CBF",
+    "fit_t1": True,
+    "prior_cbf": (23.0, 5.0, 53.9, 11.0),
+    "prior_att": (1.15, 0.3, 0.95, 0.3),
+    "prior_t1": (0.89, 0.06, 1.45, 0.14),
+    "scan_duration": 120.0,
+    "scan_readout": 0.0,
+    "scan_npld": 18,
+    "scan_npld_max": 30,
+    "optimize_ld": True,
+    "ld_min": 0.8,
+    "ld_step": 0.1,
+    "shorten_labels": True,
+    "pld_max": 5.0,
+    "pld_step": 0.01,
+    "reference_times": (0.5, 4.5, 24),
+}
+# The priors on CBF and ATT, and the reference protocol, are those of Owen 2016.
+_OWEN_2016 = {
+    "log_cost": True,
+    "prior_cbf": (100.0, 30.0),
+    "prior_att": (0.8, 0.3),
+    "t1_tissue": GREY_MATTER_T1,
+    "scan_duration": 252.0,
+    "scan_segments": 2,
+    "scan_npld": 28,
+    "scan_npld_max": 44,
+    "reference_times": (0.5, 3.0, 28),
+}
+# If the user changes one of these, a preset's reference protocol may no longer fit in the scan.
+_TIMING_OPTIONS = frozenset(
+    ("scan_duration", "scan_readout", "scan_segments", "scan_slicedt", "scan_tr", "scan_suppression",
+     "max_duty_cycle", "max_duty_10s", "pld_min", "protocol")
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
 class KineticOptions(PriorOptions):
-    """What PCASL and PASL designs share. For PASL a "PLD" is an inversion time, as in BIDS.
+    """The options that PCASL and PASL designs share. For PASL, a "PLD" is an inversion time, as in BIDS.
 
-    ``model``, which has no flag, is a ``KineticModel`` in place of Buxton's. Its own parameters are known.
+    ``model`` is a ``KineticModel`` to use instead of Buxton's. It has no flag, and its own parameters are
+    treated as known.
     """
 
-    scan_npld: int | None = option(None, SCAN, int, "Number of PLDs; by default 6, or as given", _COUNT)
-    scan_npld_max: int | None = option(None, SEARCH, int, "Also try more PLDs, up to this many", _COUNT)
+    scan_npld: int | None = option(
+        None, SCAN, int, "Number of PLDs; by default 6, or as many as you list", _COUNT_LIMITS
+    )
+    scan_npld_max: int | None = option(
+        None, SEARCH, int, "Largest number of PLDs; every number up to this one is tried", _COUNT_LIMITS
+    )
     scan_plds: tuple[float, ...] = option(
-        (), SCAN, tuple, "PLDs of your protocol", _TIME, "s", flags=("--scan-plds", "--scan-pld")
+        (), SCAN, tuple, "PLDs of your protocol", TIME_LIMITS, "s", flags=("--scan-plds", "--scan-pld")
     )
     scan_lds: tuple[float, ...] = option(
         (1.8,),
         SCAN,
         tuple,
-        "Label duration, or one a PLD or block",
-        (0.01, 6),
+        "Label duration; one value, or one for each PLD or Hadamard block",
+        _LABEL_LIMITS,
         "s",
         flags=("--scan-lds", "--scan-ld", "--scan-tau", "--scan-bolusdur"),
     )
     scan_tr: float | str | None = option(
-        None, SCAN, float, "Fixed TR; or auto, for the best constant one", (0.05, 60), "s", words=("auto",)
+        None, SCAN, float, "Fixed TR; or auto, to find the best constant TR", (0.05, 60), "s", words=("auto",)
     )
     scan_suppression: int = option(0, SCAN, int, "Background suppression pulses", choices=SUPPRESSION_PULSES)
     scan_suppression_time: float = option(
-        0.025, SCAN, float, "Time for one suppression pulse, with its spoiler", (0.002, 0.5), "s"
+        0.025, SCAN, float, "Duration of a suppression pulse; including its spoiler", (0.002, 0.5), "s"
     )
-    scan_segments: int = option(1, SCAN, int, "Readout segments of one image", (1, 64))
-    scan_noise: float = option(0.002, SCAN, float, "Noise SD of one difference, over blood M0", (1e-6, 1))
+    scan_segments: int = option(1, SCAN, int, "Readout segments; the number of shots for one image", (1, 64))
+    scan_noise: float = option(
+        0.002, SCAN, float, "Noise SD; of one difference image, as a fraction of blood M0", (1e-6, 1)
+    )
     reference_times: tuple[float, ...] = option(
-        (), SCAN, tuple, "FIRST,LAST,COUNT: readout times of the evenly spaced reference", (0, 200)
+        (),
+        SCAN,
+        tuple,
+        "Evenly spaced reference protocol; FIRST,LAST,COUNT of its readout times, in seconds from the start "
+        "of labeling",
+        (0, 200),
     )
-    optimize: str = option("both", SEARCH, str, "What to measure best", choices=("both", "CBF", "ATT"))
-    fit_t1: bool = option(False, SEARCH, bool, "Apparent tissue T1 is unknown too")
+    optimize: str = option(
+        "both", SEARCH, str, "Parameter to optimise; both means CBF and ATT", choices=("both", "CBF", "ATT")
+    )
+    fit_t1: bool = option(False, SEARCH, bool, "Treat apparent tissue T1 as a third unknown")
     log_cost: bool = option(False, SEARCH, bool, "Average the logarithm of the cost (Bayesian design)")
-    optimize_repeats: int = option(1, SEARCH, int, "Independent searches", (1, 1000))
+    optimize_repeats: int = option(1, SEARCH, int, "Number of independent searches", (1, 1000))
     init_gridsearch: bool = option(False, SEARCH, bool, "Start from the best of many random protocols")
-    init_gridsearch_npts: int = option(100_000, SEARCH, int, "How many random protocols", (1, 2_000_000))
-    pld_min: float = option(0.1, SEARCH, float, "Shortest PLD", _TIME, "s")
-    pld_max: float = option(3.0, SEARCH, float, "Longest PLD", _TIME, "s")
-    pld_step: float = option(0.025, SEARCH, float, "PLD step", _STEP, "s")
+    init_gridsearch_npts: int = option(
+        100_000, SEARCH, int, "Number of random protocols that --init-gridsearch tries", (1, 2_000_000)
+    )
+    pld_min: float = option(0.1, SEARCH, float, "Shortest PLD", TIME_LIMITS, "s")
+    pld_max: float = option(3.0, SEARCH, float, "Longest PLD", TIME_LIMITS, "s")
+    pld_step: float = option(0.025, SEARCH, float, "PLD step", _STEP_LIMITS, "s")
     dispersion: float = option(
-        0.0, PHYSIOLOGY, float, "Dispersion; the transit time's SD over its mean", (0, 0.55)
+        0.0, PHYSIOLOGY, float, "Bolus dispersion; the SD of the transit time divided by its mean", (0, 0.55)
     )
     model: KineticModel | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        shortest = self.shortest_delay
         if self.pld_max < self.pld_min:
             self.refuse("pld_max", f"it must be at least {self.flag('pld_min')}, {self.pld_min:g}")
-        if self.pld_max < self.shortest_delay:
-            self.refuse("pld_max", f"the suppression pulses need {self.shortest_delay:g} s")
+        if self.pld_max < shortest:
+            self.refuse(
+                "pld_max", f"it must be at least {shortest:g} s, to leave time for background suppression"
+            )
         if not self.counts:
             self.refuse("scan_npld_max", f"it must be at least {self.flag('scan_npld')}")
         if self.dispersion and self.model is not None:
-            self.refuse("dispersion", "with a model of your own, put the dispersion in that")
+            self.refuse(
+                "dispersion", "it cannot be combined with your own model. Add dispersion to that model"
+            )
         if self.single_delay and self.optimize != "ATT" and not self.fit_t1:
-            vars(self)["optimize"] = "CBF"  # all that one delay can measure
+            vars(self)["optimize"] = "CBF"  # a single delay cannot measure ATT
         elif self.counts[0] * self.n_blocks < len(self.parameters):
             self.refuse(
                 "scan_npld" if self.scan_npld else "scan_plds",
-                f"{' and '.join(self.parameters)} need at least {len(self.parameters)} delays",
+                f"estimating {' and '.join(self.parameters)} needs at least {len(self.parameters)} delays",
             )
-        first = self.shortest_delay
         if (times := self.reference_times) and not (
-            len(times) == 3 and first < times[0] < times[1] <= 20 and times[2] == int(times[2]) > 1
+            len(times) == 3
+            and shortest < times[0] < times[1] <= _LATEST_REFERENCE_TIME
+            and times[2] == int(times[2]) > 1
         ):
-            self.refuse("reference_times", f"give FIRST,LAST,COUNT, rising from above {first:g} s")
+            self.refuse(
+                "reference_times",
+                f"give FIRST,LAST,COUNT, where {shortest:g} s < FIRST < LAST <= {_LATEST_REFERENCE_TIME} s "
+                "and COUNT is a whole number above 1",
+            )
 
     @classmethod
     def create(cls, preset: str | None = None, **values: Any) -> Self:
-        """As for any design, but what the user gives also displaces the options that it would contradict.
+        """Create options from a preset, dropping those of its options that ``values`` would contradict.
 
         Parameters
         ----------
@@ -107,80 +175,86 @@ class KineticOptions(PriorOptions):
         Returns
         -------
         DesignOptions
-            Of this class.
+            An instance of this class.
         """
-        displaced: dict[str, Any] = {}
+        dropped: dict[str, Any] = {}
         if "scan_npld" in values:
-            displaced["scan_npld_max"] = None
-        if values.keys() & PACING:
-            displaced["reference_times"] = ()
+            dropped["scan_npld_max"] = None
+        if values.keys() & _TIMING_OPTIONS:
+            dropped["reference_times"] = ()
         for fixed, prior in (("cbf", "prior_cbf"), ("t1_tissue", "prior_t1")):
             if fixed in values:
-                displaced[prior] = ()
-        return super().create(preset, **{**displaced, **values})
+                dropped[prior] = ()
+        return super().create(preset, **{**dropped, **values})
 
     @property
     def pulsed(self) -> bool:
-        """Whether this is PASL."""
-        return self.labeling == "PASL"
+        """Whether this is PASL. It is kept for existing scripts; new code should ask ``scheme``."""
+        return not self.scheme.delay_follows_label
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The unknowns."""
-        return ("CBF", "ATT", "T1")[: 2 + self.fit_t1]
+        """The names of the unknown parameters, in the order of the Fisher information matrix."""
+        return ("CBF", "ATT", "T1") if self.fit_t1 else ("CBF", "ATT")
 
     @property
     def counts(self) -> range:
-        """The numbers of delays to try."""
-        fewest = self.scan_npld or len(self.scan_plds) or _DEFAULT_COUNT
+        """The numbers of delays that the search tries."""
+        fewest = self.scan_npld or len(self.scan_plds) or _DEFAULT_N_DELAYS
         return range(fewest, (self.scan_npld_max or fewest) + 1)
 
     @property
     def n_blocks(self) -> int:
-        """Blocks in one label: 1 unless it is time-encoded."""
+        """The number of blocks in one label, which is 1 unless the label is time-encoded."""
         return 1
 
     @property
     def single_delay(self) -> bool:
-        """Whether one delay is asked for, with no time encoding."""
+        """Whether the request is for one delay, without time encoding."""
         return self.counts[-1] * self.n_blocks == 1
 
     @property
     def kinetic_model(self) -> KineticModel:
-        """The model that the costs are under."""
-        from ..kinetics.buxton import BUXTON  # these load numba, which --help does without
+        """The model with which costs are computed: ``model``, else Buxton's with any ``dispersion``."""
+        from ..kinetics.buxton import BUXTON  # these import numba, which would slow down --help
         from ..kinetics.dispersion import Dispersed
 
         return self.model or (Dispersed(self.dispersion) if self.dispersion else BUXTON)
 
     @property
     def saturation_time(self) -> float:
-        """Seconds before each label, in which background suppression saturates the tissue."""
+        """The seconds before each label that the saturation pulse of background suppression takes."""
         return self.scan_suppression_time if self.scan_suppression else 0.0
 
     @property
     def last_slice_time(self) -> float:
-        """Seconds that a TR must hold besides label and delay, up to the last slice's excitation."""
+        """The seconds that a TR needs, besides label and delay, to reach the last slice's excitation."""
         return self.saturation_time + self.slice_offsets[-1]
 
     @property
     def suppression_delay(self) -> float:
-        """The shortest delay that holds the inversions after the bolus, and a pause before the readout."""
+        """The shortest delay, in seconds, that fits the inversion pulses and a pause after the bolus."""
         if not self.scan_suppression:
             return 0.0
-        return round((self.scan_suppression + 1) * self.saturation_time + self.pulsed * self.scan_lds[0], 6)
+        return round((self.scan_suppression + 1) * self.saturation_time + bolus_end_delay(self), 6)
 
     @property
     def shortest_delay(self) -> float:
-        """The first step from ``pld_min`` that leaves time for background suppression."""
+        """The first delay on the search grid that leaves time for background suppression, in seconds."""
         steps = max(0, math.ceil((self.suppression_delay - self.pld_min) / self.pld_step - 1e-6))
         return round(self.pld_min + steps * self.pld_step, 9)
 
     @property
     def constants(self) -> Constants:
-        """The constants of the signal model, with the label that is lost to suppression."""
-        kept = EFFICIENCY_PER_SUPPRESSION_PULSE**self.scan_suppression
-        return replace(super().constants, suppression_efficiency=kept)
+        """The constants of the signal model, including the loss of label to background suppression."""
+        efficiency = EFFICIENCY_PER_SUPPRESSION_PULSE**self.scan_suppression
+        return replace(super().constants, suppression_efficiency=efficiency)
+
+
+def bolus_end_delay(options: KineticOptions) -> float:
+    """Return the delay, in seconds, at which labeling ends: 0 for a PLD, and the cut-off time for a TI."""
+    duration = options.scan_lds[0]
+    return duration - options.scheme.readout_time(duration, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,27 +264,30 @@ class PcaslOptions(DutyLimits, KineticOptions):
     Attributes
     ----------
     model
-        A ``KineticModel`` in place of Buxton's, whose own parameters are taken as known. It has no flag.
+        A ``KineticModel`` to use instead of Buxton's. It has no flag, and its own parameters are treated as
+        known.
     """
 
     family: ClassVar[str] = "pcasl"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"bladt2020": BLADT})
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"bladt2020": _BLADT_2020})
 
     protocol: str = option(
         "pcasl",
         SCAN,
         str,
-        "Sequential, or Hadamard with equal, T1-adjusted, free or free-lunch blocks",
+        "Protocol; sequential, or Hadamard-encoded with equal, T1-adjusted, free or free-lunch blocks",
         choices=PROTOCOLS,
         flags=("--protocol", "--asl-protocol"),
     )
     scan_had_size: int = option(8, SCAN, int, "Size of the Hadamard matrix", choices=(4, 8, 12))
     optimize_ld: bool = option(False, SEARCH, bool, "Optimise the label duration too")
-    multi_ld: bool = option(False, SEARCH, bool, "Optimise a label duration for each PLD")
-    shorten_labels: bool = option(False, SEARCH, bool, "Read out earlier by cutting a label short")
-    ld_min: float = option(0.1, SEARCH, float, "Shortest label duration", (0.01, 6), "s")
-    ld_max: float = option(1.8, SEARCH, float, "Longest label duration", (0.01, 6), "s")
-    ld_step: float = option(0.025, SEARCH, float, "Label duration step", _STEP, "s")
+    multi_ld: bool = option(False, SEARCH, bool, "Optimise a separate label duration for each PLD")
+    shorten_labels: bool = option(
+        False, SEARCH, bool, "Allow shortened labels; for readouts earlier than a full label permits"
+    )
+    ld_min: float = option(0.1, SEARCH, float, "Shortest label duration", _LABEL_LIMITS, "s")
+    ld_max: float = option(1.8, SEARCH, float, "Longest label duration", _LABEL_LIMITS, "s")
+    ld_step: float = option(0.025, SEARCH, float, "Label duration step", _STEP_LIMITS, "s")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -218,15 +295,22 @@ class PcaslOptions(DutyLimits, KineticOptions):
             self.refuse("ld_max", f"it must be at least --ld-min, {self.ld_min:g}")
         for name in ("multi_ld", "shorten_labels", "reference_times"):
             if getattr(self, name) and self.protocol != "pcasl":
-                self.refuse("protocol", f"{self.flag(name)} is for sequential PCASL only")
-        several = {"pcasl": len(self.scan_plds) or self.counts[0], "hadamardvar": self.n_blocks}
-        allowed = sorted({1, {**several, "hadamardfl": 2}.get(self.protocol, 1)})
+                self.refuse("protocol", f"{self.flag(name)} can be used only with sequential PCASL")
+        n_durations = {
+            "pcasl": len(self.scan_plds) or self.counts[0],  # one for each delay
+            "hadamardvar": self.n_blocks,  # one for each block
+            "hadamardfl": 2,  # the free-lunch block, and the first T1-adjusted block
+        }
+        allowed = sorted({1, n_durations.get(self.protocol, 1)})
         if len(self.scan_lds) not in allowed:
-            self.refuse("scan_lds", f"this protocol takes {' or '.join(map(str, allowed))} of them")
+            self.refuse(
+                "scan_lds",
+                f"the number of label durations must be {' or '.join(map(str, allowed))} for this protocol",
+            )
 
     @property
     def n_blocks(self) -> int:
-        """Blocks in one label: 1 unless it is time-encoded."""
+        """The number of blocks in one label, which is 1 unless the label is time-encoded."""
         return 1 if self.protocol == "pcasl" else self.scan_had_size - 1
 
 
@@ -237,33 +321,47 @@ class PaslOptions(KineticOptions):
     Attributes
     ----------
     model
-        A ``KineticModel`` in place of Buxton's, whose own parameters are taken as known. It has no flag.
+        A ``KineticModel`` to use instead of Buxton's. It has no flag, and its own parameters are treated as
+        known.
     """
 
     family: ClassVar[str] = "pasl"
-    labeling: ClassVar[str] = "PASL"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"owen2016": OWEN})
+    scheme: ClassVar[Labeling] = Pulsed()
+    labeling: ClassVar[str] = scheme.name
+    scored_schemes: ClassVar[tuple[Labeling, ...]] = (scheme,)
+    bolus_cutoff_technique: ClassVar[str | None] = "Q2TIPS"
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = MappingProxyType({"owen2016": _OWEN_2016})
 
     scan_npld: int | None = option(
-        None, SCAN, int, "Number of TIs; by default 6, or as given", _COUNT, flags=("--scan-nti",)
+        None,
+        SCAN,
+        int,
+        "Number of TIs; by default 6, or as many as you list",
+        _COUNT_LIMITS,
+        flags=("--scan-nti",),
     )
     scan_npld_max: int | None = option(
-        None, SEARCH, int, "Also try more TIs, up to this many", _COUNT, flags=("--scan-nti-max",)
+        None,
+        SEARCH,
+        int,
+        "Largest number of TIs; every number up to this one is tried",
+        _COUNT_LIMITS,
+        flags=("--scan-nti-max",),
     )
     scan_plds: tuple[float, ...] = option(
-        (), SCAN, tuple, "TIs of your protocol", (0.01, 10), "s", flags=("--scan-tis",)
+        (), SCAN, tuple, "TIs of your protocol", _TI_LIMITS, "s", flags=("--scan-tis",)
     )
     scan_lds: tuple[float, ...] = option(
-        (0.8,), SCAN, tuple, "Bolus cut-off time", (0.01, 6), "s", flags=("--scan-bolusdur",)
+        (0.8,), SCAN, tuple, "Bolus cut-off time", _LABEL_LIMITS, "s", flags=("--scan-bolusdur",)
     )
-    pld_min: float = option(0.1, SEARCH, float, "Shortest TI", (0.01, 10), "s", flags=("--ti-min",))
-    pld_max: float = option(4.0, SEARCH, float, "Longest TI", _TIME, "s", flags=("--ti-max",))
-    pld_step: float = option(0.025, SEARCH, float, "TI step", _STEP, "s", flags=("--ti-step",))
+    pld_min: float = option(0.1, SEARCH, float, "Shortest TI", _TI_LIMITS, "s", flags=("--ti-min",))
+    pld_max: float = option(4.0, SEARCH, float, "Longest TI", TIME_LIMITS, "s", flags=("--ti-max",))
+    pld_step: float = option(0.025, SEARCH, float, "TI step", _STEP_LIMITS, "s", flags=("--ti-step",))
     labeling_efficiency: float = option(
-        LABELING_EFFICIENCY["PASL"], PHYSIOLOGY, float, "Labeling efficiency", (0.05, 1)
+        Pulsed.default_efficiency, PHYSIOLOGY, float, "Labeling efficiency", (0.05, 1)
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.scan_lds) != 1:
-            self.refuse("scan_lds", "give one cut-off time")
+            self.refuse("scan_lds", "give one cut-off time, which applies to all TIs")

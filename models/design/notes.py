@@ -1,4 +1,4 @@
-"""What to say about a design: what it cannot measure, what its timing needs, and which limits bind."""
+"""Notes on a design: what it cannot measure, what was assumed, and which limits it reaches."""
 
 from __future__ import annotations
 
@@ -7,186 +7,270 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..scan.acquisition import PERFUSION_TYPES, Acquisition
-from .kinetic_options import KineticOptions, PcaslOptions
+from ..scan.acquisition import Acquisition
+from ..scan.readout.effects import Effect
+from .events import static_signal
+from .fingerprint_options import FingerprintOptions
+from .kinetic_options import KineticOptions, PcaslOptions, bolus_end_delay
 from .limits import duty_cycles
-from .prior_options import LONGEST_DELAY
+from .options import LONGEST_DELAY
 from .priors import Prior
 from .protocols import Protocol
-from .readouts import readout_note
-from .results import GIVEN, Assessment, Design, DesignRequest, Ranges
+from .results import GIVEN, Assessment, AttRanges, Design, DesignRequest
+from .scoring import single_delay_errors
 from .search import search_protocol
-from .single_delay import cbf_errors
-from .space import make_space
-from .suppression import static_signal
+from .search_space import make_space
 
-_NEAR_LIMIT = 0.97
-_WORTHWHILE = 0.01  # a gain in log cost
-_SPARE = 0.25  # seconds
-_POOR_SUPPRESSION = 0.2  # of M0
+# The thresholds at which a note is given. They affect no design.
+_NEAR_DUTY_LIMIT = 0.97  # the fraction of a duty-cycle limit that counts as reaching it
+_NEAR_DURATION_LIMIT = 0.02  # the relative distance from --ld-min or --ld-max that counts as reaching it
+_MIN_LOG_COST_GAIN = 0.01  # a smaller gain from a higher --pld-max is not worth reporting
+_EXTRA_DELAY = 1.5  # seconds by which the trial search for that gain raises --pld-max
+_SUSPECTED_IDLE_TIME = 0.25  # seconds beyond a typical readout that suggest idle time in a TR
+_POOR_SUPPRESSION = 0.2  # the remaining static signal, as a fraction of M0
+
+_EFFECT_NAMES = {
+    Effect.LABEL_SATURATION: "the flip angle of each Look-Locker readout and the label that it saturates",
+    Effect.ECHO_DECAY: "T2 decay across the echoes, with independent noise and an unknown exchange time",
+}
 
 
-def listed_ranges(ranges: Ranges, digits: int = 4) -> str:
-    """Such as ``0.2 to 0.25, 1.8``."""
+def format_ranges(ranges: AttRanges, digits: int = 4) -> str:
+    """Write ranges with this many significant digits, as in ``0.2 to 0.25, 1.8``."""
     return ", ".join(" to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in ends)) for ends in ranges)
 
 
-def unmeasured_times(assessment: Assessment) -> str:
-    """The transit times that a protocol cannot measure, in words."""
+def describe_unmeasured(assessment: Assessment) -> str:
+    """Return a phrase for the transit times that a protocol cannot measure."""
     where = " in some slices" if assessment.acquisition.slice_offsets else ""
-    return f"transit times of {listed_ranges(assessment.unmeasured)} s{where}"
-
-
-def scanner_notes(design: Design) -> Iterator[str]:
-    """About the slices and the limits on RF, for any family."""
-    options = design.options
-    if options.scan_nslices > 1 and not options.scan_slicedt:
-        yield "--scan-slicedt is 0, so all slices were taken to be read at once."
-    if options.scan_slicedt and options.scan_nslices == 1:
-        yield "--scan-slicedt has no effect on one slice. For a 2D readout, give --scan-nslices too."
-    if options.readout_length > options.scan_readout:
-        yield (
-            f"The {options.scan_nslices} slices take {options.readout_length:.4g} s, so that is counted for "
-            f"each readout in place of --scan-readout, {options.scan_readout:g} s."
-        )
-    for name, duty in duty_cycles(design.chosen.acquisition, options).items():
-        if _NEAR_LIMIT * (limit := getattr(options, name)) <= duty and limit < 1:
-            span = "the scan" if name == "max_duty_cycle" else "the worst 10 s"
-            yield f"RF is on for {duty:.1%} of {span}, at the limit of {options.flag(name)}."
+    return f"transit times of {format_ranges(assessment.unmeasured)} s{where}"
 
 
 def protocol_notes(design: Design, request: DesignRequest, prior: Prior) -> Iterator[str]:
-    """All notes on a PCASL or PASL design."""
+    """Yield all notes on a PCASL or PASL design."""
     options, protocol = design.options, design.chosen.protocol
     assert isinstance(options, KineticOptions)
     assert protocol is not None
-    yield from _coverage(design, options, prior)
+    yield from _score_notes(design, options, prior)
     if options.model is not None:
-        yield f"Costs are under {options.model.description}, which the command line cannot give."
-    if design.optimised:
-        yield from _search(design, options, protocol)
-        yield from _delay_limits(design.chosen.cost, options, protocol)
-        if isinstance(options, PcaslOptions) and len(make_space(options, 1).labels) > 1:
-            yield from _label_limits(options, protocol)
-    yield from scanner_notes(design)
-    if (given := request.given) is not None:
-        yield from _given_timing(given.select(given.indices(*PERFUSION_TYPES)), options)
-    yield from _pace(design, options, protocol, acquired=given is not None and not design.optimised)
-
-
-def _given_timing(scan: Acquisition, options: KineticOptions) -> Iterator[str]:
-    gap = np.min(scan.repetition_times - scan.times)
-    usual = max(options.slice_offsets[-1], KineticOptions.scan_readout)
-    if gap < options.last_slice_time - 1e-9:
-        yield "Your protocol's TR is unknown or too short for its events, so one that fits was used."
-    elif options.scan_readout > max(usual + _SPARE, gap - options.saturation_time - 1e-6):
         yield (
-            f"Your shortest gap before a label, {options.scan_readout:.3g} s, was taken as every protocol's "
-            "readout time. If part of it is idle, a design can do better: give --scan-readout."
+            f"The costs were computed with your model, {options.model.description}. The command line has no "
+            "option for it, so it cannot reproduce this design."
+        )
+    if design.optimised:
+        yield from _search_notes(design, options, protocol)
+        yield from _delay_limit_notes(design.chosen.cost, options, protocol)
+        if isinstance(options, PcaslOptions) and len(make_space(options, 1).labels) > 1:
+            yield from _label_limit_notes(options, protocol)
+    yield from _scanner_notes(design)
+    if (given := request.given) is not None:
+        yield from _acquired_timing_notes(given.select(given.labeled_volumes()), options)
+    if given is None or design.optimised:
+        yield from _suppression_notes(design, options, protocol)
+        yield from _repetition_time_notes(design, options, protocol)
+    elif options.scan_suppression:
+        yield (
+            "The suppression pulse times shown here were designed for your delays. They are not the times "
+            "that your scan used."
         )
 
 
-def _coverage(design: Design, options: KineticOptions, prior: Prior) -> Iterator[str]:
+def fingerprint_notes(design: Design) -> Iterator[str]:
+    """Yield all notes on a fingerprinting design."""
+    options = design.options
+    assert isinstance(options, FingerprintOptions)
+    for item in design.assessments:
+        if np.isinf(item.cost):
+            yield (
+                f'The schedule "{item.name}" cannot separate the six parameters in some parts of the prior, '
+                "so its cost is infinite. Use more frames, or narrower parameter ranges."
+            )
+    if design.optimised:
+        for name, limit in (("ld_min", options.ld_min), ("ld_max", options.ld_max)):
+            if count := np.isclose(
+                design.chosen.acquisition.durations, limit, rtol=_NEAR_DURATION_LIMIT
+            ).sum():
+                yield (
+                    f"The label duration is at the limit set by {options.flag(name)}, {limit:g} s, in "
+                    f"{count} of the label and control frames."
+                )
+    yield from _scanner_notes(design)
+
+
+def _scanner_notes(design: Design) -> Iterator[str]:
+    """Yield notes on the slice timing and the RF duty cycle, for any family."""
+    options = design.options
+    if options.scan_nslices > 1 and not options.scan_slicedt:
+        yield (
+            "--scan-slicedt is 0, so all slices were assumed to be read at the same time. Set it for a 2D "
+            "readout."
+        )
+    if options.scan_slicedt and options.scan_nslices == 1:
+        yield "--scan-slicedt has no effect with one slice. For a 2D readout, give --scan-nslices too."
+    if options.readout_length > options.scan_readout:
+        yield (
+            f"The {options.scan_nslices} slices take {options.readout_length:.4g} s, which is longer than "
+            f"--scan-readout ({options.scan_readout:g} s). The longer time was used for each readout."
+        )
+    for name, duty in duty_cycles(design.chosen.acquisition, options).items():
+        limit = getattr(options, name)
+        if limit < 1 and duty >= _NEAR_DUTY_LIMIT * limit:
+            period = "over the whole scan" if name == "max_duty_cycle" else "in the worst 10 s"
+            yield (
+                f"The RF duty cycle is {duty:.1%} {period}, which is at the limit set by "
+                f"{options.flag(name)}."
+            )
+
+
+def _acquired_timing_notes(scan: Acquisition, options: KineticOptions) -> Iterator[str]:
+    """Yield notes on what was assumed about the TR and readout time of the user's labeled volumes."""
+    shortest_gap = np.min(scan.repetition_times - scan.times)
+    typical_readout = max(options.slice_offsets[-1], KineticOptions.scan_readout)
+    fills_gap = options.scan_readout > shortest_gap - options.saturation_time - 1e-6
+    if shortest_gap < options.last_slice_time - 1e-9:
+        yield (
+            "Your protocol's RepetitionTimePreparation is missing, or too short for its label, delay and "
+            "slices. The shortest TR that fits them was used instead."
+        )
+    elif fills_gap and options.scan_readout > typical_readout + _SUSPECTED_IDLE_TIME:
+        yield (
+            f"In your protocol, the next label starts at least {options.scan_readout:.3g} s after an "
+            "excitation. That was used as the readout time of every protocol. If part of it is idle time, "
+            "give the true --scan-readout, so that a design can use the rest."
+        )
+
+
+def _score_notes(design: Design, options: KineticOptions, prior: Prior) -> Iterator[str]:
+    """Yield notes on what each protocol's score includes, and on what the protocol cannot measure."""
     for item in design.assessments:
         assert item.protocol is not None
-        whose = "Your protocol" if item.name == GIVEN else f"The {item.name.lower()} protocol"
+        subject = "Your protocol" if item.name == GIVEN else f"The {item.name.lower()} protocol"
         if item.protocol.scan is not None:
-            yield readout_note(item.protocol.scan)
+            effects = ", and for ".join(
+                _EFFECT_NAMES[effect] for effect in item.protocol.scan.readout.effects
+            )
+            yield (
+                f"Your protocol's score accounts for {effects}. The other protocols here have one 90-degree "
+                "readout at the first echo time, and the figures also draw yours in that way."
+            )
         if item.unmeasured:
             yield (
-                f"{whose} cannot measure {unmeasured_times(item)}. Each ATT needs a readout while its bolus "
-                f"arrives, and {len(options.parameters)} different ones after it has begun to."
+                f"{subject} cannot measure {describe_unmeasured(item)}. Each transit time needs at least "
+                f"{len(options.parameters)} different readouts after the bolus starts to arrive, one of them "
+                "while it is still arriving."
             )
         elif item.protocol.single_delay and item.name in (design.chosen.name, GIVEN):
-            bias = cbf_errors([item.protocol], prior, options)[0][:, 0] / prior.cbf
+            bias = single_delay_errors([item.protocol], prior, options)[0][:, 0] / prior.cbf
             yield (
-                f"{whose} has one delay, so it cannot measure ATT. Its cost and SD for CBF include the error "
-                f"from that: {bias.min():+.0%} at an ATT of {prior.att[bias.argmin()]:.2g} s to "
-                f"{bias.max():+.0%} at {prior.att[bias.argmax()]:.2g} s, beside its mean over the prior."
+                f"{subject} has one delay, so it cannot measure ATT, and its CBF has a bias that depends on "
+                f"ATT. Relative to the mean over the prior, that bias ranges from {bias.min():+.0%} at an "
+                f"ATT of {prior.att[bias.argmin()]:.2g} s to {bias.max():+.0%} at "
+                f"{prior.att[bias.argmax()]:.2g} s. The cost and the SD of CBF include it."
             )
 
 
-def _search(design: Design, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+def _search_notes(design: Design, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+    """Yield notes on options that may have kept the search from a better or more practical protocol."""
     cost = design.chosen.cost
     if any(other.cost < cost - 1e-6 * abs(cost) for other in design.others):
-        yield "The search's limits, steps or number of delays exclude the cheaper protocol beside it."
+        yield (
+            "Another protocol in the comparison has a lower cost than the designed one. The search's limits, "
+            "step sizes or number of delays exclude it, so relax those options."
+        )
     if len(options.counts) > 1 and len(protocol.delays) in (options.counts[0], options.counts[-1]):
         yield (
-            "The best number of delays is at an end of the range searched; try another "
-            f"{options.flag('scan_npld')} and {options.flag('scan_npld_max')}."
+            "The best number of delays is at one end of the range that was searched, so a better one may "
+            f"lie outside it. Widen the range with {options.flag('scan_npld')} and "
+            f"{options.flag('scan_npld_max')}."
         )
     if protocol.single_delay:
         yield (
-            f"This delay suits a --scan-noise of {options.scan_noise:g}. With less noise, or in the mean of "
-            "a region, a longer one is better."
+            f"This delay is the best for a --scan-noise of {options.scan_noise:g}. With less noise, as in "
+            "the mean over a region, a longer delay is better."
         )
     if options.n_blocks > 1 and not (options.scan_npld or options.scan_plds):
-        yield "The blocks already spread the delays, so fewer PLDs often do better: set --scan-npld to 1."
-    if options.pulsed and min(protocol.delays) < options.scan_lds[0]:
-        yield "Some TIs come before the bolus cut-off. If your sequence forbids that, raise --ti-min."
+        yield (
+            "The Hadamard blocks already give a range of effective delays, so fewer PLDs often have a lower "
+            "cost. Try setting --scan-npld to 1."
+        )
+    if min(protocol.delays) < bolus_end_delay(options):
+        yield (
+            "Some TIs are shorter than the bolus cut-off time. If your sequence does not allow that, raise "
+            "--ti-min."
+        )
 
 
-def _delay_limits(cost: float, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+def _delay_limit_notes(cost: float, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+    """Yield notes on delays at their limits. A second search tries a higher ``--pld-max``."""
     if min(protocol.delays) <= options.shortest_delay + 1e-9:
         name = "pld_min" if options.shortest_delay <= options.pld_min + 1e-9 else "scan_suppression"
-        yield f"The shortest delay is at the limit of {options.flag(name)}, {min(protocol.delays):g} s."
-    flag, latest = options.flag("pld_max"), options.att_range[1]
+        yield f"The shortest delay, {min(protocol.delays):g} s, is at the limit set by {options.flag(name)}."
+    flag, longest_att = options.flag("pld_max"), options.att_range[1]
     at_limit = max(protocol.delays) > options.pld_max - options.pld_step + 1e-9
-    fact = f"The longest delay is at the limit of {flag}, {options.pld_max:g} s."
-    # The limit can also keep the search from a distant, better design without touching this one.
-    if at_limit or latest > options.pld_max:
-        freer = replace(options, pld_max=min(max(latest, options.pld_max) + 1.5, LONGEST_DELAY))
-        rng = np.random.default_rng(options.random_seed)
-        lower, other = search_protocol(freer, len(protocol.delays), rng, lambda _: None) or (cost, protocol)
-        gain = cost - lower if options.log_cost else np.log(cost / lower)
-        if gain > _WORTHWHILE and max(other.delays) > options.pld_max:
-            yield f"{fact} " * at_limit + (
-                f"Raising {flag} to {max(other.delays):g} s lowers the cost from {cost:.3g} to {lower:.3g}."
-            )
-        elif at_limit:
-            yield f"{fact} Raising it alone gains little."
+    # With long transit times, the limit can exclude a better design even though no delay here reaches it.
+    if not (at_limit or longest_att > options.pld_max):
+        return
+    relaxed = replace(options, pld_max=min(max(longest_att, options.pld_max) + _EXTRA_DELAY, LONGEST_DELAY))
+    rng = np.random.default_rng(options.random_seed)
+    new_cost, other = search_protocol(relaxed, len(protocol.delays), rng, lambda _: None) or (cost, protocol)
+    gain = cost - new_cost if options.log_cost else np.log(cost / new_cost)
+    opening = f"The longest delay is at the limit set by {flag}, {options.pld_max:g} s. " if at_limit else ""
+    if gain > _MIN_LOG_COST_GAIN and max(other.delays) > options.pld_max:
+        yield (
+            f"{opening}Raising {flag} to {max(other.delays):g} s lowers the cost from {cost:.3g} to "
+            f"{new_cost:.3g}."
+        )
+    elif at_limit:
+        yield f"{opening}Raising only that limit hardly lowers the cost."
 
 
-def _label_limits(options: PcaslOptions, protocol: Protocol) -> Iterator[str]:
+def _label_limit_notes(options: PcaslOptions, protocol: Protocol) -> Iterator[str]:
+    """Yield notes on label durations at their limits. Durations that follow from others are not counted."""
     searched = protocol.encoding.block_durations if protocol.encoding else protocol.durations
-    if options.protocol in ("hadamardt1", "hadamardfl"):
-        searched = (searched[options.protocol == "hadamardfl"],)
+    if options.protocol == "hadamardt1":
+        searched = searched[:1]
+    elif options.protocol == "hadamardfl":
+        searched = searched[1:2]
     elif options.shorten_labels and not options.multi_ld:
         searched = (max(searched),)
     if max(searched) > options.ld_max - options.ld_step + 1e-9:
-        yield f"The longest label is at the limit of --ld-max, {options.ld_max:g} s."
+        yield f"The longest label duration is at the limit set by --ld-max, {options.ld_max:g} s."
     if min(searched) < options.ld_min + options.ld_step - 1e-9:
-        yield f"The shortest label is at the limit of --ld-min, {options.ld_min:g} s."
+        yield f"The shortest label duration is at the limit set by --ld-min, {options.ld_min:g} s."
 
 
-def _pace(design: Design, options: KineticOptions, protocol: Protocol, acquired: bool) -> Iterator[str]:
-    events = design.events
-    if acquired:
-        if options.scan_suppression:
-            yield "The suppression pulses' times were designed for your delays; they are not your scan's."
+def _suppression_notes(design: Design, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+    """Yield a note if background suppression leaves much static signal at some delays."""
+    if not options.scan_suppression:
         return
-    if options.scan_suppression:
-        left = {
-            volume.delay: static_signal(
-                options.saturation_time / 2,
-                [pulse.centre for pulse in volume.suppression],
-                volume.readout.start,
-            ).max()
-            for volume in events[: len(events) // protocol.repeats]
-        }
-        if poor := [delay for delay, share in left.items() if share > _POOR_SUPPRESSION]:
-            yield (
-                f"Suppression leaves up to {max(left.values()):.0%} of the static signal at delays up to "
-                f"{max(poor):g} s, since its pulses must follow the label. The cost does not count that."
-            )
-    longest, shots = max(protocol.repetition_times), len(events) * options.scan_segments
-    if longest > min(protocol.repetition_times):
+    remaining = {
+        volume.delay: static_signal(
+            options.saturation_time / 2, [pulse.centre for pulse in volume.suppression], volume.readout.start
+        ).max()
+        for volume in design.events[: len(design.events) // protocol.repeats]
+    }
+    if poor_delays := [delay for delay, fraction in remaining.items() if fraction > _POOR_SUPPRESSION]:
         yield (
-            f"The TR changes with the delay. At a constant {longest:g} s the scan would take "
-            f"{shots * longest:.0f} s; if your scanner keeps one TR, set --scan-tr to it or to auto."
+            f"Background suppression leaves up to {max(remaining.values()):.0%} of the static signal at "
+            f"delays up to {max(poor_delays):g} s, because its inversion pulses must fit between the label "
+            "and the readout. Those images may be noisier than the cost assumes."
         )
-    idle = np.array([volume.repetition_time - volume.readout.end for volume in events])
+
+
+def _repetition_time_notes(design: Design, options: KineticOptions, protocol: Protocol) -> Iterator[str]:
+    """Yield notes on a TR that varies, that limits the delays, or that includes idle time."""
+    longest_tr, n_shots = max(protocol.repetition_times), len(design.events) * options.scan_segments
+    if longest_tr > min(protocol.repetition_times):
+        yield (
+            f"The TR changes with the delay. With a constant TR of {longest_tr:g} s, the scan would take "
+            f"{n_shots * longest_tr:.0f} s. If your scanner needs a constant TR, set --scan-tr to that TR "
+            "or to auto."
+        )
+    idle = np.array([volume.repetition_time - volume.readout.end for volume in design.events])
     if design.optimised and options.scan_tr not in (None, "auto") and idle.min() < options.pld_step - 1e-9:
-        yield f"The latest readout is at the limit of --scan-tr, {longest:g} s."
+        yield f"The longest delay is at the limit set by --scan-tr, {longest_tr:g} s."
     if options.scan_tr is None and idle.max() > 1e-6:
-        yield f"Rests to limit the RF duty take {idle.sum() * options.scan_segments:.3g} s of the scan."
+        yield (
+            f"The scan includes {idle.sum() * options.scan_segments:.3g} s of idle time, which keeps the RF "
+            "duty cycle within its limit."
+        )

@@ -1,4 +1,7 @@
-"""Protocols of repeated delays, and their timing tables."""
+"""PCASL and PASL protocols: a list of delays that is repeated to fill the scan time.
+
+One run through the list is called a pass.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, UsageError
-from ..scan.acquisition import PERFUSION_TYPES, Acquisition, readout_time
+from ..scan.acquisition import Acquisition
 from ..scan.readout.encoding import Encoding, hadamard_encoding
 from .kinetic_options import KineticOptions, PcaslOptions
-from .pacing import fill_repetition_times, make_pace
+from .limits import fill_repetition_times, timing_limits
 
-SHORTEST_CUT_LABEL = 0.1
-_USUAL_DELAY = 1.8  # for adults, and PASL's TI too (Alsop 2015)
-_DECIMALS = 6
+_CONSENSUS_DELAY = 1.8  # seconds: the PLD, and the TI, that Alsop 2015 recommends for adults
+_REFERENCE_SHORTENING_STEP = 0.1  # seconds by which a reference's longest delay is reduced until it fits
+_DECIMALS = 6  # times are rounded to a microsecond
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,17 @@ class Protocol:
     Attributes
     ----------
     durations, delays, repetition_times
-        One entry a label-control pair, or a cycle of ``encoding``: all its blocks, and the final delay.
+        One entry for each label-control pair. With time encoding there is one for each cycle: the duration is
+        that of all blocks together, and the delay follows the last block.
+    repeats
+        The number of passes.
     scan_duration
-        Of all repeats.
+        The time of all passes.
+    encoding
+        The time encoding, or None for label-control pairs.
+    scan
+        The timing table as acquired, if it has a Look-Locker train or several echoes, which the other
+        attributes cannot describe. Otherwise None.
     """
 
     durations: tuple[float, ...]
@@ -39,160 +50,225 @@ class Protocol:
     scan_duration: float
     encoding: Encoding | None
     repetition_times: tuple[float, ...]
-    scan: Acquisition | None = None  # as acquired, if it has a Look-Locker train or several echoes
+    scan: Acquisition | None = None
 
     @property
     def single_delay(self) -> bool:
-        """Whether all its differences have the same timing, and a plain readout."""
-        plain = self.encoding is None and self.scan is None
-        return plain and len(set(zip(self.durations, self.delays, strict=True))) == 1
+        """Whether all its difference images have the same timing and a plain readout."""
+        is_plain = self.encoding is None and self.scan is None
+        return is_plain and len(set(zip(self.durations, self.delays, strict=True))) == 1
 
     def measurements(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each decoded difference of one pass: label duration, delay, and its worth in plain pairs."""
+        """List the difference images of one pass, after any decoding.
+
+        Returns
+        -------
+        durations, delays
+            (M,) seconds.
+        equivalent_pairs
+            (M,) the number of label-control pairs whose mean would have the same noise: 1 for a pair, and
+            N / 2 for a block of a Hadamard matrix of size N.
+        """
         if self.encoding is None:
             return np.array(self.durations), np.array(self.delays), np.ones(len(self.delays))
         delays = np.concatenate([self.encoding.block_delays(delay) for delay in self.delays])
-        worth = 2 / np.square(self.encoding.decoder()).sum(axis=1)
-        cycles = len(self.delays)
-        return np.tile(self.encoding.block_durations, cycles), delays.round(_DECIMALS), np.tile(worth, cycles)
+        equivalent_pairs = 2 / np.square(self.encoding.decoder()).sum(axis=1)
+        n_cycles = len(self.delays)
+        return (
+            np.tile(self.encoding.block_durations, n_cycles),
+            delays.round(_DECIMALS),
+            np.tile(equivalent_pairs, n_cycles),
+        )
 
     def differences(self, options: KineticOptions) -> Acquisition:
-        """The timing table of ``measurements``."""
+        """Return the timing table of the difference images of one pass."""
         durations, delays, _ = self.measurements()
-        cutoff = "Q2TIPS" if options.pulsed else None
-        return Acquisition(options.labeling, ["deltam"] * len(delays), durations, delays, cutoff=cutoff)
+        return difference_table(options, durations, delays)
 
     def acquisition(self, options: KineticOptions) -> Acquisition:
-        """The timing table, with a row for each volume of each repeat, and one plain readout a label."""
+        """Return the timing table of the whole scan, with one plain readout after each label or control."""
         cycle = self.encoding.volume_types if self.encoding else ("label", "control")
         columns = np.array([self.durations, self.delays, self.repetition_times])
         return Acquisition(
-            options.labeling,
+            options.scheme,
             cycle * len(self.delays) * self.repeats,
             *np.tile(np.repeat(columns, len(cycle), axis=1), self.repeats),
             slice_offsets=options.slice_offsets if options.scan_nslices > 1 else (),
-            cutoff="Q2TIPS" if options.pulsed else None,
+            cutoff=options.bolus_cutoff_technique,
             encoding=self.encoding,
             background_suppression=bool(options.scan_suppression),
         )
 
 
-def make_protocol(options: KineticOptions, blocks: ArrayLike, delays: ArrayLike) -> Protocol:
-    """As many passes as fit the scan time. ``blocks`` broadcasts to (delays, blocks of one label).
+def difference_table(options: KineticOptions, durations: np.ndarray, delays: np.ndarray) -> Acquisition:
+    """Return the timing table of difference images with these label durations and delays, in seconds."""
+    volume_types = ["deltam"] * len(delays)
+    return Acquisition(options.scheme, volume_types, durations, delays, cutoff=options.bolus_cutoff_technique)
 
-    A protocol that cannot keep to the options' limits is refused.
+
+def make_protocol(options: KineticOptions, blocks: ArrayLike, delays: ArrayLike) -> Protocol:
+    """Build the protocol that repeats these delays as often as the scan time allows.
+
+    ``blocks`` holds the label durations in seconds, and broadcasts to (delays, blocks of one label). A
+    ``UsageError`` is raised if the protocol cannot meet the options' limits.
     """
     delays = np.asarray(delays, float).round(_DECIMALS)
     blocks = np.broadcast_to(np.asarray(blocks, float).round(_DECIMALS), (len(delays), options.n_blocks))
-    labels = blocks.sum(axis=1).round(_DECIMALS)
-    repetition_times = _repetition_times(options, labels, delays)
-    once = float(repetition_times.sum()) * (options.n_blocks + 1) * options.scan_segments
-    if not (repeats := math.floor(options.scan_duration / once + 1e-9)):
-        reason = f"one pass through {len(delays)} delays takes at least {once:.4g} s"
-        options.refuse("scan_duration", f"{reason}. Allow more time, or use fewer delays or shorter labels")
+    durations = blocks.sum(axis=1).round(_DECIMALS)
+    repetition_times = _repetition_times(options, durations, delays)
+    pass_duration = float(repetition_times.sum()) * (options.n_blocks + 1) * options.scan_segments
+    repeats = math.floor(options.scan_duration / pass_duration + 1e-9)
+    if not repeats:
+        options.refuse(
+            "scan_duration",
+            f"acquiring each of the {len(delays)} delays once takes at least {pass_duration:.4g} s. Allow "
+            "more time, or use fewer delays or shorter labels",
+        )
     return Protocol(
-        tuple(labels.tolist()),
-        tuple(delays.tolist()),
-        repeats,
-        round(repeats * once, _DECIMALS),
-        hadamard_encoding(blocks[0]) if options.n_blocks > 1 else None,
-        tuple(repetition_times.tolist()),
+        durations=tuple(durations.tolist()),
+        delays=tuple(delays.tolist()),
+        repeats=repeats,
+        scan_duration=round(repeats * pass_duration, _DECIMALS),
+        encoding=hadamard_encoding(blocks[0]) if options.n_blocks > 1 else None,
+        repetition_times=tuple(repetition_times.tolist()),
     )
 
 
-def _repetition_times(options: KineticOptions, labels: np.ndarray, delays: np.ndarray) -> np.ndarray:
+def _repetition_times(options: KineticOptions, durations: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """Return each delay's TR in seconds, or raise a ``UsageError`` that names the limit it breaks."""
     if delays.min() < options.suppression_delay:
-        reason = f"the pulses need a delay of {options.suppression_delay:g} s, and one is {delays.min():g} s"
-        options.refuse("scan_suppression", reason)
-    pace, found = make_pace(options), np.empty(len(delays))
-    times = readout_time(options.pulsed, labels, delays)
-    if math.isfinite(fill_repetition_times(pace, labels, times, found)):
-        return found.round(_DECIMALS)
-    if math.isinf(found.max()):
-        options.refuse("max_duty_10s", f"one label alone lasts {labels.max():g} s. Use shorter labels")
-    resting = found.max() > times.max() + pace.overhead + 1e-9
-    what = "the label and the rest that limits its RF duty" if resting else "the label, delay and readout"
-    options.refuse("scan_tr", f"{what} take {found.max():.5g} s. Raise it, or shorten them")
+        options.refuse(
+            "scan_suppression",
+            f"these pulses need a delay of at least {options.suppression_delay:g} s, but the shortest is "
+            f"{delays.min():g} s. Use longer delays or fewer pulses",
+        )
+    limits, needed = timing_limits(options), np.empty(len(delays))
+    readout_times = options.scheme.readout_time(durations, delays)
+    if math.isfinite(fill_repetition_times(limits, durations, readout_times, needed)):
+        return needed.round(_DECIMALS)
+    if math.isinf(needed.max()):
+        options.refuse(
+            "max_duty_10s",
+            f"a single label of {durations.max():g} s already exceeds this limit. Raise it, or use shorter "
+            "labels",
+        )
+    if needed.max() > readout_times.max() + limits.overhead + 1e-9:
+        options.refuse(
+            "scan_tr",
+            f"the RF duty cycle limit needs a TR of {needed.max():.5g} s. Raise the TR, or use shorter "
+            "labels",
+        )
+    options.refuse(
+        "scan_tr", f"the label, delay and readout take {needed.max():.5g} s. Raise the TR, or shorten them"
+    )
 
 
-def label_blocks(options: PcaslOptions, lead: float) -> np.ndarray:
-    """The blocks of one label, from the one duration that is free to vary."""
+def label_blocks(options: PcaslOptions, duration: float) -> np.ndarray:
+    """Return the block durations of one label in seconds, from the one duration that the search varies.
+
+    That is the duration of every block, or of the first T1-adjusted block. T1-adjusted blocks get shorter, so
+    that each gives the same signal after T1 decay (Woods 2020). A free-lunch label starts with a fixed block.
+    """
     if options.protocol not in ("hadamardt1", "hadamardfl"):
-        return np.full(options.n_blocks, lead)
-    # Each block leaves as much label at the readout as the one before it.
-    blocks, yielded = [lead], -math.expm1(-lead / options.t1_blood)
+        return np.full(options.n_blocks, duration)
+    t1 = options.t1_blood
+    blocks, first_signal = [duration], -math.expm1(-duration / t1)
     while len(blocks) < options.n_blocks:
-        blocks.append(options.t1_blood * math.log1p(yielded * math.exp(-sum(blocks[1:]) / options.t1_blood)))
+        blocks.append(t1 * math.log1p(first_signal * math.exp(-sum(blocks[1:]) / t1)))
     rounded = np.maximum(np.round(np.array(blocks) / options.ld_step), 1) * options.ld_step
     return np.append(options.scan_lds[0], rounded[:-1]) if options.protocol == "hadamardfl" else rounded
 
 
 def typed_blocks(options: KineticOptions) -> np.ndarray:
-    """The label durations that the options give, as (1 or delays, blocks)."""
+    """Return the label durations that ``--scan-lds`` gives, in seconds, with shape (1 or delays, blocks)."""
     durations = np.array(options.scan_lds)
     if options.n_blocks == 1:
         return durations[:, None]
     assert isinstance(options, PcaslOptions)
-    free = options.protocol == "hadamardvar" and len(durations) > 1
-    return (durations if free else label_blocks(options, durations[-1]))[None]
+    lists_every_block = options.protocol == "hadamardvar" and len(durations) > 1
+    return (durations if lists_every_block else label_blocks(options, durations[-1]))[None]
 
 
 def typed_protocol(options: KineticOptions) -> Protocol | None:
-    """The protocol that the options spell out, if they give its delays."""
+    """Return the protocol that ``--scan-plds`` and ``--scan-lds`` give, or None if no delays were given."""
     return make_protocol(options, typed_blocks(options), options.scan_plds) if options.scan_plds else None
 
 
-def even_protocol(options: KineticOptions) -> Protocol | None:
-    """The conventional reference: even steps over the allowed delays, as far as the scan time reaches.
+def user_protocol(options: KineticOptions, acquired: Acquisition | None) -> Protocol | None:
+    """Return the user's own protocol: the acquired one, else the one in the options, else None."""
+    return typed_protocol(options) if acquired is None else acquired_protocol(acquired, options)
 
-    For a single delay it is the usual one.
+
+def reference_protocol(options: KineticOptions) -> Protocol | None:
+    """Return the conventional protocol that a design is compared with, or None if none fits the limits.
+
+    Unless ``--reference-times`` defines it, its delays are evenly spaced from the shortest allowed to the
+    longest that fits. The reference for a single delay is the consensus delay of Alsop 2015.
     """
     blocks, shortest = typed_blocks(options), options.shortest_delay
     if options.reference_times:
         first, last, count = options.reference_times
         times = np.linspace(first, last, int(count))
-        if options.pulsed:
+        if not options.scheme.delay_follows_label:
             return make_protocol(options, blocks, times)
-        durations = np.minimum(blocks.max(), times - shortest)
+        durations = np.minimum(blocks.max(), times - shortest)  # early readouts need a shorter label
         return make_protocol(options, durations[:, None], times - durations)
-    count, choices = len(blocks) if len(blocks) > 1 else options.counts[0], [blocks]
+    n_delays = len(blocks) if len(blocks) > 1 else options.counts[0]
+    block_choices = [blocks]
     if isinstance(options, PcaslOptions) and options.n_blocks > 1:
-        # The usual label duration is far too long for each of many blocks.
-        choices += [label_blocks(options, options.scan_lds[-1] / part) for part in (2, 4, 8, 16)]
-    longest = np.clip(_USUAL_DELAY, shortest, options.pld_max) if options.single_delay else options.pld_max
-    for labels in choices:
-        for last in np.arange(longest, shortest - 1e-9, -0.1):
-            steps = np.linspace(last if options.single_delay else shortest, last, count)
-            delays = np.round(steps / options.pld_step) * options.pld_step
+        # The default duration suits a whole label, and is far too long for each of many blocks.
+        block_choices += [label_blocks(options, options.scan_lds[-1] / divisor) for divisor in (2, 4, 8, 16)]
+    longest = (
+        np.clip(_CONSENSUS_DELAY, shortest, options.pld_max) if options.single_delay else options.pld_max
+    )
+    for choice in block_choices:
+        for last in np.arange(longest, shortest - 1e-9, -_REFERENCE_SHORTENING_STEP):
+            even = np.linspace(last if options.single_delay else shortest, last, n_delays)
+            delays = np.round(even / options.pld_step) * options.pld_step
             with suppress(UsageError):
-                return make_protocol(options, labels, delays.clip(shortest, options.pld_max))
+                return make_protocol(options, choice, delays.clip(shortest, options.pld_max))
     return None
 
 
 def acquired_protocol(acquisition: Acquisition, options: KineticOptions) -> Protocol:
-    """The protocol of a timing table. A repetition time that is unknown or too short is made to fit."""
-    scan = acquisition.select(acquisition.without_later_echoes().indices(*PERFUSION_TYPES))
-    per_cycle = len(scan.encoding.matrix) if scan.encoding else 2
-    images = np.where(np.array(scan.volume_types) == "deltam", per_cycle, 1)
-    totals: Counter[tuple[float, float]] = Counter()
-    for duration, delay, count in zip(scan.durations, scan.delays, images.tolist(), strict=True):
-        totals[duration, delay] += count
-    cycles = {timing: count // per_cycle for timing, count in totals.items() if count >= per_cycle}
-    if not cycles:
-        raise InputError("No label volume has a control with the same timing, so there is nothing to score.")
-    repeats = math.gcd(*cycles.values())
-    durations, delays = zip(
-        *(timing for timing, count in cycles.items() for _ in range(count // repeats)), strict=True
-    )
+    """Convert a timing table to a protocol. A TR that is unknown or too short is replaced by one that fits.
+
+    A delay that was acquired more often than the others appears several times in the pass. An ``InputError``
+    is raised if the table has no complete pair or time-encoded cycle.
+    """
+    scan = acquisition.select(acquisition.without_later_echoes().labeled_volumes())
+    cycle_length, n_excitations = scan.readout.cycle_length, scan.readout.n_excitations
+    timings = list(zip(scan.durations, scan.delays, strict=True))
+    # A deltam volume took a whole pair or cycle of images to acquire.
+    images_per_volume = np.where(np.array(scan.volume_types) == "deltam", cycle_length, 1)
+    n_images: Counter[tuple[float, float]] = Counter()
+    for timing, count in zip(timings, images_per_volume.tolist(), strict=True):
+        n_images[timing] += count
+    n_cycles = {timing: count // cycle_length for timing, count in n_images.items() if count >= cycle_length}
+    if not n_cycles:
+        raise InputError(
+            "No label volume has a control with the same PostLabelingDelay and LabelingDuration, so there is "
+            "nothing to score. Check those fields and the aslcontext.tsv."
+        )
+    repeats = math.gcd(*n_cycles.values())
+    one_pass = [timing for timing, count in n_cycles.items() for _ in range(count // repeats)]
+    durations, delays = zip(*one_pass, strict=True)
+
     recorded = np.array(scan.repetition_times)
-    last_slice = scan.times + options.last_slice_time
-    each = np.where(recorded >= last_slice - 1e-9, recorded, scan.times + make_pace(options).overhead)
-    if (readouts := len(scan.look_locker) or 1) > 1:  # they share one repetition time
-        each = np.maximum(each, each.max())
-    duration = round(float(each @ images) * options.scan_segments / readouts, _DECIMALS)
+    fits = recorded >= scan.times + options.last_slice_time - 1e-9
+    volume_trs = np.where(fits, recorded, scan.times + timing_limits(options).overhead)
+    if n_excitations > 1:  # the excitations of a Look-Locker train share one TR
+        volume_trs = np.maximum(volume_trs, volume_trs.max())
     groups = scan.measurement_groups()
-    typical = (np.bincount(groups, each) / np.bincount(groups))[groups].round(_DECIMALS)
-    by_timing = dict(zip(zip(scan.durations, scan.delays, strict=True), typical.tolist(), strict=True))
-    repetition_times = tuple(by_timing[timing] for timing in zip(durations, delays, strict=True))
-    special = acquisition if acquisition.look_locker or acquisition.multi_echo else None
-    return Protocol(durations, delays, repeats, duration, scan.encoding, repetition_times, special)
+    mean_trs = (np.bincount(groups, volume_trs) / np.bincount(groups))[groups].round(_DECIMALS)
+    tr_by_timing = dict(zip(timings, mean_trs.tolist(), strict=True))
+    scan_duration = float(volume_trs @ images_per_volume) * options.scan_segments / n_excitations
+    return Protocol(
+        durations=durations,
+        delays=delays,
+        repeats=repeats,
+        scan_duration=round(scan_duration, _DECIMALS),
+        encoding=scan.encoding,
+        repetition_times=tuple(tr_by_timing[timing] for timing in one_pass),
+        scan=acquisition if acquisition.readout.effects else None,
+    )

@@ -1,4 +1,4 @@
-"""What is asked of the designer, and what it answers."""
+"""The input and the results of the protocol designer."""
 
 from __future__ import annotations
 
@@ -13,15 +13,27 @@ from .events import VolumeEvents, volume_events
 from .options import DesignOptions
 from .protocols import Protocol
 
-DESIGNED, GIVEN = "Designed", "Yours"
-Ranges = tuple[tuple[float, float], ...]  # of ATT, in seconds
+# The names of protocols in the tables and in design.json.
+DESIGNED = "Designed"
+GIVEN = "Yours"
+
+AttRanges = tuple[tuple[float, float], ...]  # each range's first and last ATT, in seconds
 
 
 @dataclass(frozen=True)
 class DesignRequest:
-    """Options, with any protocol that the user already has. ``score_only`` leaves out the search.
+    """A request to design a protocol or to score one.
 
-    With ``pulseq``, the design is also written as a sequence for that scanner.
+    Attributes
+    ----------
+    options
+        The scan, the prior and the limits of the search.
+    given
+        The timing table of a protocol that the user has acquired, if any.
+    score_only
+        Whether to score the user's protocol, or else the reference, without a search.
+    pulseq
+        The scanner for which the design is also written as a Pulseq sequence, if any.
     """
 
     options: DesignOptions
@@ -32,34 +44,42 @@ class DesignRequest:
 
 @dataclass(frozen=True, order=True)
 class Candidate:
-    """The outcome of one search. Candidates sort by cost and then by task, however tasks were shared out."""
+    """The result of the search with the number ``task``. For fingerprinting, ``protocol`` is a timing table.
+
+    Candidates sort by cost and then by task, so the best does not depend on which process found it.
+    """
 
     cost: float
     task: int
-    scheme: Protocol | Acquisition = field(compare=False)
+    protocol: Protocol | Acquisition = field(compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
-    """One protocol's predicted precision.
+    """One protocol's predicted precision. SDs are Cramér-Rao bounds, with CBF in mL/100 g/min and times in s.
 
     Attributes
     ----------
-    protocol
-        One pass through the delays; None for fingerprinting, which does not repeat.
+    name
+        ``Designed``, ``Yours``, or the name of a reference protocol.
+    acquisition, scan_duration
+        The timing table of the whole scan, and its length in seconds.
     cost
-        Over the whole prior, so infinite if any of it is ``unmeasured``.
+        The cost over the whole prior. It is infinite if any ATT is ``unmeasured``.
     sds, costs
-        Over the part of the prior that all of a design's protocols measure: each parameter's median SD (for
-        fingerprinting, its mean SD in per cent), and the cost under each value of ``--optimize``.
-    best_at
-        By parameter, the ranges of ATT in which none of the design's other protocols has a lower variance.
+        Each parameter's median SD, and the cost for each value of ``--optimize``. Both use only the part of
+        the prior that all of a design's protocols can measure. For fingerprinting, ``sds`` holds each
+        parameter's mean SD in per cent of its value, and the remaining attributes are empty.
+    protocol
+        One pass through the delays.
     att, sd_by_att
-        The prior's transit times, and each parameter's root mean variance at them.
+        The prior's transit times, and each parameter's root-mean-square SD at each of them.
     unmeasured
         The ranges of ATT in which the Fisher matrix is singular.
+    best_at
+        For each parameter, the ranges of ATT in which no other protocol of the design has a lower variance.
     condition_number
-        The Fisher matrix's median over the prior, with CBF and T1 relative and ATT in seconds.
+        The median condition number of the Fisher matrix, for relative changes of CBF and T1, and ATT in s.
     """
 
     name: str
@@ -71,16 +91,16 @@ class Assessment:
     costs: dict[str, float] = field(default_factory=dict)
     att: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     sd_by_att: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    unmeasured: Ranges = ()
-    best_at: dict[str, Ranges] = field(default_factory=dict)
+    unmeasured: AttRanges = ()
+    best_at: dict[str, AttRanges] = field(default_factory=dict)
     condition_number: float | None = None
 
 
 @dataclass(frozen=True)
 class Design:
-    """The protocol that was designed or scored, and those that it is compared with.
+    """The protocol that was designed or scored (``chosen``), and the ``others`` that it is compared with.
 
-    ``compared_share`` is the part of the prior that all of them measure.
+    ``compared_share`` is the fraction of the prior's weight that all of them can measure.
     """
 
     options: DesignOptions
@@ -91,7 +111,7 @@ class Design:
 
     @property
     def assessments(self) -> tuple[Assessment, ...]:
-        """The chosen protocol first."""
+        """The assessments of all protocols, with the chosen one first."""
         return (self.chosen, *self.others)
 
     @cached_property

@@ -14,33 +14,36 @@ from ...models.design.results import DesignRequest
 def init_design_wf(
     request: DesignRequest, out_dir: str | Path | None = None, *, nprocs: int = 1, name: str = "design_wf"
 ) -> Workflow:
-    """Build the workflow that designs or scores a protocol.
+    """Build a workflow that designs or scores a protocol.
+
+    The searches run in parallel nodes, and the result with the lowest cost is picked. It is evaluated beside
+    the user's protocol and the references, and then written out. A request to score has no search nodes.
 
     Parameters
     ----------
     request
         From ``design_request``.
     out_dir
-        For the protocol's files and its report. With None, nothing is written.
+        The folder for the protocol's files and its report. With None, nothing is written.
     nprocs
-        Nodes to share the searches among. The result is the same for any number.
+        The largest number of nodes that run searches in parallel. The result is the same for any number.
     name
-        Of the workflow.
+        The workflow's name.
 
     Returns
     -------
     Workflow
-        Its node ``evaluate`` outputs the ``design``.
+        It takes no inputs. Its node ``evaluate`` has the output ``design``.
     """
-    workflow, total = Workflow(name), count_searches(request)
+    workflow, n_searches = Workflow(name), count_searches(request)
     evaluate = Node(EvaluateDesign(request=request), "evaluate", run_without_submitting=True)
     workflow.add_nodes([evaluate])
-    if shares := min(total, nprocs):
-        gather = Node(Merge(shares, ravel_inputs=True), "gather", run_without_submitting=True)
+    if n_nodes := min(n_searches, nprocs):
+        gather = Node(Merge(n_nodes, ravel_inputs=True), "gather", run_without_submitting=True)
         pick = Node(PickDesign(), "pick", run_without_submitting=True)
-        for share in range(shares):
-            search = SearchDesigns(options=request.options, tasks=list(range(share, total, shares)))
-            workflow.connect(Node(search, f"search{share}"), "candidates", gather, f"in{share + 1}")
+        for index in range(n_nodes):
+            search = SearchDesigns(options=request.options, tasks=list(range(index, n_searches, n_nodes)))
+            workflow.connect(Node(search, f"search{index}"), "candidates", gather, f"in{index + 1}")
         workflow.connect([(gather, pick, [("out", "candidates")]), (pick, evaluate, [("best", "best")])])
     if out_dir is not None:
         folder = str(Path(out_dir).absolute())

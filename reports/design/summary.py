@@ -1,4 +1,4 @@
-"""A design as tables and sentences, for the terminal and the pages alike."""
+"""Describe a design in tables and sentences, for both the terminal and the HTML pages."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...models.design.fingerprint_options import FingerprintOptions
+from ...models.design.fingerprint_options import PARAMETER_NAMES, FingerprintOptions
 from ...models.design.kinetic_options import KineticOptions, PcaslOptions
 from ...models.design.limits import duty_cycles
-from ...models.design.notes import listed_ranges
+from ...models.design.notes import format_ranges
 from ...models.design.results import Assessment, Design
 
 Table = list[list[str]]  # the first row is the header
@@ -22,68 +22,83 @@ PROTOCOL_NAMES = {
     "hadamardvar": "Hadamard, free blocks",
     "hadamardfl": "Hadamard, free lunch",
 }
-_DUTIES = {"max_duty_cycle": "RF duty cycle", "max_duty_10s": "RF duty, worst 10 s"}
-_CRITERIA = {"both": "CBF and ATT", "CBF": "CBF", "ATT": "ATT"}
+_DUTY_NAMES = {"max_duty_cycle": "RF duty cycle", "max_duty_10s": "RF duty cycle, worst 10 s"}
+_CRITERION_NAMES = {"both": "CBF and ATT", "CBF": "CBF", "ATT": "ATT"}
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    """Significant digits, with infinity in words."""
+def _format_number(value: float | None, digits: int = 4) -> str:
+    """Write a number with this many significant digits, or "not measured" if it is None or infinite."""
     if value is None or not math.isfinite(value):
         return "not measured"
     return f"{value:,.0f}" if 10**digits <= value < 1e9 else f"{value:.{digits}g}"
 
 
 def title(design: Design) -> str:
-    """What kind of protocol it is."""
-    if (protocol := design.chosen.protocol) and protocol.single_delay:
-        return f"Single-delay {design.options.labeling}"
-    if isinstance(design.options, PcaslOptions):
-        return PROTOCOL_NAMES[design.options.protocol]
-    return "Multi-TI PASL" if design.options.labeling == "PASL" else "ASL fingerprinting"
+    """Return the name of the kind of protocol, such as "Multi-TI PASL"."""
+    options, protocol = design.options, design.chosen.protocol
+    if protocol is None:
+        return "ASL fingerprinting"
+    if protocol.single_delay:
+        return f"Single-delay {options.scheme.name}"
+    if isinstance(options, PcaslOptions):
+        return PROTOCOL_NAMES[options.protocol]
+    return f"Multi-{options.scheme.wording.delay_abbreviation} {options.scheme.name}"
 
 
 def criterion(design: Design) -> str:
-    """What the cost is, as a sentence."""
+    """Return the sentences that define the design's cost."""
     options = design.options
     if isinstance(options, FingerprintOptions):
-        weights = ", ".join(f"{weight:g}" for weight in options.weights)
-        return f"The cost is the sum of the mean relative SDs with weights {weights}. Lower is better."
+        weights = ", ".join(
+            f"{weight:g} for {name}" for name, weight in zip(PARAMETER_NAMES, options.weights, strict=True)
+        )
+        return (
+            "The cost is a weighted sum of the parameters' relative SDs, averaged over the prior. The "
+            f"weights are {weights}. Lower is better."
+        )
     assert isinstance(options, KineticOptions)
-    what = "determinant of the covariance" if options.optimize == "both" else "variance"
-    what = "squared error" if options.single_delay else what
-    shared = min(design.compared_share, 0.999) if design.compared_share < 1 else None
-    return (
-        f"The cost is the prior's mean {'log ' * options.log_cost}{what} of {_CRITERIA[options.optimize]}"
-        f"{', with T1 unknown too' * options.fit_t1}. Lower is better."
-    ) + (f" The table is for the {shared:.1%} of the prior that every protocol measures." if shared else "")
+    if options.single_delay:
+        measure = "squared error"
+    else:
+        measure = "determinant of the covariance" if options.optimize == "both" else "variance"
+    logarithm = "logarithm of the " if options.log_cost else ""
+    nuisance = " with T1 also unknown" if options.fit_t1 else ""
+    text = (
+        f"The cost is the {logarithm}{measure} of {_CRITERION_NAMES[options.optimize]}{nuisance}, averaged "
+        "over the prior. Lower is better."
+    )
+    if design.compared_share < 1:
+        fraction = min(design.compared_share, 0.999)  # so that it is never rounded up to 100%
+        text += f" The table uses only the {fraction:.1%} of the prior that every protocol can measure."
+    return text
 
 
 def comparison(design: Design) -> Table:
-    """Each protocol in a column."""
+    """Return the table of scan times, costs and SDs, with a column for each protocol."""
     items, options = design.assessments, design.options
 
     def row(label: str, values: Iterable[float | None], digits: int = 3) -> list[str]:
-        return [label, *(number(value, digits) for value in values)]
+        return [label, *(_format_number(value, digits) for value in values)]
 
     table = [["", *(item.name for item in items)], row("Scan time (s)", (i.scan_duration for i in items), 5)]
     duties = [duty_cycles(item.acquisition, options) for item in items]
-    table += [row(_DUTIES[name], (duty[name] for duty in duties), 2) for name in duties[0]]
+    table += [row(_DUTY_NAMES[name], (duty[name] for duty in duties), 2) for name in duties[0]]
     if not isinstance(options, KineticOptions):
         table += [row(f"SD of {key} (%)", (item.sds[key] for item in items)) for key in design.chosen.sds]
         return [*table, row("Cost", (item.cost for item in items), 4)]
-    for key, name in _CRITERIA.items():
+    for key, name in _CRITERION_NAMES.items():
         mark = " (optimised)" if design.optimised and key == options.optimize else ""
         table.append(row(f"Cost for {name}{mark}", (item.costs[key] for item in items), 6))
     for key in options.parameters:
         table.append(row(f"Median SD of {key} ({UNITS[key]})", (item.sds[key] for item in items)))
     table.append(row("Median condition number", (item.condition_number for item in items)))
-    return [cells for cells in table if set(cells[1:]) != {number(None)}]
+    return [cells for cells in table if set(cells[1:]) != {_format_number(None)}]
 
 
 def strengths(design: Design) -> Table:
-    """For each parameter, the transit times at which each protocol measures it best; empty with no rival."""
+    """Return the table of the ATTs at which each protocol is the most precise; empty if there is only one."""
     rows = [
-        [f"Best for {key}", item.name, listed_ranges(item.best_at[key], 2)]
+        [f"Best for {key}", item.name, format_ranges(item.best_at[key], 2)]
         for key in design.chosen.best_at
         for item in design.assessments
         if item.best_at[key]
@@ -92,18 +107,21 @@ def strengths(design: Design) -> Table:
 
 
 def measurements(design: Design) -> Table:
-    """One pass, with a row for each difference image; time-encoded ones are decoded."""
+    """Return the table of the difference images of one repeat, after any Hadamard decoding."""
     protocol = design.chosen.protocol
     assert protocol is not None
     durations, delays, _ = protocol.measurements()
-    header = ["Label (s)", "Effective PLD (s)" if protocol.encoding else "PLD (s)"]
-    table = [["No.", *(["Cut-off (s)", "TI (s)"] if design.chosen.acquisition.pulsed else header)]]
+    wording = design.options.scheme.wording
+    delay_name = (
+        f"Effective {wording.delay_abbreviation}" if protocol.encoding else wording.delay_abbreviation
+    )
+    table = [["No.", f"{wording.short_duration.capitalize()} (s)", f"{delay_name} (s)"]]
     table += [
         [str(n), f"{ld:.4g}", f"{pld:.4g}"]
         for n, (ld, pld) in enumerate(zip(durations, delays, strict=True), 1)
     ]
     if design.events[0].suppression:
-        table[0].append("Suppression, from the label's start (s)")
+        table[0].append("Suppression pulses, from the start of labeling (s)")
         blocks = len(design.events[0].blocks)
         for index, cells in enumerate(table[1:]):
             volume = design.events[index // blocks * (blocks + 1)]
@@ -112,7 +130,7 @@ def measurements(design: Design) -> Table:
 
 
 def timing_facts(item: Assessment) -> dict[str, str]:
-    """The numbers to type into a scanner, by name."""
+    """Return the timings to enter at the scanner, as text by name. For fingerprinting, return a summary."""
     scan, protocol = item.acquisition, item.protocol
     if protocol is None:
         silent = np.array(scan.durations) == 0
@@ -124,9 +142,13 @@ def timing_facts(item: Assessment) -> dict[str, str]:
     durations = protocol.encoding.block_durations if protocol.encoding else protocol.durations
     if len(set(durations)) == 1 and not protocol.encoding:
         durations = durations[:1]
-    names = ("TIs", "bolus cut-off") if scan.pulsed else ("PLDs", "label durations")
+    wording = scan.scheme.wording
     periods = protocol.repetition_times[: 1 if len(set(protocol.repetition_times)) == 1 else None]
-    return {names[0]: _listed(protocol.delays), names[1]: _listed(durations), "TRs": _listed(periods)}
+    return {
+        f"{wording.delay_abbreviation}s": _listed(protocol.delays),
+        f"{wording.duration}s": _listed(durations),
+        "TRs": _listed(periods),
+    }
 
 
 def _listed(values: Sequence[float]) -> str:
@@ -134,39 +156,45 @@ def _listed(values: Sequence[float]) -> str:
 
 
 def _aligned(table: Table) -> str:
+    """Return a table as text, with its columns aligned on the left."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
 def text_summary(design: Design) -> str:
-    """The printed summary. Its labeled lines are those of oxasl_optpcasl, which scripts may look for."""
+    """Return the summary for the terminal. It keeps oxasl_optpcasl's line labels, for existing scripts."""
     chosen, protocol = design.chosen, design.chosen.protocol
     start = "Optimal" if design.optimised else "Scored"
-    lines = [f"{title(design)}. {criterion(design)}", *_setting(design), ""]
+    lines = [f"{title(design)}. {criterion(design)}", *_setting_lines(design), ""]
     lines += [f"{start} {name}: {value}" for name, value in timing_facts(chosen).items()]
     if protocol is not None:
         lines += [_aligned(measurements(design))]
         lines += [f"Number of repeats: {protocol.repeats}"]
     lines += [f"Scan time: {chosen.scan_duration:.1f}s", _cost_line(design)]
     if protocol is not None and not design.optimised:
-        once, total = protocol.scan_duration / protocol.repeats, protocol.scan_duration
-        lines += [f"Repeats: {protocol.repeats}, TR: {once:.2f}s, Total scan time: {total:.2f}s"]
+        pass_duration, total = protocol.scan_duration / protocol.repeats, protocol.scan_duration
+        lines += [f"Repeats: {protocol.repeats}, TR: {pass_duration:.2f}s, Total scan time: {total:.2f}s"]
     tables = (_aligned(table) + "\n" for table in (comparison(design), strengths(design)) if table)
     return "\n".join([*lines, "", *tables, *(f"Note: {note}" for note in design.notes)])
 
 
 def _cost_line(design: Design) -> str:
+    """Return the line with the cost; for the measurable part of the prior if the whole has no finite cost."""
     chosen, options = design.chosen, design.options
     if chosen.unmeasured and isinstance(options, KineticOptions):
-        return f"Cost: {chosen.costs[options.optimize]:.6g} where every protocol measures"
+        return (
+            f"Cost: {chosen.costs[options.optimize]:.6g} (over the part of the prior that every protocol "
+            "can measure)"
+        )
     return f"Cost: {chosen.cost:.6g}"
 
 
-def _setting(design: Design) -> list[str]:
+def _setting_lines(design: Design) -> list[str]:
+    """Return the lines that state the scan, the search limits and the ATT prior of a PCASL or PASL design."""
     options = design.options
     if not isinstance(options, KineticOptions):
         return []
-    (start, end), delay = options.att_range, "TI" if options.labeling == "PASL" else "PLD"
+    (start, end), delay = options.att_range, options.scheme.wording.delay_abbreviation
     shape = "Gaussian" if options.prior_att else f"weight taper {options.att_taper:g} s"
     readout = f"2D, {options.scan_nslices} slices" if options.scan_nslices > 1 else "3D"
     lines = [
@@ -174,6 +202,7 @@ def _setting(design: Design) -> list[str]:
     ]
     if design.optimised:
         lines += [
-            f"{delay} search limits: {options.pld_min:g} to {options.pld_max:g} s by {options.pld_step:g}"
+            f"{delay} search limits: {options.pld_min:g} to {options.pld_max:g} s in steps of "
+            f"{options.pld_step:g} s"
         ]
-    return [*lines, f"ATT distribution: {start:g} to {end:g} s by {options.att_step:g} ({shape})"]
+    return [*lines, f"ATT distribution: {start:g} to {end:g} s in steps of {options.att_step:g} s ({shape})"]

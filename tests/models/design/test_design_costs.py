@@ -1,5 +1,6 @@
 """Costs against oxasl_optpcasl's published figures, the papers, and simulated fits."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from aslflow.models.design import fisher
 from aslflow.models.design.designer import find_design
 from aslflow.models.design.kinetic_options import PaslOptions, PcaslOptions
-from aslflow.models.design.priors import condensed, make_prior
+from aslflow.models.design.priors import bin_prior, make_prior
 from aslflow.models.design.protocols import acquired_protocol, label_blocks, typed_protocol
 from aslflow.models.design.results import DesignRequest
 from aslflow.models.design.scoring import protocol_cost
@@ -85,7 +86,7 @@ def test_an_infinite_cost_says_which_transit_times_are_lost():
     assert design.chosen.cost == np.inf
     # No readout is during a bolus that arrives before 0.25 s, and only one follows 1.7505 s.
     assert np.ravel(design.chosen.unmeasured) == pytest.approx([0.2, 0.249, 1.751, 2.1])
-    assert "0.2 to 0.249, 1.751 to 2.1 s" in design.notes[0]
+    assert re.search(r"0\.2\b.*0\.249\b.*1\.751\b.*2\.1\b", design.notes[0])
 
 
 def test_t1_adjusted_blocks_leave_equal_label():
@@ -109,12 +110,12 @@ def test_gaussian_priors_have_their_moments():
         assert np.ravel(moments) == pytest.approx(expected, rel=0.02)
 
 
-def test_a_condensed_prior_gives_nearly_the_same_cost():
+def test_a_binned_prior_gives_nearly_the_same_cost():
     options = PcaslOptions(
         scan_plds=(0.2, 0.7, 1.2, 1.7, 2.1), scan_nslices=3, scan_slicedt=0.04, att_start=0.3
     )
     prior, protocol = make_prior(options), typed_protocol(options)
-    small = condensed(prior, options.pld_min, options.pld_step)
+    small = bin_prior(prior, options.pld_min, options.pld_step)
     assert len(small.att) < len(prior.att) / 20
     assert protocol_cost(protocol, small, options) == pytest.approx(
         protocol_cost(protocol, prior, options), rel=2e-3
@@ -135,7 +136,7 @@ def test_covariance_inverts_whatever_the_units_and_flags_singular_matrices(seed,
     units = 10 ** rng.uniform(-6, 6, size)
     gradients = rng.normal(size=(2, size, 30))
     gradients[1, 0] = 3 * gradients[1, 1]
-    bound = fisher.covariance(fisher.information(gradients * units[:, None], 4.0))
+    bound = fisher.cramer_rao_bound(fisher.information(gradients * units[:, None], 4.0))
     expected = np.linalg.inv(4 * gradients[0] @ gradients[0].T)
     assert bound[0] * np.outer(units, units) == pytest.approx(expected, abs=1e-10)
     assert np.isinf(bound[1]).all()

@@ -10,7 +10,7 @@ from aslflow.errors import UsageError
 from aslflow.models.design.designer import find_design
 from aslflow.models.design.fingerprint_cost import draw_samples, relative_sds
 from aslflow.models.design.fingerprint_options import FingerprintOptions
-from aslflow.models.design.fingerprint_schedules import fitted, reference_schedule
+from aslflow.models.design.fingerprint_schedules import fit_to_limits, reference_schedule
 from aslflow.models.design.kinetic_options import PaslOptions, PcaslOptions
 from aslflow.models.design.priors import make_prior
 from aslflow.models.design.protocols import make_protocol
@@ -118,7 +118,7 @@ def test_a_preset_follows_the_users_own_scan_time_and_prior():
 
 
 def test_a_range_that_no_protocol_covers_is_refused():
-    with pytest.raises(UsageError, match=r"No protocol .* transit times of"):
+    with pytest.raises(UsageError, match=r"\d s\b.*--scan-nti.*--ti-max.*--att-start"):
         design(PaslOptions(scan_npld=2))
 
 
@@ -160,6 +160,6 @@ def test_the_rf_duty_cycle_is_kept():
 
 def test_a_profile_that_would_pass_the_longest_label_is_levelled():
     options = FingerprintOptions(**SMALL)
-    schedule = fitted(np.where(np.arange(150) < 10, 1000.0, 1.0), np.zeros(150, int), options)
+    schedule = fit_to_limits(np.where(np.arange(150) < 10, 1000.0, 1.0), np.zeros(150, int), options)
     assert schedule.durations[:10] == pytest.approx(3.5, abs=2e-4)
     assert schedule.durations.sum() == pytest.approx(options.labeling_time, abs=1e-3)

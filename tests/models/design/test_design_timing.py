@@ -1,5 +1,6 @@
 """A design's events fit each other and the stated limits."""
 
+import re
 from collections import Counter
 from itertools import combinations_with_replacement
 
@@ -89,7 +90,7 @@ def measured_duty(spans, length):
 def check_delays_and_pulses(found):
     options, scan = found.options, found.chosen.acquisition
     for volume, delay in zip(found.events, scan.delays, strict=True):
-        origin = volume.blocks[0].start if options.pulsed else volume.blocks[-1].end
+        origin = volume.blocks[0].start if isinstance(options, PaslOptions) else volume.blocks[-1].end
         assert volume.readout.start - origin == pytest.approx(delay, abs=EPSILON)
         assert len(volume.suppression) == options.scan_suppression
         for start, end in volume.suppression:
@@ -106,9 +107,9 @@ def check_delays_and_pulses(found):
 
 def test_no_accepted_request_overlaps_events_or_breaks_a_limit(monkeypatch):
     # The limits must hold however little effort goes into the search and its scores.
-    monkeypatch.setattr("aslflow.models.design.search._STEPS_PER_CHOICE", 200)
-    monkeypatch.setattr("aslflow.models.design.designer._JUDGING_SAMPLES", 8)
-    monkeypatch.setattr("aslflow.models.design.fingerprint_schedules._LEVELS", 2)
+    monkeypatch.setattr("aslflow.models.design.search._STEPS_PER_VARIABLE", 200)
+    monkeypatch.setattr("aslflow.models.design.designer._N_EVALUATION_SAMPLES", 8)
+    monkeypatch.setattr("aslflow.models.design.fingerprint_search._N_KNOT_LEVELS", 2)
     rng, accepted = np.random.default_rng(20), Counter()
     for _ in range(90):
         family, values, score_only = random_request(rng)
@@ -139,7 +140,7 @@ def test_no_accepted_request_overlaps_events_or_breaks_a_limit(monkeypatch):
 def test_the_slices_time_is_counted_and_said():
     found = design(PcaslOptions(scan_plds=(0.1, 1.0), scan_nslices=24, scan_slicedt=0.045), score_only=True)
     assert found.chosen.protocol.repetition_times == (2.98, 3.88)  # 1.8 + delay + 24 * 0.045
-    assert any("24 slices take 1.08 s" in note for note in found.notes)
+    assert any(re.search(r"\b24\b.*1\.08 s.*--scan-readout", note) for note in found.notes)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_the_search_within_a_limit_equals_exhaustive_search(limits):
 def test_the_rest_for_a_10_s_limit_is_no_longer_than_needed():
     found = design(PcaslOptions(scan_plds=0.5, scan_lds=2.0, max_duty_10s=0.5), score_only=True)
     assert found.chosen.protocol.repetition_times == (4.5,)  # 2 + 2.5 + 2 + 2.5 + 1 s
-    assert any("at the limit of --max-duty-10s" in note for note in found.notes)
+    assert any(re.search(r"50\.0%.*--max-duty-10s", note) for note in found.notes)
 
 
 def test_suppression_nulls_static_tissue_and_costs_label():
@@ -174,7 +175,7 @@ def test_suppression_nulls_static_tissue_and_costs_label():
     assert ((level > 0) & (level < 0.1)).all()
     assert found.chosen.protocol.repeats == plain.chosen.protocol.repeats
     assert found.chosen.sds["CBF"] / plain.chosen.sds["CBF"] == pytest.approx(0.95**-2)
-    assert any("static signal at delays up to 0.2 s" in note for note in found.notes)
+    assert any(re.search(r"suppression.*\d%.* 0\.2 s", note) for note in found.notes)
 
 
 def test_a_fingerprinting_tables_excitations_keep_their_times():
@@ -189,10 +190,10 @@ def test_a_fingerprinting_tables_excitations_keep_their_times():
 @pytest.mark.parametrize(
     ("limits", "message"),
     [
-        ({"scan_tr": 5.0}, "is 4 to 4 s"),
-        ({"max_duty_cycle": 0.4}, "reaches 0.45"),
-        ({"max_duty_10s": 0.5}, "reaches 0.54"),
-        ({"scan_suppression": 4}, "0.1 s is too short"),
+        ({"scan_tr": 5.0}, "--scan-tr is 5;.* 4 s"),
+        ({"max_duty_cycle": 0.4}, "--max-duty-cycle is 0.4;.* 0.45"),
+        ({"max_duty_10s": 0.5}, "--max-duty-10s is 0.5;.* 0.54"),
+        ({"scan_suppression": 4}, "--scan-suppression is 4;.* 0.1 s"),
     ],
 )
 def test_an_acquired_protocol_is_not_written_under_a_limit_that_it_breaks(limits, message):
@@ -205,5 +206,6 @@ def test_a_limit_that_binds_is_named_with_what_it_costs():
     late = {"att_start": 1.0, "att_end": 4.0, **COARSE}
     bound, free = design(PcaslOptions(**late)), design(PcaslOptions(pld_max=6, **late))
     (note,) = (note for note in bound.notes if "--pld-max" in note)
-    assert note.endswith(f"lowers the cost from {bound.chosen.cost:.3g} to {free.chosen.cost:.3g}.")
+    costs = [f"{found.chosen.cost:.3g}" for found in (bound, free)]
+    assert re.findall(r"\d+(?:\.\d+)?", note)[-2:] == costs
     assert not any("--pld-max" in note for note in free.notes)
