@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UsageError
-from ...models.design.calibrated import CalibratedScan
-from ...models.design.events import VolumeEvents
+from ...models.design.events import CalibratedScan, VolumeEvents
 from ...models.design.fingerprint_options import FingerprintOptions
 from ...models.design.kinetic_options import KineticOptions, PcaslOptions
 from ...models.design.options import DesignOptions

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,11 +24,6 @@ from .readout.time_encoded import TimeEncodedReadout
 VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "noRF", "n/a")
 PERFUSION_TYPES = ("control", "label", "deltam")
 COLUMNS = ("durations", "delays", "repetition_times", "flip_angles", "echo_times")
-
-
-def readout_time(pulsed: bool, duration: Any, delay: Any) -> Any:
-    """From the start of labeling to the readout. PASL's delay already counts from there."""
-    return delay if pulsed else delay + duration
 
 
 @dataclass(frozen=True, init=False)

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 GROUP = "constants"
 PCASL_EFFICIENCY = 0.85  # Alsop 2015
-LABELING_EFFICIENCY = {"PCASL": 0.85, "CASL": 0.68, "PASL": 0.98}
 EFFICIENCY_PER_SUPPRESSION_PULSE = 0.95  # Alsop 2015
 HEMATOCRIT_RANGE = (0.1, 0.8)  # the fractions that are accepted
 _MEASURED_HEMATOCRIT = (0.38, 0.46)  # the range in which Lu 2004 measured blood T1

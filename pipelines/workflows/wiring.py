@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 import networkx as nx
 from nipype import IdentityInterface, Node, Workflow
@@ -10,7 +11,7 @@ from nipype import IdentityInterface, Node, Workflow
 from ...interfaces.base import Step
 from ...interfaces.derivatives import GatherResults
 
-Member = Node | Workflow
+Member: TypeAlias = Node | Workflow
 # A source, a target, and the fields between them: one name for both ends, or a (source, target) pair.
 Connection = tuple[Member | None, Member | None, Sequence[str | tuple[str, str]]]
 

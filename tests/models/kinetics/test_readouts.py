@@ -22,7 +22,7 @@ from aslflow.models import (
 )
 from aslflow.models.calibration.train_recovery import fit_m0_trains, fit_train
 from aslflow.models.design.priors import Prior
-from aslflow.models.design.readouts import readout_information
+from aslflow.models.design.scoring import readout_information
 from aslflow.models.kinetics.look_locker import LookLocker
 from aslflow.models.kinetics.multi_echo import MultiEcho
 from aslflow.models.preprocessing.echo_decay import drop_noisy_echoes, static_t2

@@ -1,3 +1,0 @@
-"""Merged into ``events``."""
-
-from .events import CalibratedScan as CalibratedScan
