@@ -101,7 +101,7 @@ def test_the_image_runs_avx2_code_only_on_a_cpu_that_has_it(checkout):
 
 
 def test_the_image_lends_its_caches_unless_the_user_names_one(checkout, tmp_path, monkeypatch):
-    lend = runpy.run_path(str(checkout / "container/launch.py"))["lend_caches"]
+    lend = runpy.run_path(str(checkout / "container/launch.py"))["copy_caches"]
     (tmp_path / "image/numba").mkdir(parents=True)
     (tmp_path / "image/numba/kernel.nbi").write_text("compiled")
     monkeypatch.setattr(os, "environ", {"NUMBA_CACHE_DIR": "mine"})

@@ -38,3 +38,8 @@ def test_atlases_give_the_listed_references(listed):
     assert len(papers) == credits.count("et al.") > 0
     for author, place, year in papers:
         assert listed[f"{author} {year}"].endswith(f" {place}.")
+
+
+def test_each_row_of_the_references_has_a_key_a_title_and_a_source(checkout):
+    lines = (checkout / "docs/references.md").read_text(encoding="utf-8").splitlines()
+    assert [line for line in lines if line.startswith("|") and line.count("|") != 4] == []

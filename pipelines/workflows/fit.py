@@ -161,10 +161,3 @@ def init_fingerprint_fit_wf(
     ])  # fmt: skip
     gather_results(workflow, outputnode)
     return workflow
-
-
-def init_network_wf(run: Run, settings: Any, estimator: Estimator) -> Workflow:
-    """Superseded by ``init_fingerprint_fit_wf``; only tests/pipelines/test_fingerprint_runs.py calls this."""
-    from .asl import _fit
-
-    return _fit(run, settings, estimator)

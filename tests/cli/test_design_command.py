@@ -204,6 +204,7 @@ def test_a_scheme_that_has_no_family_is_refused(run, tmp_path, monkeypatch, fami
     monkeypatch.setattr(SCHEMES, "_entries", dict(SCHEMES._entries))
     register_labeling(OwnScheme)
     write_sidecar(tmp_path / "in", ArterialSpinLabelingType=scheme, **fields)
+    (tmp_path / "in/aslcontext.tsv").write_text("volume_type\n" + "control\nlabel\n" * 3)
     error = run(f"{family} --sidecar in/asl.json --out d", 2)
     assert re.search(f"in/asl.json.*ArterialSpinLabelingType is {scheme}.*PCASL, CASL, PASL", error)
     assert not (tmp_path / "d").exists()

@@ -19,7 +19,7 @@ from aslflow.models.scan.acquisition import Acquisition
 from aslflow.pipelines.execution.running import run_workflow
 from aslflow.pipelines.settings import Settings
 from aslflow.pipelines.simulation import simulate_dataset
-from aslflow.pipelines.workflows.fit import init_network_wf
+from aslflow.pipelines.workflows.asl import _fit
 
 PREFIX = "sub-01/perf/sub-01_"
 
@@ -89,7 +89,7 @@ def test_workflow_trains_on_first_need_even_without_a_user_cache(
         read_run(dataset / f"{PREFIX}asl.nii.gz"),
         Settings(output_dir=tmp_path / "out", spatial_prior=False),
     )
-    workflow = init_network_wf(run, settings, ESTIMATORS[estimator])
+    workflow = _fit(run, settings, ESTIMATORS[estimator])
     workflow.inputs.train.samples = 30_000
     workflow.inputs.inputnode.trait_set(
         series_file=str(dataset / f"{PREFIX}asl.nii.gz"),

@@ -29,7 +29,6 @@ BUILDERS = {
     for name, builder in vars(module).items()
     if re.fullmatch(r"init_\w+_wf", name) and builder.__module__ == module.__name__
 }
-del BUILDERS["init_network_wf"]  # superseded
 LINES_ON_A_SCREEN = 55
 CASES = ("plain", "everything", "multi-echo", "fingerprints", "scanner-map")
 

@@ -191,7 +191,7 @@ def test_a_given_t2_that_the_label_contradicts_is_warned_of():
     data = voxels(stepped(timing, 60, 1.1, 0.1, 0.2, t2=0.105), timing, (8, 8, 4), 2e-4)
     found = fit_bayes(replace(data, constants=resolve_constants(find_scheme("PCASL"), given, n_echoes=2)))
     assert "texch-doubtful" in [warning.code for warning in found.warnings]
-    assert any("blood's T2 as 0.165 s" in note for note in found.notes)
+    assert "0.165 s" in {note.code: note for note in found.notes}["texch-blood-t2"]
 
 
 def recovering(timing, t1, start, offset):

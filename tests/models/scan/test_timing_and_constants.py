@@ -33,7 +33,7 @@ def test_slice_offsets_follow_their_axis():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("VSASL", ["deltam"], 1, 1), "labeling type"),
+        (("XASL", ["deltam"], 1, 1), "XASL"),
         (("PCASL", ["tag"], 1, 1), "'tag'"),
         (("PCASL", ["deltam"], 1, [1, 2]), "2 delays for 1 volumes"),
         (("PCASL", ["deltam"], 1, np.nan), "finite"),
