@@ -1,4 +1,4 @@
-"""The context table: what each volume is."""
+"""Reading ``aslcontext.tsv``, which gives the type of each volume."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _SPELLINGS = {re.sub(r"\W", "", name.lower()): name for name in VOLUME_TYPES} | 
 
 
 def read_context(path: Path, findings: Findings) -> tuple[str, ...] | None:
-    """Each volume's type; None if the table cannot be used."""
+    """Return each volume's type, or None after adding a problem to ``findings``."""
     try:
         cells = read_table(path, ["volume_type"])["volume_type"]
     except InputError as error:

@@ -40,7 +40,7 @@ def echo_column(fields: Fields, types: Sequence[str], is_fingerprint: bool) -> n
 
 
 def with_echoes(fields: Fields, acquisition: Acquisition, echoes: np.ndarray) -> Acquisition:
-    """Return the table with these echo times, or with only its first echo if they are too close."""
+    """Return the acquisition with each volume's echo time (s), or only its first echo if all are close."""
     if not echoes.any():
         return acquisition
     timing = replace(acquisition, echo_times=tuple(echoes))
@@ -49,7 +49,7 @@ def with_echoes(fields: Fields, acquisition: Acquisition, echoes: np.ndarray) ->
         fields.refuse(
             "EchoTime",
             f"has {len(timing.echoes)} values among the labeled volumes, but not every label and control of "
-            "each delay has them all. Check it against PostLabelingDelay and the context table.",
+            "each delay has them all. Check it against PostLabelingDelay and aslcontext.tsv.",
         )
         return acquisition
     if np.ptp(timing.echoes) >= _SHORTEST_SPAN:
@@ -79,8 +79,9 @@ def join_echoes(runs: Sequence[Run]) -> Run:
             read_header(run.image).affine, read_header(first.image).affine, atol=_SAME_PLACE_MM
         ):
             findings.problems.append(
-                f"{run.image.name} differs from it in grid, volumes or timing, which echoes of one "
-                "excitation share. If they are separate scans, name them with acq- instead of echo-."
+                f"{run.image.name} differs from the first echo in grid, volumes or timing, so they cannot "
+                "be echoes of one excitation. If they are separate scans, name them with acq- instead of "
+                "echo-."
             )
     name = (
         first.image.relative_to(first.dataset) if first.image.is_relative_to(first.dataset) else first.image

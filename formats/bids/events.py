@@ -48,7 +48,8 @@ def read_events(path: Path) -> list[Event]:
         start, length = parse_number(onset), parse_number(duration)
         if start is None or length is None or length < 0:
             raise InputError(
-                f"{path}: an event starts at {shown(onset)} for {shown(duration)}; give seconds."
+                f"{path}: an event has the onset {shown(onset)} and the duration {shown(duration)}; give "
+                "seconds as plain numbers, with a duration of 0 or more."
             )
         label = re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", kind)) or "task"
         label = (
@@ -60,7 +61,10 @@ def read_events(path: Path) -> list[Event]:
         )
         first, label = spelled.setdefault(label.lower(), (kind, label))
         if first.lower() != kind.lower():
-            raise InputError(f"{path}: {shown(first)} and {shown(kind)} would share a file name; rename one.")
+            raise InputError(
+                f"{path}: the trial types {shown(first)} and {shown(kind)} would share a file name, which "
+                "keeps only letters and digits; rename one."
+            )
         if length:
             events.append(Event(start, length, label))
     # Such a block would pass for baseline, and shrink the change.

@@ -64,6 +64,7 @@ def read_joined(image: Path, dataset: Path, filter_file: Path | None = None) -> 
 
 
 def _groups(folder: Path, dataset: Path, filter_file: Path | None) -> list[list[Run]]:
+    """Group a folder's readable, single-echo runs by protocol: all settings but the label timing."""
     groups: list[list[Run]] = []
     for image in filter(read_filter(filter_file).matches, images_in(folder, "asl")):
         try:
@@ -82,7 +83,7 @@ def _groups(folder: Path, dataset: Path, filter_file: Path | None) -> list[list[
     return groups
 
 
-def _traits(run: Run) -> tuple[Any, ...]:
+def _shared_settings(run: Run) -> tuple[Any, ...]:
     """Return everything that runs must have in common to be joined."""
     fields = inherited_fields(run.image, run.dataset, "asl", Findings())[0]
     timing = run.acquisition
@@ -106,8 +107,9 @@ def _traits(run: Run) -> tuple[Any, ...]:
 
 
 def _same_protocol(first: Run, second: Run) -> bool:
+    """Return whether two runs share their settings, slice timing and position."""
     return (
-        _traits(first) == _traits(second)
+        _shared_settings(first) == _shared_settings(second)
         and np.allclose(
             first.acquisition.slice_offsets, second.acquisition.slice_offsets, atol=_SLICE_TIME_STEP
         )
@@ -130,6 +132,7 @@ def _delays_differ(group: Sequence[Run]) -> bool:
 
 
 def _join(runs: Sequence[Run]) -> JoinedRun:
+    """Concatenate the runs' volumes into one run, which is named after the first."""
     first = runs[0]
     columns: dict[str, Any] = {
         name: [value for run in runs for value in getattr(run.acquisition, name)]

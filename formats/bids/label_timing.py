@@ -54,7 +54,7 @@ class TimingFields:
             self.refuse(
                 "LabelingDuration",
                 f"is {durations[short[0]]:g} for a {types[short[0]]} (volume {short[0]}, counting from 0). "
-                "Give its duration in seconds, or list it as m0scan or n/a in the context table.",
+                "Give its duration in seconds, or list it as m0scan or n/a in aslcontext.tsv.",
             )
         return durations
 

@@ -141,6 +141,7 @@ def images_in(folder: Path, suffix: str) -> list[Path]:
 
 
 def _in_sessions(runs: list[Path], labels: tuple[str, ...]) -> list[Path]:
+    """Keep the runs of the sessions with these labels, or all runs if there are no labels."""
     sessions = {image: image.parents[1].name for image in runs}
     present = sorted({name for name in sessions.values() if name.startswith("ses-")})
     wanted = [f"ses-{label}" for label in labels]

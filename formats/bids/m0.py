@@ -37,7 +37,7 @@ def choose_m0(
     fields
         The run's sidecar.
     acquisition
-        Its timing table; None if that could not be read, in which case fewer things are checked.
+        The timing of its volumes; None if that could not be read, in which case fewer things are checked.
 
     Returns
     -------
@@ -122,8 +122,8 @@ def _choose_kind(fields: Fields, declared: str | None, included: bool, separate:
     elif kind == "included":
         fields.refuse(
             "M0Type",
-            "is Included, but the context table has no m0scan row. Mark the M0 volumes there, or "
-            "set M0Type to Absent.",
+            "is Included, but aslcontext.tsv has no m0scan row. Mark the M0 volumes there, or set M0Type "
+            "to Absent.",
         )
     else:
         in_fmap = find_m0_files(image.parent.parent / "fmap" / image.name)
@@ -219,7 +219,7 @@ def _compare_with_series(
     volumes, own
         Their settings, and the sidecar of the first, which takes the findings.
     run, acquisition
-        The sidecar and timing table of the series.
+        The sidecar of the series, and the timing of its volumes.
     files
         The separate M0 images; empty if the volumes are included in the series.
     """
@@ -268,5 +268,6 @@ def _check_recovery(fields: Fields, acquisition: Acquisition, source: M0Source) 
 
 
 def _report(fields: Fields, findings: Iterable[FieldFinding]) -> None:
+    """Record each finding as a warning or a note about its field."""
     for field, message, is_warning in findings:
         (fields.warn if is_warning else fields.note)(message.code, field, message)

@@ -145,7 +145,7 @@ def check_display_scale(m0: Fields, run: Fields) -> None:
 
 
 def _philips_display_gain(fields: Fields) -> float:
-    """Return the stored values over the true ones: 1 unless the converter stored display values."""
+    """Return the ratio of stored to true intensities: 1 unless the converter stored display values."""
     if fields.flag("UsePhilipsFloatNotDisplayScaling") is not False:
         return 1.0
     slopes = [max(fields.numbers(f"Philips{kind}Slope") or [1.0]) for kind in ("Rescale", "Scale")]

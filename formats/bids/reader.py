@@ -51,6 +51,7 @@ def read_run(image: str | Path, dataset: str | Path | None = None) -> Run:
 
 
 def _read_file(image: Path, dataset: Path) -> Run:
+    """Read one image's header, sidecars and M0 as a run, or raise an error that lists every problem."""
     name = image.relative_to(dataset) if image.is_relative_to(dataset) else image
     findings = Findings()
     _check_name(image, findings)
@@ -100,15 +101,18 @@ def _read_file(image: Path, dataset: Path) -> Run:
 def _check_name(image: Path, findings: Findings) -> None:
     own = entities(image)
     if own.get("part", "mag") != "mag":
-        findings.problems.append(f"part-{own['part']} images are not supported, only magnitude ones.")
+        findings.problems.append(
+            f"part-{own['part']} images are not supported, only magnitude ones. Select the part-mag image "
+            "with --bids-filter-file."
+        )
     if all(os.path.lexists(image.with_name(f"{stem(image)}_asl{ending}")) for ending in (".nii", ".nii.gz")):
-        findings.problems.append("It exists both as .nii and as .nii.gz. Keep one.")
+        findings.problems.append("The image exists both as .nii and as .nii.gz. Keep one.")
     # Outputs are named after the file, so a stray name would overwrite another subject's.
     for folder in image.parents[1:3]:
         key, _, label = folder.name.partition("-")
         if key in ("sub", "ses") and image.parent.name == "perf" and own.get(key) != label:
             findings.problems.append(
-                f"It is in {folder.name}/, so its name must hold {folder.name}. Rename it."
+                f"The image is in {folder.name}/, so its name must hold {folder.name}. Rename it."
             )
         if key == "sub":
             break
@@ -125,6 +129,7 @@ def _header(image: Path, findings: Findings) -> Header | None:
 def _volume_types(
     image: Path, tables: list[Path], header: Header | None, findings: Findings
 ) -> tuple[str, ...] | None:
+    """Read the volume types from the first ``aslcontext.tsv`` in ``tables``, and check their number."""
     if not tables:
         count = f"each of the {header.n_volumes} volumes" if header else "each volume"
         findings.problems.append(
@@ -144,6 +149,6 @@ def _volume_types(
 
 
 def _m0_of_scanner_map(acquisition: Acquisition) -> M0Source:
-    """Nothing is calibrated, but an M0 in the series still shows the head."""
+    """Describe the M0 volumes beside a scanner's CBF map. They show the anatomy, and calibrate nothing."""
     times = tuple(acquisition.repetition_times[volume] for volume in acquisition.indices("m0scan"))
     return M0Source("included", recovery_times=times) if times and all(times) else M0Source("absent")

@@ -25,7 +25,7 @@ _READOUTS = {
 
 
 def readout_name(fields: Fields, sliced: bool) -> str:
-    """``2D`` or ``3D``, and the kind of readout where the sequence's names give it away."""
+    """Return a name such as ``3D GRASE``, or only ``2D`` or ``3D``. ``sliced`` means it has slice times."""
     names = " ".join(
         fields.word(key) or "" for key in ("PulseSequenceType", "SequenceName", "PulseSequenceDetails")
     )
@@ -53,71 +53,96 @@ def echo_times(fields: Fields) -> np.ndarray:
 
 
 def with_look_locker(fields: Fields, acquisition: Acquisition) -> Acquisition:
-    """Return the table with its train of readouts, if it has one. Converters do not write ``LookLocker``."""
+    """Return the acquisition with its Look-Locker excitations, if it has any.
+
+    Converters do not write ``LookLocker``, so without that field the readout is inferred from the timing.
+    """
     single = acquisition.without_later_echoes()
     labeled = single.select(single.indices(*PERFUSION_TYPES))
     angles, flagged = np.array(labeled.flip_angles), fields.flag("LookLocker")
     if flagged or ("LookLocker" not in fields and _shows_look_locker(fields, labeled)):
         try:
-            return replace(acquisition, look_locker=_train(fields, labeled))
+            return replace(acquisition, look_locker=_look_locker_excitations(fields, labeled))
         except InputError as error:
-            fields.refuse("LookLocker", f"cannot be modelled. {error}")
+            fields.refuse(
+                "LookLocker",
+                f"is true or was inferred from the timing, but the readout cannot be modelled. {error}",
+            )
     elif np.ptp(angles) > 0.05 * angles.max():
         fields.warn(
             "flip-angles-vary",
             "FlipAngle",
-            f"runs from {angles.min():g} to {angles.max():g} among the labeled volumes, which were treated "
-            "as equally bright. Keep only the volumes of one flip angle.",
+            f"runs from {angles.min():g} to {angles.max():g} degrees among the labeled volumes. Their "
+            "signals were not corrected for this, so CBF and ATT are biased. Keep only the volumes of one "
+            "flip angle.",
         )
     return acquisition
 
 
-def _train(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], ...]:
-    """Return the time and flip angle of each readout of a Look-Locker train, or raise if there is none."""
+def _look_locker_excitations(fields: Fields, labeled: Acquisition) -> tuple[tuple[float, float], ...]:
+    """Return the time (s from the start of labeling) and flip angle (degrees) of each Look-Locker excitation.
+
+    Raises ``InputError`` if the label, control and deltam volumes in ``labeled`` do not form one such train.
+    """
     times, angles = labeled.times.round(6), np.array(labeled.flip_angles)
     if not any(fields.numbers("FlipAngle") or ()):
-        raise InputError("Add FlipAngle, in degrees: it says how much label each readout uses up.")
+        raise InputError(
+            "The flip angle is needed to compute how much labeled signal each excitation removes. Add "
+            "FlipAngle, in degrees."
+        )
     train = sorted(set(zip(times.tolist(), angles.tolist(), strict=True)))
     if len(train) > len(set(times)):
         raise InputError("FlipAngle differs between volumes of one delay. Store each angle as its own run.")
     if len(train) < 2 and labeled.readout.has_pairs:
-        raise InputError("PostLabelingDelay has one value; give each volume the delay of its own readout.")
-    # Stored in trains, a series starts each of them anew.
+        raise InputError(
+            "PostLabelingDelay has one value, but a Look-Locker readout samples several delays. List the "
+            "delay of each volume."
+        )
+    # Where the delay falls, a new train of excitations starts.
     for kind in set(labeled.volume_types):
         own = times[labeled.indices(kind)]
         trains = {tuple(part) for part in np.split(own, np.flatnonzero(np.diff(own) < 0) + 1)}
         if len({part[0] for part in trains}) > 1 and all((np.diff(part) > 0).all() for part in trains):
-            raise InputError("Its labels are followed by different sets of delays. Store each set as a run.")
+            raise InputError(
+                "The labeling periods are followed by different sets of delays, but only one set can be "
+                "modelled. Store each set of delays as its own run."
+            )
     return tuple(train)
 
 
 def _shows_look_locker(fields: Fields, labeled: Acquisition) -> bool:
-    """Decide whether the flip angle, the delays and their order prove a train. Warn if they suggest one."""
+    """Infer a Look-Locker readout from the flip angle and the order of delays. Warn or refuse if unsure."""
     steps, angle = np.diff(np.unique(labeled.times.round(3))), min(labeled.flip_angles)
     if not len(steps) or np.median(steps) > _LONGEST_LOOK_LOCKER_STEP:
         return False
     types = np.array(labeled.volume_types)
-    rising = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
-    in_trains = rising.mean() >= 0.5 and labeled.readout.has_pairs
+    delay_increases = (types[1:] == types[:-1]) & (types[1:] != "deltam") & (np.diff(labeled.times) > 0)
+    in_trains = delay_increases.mean() >= 0.5 and labeled.readout.has_pairs
     finding = (
-        f"is {fields.text('FlipAngle') or 'missing'}, and with delays {np.median(steps):.2g} s apart that "
-        "suggests a Look-Locker readout"
+        f"is {fields.text('FlipAngle') or 'missing'} and the delays are {np.median(steps):.2g} s apart, "
+        "which suggests a Look-Locker readout"
     )
-    cure = "Add LookLocker: true if several readouts follow each label, and false if one does."
+    cure = "Add LookLocker: true if several readouts follow each labeling period, or false if only one does."
     if angle <= _LOOK_LOCKER_FLIP and in_trains:
-        text = f"{finding}, as does the order of the volumes. A Look-Locker readout was assumed. {cure}"
+        text = (
+            f"{finding}. The order of the volumes agrees, so a Look-Locker readout was assumed; if that is "
+            f"wrong, CBF is too high. {cure}"
+        )
         fields.warn("look-locker-assumed", "FlipAngle", text)
         return True
     if angle <= _LOOK_LOCKER_FLIP:
-        fields.refuse("FlipAngle", f"{finding}, which would change CBF about twofold. {cure}")
+        fields.refuse("FlipAngle", f"{finding}. CBF differs about twofold with and without one. {cure}")
     elif angle < SMALL_FLIP_ANGLE or ("FlipAngle" not in fields and in_trains):
-        text = f"{finding}. A plain readout was assumed; if that is wrong, CBF is far too low. {cure}"
+        text = (
+            f"{finding}. One readout per labeling period was assumed; if that is wrong, CBF is far too low. "
+            f"{cure}"
+        )
         fields.warn("look-locker-suspected", "FlipAngle", text)
     return False
 
 
 def without_crushed(fields: Fields, acquisition: Acquisition) -> Acquisition:
-    """Of volumes with and without vascular crushing, keep the least crushed: the model is of all label."""
+    """Mark all but the least crushed volumes as ``n/a``, as the kinetic model includes arterial label."""
     key, types = "VascularCrushingVENC", acquisition.volume_types
     if not isinstance(fields.raw(key), list) or len(set(fields.numbers(key) or ())) < 2:
         return acquisition
@@ -134,13 +159,14 @@ def without_crushed(fields: Fields, acquisition: Acquisition) -> Acquisition:
         fields.warn(
             "crushing-mixed",
             key,
-            "differs between delays or within pairs, so crushed and uncrushed volumes were pooled. Crushing "
-            "removes label that is still in arteries: ATT and CBF are biased.",
+            "differs between delays or within pairs, so crushed and uncrushed volumes were pooled. "
+            "Crushing removes label that is still in arteries, so ATT and CBF are biased. Check the list "
+            "against the protocol, or keep only the volumes of one VENC.",
         )
         return acquisition
     fields.note(
         "crushed-left-out",
         key,
-        f"differs between volumes, so the {crushed.sum()} with more vascular crushing were left out.",
+        f"differs between volumes, so the {crushed.sum()} volumes with more vascular crushing were left out.",
     )
     return replace(acquisition, volume_types=tuple(np.where(crushed, "n/a", types)))

@@ -61,11 +61,11 @@ class Run:
     shape
         Of the series: voxels along three axes, then volumes.
     acquisition
-        Its timing table, one row a volume.
+        The type and timing of each volume.
     m0
         Where its calibration comes from.
     inputs
-        Every file that was consulted: images, sidecars and the context table.
+        Every file that was consulted: images, sidecars and ``aslcontext.tsv``.
     field_strength
         Tesla.
     labeling_efficiency
@@ -110,7 +110,7 @@ class Run:
     age: tuple[float, str] | None = None
 
     def constants(self, overrides: ConstantOverrides | None = None) -> Constants:
-        """This run's constants, after the user's options.
+        """Return this run's quantification constants.
 
         Parameters
         ----------

@@ -15,7 +15,7 @@ _MOST_PULSES = 8
 
 
 def read_scanner(sidecar: Path) -> tuple[float, float | None, int | None]:
-    """A lone sidecar's field strength, labeling efficiency and number of suppression pulses."""
+    """Read a sidecar's field strength (T), labeling efficiency and number of suppression pulses."""
     fields = Fields([sidecar], sidecar.name, Findings())
     found = field_strength(fields), labeling_efficiency(fields), suppression(fields)[1]
     fields.findings.refuse_if_any(sidecar)
@@ -23,7 +23,7 @@ def read_scanner(sidecar: Path) -> tuple[float, float | None, int | None]:
 
 
 def vendor(fields: Fields) -> str:
-    """``GE``, ``Siemens``, ``Philips``, or an empty string."""
+    """Return ``GE``, ``Siemens``, ``Philips``, or an empty string."""
     return vendor_of(fields.text("Manufacturer") or fields.text("ManufacturersModelName") or "")
 
 
@@ -38,7 +38,10 @@ def field_strength(fields: Fields) -> float:
     text = fields.text(key)
     if text is None:
         fields.warn(
-            "field-strength-missing", key, "is missing, so the constants are those for 3 T. Add it, in tesla."
+            "field-strength-missing",
+            key,
+            "is missing, so the constants are those for 3 T. At any other field strength, CBF is "
+            "biased. Add it, in tesla.",
         )
         return 3.0
     value = parse_number(re.sub(r"(?i)t(esla)?$", "", text)) or 0.0
@@ -53,15 +56,16 @@ def field_strength(fields: Fields) -> float:
 
 
 def suppression(fields: Fields) -> tuple[bool, int | None]:
-    """Whether static tissue may be suppressed, and by how many pulses (None if that is unknown)."""
+    """Return whether background suppression may be on, and its number of pulses (None if unknown)."""
     key = "BackgroundSuppression"
     flag, pulses = fields.flag(key), _pulses(fields)
     if flag is False and pulses:
         fields.warn(
             "suppression-contradicted",
             key,
-            f"is false, but {pulses} of its pulses are listed. The loss of label to suppression was ignored, "
-            "and the controls were not used as M0. Correct one of the two fields.",
+            f"is false, but the sidecar lists {pulses} suppression pulses. The controls were not used as "
+            "M0. The loss of label to suppression was ignored, so CBF is too low if suppression was on. "
+            "Correct either this field or the pulses.",
         )
         return True, 0
     if key not in fields and pulses is None and not fields.flag("Fingerprinting"):
@@ -76,7 +80,7 @@ def suppression(fields: Fields) -> tuple[bool, int | None]:
 
 
 def _pulses(fields: Fields) -> int | None:
-    """The stated number of suppression pulses, or else the number of their times."""
+    """Return the stated number of suppression pulses, or else count their times; None without either."""
     key = "BackgroundSuppressionPulseTime"
     count = fields.number("BackgroundSuppressionNumberPulses", 0, 20)
     listed = fields.raw(key)

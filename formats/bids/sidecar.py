@@ -1,4 +1,4 @@
-"""A timing table as a sidecar, and back, with no image."""
+"""Converting between an ``Acquisition`` and a BIDS sidecar, without an image."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .timing import parse_acquisition
 
 
 def acquisition_to_sidecar(acquisition: Acquisition) -> dict[str, Any]:
-    """The BIDS fields that the table determines. ``M0Type`` is Included or Absent, by its volumes."""
+    """Return an acquisition's BIDS fields. ``M0Type`` is Included if it has m0scan volumes, else Absent."""
     types = acquisition.without_later_echoes().volume_types
     sidecar: dict[str, Any] = {
         "ArterialSpinLabelingType": acquisition.labeling,
@@ -83,8 +83,11 @@ def read_acquisition(sidecar_path: str | Path, context_path: str | Path | None =
 
 
 def _assumed_pairs(fields: Fields) -> tuple[str, ...] | None:
+    """Return volume types for a sidecar without ``aslcontext.tsv``; None for fingerprinting."""
     if fields.flag("Fingerprinting"):
-        fields.refuse("Fingerprinting", "is true, so the frames are not pairs. Put aslcontext.tsv beside it.")
+        fields.refuse(
+            "Fingerprinting", "is true, so the frames are not pairs. Put aslcontext.tsv beside the sidecar."
+        )
         return None
     columns = [fields.numbers(key) or [0.0] for key in ("PostLabelingDelay", "LabelingDuration")]
     length = max(map(len, columns))

@@ -94,6 +94,7 @@ def _earlier_files(folder: Path) -> list[Path]:
 
 
 def _remove(folder: Path, files: list[Path]) -> None:
+    """Delete the files, and the subfolders of ``folder`` that this leaves empty."""
     for path in files:
         path.unlink()
     for parent in sorted({parent for path in files for parent in path.parents[:2]} - {folder}, reverse=True):

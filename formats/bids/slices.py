@@ -29,7 +29,8 @@ def slice_timing(
             fields.warn(
                 "slice-timing-in-3d",
                 "SliceTiming",
-                "was ignored, because MRAcquisitionType is 3D. If the readout is 2D, correct that field.",
+                "was ignored, because MRAcquisitionType is 3D. If the readout is 2D, CBF is too low in the "
+                "later slices; in that case correct MRAcquisitionType.",
             )
         return (), 2
     direction = (fields.text("SliceEncodingDirection") or "k").lower()
@@ -45,7 +46,8 @@ def slice_timing(
             fields.warn(
                 "readout-type-missing",
                 "MRAcquisitionType",
-                "is missing, so a 3D readout was assumed. Add 2D or 3D.",
+                "is missing, so a 3D readout was assumed. If it is 2D, CBF is too low in the later slices. "
+                "Add 2D or 3D.",
             )
         elif not single:
             fields.warn(
@@ -68,12 +70,17 @@ def slice_timing(
 def _within_readout(
     fields: Fields, offsets: np.ndarray, times: np.ndarray, repetition_times: np.ndarray
 ) -> np.ndarray:
-    """Shift the slice times to start at 0, and check that the last slice fits in the TR."""
+    """Shift the slice times to start at 0, and check that the last slice fits in the TR.
+
+    ``offsets`` has one time for each slice; the other arguments are those of ``slice_timing``. All are in
+    seconds.
+    """
     if len(times) and offsets.min() >= max(times.min() - 0.05, 0.5):
         fields.warn(
             "slice-timing-shifted",
             "SliceTiming",
-            f"starts at {offsets.min():g} s, so it seems to include the delay. It was shifted to start at 0.",
+            f"starts at {offsets.min():g} s, so it seems to include the delay. It was shifted to start at "
+            "0. Check that PostLabelingDelay is the delay of the first slice; otherwise CBF is biased.",
         )
     elif offsets.min() > 0:
         report = fields.warn if offsets.min() > _HARMLESS_START else fields.note
@@ -95,7 +102,8 @@ def _within_readout(
         fields.warn(
             "slice-timing-beyond-tr",
             "SliceTiming",
-            f"reaches {offsets.max():g} s, which with the label and delay does not fit in the TR. "
-            "If the times were spread over the TR, CBF is too high in the later slices.",
+            f"reaches {offsets.max():g} s, which with the label and delay does not fit in the TR. If the "
+            "times were spread over the TR, CBF is too high in the later slices. Give each slice's true "
+            "time after the first.",
         )
     return offsets

@@ -33,7 +33,7 @@ _Encoded = tuple[tuple[str, ...], np.ndarray, np.ndarray, Encoding]
 
 
 def is_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> bool:
-    """Whether the volumes have still to be decoded."""
+    """Return whether the volumes are time-encoded and have still to be decoded."""
     size = fields.number(_SIZE, 0, _LARGEST)
     if _MATRIX not in fields and not size and (_TYPE not in fields or size == 0):
         return False
@@ -44,15 +44,15 @@ def is_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> bool
         fields.refuse(
             _SIZE,
             f"is {size:g}, and {count} deltam volumes are whole encoded cycles, not decoded blocks. If they "
-            "are encoded, list them as label in the context table; if not, remove the TimeEncoded keys.",
+            "are encoded, list them as label in aslcontext.tsv; if not, remove the TimeEncoded keys.",
         )
     return False
 
 
 def read_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> _Encoded | None:
-    """The volume types, durations, delays and encoding, as ``Acquisition`` takes them.
+    """Return the volume types, label durations (s), delays (s) and encoding; None after a problem.
 
-    The volumes of each of ``echoes``, which has a time for every volume, go through the cycle on their own.
+    ``echoes`` is each volume's echo time. The volumes of each echo go through the encoding cycle separately.
     """
     kinds, durations, delays = np.array(types, dtype=object), np.zeros(len(types)), np.zeros(len(types))
     for echo in np.unique(echoes[np.isin(types, ("label", "control"))]):
@@ -65,13 +65,18 @@ def read_encoded(fields: Fields, types: Sequence[str], echoes: np.ndarray) -> _E
 
 
 def _read_echo(fields: Fields, types: Sequence[str]) -> _Encoded | None:
+    """Do the work of ``read_encoded`` for one echo, where the other echoes' ``types`` are ``n/a``."""
     signs = _block_signs(fields)
     if signs is None:
         return None
     blocks, size = signs.shape
     volumes = np.flatnonzero(np.isin(types, ("label", "control")))
     if len(volumes) < size:
-        fields.refuse(_SIZE, f"is {size}, but there are only {len(volumes)} label and control volumes.")
+        fields.refuse(
+            _SIZE,
+            f"is {size}, but there are only {len(volumes)} label and control volumes, less than one cycle. "
+            "Check this field and aslcontext.tsv.",
+        )
         return None
     delays = _per_block(fields, "PostLabelingDelay", volumes, len(types), signs.shape)
     durations = _per_block(fields, "LabelingDuration", volumes, len(types), signs.shape)
@@ -102,19 +107,25 @@ def _read_echo(fields: Fields, types: Sequence[str]) -> _Encoded | None:
         fields.warn(
             "cycle-unfinished",
             _SIZE,
-            f"is {size}, so the last {len(left)} volumes, an unfinished cycle, were left out.",
+            f"is {size}, so the last {len(left)} volumes, an unfinished cycle, were left out. A cycle can "
+            "be decoded only if it is complete. Check whether the scan was stopped early or volumes were "
+            "lost in conversion.",
         )
     return tuple(kinds), total, final, encoding
 
 
 def _block_signs(fields: Fields) -> np.ndarray | None:
-    """(blocks, volumes of a cycle), 1 for control and -1 for label."""
+    """Return the encoding matrix, (blocks, volumes of a cycle), with 1 for control and -1 for label."""
     size = fields.number(_SIZE, 0, _LARGEST)
     matrix = _given_matrix(fields) if _MATRIX in fields else _named_matrix(fields, size)
     if matrix is None:
         return None
     if size and size != matrix.shape[1]:
-        fields.refuse(_SIZE, f"is {size:g}, but {_MATRIX} has {matrix.shape[1]} columns.")
+        fields.refuse(
+            _SIZE,
+            f"is {size:g}, but {_MATRIX} has {matrix.shape[1]} columns. Both count the volumes of one "
+            "cycle, so correct one of them.",
+        )
         return None
     if vendor(fields) == "Philips":
         fields.note(
@@ -127,6 +138,7 @@ def _block_signs(fields: Fields) -> np.ndarray | None:
 
 
 def _given_matrix(fields: Fields) -> np.ndarray | None:
+    """Read ``TimeEncodedMatrix``, with its first row of ones; None if it is malformed."""
     rows = fields.raw(_MATRIX)
     tabular = isinstance(rows, list) and all(
         isinstance(row, list) and len(row) == len(rows[0]) for row in rows
@@ -144,6 +156,7 @@ def _given_matrix(fields: Fields) -> np.ndarray | None:
 
 
 def _named_matrix(fields: Fields, size: float | None) -> np.ndarray | None:
+    """Build the matrix that ExploreASL means by ``TimeEncodedMatrixType`` and this size; None if unknown."""
     name = fields.word(_TYPE) or ""
     order = _NAMED_ROWS.get((name, int(size))) if size and size.is_integer() else None
     if order is None:
@@ -166,7 +179,18 @@ def _named_matrix(fields: Fields, size: float | None) -> np.ndarray | None:
 def _per_block(
     fields: Fields, key: str, volumes: np.ndarray, n_volumes: int, shape: tuple[int, ...]
 ) -> np.ndarray | None:
-    """(whole cycles, blocks), from one value in all, or one a volume, a volume of one cycle or a block."""
+    """Read a timing field as seconds of shape (complete cycles, blocks); None after a problem.
+
+    Parameters
+    ----------
+    fields, key
+        The sidecar and the field. It may hold one value, or one for each block, each volume of a cycle, or
+        each volume of the series.
+    volumes, n_volumes
+        The indices of the encoded volumes, and the length of the series.
+    shape
+        The numbers of blocks and of volumes in one cycle.
+    """
     values = seconds(fields, key) if fields.require(key, _LAYOUT) else None
     if values is None:
         return None

@@ -1,4 +1,4 @@
-"""From a sidecar's fields and the volume types to the timing table."""
+"""Building an ``Acquisition`` from a sidecar's fields and the volume types."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ _UNSUPPORTED_FLAGS = ("VesselEncoding", "VesselEncoded", "VelocitySelective")
 def parse_acquisition(
     fields: Fields, types: tuple[str, ...] | None, grid: tuple[int, ...] | None = None
 ) -> Acquisition | None:
-    """Build a run's timing table, or return None and record the problems in ``fields.findings``.
+    """Build a run's ``Acquisition``, or return None and record the problems in ``fields.findings``.
 
-    ``types`` are the volume types of the context table; without them the fields are only checked. ``grid`` is
+    ``types`` are the volume types of aslcontext.tsv; without them the fields are only checked. ``grid`` is
     the image's size along its three axes, against which the slice times are checked.
     """
     earlier_problems = len(fields.findings.problems)
@@ -101,7 +101,11 @@ def _refuse_unsupported(fields: Fields, scheme: Labeling | None, is_fingerprint:
     for key in filter(fields.flag, flags):
         if not (scheme and key in scheme.own_flags):
             kind = f" with ArterialSpinLabelingType {scheme.name}" if scheme else ""
-            fields.refuse(key, f"is true, which is not supported{kind}.")
+            fields.refuse(
+                key,
+                f"is true, which is not supported{kind}. If the field is wrong, remove it; otherwise this "
+                "run cannot be quantified.",
+            )
 
 
 def _label_timing(sidecar: TimingFields, scheme: Labeling | None) -> LabelTiming:
@@ -121,15 +125,20 @@ def _check_without_context(fields: Fields, sidecar: TimingFields, scheme: Labeli
 
 
 def _without_perfusion(fields: Fields, types: tuple[str, ...]) -> Acquisition | None:
-    """Build the table of a series that holds only the scanner's own CBF map, which needs no timing."""
+    """Describe a series that holds only the scanner's own CBF map, which needs no timing."""
     if "cbf" not in types:
-        fields.findings.problems.append("The context table lists no label, control, deltam or cbf volume.")
+        fields.findings.problems.append(
+            "aslcontext.tsv lists no label, control, deltam or cbf volume, so there is no perfusion "
+            "signal. Check its volume_type column."
+        )
         return None
     if (units := fields.word("Units")) not in (None, "ML100GMIN", "MLMIN100G"):
         fields.warn(
             "cbf-units-assumed",
             "Units",
-            f"is {shown(fields.raw('Units') or units)}, but cbf was assumed to be in mL/100 g/min.",
+            f"is {shown(fields.raw('Units') or units)}, but the cbf volumes were assumed to be in mL/100 "
+            "g/min and were not converted. If they are in other units, every CBF value is wrongly scaled. "
+            "Rescale the image if needed, and set Units to mL/100g/min.",
         )
     scheme = SCHEMES.get(fields.text("ArterialSpinLabelingType") or "") or SCHEMES.built_in[0]
     return Acquisition(scheme(), types, 0.0, 0.0, repetition_times(fields, types, np.zeros(len(types))))
@@ -142,7 +151,9 @@ def _check_usable(fields: Fields, acquisition: Acquisition) -> None:
 
         if reason := why_not_modelled(acquisition):
             fields.refuse(
-                "Fingerprinting", f"is true, but its model does not describe this series: {reason}."
+                "Fingerprinting",
+                f"is true, but the fingerprinting model does not describe this series: {reason}. Check "
+                "the sidecar against the protocol.",
             )
         return
     try:

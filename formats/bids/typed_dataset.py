@@ -29,12 +29,25 @@ _STEM = "sub-01/{}/sub-01_{}"
 def write_typed_scan(
     scan: TypedScan, root: Path, m0_scale: float = 1.0, alpha_given: bool = False
 ) -> list[Message]:
-    """Put the dataset in place of the one at ``root``, and say what was taken for granted."""
+    """Write a scan as a BIDS dataset, and return the warnings and notes about what was assumed.
+
+    Parameters
+    ----------
+    scan
+        The images and their protocol.
+    root
+        The dataset's folder. Anything already there is deleted.
+    m0_scale
+        The factor that brings M0 to the intensity scale of the series.
+    alpha_given
+        Whether the user gave the labeling efficiency, which then includes the loss to background suppression.
+    """
     series = load_image(scan.asl, 4, keep_nan=True)
     echoes = np.ravel(scan.tes).tolist()
     if series.data.shape[3] % (count := len(echoes) or 1):
         raise InputError(
-            f"{scan.asl} has {series.data.shape[3]} volumes, not a multiple of the {count} --tes."
+            f"{scan.asl} has {series.data.shape[3]} volumes, not a multiple of the {count} echo times in "
+            "--tes. Every excitation must have every echo."
         )
     first = Image(series.data[..., ::count], series.affine)
     reading = _ordered(scan, np.nan_to_num(first.data))
@@ -83,6 +96,7 @@ def write_typed_scan(
 
 
 def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
+    """Work out each volume's type and timing from the options, and check that order against the 4D data."""
     reading, volumes = Reading(), data.shape[3]
     if scan.iaf is None and brightness.looks_unsubtracted(data):
         raise UsageError(
@@ -119,11 +133,17 @@ def _ordered(scan: TypedScan, data: np.ndarray) -> Reading:
         raise InputError(f"{scan.asl}, with these --iaf, --ibf and delays: {' '.join(problems)}")
     if scan.ibf is None and (found := reading.get("DelayOrder")):
         block = next(name for name, meaning in BLOCKS.items() if meaning == found)
-        reading.notes.append(Message("quantify-assumed", f"The images show --ibf {block}."))
+        reading.notes.append(
+            Message(
+                "quantify-assumed",
+                f"The order of the delays was inferred from the images to be --ibf {block}.",
+            )
+        )
     return reading
 
 
 def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]:
+    """Return the BIDS sidecar of the series, and add a note to ``reading`` for each assumption."""
     types = reading.get("VolumeTypes")
     sidecar: dict[str, Any] = {
         "ArterialSpinLabelingType": "PCASL" if scan.casl else "PASL",
@@ -173,6 +193,17 @@ def _sidecar(scan: TypedScan, reading: Reading, series: Image) -> dict[str, Any]
 
 
 def _suppressed(reading: Reading, series: Image, m0: Image, scale: float, scan: TypedScan) -> bool | None:
+    """Infer background suppression from the ratio of control to M0 signal; None if that cannot be decided.
+
+    Parameters
+    ----------
+    reading, scan
+        The type and timing of each volume, and the user's options.
+    series, m0
+        The first echo of the series, and the calibration image.
+    scale
+        The factor that brings M0 to the intensity scale of the series.
+    """
     if not (controls := np.array(reading.get("VolumeTypes")) == "control").any():
         return None
     times = (np.array(reading.get("PostLabelingDelay")) + (reading.get("LabelingDuration") or 0))[controls]

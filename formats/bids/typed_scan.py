@@ -1,4 +1,4 @@
-"""One NIfTI series and its typed timing, in oxford_asl's terms."""
+"""One NIfTI series and the timing that the user gives for it, in oxford_asl's terms."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ class TypedScan:
     ibf
         ``rpt`` or ``tis``. With None, the images must show the order.
     plds, tis
-        One a delay. For PCASL a TI is the delay plus the bolus.
+        The post-labeling delays or the inflow times. For PCASL, TI is the delay plus the label duration.
     rpts
-        Repeats: one number, or one a delay.
+        Repeats: one number, or one for each delay.
     bolus
-        The label's duration: one number or, for PCASL, one a delay.
+        The label's duration: one number or, for PCASL, one for each delay.
     slicedt, sliceband
         Of a 2D readout: the time from one slice to the next, and the slices in each band of a multiband one.
     tr, asl_tr
@@ -125,7 +125,7 @@ class TypedScan:
         if self.te is not None and (np.size(self.tes) or not 1 <= self.te <= 500):
             yield "--te is one echo time in milliseconds, as in oxford_asl. For several, give only --tes."
         if self.cblip and not self.calibration:
-            yield "--cblip needs -c."
+            yield "--cblip needs -c, the calibration image with the opposite phase encoding."
         if self.sliceband is not None and (not self.slicedt or self.sliceband < 1):
             yield "--sliceband needs --slicedt, and at least 1 slice."
         if len({bool(self.cblip), bool(self.pedir), bool(self.echospacing)}) > 1:

@@ -1,4 +1,4 @@
-"""Writing a timing table as BIDS files that the reader gives back."""
+"""Writing an ``Acquisition`` as a BIDS sidecar and ``aslcontext.tsv``."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from .sidecar import acquisition_to_sidecar
 def write_protocol(
     folder: str | Path, acquisition: Acquisition, prefix: str = "", extra: Mapping[str, Any] | None = None
 ) -> tuple[Path, Path]:
-    """Write a timing table as BIDS files.
+    """Write an acquisition's timing as BIDS files.
 
     Parameters
     ----------
     folder
-        Where they go.
+        The folder to write into.
     acquisition
-        The table.
+        The type and timing of each volume.
     prefix
         The start of both names, as ``sub-01``.
     extra
-        Further fields of the sidecar, which win over the table's.
+        Further fields of the sidecar, which override those of the acquisition.
 
     Returns
     -------
