@@ -19,7 +19,9 @@ from .run import Run
 
 _BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")
 # Labels that would take the file name of another map.
-_TAKEN = re.compile(r"(relative|pvc).*|.*(sd|change)|qualitycontrol|map|fit|conditions", re.IGNORECASE)
+_TAKEN = re.compile(
+    r"(relative|pvc).*|.*(sd|change)|model|unsmoothed|qualitycontrol|map|fit|conditions", re.IGNORECASE
+)
 
 
 def find_events(run: Run) -> Path | None:

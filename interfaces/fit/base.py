@@ -16,6 +16,7 @@ from ...messages import Message
 from ...models.estimators.catalogue import Estimator
 from ...models.estimators.contract import Estimate, FitInput, relative_estimate
 from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map, t1_from_tissues
+from ...models.estimators.one_delay import fit_model_beside_formula
 from ...models.estimators.options import EstimatorOptions
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
@@ -23,6 +24,8 @@ from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantFacts, Constants
 from ...models.scan.physiology import Physiology, brain_length, choose_population
 from ..base import Step, StepInputs, StepOutputs, optional_file
+
+_MODEL_CBF = "Cerebral blood flow by the kinetic model at an assumed transit time, unsmoothed"
 
 
 class FitInputs(StepInputs):
@@ -127,7 +130,13 @@ class Fit(Step):
         self.grid = load_image(self.inputs.mask_file, ndim=3)
         self.mask = self.grid.data > 0
         data = self.load_input()
-        return self.publish_estimate(self.estimate(data), relative=data.relative)
+        outputs = self.publish_estimate(self.estimate(data), relative=data.relative)
+        if self.estimator.name == "consensus" and (model := fit_model_beside_formula(data)):
+            parameter = replace(PARAMETERS["cbf"], description=_MODEL_CBF)
+            self._publish_with_sd(
+                "model", "cbf", model.unsmoothed["cbf"], model.unsmoothed_sd["cbf"], parameter
+            )
+        return outputs
 
     def load_input(self) -> FitInput:
         """Load the input files, and return them as arrays over the voxels of the mask."""
@@ -176,18 +185,24 @@ class Fit(Step):
         maps, sds, parameters = {}, {}, {}
         for suffix, values in estimate.maps.items():
             parameter = estimate.parameters.get(suffix) or PARAMETERS[suffix]
-            ending, sd_ending = suffix, f"desc-sd_{suffix}"
+            label = ""
             if relative and suffix in RELATIVE_MAPS:
-                parameter = parameter.relative()
-                ending, sd_ending = f"desc-relative_{suffix}", f"desc-relativesd_{suffix}"
+                label, parameter = "relative", parameter.relative()
             parameters[suffix] = parameter
-            maps[suffix] = self._publish(ending, values, parameter.description, parameter.units)
-            if suffix in estimate.sd:
-                sds[suffix] = self._publish(
-                    sd_ending,
-                    estimate.sd[suffix],
-                    f"{parameter.description}: standard deviation",
-                    parameter.units,
+            maps[suffix], sd_file = self._publish_with_sd(
+                label, suffix, values, estimate.sd.get(suffix), parameter
+            )
+            if sd_file is not None:
+                sds[suffix] = sd_file
+            if suffix in estimate.unsmoothed:
+                self._publish_with_sd(
+                    f"{label}unsmoothed",
+                    suffix,
+                    estimate.unsmoothed[suffix],
+                    estimate.unsmoothed_sd.get(suffix),
+                    replace(
+                        parameter, description=f"{parameter.description}, unsmoothed and not clipped at zero"
+                    ),
                 )
         for ending, diagnostic in estimate.diagnostics.items():
             self._publish(ending, diagnostic.values, diagnostic.description, diagnostic.units)
@@ -273,6 +288,28 @@ class Fit(Step):
         """
         volume = self._volume(values)
         return str(self.publish_image(ending, volume, self.grid.affine, Description=description, Units=units))
+
+    def _publish_with_sd(
+        self, label: str, suffix: str, values: np.ndarray, sd: np.ndarray | None, parameter: Parameter
+    ) -> tuple[str, str | None]:
+        """Publish a map and any SD of it, and return their paths.
+
+        Parameters
+        ----------
+        label, suffix
+            The files end in ``desc-<label>_<suffix>`` and ``desc-<label>sd_<suffix>``; it may be empty.
+        values, sd
+            (V,) over the mask.
+        parameter
+            The description and units for the sidecars.
+        """
+        description, units = parameter.description, parameter.units
+        path = self._publish(f"desc-{label}_{suffix}" if label else suffix, values, description, units)
+        if sd is None:
+            return path, None
+        return path, self._publish(
+            f"desc-{label}sd_{suffix}", sd, f"{description}: standard deviation", units
+        )
 
     def _tissue_t1(self, data: FitInput) -> np.ndarray | None:
         """Return the (V,) tissue T1 in seconds from a map or from tissue fractions, and record its source.

@@ -53,9 +53,12 @@ def fit_consensus(data: FitInput) -> Estimate:
     has_transit_time = scheme.typical_att is not None
     if len(is_used) > 1 and (has_transit_time or not is_used.all()):
         notes += (_delays_note(is_used, delays, has_transit_time),)
+    sd = np.sqrt(variance / information)
     return Estimate(
         maps={"cbf": cbf},
-        sd={"cbf": np.sqrt(variance / information)},
+        sd={"cbf": sd},
+        unsmoothed={"cbf": cbf},
+        unsmoothed_sd={"cbf": sd},
         predicted=predicted.astype(np.float32)[:, curves.columns],
         model=scheme.formula_source,
         equation=scheme.formula_text(timing),

@@ -115,6 +115,9 @@ class Estimate:
         By suffix, the description and units of any map that aslflow does not define.
     unused_constants
         The sidecar's keys of constants that did not enter the maps, which the report then leaves out.
+    unsmoothed, unsmoothed_sd
+        Like ``maps`` and ``sd``, but without a spatial prior on the quantity and without clipping at zero, so
+        that noise does not bias a regional mean. Regional tables are fitted to them. They may be empty.
     """
 
     maps: dict[str, np.ndarray]
@@ -128,6 +131,8 @@ class Estimate:
     notes: tuple[Message, ...] = ()
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     unused_constants: tuple[str, ...] = ()
+    unsmoothed: dict[str, np.ndarray] = field(default_factory=dict)
+    unsmoothed_sd: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def relative_estimate(estimate: Estimate) -> Estimate:
@@ -147,4 +152,11 @@ def relative_estimate(estimate: Estimate) -> Estimate:
             suffix: values / scale if suffix in RELATIVE_MAPS else values for suffix, values in maps.items()
         }
 
-    return replace(estimate, maps=scaled(estimate.maps), sd=scaled(estimate.sd), warnings=warnings)
+    return replace(
+        estimate,
+        maps=scaled(estimate.maps),
+        sd=scaled(estimate.sd),
+        unsmoothed=scaled(estimate.unsmoothed),
+        unsmoothed_sd=scaled(estimate.unsmoothed_sd),
+        warnings=warnings,
+    )

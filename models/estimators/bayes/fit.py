@@ -164,6 +164,8 @@ def _to_estimate(data: FitInput, inference: Inference, spatial: bool) -> Estimat
     return Estimate(
         maps={suffix: moment.mean for suffix, moment in inference.moments.items()},
         sd={suffix: np.sqrt(moment.variance) for suffix, moment in inference.moments.items()},
+        unsmoothed={"cbf": inference.unsmoothed_cbf.mean},
+        unsmoothed_sd={"cbf": np.sqrt(inference.unsmoothed_cbf.variance)},
         predicted=np.take(inference.predicted.astype(np.float32), curves.columns, axis=1),
         model=_describe_method(data, inference, spatial),
         equation=curves.model.full_equation(curves.timing, arterial=inference.artery_probability is not None),

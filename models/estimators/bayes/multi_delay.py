@@ -40,6 +40,8 @@ class Inference:
     ----------
     moments
         By map suffix, the (V,) posterior means and variances, in the units of ``Estimate.maps``.
+    unsmoothed_cbf
+        (V,) CBF without a prior on flow and without clipping at zero, and the variance that noise gives it.
     predicted
         (V, K) fitted signal, as fractions of blood M0.
     curves
@@ -53,6 +55,7 @@ class Inference:
     """
 
     moments: dict[str, Normal]
+    unsmoothed_cbf: Normal
     predicted: np.ndarray
     curves: Curves
     noise: Noise
@@ -86,7 +89,7 @@ def infer_multi_delay(
     likelihood = ScanLikelihood(grid, curves.model, noise.variance / grid.signal_unit**2)
     posterior = estimate_posterior(likelihood, windows, data.physiology.typical_att)
     tissues = TissueClassifier(data, windows)
-    cbf, predicted = _estimate_cbf(likelihood, posterior, bolus, windows, tissues.covariates)
+    cbf, unsmoothed, predicted = _estimate_cbf(likelihood, posterior, bolus, windows, tissues.covariates)
 
     linearised = LinearisedFit(grid, posterior.att.mean)
     cbf, att = add_systematic_errors(cbf, posterior.att, linearised, noise, dispersion)
@@ -95,18 +98,18 @@ def infer_multi_delay(
         att = Normal(att.mean, att.variance + bolus.variance / 4)
     if (white := tissues.find_white_matter(cbf.mean)) is not None:
         bias = linearised.bias(curves.model, data.physiology.white_to_grey_label_t1)
-        cbf = correct_cbf(cbf, white.fraction, bias.cbf_ratio)
+        cbf, unsmoothed = correct_cbf(cbf, unsmoothed, white.fraction, bias.cbf_ratio)
         att = correct_att(att, white.fraction, bias.att_shift)
 
     moments = {"cbf": cbf, "att": att}
     if bolus is not None:
         moments["bolus"] = bolus
     if not grid.fits_arteries:
-        return Inference(moments, predicted, curves, noise, dispersion, white)
+        return Inference(moments, unsmoothed, predicted, curves, noise, dispersion, white)
     probability, volume = posterior.artery_probability, posterior.arterial_volume
     reported_volume = np.where(probability > 0.5, volume.mean, 0.0)
     moments["abv"] = Normal(reported_volume * grid.abv_unit, volume.variance * grid.abv_unit**2)
-    return Inference(moments, predicted, curves, noise, dispersion, white, probability)
+    return Inference(moments, unsmoothed, predicted, curves, noise, dispersion, white, probability)
 
 
 def _fit_shared_parameters(
@@ -162,7 +165,7 @@ def _estimate_cbf(
     bolus: Normal | None,
     windows: Windows | None,
     covariates: np.ndarray | None,
-) -> tuple[Normal, np.ndarray]:
+) -> tuple[Normal, Normal, np.ndarray]:
     """Correct the grid's flow for each voxel's exact apparent T1 and bolus, and apply the spatial prior.
 
     Parameters
@@ -177,21 +180,23 @@ def _estimate_cbf(
     Returns
     -------
     tuple
-        CBF in mL/100 g/min, and the (V, K) signal that it predicts, as fractions of blood M0.
+        CBF in mL/100 g/min with and without its prior, and the (V, K) signal that the first predicts, as
+        fractions of blood M0.
     """
     grid, flow, att = likelihood.grid, posterior.flow, posterior.att.mean
     curves = grid.curves
+    # The spatial prior replaces the weak prior on flow, so that one is divided out first.
+    data_weight = np.maximum(1 - flow.variance / FLOW_PRIOR_VARIANCE, _MIN_DATA_WEIGHT)
+    free = Normal(FLOW_PRIOR_MEAN + (flow.mean - FLOW_PRIOR_MEAN) / data_weight, flow.variance / data_weight)
     if windows is not None:
-        # The spatial prior replaces the weak prior on flow, so that one is divided out first.
-        data_weight = np.maximum(1 - flow.variance / FLOW_PRIOR_VARIANCE, _MIN_DATA_WEIGHT)
-        flow = Normal(
-            FLOW_PRIOR_MEAN + (flow.mean - FLOW_PRIOR_MEAN) / data_weight, flow.variance / data_weight
-        )
+        flow = free
     t1 = apparent_t1(np.maximum(flow.mean, 0) * grid.cbf_unit, curves.t1_tissue, grid.partition_coefficient)
     exact_curves = curves.unit_curves(att, t1, None if bolus is None else bolus.mean)
     grid_curves = curves.unit_curves(att, grid.t1, grid.bolus)
     correction = np.clip(curves.amplitude(grid_curves, exact_curves), 0.5, 2)
     flow = Normal(flow.mean * correction, flow.variance * correction**2 / likelihood.floor_inflation)
+    free_variance = free.variance / likelihood.floor_inflation + posterior.flow_variance_from_att
+    unsmoothed = Normal(free.mean, free_variance).scaled(correction * grid.cbf_unit)
     if windows is not None:
         flow = shrink_flow(flow, windows, covariates)
     variance = flow.variance + posterior.flow_variance_from_att
@@ -202,4 +207,4 @@ def _estimate_cbf(
     # The posterior mean signal averages over ATT and includes the arteries, so only the change is added to
     # it.
     change = cbf.mean[:, None] * exact_curves - posterior.flow.mean[:, None] * grid_curves * grid.cbf_unit
-    return cbf, posterior.signal * (grid.signal_unit / grid.sqrt_weights) + curves.gain * change
+    return cbf, unsmoothed, posterior.signal * (grid.signal_unit / grid.sqrt_weights) + curves.gain * change

@@ -92,6 +92,7 @@ def infer_single_delay(
     flow = Normal(
         signal / expected / typical_cbf, noise.variance / noise.weights[0] / (expected * typical_cbf) ** 2
     )
+    unsmoothed = flow.scaled(typical_cbf)
     windows = Windows(data.mask, data.voxel_size, noise.correlation) if spatial else None
     tissues = TissueClassifier(data, windows)
     if windows is not None:
@@ -102,5 +103,6 @@ def infer_single_delay(
     cbf = Normal(mean, flow.variance * typical_cbf**2 + relative_variance * mean**2)
     if (white := tissues.find_white_matter(mean)) is not None:
         expected_in_white = unit_signals(first_cbf, data.physiology.white_to_grey_label_t1).mean(axis=0)
-        cbf = correct_cbf(cbf, white.fraction, np.maximum(expected_in_white / expected, 0.5))
-    return Inference({"cbf": cbf}, (mean * expected)[:, None], curves, noise, dispersion, white)
+        cbf_ratio = np.maximum(expected_in_white / expected, 0.5)
+        cbf, unsmoothed = correct_cbf(cbf, unsmoothed, white.fraction, cbf_ratio)
+    return Inference({"cbf": cbf}, unsmoothed, (mean * expected)[:, None], curves, noise, dispersion, white)

@@ -103,14 +103,17 @@ def _bin_by_m0(m0: np.ndarray, windows: Windows) -> np.ndarray:
     return soft_bins(np.interp(intensity, quantiles, np.arange(len(quantiles))), _M0_BINS)
 
 
-def correct_cbf(cbf: Normal, white_fraction: np.ndarray, cbf_ratio: np.ndarray) -> Normal:
-    """Remove the bias from white matter's (V,) fraction of CBF, and add the correction's uncertainty.
+def correct_cbf(
+    cbf: Normal, unsmoothed: Normal, white_fraction: np.ndarray, cbf_ratio: np.ndarray
+) -> tuple[Normal, Normal]:
+    """Remove the bias from white matter's (V,) fraction of CBF, in the smoothed and in the unsmoothed map.
 
+    The first gains the correction's uncertainty. The variance of the second remains that of noise alone.
     ``cbf_ratio`` is the (V,) fitted CBF divided by the true CBF that pure white matter would have.
     """
     factor = 1 + white_fraction * (1 / cbf_ratio - 1)
     variance = cbf.variance * factor**2 + (_CORRECTION_SD * cbf.mean * (factor - 1)) ** 2
-    return Normal(cbf.mean * factor, variance)
+    return Normal(cbf.mean * factor, variance), unsmoothed.scaled(factor)
 
 
 def correct_att(att: Normal, white_fraction: np.ndarray, att_shift: np.ndarray) -> Normal:

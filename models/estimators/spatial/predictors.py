@@ -29,6 +29,10 @@ class Normal:
     mean: np.ndarray
     variance: np.ndarray
 
+    def scaled(self, factor: np.ndarray | float) -> Normal:
+        """Return the distribution of the variable multiplied by ``factor``."""
+        return Normal(self.mean * factor, self.variance * factor**2)
+
 
 @dataclass(frozen=True)
 class Prediction:
