@@ -11,10 +11,10 @@ import numpy as np
 from ...errors import InputError
 from ...models.preprocessing.conditions import BASELINE, Event
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
-from ..io.tables import parse_number, read_table
+from ..io.cells import has_doubtful_comma, parse_number
+from ..io.tables import read_table
 from ..io.text import shown
 from .fields import Findings, applicable, inherited_fields
-from .participants import has_doubtful_comma
 from .run import Run
 
 _BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")

@@ -11,13 +11,13 @@ from typing import Any
 
 from ...errors import InputError
 from .atomic import write_text
+from .cells import has_doubtful_comma
+from .cells import parse_number as parse_number
 from .text import read_text, shown
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MAX_TITLE_LINES = 30
 _MAX_CELLS = 2_000_000
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 # A spreadsheet's #N/A or #VALUE! is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _DECORATION = re.compile(r'("?sep=.?"?|```\w*)\s*')
@@ -45,7 +45,7 @@ def read_numbers(path: str | Path, columns: Sequence[str]) -> dict[str, list[flo
     cells = [(line, name, row[names.index(name)]) for line, row in rows for name in columns]
     commas = [cell for cell in cells if "," in cell[2]]
     # Semicolons come from the spreadsheets that write decimal commas.
-    if commas and delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(text) for *_, text in commas):
+    if delimiter != ";" and has_doubtful_comma(text for *_, text in commas):
         line, name, text = commas[0]
         raise InputError(
             f"{path}: line {line}: {name} is {text!r}, where the comma may mark decimals or thousands. "
@@ -62,15 +62,6 @@ def read_numbers(path: str | Path, columns: Sequence[str]) -> dict[str, list[flo
             raise InputError(f"{path}: line {line}: {name} is {shown(text)}; write a plain number.{hint}")
         table[name].append(number)
     return table
-
-
-def parse_number(text: str) -> float | None:
-    """Return the finite number that a text spells, with a decimal point or comma; otherwise None."""
-    text = text.strip().replace("\u2212", "-")
-    if len(text) > 100 or not _NUMBER.fullmatch(text):
-        return None
-    number = float(text.replace(",", "."))
-    return number if math.isfinite(number) else None
 
 
 def _parse(path: str | Path, columns: Sequence[str]) -> tuple[list[str], list[Row], str, bool]:
