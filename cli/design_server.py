@@ -80,6 +80,7 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def do_GET(self) -> None:
+        """Serve the designer's page, a job's progress, or a file of a finished job."""
         if self._refused():
             return
         job, name = self._job()
@@ -95,6 +96,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(HTTPStatus.NOT_FOUND, error=_NOT_FOUND)
 
     def do_POST(self) -> None:
+        """Start a job that scores or optimises a protocol, or cancel one."""
         if self._refused():
             return
         job, action = self._job()
@@ -142,6 +144,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(status, json.dumps(content).encode(), "application/json")
 
     def _send(self, status: HTTPStatus, body: bytes, kind: str, download: str | None = None) -> None:
+        """Send ``status`` and a ``body`` of MIME type ``kind``, as a file named ``download`` if given."""
         headers = {
             "Content-Type": f"{kind}; charset=utf-8",
             "Content-Length": str(len(body)),

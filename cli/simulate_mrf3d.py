@@ -73,5 +73,8 @@ def _read_design(folder: Path) -> dict[str, Any]:
     from ..formats.mrf3d.design import FLIP_ANGLE_FILE, read_design_settings, read_flip_angles
 
     if not (settings := read_design_settings(folder)):
-        raise UsageError(f"--design {folder} is not a folder that aslflow design mrf3d wrote.")
+        raise UsageError(
+            f"--design {folder} is not a folder that aslflow design mrf3d wrote. Give the --out folder of "
+            "that command."
+        )
     return settings | read_flip_angles(folder / FLIP_ANGLE_FILE)

@@ -162,7 +162,8 @@ def _sbatch_options(args: argparse.Namespace) -> tuple[str, ...]:
         given = [word for text in args.sbatch_args for word in shlex.split(text)]
     except ValueError as error:
         raise UsageError(
-            f"--sbatch-args {' '.join(args.sbatch_args)!r} cannot be parsed: {str(error).lower()}."
+            f"--sbatch-args {' '.join(args.sbatch_args)!r} cannot be parsed: {str(error).lower()}. Check "
+            "its quotation marks."
         ) from error
     # The later of two options wins, so the user's follow.
     return (*([f"--cpus-per-task={args.nprocs}"] if args.nprocs else []), *given)

@@ -28,7 +28,10 @@ class RunCheck:
 
 
 def check_run(image: Path, dataset: Path, settings: Settings, selection: Selection | None = None) -> RunCheck:
-    """Plan a run as the app would, without writing anything, and return its description or its error."""
+    """Plan a run as the app would, without writing anything, and return its description or its error.
+
+    ``image`` is the ASL series in the BIDS folder ``dataset``. ``settings`` and ``selection`` are the app's.
+    """
     try:
         return _describe(plan_job(image, dataset, settings, selection), settings)
     except AslflowError as error:
@@ -59,7 +62,9 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
     if "slicetiming" in settings.ignore and run.acquisition.slice_offsets:
         notes.append(
             Message(
-                "slice-timing-ignored", "--ignore slicetiming: every slice is given the first one's delay."
+                "slice-timing-ignored",
+                "Because of --ignore slicetiming, every slice is given the first slice's delay, so CBF "
+                "will be too low in the later slices.",
             )
         )
     population = choose_population(settings.population, run.age, None)

@@ -173,7 +173,12 @@ def _with_anatomy_messages(run: Run, anatomy: AnatomySource | None, has_derivati
         )
         return replace(run, warnings=(*run.warnings, warning))
     if anatomy and anatomy.name.partition("_ses-")[2] not in ("", labels.get("ses")):
-        note = Message("anatomy-other-session", f"The T1w image is from another session: {anatomy.t1w.name}.")
+        note = Message(
+            "anatomy-other-session",
+            f"The T1w image is from another session: {anatomy.t1w.name}. If the anatomy changed between the "
+            "sessions, the tissue maps and regional values may be wrong. Check the registration in the "
+            "report.",
+        )
         return replace(run, notes=(*run.notes, note))
     return run
 

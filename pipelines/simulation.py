@@ -88,7 +88,8 @@ def simulate_dataset(
     kinetics = _kinetics(chosen, acquisition, model)
     if np.prod(grid) * len(acquisition) > MAX_VALUES:
         raise UsageError(
-            f"--grid and {len(acquisition)} volumes make over {MAX_VALUES:,} values. Give fewer."
+            f"A series of {len(acquisition)} volumes on this grid would hold over {MAX_VALUES:,} values, "
+            "which is the limit. Give a smaller --grid or fewer volumes."
         )
     if chosen.noise is None:
         chosen = replace(chosen, noise=_NOISE if acquisition.readout.is_subtracted else _FINGERPRINT_NOISE)
@@ -150,7 +151,10 @@ def _kinetics(
         for name in filter(vars(options).get, _TRANSIT_OPTIONS):
             options.refuse(name, f"it does not apply to this scan, because {reason}")
         if unsupported := FormulaModel().why_unsupported(acquisition):
-            raise UsageError(f"This {acquisition.labeling} scan cannot be simulated: {unsupported}.")
+            raise UsageError(
+                f"This {acquisition.labeling} scan cannot be simulated: {unsupported}. Simulate it with one "
+                "readout and one echo."
+            )
         return FormulaModel()
     if model is None:
         texch = options.exchange_time or (_EXCHANGE_TIME if acquisition.readout.n_echoes > 1 else 0.0)
@@ -192,7 +196,10 @@ def _designed(
     grid = list(options.grid or (_GRID if acquisition.readout.is_subtracted else _FINGERPRINT_GRID))
     if (slices := len(acquisition.slice_offsets)) and grid[acquisition.slice_axis] != slices:
         if options.grid:
-            raise UsageError(f"--grid has {grid[acquisition.slice_axis]} slices and the design {slices}.")
+            raise UsageError(
+                f"--grid has {grid[acquisition.slice_axis]} slices, but the design has slice times for "
+                f"{slices}. Give --grid that many slices, or leave it out."
+            )
         grid[acquisition.slice_axis] = slices
     return with_repetition_times(acquisition), (grid[0], grid[1], grid[2])
 

@@ -217,6 +217,7 @@ def _target(record: RunRecord, ending: str) -> str:
 
 
 def _remove_results(output_dir: str | Path, record: RunRecord) -> None:
+    """Delete the files that a run's record lists, and any that were left half written."""
     try:
         for name in map(Path, record.files):
             # A record is only a text file: it may not point a deletion anywhere else.

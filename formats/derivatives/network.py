@@ -139,11 +139,12 @@ def read_networks(path: str | Path) -> Networks:
             zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
         cause = shown(str(error))
         raise InputError(
-            f"{path}: it is not a network file, or is damaged ({cause}). {_TRAIN_AGAIN}"
+            f"{path}: the file is not a network file, or is damaged ({cause}). {_TRAIN_AGAIN}"
         ) from error
 
 
 def _networks(metadata: dict[str, Any], arrays: Any) -> Networks:
+    """Rebuild the networks from a file's metadata and arrays, checking their shapes and values."""
     columns = {name: metadata["Schedule"][key] for key, name in _SCHEDULE.items()}
     schedule = Acquisition(**columns, fingerprinting=True)
     return Networks(

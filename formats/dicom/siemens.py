@@ -179,9 +179,10 @@ def m0_scale(series: Series, m0: Series, reading: Reading) -> float:
         reading.warnings.append(
             Message(
                 "import-gain-differs",
-                f"The M0 and the ASL series differ in the gain setting {' and '.join(differing)}. Its "
-                "effect on intensity is not documented, so it was not corrected. If CBF is off by a "
-                "constant factor, give that with --set M0Scale=FACTOR.",
+                f"The M0 scan and the ASL series differ in the gain setting {' and '.join(differing)}. "
+                "Siemens does not document how this setting changes image intensity, so M0 was not "
+                "rescaled, and CBF may be wrong by a constant factor. If you know the factor that brings "
+                "M0 to the scale of the series, import again with --set M0Scale=FACTOR.",
             )
         )
     ours, theirs = (one.protocol.get("dOverallImageScaleCorrectionFactor") for one in (series, m0))

@@ -69,7 +69,7 @@ def load_image(path: str | Path, ndim: int | None = None, *, keep_nan: bool = Fa
     with _opened(path) as stream:
         header, nifti = _checked_header(path, stream)
         if ndim == 3 and header.n_volumes > 1:
-            raise InputError(f"{path}: it has {header.n_volumes} volumes; give a 3D image.")
+            raise InputError(f"{path}: the image has {header.n_volumes} volumes; give a 3D image.")
         try:
             data = _read_voxels(stream, nifti, math.prod(header.shape))
         except MemoryError:
@@ -114,11 +114,11 @@ def _opened(path: str | Path) -> Iterator[Any]:
             yield igzip.IGzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
     except EOFError as error:
         raise InputError(
-            f"{path}: it is truncated: the file is shorter than its header states. {_COPY_AGAIN}"
+            f"{path}: the file is truncated: it is shorter than its header states. {_COPY_AGAIN}"
         ) from error
     except (isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
         raise InputError(
-            f"{path}: it is truncated or its compressed data are damaged. {_COPY_AGAIN}"
+            f"{path}: the file is truncated or its compressed data are damaged. {_COPY_AGAIN}"
         ) from error
     except OSError as error:
         raise unreadable(path, error) from error

@@ -50,7 +50,7 @@ def unreadable(path: str | Path, error: OSError) -> InputError:
     if isinstance(error, FileNotFoundError):
         if os.path.islink(path):
             return InputError(
-                f"{path}: it is a link to a file that is missing or was not downloaded. {_HOW_TO_FETCH}"
+                f"{path}: the file is a link to a file that is missing or was not downloaded. {_HOW_TO_FETCH}"
             )
         return InputError(f"{path}: there is no such file. Check the path.")
     return InputError(f"{path}: cannot read the file: {error.strerror or error}.")
@@ -60,7 +60,7 @@ def refuse_pointer(path: str | Path, start: bytes) -> None:
     """Raise an ``InputError`` if a file's first bytes show that it is a git-annex or Git LFS placeholder."""
     if start.startswith(_POINTER_STARTS) and (b"annex/objects/" in start or b"git-lfs" in start):
         raise InputError(
-            f"{path}: it is only a git-annex or Git LFS pointer; the data were not downloaded. "
+            f"{path}: the file is only a git-annex or Git LFS pointer; the data were not downloaded. "
             f"{_HOW_TO_FETCH}"
         )
 
@@ -84,7 +84,7 @@ def read_text(path: str | Path, *, any_script: bool = False) -> str:
     refuse_pointer(path, raw[:200])
     text = _decode(raw).rstrip("\0")
     if raw.startswith(_NON_TEXT_SIGNATURES) or "\0" in text:
-        raise InputError(f"{path}: it is not plain text. Save it as text, in UTF-8.")
+        raise InputError(f"{path}: the file is not plain text. Save it as text, in UTF-8.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not any_script and (run := _OTHER_SCRIPT.search(text)):
         line = text.count("\n", 0, run.start()) + 1
@@ -125,7 +125,7 @@ def read_json(path: str | Path, *, keep_conflicts: bool = False) -> dict[str, An
     # Editors and web pages indent with no-break spaces.
     text = read_text(path, any_script=True).replace("\xa0", " ")
     if not text.strip():
-        raise InputError(f"{path}: it is empty. It must hold a JSON object, in braces.")
+        raise InputError(f"{path}: the file is empty. It must hold a JSON object, in braces.")
     try:
         content = json.loads(text, strict=False, object_pairs_hook=as_object)
     except InputError:
@@ -143,7 +143,9 @@ def read_json(path: str | Path, *, keep_conflicts: bool = False) -> dict[str, An
             "is the right file."
         ) from error
     if not isinstance(content, dict):
-        raise InputError(f"{path}: it holds a list or a single value. It must hold a JSON object, in braces.")
+        raise InputError(
+            f"{path}: the file holds a list or a single value. It must hold a JSON object, in braces."
+        )
     return content
 
 

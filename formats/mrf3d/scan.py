@@ -104,7 +104,8 @@ class Scan:
         """Return the samples of ``groups[index]``, as (coils, TRs, samples)."""
         if not np.isfinite(samples := self.raw.read_group(self.groups[index])).all():
             raise InputError(
-                f"{self.files.kspace}: group {self.groups[index] + 1} holds NaN or infinity. Export it again."
+                f"{self.files.kspace}: acquisition group {self.groups[index] + 1} holds NaN or infinity. "
+                "Export the raw data again."
             )
         return samples
 

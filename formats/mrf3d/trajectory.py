@@ -64,8 +64,10 @@ def in_cycles_per_voxel(
         if (reaches / span).min() < 0.5 * (reaches / span).max() or lows[2] >= 0:
             ranges = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in zip(lows, highs, strict=True))
             raise InputError(
-                f"{path}: the trajectory runs {ranges} along its axes. Only a 3D trajectory that spans the "
-                f"matrix, {format_sides(matrix)}, along every axis can be reconstructed."
+                f"{path}: the trajectory runs {ranges} along its axes, but it must span the matrix, "
+                f"{format_sides(matrix)}, along all three. It may be a 2D trajectory, perhaps with density "
+                "weights in place of the third axis, or --matrix may be wrong. Give the 3D trajectory of "
+                "this scan."
             )
         points /= np.reshape(per_axis(span), (3, 1, 1, 1))
         return points
@@ -76,8 +78,8 @@ def in_cycles_per_voxel(
         for width in dict.fromkeys(widths)
     )
     raise InputError(
-        f"{path}: the trajectory reaches +-{reach:.4g}, but in this format it should reach {expected}. "
-        + _unit_advice(reach, side, widths[0])
+        f"{path}: the trajectory reaches +-{reach:.4g}, but in this format it should reach {expected}. Its "
+        "unit or the matrix size is probably wrong. " + _unit_advice(reach, side, widths[0])
     )
 
 

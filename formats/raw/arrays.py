@@ -33,7 +33,7 @@ def existing_file(path: str | Path) -> Path:
     if not path.is_file() and Path(f"{path}.cfl").is_file():
         path = Path(f"{path}.cfl")
     if not path.is_file():
-        raise UsageError(f"{path}: there is no such file.")
+        raise UsageError(f"{path}: there is no such file. Check the path.")
     return path
 
 
@@ -45,7 +45,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except (OSError, ValueError, EOFError, KeyError, IndexError, TypeError, SyntaxError) as error:
-        raise InputError(f"{path}: cannot read it as {kind}: {error}. Export it again.") from error
+        raise InputError(f"{path}: cannot read the file as {kind}: {error}. Export it again.") from error
 
 
 def read_cfl(path: Path) -> np.ndarray:
@@ -62,7 +62,7 @@ def read_cfl(path: Path) -> np.ndarray:
     with reading(path, "a BART array"):
         if (size := path.stat().st_size) != 8 * math.prod(shape):
             raise InputError(
-                f"{path}: it has {size:,} bytes, but the dimensions {shape} in {header.name} need "
+                f"{path}: the file has {size:,} bytes, but the dimensions {shape} in {header.name} need "
                 f"{8 * math.prod(shape):,}. Copy both files again."
             )
         return np.memmap(path, "<c8", "r", shape=tuple(shape), order="F")
@@ -83,8 +83,8 @@ def read_npy(path: str | Path) -> np.ndarray:
         array = np.lib.format.open_memmap(path, "r")
     if array.dtype.kind not in "fc" or not array.size:
         raise InputError(
-            f"{path}: it holds {array.size} values of type {array.dtype}. Save a non-empty array of real or "
-            "complex floating-point numbers."
+            f"{path}: the file holds {array.size} values of type {array.dtype}. Save a non-empty array of "
+            "real or complex floating-point numbers."
         )
     return array
 
@@ -113,7 +113,7 @@ def read_mat(path: Path, name: str) -> np.ndarray:
                 raise ValueError(error) from error
     if array is None or array.dtype.kind not in "fc":
         raise InputError(
-            f"{path}: it has no floating-point array called {name}. It holds: {', '.join(names[:10])}."
+            f"{path}: the file has no floating-point array called {name}. It holds: {', '.join(names[:10])}."
         )
     return array
 

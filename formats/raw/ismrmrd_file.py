@@ -62,9 +62,9 @@ def open_ismrmrd(path: Path, n_trs: int) -> RawData:
         noise = [scan for scan in noise if len(scan) == n_coils]
 
     def read_group(group: int) -> np.ndarray:
-        rising, back = np.unique(order[group], return_inverse=True)
+        sorted_rows, back = np.unique(order[group], return_inverse=True)
         with reading(path, _FORMAT_NAME), h5py.File(path, "r") as file:
-            readouts = file["dataset/data"][rising]
+            readouts = file["dataset/data"][sorted_rows]
             return np.stack([_samples(readouts[index]) for index in back], axis=1)
 
     encoded, settings = _read_spaces(path, int(first["encoding_space_ref"]))

@@ -74,8 +74,8 @@ def open_npy(path: Path, n_trs: int) -> RawData:
     array = read_npy(path)
     if array.ndim != 3 or array.dtype.kind != "c":
         raise InputError(
-            f"{path}: it is {array.dtype} of shape {list(array.shape)}, but k-space must be complex, of "
-            "shape [samples, coils, groups x TRs]."
+            f"{path}: the array is {array.dtype} of shape {list(array.shape)}, but k-space must be complex, "
+            "of shape [samples, coils, groups x TRs]."
         )
     n_samples, n_coils, n_readouts = array.shape
 

@@ -154,10 +154,11 @@ class AlignReadouts(ArrayStep):
             self.warn(
                 Message(
                     "recon-motion",
-                    f"The head moved by up to {distances.max():.1f} mm during the scan. These groups are "
-                    f"more than {_MAX_MOTION_MM:g} mm from its median position: {', '.join(moved)}. All "
-                    "groups were realigned, but motion within a group cannot be corrected. Check the maps "
-                    "for blur. To reconstruct without some groups, list the others with --groups.",
+                    f"The head moved by up to {distances.max():.1f} mm during the scan. These acquisition "
+                    f"groups (repeats of the flip angle train) are more than {_MAX_MOTION_MM:g} mm from its "
+                    f"median position: {', '.join(moved)}. All groups were realigned, but motion within a "
+                    "group cannot be corrected. Check the maps for blur. To reconstruct without some "
+                    "groups, list the others with --groups.",
                 )
             )
         return bool(moved)

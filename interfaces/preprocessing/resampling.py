@@ -158,8 +158,8 @@ def load_series(path: str | Path, acquisition: Acquisition) -> Image:
     series = load_image(path, 4)
     if series.data.shape[3] != len(acquisition):
         raise InputError(
-            f"{path} has {series.data.shape[3]} volumes, but its timing table has {len(acquisition)} rows. "
-            "There must be one row for each volume."
+            f"{path} has {series.data.shape[3]} volumes, but the acquisition describes {len(acquisition)}. "
+            "Give the Acquisition of this series."
         )
     return series
 

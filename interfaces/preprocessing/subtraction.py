@@ -52,7 +52,7 @@ class Subtraction(Step):
         mask = load_image(self.inputs.mask_file, ndim=3).data > 0
         if series.data.shape != (*mask.shape, len(self.inputs.acquisition)) or not mask.any():
             raise InputError(
-                f"{self.inputs.series_file}: its shape is {series.data.shape}, but the timing table has "
+                f"{self.inputs.series_file}: its shape is {series.data.shape}, but the acquisition has "
                 f"{len(self.inputs.acquisition)} volumes, and the mask has the shape {mask.shape} with "
                 f"{mask.sum()} voxels set. They must match, and the mask must not be empty."
             )

@@ -209,8 +209,11 @@ def check_against_attenuated(controls: Controls, m0: float, findings: Findings) 
     ratio = controls.implied_m0(np.inf) / m0
     as_stated = Hypothesis(AS_STATED, [Prediction.between(ratio, high=_MAX_RATIO)])
     if findings.record("Scale", compare([as_stated], otherwise="m0-lower-gain")) != AS_STATED:
-        advice = "Find the factor in the protocol and pass --m0-scale. The labeling darkens these controls, "
-        findings.warnings.append(_bright_controls_warning(ratio, f"{advice}so the true factor is larger."))
+        advice = (
+            "The labeling darkens these controls, so the true factor is larger. Find it in the protocol, "
+            "and pass --m0-scale."
+        )
+        findings.warnings.append(_bright_controls_warning(ratio, advice))
 
 
 def _bright_controls_warning(ratio: float, advice: str) -> Message:

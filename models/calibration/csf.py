@@ -181,7 +181,8 @@ def _blood_m0(
         problem = "EchoTime is missing, so CBF may be 10 to 30% too low. Add it to the sidecar."
     elif echo.t2_blood is None and not is_3t(echo.field_strength):
         problem = (
-            f"The default T2 is for 3 T, but this scan is at {echo.field_strength:.3g} T. Pass --t2-blood."
+            f"The default blood T2 is for 3 T, but this scan is at {echo.field_strength:.3g} T, so CBF may "
+            "be wrongly scaled. Pass --t2-blood."
         )
     elif echo.t2_blood is None and echo.readout == "2D" and change_if_epi > _MAX_READOUT_EFFECT:
         problem = (

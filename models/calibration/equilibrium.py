@@ -240,7 +240,7 @@ class _M0Estimator:
             return self._from_train(self.controls.train)
         timing = self.run.timing.without_later_echoes()
         rows = timing.indices("control")
-        # The table comes before the source, because a dummy scan may have been dropped from it.
+        # The timing table takes precedence, because a dummy scan may have been dropped from it.
         signals, times = self.brain[:, rows], np.take(timing.repetition_times, rows)
         in_table = bool(len(rows) and times.all())
         if not in_table:
@@ -264,20 +264,20 @@ class _M0Estimator:
                 return self._from_train(train)
         signals, times = self._match_to_series(np.abs(signals))
         if self.source.inverted:
-            depth, comparison = choose_preparation(signals, times, self.t1)
+            m0_drop, comparison = choose_preparation(signals, times, self.t1)
             self.findings.record("Preparation", comparison)
         else:
-            depth, levels = SATURATION, np.median(signals, axis=0)
+            m0_drop, levels = SATURATION, np.median(signals, axis=0)
             if self._first_is_relaxed(levels, times):
                 times[0] = FULLY_RELAXED_TIME
             usable = volumes.select_usable(levels, times, self.t1, self.findings)
             signals, times = signals[:, usable], times[usable]
-        if can_fit_t1(times[times < FULLY_RELAXED_TIME], inverted=depth > SATURATION):
-            m0, t1 = fit_recovery(signals, times, depth)
-            preparation = "inversion" if depth > SATURATION else "saturation"
+        if can_fit_t1(times[times < FULLY_RELAXED_TIME], inverted=m0_drop > SATURATION):
+            m0, t1 = fit_recovery(signals, times, m0_drop)
+            preparation = "inversion" if m0_drop > SATURATION else "saturation"
             estimate = _Estimate(m0, times, f"by fitting M0 and T1 to their recovery from {preparation}", t1)
         else:
-            estimate = self._correct_for_recovery(signals, times, depth)
+            estimate = self._correct_for_recovery(signals, times, m0_drop)
         return self._check_against_controls(estimate, signals)
 
     def _from_train(self, train: TrainRecovery) -> _Estimate:
@@ -327,7 +327,7 @@ class _M0Estimator:
         level, recovered = float(levels[0] * self.run.m0_scale), float(recovery(times[0], self.t1))
         return volumes.relaxed_by_controls(level, recovered, self._m0s_implied_by_controls(), self.findings)
 
-    def _correct_for_recovery(self, signals: np.ndarray, times: np.ndarray, depth: float) -> _Estimate:
+    def _correct_for_recovery(self, signals: np.ndarray, times: np.ndarray, m0_drop: float) -> _Estimate:
         """Estimate M0 with the assumed T1 from (V, K) signals, given (K,) or (V, K) recovery times."""
         t1: np.ndarray | float = self.t1
         method = f"corrected for incomplete recovery with a T1 of {self.t1:g} s"
@@ -337,8 +337,8 @@ class _M0Estimator:
             method = "corrected for incomplete recovery with the given T1 map"
         if times.min() >= FULLY_RELAXED_TIME:
             method = "fully relaxed"
-        apparent_csf = equilibrium_m0(recovery(times, CSF_T1, depth), times, self.t1, depth)
-        m0, shortest = equilibrium_m0(signals, times, t1, depth), np.atleast_2d(times).min(axis=0)
+        apparent_csf = equilibrium_m0(recovery(times, CSF_T1, m0_drop), times, self.t1, m0_drop)
+        m0, shortest = equilibrium_m0(signals, times, t1, m0_drop), np.atleast_2d(times).min(axis=0)
         return _Estimate(m0, shortest, method, csf_gain=1 / float(np.median(apparent_csf)))
 
     def _check_against_controls(self, estimate: _Estimate, signals: np.ndarray) -> _Estimate:

@@ -1,7 +1,7 @@
 """Longitudinal recovery: from the signal of M0 volumes to the equilibrium magnetisation.
 
-``depth`` is how far a preparation takes the magnetisation from equilibrium, in units of M0: 1 for a
-saturation and 2 for a perfect inversion. Times are in seconds.
+``m0_drop`` is the fall in longitudinal magnetisation that a preparation pulse causes, as a fraction of M0: 1
+for a saturation and 2 for a perfect inversion. Times are in seconds.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from .hypotheses import Comparison, Hypothesis, Prediction, compare
 SATURATION = 1.0
 INVERSION = 2.0
 FULLY_RELAXED_TIME = 100.0  # seconds; the recovery time given to a volume with no excitation before it
-_IMPERFECT_INVERSIONS = (1.9, 1.8, 1.7, 1.6)  # depths
+_IMPERFECT_INVERSIONS = (1.9, 1.8, 1.7, 1.6)  # values of m0_drop
 _T1_GRID = np.geomspace(0.2, 5.0, 400)  # seconds
 _LATEST_FIRST_TIME = 3.0  # seconds; tissue has nearly recovered by then, so later samples cannot show T1
 _RESIDUAL_UNCERTAINTY = 0.002  # of a fit's residual, as a fraction of the signal
@@ -24,9 +24,9 @@ _SAMPLE_VOXELS = 500  # about this many choose the preparation
 _CHUNK_VOXELS = 4096  # bounds the memory of the grid search
 
 
-def recovery(times: ArrayLike, t1: ArrayLike, depth: float = SATURATION) -> np.ndarray:
+def recovery(times: ArrayLike, t1: ArrayLike, m0_drop: float = SATURATION) -> np.ndarray:
     """Return the fraction of M0 that a magnitude image shows at these times after a preparation."""
-    return np.abs(1 - depth * np.exp(-np.asarray(times) / np.asarray(t1)))
+    return np.abs(1 - m0_drop * np.exp(-np.asarray(times) / np.asarray(t1)))
 
 
 def excitation_gain(flips: np.ndarray, series_flip: float, times: ArrayLike) -> np.ndarray:
@@ -49,7 +49,7 @@ def excitation_gain(flips: np.ndarray, series_flip: float, times: ArrayLike) -> 
 
 
 def equilibrium_m0(
-    signals: np.ndarray, times: ArrayLike, t1: ArrayLike, depth: float = SATURATION
+    signals: np.ndarray, times: ArrayLike, t1: ArrayLike, m0_drop: float = SATURATION
 ) -> np.ndarray:
     """Estimate M0 by least squares, for a known T1.
 
@@ -61,7 +61,7 @@ def equilibrium_m0(
         (N,) or (V, N) recovery times.
     t1
         One value, or (V,).
-    depth
+    m0_drop
         Of the preparation.
 
     Returns
@@ -69,7 +69,7 @@ def equilibrium_m0(
     numpy.ndarray
         (V,) M0 in the units of the signals.
     """
-    curves = recovery(times, np.asarray(t1)[..., None], depth)
+    curves = recovery(times, np.asarray(t1)[..., None], m0_drop)
     return (np.abs(signals) * curves).sum(axis=-1) / (curves**2).sum(axis=-1)
 
 
@@ -81,10 +81,10 @@ def can_fit_t1(times: ArrayLike, inverted: bool) -> bool:
 
 
 def fit_recovery(
-    signals: np.ndarray, times: ArrayLike, depth: float = SATURATION
+    signals: np.ndarray, times: ArrayLike, m0_drop: float = SATURATION
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit (V, N) signals by least squares with a grid search over T1, and return (V,) M0 and (V,) T1."""
-    curves = recovery(times, _T1_GRID[:, None], depth)
+    curves = recovery(times, _T1_GRID[:, None], m0_drop)
     m0, t1 = np.empty((2, len(signals)))
     for start in range(0, len(signals), _CHUNK_VOXELS):
         rows = slice(start, start + _CHUNK_VOXELS)
@@ -126,23 +126,23 @@ def choose_preparation(signals: np.ndarray, times: np.ndarray, t1: float) -> tup
 
     Returns
     -------
-    depth, comparison
-        The depth of the best preparation, and the comparison that chose it.
+    m0_drop, comparison
+        The ``m0_drop`` of the best preparation, and the comparison that chose it.
     """
     n_times = len(set(times))
     if n_times == 1:
         return INVERSION, Comparison(Hypothesis("inversion"))
     sample = np.abs(signals[:: max(len(signals) // _SAMPLE_VOXELS, 1)]).astype(float)
     fits_t1 = n_times >= 3
-    imperfect = {f"inversion-{depth / 2:.0%}": depth for depth in _IMPERFECT_INVERSIONS if fits_t1}
-    depths = {"inversion": INVERSION, **imperfect, "saturation": SATURATION}
+    imperfect = {f"inversion-{m0_drop / 2:.0%}": m0_drop for m0_drop in _IMPERFECT_INVERSIONS if fits_t1}
+    m0_drops = {"inversion": INVERSION, **imperfect, "saturation": SATURATION}
     hypotheses = []
-    for name, depth in depths.items():
-        t1s = fit_recovery(sample, times, depth)[1] if fits_t1 else np.full(len(sample), t1)
-        m0 = equilibrium_m0(sample, times, t1s, depth)
-        errors = np.linalg.norm(sample - recovery(times, t1s[:, None], depth) * m0[:, None], axis=1)
+    for name, m0_drop in m0_drops.items():
+        t1s = fit_recovery(sample, times, m0_drop)[1] if fits_t1 else np.full(len(sample), t1)
+        m0 = equilibrium_m0(sample, times, t1s, m0_drop)
+        errors = np.linalg.norm(sample - recovery(times, t1s[:, None], m0_drop) * m0[:, None], axis=1)
         residual = np.median(errors) / np.linalg.norm(np.median(sample, axis=0))
         predictions = recovery_fit_predictions(residual, float(np.median(t1s)), t1)
         hypotheses.append(Hypothesis(name, predictions, float(np.median(m0))))
     comparison = compare(hypotheses, otherwise="inversion")
-    return depths[comparison.chosen.name], comparison
+    return m0_drops[comparison.chosen.name], comparison

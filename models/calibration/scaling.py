@@ -88,7 +88,7 @@ def divide_by_m0(
     m0
         (V,) equilibrium M0 of tissue; None to use ``nominal_m0``.
     timing, constants
-        The table of the differences, and the constants that hold the partition coefficient.
+        The timing table of the differences, and the constants that hold the partition coefficient.
 
     Returns
     -------

@@ -88,7 +88,7 @@ def fit_train(
     readouts
         (N,) each volume's position in the train, from 0.
     timing
-        The table that holds the train.
+        The scan's timing, which has the times and flip angles of the excitations.
     offsets
         (V,) slice times in seconds.
     repetition
@@ -105,7 +105,7 @@ def fit_train(
     if len(sampled) < 3:
         return None
     means = np.abs(signals) @ (np.equal.outer(readouts, sampled) / counts)
-    # The depth of each preparation, and its time in seconds from the start of labeling.
+    # The fraction of M0 that each preparation removes, and its time in seconds from the start of labeling.
     preparations = {
         "saturation": (SATURATION, 0.0),
         "inversion": (INVERSION, 0.0),
@@ -191,31 +191,32 @@ def fit_m0_trains(
 
 
 def _train_curves(
-    timing: Acquisition, offset: float, repetition: float, depth: float, start: float
+    timing: Acquisition, offset: float, repetition: float, m0_drop: float, start: float
 ) -> np.ndarray:
-    """Simulate the signal of static tissue at each readout of a train, for each T1 of the grid.
+    """Simulate the signal of static tissue at each Look-Locker excitation, for each T1 in ``_T1_GRID``.
 
     Parameters
     ----------
     timing
-        The table that holds the train.
+        The scan's timing, which has the times and flip angles of the excitations.
     offset, repetition
-        The slice's time, and the time from one train to the next (0 if unknown), in seconds.
-    depth, start
-        The preparation's depth (0 for none), and its time in seconds from the start of labeling.
+        Seconds after the first slice, and seconds from one train of excitations to the next (0 if unknown).
+    m0_drop, start
+        The fraction of M0 that a preparation pulse removes (1 for saturation, 2 for inversion, 0 for no
+        pulse), and its time in seconds from the start of labeling.
 
     Returns
     -------
     numpy.ndarray
-        (T1s, readouts) magnitudes, as fractions of M0 read at the first flip angle.
+        (T1s, excitations) magnitudes, as fractions of M0 read at the first flip angle.
     """
     times, degrees = timing.readout.excitations
     angles, pause = np.radians(degrees), repetition - np.ptp(times)
     since_last_train = pause if pause > 0 else np.inf
-    waits = np.r_[times[0] + offset - start if depth else since_last_train, np.diff(times)]
-    decay, magnetisation = np.exp(-waits[:, None] / _T1_GRID), np.full(len(_T1_GRID), 1 - depth)
+    waits = np.r_[times[0] + offset - start if m0_drop else since_last_train, np.diff(times)]
+    decay, magnetisation = np.exp(-waits[:, None] / _T1_GRID), np.full(len(_T1_GRID), 1 - m0_drop)
     before_pulse = np.empty_like(decay)
-    for _ in range(1 if depth else _STEADY_STATE_TRAINS):
+    for _ in range(1 if m0_drop else _STEADY_STATE_TRAINS):
         for n, angle in enumerate(angles):
             before_pulse[n] = 1 - (1 - magnetisation) * decay[n]
             magnetisation = before_pulse[n] * np.cos(angle)

@@ -159,7 +159,7 @@ def _weight_fraction(prior: Prior, mask: np.ndarray) -> float:
 
 
 def _bin_means(values: np.ndarray, prior: Prior, bins: np.ndarray) -> np.ndarray:
-    """Return the prior-weighted mean of ``values`` for each distinct value of ``bins``, in rising order."""
+    """Return the prior-weighted mean of ``values`` for each distinct value of ``bins``, in sorted order."""
     bin_of_sample = np.unique(bins, return_inverse=True)[1]
     values = np.where(prior.weight > 0, values, 0)  # 0 times infinity would give NaN
     return np.bincount(bin_of_sample, prior.weight * values) / np.bincount(bin_of_sample, prior.weight)

@@ -100,7 +100,10 @@ def _ceil_to_ms(seconds: float) -> float:
 
 
 def rf_time_in_windows(starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Return the seconds of RF in the ``DUTY_WINDOW`` up to the end of each of these pulse trains."""
+    """Return (N,) seconds of RF in the ``DUTY_WINDOW`` up to the end of each of N labeling periods.
+
+    ``starts`` and ``durations`` are (N,) seconds, in the order played.
+    """
     ends, cumulative = starts + durations, np.cumsum(durations)
     first = np.searchsorted(
         ends, ends - DUTY_WINDOW

@@ -118,7 +118,10 @@ class DesignOptions(Options):
         """
         specification = cls.specification()
         if unknown := sorted(set(typed) - set(specification)):
-            raise UsageError(f"There is no option {unknown[0]!r} for a {cls.family} design.")
+            raise UsageError(
+                f"There is no option {unknown[0]!r} for a {cls.family} design. See `aslflow design "
+                f"{cls.family} --help`."
+            )
         return {name: specification[name].parse(text) for name, text in typed.items() if text.strip()}
 
     @classmethod

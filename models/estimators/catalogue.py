@@ -103,7 +103,7 @@ class Estimator:
         Parameters
         ----------
         timing
-            The scan's table, or None if it is unknown.
+            The scan's timing table, or None if it is unknown.
 
         Returns
         -------
@@ -120,7 +120,7 @@ class Estimator:
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Raises
         ------
@@ -138,12 +138,16 @@ class Estimator:
         for effect in timing.readout.effects:
             if why_formula_only:
                 raise InputError(
-                    f"No estimator can fit this run. A kinetic model is needed for {effect.value}, but none "
-                    f"describes the run: {why_formula_only}."
+                    f"No estimator can fit this run. Only a kinetic model can allow for {effect.value}, and "
+                    f"no kinetic model applies, because {why_formula_only}. Check "
+                    f"{', '.join(timing.scheme.timing_fields)} and ArterialSpinLabelingType in the sidecar. "
+                    "If they are right, keep only the first readout and the first echo, and use "
+                    "--estimator consensus."
                 )
             if not is_modelled[effect]:
                 raise InputError(
-                    f"--estimator {self.name} has no model for {effect.value}. Use --estimator bayes."
+                    f"--estimator {self.name} has no model for {effect.value}, so its CBF would be biased. "
+                    "Use --estimator bayes."
                 )
         n_delays, scheme = timing.n_measurements, timing.scheme
         if not timing.bolus_known and not (self.fits_bolus and n_delays >= _MIN_DELAYS_FOR_BOLUS):
@@ -252,8 +256,8 @@ def choose_estimator(requested: str | Estimator, acquisition: Acquisition) -> Es
         if len(acquisition.indices("cbf")):
             return PASS_THROUGH
         raise InputError(
-            "The context table (aslcontext.tsv) lists no label, control, deltam or cbf volume, so there is "
-            "nothing to quantify."
+            "aslcontext.tsv lists no label, control, deltam or cbf volume, so there is nothing to "
+            "quantify. Check its volume_type column."
         )
     if requested == AUTO:
         requested = _default_estimator(acquisition)

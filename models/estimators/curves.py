@@ -33,7 +33,7 @@ class Curves:
     Attributes
     ----------
     timing, counts
-        The table of the K measurements, and the (K,) number of repeats of each.
+        The timing table of the K measurements, and the (K,) number of repeats of each.
     columns
         (M,) measurement to which each difference image belongs.
     mean
@@ -123,14 +123,17 @@ def average_repeats(data: FitInput, estimator: Estimator, model: KineticModel | 
     """
     differences, timing = data.differences, data.difference_timing
     if differences is None or timing is None:
-        raise InputError(f"The {estimator.name} estimator needs difference images and their timing table.")
+        raise InputError(
+            f"The {estimator.name} estimator needs difference images and an Acquisition that describes "
+            "them. Give both in its FitInput."
+        )
     n_voxels = int(np.count_nonzero(data.mask))
     if not n_voxels:
         raise InputError("The brain mask is empty, so there is nothing to fit. Give a mask with --mask.")
     if differences.shape != (n_voxels, len(timing)) or set(timing.volume_types) != {"deltam"}:
         raise InputError(
             f"The differences have shape {differences.shape}, but they need a row for each of the mask's "
-            f"{n_voxels} voxels and a column for each of the timing table's {len(timing)} volumes. All of "
+            f"{n_voxels} voxels and a column for each of the Acquisition's {len(timing)} volumes. All of "
             f"those volumes must be deltam, and {len(timing.indices('deltam'))} are."
         )
     estimator.require_support(timing)

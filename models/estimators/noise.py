@@ -47,8 +47,9 @@ def noise_variance(
     note = Message(
         "noise-from-neighbours",
         "The scan has no repeats, so its noise was estimated from the differences between neighbouring "
-        "voxels. The SD maps are therefore approximate: anatomical detail makes them too high, and smoothing "
-        "by the scanner makes them too low.",
+        "voxels. The SD maps are therefore approximate: anatomical detail makes them too high, and "
+        "smoothing by the scanner makes them too low. Acquire at least two repeats to measure the noise "
+        "directly.",
     )
     return _variance_from_neighbours(data, mean[:, -1]), (note,)
 

@@ -167,6 +167,7 @@ def levenberg_marquardt(
     damping = np.full(len(measured), _INITIAL_DAMPING)
 
     def try_step(voxels: np.ndarray) -> np.ndarray:
+        """Try one damped step for these voxel indices, and return which of them have not yet converged."""
         current = parameters[voxels]
         equations = NormalEquations.from_jacobian(jacobian(current, voxels), residuals[voxels])
         held = (current <= low) & (equations.gradient < 0) | (current >= high) & (equations.gradient > 0)

@@ -91,6 +91,19 @@ class Buxton(KineticModel):
         return tissue_curve_gradient(at.input_decay, at.time, at.duration, att, t1, at.t1_blood)
 
     def equation(self, timing: Acquisition) -> str:
+        """Write ``tissue`` as plain text for the sidecars.
+
+        Parameters
+        ----------
+        timing
+            The scan's timing table, whose labeling scheme decides the form of the equation.
+
+        Returns
+        -------
+        str
+            In t (time since labeling began), tau (bolus duration), a (ATT), T (apparent T1) and T1b (blood
+            T1), all in seconds.
+        """
         decay = timing.scheme.input_decay
         if decay == 0:
             return "T exp(-a/T1b) (1 - exp(-min(t-a, tau)/T)) exp(-max(t-a-tau, 0)/T) for t > a"
@@ -118,7 +131,7 @@ def difference_signal(
     Parameters
     ----------
     timing, constants
-        The table of M rows, and the run's constants.
+        The timing of M volumes, and the run's constants.
     cbf, att
         mL/100 g/min and seconds.
     t1_tissue

@@ -21,7 +21,7 @@ def residence(texch: Real, relaxation: Real) -> Real:
 def crossing(texch: Real, in_tissue: Real, in_blood: Real) -> Real:
     """Return the weight w of the extravascular label, which is ``w (C(in_tissue) - C(Tv))``.
 
-    C(T) is the signal of label that decays with T, and Tv is ``vascular_time_constant``. ``in_tissue`` and
+    C(T) is the signal of label that decays with T, and Tv is given by ``residence``. ``in_tissue`` and
     ``in_blood`` are the relaxation times of the two compartments in seconds: both T1s, or both T2s.
     """
     return 1 / (np.maximum(texch, INSTANT) * rate_gap(in_tissue, residence(texch, in_blood)))

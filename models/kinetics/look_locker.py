@@ -1,4 +1,4 @@
-"""Several readouts after one label, each of which uses some of it up."""
+"""The kinetic model of a Look-Locker readout, in which each excitation saturates some of the label."""
 
 from __future__ import annotations
 
@@ -33,10 +33,10 @@ class LookLocker(KineticModel):
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        return f"{self.inner.description}, less the label that each Look-Locker readout uses up"
+        return f"{self.inner.description}, with the saturation of label by each Look-Locker excitation"
 
     def tissue(self, at: Readouts, att: Real, t1: Real) -> np.ndarray:
-        times, angles = self._train(at.timing)
+        times, angles = self._excitations(at.timing)
         # A slice's offset delays every excitation of the train equally.
         train = replace(
             at,
@@ -44,7 +44,7 @@ class LookLocker(KineticModel):
             duration=np.atleast_1d(at.duration)[..., :1],
         )
         left = sum(
-            _after_readouts(curve, decay, times, angles)
+            _label_before_excitations(curve, decay, times, angles)
             for curve, decay in self.inner.compartments(train, att, t1)
         )
         return np.take(left, at.timing.readout_numbers(), axis=-1) * self._relative_sines(at.timing)
@@ -67,18 +67,20 @@ class LookLocker(KineticModel):
             return "it has no Look-Locker readout"
         return self.inner.why_unsupported(timing.without(Effect.LABEL_SATURATION))
 
-    def _train(self, timing: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    def _excitations(self, timing: Acquisition) -> tuple[np.ndarray, np.ndarray]:
         """Return the times of the excitations in seconds, and the angles that the voxel gets in radians."""
         times, degrees = timing.readout.excitations
         return times, np.radians(degrees) * self.transmit
 
     def _relative_sines(self, timing: Acquisition) -> np.ndarray:
         """Return the sine of each row's flip angle, relative to that of the first excitation."""
-        sines = np.sin(self._train(timing)[1])
+        sines = np.sin(self._excitations(timing)[1])
         return sines[..., timing.readout_numbers()] / sines[..., :1]
 
 
-def _after_readouts(free: np.ndarray, decay: Real, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _label_before_excitations(
+    free: np.ndarray, decay: Real, times: np.ndarray, angles: np.ndarray
+) -> np.ndarray:
     """Return the label that is left just before each of N excitations.
 
     ``free`` (..., N) is the signal without excitations, and ``decay`` its time constant in seconds. ``times``

@@ -41,7 +41,7 @@ class Readouts:
     Attributes
     ----------
     timing
-        The table that they come from.
+        The timing table that they come from.
     time
         Seconds from the start of labeling to the excitation of the voxel's slice.
     duration
@@ -62,11 +62,11 @@ class Readouts:
         Parameters
         ----------
         timing
-            A table of M rows.
+            A timing table of M rows.
         t1_blood
             Seconds.
         slice_offset, bolus
-            Seconds after the first slice, and seconds in place of the table's durations. Both broadcast with
+            Seconds after the first slice, and seconds in place of the label durations. Both broadcast with
             (M,).
 
         Returns
@@ -160,7 +160,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing
-            The scan's table, since the formula may depend on the labeling.
+            The scan's timing table, since the formula may depend on the labeling.
 
         Returns
         -------
@@ -207,7 +207,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -239,7 +239,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -247,7 +247,7 @@ class KineticModel(ABC):
             The reason as a clause; None if there is none.
         """
         if not timing.readout.is_subtracted:
-            return "it is a fingerprinting scan, which is not subtracted"
+            return "it is a fingerprinting scan, which has no difference images"
         if reason := timing.scheme.why_no_kinetic_model(timing):
             return reason
         if effects := timing.readout.effects:
@@ -260,7 +260,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Raises
         ------
@@ -268,7 +268,10 @@ class KineticModel(ABC):
             With the reason of ``why_unsupported``.
         """
         if reason := self.why_unsupported(timing):
-            raise InputError(f"This scan cannot be described by {self.description}: {reason}.")
+            raise InputError(
+                f"This scan cannot be described by {self.description}: {reason}. Choose a model that suits "
+                "the scan."
+            )
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -282,7 +285,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
         fitted_t1
             Whether the apparent T1 is fitted, and not computed from the tissue's.
         arterial
@@ -318,7 +321,7 @@ class KineticModel(ABC):
         Parameters
         ----------
         timing, constants
-            The table of M rows, and the run's constants.
+            The timing of M volumes, and the run's constants.
         cbf, att
             mL/100 g/min and seconds.
         t1_tissue
@@ -326,14 +329,14 @@ class KineticModel(ABC):
         abv, arterial_att
             The arterial blood volume fraction, and when label reaches the arteries: by default at ``att``.
         slice_offset, bolus
-            Seconds after the first slice, and seconds in place of the table's label durations.
+            Seconds after the first slice, and seconds in place of the label durations.
         **own
             Values in place of the model's own parameters.
 
         Returns
         -------
         numpy.ndarray
-            Of the shape to which the parameters broadcast, and then one entry a row of ``timing``.
+            Of the shape to which the parameters broadcast, and then one entry for each row of ``timing``.
         """
         model = replace(self, **{name: _column(value) for name, value in own.items()})  # type: ignore[arg-type]
         at = Readouts.of(timing, constants.t1_blood, _column(slice_offset), _column(bolus))

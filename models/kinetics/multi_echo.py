@@ -32,7 +32,7 @@ class MultiEcho(KineticModel):
     t2, t2_blood
         Seconds, of tissue and of arterial blood.
     m0_echo
-        The echo time of the M0 that the signal is a fraction of; by default the table's shortest.
+        The echo time of the M0 that the signal is a fraction of; by default the scan's shortest.
     """
 
     inner: KineticModel = BUXTON
@@ -44,7 +44,10 @@ class MultiEcho(KineticModel):
     def __post_init__(self) -> None:
         label = self.inner.inner if isinstance(self.inner, LookLocker) else self.inner
         if isinstance(label, Exchanging) and np.any(label.texch):  # type: ignore[attr-defined]
-            raise UsageError("Give the exchange time to MultiEcho, and 0 to the model within it.")
+            raise UsageError(
+                "Both MultiEcho and its inner model have an exchange time, so exchange would be counted "
+                "twice. Give texch to MultiEcho, and texch=0 to the inner model."
+            )
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -56,7 +59,7 @@ class MultiEcho(KineticModel):
         Parameters
         ----------
         timing
-            A table of M rows with their echo times.
+            A timing table of M rows with their echo times.
 
         Returns
         -------

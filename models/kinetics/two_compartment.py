@@ -64,7 +64,10 @@ class FingerprintModel:
         nodes: int = 12,
     ) -> None:
         if reason := why_not_modelled(acquisition):
-            raise InputError(f"The two-compartment model does not describe this series, because {reason}.")
+            raise InputError(
+                f"The two-compartment model does not describe this series, because {reason}. Check the "
+                "timing, or use an estimator that fits difference images."
+            )
         self.acquisition = acquisition
         self.constants = constants or Constants()
         self.transit, self.excitation = transit or Transit(), excitation or Excitation()
@@ -97,7 +100,7 @@ class FingerprintModel:
             (..., 6): CBF in mL/100 g/min, ATT in seconds, arterial volume as a fraction, the MT rate in 1/s,
             T1 in seconds and the flip angle in degrees.
         slice_offset
-            Seconds after the first slice: one number, or one a voxel.
+            Seconds after the first slice: one number, or one for each voxel.
         n_threads
             The number of threads. It does not change the result.
         dtype

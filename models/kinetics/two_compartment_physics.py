@@ -171,7 +171,7 @@ class Excitation:
     ----------
     slice_profile
         ``none``; a pulse such as ``hann`` or ``hamming:2.7``, with its time-bandwidth product; or the flip
-        angle at evenly spaced depths through the slice. The ``flip`` parameter is then the largest angle.
+        angle at evenly spaced positions across the slice. The ``flip`` parameter is then the largest.
     slab_time
         For a 3D readout: seconds that blood spends in the excited slab before it reaches the voxel.
     """
@@ -207,7 +207,7 @@ class Excitation:
 
 
 def _pulse_profile(name: str, time_bandwidth: float) -> np.ndarray:
-    """Return a pulse's relative flip angle at evenly spaced depths, from the slice's centre outward.
+    """Return a pulse's relative flip angle at evenly spaced positions, from the slice's centre outward.
 
     The small-tip-angle approximation is used, in which the profile is the pulse's spectrum. Only the main
     lobe is kept, since the side lobes alternate in sign and cancel.

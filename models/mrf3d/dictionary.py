@@ -181,9 +181,10 @@ def state_fractions(states: np.ndarray) -> np.ndarray:
 
 
 def starts_from_equilibrium(kspace: np.ndarray, trajectory: np.ndarray) -> bool:
-    """Decide whether the first recorded group was fully relaxed, with no dummy group before it.
+    """Decide whether the first acquisition group (one run of the flip angle train) began fully relaxed.
 
-    Such a group begins with more signal at the centre of k-space than the later groups do.
+    Without a dummy group before it, it begins with more signal at the centre of k-space than later groups do.
+    ``kspace`` is (coils, groups, TRs, samples), and ``trajectory`` is (3, groups, TRs, samples).
     """
     if kspace.shape[1] == 1:
         return True

@@ -27,6 +27,8 @@ def check_centre_is_bright(kspace: np.ndarray, trajectory: np.ndarray) -> None:
 
     This catches samples that are stored in the reverse order of the trajectory. They would give smooth but
     wrong maps that match the dictionary well, so no later check would notice.
+
+    ``kspace`` is (coils, groups, TRs, samples), and ``trajectory`` is (3, groups, TRs, samples).
     """
     radius = np.linalg.norm(trajectory[:, 0, 0], axis=0)
     centre, edge = (np.linalg.norm(kspace[..., sample]) for sample in (radius.argmin(), radius.argmax()))

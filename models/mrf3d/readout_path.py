@@ -116,7 +116,8 @@ class HeadMotion:
     def undo(self, kspace: np.ndarray, trajectory: np.ndarray, spacing: tuple[float, ...]) -> None:
         """Correct k-space for the shifts and the trajectory for the rotations, both in place.
 
-        The trajectory is in cycles per voxel, for voxels of ``spacing`` mm.
+        ``kspace`` is (coils, groups, TRs, samples). ``trajectory`` is (3, groups, TRs, samples), in cycles
+        per voxel for voxels of ``spacing`` mm.
         """
         voxel_mm = np.array(spacing)
         for group, (rotation, shift) in enumerate(zip(self.rotations.as_matrix(), self.shifts, strict=True)):

@@ -41,7 +41,10 @@ def _flatten_volumes(series: np.ndarray, voxels: Voxels) -> tuple[np.ndarray, np
     """Return a view of the series with one row for each volume, and the voxels' indices within a row."""
     if isinstance(voxels, np.ndarray):
         if voxels.shape != series.shape[:3]:
-            raise IndexError(f"A mask of shape {voxels.shape} does not fit a series of {series.shape}.")
+            raise IndexError(
+                f"The mask has the shape {voxels.shape} and the series {series.shape}. The mask must match "
+                "the first three axes of the series."
+            )
         voxels = np.nonzero(voxels)
     return series.T.reshape(series.shape[3], -1), np.ravel_multi_index(voxels, series.shape[:3], order="F")
 

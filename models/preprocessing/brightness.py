@@ -61,7 +61,10 @@ def is_brighter_than_rest(levels: np.ndarray, volumes: Sequence[int]) -> bool:
 
 
 def perfusion_sign(labels: np.ndarray, controls: np.ndarray) -> int:
-    """Return 1 if the controls' levels are significantly above their labels', -1 if below, and else 0."""
+    """Return 1 if the controls are significantly brighter than the labels, -1 if darker, and else 0.
+
+    The arguments are (pairs,) mean intensities of the label and the control volume of each pair.
+    """
     fractions = (controls - labels) / max(np.abs(controls).mean(), 1e-30)
     mean = fractions.mean()
     if len(fractions) < 3:

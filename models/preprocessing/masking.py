@@ -52,7 +52,10 @@ def remove_shading(image: np.ndarray, voxel_size: tuple[float, ...]) -> tuple[np
     """
     image = np.abs(image).astype(float)
     if not image.any():
-        raise InputError("The image has no signal: every voxel is 0.")
+        raise InputError(
+            "The image has no signal: every voxel is 0, so no brain mask can be drawn. Check the file, and "
+            "convert it again if needed."
+        )
     image /= _bright_level(image)
     head = image > _HEAD_LEVEL
     width = head_width(head, voxel_size)

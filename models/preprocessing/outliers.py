@@ -217,7 +217,8 @@ def flow_change_warnings(levels: np.ndarray, groups: np.ndarray) -> tuple[Messag
         Message(
             "flow-changed",
             f"The perfusion signal changes between {low:.0%} and {high:.0%} of its mean during the scan, as "
-            "it does with a task, a gas or drug challenge, or a change of labeling efficiency. The maps show "
-            "the mean over the whole scan, so they may not represent resting flow.",
+            "it does with a task, a gas or drug challenge, or a change of labeling efficiency. The maps "
+            "show the mean over the whole scan, so they may not represent resting flow. If a task or "
+            "challenge was intended, describe it in the run's _events.tsv.",
         ),
     )

@@ -82,6 +82,8 @@ def perfused_part(mask: np.ndarray, perfusion: np.ndarray, affine: np.ndarray) -
     """Return the part of a mask that perfused tissue encloses, together with its left-right mirror image.
 
     The mirror image keeps an infarct or an unlabeled territory, if the other hemisphere is perfused there.
+
+    ``mask``, the mean difference image ``perfusion`` and the result are 3D, on the grid of ``affine``.
     """
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     region = perfused_region(perfusion, tuple(sizes))
@@ -106,6 +108,8 @@ def without_scalp(mask: np.ndarray, perfusion: np.ndarray, affine: np.ndarray) -
 
     A mask includes scalp if its widest slices are ringed by tissue without flow. Disease and late arrival
     leave only a part of that ring without flow.
+
+    The arguments are those of ``perfused_part``.
     """
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     vertical = int(np.argmax(np.abs(affine[2, :3]) / sizes))

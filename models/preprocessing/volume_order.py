@@ -112,12 +112,12 @@ def repeats_differ(static: np.ndarray, groups: np.ndarray) -> bool:
 
 
 def check_order(series: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, list[Message]]:
-    """Test a timing table against its 4D series. Motion correction relies on the table, so this comes first.
+    """Test the stated timing against the 4D series. Motion correction relies on it, so this comes first.
 
     Returns
     -------
     acquisition, warnings
-        The table, with its delays reordered and dummy scans marked ``n/a`` if the images demand that, and a
+        The timing, with its delays reordered and dummy scans marked ``n/a`` if the images demand that, and a
         warning for each change or remaining contradiction.
     """
     if not acquisition.readout.has_pairs or not acquisition.n_measurements:
@@ -163,7 +163,7 @@ def _regional_means(series: np.ndarray) -> np.ndarray:
 def _reorder_delays(regions: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, list[Message]]:
     """Give the delays another regular order, if that explains the images and the stated order adds nothing.
 
-    ``regions`` holds the (volumes, regions) mean signals. Returns the table, and a warning if it was changed.
+    ``regions`` holds the (volumes, regions) mean signals. Returns the timing, and a warning if it changed.
     """
     groups, pairs = acquisition.measurement_groups(), pair_volumes(acquisition).differences
     volumes = np.array(sorted(volume for pair in pairs for volume in pair.volumes))

@@ -1,4 +1,4 @@
-"""The timing table that the reader returns, the designer produces and every model takes."""
+"""The timing table of a scan: each volume's type, label duration, delay and readout settings."""
 
 from __future__ import annotations
 
@@ -62,9 +62,9 @@ class Acquisition:
     fingerprinting
         Whether the series is fitted whole, without subtraction.
     echo_times
-        0 unless the labeled volumes have several.
+        Each volume's echo time; all 0 for a single-echo scan.
     look_locker
-        If several readouts follow each label: the time from its start and the flip angle of each, in order.
+        For a Look-Locker readout, each excitation's time from the start of labeling and its flip angle.
     scheme
         The ``Labeling`` that ``labeling`` names. There is no need to give it.
 
@@ -136,7 +136,7 @@ class Acquisition:
 
     def _validate(self) -> None:
         if not self.volume_types:
-            raise InputError("The timing table has no volumes.")
+            raise InputError("An Acquisition needs at least one volume, but volume_types is empty.")
         if unknown := sorted(set(self.volume_types) - set(VOLUME_TYPES)):
             raise InputError(f"Unknown volume type {unknown[0]!r}; use one of {', '.join(VOLUME_TYPES)}.")
         for name in (*COLUMNS, "slice_offsets"):
@@ -157,7 +157,7 @@ class Acquisition:
 
     @property
     def readout(self) -> Readout:
-        """The readout that the table describes."""
+        """The kind of readout, as inferred from the other fields."""
         if self.look_locker:
             return (MultiEchoLookLocker if self.multi_echo else LookLockerReadout)(self)
         if self.fingerprinting:
@@ -188,7 +188,7 @@ class Acquisition:
 
     @property
     def echoes(self) -> np.ndarray:
-        """The distinct echo times of the labeled volumes in seconds, rising."""
+        """The distinct echo times of the labeled volumes in seconds, in increasing order."""
         return np.unique(np.take(self.echo_times, self.labeled_volumes()))
 
     @property
@@ -216,7 +216,7 @@ class Acquisition:
         return first
 
     def without_later_echoes(self) -> Acquisition:
-        """Return the same table as a single-echo scan, with the later echoes marked ``n/a``."""
+        """Return this acquisition as a single-echo scan, with the later echoes marked ``n/a``."""
         if not self.multi_echo:
             return self
         types = np.where(self.first_echoes() == np.arange(len(self)), self.volume_types, "n/a")
@@ -240,7 +240,7 @@ class Acquisition:
         Returns
         -------
         numpy.ndarray
-            (K,) positions, rising from 0.
+            (K,) indices into the series, in increasing order.
         """
         return np.flatnonzero(np.isin(self.volume_types, volume_types))
 
@@ -249,7 +249,7 @@ class Acquisition:
         return self.indices(*PERFUSION_TYPES)
 
     def without(self, effect: Effect) -> Acquisition:
-        """Return the table as it would be without one effect of its readout.
+        """Return the acquisition as it would be without one effect of its readout.
 
         Parameters
         ----------
@@ -266,7 +266,7 @@ class Acquisition:
         return replace(self, look_locker=())
 
     def with_flip_angles_scaled(self, factor: float) -> Acquisition:
-        """Return the table as it would be if the flip angles of its Look-Locker train were off.
+        """Return the acquisition with the flip angles of its Look-Locker excitations scaled.
 
         Parameters
         ----------
@@ -297,12 +297,12 @@ class Acquisition:
         return column[0] if len(set(column)) == 1 else column
 
     def select(self, volumes: ArrayLike) -> Acquisition:
-        """Take the table of some volumes.
+        """Return the acquisition of a subset of the volumes.
 
         Parameters
         ----------
         volumes
-            Their positions, or a boolean mask with one entry a volume.
+            Their positions, or a boolean mask with one entry for each volume.
 
         Returns
         -------
@@ -315,7 +315,10 @@ class Acquisition:
         return replace(self, **columns)
 
     def measurement_groups(self) -> np.ndarray:
-        """Number the distinct combinations of duration, delay and echo by time; -1 if not labeled."""
+        """Return (N,) each volume's index among the distinct combinations of duration, delay and echo time.
+
+        The combinations are ordered by readout time. Volumes other than label, control and deltam get -1.
+        """
         groups = np.full(len(self), -1)
         rows = self.labeled_volumes()
         timing = np.column_stack([self.times, self.durations, self.echo_times])[rows].round(6)
@@ -344,13 +347,14 @@ class Acquisition:
         Raises
         ------
         InputError
-            If the mask has another number of slices than the table.
+            If the mask does not have one slice for each of ``slice_offsets``.
         """
         if not self.slice_offsets:
             return np.zeros(np.count_nonzero(mask))
         if len(self.slice_offsets) != mask.shape[self.slice_axis]:
             raise InputError(
-                f"There are {len(self.slice_offsets)} slice times for {mask.shape[self.slice_axis]} slices."
+                f"There are {len(self.slice_offsets)} slice times for {mask.shape[self.slice_axis]} slices. "
+                f"Give one for each slice along axis {self.slice_axis}."
             )
         return np.array(self.slice_offsets)[np.nonzero(mask)[self.slice_axis]]
 
@@ -369,5 +373,8 @@ def _column(name: str, values: ArrayLike, length: int) -> tuple[float, ...]:
     """Return one value for each volume, from a single number or a sequence of that length."""
     array = np.asarray(values, dtype=float)
     if array.ndim and array.shape != (length,):
-        raise InputError(f"There are {array.size} {name.replace('_', ' ')} for {length} volumes.")
+        raise InputError(
+            f"There are {array.size} {name.replace('_', ' ')} for {length} volumes. Give one value, or one "
+            "for each volume."
+        )
     return tuple(np.broadcast_to(array, length).tolist())

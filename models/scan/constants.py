@@ -219,7 +219,8 @@ def resolve_constants(
         _use_hematocrit(found, hematocrit, field_strength)
     if not is_3t(field_strength) and overrides.t1_tissue is None:
         text = (
-            f"The default tissue T1 is for 3 T, but this scan is at {field_strength:.3g} T. Pass --t1-tissue."
+            f"The default tissue T1 is for 3 T, but this scan is at {field_strength:.3g} T. T1 grows with "
+            "the field, so the M0 correction and any kinetic fit may bias CBF. Pass --t1-tissue."
         )
         found.warnings.append(Message("t1-tissue-field", text))
     if n_echoes > 1:
@@ -278,7 +279,7 @@ def _suppression_efficiency(pulses: int | None) -> tuple[float, str]:
 def _explain_suppression(
     found: _Resolution, scheme: Labeling, stated: float | None, pulses: int | None
 ) -> None:
-    """Say how the loss of label to background suppression was allowed for.
+    """Add a message to ``found`` on how the loss of label to background suppression was allowed for.
 
     BIDS does not say whether the ``stated`` LabelingEfficiency includes that loss. ``pulses`` is None if
     their number is unknown; an efficiency that is two pulses' loss below the scheme's default then counts as

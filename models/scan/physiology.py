@@ -233,6 +233,7 @@ def _from_size(physiology: Physiology, length: float) -> PopulationChoice:
     note = Message(
         "population-from-size",
         f"The brain mask is {length:.0f} mm long, so the scan was treated as that of a {physiology.name}. "
-        "If it shows only part of a larger brain, pass --population.",
+        "This sets the priors and the quality limits. If the scan shows only part of a larger brain, pass "
+        "--population.",
     )
     return PopulationChoice(physiology, source, (note,))

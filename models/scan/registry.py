@@ -91,7 +91,10 @@ class Registry(Generic[Entry]):
         try:
             entry = entry_point.load()
         except Exception as error:  # another package's code can raise anything
-            raise UsageError(f"{origin} could not be loaded: {type(error).__name__}: {error}") from error
+            raise UsageError(
+                f"{origin} could not be loaded ({type(error).__name__}: {error}). Reinstall or remove the "
+                "package that provides it."
+            ) from error
         if self._normalize(str(getattr(entry, "name", ""))) != self._normalize(entry_point.name):
             raise UsageError(f"{origin} must point to a {self._subject} whose name is {entry_point.name}.")
         self.register(entry)

@@ -12,6 +12,6 @@ _SPELLINGS = {
 
 
 def vendor_of(name: str) -> str:
-    """``GE``, ``Siemens`` or ``Philips`` for a manufacturer's or a model's name; else an empty string."""
+    """Return ``GE``, ``Siemens`` or ``Philips`` for a manufacturer or model; else an empty string."""
     words = re.sub(r"[\W_]+", " ", name).strip().upper()
     return next((vendor for vendor, pattern in _SPELLINGS.items() if re.search(pattern, words)), "")

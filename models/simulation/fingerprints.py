@@ -22,7 +22,7 @@ def fingerprint_physics(options: SimulationOptions, acquisition: Acquisition) ->
     """Return the keywords of ``FingerprintModel`` that these options ask for."""
     if acquisition.readout.is_subtracted:
         if given := [name for name in _OWN_OPTIONS if getattr(options, name) is not None]:
-            raise UsageError(f"{options.flag(given[0])} applies only to mrf-asl.")
+            raise UsageError(f"{options.flag(given[0])} applies only to mrf-asl. Leave it out.")
         return {}
     return {
         "transit": Transit(dispersion=options.dispersion or 0.0, tissue_lag=options.tissue_lag or 0.0),

@@ -146,7 +146,11 @@ class SimulationOptions(Options):
         metavar="SECONDS",
     )
     slice_profile: str | None = option(
-        None, _DEPARTURES, str, "mrf-asl: a pulse such as hann:4, or flip angles by depth", metavar="PULSE"
+        None,
+        _DEPARTURES,
+        str,
+        "mrf-asl: a pulse such as hann:4, or flip angles across the slice",
+        metavar="PULSE",
     )
     slab_time: float | None = option(
         None, _DEPARTURES, float, "mrf-asl: blood's time in the slab", (0, 2), "s", metavar="SECONDS"
@@ -221,4 +225,4 @@ class SimulationOptions(Options):
         """Refuse an option that does not apply to this kind of protocol."""
         for name in self.protocol_options():
             if self.kind in _NOT_FOR.get(name, ()) or self.kind not in _ONLY_FOR.get(name, (self.kind,)):
-                raise UsageError(f"{self.flag(name)} does not apply to {self.kind}.")
+                raise UsageError(f"{self.flag(name)} does not apply to {self.kind}. Leave it out.")

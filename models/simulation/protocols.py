@@ -85,7 +85,7 @@ def standard_protocol(options: SimulationOptions, n_slices: int) -> Acquisition:
 
 
 def with_repetition_times(table: Acquisition, shortest: float = 0.0) -> Acquisition:
-    """Give each volume without a TR the shortest one that holds every volume, and at least ``shortest``."""
+    """Fill in each missing TR with the shortest that fits every volume, and at least ``shortest`` seconds."""
     last_slice = table.scheme.preparation_time + table.times.max() + max(table.slice_offsets, default=0)
     needed = max(shortest, round(last_slice + _READOUT_DURATION, 3))
     return replace(table, repetition_times=tuple(time or needed for time in table.repetition_times))
@@ -95,7 +95,7 @@ def _slice_offsets(step: float, n_slices: int) -> list[float]:
     """Return each slice's seconds after the first, for ascending slices ``step`` seconds apart."""
     if step * (n_slices - 1) > _LONGEST_SLICE_STACK:
         raise UsageError(
-            f"--slice-time {step:g} makes {n_slices} slices last over {_LONGEST_SLICE_STACK:g} s; give a "
-            "shorter one."
+            f"With --slice-time {step:g}, reading {n_slices} slices takes over {_LONGEST_SLICE_STACK:g} s, "
+            "by when most of the label has decayed. Give a shorter time or fewer slices."
         )
     return (step * np.arange(n_slices)).round(6).tolist()

@@ -38,7 +38,7 @@ class Scan:
     motion
         (volumes, 6): how the head has moved since the first volume, as in ``rigid_matrices``.
     truth
-        3D maps by BIDS ending.
+        The true 3D maps, by the end of their file names, such as ``cbf``.
     """
 
     series: np.ndarray
@@ -131,7 +131,7 @@ def _recovered(voxels: Voxels, time: float) -> np.ndarray:
 
 
 def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
-    """Compute the static signal of one volume, which is its signal without label."""
+    """Compute the signal without label, (voxels,) in scanner units, of the volume with this index."""
     kind, offsets = acquisition.volume_types[volume], acquisition.voxel_offsets(voxels.mask)[:, None]
     if kind == "cbf":
         return voxels.parameters()["cbf"]
@@ -152,7 +152,10 @@ def _static(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray
 
 
 def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarray:
-    """Compute the static signal in a Look-Locker train, for tissue that is saturated when labeling starts."""
+    """Compute the static signal (voxels, tissues) of a Look-Locker volume, in scanner units.
+
+    The tissue is taken to be saturated when labeling starts.
+    """
     times, degrees = np.array(acquisition.readout.excitations)[:, : acquisition.readout_numbers()[volume] + 1]
     state = -np.expm1(-(times[0] + acquisition.voxel_offsets(voxels.mask)[:, None]) / T1)
     for wait, angle in zip(np.diff(times), np.radians(degrees), strict=False):
@@ -160,17 +163,20 @@ def _in_train(voxels: Voxels, acquisition: Acquisition, volume: int) -> np.ndarr
     return voxels.fractions * M0 * state * np.sin(np.radians(degrees[-1]))
 
 
-def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model: KineticModel) -> np.ndarray:
-    """Compute control minus label (voxels,) in scanner units, summed over the boluses in ``labels``.
+def _difference(
+    voxels: Voxels, boluses: Acquisition, constants: Constants, model: KineticModel
+) -> np.ndarray:
+    """Compute control minus label (voxels,) in scanner units, summed over the rows of ``boluses``.
 
-    Each tissue follows ``model`` with its own parameters, so a mixed voxel does not follow one kinetic curve.
+    Each tissue in ``voxels`` follows ``model`` with its own parameters and the run's ``constants``, so a
+    mixed voxel does not follow one kinetic curve.
     """
-    offsets = labels.voxel_offsets(voxels.mask)
+    offsets = boluses.voxel_offsets(voxels.mask)
     own: dict[str, Any] = {}
     if isinstance(model, MultiEcho):
         model, own = replace(model, m0_echo=0.0), {"t2": T2[:2]}
     curves = model.signal(
-        labels,
+        boluses,
         constants,
         voxels.cbf[:, :2],
         voxels.att[:, :2],
@@ -182,13 +188,13 @@ def _difference(voxels: Voxels, labels: Acquisition, constants: Constants, model
     if voxels.arteries.any():
         arrival = voxels.att[:, 0] - ARTERIAL_LEAD
         difference += M0[0] * model.signal(
-            labels, constants, 0, arrival, abv=voxels.arteries, slice_offset=offsets
+            boluses, constants, 0, arrival, abv=voxels.arteries, slice_offset=offsets
         ).sum(axis=1)
-    return labels.readout.signal_fraction * difference / constants.partition_coefficient
+    return boluses.readout.signal_fraction * difference / constants.partition_coefficient
 
 
 def _inverted_boluses(acquisition: Acquisition, volume: int) -> Acquisition | None:
-    """Return a table with one row for each bolus that this volume's label inverts; None if there is none."""
+    """Return the timing of each bolus that is labeled before this volume; None if there is none."""
     blocks = [block for block in acquisition.readout.blocks(volume) if block.kind in ("label", "deltam")]
     if not blocks:
         return None
@@ -215,13 +221,13 @@ def _volumes(
     ``still`` is the head before any motion, ``poses`` (volumes, 4, 4) its rigid motion, and ``gains``
     (volumes,) the fluctuation of the labeling efficiency.
     """
-    of_still_head = lru_cache(maxsize=64)(lambda labels: _difference(still, labels, constants, model))
+    of_still_head = lru_cache(maxsize=64)(lambda boluses: _difference(still, boluses, constants, model))
     for volume, pose in enumerate(poses):
         voxels = still if np.allclose(pose, np.eye(4)) else phantom.voxels(pose)
         signal = _static(voxels, acquisition, volume)
-        if labels := _inverted_boluses(acquisition, volume):
+        if boluses := _inverted_boluses(acquisition, volume):
             difference = (
-                of_still_head(labels) if voxels is still else _difference(voxels, labels, constants, model)
+                of_still_head(boluses) if voxels is still else _difference(voxels, boluses, constants, model)
             )
             signal = (
                 signal

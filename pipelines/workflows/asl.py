@@ -137,6 +137,7 @@ def _preprocessing(run: Run, settings: Settings) -> Workflow:
 
 
 def _signal(run: Run, settings: Settings, estimator: Estimator) -> Workflow | None:
+    """Build the workflow that prepares the estimator's input; None for the scanner's own CBF map."""
     # Calibration with CSF starts from the M0 of the ventricles, which smoothing would mix with tissue.
     is_voxelwise = settings.calibration == "voxelwise"
     calibration = CalibrationOptions(
@@ -158,6 +159,7 @@ def _signal(run: Run, settings: Settings, estimator: Estimator) -> Workflow | No
 
 
 def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+    """Build the workflow that registers the run to its T1w image; None without anatomy."""
     if anatomy is None:
         return None
     return init_coregistration_wf(
@@ -174,6 +176,7 @@ def _csf_calibration(run: Run, settings: Settings) -> Workflow | None:
 
 
 def _fit(run: Run, settings: Settings, estimator: Estimator) -> Workflow:
+    """Build the workflow that runs the estimator, with only the options that it uses."""
     options = {name: getattr(settings, name) for name in estimator.options}
     if estimator.signal == FINGERPRINTS:
         return init_fingerprint_fit_wf(

@@ -77,7 +77,8 @@ def test_lists_every_problem(bids, capsys):
     for words in (
         "LabelingDuration is missing",
         "VesselEncoding",
-        "m0scan.nii.gz: it is truncated",
+        "m0scan.nii.gz",
+        "truncated",
         "1 would fail",
     ):
         assert words in text

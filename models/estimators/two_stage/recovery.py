@@ -104,7 +104,11 @@ class RecoveryFit:
         return signal, (at_longer_t1 - signal) / _LOG_T1_DIFFERENCE
 
     def improve(self, parameters: np.ndarray, voxels: np.ndarray) -> None:
-        """Take one Gauss-Newton step in M0 and T1 for these voxels, in place."""
+        """Take one Gauss-Newton step in M0 and T1, and update the noise estimate.
+
+        ``parameters`` is (V, 6), as for ``FingerprintModel.signals``. Its T1 (s) is changed in place in the
+        rows whose indices are in ``voxels``.
+        """
         map_chunks(
             lambda chunk: self._step(parameters, voxels[chunk]), len(voxels), _CHUNK_VOXELS, self.n_threads
         )

@@ -161,7 +161,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            A table of M rows.
+            A timing table of M rows.
         t1_blood
             In seconds.
         slice_offset
@@ -180,7 +180,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -224,7 +224,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            A table of M differences.
+            A timing table of M differences.
 
         Returns
         -------
@@ -239,7 +239,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -290,7 +290,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -305,7 +305,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            The scan's table.
+            The scan's timing table.
 
         Returns
         -------
@@ -320,7 +320,7 @@ class Labeling(ABC):
         Parameters
         ----------
         timing
-            A table with a plain readout.
+            A timing table with a plain readout.
 
         Returns
         -------
@@ -348,6 +348,6 @@ def long_enough(waits: np.ndarray, shortest: float, name: str) -> tuple[np.ndarr
         "delay-too-short",
         f"The longest {name} is {waits.max():g} s, but in humans the consensus formula needs at least "
         f"{shortest:g} s. Where blood takes longer to arrive, CBF is too low in tissue and too high in "
-        "arteries.",
+        "arteries. Look for bright arteries in the CBF map, and use a longer delay in future scans.",
     )
     return waits == waits.max(), (warning,)

@@ -22,7 +22,7 @@ _SHORTEST_BOLUS = 0.01  # seconds
 
 @dataclass(frozen=True)
 class Pulsed(Labeling):
-    """PASL. The table's delay is the inversion time TI, and its duration is the cut-off time TI1.
+    """PASL. A volume's delay is the inversion time TI, and its label duration is the cut-off time TI1.
 
     QUIPSS II and Q2TIPS saturate the labeled slab, so TI1 is the bolus duration. QUIPSS (I) saturates the
     imaged slices, so only the label that arrives between TI1 and TI is seen.
@@ -100,7 +100,8 @@ class Pulsed(Labeling):
         cutoff_times = {timing.durations[volume] for volume in timing.labeled_volumes()}
         if len(cutoff_times) > 1:
             raise InputError(
-                "BIDS holds one bolus duration for a PASL run, but this timing table has several."
+                "BIDS holds one bolus duration for a PASL run, but this acquisition has several. Write "
+                "each bolus duration as its own run."
             )
         if not cutoff_times or not timing.bolus_known:
             return {"BolusCutOffFlag": False}
@@ -121,12 +122,21 @@ def _cutoff_time(sidecar: SidecarReader) -> float | None:
     """Read TI1 in seconds: infinite if there is no cut-off, and None if the field is wrong."""
     key, flag = "BolusCutOffDelayTime", sidecar.flag("BolusCutOffFlag")
     if flag is None and key not in sidecar:
-        text = "is missing, so the bolus was assumed not to be cut off. Add true or false."
+        text = (
+            "is missing, so the bolus was assumed not to be cut off, and its duration has to be fitted, "
+            "which makes CBF less certain. Add true or false."
+        )
         sidecar.warn("cutoff-flag-missing", "BolusCutOffFlag", text)
         return np.inf
     if flag is False:
         if key in sidecar:
-            sidecar.warn("cutoff-time-ignored", key, "was ignored, because BolusCutOffFlag is false.")
+            sidecar.warn(
+                "cutoff-time-ignored",
+                key,
+                "was ignored, because BolusCutOffFlag is false. The bolus duration has to be fitted "
+                "instead, which makes CBF less certain. If the bolus was cut off, set BolusCutOffFlag to "
+                "true.",
+            )
         return np.inf
     times = (
         sidecar.seconds(key) if sidecar.require(key, "Add the bolus duration (TI1), in seconds.") else None

@@ -6,5 +6,5 @@ from enum import Enum
 class Effect(Enum):
     """An effect of the readout that a kinetic model must include. The value names it in messages."""
 
-    LABEL_SATURATION = "the label that a Look-Locker readout uses up"
+    LABEL_SATURATION = "the saturation of label by a Look-Locker readout"
     ECHO_DECAY = "several echoes (EchoTime)"

@@ -17,7 +17,7 @@ class Encoding:
     Attributes
     ----------
     matrix
-        One row a volume and one column a block, in the order played: 1 for label, 0 for control.
+        (volumes, blocks), with the blocks in the order played: 1 for label, 0 for control.
     block_durations
         Seconds, in the order played.
     """
@@ -28,27 +28,32 @@ class Encoding:
     def __post_init__(self) -> None:
         blocks = len(self.block_durations)
         if not self.matrix or any(len(row) != blocks or set(row) - {0, 1} for row in self.matrix):
-            raise InputError(f"The encoding matrix needs {blocks} columns of 0 and 1, one a block.")
+            raise InputError(
+                f"The encoding matrix needs {blocks} columns of 0 and 1, one for each labeling block."
+            )
         if not all(0 < duration < np.inf for duration in self.block_durations):
             raise InputError("Every block of a time-encoded label needs a duration above 0.")
         if np.linalg.matrix_rank(self._design()) <= blocks:
-            raise InputError("The encoding matrix cannot be decoded: its columns are not independent.")
+            raise InputError(
+                "The encoding matrix cannot be decoded: its columns are not independent, so the signals of "
+                "the blocks cannot be separated. Check the matrix against the sequence."
+            )
 
     @property
     def duration(self) -> float:
-        """Of all blocks together."""
+        """The seconds that all blocks last together."""
         return round(sum(self.block_durations), 9)
 
     @property
     def volume_types(self) -> tuple[str, ...]:
-        """For one cycle: ``control`` where no block is labeled, else ``label``."""
+        """The volume types of one cycle: ``control`` where no block is labeled, else ``label``."""
         return tuple("label" if any(row) else "control" for row in self.matrix)
 
     def _design(self) -> np.ndarray:
         return np.column_stack([np.ones(len(self.matrix)), -np.array(self.matrix)])
 
     def block_delays(self, final_delay: float) -> np.ndarray:
-        """Each block's delay: the final one plus all later blocks.
+        """Return each block's post-labeling delay: the final delay plus the durations of all later blocks.
 
         Parameters
         ----------
@@ -64,12 +69,12 @@ class Encoding:
         return final_delay + durations.sum() - np.cumsum(durations)
 
     def decoder(self) -> np.ndarray:
-        """Weights (blocks, volumes) that turn one cycle into control minus label for each block."""
+        """Return weights (blocks, volumes) that turn one cycle into control minus label for each block."""
         return np.linalg.pinv(self._design())[1:]
 
 
 def hadamard_encoding(block_durations: Sequence[float]) -> Encoding:
-    """Sylvester's Hadamard matrix (Paley's for size 12), whose first volume is all control.
+    """Build a Hadamard encoding (Sylvester's, or Paley's for size 12) whose first volume is all control.
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ from .plain import Readout
 
 
 class FingerprintReadout(Readout):
-    """The whole series is fitted at once. A frame with a label duration of 0 is a silence."""
+    """The whole series is fitted at once. A frame with a label duration of 0 has no labeling RF."""
 
     name = "fingerprint"
     is_subtracted = False
@@ -33,4 +33,7 @@ class FingerprintReadout(Readout):
     def validate(self) -> None:
         """Accept any durations, since silent frames have none."""
         if self.timing.encoding is not None:
-            raise InputError("A scan cannot be both time-encoded and a fingerprinting scan.")
+            raise InputError(
+                "A scan cannot be both time-encoded and a fingerprinting scan. Remove either "
+                "Fingerprinting or the encoding."
+            )

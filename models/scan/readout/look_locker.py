@@ -1,4 +1,4 @@
-"""The Look-Locker readout: a train of small excitations follows each label."""
+"""The Look-Locker readout: a train of low-flip-angle excitations follows each labeling period."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _SAME_TIME = 1e-5  # seconds
 
 
 class LookLockerReadout(Readout):
-    """Each excitation gives one delay's image, and uses up some of the label that has arrived."""
+    """Each excitation gives one delay's image, and saturates some of the label that has arrived."""
 
     name = "Look-Locker"
     has_plain_timing = False
@@ -61,8 +61,20 @@ class LookLockerReadout(Readout):
         labeled = timing.labeled_volumes()
         durations = {timing.durations[volume] for volume in labeled}
         if timing.encoding is not None or timing.fingerprinting or len(durations) > 1:
-            raise InputError("A Look-Locker train must follow one plain label, of one duration.")
+            raise InputError(
+                "A Look-Locker readout can be modelled only with a single LabelingDuration, and without "
+                "time encoding or fingerprinting. Store each label duration as its own run or, if only one "
+                "readout follows each labeling period, set LookLocker to false."
+            )
         if not ((np.diff(times) > 0).all() and (angles > 0).all() and (angles <= 90).all()):
-            raise InputError("A Look-Locker train needs rising times, and flip angles above 0 and up to 90.")
+            raise InputError(
+                f"The Look-Locker excitations are at {times.tolist()} s, with flip angles of "
+                f"{angles.tolist()} degrees. The times must increase, and each angle must be above 0 and at "
+                "most 90. Check PostLabelingDelay and FlipAngle."
+            )
         if (np.abs(times[self.excitation_numbers()] - timing.times)[labeled] > _SAME_TIME).any():
-            raise InputError("A volume's delay is not among those of its Look-Locker train.")
+            raise InputError(
+                "A volume is read at a time when there is no Look-Locker excitation, so its signal cannot "
+                f"be modelled. The excitations are at {times.tolist()} s from the start of labeling. Check "
+                "PostLabelingDelay against them."
+            )

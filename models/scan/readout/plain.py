@@ -1,4 +1,4 @@
-"""The plain readout, from which the others differ: label-control pairs, and one image after each label."""
+"""The plain readout, from which the others differ: one excitation follows each label or control period."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Readout:
     Attributes
     ----------
     timing
-        The table that it describes.
+        The timing table that it describes.
     name
         As the sidecars record it.
     is_subtracted
@@ -64,7 +64,7 @@ class Readout:
     has_plain_timing: ClassVar[bool] = True
     subtraction_method: ClassVar[str] = "Label images were subtracted from their controls."
     leftover_reason: ClassVar[str] = (
-        "no label or control of the same timing is left to pair with, as for a dummy"
+        "no label or control of the same timing is left to pair with, as happens after a dummy scan"
     )
 
     @property
@@ -79,12 +79,12 @@ class Readout:
 
     @property
     def n_excitations(self) -> int:
-        """The number of excitations after each label."""
+        """The number of excitations after each labeling period."""
         return 1
 
     @property
     def excitations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The seconds since labeling began and the flip angle in degrees of the first label's excitations."""
+        """The times (s from the start of labeling) and flip angles (degrees) after one labeling period."""
         first = self.timing.labeled_volumes()[:1]
         return self.timing.times[first], np.take(self.timing.flip_angles, first)
 
@@ -108,7 +108,7 @@ class Readout:
         return np.zeros(len(self.timing), int)
 
     def label_numbers(self) -> np.ndarray:
-        """Return for each volume the index of the first volume that was read after the same label."""
+        """Return for each volume the index of the first volume read after the same labeling period."""
         return self.timing.first_echoes()
 
     def blocks(self, volume: int) -> list[LabelBlock]:
@@ -117,14 +117,14 @@ class Readout:
         return [LabelBlock(timing.volume_types[volume], timing.durations[volume], timing.delays[volume])]
 
     def contrast_groups(self) -> np.ndarray:
-        """Give the same number to the volumes that would be equal but for noise and motion."""
+        """Return (N,) integers that are equal for volumes that differ only by noise and motion."""
         table = np.column_stack(
             [self._label_states(), self.timing.measurement_groups(), self.timing.flip_angles]
         )
         return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
     def _label_states(self) -> np.ndarray:
-        """Give the same number to the volumes that are labeled alike."""
+        """Return (N,) integers that are equal for volumes with the same pattern of label and control."""
         return np.unique(self.timing.volume_types, return_inverse=True)[1]
 
     def differences(self, volumes: np.ndarray) -> Iterator[Difference]:
@@ -148,7 +148,7 @@ class Readout:
         controls, labels = (len(self.timing.indices(kind)) for kind in ("control", "label"))
         return (
             f"None of the {labels} label and {controls} control volumes has a partner with the same "
-            "PostLabelingDelay and LabelingDuration. Check those fields and the context table."
+            "PostLabelingDelay and LabelingDuration. Check those fields and aslcontext.tsv."
         )
 
     def details(self) -> list[str]:
@@ -166,9 +166,12 @@ class Readout:
         return self.timing.scheme.protocol_kind(self.timing)
 
     def validate(self) -> None:
-        """Raise an ``InputError`` if the table cannot have this readout."""
+        """Raise an ``InputError`` if the timing cannot belong to this readout."""
         if any(self.timing.durations[volume] == 0 for volume in self.timing.labeled_volumes()):
-            raise InputError("A label, control or deltam volume has a label duration of 0.")
+            raise InputError(
+                "A label, control or deltam volume has a label duration of 0, so it has no perfusion "
+                "signal. Give its duration in seconds, or mark it as m0scan or n/a."
+            )
 
 
 def list_seconds(times: Iterable[float], most: int = 4) -> str:

@@ -13,7 +13,7 @@ from .plain import Difference, LabelBlock, Readout
 
 
 class TimeEncodedReadout(Readout):
-    """The table's duration is that of all blocks together, and its delay follows the last block."""
+    """Here a volume's label duration is that of all blocks together, and its delay follows the last."""
 
     name = "time-encoded"
     has_pairs = False
@@ -71,7 +71,10 @@ class TimeEncodedReadout(Readout):
         size, blocks = self.cycle_length, self.differences_per_cycle
         volumes, first = timing.without_later_echoes().indices("label", "control"), timing.first_echoes()
         if len(volumes) % size:
-            raise InputError(f"{len(volumes)} label and control volumes are not whole cycles of {size}.")
+            raise InputError(
+                f"The {len(volumes)} label and control volumes are not whole cycles of {size}, so the time "
+                "encoding cannot be written to a sidecar. Leave out the incomplete cycle."
+            )
         durations, delays = np.zeros(len(timing)), np.zeros(len(timing))
         for cycle in volumes.reshape(-1, size):
             final = timing.delays[cycle[0]]
@@ -92,4 +95,7 @@ class TimeEncodedReadout(Readout):
     def validate(self) -> None:
         super().validate()
         if not self.timing.scheme.supports_blocks:
-            raise InputError(f"A {self.timing.labeling} label cannot be time-encoded.")
+            raise InputError(
+                f"A {self.timing.labeling} label cannot be time-encoded, because it cannot be divided into "
+                "blocks. Use PCASL, or remove the encoding."
+            )
