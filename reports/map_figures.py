@@ -35,23 +35,23 @@ def map_figure(
     relative
         True if the run has no M0, so that CBF is in relative units.
     unresolved
-        (X, Y, Z) voxels that the scan cannot measure. They are grey, and excluded from the statistics.
+        (X, Y, Z) voxels that the scan cannot measure. They are grey. The statistics include them, because
+        they are not a random sample of the brain.
     """
     unresolved_fraction = 0.0 if unresolved is None else unresolved[mask].mean()
     known = mask if unresolved is None or unresolved_fraction == 1 else mask & ~unresolved
     scale, title = map_scale(suffix, values[known], held.units), held.description
-    low, median, high = np.percentile(values[known], (25, 50, 75))
-    where = "the rest of the brain" if unresolved_fraction else "the brain mask"
+    low, median, high = np.percentile(values[mask], (25, 50, 75))
     caption = (
-        f"The median in {where} is {median:.3g} ({scale.units}), and the interquartile range is {low:.3g} "
-        f"to {high:.3g}."
+        f"The median in the brain mask is {median:.3g} ({scale.units}), and the interquartile range is "
+        f"{low:.3g} to {high:.3g}."
     )
     if low == high == 0:
         caption = f"The map is above 0 in {np.mean(values[mask] > 0):.0%} of the brain mask."
     if unresolved_fraction:
         caption = (
-            f"Grey marks the {unresolved_fraction:.0%} of the brain in which this scan's delays cannot "
-            "resolve the value. The file has values there, but they are unreliable."
+            f"Grey marks the {unresolved_fraction:.0%} of the brain in which this scan cannot resolve "
+            "the value. The file has values there, but each one alone is unreliable."
         ) + (f" {caption}" if unresolved_fraction < 1 else "")
     if relative and suffix == "cbf":
         title = "Relative cerebral blood flow"

@@ -43,12 +43,13 @@ def verdict(record: RunRecord) -> Verdict:
 
 
 def headline_numbers(quality: Mapping[str, float | None]) -> list[str]:
-    """Describe the run's median CBF and ATT, and the fraction of the brain in which ATT is unresolved."""
+    """Describe the run's median CBF and ATT, and the fractions in which ATT is unresolved or early."""
     cbf, att, unresolved = (quality.get(name) for name in ("cbf_brain", "att_brain", "att_unresolved"))
     found = [] if cbf is None else [f"median CBF {cbf:.1f} mL/100 g/min"]
     if att is not None:
-        rest = f" ({unresolved:.0%} of the brain is unresolved and excluded)" if unresolved else ""
-        found.append(f"median ATT {att:.2f} s{rest}")
+        parts = {"unresolved": unresolved, "at or before the first delay": quality.get("early_share")}
+        shown = [f"{what} in {part:.0%} of the brain" for what, part in parts.items() if round(part or 0, 2)]
+        found.append(f"median ATT {att:.2f} s" + (f" ({'; '.join(shown)})" if shown else ""))
     elif unresolved:
         found.append("ATT is unresolved in the whole brain")
     return found

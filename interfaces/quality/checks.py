@@ -47,9 +47,9 @@ class ProcessedRun:
         (voxels, pairs) of control minus label at the first echo, if the series has any, and their timing.
     motion
         (volumes, 6) translations in mm and rotations in radians; None if motion was not estimated.
-    unresolved_att, late_arrival
-        (X, Y, Z) booleans, if the estimator gives them: where the delays cannot determine ATT, and where
-        label arrives too late for them.
+    unresolved_att, early_arrival, late_arrival
+        (X, Y, Z) booleans, if the estimator gives them: where the scan cannot determine ATT, where label
+        arrives by the first delay, and where it arrives too late for the last.
     """
 
     run: Run
@@ -68,6 +68,7 @@ class ProcessedRun:
     difference_timing: Acquisition
     motion: np.ndarray | None
     unresolved_att: np.ndarray | None
+    early_arrival: np.ndarray | None
     late_arrival: np.ndarray | None
 
     @property
@@ -89,11 +90,15 @@ def measure_run(data: ProcessedRun, confounds: Mapping[str, np.ndarray]) -> dict
         values["coverage"] = regions.coverage(mask, voxel_size)
         if regions.has_both_hemispheres(mask, affine):
             values |= regions.asymmetries(cbf, mask, affine)
-    resolved = mask if data.unresolved_att is None else mask & ~data.unresolved_att
-    if "att" in data.maps and resolved.any():
-        values["att_brain"] = float(np.median(data.maps["att"][resolved]))
-    for name, flagged in (("att_unresolved", data.unresolved_att), ("late_share", data.late_arrival)):
+    for name, flagged in (
+        ("att_unresolved", data.unresolved_att),
+        ("early_share", data.early_arrival),
+        ("late_share", data.late_arrival),
+    ):
         values[name] = None if flagged is None else float(flagged[mask].mean())
+    # Whether a voxel is resolved depends on its ATT, so leaving out the unresolved would bias the median.
+    if "att" in data.maps and values["att_unresolved"] != 1:
+        values["att_brain"] = float(np.median(data.maps["att"][mask]))
     if data.differences is not None:
         groups = data.difference_timing.measurement_groups()
         values["tsnr"] = measures.temporal_snr(data.differences, groups)

@@ -16,7 +16,7 @@ from ...formats.io.images import load_image
 from ...formats.io.tables import read_table, write_table
 from ...formats.io.text import read_json
 from ...messages import code_of
-from ...models.estimators.att_diagnostics import LATE_ARRIVAL, UNRESOLVED_ATT
+from ...models.estimators.att_diagnostics import EARLY_ARRIVAL, LATE_ARRIVAL, UNRESOLVED_ATT
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import Parameter
 from ...models.preprocessing.motion.rigid import PARAMETER_NAMES
@@ -144,6 +144,7 @@ class QualityControl(Step):
             difference_timing=timing.select(self.first_echoes),
             motion=np.column_stack([motion[name] for name in PARAMETER_NAMES]) if motion else None,
             unresolved_att=self._estimator_mask(UNRESOLVED_ATT),
+            early_arrival=self._estimator_mask(EARLY_ARRIVAL),
             late_arrival=self._estimator_mask(LATE_ARRIVAL),
         )
 

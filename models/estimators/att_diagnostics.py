@@ -1,7 +1,8 @@
 """Masks and warnings for the voxels whose arterial transit time (ATT) the delays of a scan do not cover.
 
-ATT is *unresolved* where the signal does not depend on it, or where noise hides it. Arrival is *late* where
-label may still be flowing in at the last readout, so that CBF is uncertain too.
+Arrival is *early* where ATT is at or before the first delay, so that the scan gives an upper limit for it. It
+is *late* where label may still be flowing in at the last readout, so that CBF is uncertain too. ATT is
+*unresolved* where the scan leaves it unknown.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from .curves import Curves
 from .spatial.predictors import Normal
 
 UNRESOLVED_ATT = "desc-attunresolved_mask"
+EARLY_ARRIVAL = "desc-earlyarrival_mask"
 LATE_ARRIVAL = "desc-latearrival_mask"
 
 _ONE_SIDED_Z_95 = 1.645
@@ -24,8 +26,12 @@ _MAX_UNRESOLVED_FRACTION = 0.7  # of the brain; more gives a warning
 # late in any head, but not in a solid region of this size. Tuned on simulated heads.
 _MIN_LATE_TERRITORY = 0.01
 _UNRESOLVED_DESCRIPTION = (
-    "Voxels whose ATT this scan cannot measure: the whole bolus may have arrived before the first readout, "
-    f"or fewer than two readouts may have seen label, or the SD of ATT is above {_MAX_ATT_SD} s."
+    f"Voxels whose ATT this scan cannot measure: its SD is above {_MAX_ATT_SD} s, or fewer than two readouts "
+    "may have seen label, or it may have arrived before a first delay that is longer than a typical ATT."
+)
+_EARLY_DESCRIPTION = (
+    "Voxels whose ATT is at or before the first delay of their slice. The whole bolus had arrived by the "
+    "first readout, so the scan shows that ATT is short, but not how short."
 )
 _LATE_DESCRIPTION = (
     "Voxels whose ATT is within one SD of the longest delay, or beyond it. Label may still have been "
@@ -34,14 +40,14 @@ _LATE_DESCRIPTION = (
 
 
 def unresolved_att(
-    curves: Curves, att: np.ndarray, sd: np.ndarray, bolus: np.ndarray | None = None
+    data: FitInput, curves: Curves, att: np.ndarray, sd: np.ndarray, bolus: np.ndarray | None = None
 ) -> dict[str, Diagnostic]:
-    """Flag the voxels whose ATT may be too short or too long for the delays, or is lost in noise.
+    """Flag the voxels whose ATT is unknown, and those whose ATT is at or before the first delay.
 
     Parameters
     ----------
-    curves
-        The scan's measurements.
+    data, curves
+        The scan and its measurements.
     att, sd
         (V,) fitted ATT and its SD, in seconds.
     bolus
@@ -50,25 +56,32 @@ def unresolved_att(
     Returns
     -------
     dict
-        The (V,) mask, under the key ``UNRESOLVED_ATT``.
+        The (V,) masks, under the keys ``UNRESOLVED_ATT`` and ``EARLY_ARRIVAL``.
     """
     times = curves.timing.times
     shortest_delay = min(times - curves.timing.durations) if bolus is None else times[0] - bolus
     shortest_delay = curves.offsets + shortest_delay
-    too_early = (shortest_delay > 0) & (att - _ONE_SIDED_Z_95 * sd <= shortest_delay)
+    is_early = (shortest_delay > 0) & (att <= shortest_delay)
+    # An upper limit says nothing new if it is above the ATT of most brains.
+    too_early = (shortest_delay > data.physiology.typical_att) & (
+        att - _ONE_SIDED_Z_95 * sd <= shortest_delay
+    )
     too_late = att + _ONE_SIDED_Z_95 * sd >= curves.longest_att(curves.offsets)
-    return {UNRESOLVED_ATT: Diagnostic(too_early | too_late | (sd > _MAX_ATT_SD), _UNRESOLVED_DESCRIPTION)}
+    return {
+        UNRESOLVED_ATT: Diagnostic(too_early | too_late | (sd > _MAX_ATT_SD), _UNRESOLVED_DESCRIPTION),
+        EARLY_ARRIVAL: Diagnostic(is_early, _EARLY_DESCRIPTION),
+    }
 
 
 def unresolved_warnings(diagnostics: dict[str, Diagnostic]) -> tuple[Message, ...]:
-    """Return a warning if the mask from ``unresolved_att`` covers most of the brain."""
-    fraction = diagnostics[UNRESOLVED_ATT].values.mean()
+    """Return a warning if the masks from ``unresolved_att`` together cover most of the brain."""
+    fraction = (diagnostics[UNRESOLVED_ATT].values | diagnostics[EARLY_ARRIVAL].values).mean()
     if fraction <= _MAX_UNRESOLVED_FRACTION:
         return ()
     text = (
         f"ATT could not be measured in {fraction:.0%} of the brain, because the delays do not span the "
-        f"arrival of the label or the signal is too weak. Leave the voxels in {UNRESOLVED_ATT} out of any "
-        "analysis of ATT. Their CBF is also less certain."
+        f"arrival of the label or the signal is too weak. ATT is unknown in {UNRESOLVED_ATT}, and has only "
+        f"an upper limit in {EARLY_ARRIVAL}, so do not analyse this run's ATT. CBF is also less certain."
     )
     return (Message("att-unresolved", text),)
 

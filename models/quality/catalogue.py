@@ -241,7 +241,7 @@ MEASURES: dict[str, GradedMeasure | UngradedMeasure] = {
         why=_CBF_LEVEL,
     ),
     "att_brain": UngradedMeasure(
-        "Median ATT, where resolved", "s", least_spread=0.05, usual=(0.5, 1.8), source=_TUNED_LIMIT,
+        "Median ATT", "s", least_spread=0.05, usual=(0.5, 1.8), source=_TUNED_LIMIT,
         why="A long ATT is no fault if the delays cover it. If they do not, late_share grades that.",
     ),
     "spatial_cov_brain": GradedMeasure(
@@ -293,6 +293,11 @@ MEASURES: dict[str, GradedMeasure | UngradedMeasure] = {
     "att_unresolved": UngradedMeasure(
         "Fraction with unresolved ATT", least_spread=0.05, usual=(-inf, 0.7), source=_OWN_LIMIT,
         why="It reflects the choice of delays, and CBF can be accurate where ATT is unresolved.",
+    ),
+    "early_share": UngradedMeasure(
+        "Fraction with ATT at or before the first delay", least_spread=0.05, usual=(-inf, 0.7),
+        source=_OWN_LIMIT,
+        why="It reflects the choice of delays. CBF is accurate there, and ATT has an upper limit.",
     ),
     "late_share": GradedMeasure(
         "Fraction with late arrival", least_spread=0.03, usual=(-inf, 0.4), source=_TUNED_LIMIT,

@@ -118,24 +118,24 @@ def test_a_small_brain_is_treated_as_a_rodents_and_the_sidecar_says_so(out):
     assert "population-from-size" in set(rat["NoteCodes"]) - set(human["NoteCodes"])
 
 
-def test_unresolved_att_is_marked_and_left_out_of_the_headline(tmp_path):
-    bids = simulate_dataset(tmp_path / "bids", "multi-delay", grid=(20, 20, 12), slice_time=0.07)
+def test_unresolved_att_is_marked_and_does_not_bias_the_headline(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "multi-delay", grid=(20, 20, 12), slice_time=0.14)
     [record] = process_dataset(bids, Settings(output_dir=tmp_path / "out"), plugin="Linear")
     att, mask, unresolved = (
         nib.load(tmp_path / f"out/sub-01/perf/sub-01_{ending}.nii.gz").get_fdata()
         for ending in ("att", "desc-brain_mask", "desc-attunresolved_mask")
     )
-    share, median = unresolved.sum() / mask.sum(), np.median(att[mask > unresolved])
+    share, median = unresolved.sum() / mask.sum(), np.median(att[mask > 0])
     page = (tmp_path / "out/sub-01.html").read_text()
     assert share > 0.1 and record.facts["Quality"]["att_brain"] == pytest.approx(median, rel=1e-4)
-    assert f"median ATT {median:.2f} s ({share:.0%} of the brain is unresolved" in page
+    assert f"median ATT {median:.2f} s (unresolved in {share:.0%} of the brain" in page
     for words in (
         "Grey marks the",
         "label by delay",
         "standard deviation",
         "2D readout",
         "voxels of",
-        "up to 0.77 s",
+        "up to 1.54 s",
     ):
         assert words in page
 

@@ -178,7 +178,7 @@ def _add_fitted_att_results(estimate: Estimate, data: FitInput, inference: Infer
     """Add the masks of late and of unresolved ATT, the probability of arteries, and their messages."""
     curves, bolus, notes = inference.curves, estimate.maps.get("bolus"), estimate.notes
     diagnostics, late_warnings = late_arrival(data, curves, inference.moments["att"], bolus)
-    diagnostics |= unresolved_att(curves, estimate.maps["att"], estimate.sd["att"], bolus)
+    diagnostics |= unresolved_att(data, curves, estimate.maps["att"], estimate.sd["att"], bolus)
     if inference.artery_probability is None:
         text = (
             f"No arterial term was fitted, because {len(curves.counts)} distinct delays are too few for it. "

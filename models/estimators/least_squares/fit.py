@@ -164,7 +164,7 @@ def _fit(data: FitInput, curves: Curves, free: tuple[str, ...], *, compiled: boo
         maps["bolus"], sd["bolus"] = bolus.mean.round(2), np.sqrt(bolus.variance)
         sd["cbf"] = np.sqrt(sd["cbf"] ** 2 + cbf_variance_from_bolus(curves, maps["cbf"], maps["att"], bolus))
         notes += (_BOLUS_NOTE,)
-    diagnostics = unresolved_att(curves, maps["att"], sd["att"], durations)
+    diagnostics = unresolved_att(data, curves, maps["att"], sd["att"], durations)
     if isinstance(fits, VoxelFits) and fits_apparent_t1:
         diagnostics["desc-condition_T1map"] = Diagnostic(_condition_number(fits), _CONDITION_DESCRIPTION)
 

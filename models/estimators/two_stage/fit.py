@@ -89,7 +89,7 @@ def fit_two_stage(data: FitInput, *, compartments: int = 2, single_pass: bool = 
     if not arterial:
         del estimate.maps["abv"], estimate.sd["abv"]
     estimate.maps["att"][(parameters[:, CBF] == 0) & (parameters[:, ABV] == 0)] = 0  # no label arrives
-    diagnostics = unresolved_att(curves, estimate.maps["att"], estimate.sd["att"])
+    diagnostics = unresolved_att(data, curves, estimate.maps["att"], estimate.sd["att"])
     details = {"Compartments": 2 if arterial else 1, "Bounds": {"cbf": [0, MAX_CBF], "abv": [0, MAX_ABV]}}
     return replace(
         estimate,

@@ -73,6 +73,15 @@ def test_a_brain_that_is_on_time_draws_no_warning():
     assert not fit_bayes(scan(SHORT, 1.0 + 0.2 * Y / 25)).warnings
 
 
+def test_arrival_near_the_first_delay_is_kept_and_arrival_before_it_is_marked_early():
+    att, first_delay = 0.45 + 0.9 * X / 25, 0.25 + 0.06 * Z
+    masks = fit_bayes(scan(SHORT, att)).diagnostics
+    early = masks["desc-earlyarrival_mask"].values
+    assert early[att < first_delay - 0.15].mean() > 0.7
+    assert early[att > first_delay + 0.15].mean() < 0.03
+    assert masks["desc-attunresolved_mask"].values.mean() < 0.01
+
+
 def test_an_infarct_reads_near_zero_and_might_be_late_blood():
     dead = (X - 12) ** 2 + (Y - 12) ** 2 + (Z - 4) ** 2 < 12
     estimate = fit_bayes(scan(SHORT, 1.0 + 0.2 * Y / 25, flow=FLOW * ~dead))
