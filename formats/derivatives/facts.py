@@ -143,6 +143,7 @@ class Facts(ReconFacts, total=False):
     Estimator: str
     Model: str
     Equation: str
+    BloodM0Convention: str  # one of those in models/calibration/convention.py
     Conditions: dict[str, ConditionFacts]  # by label, any baseline first
     Quality: dict[str, float | None]  # by the keys of MEASURES
     Grade: str  # of the images: good, doubtful or poor

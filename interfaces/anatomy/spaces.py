@@ -138,7 +138,7 @@ class SpatialOutputs(Step):
         table, descriptions = parcellation.measure(parcellation.regions(placement, space), run)
         self.warn(*filter(None, [warning]), *parcellation.warnings)
         columns = {"index": list(map(str, parcellation.indices)), "name": parcellation.names, **table}
-        metadata = {"Atlas": atlas.image.name, "AtlasSpace": space}
+        metadata = {"Atlas": atlas.image.name, "AtlasFile": str(atlas.image), "AtlasSpace": space}
         metadata |= {"AtlasCitation": atlas.citation, "AtlasLicense": atlas.licence}
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
         self.publish(write_table(self.folder / ending, columns), {**metadata, **descriptions})

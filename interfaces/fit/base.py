@@ -13,7 +13,8 @@ from ...errors import InputError, UsageError
 from ...formats.derivatives.facts import merge_facts
 from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
-from ...models.estimators.catalogue import Estimator
+from ...models.calibration.convention import BLOOD_M0_AS_TISSUE, BLOOD_M0_CONSENSUS, BLOOD_M0_UNKNOWN
+from ...models.estimators.catalogue import FINGERPRINTS, SCANNER_MAP, Estimator
 from ...models.estimators.contract import Estimate, FitInput, relative_estimate
 from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map, t1_from_tissues
 from ...models.estimators.one_delay import fit_model_beside_formula
@@ -26,6 +27,8 @@ from ...models.scan.physiology import Physiology, brain_length, choose_populatio
 from ..base import Step, StepInputs, StepOutputs, optional_file
 
 _MODEL_CBF = "Cerebral blood flow by the kinetic model at an assumed transit time, unsmoothed"
+# By Estimator.signal. An estimator that departs from this says so in Estimate.details.
+_BLOOD_M0 = {FINGERPRINTS: BLOOD_M0_AS_TISSUE, SCANNER_MAP: BLOOD_M0_UNKNOWN}
 
 
 class FitInputs(StepInputs):
@@ -211,6 +214,7 @@ class Fit(Step):
         self.record.update(
             {"Estimator": self.estimator.name, "Model": estimate.model, "Equation": estimate.equation}
         )
+        self.record["BloodM0Convention"] = _BLOOD_M0.get(self.estimator.signal, BLOOD_M0_CONSENSUS)
         self.record = merge_facts([self.record, estimate.details])
         self.describe("fit", f"Perfusion was quantified by {estimate.model}.")
         self.record.setdefault("ReportUnusedConstants", []).extend(estimate.unused_constants)

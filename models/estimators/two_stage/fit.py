@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....messages import Message
+from ...calibration.convention import BLOOD_M0_AS_TISSUE
 from ...kinetics.two_compartment import ABV, ATT, CBF, EQUATION, FLIP, MODEL, PARAMETERS, T1
 from ..att_diagnostics import unresolved_att, unresolved_warnings
 from ..catalogue import ESTIMATORS
@@ -199,6 +200,7 @@ def _fit_series(
         equation=EQUATION,
         details={
             "Stage1": "M0 and T1 from the unsubtracted series",
+            "BloodM0Convention": BLOOD_M0_AS_TISSUE,
             "SinglePass": single_pass,
             "MTRate": _NOMINAL_MT_RATE,
             "UnsettledFraction": round(unconverged, 4),
