@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..errors import AslflowError
-from ..formats.bids.layout import Selection
-from ..formats.io.images import read_header
+from ..formats.anatomy.discovery import header_fault
+from ..formats.anatomy.inventory import reason_unused, structural_images
+from ..formats.bids.layout import Selection, entities
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, PASS_THROUGH, choose_estimator
 from ..models.preprocessing.subtraction import pair_volumes
 from ..models.scan.physiology import choose_population
 from ..reports.protocol import describe_run
 from .planning import Job, plan_job
+from .prediction import predict_outputs
 from .settings import Settings, unset_constants
 
 
@@ -33,12 +35,12 @@ def check_run(image: Path, dataset: Path, settings: Settings, selection: Selecti
     ``image`` is the ASL series in the BIDS folder ``dataset``. ``settings`` and ``selection`` are the app's.
     """
     try:
-        return _describe(plan_job(image, dataset, settings, selection), settings)
+        return _describe(plan_job(image, dataset, settings, selection), settings, selection)
     except AslflowError as error:
         return RunCheck(error=str(error))
 
 
-def _describe(job: Job, settings: Settings) -> RunCheck:
+def _describe(job: Job, settings: Settings, selection: Selection | None) -> RunCheck:
     """Describe a planned run, with every warning and note that needs no voxels."""
     run, estimator = job.run, choose_estimator(settings.estimator, job.run.acquisition)
     description, warnings, notes = describe_run(run), list(run.warnings), list(run.notes)
@@ -71,15 +73,29 @@ def _describe(job: Job, settings: Settings) -> RunCheck:
     description["population"] = f"{population.physiology.name} ({population.source})"
     warnings += population.constant_warnings(unset_constants(settings, run))
     description["field map"] = job.fieldmap.description
-    description["anatomy"] = "none" if job.anatomy is None else job.anatomy.t1w.name
-    if job.anatomy is not None:
-        description["anatomy"] += f", without {job.anatomy.lesion.name}" if job.anatomy.lesion else ""
-        warnings += job.anatomy.warnings
-        notes += job.anatomy.notes
-        try:
-            read_header(job.anatomy.t1w)
-        except AslflowError as error:
-            warnings.append(
-                Message("anatomy-failed", f"Maps will be written only in the ASL image's own space. {error}")
+    description["anatomy"] = _describe_anatomy(job, settings, selection)
+    anatomy = job.anatomy
+    if anatomy is not None:
+        warnings += anatomy.warnings
+        notes += anatomy.notes
+        if anatomy.mask is None and (fault := header_fault(anatomy.t1w)):
+            text = f"Maps will be written only in the ASL image's own space. {anatomy.t1w}: {fault}."
+            warnings.append(Message("anatomy-failed", text))
+            anatomy = None
+    description["outputs"], missing = predict_outputs(run, anatomy, settings)
+    return RunCheck(description, (*warnings, *missing), tuple(notes))
+
+
+def _describe_anatomy(job: Job, settings: Settings, selection: Selection | None) -> str:
+    """Name a run's T1w and lesion mask, and then each other structural image with why it is not used."""
+    anatomy, labels = job.anatomy, entities(job.run.image)
+    lines = [anatomy.t1w.name if anatomy else "none"]
+    if anatomy and anatomy.lesion:
+        lines.append(f"lesion mask: {anatomy.lesion.name}")
+    for image in structural_images(job.run.dataset, labels["sub"], labels.get("ses")):
+        reason = reason_unused(image, anatomy, selection.filter_file if selection else None)
+        if reason:
+            lines.append(
+                f"not used: {image.name} ({'--ignore anat' if 'anat' in settings.ignore else reason})"
             )
-    return RunCheck(description, tuple(warnings), tuple(notes))
+    return "\n".join(lines)

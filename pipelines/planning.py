@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import re
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy.discovery import AnatomySource, find_anatomy
+from ..formats.anatomy.inventory import structural_images, unused_image_messages
 from ..formats.anatomy.spaces import check_spaces
 from ..formats.anatomy.user_transform import read_rigid, transform_for
-from ..formats.atlases.atlas import check_atlases
+from ..formats.atlases.atlas import check_atlases, describe_atlas
 from ..formats.bids import layout as names
+from ..formats.bids.events import event_timing_warnings
 from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
 from ..formats.bids.joining import first_parts, read_joined
 from ..formats.bids.layout import Selection, dataset_folder, find_runs
@@ -21,6 +24,7 @@ from ..formats.bids.run import Run
 from ..formats.derivatives.folder import check_outside_dataset, is_current, write_dataset_description
 from ..formats.dicom.sources import looks_importable
 from ..formats.io.images import read_header
+from ..formats.io.orientation import form_messages
 from ..messages import Message
 from ..models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..models.estimators.options import EstimatorOptions
@@ -92,6 +96,8 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     if "anat" not in settings.ignore:
         labels = names.entities(image)
         anatomy = find_anatomy(dataset, labels["sub"], labels.get("ses"), settings.derivatives, filter_file)
+    if anatomy and settings.asl_to_t1w:
+        anatomy = replace(anatomy, alternatives=())  # the user's transform leads to this T1w alone
     if settings.t1_by_tissue and anatomy is None and estimator.uses_tissue_t1(run.acquisition):
         raise InputError(
             "--t1-tissue gives separate values for grey and white matter, which needs anatomy, but this run "
@@ -101,11 +107,39 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     if settings.calibration == "csf":
         _require_csf_inputs(run, estimator, anatomy)
     notes = _unused_options(settings, estimator) + _unused_transforms(image, anatomy, settings.asl_to_t1w)
-    run = replace(run, notes=(*run.notes, *notes))
+    run = _with_messages(run, event_timing_warnings(run), notes + _absent_atlases(image, settings))
     if "anat" not in settings.ignore:
         run = _with_anatomy_messages(run, anatomy, bool(settings.derivatives))
+        images = structural_images(dataset, labels["sub"], labels.get("ses"))
+        run = _with_messages(run, *unused_image_messages(images, anatomy, filter_file))
     run, fieldmap = with_fieldmap(run, "fieldmaps" not in settings.ignore)
-    return Job(run, anatomy, fieldmap)
+    others = [settings.mask, settings.t1_map, settings.att_map]
+    others += [anatomy.t1w, anatomy.lesion] if anatomy else []
+    others += fieldmap.source.files if fieldmap.source else ()
+    return Job(_with_messages(run, *form_messages(filter(None, others))), anatomy, fieldmap)
+
+
+def _with_messages(run: Run, warnings: Iterable[Message], notes: Iterable[Message]) -> Run:
+    """Return a run with further warnings and notes, leaving out those that it has already."""
+    return replace(
+        run,
+        warnings=tuple(dict.fromkeys((*run.warnings, *warnings))),
+        notes=tuple(dict.fromkeys((*run.notes, *notes))),
+    )
+
+
+def _absent_atlases(image: Path, settings: Settings) -> list[Message]:
+    """Return a note for each atlas that was given for other subjects or sessions, and not for this run."""
+    labels, atlases = names.entities(image), [describe_atlas(path) for path in settings.atlas]
+    applied = {atlas.name for atlas in atlases if atlas.applies_to(labels["sub"], labels.get("ses"))}
+    return [
+        Message(
+            "atlas-of-others",
+            f"This run gets no regional table for the atlas {name}, because its files are named for other "
+            "subjects or sessions.",
+        )
+        for name in sorted({atlas.name for atlas in atlases} - applied)
+    ]
 
 
 def _require_csf_inputs(run: Run, estimator: Estimator, anatomy: AnatomySource | None) -> None:
@@ -130,13 +164,8 @@ def with_fieldmap(run: Run, enabled: bool) -> tuple[Run, FieldPlan]:
     if plan.source:
         # The correction undoes a different distortion of M0. If it is not applied, PlaceField warns again.
         run = replace(run, warnings=tuple(w for w in run.warnings if w.code != "m0-direction-differs"))
-    extended = replace(
-        run,
-        inputs=tuple(dict.fromkeys((*run.inputs, *plan.inputs))),
-        warnings=tuple(dict.fromkeys((*run.warnings, *plan.warnings))),
-        notes=tuple(dict.fromkeys((*run.notes, *plan.notes))),
-    )
-    return extended, plan
+    run = replace(run, inputs=tuple(dict.fromkeys((*run.inputs, *plan.inputs))))
+    return _with_messages(run, plan.warnings, plan.notes), plan
 
 
 def _unused_options(settings: Settings, estimator: Estimator) -> list[Message]:

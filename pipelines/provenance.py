@@ -24,11 +24,11 @@ def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> s
     named = (*settings.input_files(), *atlases, find_events(run))
     files = (run.image, *run.inputs, *filter(None, named), *(anatomy.files if anatomy else ()))
     options = replace(settings, output_dir=None, omp_nthreads=1)
-    described = repr((__version__, run, options, anatomy, [_stamp(path) for path in files]))
+    described = repr((__version__, run, options, anatomy, [file_stamp(path) for path in files]))
     return hashlib.sha256(described.encode(errors="surrogateescape")).hexdigest()[:32]
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def file_stamp(path: Path) -> tuple[int, int] | None:
     """Return a file's size and modification time, or None if it cannot be read."""
     try:
         status = path.stat()
@@ -40,7 +40,8 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 def run_facts(run: Run, settings: Settings) -> Facts:
     """Return the entries of every sidecar that are known before any step runs."""
     constants, scheme = run.constants(settings.constants), run.acquisition.scheme
-    inputs = [path for path in dict.fromkeys((run.image, *run.inputs)) if path.is_relative_to(run.dataset)]
+    files = dict.fromkeys((run.image, *run.inputs, find_events(run), *settings.input_files()))
+    inputs = [path for path in files if path and path.is_relative_to(run.dataset)]
     return {
         "Sources": [f"bids:raw:{path.relative_to(run.dataset).as_posix()}" for path in inputs],
         "ArterialSpinLabelingType": run.acquisition.labeling,

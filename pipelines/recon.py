@@ -23,7 +23,7 @@ from ..formats.mrf3d.scan import open_scan
 from ..formats.mrf3d.settings import ScanFiles, format_sides
 from ..formats.raw.arrays import require_recon_extra
 from ..interfaces.mrf3d.base import Progress, no_progress
-from ..models.mrf3d.options import ReconOptions, memory_needed_gb
+from ..models.mrf3d.options import ReconOptions, maps_memory_gb, memory_needed_gb
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.running import run_workflow
 from .workflows.recon import init_recon_wf
@@ -121,6 +121,11 @@ def _check_request(files: ScanFiles, options: ReconOptions, memory_gb: float) ->
             f"Reconstructing a matrix of {format_sides(matrix)} needs about {needed:.1f} GB of memory, but "
             f"the limit is {memory_gb:.1f} GB. Raise --mem or the job's allocation, lower --rank or "
             "--virtual-coils, or use --method sliding-window."
+        )
+    if (needed := maps_memory_gb(scan.output.shape, options.rank)) > memory_gb:
+        raise UsageError(
+            f"Maps with a matrix of {format_sides(scan.output.shape)} need about {needed:.1f} GB of memory, "
+            f"but the limit is {memory_gb:.1f} GB. Lower --matrix, or raise --mem or the job's allocation."
         )
     scan.read_trajectory()
     for path, read in ((files.b0, read_b0), (files.b1, read_b1)):

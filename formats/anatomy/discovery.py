@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
+from ...errors import InputError
 from ...messages import Message
 from ..bids.layout import dataset_folder, entities, images_in, read_filter, stem
+from ..io.images import read_header
 
 TISSUES = ("GM", "WM", "CSF")
 _IMAGES = (".nii.gz", ".nii")
 _TRANSFORMS = (".h5", ".txt", ".mat")
 # Before version 21, fMRIPrep put its derivatives one folder down.
 _PIPELINE_FOLDERS = ("", "fmriprep", "smriprep")
+_MIN_FIELD_OF_VIEW_MM = 90  # along each axis; an adult brain measures 120 mm or more
+_MIN_SLICES = 16  # a localizer has fewer
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,9 @@ class AnatomySource:
     tissues
         Grey matter, white matter and CSF maps, or one image with these as labels 1, 2 and 3.
     lesion
-        A mask of what is not healthy tissue, beside a raw T1w.
+        A mask of what is not healthy tissue, in the T1w's space.
+    alternatives
+        The subject's other raw T1w images, in the order in which they are tried if this one is unusable.
     """
 
     name: str
@@ -59,12 +67,15 @@ class AnatomySource:
     warnings: tuple[Message, ...] = ()
     notes: tuple[Message, ...] = ()
     lesion: Path | None = None
+    # Left out of the repr, and so of cache keys, so that a later session does not outdate earlier results.
+    alternatives: tuple[AnatomySource, ...] = field(default=(), repr=False)
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every input file of this anatomy."""
         in_spaces = [path for space in self.spaces for path in (space.transform, *dict(space.grids).values())]
-        return (self.t1w, *filter(None, [self.mask, self.lesion]), *self.tissues, *in_spaces)
+        spare = [path for other in self.alternatives if other.name == self.name for path in other.files]
+        return (self.t1w, *filter(None, [self.mask, self.lesion]), *self.tissues, *in_spaces, *spare)
 
 
 def find_anatomy(
@@ -97,13 +108,14 @@ def find_anatomy(
     preprocessed = [
         path
         for root in derivative_roots(derivatives)
-        for folder in _anat_folders(root / subject, session)
+        for folder in anat_folders(root / subject, session)
         for path in _listing(folder, "T1w", _IMAGES)
         if entities(path).get("desc") == "preproc" and "space" not in entities(path)
     ]
+    raw_subject = dataset_folder(dataset) / subject
     for t1w in preprocessed:
         if source := _derived_from(t1w):
-            return source
+            return replace(source, lesion=_lesion_for_derivative(t1w, raw_subject))
     incomplete = Message(
         "derivatives-incomplete",
         f"--derivatives has no preprocessed T1w with a brain mask and tissue maps for {subject}, so aslflow "
@@ -111,27 +123,62 @@ def find_anatomy(
         "fMRIPrep output.",
     )
     warnings = (incomplete,) if derivatives else ()
-    wanted = read_filter(filter_file, "t1w")
-    for folder in _anat_folders(dataset_folder(dataset) / subject, session):
+    if raw := _raw_t1w_images(raw_subject, session, filter_file):
+        return replace(_raw_source(raw[0], raw_subject, filter_file), warnings=warnings)
+    if preprocessed:
+        t1w, lesion = preprocessed[0], _lesion_for_derivative(preprocessed[0], raw_subject)
+        return AnatomySource(_subject_and_session(t1w), t1w, warnings=warnings, lesion=lesion)
+    return None
+
+
+def _raw_t1w_images(subject: Path, session: str | None, filter_file: Path | None) -> list[Path]:
+    """List a subject's T1w images in order of preference. Those with a ``header_fault`` come last."""
+    wanted, images = read_filter(filter_file, "t1w"), []
+    for folder in anat_folders(subject, session):
         magnitudes = (path for path in images_in(folder, "T1w") if entities(path).get("part", "mag") == "mag")
         # Contrast agent dims the difference between grey and white matter.
-        if raw := sorted(filter(wanted.matches, magnitudes), key=lambda path: "ce" in entities(path)):
-            chosen = Message(
-                "t1w-chosen",
-                f"There are {len(raw)} T1w images, and the first was used: {raw[0].name}. To choose "
-                "another, use --bids-filter-file.",
-            )
-            notes = (chosen,) if raw[1:] else ()
-            return AnatomySource(
-                _subject_and_session(raw[0]),
-                raw[0],
-                warnings=warnings,
-                notes=notes,
-                lesion=_find_lesion_mask(raw[0]),
-            )
-    if preprocessed:
-        return AnatomySource(_subject_and_session(preprocessed[0]), preprocessed[0], warnings=warnings)
-    return None
+        images += sorted(filter(wanted.matches, magnitudes), key=lambda path: "ce" in entities(path))
+    return sorted(images, key=lambda path: bool(header_fault(path))) if images[1:] else images
+
+
+def _raw_source(t1w: Path, subject: Path, filter_file: Path | None) -> AnatomySource:
+    """Describe a raw T1w with its alternatives, which must not depend on the session of the run that asks."""
+    name = _subject_and_session(t1w)
+    others = [path for path in _raw_t1w_images(subject, name.partition("_")[2], filter_file) if path != t1w]
+    lesion = _find_lesion_mask(t1w, t1w.parent)
+    alternatives = (
+        AnatomySource(_subject_and_session(path), path, lesion=_find_lesion_mask(path, path.parent))
+        for path in others
+        if not header_fault(path)
+    )
+    beside = [path.name for path in others if path.parent == t1w.parent]
+    chosen = Message(
+        "t1w-chosen",
+        f"{t1w.name} was preferred to {', '.join(beside)}. To choose another T1w image, use "
+        "--bids-filter-file.",
+    )
+    return AnatomySource(
+        name,
+        t1w,
+        notes=(chosen,) if beside else (),
+        lesion=lesion,
+        # Falling back must not lose the lesion mask.
+        alternatives=tuple(other for other in alternatives if other.lesion or not lesion),
+    )
+
+
+def header_fault(t1w: Path) -> str:
+    """Return why an image's header shows that it is no whole-brain T1w, or an empty string."""
+    try:
+        header = read_header(t1w)
+    except InputError as error:
+        return str(error).removeprefix(f"{t1w}: ").rstrip(".")
+    if header.n_volumes > 1:
+        return f"it has {header.n_volumes} volumes"
+    extent = (np.linalg.norm(header.affine[:3, :3], axis=0) * header.shape[:3]).min()
+    if extent < _MIN_FIELD_OF_VIEW_MM:
+        return f"it spans only {extent:.0f} mm, too little for a whole brain"
+    return f"it has only {min(header.shape[:3])} slices" if min(header.shape[:3]) < _MIN_SLICES else ""
 
 
 def derivative_roots(derivatives: Sequence[str | Path]) -> list[Path]:
@@ -139,20 +186,40 @@ def derivative_roots(derivatives: Sequence[str | Path]) -> list[Path]:
     return [Path(folder).absolute() / inner for folder in derivatives for inner in _PIPELINE_FOLDERS]
 
 
-def _find_lesion_mask(t1w: Path) -> Path | None:
-    """Return the lesion mask in a T1w's folder that shares the most entities with the T1w, or None."""
+def is_lesion_mask(path: Path) -> bool:
+    """Return whether an image is named as a lesion mask. BIDS abbreviates the label to ``L``."""
+    keys = {key: value.lower() for key, value in entities(path).items()}
+    named = keys.get("label") == "l" or "lesion" in keys.get("label", "") + keys.get("desc", "")
+    return named and path.name.partition(".nii")[0].endswith(("_roi", "_mask"))
+
+
+def _find_lesion_mask(t1w: Path, folder: Path) -> Path | None:
+    """Return the lesion mask in a folder that shares the most entities with a T1w, or None."""
     masks = [
         path
         for suffix in ("roi", "mask")
-        for path in images_in(t1w.parent, suffix)
-        if "lesion" in (entities(path).get(key, "").lower() for key in ("label", "desc"))
-        and entities(path).get("space", "orig") in ("orig", "T1w")
+        for path in images_in(folder, suffix)
+        if is_lesion_mask(path) and entities(path).get("space", "orig") in ("orig", "T1w")
     ]
     own = entities(t1w).items()
     return max(masks, key=lambda path: len(entities(path).items() & own), default=None)
 
 
-def _anat_folders(subject: Path, session: str | None) -> list[Path]:
+def _lesion_for_derivative(t1w: Path, raw_subject: Path) -> Path | None:
+    """Return the lesion mask beside a preprocessed T1w, else the one beside the raw T1w that it came from.
+
+    A preprocessed T1w keeps the position of its raw image. If it may have been made from several sessions,
+    its position is unknown, and no raw mask is taken.
+    """
+    folders = anat_folders(raw_subject, None)
+    if session := _subject_and_session(t1w).partition("_")[2]:
+        folders = [raw_subject / session / "anat"]
+    elif len(folders := [folder for folder in folders if images_in(folder, "T1w")] or folders[:1]) > 1:
+        folders = []
+    return next(filter(None, (_find_lesion_mask(t1w, folder) for folder in (t1w.parent, *folders))), None)
+
+
+def anat_folders(subject: Path, session: str | None) -> list[Path]:
     """List a subject's ``anat`` folders in order of preference: this session's, the subject's, the others."""
     own = [subject / session / "anat"] if session else []
     return list(dict.fromkeys([*own, subject / "anat", *sorted(subject.glob("ses-*/anat"))]))

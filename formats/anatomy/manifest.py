@@ -52,7 +52,10 @@ def read_manifest(path: str | Path) -> tuple[AnatomySource, list[Path], Facts]:
         for space in fields["spaces"]
     )
     tissues = tuple(map(Path, fields["tissues"]))
-    anatomy = AnatomySource(fields["name"], Path(fields["t1w"]), Path(fields["mask"]), tissues, spaces)
+    lesion = Path(fields["lesion"]) if fields.get("lesion") else None
+    anatomy = AnatomySource(
+        fields["name"], Path(fields["t1w"]), Path(fields["mask"]), tissues, spaces, lesion=lesion
+    )
     return anatomy, [Path(figure) for figure in content["Figures"]], restored_facts(content["Record"])
 
 
@@ -84,7 +87,10 @@ def upright(volume: Volume) -> Volume:
 
 
 def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
-    """Return the T1w, its brain mask, and its GM, WM and CSF fractions (X, Y, Z, 3), on the T1w's grid."""
+    """Return the T1w, its brain mask, and its GM, WM and CSF fractions (X, Y, Z, 3), on the T1w's grid.
+
+    A lesion is inside the mask, and is none of the three tissues.
+    """
     assert anatomy.mask is not None
     t1w = load_volume(anatomy.t1w)
     mask = load_volume(anatomy.mask).resampled_to(t1w, order=0).data > 0.5
@@ -105,4 +111,7 @@ def load_anatomy(anatomy: AnatomySource) -> tuple[Volume, Volume, Volume]:
                 "maps that run from 0 to 1."
             )
     tissues = np.stack(maps, axis=-1, dtype=np.float32)
+    if anatomy.lesion:
+        in_lesion = load_lesion(anatomy.lesion, t1w).resampled_to(t1w).data > 0.5
+        tissues[in_lesion], mask = 0, mask | in_lesion
     return t1w, Volume(mask, t1w.affine), Volume(np.clip(tissues, 0, 1, out=tissues), t1w.affine)

@@ -15,12 +15,15 @@ import nibabel as nib
 import numpy as np
 
 from ...errors import InputError, UsageError
+from ...messages import Message
 from ...models.anatomy.volume import Volume
 from ..anatomy.manifest import load_volume, upright
 from ..anatomy.spaces import ALWAYS, NATIVE, T1W, has_transform, space_name
 from ..io.images import Header, read_header
+from ..io.orientation import form_messages
 from ..io.text import read_json
 from .catalogue import FSL_SPACE, catalogue_entry, credit_of
+from .consistency import renumbered, side_warnings
 from .names import fsl_images, is_plain_list, read_entries
 from .names import read_names as read_names
 
@@ -126,13 +129,25 @@ def _family(image: Path) -> Path:
     return image.with_name(re.sub(r"(-(max)?prob)?(-thr\d+)?(-\dmm)?\.nii(\.gz)?$", "", image.name))
 
 
-def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
-    """Return an atlas's label image, and its region names by label."""
-    labels = load_labels(atlas.image)
-    if atlas.space and is_adult_mni(atlas.space):
+def load_atlas(atlas: Atlas, warnings: list[Message] | None = None) -> tuple[Volume, dict[int, str]]:
+    """Return an atlas's label image, and its region names by label.
+
+    Doubts about its header, its numbering and its sides are appended to ``warnings``, if that is given.
+    """
+    labels, in_template = load_labels(atlas.image), bool(atlas.space and is_adult_mni(atlas.space))
+    if in_template:
         check_in_template(atlas.image, labels)
+    names, doubts = _region_names(atlas, labels)
+    if warnings is not None:
+        warnings += form_messages([atlas.image])[0] + doubts
+        warnings += side_warnings(labels, names, atlas.image.name, centred=in_template) if names else []
+    return labels, names
+
+
+def _region_names(atlas: Atlas, labels: Volume) -> tuple[dict[int, str], list[Message]]:
+    """Match the table's names to the image's labels. Return them, and any warning on their numbering."""
     if atlas.table is None:
-        return labels, {}
+        return {}, []
     names, volumes = read_entries(atlas.table, atlas.image.name), read_header(atlas.image).n_volumes
     present = set(np.unique(labels.data[labels.data > 0]).tolist())
     if volumes > 1 and sorted(names) != list(range(volumes + 1)):
@@ -147,9 +162,10 @@ def load_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
             f"{atlas.table}: it lists {max(names)} names without numbers, but the image has labels up to "
             f"{max(present)}, so they cannot be matched. Put each label's number before its name."
         )
+    names, doubts = renumbered(names, present, atlas.table.name)
     # A colour table may serve many atlases; a table of this atlas's own keeps its empty regions.
     own = atlas.table.suffix.lower() in (".tsv", ".csv", ".xml")
-    return labels, {label: name for label, name in names.items() if label and (own or label in present)}
+    return {label: name for label, name in names.items() if label and (own or label in present)}, doubts
 
 
 def check_atlases(

@@ -76,7 +76,7 @@ CATALOGUE = (
     Entry("talairach-gyrus", _TALAIRACH, _FSL, "talairach_gyrus"),
     *(
         Entry(f"schaefer-{n}", _SCHAEFER, "MIT", templateflow=entities)
-        for n in range(100, 1001, 100)
+        for n in (100, 200, 300, 400, 500, 600, 800, 1000)  # the sizes that TemplateFlow has
         for entities in [f"Schaefer2018_desc-{n}Parcels7Networks"]
     ),
 )
@@ -107,11 +107,8 @@ def find_atlas(given: str | Path) -> Path:
         if path.is_file() and path.stat().st_size:  # TemplateFlow keeps empty files for what it lacks
             return path.absolute()
     if not entries:
-        names = ", ".join(dict.fromkeys(entry.name.rstrip("0123456789") for entry in CATALOGUE))
-        raise UsageError(
-            f"--atlas {given} is neither a file nor a known atlas. The known ones are {names}100 to "
-            "schaefer-1000."
-        )
+        names = ", ".join(entry.name for entry in CATALOGUE)
+        raise UsageError(f"--atlas {given} is neither a file nor a known atlas. The known ones are {names}.")
     entry = entries[0]
     ways = {
         "run pip install 'aslflow[atlases]'": entry.packaged,

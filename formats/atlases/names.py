@@ -12,8 +12,17 @@ from ..io.tables import parse_number, read_table
 from ..io.text import read_text
 
 _WHOLE_NUMBER = re.compile(r"\+?\d{1,9}([.,]0{1,2})?")
-_BACKGROUND = ("background", "unknown", "none", "clear label", "???")
+_BACKGROUND = re.compile(
+    r".*background.*|(.*[-_])?(unknown|medial.?wall)|[\W0]*|bg|none|null|n/?a|nan|air|void|empty|outside.*"
+    r"|(clear|no).?label|(un|not?.?)(label+ed|assigned|defined|classified|brain)",
+    re.IGNORECASE,
+)
 _COLUMNS = (("index", "name"), ("index", "label"), ("id", "name"), ("label", "name"))
+
+
+def is_background(name: str) -> bool:
+    """Return whether a name is one that tables give to the voxels outside all regions."""
+    return bool(_BACKGROUND.fullmatch(name))
 
 
 def read_names(table: Path) -> dict[int, str]:
@@ -131,7 +140,7 @@ def _from_text(table: Path, image_name: str) -> Iterable[tuple[str, str]]:
            for line in lines[:30]):  # fmt: skip
         return _from_columns(table)
     if _lacks_label_numbers(lines):
-        first = 0 if lines and lines[0].lower() in _BACKGROUND else 1
+        first = 0 if lines and is_background(lines[0]) else 1
         return [(str(index), line) for index, line in enumerate(lines, first)]
     if all(map(_is_aal_row, rows)):
         return [(code, name) for _, name, code in rows]

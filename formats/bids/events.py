@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...models.preprocessing.conditions import BASELINE, Event
+from ...messages import Message
+from ...models.preprocessing.conditions import BASELINE, Event, volumes_by_condition
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
 from ..io.cells import has_doubtful_comma, parse_number
 from ..io.tables import read_table
 from ..io.text import shown
-from .fields import Findings, applicable, inherited_fields
+from .fields import Fields, Findings, applicable, inherited_fields
 from .run import Run
+from .scanner import vendor
 
 _BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")
 # Labels that would take the file name of another map.
@@ -86,11 +88,68 @@ def volume_edges(run: Run) -> list[float]:
         return [*starts, 2 * starts[-1] - starts[-2]]
     if not (together := _volumes_per_label(run.acquisition)):
         return []
-    # A segmented readout takes several preparations for each volume.
-    whole = (fields.numbers("RepetitionTime") or [0.0])[0]
-    if 1.9 * lengths.max() < whole < 100:
-        lengths[:] = whole
+    if whole := _long_repetition_time(fields, run):
+        lengths[:] = whole / 2 if _spans_a_pair(fields, run, whole) else whole
     return np.r_[0, np.cumsum(lengths / together)].tolist() if lengths.all() else []
+
+
+def _long_repetition_time(fields: Fields, run: Run) -> float:
+    """Return ``RepetitionTime`` in seconds if it spans several labelings, as when segmented; else 0."""
+    whole = (fields.numbers("RepetitionTime") or [0.0])[0]
+    timing = run.acquisition
+    labeled = [timing.repetition_times[volume] for volume in timing.indices(*PERFUSION_TYPES)]
+    return whole if 1.9 * max(labeled, default=0) < whole < 100 else 0.0
+
+
+def _spans_a_pair(fields: Fields, run: Run, whole: float) -> bool | None:
+    """Decide whether a long ``RepetitionTime`` covers a label and a control, as Philips's dynamics do.
+
+    Returns None if it may, but the number of shots in a volume is unknown. A 2D readout is taken to have one.
+    """
+    timing = run.acquisition
+    labeled = [timing.repetition_times[volume] for volume in timing.indices("label", "control")]
+    if not any(labeled) or (labelings := round(whole / max(labeled))) % 2:
+        return False
+    shots = (fields.numbers("NumberShots") or [run.readout.startswith("2D") and labelings == 2])[0]
+    return labelings == 2 * shots if shots else None
+
+
+def event_timing_warnings(run: Run) -> list[Message]:
+    """Warn if a run has events, and its ``RepetitionTime`` may be that of a volume or of a pair."""
+    events = _usable_events(run)
+    if not events or not (edges := volume_edges(run)):
+        return []
+    fields, _ = inherited_fields(run.image, run.dataset, "asl", Findings())
+    if "VolumeTiming" in fields or not (whole := _long_repetition_time(fields, run)):
+        return []
+    is_pair = _spans_a_pair(fields, run, whole)
+    fit_half = max(event.onset + event.duration for event in events) < 0.55 * edges[-1]
+    if (is_pair and "NumberShots" not in fields) or (
+        is_pair is None and (fit_half or vendor(fields) == "Philips")
+    ):
+        taken = "a label-control pair" if is_pair else "one volume"
+        text = (
+            f"is {whole:g} s, which may be the time of one segmented volume or of a label-control pair. It "
+            f"was taken as that of {taken}. If that is wrong, the events fall on the wrong volumes. Add "
+            "NumberShots or VolumeTiming to settle it."
+        )
+        fields.warn("events-timing-doubtful", "RepetitionTime", text)
+    return fields.findings.warnings
+
+
+def challenge_volumes(run: Run) -> list[int]:
+    """Return the positions of the volumes that a run's events put outside its baseline."""
+    if not (events := _usable_events(run)) or not len(edges := np.array(volume_edges(run))):
+        return []
+    return np.flatnonzero(~volumes_by_condition(events, (edges[:-1] + edges[1:]) / 2)[BASELINE]).tolist()
+
+
+def _usable_events(run: Run) -> list[Event]:
+    """Return a run's events, or none if they cannot be read. Fitting the conditions reports the cause."""
+    try:
+        return read_events(path) if (path := find_events(run)) else []
+    except InputError:
+        return []
 
 
 def _volumes_per_label(timing: Acquisition) -> int:

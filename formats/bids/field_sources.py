@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,13 @@ PAIR, PHASES, READY = "opposite phase encodings", "phase difference", "field map
 _HERTZ_PER_UNIT = {"HZ": 1.0, "RADS": 1 / (2 * math.pi), "T": 42.577478e6, "TESLA": 42.577478e6}
 # Seconds; wide enough for any scanner, and narrow enough to catch milliseconds.
 _READOUT_RANGE = (1e-4, 0.3)
+# In order of preference. dcm2niix writes the estimates for Philips scans.
+_READOUT_KEYS = (
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+)
 _ECHO_RANGE = (1e-4, 0.1)
 _MIN_OPPOSED_COSINE = 0.8  # the cosine between two phase encodings; slices may be tilted a little
 _SIEMENS_PHASE_RANGE = 4096
@@ -33,13 +40,23 @@ _MAX_VOLUMES = 6
 
 @dataclass(frozen=True)
 class Scan:
-    """An image with its merged sidecars."""
+    """An image with its merged sidecars.
+
+    Attributes
+    ----------
+    volumes
+        Of an ASL series: those that can serve in a pair of opposite phase encodings.
+    series
+        Of another run's M0: that run's ASL image, whose sidecar supplies what the M0's lacks.
+    """
 
     image: Path
     suffix: str
     fields: Fields
     sidecars: tuple[Path, ...]
     dataset: Path
+    volumes: tuple[int, ...] = ()
+    series: Scan | None = None
 
     @property
     def in_fmap(self) -> bool:
@@ -61,8 +78,8 @@ class FieldSource:
         The phase encoding of the series, and of each of its separate M0 images.
     pair_readouts
         The phase encoding of each of two oppositely encoded images.
-    volumes
-        The volumes to take from the first image, if it is the series itself.
+    volumes, opposed_volumes
+        The volumes to take from the first and from the second image, if it is an ASL series.
     echo_gap
         The difference of the two echo times, in seconds.
     hertz_per_unit
@@ -78,6 +95,7 @@ class FieldSource:
     magnitude: Path | None = None
     echo_gap: float = 0.0
     hertz_per_unit: float = 1.0
+    opposed_volumes: tuple[int, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -100,25 +118,61 @@ def read_m0_readout(scan: Scan, series: Scan | None) -> Readout:
     fields, key = scan.fields, "PhaseEncodingDirection"
     direction = scan.fields.direction or (series.fields.direction if series else None)
     if direction is None:
+        hint = " PhaseEncodingAxis lacks the sign." if "PhaseEncodingAxis" in fields else ""
         fields.refuse(
-            key, "is missing. Give i, j or k, followed by a minus for the reverse direction, as in j-."
+            key, f"is missing. Give i, j or k, followed by a minus for the reverse direction, as in j-.{hint}"
         )
     elif not re.fullmatch(r"[ijk]-?", direction):
         fields.refuse(
             key, f"is {direction}. Write i, j or k, followed by a minus for the reverse direction, as in j-."
         )
         direction = None
-    axis, seconds = "ijk".index((direction or "j")[0]), None
-    if "TotalReadoutTime" not in fields and "EffectiveEchoSpacing" in fields:
-        lines = fields.number("ReconMatrixPE", 2, 4096) or read_header(scan.image).shape[axis]
-        seconds = (fields.number("EffectiveEchoSpacing", 1e-6, 0.005) or 0) * (lines - 1)
-    elif "TotalReadoutTime" not in fields and series:
-        seconds = read_readout(series).seconds
-    elif fields.require("TotalReadoutTime", "Give it, or EffectiveEchoSpacing, in seconds."):
-        seconds = fields.number("TotalReadoutTime", *_READOUT_RANGE)
+    axis = "ijk".index((direction or "j")[0])
+    # An M0 takes the series' time, unless its own is at least as well founded.
+    known = [
+        (name, one)
+        for names in (_READOUT_KEYS[:2], _READOUT_KEYS[2:])
+        for one in filter(None, (scan, series))
+        for name in names
+        if name in one.fields
+    ]
+    if not known:
+        fields.require("TotalReadoutTime", "Give it, or EffectiveEchoSpacing, in seconds.")
+    seconds = _readout_seconds(*known[0], axis) if known else None
     _refuse_problems(fields.findings)
     assert direction is not None and seconds is not None
     return Readout(axis, -1 if direction.endswith("-") else 1, seconds)
+
+
+def _readout_seconds(key: str, scan: Scan, axis: int) -> float | None:
+    """Return the total readout time from one of ``_READOUT_KEYS``, or raise an ``InputError``."""
+    fields = scan.fields
+    if key.endswith("EchoSpacing"):
+        lines = fields.number("ReconMatrixPE", 2, 4096) or read_header(scan.image).shape[axis]
+        seconds: float | None = (fields.number(key, 1e-6, 0.005) or 0) * (lines - 1)
+    else:
+        seconds = fields.number(key, *_READOUT_RANGE)
+    _refuse_problems(fields.findings)
+    if key.startswith("Estimated"):
+        text = f"gave the readout time, {seconds:.3g} s, since the sidecar has no TotalReadoutTime."
+        fields.note("readout-time-estimated", key, text)
+    return seconds
+
+
+def static_volumes(run: Run) -> tuple[int, ...]:
+    """Return the volumes of a run's image that show the unsuppressed head: its M0, else its controls."""
+    timing = run.acquisition.without_later_echoes() if run.echo_files else run.acquisition
+    volumes = timing.indices("m0scan")
+    if not len(volumes) and not timing.background_suppression:
+        volumes = timing.indices("control")
+    # A run that was joined from several files has volumes beyond those of its first image.
+    return tuple(volumes[volumes < read_header(run.image).n_volumes].tolist())
+
+
+def has_other_shim(scan: Scan, series: Scan) -> bool:
+    """Return whether both sidecars state ``ShimSetting``, and the settings differ."""
+    first, second = (one.fields.raw("ShimSetting") for one in (scan, series))
+    return None not in (first, second) and first != second
 
 
 def read_source(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> FieldSource:
@@ -134,7 +188,7 @@ def read_source(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) -> F
         The run, whose M0 or control volumes can complete a pair of opposite phase encodings.
     """
     scan, readout = group[0], read_readout(series)
-    if scan.suffix in ("m0scan", "epi"):
+    if scan.suffix in ("m0scan", "epi", "asl"):
         return _opposed_pair(group, series, m0s, run)
     magnitudes = (_sibling(scan.image, name) for name in ("magnitude1", "magnitude", "magnitude2"))
     magnitude, fields = next(filter(None, magnitudes), None), scan.fields
@@ -183,14 +237,10 @@ def _opposed_pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) ->
     series itself.
     """
     readout = read_readout(series)
-    encoded = [(scan, read_m0_readout(scan, series if scan in m0s else None)) for scan in group]
+    encoded = [(scan, read_m0_readout(scan, series if scan in m0s else scan.series)) for scan in group]
     own = [(scan, read_m0_readout(scan, series)) for scan in m0s]
-    timing = run.acquisition
-    volumes = timing.indices("m0scan").tolist()
-    if not volumes and not timing.background_suppression:
-        volumes = timing.indices("control").tolist()
-    if volumes:
-        own.append((series, readout))
+    if volumes := static_volumes(run):
+        own.append((replace(series, volumes=volumes), readout))
     pairs = [(a, b) for a in (*encoded, *own) for b in encoded if _cosine(a, b) < -_MIN_OPPOSED_COSINE]
     if not pairs:
         names = " and ".join(f"{scan.image.name} ({scan.fields.direction})" for scan, _ in encoded)
@@ -199,13 +249,14 @@ def _opposed_pair(group: list[Scan], series: Scan, m0s: list[Scan], run: Run) ->
             "none. An M0, or a series without background suppression, can serve."
         )
 
-    def fitness(pair: tuple[tuple[Scan, Readout], ...]) -> tuple[bool, bool, float]:
+    def fitness(pair: tuple[tuple[Scan, Readout], ...]) -> tuple[bool, bool, bool, float]:
         names = [{**entities(scan.image), "dir": "", "suffix": scan.suffix} for scan, _ in pair]
-        return names[0] == names[1], pair[0] in encoded, round(_cosine(pair[0], (series, readout)))
+        same_shim = not any(has_other_shim(scan, series) for scan, _ in pair)
+        return same_shim, names[0] == names[1], pair[0] in encoded, round(_cosine(pair[0], (series, readout)))
 
     (first, forward), (second, reverse) = max(pairs, key=fitness)
-    taken = tuple(volumes) if first is series else ()
-    return FieldSource(PAIR, (first.image, second.image), readout, (), (forward, reverse), taken)
+    images, readouts = (first.image, second.image), (forward, reverse)
+    return FieldSource(PAIR, images, readout, (), readouts, first.volumes, opposed_volumes=second.volumes)
 
 
 def _cosine(*encoded: tuple[Scan, Readout]) -> float:

@@ -42,7 +42,7 @@ def choose_m0(
     Returns
     -------
     source, files
-        The M0 to use, and the files on which that choice depends.
+        The M0 to use, and its images and sidecars.
     """
     declared = fields.word("M0Type")
     if declared not in (None, *_M0_TYPES):
@@ -168,7 +168,7 @@ def _from_files(
         run.findings.notes.extend(own.notes)
         # A series of inversion times has no use for a TR.
         run.findings.warnings.extend(w for w in own.warnings if not (source.inverted and w.code[:3] == "tr-"))
-    return source, [*source.files, *(path for file in candidates for path in file.sidecars)]
+    return source, [*source.files, *(path for file in chosen for path in file.sidecars)]
 
 
 def _read_file_volumes(file: M0File, run: Fields, acquisition: Acquisition | None) -> list[M0Volume]:

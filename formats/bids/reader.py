@@ -8,6 +8,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...models.scan.acquisition import Acquisition
 from ..io.images import Header, read_header
+from ..io.orientation import form_messages
 from .context import read_context
 from .echoes import join_echoes
 from .fields import Findings, applicable, as_number, dataset_of, inherited_fields
@@ -77,6 +78,7 @@ def _read_file(image: Path, dataset: Path) -> Run:
     age = find_age(image, dataset, findings)
     findings.refuse_if_any(name)
     assert acquisition is not None and header is not None
+    form_warnings, form_notes = form_messages([image, *m0.files])
     return Run(
         dataset=dataset,
         image=image,
@@ -93,8 +95,8 @@ def _read_file(image: Path, dataset: Path) -> Run:
         readout=readout,
         echo_time=echo_time,
         age=age,
-        warnings=tuple(dict.fromkeys(findings.warnings)),
-        notes=tuple(dict.fromkeys(findings.notes)),
+        warnings=tuple(dict.fromkeys(findings.warnings + form_warnings)),
+        notes=tuple(dict.fromkeys(findings.notes + form_notes)),
     )
 
 

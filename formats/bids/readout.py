@@ -17,8 +17,9 @@ from .fields import Fields
 
 _LOOK_LOCKER_FLIP = 60.0  # degrees; at or below it, closely spaced delays are all but certain to be a train
 _LONGEST_LOOK_LOCKER_STEP = 0.8  # seconds
+_SEQUENCE_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceDetails")
 _READOUTS = {
-    "spiral": (("2D", "3D"), "SPIRAL"),
+    "spiral": (("2D", "3D", ""), "SPIRAL"),
     "GRASE": (("3D",), "GRASE|TGSE"),
     "EPI": (("2D",), "EPI|EP2D|EPFID"),
 }
@@ -26,10 +27,11 @@ _READOUTS = {
 
 def readout_name(fields: Fields, sliced: bool) -> str:
     """Return a name such as ``3D GRASE``, or only ``2D`` or ``3D``. ``sliced`` means it has slice times."""
-    names = " ".join(
-        fields.word(key) or "" for key in ("PulseSequenceType", "SequenceName", "PulseSequenceDetails")
-    )
+    names = " ".join(fields.word(key) or "" for key in _SEQUENCE_KEYS)
     shape = "2D" if sliced else fields.word("MRAcquisitionType") or ""
+    # dcm2niix names GE's spiral only in these fields.
+    if "NumberOfArms" in fields or "SPIRAL" in str(fields.raw("ScanOptions")).upper():
+        names += " SPIRAL"
     kinds = (
         kind for kind, (shapes, marks) in _READOUTS.items() if shape in shapes and re.search(marks, names)
     )

@@ -256,9 +256,12 @@ class Sources:
         """Return the ``Sources`` and ``SpatialReference`` that anatomy adds to the sidecar of this name."""
         if (anatomy := self.anatomy) is None:
             return {}
-        t1w, found = self._uri(anatomy.t1w), entities(name)
+        used_name = self.record.facts.get("Anatomy", {}).get("T1w")
+        used = next((other for other in anatomy.alternatives if other.t1w.name == used_name), anatomy)
+        t1w, found = self._uri(used.t1w), entities(name)
         space = "+".join(found[key] for key in ("space", "cohort") if key in found)
         sources = [*self.record.facts.get("Sources", ()), t1w]
+        sources += [self._uri(used.lesion)] if used.lesion else []
         sources += [f"bids::{file}" for file in self.record.files if file.endswith(TO_ASL)]
         given = {each.name: each.transform for each in anatomy.spaces}
         if space in given or (space in BRIDGED and TEMPLATE in given):
@@ -276,6 +279,7 @@ class Sources:
 
     def _uri(self, path: Path) -> str:
         root = dataset_of(path)
-        reused = self.anatomy and entities(self.anatomy.t1w).get("desc") == "preproc"
+        t1w = self.anatomy and self.anatomy.t1w
+        reused = t1w and entities(t1w).get("desc") == "preproc" and root == dataset_of(t1w)
         link = link_name(root, self._links) if reused else "raw"
         return f"bids:{link}:{path.relative_to(root).as_posix()}"

@@ -60,6 +60,12 @@ def read_header(path: str | Path) -> Header:
         return _checked_header(path, stream)[0]
 
 
+def read_nifti_header(path: str | Path) -> Any:
+    """Return nibabel's header of an image, after the checks of ``read_header``."""
+    with _opened(path) as stream:
+        return _checked_header(path, stream)[1]
+
+
 def load_image(path: str | Path, ndim: int | None = None, *, keep_nan: bool = False) -> Image:
     """Load an image as float32. An ``ndim`` of 3 or 4 drops or adds a last axis of length 1.
 

@@ -90,13 +90,29 @@ class PrepareAnatomy(Step):
         self.describe(
             "anatomy", _REUSED_METHOD if source.mask else f"{_PREPROCESSING_METHOD} {_SEGMENTATION_METHOD}"
         )
-        anatomy = self._reuse(source) if source.mask else self._process(source)
+        anatomy = self._reuse(source) if source.mask else self._process_first_usable(source)
         return {
             "anatomy_file": write_manifest(self.folder / "anatomy.json", anatomy, self._figures, self.record),
             "named_files": [
                 str(path) for path in (*anatomy.files, *self._figures) if path.parent == self.folder
             ],
         }
+
+    def _process_first_usable(self, source: AnatomySource) -> AnatomySource:
+        """Process a raw T1w or, if it is unusable, the first of its alternatives that is usable."""
+        errors: list[str] = []
+        for candidate in (source, *source.alternatives):
+            try:
+                anatomy = self._process(replace(candidate, name=source.name))
+            except InputError as error:
+                errors.append(str(error))
+                continue
+            if errors:
+                text = f"{candidate.t1w.name} was used as the anatomy, because the preferred T1w is unusable."
+                self.warn(Message("t1w-replaced", " ".join([text, *errors])))
+            self.record["Anatomy"]["T1w"] = candidate.t1w.name
+            return anatomy
+        raise InputError(" ".join(errors))
 
     def _process(self, source: AnatomySource) -> AnatomySource:
         """Preprocess a raw T1w, publish the results, and return a source that names the new files."""
@@ -159,6 +175,13 @@ class PrepareAnatomy(Step):
         """Check existing derivatives, and return their source with the template's space added if needed."""
         t1w, mask, tissues = load_anatomy(source)
         self.warn(*_tissue_order_warnings(source, t1w, tissues))
+        if source.lesion:
+            text = (
+                f"The lesion in {source.lesion.name} was removed from the tissue maps of --derivatives. It "
+                "has CBF values, but counts as none of the three tissues."
+            )
+            self.note(Message("lesion-masked", text))
+            self.describe("lesion", "Voxels in a lesion mask were removed from the tissue maps.")
         self._keep_figure(figures.segmentation_figure(t1w, mask.data, tissues.data))
         others = tuple(space for space in source.spaces if space.name != TEMPLATE)
         given = [space for space in source.spaces if space.name == TEMPLATE]
@@ -168,8 +191,10 @@ class PrepareAnatomy(Step):
         if given:
             return replace(source, spaces=(*others, replace(given[0], grids=self._template_grid(template))))
         brain = t1w.with_data(t1w.data * mask.data)
+        lesion = load_lesion(source.lesion, t1w) if source.lesion else None
         try:
-            normalisation, (score, *_) = register_brain(brain, template, register_head(brain, template))
+            rough = register_head(brain, template, lesion)
+            normalisation, (score, *_) = register_brain(brain, template, rough, lesion)
         except InputError as error:
             self.warn(
                 Message(

@@ -110,7 +110,7 @@ class Parcellation:
     warnings: list[Message] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.whole, names = load_atlas(self.atlas)
+        self.whole, names = load_atlas(self.atlas, self.warnings)
         self.labels = self.whole.cropped(self.whole.box(self.whole.data > 0))
         self.labelled = self.labels.data > 0
         self._values, self._points = self.labels.data[self.labelled], dict[tuple[str, str], np.ndarray]()

@@ -22,7 +22,12 @@ from ...models.preprocessing.distortion.field import (
     unwarp,
 )
 from ...models.preprocessing.distortion.pair import fit_pair
-from ...models.preprocessing.distortion.phase import field_from_map, field_from_phase
+from ...models.preprocessing.distortion.phase import (
+    blank_fraction,
+    field_from_map,
+    field_from_phase,
+    wrap_period,
+)
 from ...models.preprocessing.distortion.placement import PlacedField, place_field, register_distorted
 from ...models.preprocessing.motion.correction import aligned_mean, apply_transforms
 from ...models.preprocessing.motion.estimation import register_volumes
@@ -34,6 +39,8 @@ from .resampling import RunInputs, load_series, m0_on_grid, transforms_trait
 _WARN_PAIR_CORRELATION = 0.93  # below this, the field is partly fitted to other differences
 _MIN_PAIR_CORRELATION = 0.8  # below this, the field is not used
 _IDENTICAL_PAIR_CORRELATION = 0.995  # above this before correction, the pair shows no distortion
+_MIN_SPAN_HZ = 1.0  # between the lowest and the highest value of a measured field
+_MAX_BLANK_FRACTION = 0.2  # of the centre of the head
 _METHODS = {
     PAIR: "from two images with opposite phase encoding, allowing for motion between them (Andersson 2003)",
     READY: "from a precomputed field map",
@@ -85,7 +92,8 @@ class EstimateField(Step):
     def _from_pair(self, source: FieldSource) -> Field:
         """Estimate the field from images with opposite phase encoding, and check that they then agree."""
         (first, second), (forward, reverse) = source.images, source.pair_readouts
-        fit = fit_pair(_mean_image(first, source.volumes), _mean_image(second), (forward, reverse))
+        images = _mean_image(first, source.volumes), _mean_image(second, source.opposed_volumes)
+        fit = fit_pair(*images, (forward, reverse))
         self.record["DistortionCorrection"]["PairCorrelation"] = [round(fit.before, 3), round(fit.after, 3)]
         found = (
             f"the correlation between {first.name} and {second.name} is {fit.before:.2f} before correction "
@@ -113,7 +121,11 @@ class EstimateField(Step):
         if source.kind == READY:
             image = load_image(source.images[0], 3)
             hertz = Volume(image.data * source.hertz_per_unit, image.affine)
-            return field_from_map(hertz, _load_magnitude(source, hertz))
+            magnitude = self._check_values(source, hertz)
+            if period := wrap_period(hertz.data, magnitude):
+                text = f"{source.images[0].name} wraps every {period:.0f} Hz, so it was unwrapped."
+                self.note(Message("fieldmap-unwrapped", text))
+            return _require_contrast(field_from_map(hertz, magnitude, period))
         phases, warnings = zip(*map(load_phase, source.images), strict=True)
         self.warn(*(warning for listed in warnings for warning in listed))
         phase = phases[0]
@@ -121,7 +133,31 @@ class EstimateField(Step):
             if phases[1].shape != phase.shape or not np.allclose(phases[1].affine, phase.affine, atol=0.01):
                 raise InputError("the two phase images are on different grids")
             phase = phase.with_data(phases[1].data - phase.data)
-        return field_from_phase(phase, _load_magnitude(source, phase), source.echo_gap)
+        magnitude = self._check_values(source, phase)
+        return _require_contrast(field_from_phase(phase, magnitude, source.echo_gap))
+
+    def _check_values(self, source: FieldSource, image: Volume) -> np.ndarray | None:
+        """Refuse a blank map or phase, and warn of one that is partly blank. Return its magnitude image."""
+        if not np.ptp(image.data):
+            raise InputError("it holds only zeros, NaN or one value. Convert or compute it again")
+        magnitude = _load_magnitude(source, image)
+        if magnitude is not None and (blank := blank_fraction(image.data, magnitude)) > _MAX_BLANK_FRACTION:
+            text = (
+                f"{source.description} holds zeros or NaN in {blank:.0%} of the centre of the head. The "
+                "field was extrapolated there, so the correction may be wrong. Check how the map was masked."
+            )
+            self.warn(Message("fieldmap-doubtful", text))
+        return magnitude
+
+
+def _require_contrast(field: Field) -> Field:
+    """Return a measured field, or raise an ``InputError`` if it is too uniform to be that of a head."""
+    if (span := float(np.ptp(field.hertz))) < _MIN_SPAN_HZ:
+        raise InputError(
+            f"the field varies by only {span:.2g} Hz, and that of a head varies by tens of Hz. Check the "
+            "image, and its Units or echo times"
+        )
+    return field
 
 
 def _load_magnitude(source: FieldSource, grid: Volume) -> np.ndarray | None:
@@ -129,14 +165,14 @@ def _load_magnitude(source: FieldSource, grid: Volume) -> np.ndarray | None:
     if source.magnitude is None:
         return None
     magnitude = _mean_image(source.magnitude)
-    if not head_mask(magnitude.data).any():
-        raise InputError(f"{source.magnitude.name} is empty")
     return resample_smoothly(magnitude.data, magnitude.affine, grid.shape, grid.affine)
 
 
 def _mean_image(path: Path, volumes: tuple[int, ...] = ()) -> Volume:
     """Load an image's brightest volumes, among ``volumes`` if given, and return their aligned mean."""
     image = load_brightest(path, volumes)
+    if not head_mask(image.data).any():
+        raise InputError(f"{path.name} is empty: it holds only zeros or NaN")
     first, others = image.data[..., 0], image.data[..., 1:]
     if others.size:
         found = register_volumes(others, first, image.affine)

@@ -30,6 +30,9 @@ class _Inputs(StepInputs):
     acquisition = traits.Instance(Acquisition, mandatory=True, desc="the series' timing table")
     mask_file = File(exists=True, mandatory=True, desc="3D mask of the brain, in which pairs are compared")
     reject_outliers = traits.Bool(True, usedefault=True, desc="leave out pairs that would worsen the average")
+    challenge_volumes = traits.List(
+        traits.Int, usedefault=True, desc="positions from 0 of the volumes in a declared task or challenge"
+    )
 
 
 class _Outputs(StepOutputs):
@@ -73,7 +76,9 @@ class Subtraction(Step):
         self._record(rejected, volumes := all_echoes.volumes_of(rejected[excitation]))
         static = voxel_rows(series.data, mask)
         self.warn(*polarity.check_polarity(brain[:, ~rejected], static))
-        self._check_signal(pairing, brain, static, ~rejected)
+        challenge = set(self.inputs.challenge_volumes)
+        at_rest = [challenge.isdisjoint(all_echoes.differences[n].volumes) for n in first_echo_columns]
+        self._check_signal(pairing, brain, static, ~rejected & at_rest)
         self.warn(*drift_warnings(static.mean(axis=0, dtype=float), self.first_echo_timing, pairing))
         kept = differences[..., ~rejected[excitation]] if rejected.any() else differences
         mean = mean_volume(differences, first_echo_columns[~rejected])
@@ -110,7 +115,7 @@ class Subtraction(Step):
         brain, series
             The brain's (V, M) differences, and its (V, N) volumes.
         kept
-            (M,) booleans, false for the outliers.
+            (M,) booleans, false for the outliers, and for a declared challenge, in which flow should change.
         """
         acquisition, groups = self.first_echo_timing, pairing.timing.measurement_groups()
         if polarity.may_be_inverted(acquisition) and len(pairing.differences[0].volumes) > 1:
@@ -124,7 +129,8 @@ class Subtraction(Step):
         if Effect.LABEL_SATURATION in acquisition.readout.effects:
             # The readouts after one label are not independent, so only the strongest is used.
             kept = kept & (groups == np.argmax(np.bincount(groups, levels)))
-        self.warn(*flow_change_warnings(levels[kept], groups[kept]))
+        if kept.any():
+            self.warn(*flow_change_warnings(levels[kept], groups[kept]))
 
     def _record(self, rejected: np.ndarray, volumes: list[int]) -> None:
         """Record which differences were rejected, and the sentence for the methods paragraph."""

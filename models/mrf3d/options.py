@@ -19,6 +19,7 @@ _REAL_BYTES = 4
 _INT16_BYTES = 2
 # Sets of coefficient images: four in the solver's state, its target, and a new estimate with its gradient.
 _SOLVER_IMAGES = 7
+_MAP_BYTES = 80  # for each voxel: the maps, the field maps, and the copies made to match and segment them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +119,13 @@ def memory_needed_gb(
         # A resumed run holds the solver's state while it sets up again.
         solving = kernels + max(max(set_up, gridding) + 4 * rank * volume, iterating)
     return _INTERPRETER_GB + max(loading, calibration, solving + images + trajectory) / 2**30
+
+
+def maps_memory_gb(output: PerAxis, rank: int) -> float:
+    """Estimate in GiB the peak memory of matching and writing the maps, on a grid of ``output`` voxels."""
+    # The coefficient images are held twice while they are resampled to that grid.
+    per_voxel = 2 * rank * _COMPLEX_BYTES + _MAP_BYTES
+    return _INTERPRETER_GB + math.prod(per_axis(output)) * per_voxel / 2**30
 
 
 def simulation_memory_gb(protocol: Protocol, n_coils: int) -> float:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from nipype import Node, Workflow
 
+from ...formats.bids.events import challenge_volumes
 from ...formats.bids.run import Run
 from ...interfaces.preprocessing.calibration import Calibration, M0Scaling
 from ...interfaces.preprocessing.drift import RemoveDrift
@@ -86,7 +87,9 @@ def init_differences_wf(
     inputnode, outputnode = make_inputnode(_INPUTS), make_outputnode(_OUTPUTS)
     drift = Node(RemoveDrift(), "drift") if remove_drift else None
     calibration = _calibration_node(run, options)
-    subtraction = Node(Subtraction(reject_outliers=reject_outliers), "subtraction")
+    subtraction = Node(
+        Subtraction(reject_outliers=reject_outliers, challenge_volumes=challenge_volumes(run)), "subtraction"
+    )
     scaling = Node(M0Scaling(constants=options.constants), "scaling")
     t2 = Node(StaticT2(source=run.m0), "t2") if run.acquisition.readout.n_echoes > 1 else None
     series = drift or inputnode

@@ -9,9 +9,13 @@ import subprocess
 import sys
 
 import nibabel as nib
+import numpy as np
 import pytest
 
 from aslflow.cli.main import main
+from aslflow.formats.io.images import save_image
+from aslflow.pipelines import Settings
+from aslflow.pipelines.check import check_run
 
 
 @pytest.fixture
@@ -61,6 +65,36 @@ def test_options_count(bids, capsys):
     assert main(["check", str(bids), "--estimator", "nle2"]) == 1
     assert "needs at least 2 distinct delays" in capsys.readouterr().out
     assert main(["check", str(bids), "--participant-label", "7"]) == 2
+
+
+def test_structural_images_and_outputs_that_cannot_be_made_are_named(bids):
+    image = bids / "sub-01/perf/sub-01_asl.nii.gz"
+    shutil.rmtree(bids / "sub-01/anat", ignore_errors=True)
+    atlases = [
+        save_image(bids.parent / name, np.ones((4, 4, 4), bool), np.eye(4))
+        for name in ("lobes_space-MNI152NLin6Asym.nii", "nowhere.nii", "sub-02_space-asl_own.nii")
+    ]
+
+    def checked(*added):
+        for name, slices in added:
+            save_image(
+                bids / f"sub-01/anat/sub-01_{name}.nii", np.ones((40, 40, slices)), np.diag([4, 4, 4, 1])
+            )
+        result = check_run(image, bids, Settings(atlas=atlases, output_spaces=["T1w"]))
+        codes = [message.code for message in (*result.warnings, *result.notes)]
+        return result.description, sorted(
+            code for code in codes if code.startswith(("atlas", "space", "anat"))
+        )
+
+    description, codes = checked(("UNIT1", 40), ("FLAIR", 40))
+    assert codes == ["anatomy-unused", "atlas-failed", "atlas-failed", "atlas-of-others", "space-failed"]
+    assert "lobes" not in description["outputs"]
+    assert checked(("acq-a_T1w", 10))[1] == ["anatomy-failed", *codes[1:]]
+    description, codes = checked(("acq-b_T1w", 40))
+    assert codes == ["atlas-of-others"] and "lobes" in description["outputs"]
+    used, *unused = description["anatomy"].split("\n")
+    assert used == "sub-01_acq-b_T1w.nii"
+    assert [line.split()[2][7:-4] for line in unused] == ["FLAIR", "UNIT1", "acq-a_T1w"]
 
 
 def test_fingerprinting_is_summed_up(checkout, capsys):

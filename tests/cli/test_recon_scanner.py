@@ -197,6 +197,12 @@ def test_delays_that_differ_between_the_scanners_axes_are_found_in_an_oblique_sc
     assert maps.errors().max() < 0.05
 
 
+def test_maps_that_would_not_fit_in_memory_are_refused(late, tmp_path, capsys):
+    path, out = save(tmp_path / "k.h5", *late[:2]), tmp_path / "out"
+    assert main(["recon", str(path), str(out), "--matrix", "512", "--mem", "1G"]) == 2
+    assert "--matrix" in capsys.readouterr().err and not out.exists()
+
+
 def test_a_trajectory_that_no_delay_mends_is_warned_of(tmp_path):
     samples, nominal, _ = acquire(warp=lambda k: np.roll(k, 1, axis=1))
     maps = Maps(save(tmp_path / "k.h5", samples[:, :4], nominal[:4]), "--iterations", 1)

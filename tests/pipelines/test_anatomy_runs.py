@@ -8,8 +8,10 @@ import pytest
 from nipype import Workflow
 
 from aslflow.formats.anatomy.discovery import find_anatomy
-from aslflow.formats.anatomy.manifest import load_volume, read_manifest
+from aslflow.formats.anatomy.manifest import load_anatomy, load_volume, read_manifest
 from aslflow.formats.anatomy.template import load_template
+from aslflow.formats.derivatives.folder import Sources
+from aslflow.formats.derivatives.records import RunRecord
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.transforms import map_points, write_itk_transforms
 from aslflow.pipelines import init_dataset_wf
@@ -221,3 +223,40 @@ def test_a_users_transform_places_the_tissues(tiny, tmp_path):
     np.testing.assert_allclose(
         perf(tmp_path / "out", "label-GM_probseg")[inside], images["dseg"][inside] == 1
     )
+
+
+def test_a_lesion_is_removed_from_the_tissue_maps_of_derivatives(tiny, tmp_path):
+    grid = nib.load(tiny / "sub-01/perf/sub-01_asl.nii.gz")
+    everywhere, lesion = np.ones(grid.shape[:3], bool), np.zeros(grid.shape[:3], bool)
+    lesion[5:7, 6:9, 4:6] = True
+    for ending in ("desc-preproc_T1w", "desc-brain_mask", "dseg"):
+        save_image(tmp_path / f"done/sub-01/anat/sub-01_{ending}.nii", everywhere, grid.affine)
+    save_image(tiny / "sub-01/anat/sub-01_label-lesion_roi.nii", lesion, grid.affine)
+    source = find_anatomy(tiny, "01", None, [tmp_path / "done"])
+    outputs = run_workflow(init_anatomy_wf(source, Settings(output_spaces=["asl"])), tmp_path / "work")
+    _, mask, tissues = load_anatomy(read_manifest(outputs["anatomy"].anatomy_file)[0])
+    expected = load_volume(source.lesion).data == 0
+    assert mask.data.all() and np.array_equal(tissues.data[..., 0] == 1, expected)
+    sources = Sources(tmp_path, RunRecord(source="sub-01/perf/sub-01_asl.nii.gz"), source).of(
+        "sub-01_cbf.json"
+    )
+    assert "bids:raw:sub-01/anat/sub-01_label-lesion_roi.nii" in sources["Sources"]
+
+
+def test_the_next_t1w_is_tried_when_one_cannot_be_processed(tmp_path):
+    head = load_template().t1w.coarsened(3.0)
+    for run, data in ((1, 0 * head.data), (2, head.data)):
+        save_image(tmp_path / f"sub-01/anat/sub-01_run-{run}_T1w.nii", data, head.affine)
+    source = find_anatomy(tmp_path, "01")
+    outputs = run_workflow(init_anatomy_wf(source, Settings()), tmp_path / "work")
+    anatomy, _, facts = read_manifest(outputs["anatomy"].anatomy_file)
+    mask = load_volume(anatomy.mask)
+    template = load_template()
+    assert mask.data.sum() * mask.voxel_ml == pytest.approx(
+        template.brain.sum() * template.t1w.voxel_ml, rel=0.15
+    )
+    assert "t1w-replaced" in [warning.code for warning in facts["Warnings"]]
+    record = RunRecord(source="sub-01/perf/sub-01_asl.nii.gz", facts=facts)
+    assert Sources(tmp_path, record, source).of("sub-01_cbf.json")["Sources"] == [
+        "bids:raw:sub-01/anat/sub-01_run-2_T1w.nii"
+    ]

@@ -49,6 +49,8 @@ def image(root, label):
 def test_a_challenge_is_measured_with_honest_sds(tmp_path):
     facts = process(tmp_path, "80\t80\tCO2 5%\n")
     assert facts["Subtraction"]["Rejected"] == 0
+    assert "flow-changed" not in {warning.code for warning in facts["Warnings"]}
+    assert "bids:raw:sub-01/perf/sub-01_events.tsv" in facts["Sources"]
     assert [entry["Differences"] for entry in facts["Conditions"].values()] == [20, 10]
     assert facts["Conditions"]["CO25"]["PercentChange"] == pytest.approx(35, abs=1)
     assert image(tmp_path, "CO25").mean() / image(tmp_path, "baseline").mean() == pytest.approx(
@@ -65,6 +67,10 @@ def test_without_m0_the_change_remains_and_a_short_condition_is_named(tmp_path):
     assert {"condition-too-short", "events-overrun"} <= {warning.code for warning in facts["Warnings"]}
     medians = [np.median(image(tmp_path, f"relative{label}")) for label in ("baseline", "gas")]
     assert medians == pytest.approx([1, 1.35], abs=0.02)
+
+
+def test_a_change_of_flow_outside_the_events_is_still_warned_of(tmp_path):
+    assert "flow-changed" in {warning.code for warning in process(tmp_path, "0\t40\tgas\n")["Warnings"]}
 
 
 def test_broken_events_cost_only_the_conditions(tmp_path):

@@ -8,6 +8,8 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
+from aslflow.formats import Selection, find_fieldmap, read_run
+from aslflow.interfaces.preprocessing.distortion import EstimateField
 from aslflow.pipelines import Settings, process_dataset
 from aslflow.pipelines.planning import unfinished_subjects
 
@@ -215,6 +217,70 @@ def test_a_useless_field_map_leaves_the_run_uncorrected(fault, tmp_path, uncorre
     warnings = process(bids, tmp_path / "out")[1]
     assert "dir-AP_epi" in warnings["fieldmap-unusable" if fault == "readout" else "fieldmap-failed"]
     np.testing.assert_array_equal(result(tmp_path / "out", "cbf"), result(uncorrected, "cbf"))
+
+
+def test_two_opposed_runs_give_the_field(tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    fields = {"ArterialSpinLabelingType": "PCASL", "LabelingDuration": 1.8, "PostLabelingDelay": 1.8}
+    fields |= {"M0Type": "Included", "RepetitionTimePreparation": 10, "B0FieldIdentifier": "pair"}
+    for name, sign in (("", 1), ("dir-AP_", -1)):
+        static = acquire(m0, sign)
+        volumes = [static, 0.3 * static, 0.3 * static - acquire(label, sign)]
+        save(
+            bids,
+            f"perf/{name}asl",
+            np.stack(volumes, 3),
+            BackgroundSuppression=True,
+            **fields,
+            **encoded(sign),
+        )
+    (bids / "aslcontext.tsv").write_text("volume_type\nm0scan\ncontrol\nlabel\n")
+    (only := tmp_path / "filter.json").write_text('{"asl": {"direction": null}}')
+    process_dataset(bids, Settings(output_dir=out, smooth_kernel=0), Selection(filter_file=only), nprocs=1)
+    assert np.sqrt(np.mean((result(out, "desc-preproc_fieldmap") - hertz(POINTS))[SHIFTED] ** 2)) < 5
+    assert cbf_error(out) < 0.08
+
+
+def estimate(bids, work):
+    """Run only the step that estimates the field, and return that field and the codes of its messages."""
+    source = find_fieldmap(read_run(bids / "sub-01/perf/sub-01_asl.nii.gz")).source
+    outputs = EstimateField(source=source).run(cwd=str(work)).outputs
+    codes = [message.code for kind in ("Warnings", "Notes") for message in outputs.record.get(kind, ())]
+    return outputs.field_file and nib.load(outputs.field_file).get_fdata(), codes
+
+
+@pytest.fixture(scope="module")
+def with_map(tmp_path_factory):
+    bids = dataset(tmp_path_factory.mktemp("bids"))
+    add_field_map(bids, "fieldmap")
+    return bids
+
+
+@pytest.mark.parametrize(("period", "lowest"), [(100, -50), (60, -30), (100, 0), (1000, -500)])
+def test_a_map_in_hertz_is_unwrapped_only_if_it_wraps(with_map, tmp_path, period, lowest):
+    noise = np.random.default_rng(0).uniform(0, period, SHAPE)
+    stored = (np.where(radius(POINTS) < 1.1, hertz(POINTS), noise) - lowest) % period + lowest
+    save(with_map, "fmap/fieldmap", stored, Units="Hz", **TARGET)
+    field, codes = estimate(with_map, tmp_path)
+    assert np.abs(field - hertz(POINTS))[BRAIN].max() < 1
+    assert codes == (["fieldmap-unwrapped"] if period < 1000 else [])
+
+
+@pytest.mark.parametrize(
+    ("stored", "codes"),
+    [
+        (np.zeros(SHAPE), ["fieldmap-failed"]),
+        (np.full(SHAPE, np.nan), ["fieldmap-failed"]),
+        (7.0 * BRAIN, ["fieldmap-failed"]),
+        (hertz(POINTS) / 42.577e6, ["fieldmap-failed"]),  # tesla, stated as Hz
+        (np.where(POINTS[..., 1] < 0, hertz(POINTS), np.nan), ["fieldmap-doubtful"]),
+        (hertz(POINTS) * (radius(POINTS) < 0.75), []),
+    ],
+)
+def test_a_blank_map_is_not_taken_for_a_field(with_map, tmp_path, stored, codes):
+    save(with_map, "fmap/fieldmap", stored, Units="Hz", **TARGET)
+    field, found = estimate(with_map, tmp_path)
+    assert found == codes and (field is None) == (codes == ["fieldmap-failed"])
 
 
 def test_a_new_field_map_makes_results_stale(tmp_path):

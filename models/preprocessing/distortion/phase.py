@@ -17,6 +17,9 @@ _MIN_VOXELS = 50  # in the largest connected region of usable voxels
 # The scanner adjusts its centre frequency to the head before each scan. A larger median comes from how the
 # map was made or stored, as with a phase from 0 to 2 pi, and would displace the whole run.
 _MAX_MEDIAN_HZ = 40.0
+# A map wraps if this many steps between neighbours span this fraction of its range. A noisy voxel has 6.
+_MIN_JUMPS = 10
+_MIN_JUMP = 0.7
 
 
 def field_from_phase(phase: Volume, magnitude: np.ndarray | None, seconds: float) -> Field:
@@ -47,12 +50,48 @@ def field_from_phase(phase: Volume, magnitude: np.ndarray | None, seconds: float
     return Field(_centre_and_extrapolate(smooth, reliable), phase.affine, magnitude)
 
 
-def field_from_map(hertz: Volume, magnitude: np.ndarray | None) -> Field:
-    """Return the field from a map in Hz, extrapolated beyond the head, where the map holds noise or zeros."""
-    if not hertz.data.any():
-        return Field(hertz.data, hertz.affine, magnitude)
-    measured = _not_masked_out(hertz.data) & (True if magnitude is None else head_mask(magnitude))
-    return Field(_centre_and_extrapolate(hertz, _largest_component(measured)), hertz.affine, magnitude)
+def field_from_map(hertz: Volume, magnitude: np.ndarray | None, period: float | None = None) -> Field:
+    """Return the field from a map in Hz, extrapolated beyond the head, where the map holds noise or zeros.
+
+    A map that wraps is first unwrapped, given its ``period`` in Hz from ``wrap_period``.
+    """
+    measured = _measured_part(hertz.data, magnitude)
+    if period:
+        phase = 2 * np.pi * hertz.data / period
+        hertz = hertz.with_data(unwrap(phase, measured, _coherence(phase)) * period / (2 * np.pi))
+    return Field(_centre_and_extrapolate(hertz, measured), hertz.affine, magnitude)
+
+
+def wrap_period(hertz: np.ndarray, magnitude: np.ndarray | None) -> float | None:
+    """Return the period in Hz at which a field map wraps, or None if it does not wrap.
+
+    A map that was scaled from a phase difference without unwrapping jumps from one end of its range to the
+    other. Such jumps form surfaces where the map is otherwise smooth, which tells them from noise.
+    """
+    measured = _measured_part(hertz, magnitude)
+    if not (period := float(np.ptp(hertz[measured]))):
+        return None
+    smooth = measured & (_coherence(2 * np.pi * hertz / period) > _MIN_COHERENCE)
+    values = np.where(smooth, hertz, np.nan)
+    jumps = sum(
+        np.count_nonzero(np.abs(np.diff(values, axis=axis)) > _MIN_JUMP * period) for axis in range(3)
+    )
+    return period if jumps >= _MIN_JUMPS else None
+
+
+def blank_fraction(data: np.ndarray, magnitude: np.ndarray) -> float:
+    """Return the fraction of the head's core in which a map or phase image has only zeros.
+
+    The core is the deeper half of the head, so that a map that was masked to the brain counts as complete.
+    """
+    depth = ndimage.distance_transform_edt(np.pad(ndimage.binary_fill_holes(head_mask(magnitude)), 1))
+    core = (depth > depth.max() / 2)[1:-1, 1:-1, 1:-1]
+    return float(np.mean(~_not_masked_out(data)[core]))
+
+
+def _measured_part(hertz: np.ndarray, magnitude: np.ndarray | None) -> np.ndarray:
+    """Return the connected part of the head in which a map has values."""
+    return _largest_component(_not_masked_out(hertz) & (True if magnitude is None else head_mask(magnitude)))
 
 
 def unwrap(phase: np.ndarray, mask: np.ndarray, quality: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import pytest
 
 from aslflow.errors import InputError, UsageError
 from aslflow.formats.anatomy.discovery import find_anatomy
+from aslflow.formats.anatomy.inventory import structural_images, unused_image_messages
 from aslflow.formats.anatomy.manifest import load_lesion, read_manifest
 from aslflow.formats.anatomy.spaces import check_spaces, parse_spaces
 from aslflow.formats.atlases.atlas import check_atlases, describe_atlas, read_names
@@ -175,3 +176,25 @@ def test_an_inverted_or_misplaced_lesion_mask_is_refused(tmp_path, width, offset
     path = save_image(tmp_path / "roi.nii", np.indices(t1w.shape).max(axis=0) < width, affine)
     with pytest.raises(InputError, match=message):
         load_lesion(path, t1w)
+
+
+def test_a_slab_gives_way_to_a_whole_head_even_of_another_session(tmp_path):
+    for name, slices in (("a_acq-neck", 20), ("b_run-1", 40), ("b_run-2", 40)):
+        path = tmp_path / f"sub-01/ses-{name[0]}/anat/sub-01_ses-{name}_T1w.nii"
+        save_image(path, np.ones((40, 40, slices), "u1"), np.diag([4, 4, 4, 1]))
+    source = find_anatomy(tmp_path, "01", "a")
+    assert [one.t1w.name[7:-8] for one in (source, *source.alternatives)] == ["ses-b_run-1", "ses-b_run-2"]
+    assert source == find_anatomy(tmp_path, "01", "b")
+
+
+def test_a_raw_lesion_mask_serves_derivatives_only_where_it_is_aligned(tmp_path):
+    raw, derived = tmp_path / "raw", tmp_path / "derived"
+    touch(derived, "sub-01", *PREPROCESSED)
+    touch(raw, "sub-01_ses-b", "T1w.nii", "label-L_desc-T1lesion_mask.nii")
+    assert find_anatomy(raw, "01", "b", [derived]).lesion.name.startswith("sub-01_ses-b_label-L")
+    touch(raw, "sub-01_ses-a", "T1w.nii")
+    source = find_anatomy(raw, "01", "b", [derived])
+    (warning,), _ = unused_image_messages(structural_images(raw, "01", "b"), source)
+    assert source.lesion is None and warning.code == "lesion-unused"
+    touch(derived, "sub-01", "label-lesion_roi.nii")
+    assert find_anatomy(raw, "01", "b", [derived]).lesion.is_relative_to(derived)

@@ -78,10 +78,56 @@ def test_atlases_that_cannot_be_placed_or_named_are_refused(tmp_path):
             check_atlases(list(tmp_path.glob(f"{start}*.nii")))
 
 
+def loaded(folder, labels, rows, space="MNI152NLin6Asym", origin=-30):
+    """Return the names and the warnings' codes of an atlas whose labels lie 20 mm apart, left to right."""
+    affine, warnings = from_matvec(20 * np.eye(3), [origin, 0, 0]), []
+    image = save_image(folder / f"a_space-{space}.nii", np.reshape(labels, (-1, 1, 1)), affine)
+    (folder / "a.tsv").write_text("index\tname\n" + "".join(f"{n}\t{name}\n" for n, name in rows))
+    return load_atlas(describe_atlas(image), warnings)[1], [warning.code for warning in warnings]
+
+
+SIDED = ["Left pole", "Right pole", "Left insula", "Right insula"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "codes"),
+    [
+        (enumerate(SIDED, 1), []),
+        (enumerate(["Unknown", *SIDED]), []),
+        (enumerate(SIDED), ["atlas-table-shifted"]),
+        (enumerate(["Background", *SIDED], 1), ["atlas-table-shifted"]),
+        (enumerate(["Vermis", *SIDED]), ["atlas-label-zero"]),
+    ],
+)
+def test_each_name_gets_its_own_region_wherever_the_table_starts(tmp_path, rows, codes):
+    assert loaded(tmp_path, [1, 3, 4, 2], rows) == (dict(enumerate(SIDED, 1)), codes)
+
+
+def test_a_table_from_zero_may_have_a_gap(tmp_path):
+    names, _ = loaded(tmp_path, [1, 2, 3, 4], [(0, "a"), (2, "c"), (3, "d")])
+    assert names == {1: "a", 3: "c", 4: "d"}
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "space", "origin", "swapped"),
+    [
+        ([2, 4, 3, 1], SIDED, "MNI152NLin6Asym", -30, True),
+        ([1, 4, 3, 2], SIDED, "MNI152NLin6Asym", -30, True),
+        ([4, 3, 2, 1], ["LH_Vis", "LH_Default", "RH_Limbic", "RH_Cont"], "MNI152NLin6Asym", -30, True),
+        ([2, 4, 3, 1], SIDED, "T1w", 50, True),
+        ([1, 3, 4, 2], SIDED, "T1w", 50, False),
+        ([1, 2, 3, 4], ["Area 6r", "Area 47r", "Area 47l", "Lingula"], "MNI152NLin6Asym", -30, False),
+    ],
+)
+def test_regions_on_the_wrong_side_are_noticed(tmp_path, labels, names, space, origin, swapped):
+    codes = loaded(tmp_path, labels, enumerate(names, 1), space, origin)[1]
+    assert codes == (["atlas-sides-swapped"] if swapped else [])
+
+
 def test_names_are_found_in_the_folders_of_fsl_and_templateflow(tmp_path, monkeypatch):
     monkeypatch.setenv("FSLDIR", str(tmp_path))
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
-    for name, cure in {"harvard-oxford-cortical": "FSLDIR", "nonsense": "desikan-killiany"}.items():
+    for name, cure in {"harvard-oxford-cortical": "FSLDIR", "schaefer-700": "schaefer-800"}.items():
         with pytest.raises(UsageError, match=cure):
             Settings(atlas=[name])
     for threshold in (25, 50):

@@ -138,3 +138,69 @@ def test_a_broken_sidecar_is_named_when_the_source_is_not_found(add, plan):
     image.with_name("sub-01_phasediff.json").write_text('{"B0FieldIdentifier": "b0",}')
     (warning,) = plan(J | {"B0FieldSource": "b0"}).warnings
     assert warning.code == "fieldmap-unusable" and "sub-01_phasediff.json" in warning
+
+
+def test_the_estimated_readout_time_serves_only_if_none_is_stated(add, plan):
+    add("fmap/phasediff", ECHOES | FOR_RUN)
+    for key, value in (("EstimatedTotalReadoutTime", 0.03), ("EstimatedEffectiveEchoSpacing", 0.0006)):
+        found = plan({"PhaseEncodingDirection": "j", key: value})
+        assert [one.seconds for one in (found.source.readout, *found.source.m0_readouts)] == pytest.approx(
+            [0.03] * 2
+        )
+        assert [note.code for note in found.notes] == ["readout-time-estimated"]
+        assert plan(J | {key: value}).source.readout.seconds == 0.02
+
+
+@pytest.mark.parametrize(
+    "mark", [{"PulseSequenceType": "3D_SPIRAL"}, {"ScanOptions": "EDR_GEMS\\SPIRAL_GEMS"}]
+)
+@pytest.mark.parametrize("encoding", [J, {}])
+def test_a_spiral_gets_no_correction_and_no_advice_to_make_one(add, plan, mark, encoding):
+    add("fmap/phasediff", ECHOES | FOR_RUN)
+    found = plan(encoding | mark | {"MRAcquisitionType": "3D"})
+    assert (found.source, found.warnings, [note.code for note in found.notes]) == (
+        None,
+        (),
+        ["fieldmap-spiral"],
+    )
+
+
+def test_the_map_with_the_runs_shim_comes_first(add, plan):
+    add("fmap/run-1_phasediff", ECHOES | FOR_RUN | {"ShimSetting": [1, 2]})
+    assert [w.code for w in plan(J | {"ShimSetting": [3, 4]}).warnings] == ["fieldmap-other-shim"]
+    add("fmap/run-2_phasediff", ECHOES | FOR_RUN | {"ShimSetting": [3, 4]})
+    found = plan(J | {"ShimSetting": [3, 4]})
+    assert names(found) == ["run-2_phasediff"] and not found.warnings
+    assert not any("run-1" in path.name for path in found.inputs)
+
+
+def test_a_run_prefers_the_field_map_of_its_own_session(dataset):
+    def add_map(session, name, sidecar):
+        path = dataset.root / f"sub-01/ses-{session}/fmap/sub-01_ses-{session}_{name}.nii"
+        save_image(path, dataset.head.m0, dataset.head.affine)
+        path.with_suffix(".json").write_text(json.dumps(sidecar | {"B0FieldIdentifier": "b0"}))
+
+    run = read_run(dataset.run("sub-01_ses-b", B0FieldSource="b0", **J))
+    add_map("a", "dir-PA_epi", J)
+    add_map("a", "dir-AP_epi", REVERSE)
+    assert [warning.code for warning in find_fieldmap(run).warnings] == ["fieldmap-other-session"]
+    add_map("b", "phasediff", ECHOES)
+    found = find_fieldmap(run)
+    assert names(found) == ["ses-b_phasediff.nii"] and not found.warnings
+
+
+def test_what_an_opposed_run_contributes(dataset):
+    def planned(context, **fields):
+        data = dataset.head.series(context)
+        dataset.run("sub-01_dir-AP", context, data, B0FieldIdentifier="b0", **REVERSE, **fields)
+        return find_fieldmap(read_run(dataset.run("sub-01_dir-PA", B0FieldIdentifier="b0", **J)))
+
+    found = planned(("label", "control", "m0scan"))
+    assert names(found) == ["dir-PA_asl", "dir-AP_asl"]
+    assert (found.source.volumes, found.source.opposed_volumes) == ((0,), (2,))
+    assert planned(("label", "control"), M0Type="Absent").source.opposed_volumes == (1,)
+    (warning,) = planned(("label", "control"), M0Type="Absent", BackgroundSuppression=True).warnings
+    assert warning.code == "fieldmap-unusable" and "dir-AP_asl" in warning
+    dataset.m0("sub-01_dir-AP")
+    found = planned(("label", "control"), M0Type="Separate", BackgroundSuppression=True)
+    assert names(found) == ["dir-PA_asl", "dir-AP_m0scan"] and found.source.pair_readouts[1].sign == -1

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aslflow import InputError
+from aslflow.formats.bids.events import event_timing_warnings, volume_edges
 from aslflow.formats.bids.reader import read_run
 
 PAIRS = ("label", "control") * 2
@@ -311,3 +312,30 @@ class TestM0:
     def test_ge_recovers_for_two_seconds(self, dataset, maker, recovery):
         run = read_run(dataset.run(context=("m0scan", "deltam"), Manufacturer=maker))
         assert run.m0.recovery_times == (recovery,)
+
+
+@pytest.mark.parametrize(
+    ("fields", "seconds", "doubted"),
+    [
+        ({"MRAcquisitionType": "2D", "RepetitionTime": 8.2}, 4.1, True),
+        ({"RepetitionTime": 16.4, "NumberShots": 2}, 8.2, False),
+        ({"RepetitionTime": 16.4, "NumberShots": 4}, 16.4, False),
+        ({"RepetitionTime": 8.2, "Manufacturer": "Philips"}, 8.2, True),
+        ({"RepetitionTime": 8.2}, 8.2, False),
+        ({"RepetitionTime": 16.4}, 16.4, True),  # the events would also fit a scan of half the length
+        ({"RepetitionTime": 12.3}, 12.3, False),
+    ],
+)
+def test_a_repetition_time_may_be_that_of_a_pair(dataset, fields, seconds, doubted):
+    run = read_run(dataset.run(**fields))
+    dataset.path("sub-01_events.tsv").write_text("onset\tduration\n10\t20\n")
+    assert np.diff(volume_edges(run)) == pytest.approx(seconds)
+    assert len(event_timing_warnings(run)) == doubted
+
+
+def test_only_the_chosen_m0_is_among_a_runs_inputs(dataset):
+    for stem in ("sub-01_run-1", "sub-01_run-2"):
+        image = dataset.run(stem, ("label", "control"), M0Type="Separate")
+        dataset.m0(stem)
+    found = [path.name for path in read_run(image).inputs if "m0scan" in path.name]
+    assert found == ["sub-01_run-2_m0scan.nii.gz", "sub-01_run-2_m0scan.json"]

@@ -1,0 +1,98 @@
+"""Predict, for ``aslflow check``, which of the requested outputs a run will and will not get."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.anatomy.discovery import AnatomySource
+from ..formats.anatomy.placement import Placement
+from ..formats.anatomy.spaces import BRIDGED, NATIVE, T1W, TEMPLATE, parse_spaces
+from ..formats.atlases.atlas import Atlas, describe_atlas, is_adult_mni, load_atlas, load_labels
+from ..formats.bids.events import find_events, read_events, volume_edges
+from ..formats.bids.layout import entities
+from ..formats.bids.run import Run
+from ..formats.io.images import read_header
+from ..messages import Message
+from ..models.anatomy.volume import Volume
+from .provenance import file_stamp
+from .settings import Settings
+
+
+def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings) -> tuple[str, list[Message]]:
+    """Return the outputs that a run will get, in words, and the warnings on those that it will not get.
+
+    ``anatomy`` is None also if the run's T1w is known to be unusable.
+    """
+    spaces, warnings, labels = ["ASL"], [], entities(run.image)
+    for space in parse_spaces(settings.output_spaces or ([TEMPLATE] if anatomy else [])):
+        if obstacle := _obstacle(space.name, anatomy):
+            warnings.append(
+                Message("space-failed", f"No maps will be written in {space.name} space: {obstacle}.")
+            )
+        else:
+            spaces.append(space.name)
+    lines = [f"maps in {' and '.join(dict.fromkeys(spaces))} space"]
+    lines.append(
+        "tissue values and partial-volume correction" if anatomy else "no tissue values, without anatomy"
+    )
+    for atlas in map(describe_atlas, dict.fromkeys(settings.atlas)):
+        if not atlas.applies_to(labels["sub"], labels.get("ses")):
+            continue
+        if obstacle := _atlas_obstacle(atlas, run, anatomy):
+            text = f"No regional table will be written for {atlas.image.name}: {obstacle}."
+            warnings.append(Message("atlas-failed", text))
+        else:
+            lines.append(f"a regional table for {atlas.name}")
+            stamps = tuple(file_stamp(path) for path in (atlas.image, atlas.table) if path)
+            warnings += _atlas_warnings(atlas, stamps)
+    try:
+        lines += _conditions(run)
+    except InputError as error:
+        warnings.append(Message("events-unused", f"CBF will not be computed for each condition. {error}"))
+    return "\n".join(lines), warnings
+
+
+def _obstacle(space: str, anatomy: AnatomySource | None) -> str:
+    """Return why a run with this anatomy cannot reach a space, as a clause. It is empty if the run can."""
+    if anatomy is None:
+        return f"{space} space needs a T1w image, and this run has no usable one"
+    if space in (T1W, TEMPLATE, *BRIDGED, *(given.name for given in anatomy.spaces)):
+        return ""
+    return f"--derivatives has no transform to {space} for this subject"
+
+
+def _atlas_obstacle(atlas: Atlas, run: Run, anatomy: AnatomySource | None) -> str:
+    """Return why an atlas cannot be placed on a run, as a clause. It is empty if it can."""
+    if atlas.space and atlas.space != NATIVE:
+        return "" if anatomy and is_adult_mni(atlas.space) else _obstacle(atlas.space, anatomy)
+    if atlas.space is None and anatomy is None:
+        grid = Volume(np.zeros(run.shape[:3], bool), read_header(run.image).affine)
+        try:
+            Placement(grid).atlas_space(atlas, load_labels(atlas.image))
+        except InputError:
+            return (
+                "it is not on the ASL image's grid, so it needs a T1w image, and this run has no usable one"
+            )
+    return ""
+
+
+@lru_cache(maxsize=16)  # an atlas serves every run of a study
+def _atlas_warnings(atlas: Atlas, _stamps: object) -> list[Message]:
+    """Return the doubts about an atlas itself. ``_stamps`` makes the cache see a change of its files."""
+    warnings: list[Message] = []
+    load_atlas(atlas, warnings)
+    return warnings
+
+
+def _conditions(run: Run) -> list[str]:
+    """Describe the maps of a task or challenge, or raise an ``InputError`` if its events cannot be used."""
+    if (path := find_events(run)) is None:
+        return []
+    if not (events := read_events(path)):
+        raise InputError(f"{path.name} has no event with a duration.")
+    if not volume_edges(run):
+        raise InputError("The time of each volume is unknown. Add RepetitionTimePreparation or VolumeTiming.")
+    return [f"CBF during {', '.join(dict.fromkeys(event.label for event in events))}, from {path.name}"]
