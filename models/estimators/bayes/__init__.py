@@ -11,7 +11,7 @@ itself (empirical Bayes), and no random numbers are drawn.
 3. ``likelihood`` computes each voxel's likelihood at each ATT.
 4. ``att_prior`` builds each voxel's prior on ATT from its neighbours' likelihoods (leave-one-out).
 5. ``posterior`` combines the two into posterior means and variances.
-6. ``spatial.shrinkage`` shrinks flow towards predictions from the neighbours.
+6. ``flow`` computes CBF at that ATT, and ``spatial.shrinkage`` shrinks it towards the neighbours' values.
 7. ``systematic_errors`` adds to the variances the errors that neighbouring voxels share.
 8. ``white_matter`` corrects for the shorter T1 of white matter.
 

@@ -10,17 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kinetics.model import apparent_t1
-from ..bolus import cbf_variance_from_bolus, regional_bolus
+from ..bolus import regional_bolus
 from ..contract import FitInput
 from ..curves import Curves
 from ..spatial.predictors import Normal, Windows
-from ..spatial.shrinkage import shrink_flow
-from .att_grid import FLOW_PRIOR_MEAN, FLOW_PRIOR_VARIANCE, AttGrid
+from .att_grid import AttGrid
 from .dispersion import Dispersion, dispersed_model, estimate_dispersion
+from .flow import estimate_cbf
 from .likelihood import ScanLikelihood
 from .noise import Noise, noise_from_repeats, noise_from_residuals
-from .posterior import Posterior, estimate_posterior
+from .posterior import estimate_posterior
 from .systematic_errors import LinearisedFit, add_systematic_errors
 from .white_matter import TissueClassifier, WhiteMatter, correct_att, correct_cbf
 
@@ -29,7 +28,6 @@ _DISPERSION_TOLERANCE = 0.03  # a smaller change of the dispersion does not call
 # A longer bolus imitates dispersion. This is the relative SD that a fitted duration gains for each unit of
 # dispersion. It was tuned on one simulated protocol, where the error reached 0.6.
 _BOLUS_SD_PER_DISPERSION = 0.5
-_MIN_DATA_WEIGHT = 0.2  # limits the rise in noise when the weak prior on flow is divided out
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def infer_multi_delay(
     likelihood = ScanLikelihood(grid, curves.model, noise.variance / grid.signal_unit**2)
     posterior = estimate_posterior(likelihood, windows, data.physiology.typical_att)
     tissues = TissueClassifier(data, windows)
-    cbf, unsmoothed, predicted = _estimate_cbf(likelihood, posterior, bolus, windows, tissues.covariates)
+    cbf, unsmoothed, predicted = estimate_cbf(likelihood, posterior, bolus, windows, tissues.covariates)
 
     linearised = LinearisedFit(grid, posterior.att.mean)
     cbf, att = add_systematic_errors(cbf, posterior.att, linearised, noise, dispersion)
@@ -157,54 +155,3 @@ def _grid_and_noise(data: FitInput, curves: Curves, bolus: Normal | None) -> tup
         return AttGrid(data, curves, noise.weights, durations), noise
     grid = AttGrid(data, curves, curves.counts, durations)
     return grid, noise_from_residuals(data, grid)
-
-
-def _estimate_cbf(
-    likelihood: ScanLikelihood,
-    posterior: Posterior,
-    bolus: Normal | None,
-    windows: Windows | None,
-    covariates: np.ndarray | None,
-) -> tuple[Normal, Normal, np.ndarray]:
-    """Correct the grid's flow for each voxel's exact apparent T1 and bolus, and apply the spatial prior.
-
-    Parameters
-    ----------
-    likelihood, posterior
-        Of the fit on the grid, which used rounded values of T1 and of the bolus duration.
-    bolus
-        (V,) fitted bolus duration in seconds, or None.
-    windows, covariates
-        As for ``shrink_flow``. Without windows there is no spatial prior.
-
-    Returns
-    -------
-    tuple
-        CBF in mL/100 g/min with and without its prior, and the (V, K) signal that the first predicts, as
-        fractions of blood M0.
-    """
-    grid, flow, att = likelihood.grid, posterior.flow, posterior.att.mean
-    curves = grid.curves
-    # The spatial prior replaces the weak prior on flow, so that one is divided out first.
-    data_weight = np.maximum(1 - flow.variance / FLOW_PRIOR_VARIANCE, _MIN_DATA_WEIGHT)
-    free = Normal(FLOW_PRIOR_MEAN + (flow.mean - FLOW_PRIOR_MEAN) / data_weight, flow.variance / data_weight)
-    if windows is not None:
-        flow = free
-    t1 = apparent_t1(np.maximum(flow.mean, 0) * grid.cbf_unit, curves.t1_tissue, grid.partition_coefficient)
-    exact_curves = curves.unit_curves(att, t1, None if bolus is None else bolus.mean)
-    grid_curves = curves.unit_curves(att, grid.t1, grid.bolus)
-    correction = np.clip(curves.amplitude(grid_curves, exact_curves), 0.5, 2)
-    flow = Normal(flow.mean * correction, flow.variance * correction**2 / likelihood.floor_inflation)
-    free_variance = free.variance / likelihood.floor_inflation + posterior.flow_variance_from_att
-    unsmoothed = Normal(free.mean, free_variance).scaled(correction * grid.cbf_unit)
-    if windows is not None:
-        flow = shrink_flow(flow, windows, covariates)
-    variance = flow.variance + posterior.flow_variance_from_att
-    if bolus is not None:
-        variance += cbf_variance_from_bolus(curves, flow.mean, att, bolus)
-    cbf = Normal(np.maximum(flow.mean, 0) * grid.cbf_unit, variance * grid.cbf_unit**2)
-
-    # The posterior mean signal averages over ATT and includes the arteries, so only the change is added to
-    # it.
-    change = cbf.mean[:, None] * exact_curves - posterior.flow.mean[:, None] * grid_curves * grid.cbf_unit
-    return cbf, unsmoothed, posterior.signal * (grid.signal_unit / grid.sqrt_weights) + curves.gain * change

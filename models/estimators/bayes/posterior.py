@@ -2,7 +2,7 @@
 
 Two priors are first estimated from the scan (empirical Bayes): that of ATT, by ``att_prior``, and the
 probability that a voxel holds an artery. The posterior is then summed over the grid, and over the models with
-and without an artery (Bayesian model averaging). Flow still has only its weak prior here; ``multi_delay``
+and without an artery (Bayesian model averaging). Flow still has only its weak prior here; ``flow``
 applies the spatial one afterwards. Amplitudes are in the units of ``att_grid``.
 """
 
@@ -43,8 +43,8 @@ class Posterior:
         ATT, so smoothing does not reduce this part.
     artery_probability
         (V,) probability that the voxel has a detectable arterial signal.
-    signal
-        (V, K) posterior mean of the fitted signal, scaled like ``AttGrid.signal``.
+    arterial_signal
+        (V, K) posterior mean of the arteries' signal, scaled like ``AttGrid.signal``.
     """
 
     att: Normal
@@ -52,7 +52,7 @@ class Posterior:
     flow_variance_from_att: np.ndarray
     arterial_volume: Normal
     artery_probability: np.ndarray
-    signal: np.ndarray
+    arterial_signal: np.ndarray
 
 
 def estimate_posterior(likelihood: ScanLikelihood, windows: Windows | None, typical_att: float) -> Posterior:
@@ -119,7 +119,7 @@ def _posterior_moments(
     artery_prior = (artery_prior if fit_arteries else np.zeros_like(artery_prior)).astype(np.float32)[:, None]
     # These sums are weighted by prior times likelihood, and are divided by the sum of those weights below.
     tissue_sums, arterial_sums = np.zeros((6, len(artery_prior))), np.zeros((3, len(artery_prior)))
-    signal = np.zeros_like(grid.signal)
+    arterial_signal = np.zeros_like(grid.signal)
 
     def accumulate(voxels: np.ndarray, table: CurveTable) -> None:
         fit = fit_on_grid(table, grid.signal[voxels], likelihood.precision[voxels], fit_arteries)
@@ -138,14 +138,13 @@ def _posterior_moments(
             # An artery that no readout could see is not reported.
             arterial_weight *= artery.detectable
             weighted_volume = arterial_weight * volume
-            signal[voxels] += (weighted_volume @ table.arterial).sum(axis=0)
+            arterial_signal[voxels] = (weighted_volume @ table.arterial).sum(axis=0)
             terms = (
                 arterial_weight,
                 weighted_volume,
                 weighted_volume * volume + arterial_weight * volume_variance,
             )
             arterial_sums[:, voxels] = [term.sum(axis=0).sum(axis=1) for term in terms]
-        signal[voxels] += weighted_flow @ table.tissue
         tissue_sums[:, voxels] = (
             weight.sum(axis=1),
             weight @ att,
@@ -169,5 +168,5 @@ def _posterior_moments(
         flow_variance_from_att=from_att,
         arterial_volume=Normal(volume_mean, np.maximum(volume_square - volume_mean**2, 0)),
         artery_probability=np.clip(artery_probability, 0, 1),
-        signal=signal / total_weight[:, None],
+        arterial_signal=arterial_signal / total_weight[:, None],
     )

@@ -17,6 +17,7 @@ from ..curves import Curves, calibration_error_factor
 from ..spatial.predictors import Normal, Windows
 from ..spatial.shrinkage import shrink_flow
 from .dispersion import Dispersion
+from .flow import MIN_RELATIVE_SIGNAL
 from .multi_delay import Inference
 from .noise import noise_from_neighbours, noise_from_repeats
 from .white_matter import TissueClassifier, correct_cbf
@@ -26,8 +27,6 @@ _ATT_MAP_SD = 0.2  # seconds: the error of a measured ATT, together with its cha
 # Five equally probable values of a standard normal variable: its quantiles at 10%, 30%, ... 90%, scaled to
 # an SD of 1. Averaging over them integrates over the prior.
 _QUADRATURE_NODES = np.array([-1.282, -0.524, 0.0, 0.524, 1.282]) / 0.876
-# A floor on the expected signal, as a fraction of that at an ATT of 0. It limits the amplification of noise.
-_MIN_RELATIVE_SIGNAL = 0.05
 
 
 def assumed_att(data: FitInput, curves: Curves, stated: tuple[float, ...]) -> Normal:
@@ -84,7 +83,7 @@ def infer_single_delay(
         t1 = apparent_t1(np.clip(cbf, 0, 4 * typical_cbf), curves.t1_tissue * t1_factor, partition)
         return curves.gain * np.array([curves.unit_curves(node, t1)[:, 0] for node in att_nodes])
 
-    floor = _MIN_RELATIVE_SIGNAL * curves.gain * curves.unit_curves(0 * att.mean, curves.t1_tissue)[:, 0]
+    floor = MIN_RELATIVE_SIGNAL * curves.gain * curves.unit_curves(0 * att.mean, curves.t1_tissue)[:, 0]
     first_cbf = signal / (unit_signals(np.full(len(signal), typical_cbf)).mean(axis=0) + floor)
     at_nodes = unit_signals(first_cbf)
     expected = np.maximum(at_nodes.mean(axis=0), floor)

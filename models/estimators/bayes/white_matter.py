@@ -20,15 +20,12 @@ from ..spatial.shrinkage import soft_bins
 # The SD of the correction, as a fraction of it. The T1 ratio from relaxometry is then two SDs away.
 _CORRECTION_SD = 0.3
 _MIN_VOXELS = 1000  # a smaller mask may not hold both tissues
-_MIN_FLOW_CONTRAST = 1.5  # between high and low CBF; any brain shows this much, however blurred
 _M0_BINS = 9
 # Each pair below gives the ends of a linear ramp from 0 to 1. They were tuned on simulated heads.
 # A voxel's least white fraction, from the mean white fraction of its M0 bin.
 _LOWER_LIMIT_RAMP = (0.35, 0.65)
 # A voxel's greatest white fraction, from that mean divided by the highest mean of any bin.
 _UPPER_LIMIT_RAMP = (0.15, 0.6)
-# A factor on the white fraction, from CBF relative to white matter's. It leaves an infarct uncorrected.
-_INFARCT_RAMP = (0.25, 0.75)
 
 
 class WhiteMatter(NamedTuple):
@@ -73,9 +70,8 @@ class TissueClassifier:
             return WhiteMatter(fraction, "the tissue fractions")
         if self._windows is None:
             return None
-        # The quantiles are of the smoothed map, so that noise does not set them.
-        low_cbf, grey_cbf = np.quantile(self._windows.neighbour_mean(cbf, NEAR), (0.1, 0.75))
-        if not 0 < _MIN_FLOW_CONTRAST * low_cbf < grey_cbf:
+        # The quantile is of the smoothed map, so that noise does not set it.
+        if (grey_cbf := np.quantile(self._windows.neighbour_mean(cbf, NEAR), 0.75)) <= 0:
             return None
         ratio = data.physiology.grey_to_white_signal
         white_cbf = grey_cbf / ratio
@@ -89,8 +85,7 @@ class TissueClassifier:
                 np.interp(mean_of_bin, _LOWER_LIMIT_RAMP, (0, 1)),
                 np.interp(mean_of_bin / (mean_of_bin.max() + 1e-9), _UPPER_LIMIT_RAMP, (0, 1)),
             )
-        is_perfused = np.interp(cbf / white_cbf, _INFARCT_RAMP, (0, 1))
-        return WhiteMatter(fraction * is_perfused, "low flow" if bins is None else "low flow and M0")
+        return WhiteMatter(fraction, "low flow" if bins is None else "low flow and M0")
 
 
 def _bin_by_m0(m0: np.ndarray, windows: Windows) -> np.ndarray:

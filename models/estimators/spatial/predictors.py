@@ -18,8 +18,8 @@ from ...numerics.neighbours import Lattice, gaussian_taps
 NEAR, MIDDLE, WIDE = range(3)  # the three sizes of window, as indices
 _WINDOW_SDS = (0.6, 1.1, 2.0)  # voxels; they cover the adjacent voxels, a gyrus, and a small territory
 _WINDOW_RADIUS = 4  # voxels: two SDs of the widest window
-# In a one-sided mean, a neighbour's log weight rises by this much for each SD towards the chosen side.
-_ONE_SIDED_LOG_WEIGHT = 2.5
+# In the low side's mean, a neighbour's log weight rises by this much for each SD below the map's mean.
+_LOW_SIDE_LOG_WEIGHT = 2.5
 
 
 @dataclass(frozen=True)
@@ -163,14 +163,14 @@ class NeighbourPredictor:
             windows.centre_correlation(coefficients),
         )
 
-    def one_sided_mean(self, first_prediction: np.ndarray, side: int, size: int) -> Prediction:
-        """Predict from one side of an edge, by favouring the neighbours that are low or those that are high.
+    def low_side_mean(self, first_prediction: np.ndarray) -> Prediction:
+        """Predict from the low side of an edge, such as white matter beside the cortex, in the wide window.
 
-        ``side`` is -1 for low and 1 for high. The neighbours are judged by a (V,) ``first_prediction`` of
-        them, because choosing them by their own noisy values would bias the mean.
+        The neighbours are judged by a (V,) ``first_prediction`` of them, because choosing them by their own
+        noisy values would bias the mean.
         """
         z_score = np.clip((first_prediction - self._map_mean) / np.sqrt(self._map_variance), -2, 2)
-        return self.window_mean(size, np.exp(side * _ONE_SIDED_LOG_WEIGHT * z_score))
+        return self.window_mean(WIDE, np.exp(-_LOW_SIDE_LOG_WEIGHT * z_score))
 
     def tissue_scaled_means(self, covariates: np.ndarray, means: dict[int, Prediction]) -> list[Prediction]:
         """Scale window means by how much each voxel should differ from its neighbours, given its tissue.

@@ -3,7 +3,8 @@
 A voxel's prior is a mixture of normal distributions. Their centres are the leave-one-out predictions of
 ``predictors``, and their SDs run from zero to several times the SD of the whole map. The mixture weights
 maximise the marginal likelihood of the map itself. They are estimated separately for classes of
-neighbourhood, so uniform tissue is smoothed strongly, and edges and lesions only a little.
+neighbourhood, so uniform tissue is smoothed strongly, and edges and lesions only a little. The local mean of
+what the shrinkage removed is then added back, which restores most of the contrast of a lesion.
 
 This is the last step in the ``bayes`` estimate of CBF. The prior on ATT reuses the classes and the estimation
 of the weights.
@@ -24,6 +25,9 @@ ComponentFamily = tuple[Prediction, tuple[float, ...]]
 _MIN_FLOW_SD = 0.2  # floor on the map's SD, as a fraction of typical flow: a uniform brain may hold a lesion
 _FLOW_CLASSES = 8  # the most classes of neighbourhood by their level of flow
 _VOXELS_PER_CLASS = 300  # about fifteen for each weight that has to be estimated
+# Each pass returns more contrast and adds noise. Tuned on simulated heads: two raise the error in grey matter
+# by under a tenth.
+_RESTORING_PASSES = 2
 _EM_ITERATIONS = 24
 _EM_MOMENTUM = 0.8
 _EM_STEP_SIZE = 1.5  # relative to a plain expectation-maximisation (EM) step in the log weights
@@ -51,7 +55,7 @@ class _Components:
 
 
 def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | None) -> Normal:
-    """Estimate a spatial mixture prior from a flow map, and return each voxel's posterior under it.
+    """Estimate a spatial mixture prior from a flow map, and return each voxel's flow under it.
 
     Parameters
     ----------
@@ -65,42 +69,56 @@ def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | Non
     Returns
     -------
     Normal
-        (V,) posterior means and variances, in the same units.
+        (V,) non-negative estimates and their expected squared errors, in the same units.
     """
-    whole_map, map_variance = _map_moments(observed)
-    predictor = NeighbourPredictor(windows, observed, whole_map.mean[0], map_variance)
+    map_mean, map_variance = _map_moments(observed)
+    predictor = NeighbourPredictor(windows, observed, map_mean, map_variance)
     means = [predictor.window_mean(size) for size in (NEAR, MIDDLE, WIDE)]
     regression = predictor.regression(means)
-    further = [
-        means[WIDE],
-        predictor.one_sided_mean(regression.mean, -1, WIDE),
-        predictor.one_sided_mean(regression.mean, 1, MIDDLE),
-    ]
+    further = [predictor.low_side_mean(regression.mean)]
     if covariates is not None:
         further += predictor.tissue_scaled_means(covariates, {size: means[size] for size in (MIDDLE, WIDE)})
-    no_flow = Prediction(0 * whole_map.mean, whole_map.variance)  # an infarct, or CSF
     # The data set the weights, so these SDs only have to span what can occur.
     families: list[ComponentFamily] = [
-        (whole_map, (0.4, 1.2)),
         (regression, (0, 0.2, 0.45, 1, 4)),
-        (means[MIDDLE], (0, 0.25)),
-        (no_flow, (0,)),
         *((prediction, (0, 0.15)) for prediction in further),
     ]
     components = _build_components(observed, map_variance, families)
     classes = neighbourhood_classes(
         predictor.heterogeneity(means[MIDDLE]), np.sqrt(np.maximum(regression.mean, 0)), _FLOW_CLASSES
     )
-    return _posterior(observed, components, mixture_weights(components.likelihood, classes))
+    posterior = _posterior(observed, components, mixture_weights(components.likelihood, classes))
+    flow = _restore_local_means(posterior.mean, observed, windows, map_variance)
+    # The expected squared error of any estimate is the variance plus its squared distance from the mean.
+    return Normal(flow, posterior.variance + (flow - posterior.mean) ** 2)
 
 
-def _map_moments(observed: Normal) -> tuple[Prediction, float]:
-    """Return the map's mean, as a prediction of every voxel, and its variance across voxels without noise."""
+def _restore_local_means(
+    shrunk: np.ndarray, observed: Normal, windows: Windows, map_variance: float
+) -> np.ndarray:
+    """Add the smoothed residuals back to a (V,) shrunk map ("twicing", Tukey 1977), and keep it non-negative.
+
+    Each voxel of a lesion is too noisy to resist its prior, but together they leave residuals of one sign.
+    Their local mean has little noise, so adding it returns much of the lesion's contrast at a small cost. It
+    also offsets the rise that clipping at zero causes in weakly perfused tissue. ``map_variance`` is from
+    ``_map_moments``.
+    """
+    weight = 1 / observed.variance
+    # The last term is a prior on the local mean, so that nothing is added where even that mean is mere noise.
+    total_weight = weight + windows.neighbour_sum(weight, MIDDLE) + 1 / map_variance
+    flow = np.maximum(shrunk, 0)
+    for _ in range(_RESTORING_PASSES):
+        residual = weight * (observed.mean - flow)
+        flow = np.maximum(flow + (residual + windows.neighbour_sum(residual, MIDDLE)) / total_weight, 0)
+    return flow
+
+
+def _map_moments(observed: Normal) -> tuple[float, float]:
+    """Return the map's mean, and the variance across voxels that it would have without noise."""
     value, noise = observed.mean, observed.variance
     weight = 1 / (noise + np.median(noise) + _MIN_FLOW_SD**2)
-    mean = np.average(value, weights=weight)
-    variance = max(float(np.average((value - mean) ** 2 - noise, weights=weight**2)), _MIN_FLOW_SD**2)
-    return Prediction(np.full(len(value), mean), np.full(len(value), 1 / weight.sum())), variance
+    mean = float(np.average(value, weights=weight))
+    return mean, max(float(np.average((value - mean) ** 2 - noise, weights=weight**2)), _MIN_FLOW_SD**2)
 
 
 def _build_components(

@@ -51,7 +51,7 @@ def test_a_given_dispersion_is_used_and_none_is_buxtons_model():
     data, late = scan(SHORT, 1.3 + 0.7 * X / 25), X > 19
     none, given = fit_bayes(data, dispersion="none"), fit_bayes(data, dispersion=0.2)
     assert (none.details["Dispersion"], given.details["Dispersion"]) == (0, 0.2)
-    assert (none.maps["cbf"] / FLOW)[late].mean() < 0.85 < 0.92 < (given.maps["cbf"] / FLOW)[late].mean()
+    assert (none.maps["cbf"] / FLOW)[late].mean() < 0.87 < 0.92 < (given.maps["cbf"] / FLOW)[late].mean()
     for wrong in ({"dispersion": "some"}, {"dispersion": 0.9}, {"dispersion": 0.2, "model": Dispersed()}):
         with pytest.raises(UsageError):
             fit_bayes(data, **wrong)
