@@ -11,7 +11,7 @@ from ..messages import counted
 from . import options
 from .terminal import say
 
-_LABEL_WIDTH = 13
+_LABEL_WIDTH = len("  population: ")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -65,7 +65,10 @@ class SimulationOptions:
 def export_design(protocol: Protocol, folder: Path) -> Path:
     """Write a protocol's design folder, and return the path of its HTML page."""
     if (folder / DESIGN_FILE).exists() and not read_design_settings(folder):
-        raise UsageError(f"{folder} holds a design of another kind. Choose another folder.")
+        raise UsageError(
+            f"{folder} holds a design that is not for 3D fingerprinting, which would be overwritten. "
+            "Give --out another folder."
+        )
     _check_memory(simulation_memory_gb(protocol, n_coils=0))
     steady_state = find_subspace(protocol.train, group_states(1, from_equilibrium=False))
     write_design(folder, protocol, steady_state.basis[0])

@@ -99,7 +99,7 @@ def repetition_times(
     types
         The type of each volume, as in ``aslcontext.tsv``.
     shortest
-        Each volume's labeling duration plus delay in seconds, which its TR cannot be under; 0 if unlabeled.
+        Each volume's shortest possible TR in seconds (pre-saturation, label and delay); 0 if unlabeled.
     fall_back
         Whether ``RepetitionTime`` may replace a missing or impossible value.
     """
@@ -140,7 +140,8 @@ def _describe_impossible_tr(fields: Fields, wrong: np.ndarray, shortest: np.ndar
     value = values[volume] if len(values) == len(wrong) else min(values)
     fault = f"is {value:g} for volume {volume} (counting from 0)"
     if value > 0 and shortest[volume] > 0.05:
-        return f"{fault}, less than the labeling duration plus the delay ({shortest[volume] + 1e-3:g} s)"
+        needed = shortest[volume] + 1e-3
+        return f"{fault}, less than the {needed:g} s that any pre-saturation, the label and the delay take"
     return fault
 
 

@@ -89,7 +89,10 @@ def _earlier_files(folder: Path) -> list[Path]:
         if not (match and int(match[1]) <= subjects) and not path.name.startswith(
             (PARTIAL_PREFIX, "._", ".DS_")
         ):
-            raise UsageError(f"{path} was not made by {_GENERATOR}. Move it, or give a new folder.")
+            raise UsageError(
+                f"{path} was not made by {_GENERATOR}, so the earlier simulation around it was not replaced. "
+                "Move this file elsewhere, or give a new output folder."
+            )
     return files + list((folder / TRUTH).glob("sub-*/perf/*.*"))
 
 

@@ -90,7 +90,12 @@ def _scheme(fields: Fields, sidecar: TimingFields) -> Labeling | None:
         return None
     if scheme is None:
         known = ", ".join(SCHEMES.names())
-        fields.refuse(key, f"is {shown(fields.raw(key))}, which is not supported; write one of {known}.")
+        fields.refuse(
+            key,
+            f"is {shown(fields.raw(key))}, which is not supported. If it is misspelt, write one of {known}. "
+            "Another kind of labeling needs its own formula, or CBF would be wrong: see 'A labeling scheme' "
+            "in docs/extending.md.",
+        )
         return None
     return scheme.from_sidecar(sidecar)
 

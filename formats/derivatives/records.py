@@ -108,4 +108,7 @@ def _read(path: Path) -> RunRecord:
             digest=content["Digest"],
         )
     except (AttributeError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: this record is damaged. Delete it and process the run again.") from error
+        raise InputError(
+            f"{path}: this record of a run's results is damaged, so the run cannot be reported or reused. "
+            "Delete the file and process the run again."
+        ) from error

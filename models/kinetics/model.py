@@ -212,7 +212,7 @@ class KineticModel(ABC):
         Returns
         -------
         str
-            In the symbols of ``equation``, with b for the arrival.
+            In t (time), tau (duration), a (ATT), b (arrival in the arteries) and T1b.
         """
         return f"{label_decay_text(timing, 'b')} for b < t < b+tau, b <= a"
 

@@ -134,7 +134,8 @@ def match_maps(
     train
         The flip angles and timing.
     projection
-        (2, TRs, rank): projects a simulated signal onto the same basis as the images.
+        (2, TRs, rank): projects a simulated signal onto the same basis as the images. The first axis is for a
+        pulse train that starts from equilibrium, and for one in the steady state.
     b1
         The actual flip angle over the nominal one, shaped like one image. None or NaN means 1.
     n_threads

@@ -243,7 +243,8 @@ def sliding_window(
     images : np.ndarray
         (rank, X, Y, Z).
     projection : np.ndarray
-        (2, TRs, rank): applies the same windows and compression to a dictionary signal.
+        (2, TRs, rank): applies the same windows and compression to a dictionary signal. The first axis is
+        for a pulse train that starts from equilibrium, and for one in the steady state.
     """
     n_trs = trajectory.shape[2]
     width = n_trs // _WINDOWS_PER_TRAIN

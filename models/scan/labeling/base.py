@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ..acquisition import Acquisition
     from ..constants import Constants
 
+CONSENSUS_FORMULA = "the single-delay consensus formula (Alsop 2015)"
+
 
 def readout_time(delay_follows_label: bool, duration: Any, delay: Any) -> Any:
     """Return the seconds from the start of labeling to the readout. Compiled kernels call this too."""
@@ -121,7 +123,7 @@ class Labeling(ABC):
     delay_follows_label
         Whether ``PostLabelingDelay`` counts from the end of the label, and not from its start.
     formula_source
-        The name of ``formula`` in the methods paragraph.
+        The name of ``formula`` in the methods paragraph, with its source.
     wording
         The names of the two times.
     timing_fields
@@ -144,7 +146,7 @@ class Labeling(ABC):
     input_decay: ClassVar[float]
     typical_att: ClassVar[float | None]
     delay_follows_label: ClassVar[bool] = True
-    formula_source: ClassVar[str] = "the single-delay consensus formula (Alsop 2015)"
+    formula_source: ClassVar[str] = "the formula of this labeling scheme"
     wording: ClassVar[Wording] = Wording()
     timing_fields: ClassVar[tuple[str, ...]] = ("LabelingDuration",)
     own_times: ClassVar[tuple[str, ...]] = ()

@@ -10,7 +10,7 @@ import numpy as np
 from ....messages import Message
 from ..constants import PCASL_EFFICIENCY
 from ..physiology import ADULT
-from .base import Labeling, LabelTiming, SidecarReader, long_enough
+from .base import CONSENSUS_FORMULA, Labeling, LabelTiming, SidecarReader, long_enough
 
 if TYPE_CHECKING:
     from ..acquisition import Acquisition
@@ -27,6 +27,7 @@ class Continuous(Labeling):
     default_efficiency = 0.68
     input_decay = 0.0
     typical_att = ADULT.typical_att
+    formula_source = CONSENSUS_FORMULA
     supports_blocks = True
 
     def formula(self, timing: Acquisition, t1_blood: float, slice_offset: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....messages import Message
-from .base import Labeling, LabelTiming, SidecarReader, Wording, long_enough
+from .base import CONSENSUS_FORMULA, Labeling, LabelTiming, SidecarReader, Wording, long_enough
 
 if TYPE_CHECKING:
     from ..acquisition import Acquisition
@@ -34,6 +34,7 @@ class Pulsed(Labeling):
     input_decay = 1.0
     typical_att = 0.7  # BASIL's prior; the slab is nearer to the brain than a labeling plane is
     delay_follows_label = False
+    formula_source = CONSENSUS_FORMULA
     wording = Wording(
         duration="bolus duration",
         delay="inversion time",

@@ -32,7 +32,10 @@ class Encoding:
                 f"The encoding matrix needs {blocks} columns of 0 and 1, one for each labeling block."
             )
         if not all(0 < duration < np.inf for duration in self.block_durations):
-            raise InputError("Every block of a time-encoded label needs a duration above 0.")
+            raise InputError(
+                "Every block of a time-encoded label needs a duration above 0, but the durations "
+                f"(LabelingDuration) are {list(self.block_durations)} s."
+            )
         if np.linalg.matrix_rank(self._design()) <= blocks:
             raise InputError(
                 "The encoding matrix cannot be decoded: its columns are not independent, so the signals of "

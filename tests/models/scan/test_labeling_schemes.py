@@ -22,6 +22,7 @@ from aslflow.models import (
     VelocitySelective,
     register_labeling,
 )
+from aslflow.models.scan.labeling.catalogue import SCHEMES
 from aslflow.models.scan.labeling.continuous import PseudoContinuous
 
 
@@ -113,3 +114,9 @@ def test_the_command_line_honours_entry_points(with_plugin, tmp_path):
     protocol.write_text(protocol.read_text().replace("SATASL", "BROKEN"))
     checked = with_plugin("check", "bids")
     assert checked.returncode == 1 and "not_installed" in checked.stdout and "Traceback" not in checked.stderr
+
+
+def test_only_schemes_that_use_the_consensus_formula_cite_it():
+    citing = {scheme.name for scheme in SCHEMES.built_in if "Alsop 2015" in scheme.formula_source}
+    assert citing == {"PCASL", "CASL", "PASL"}
+    assert "Alsop" not in Labeling.formula_source  # which a user's scheme inherits
