@@ -1,5 +1,7 @@
 """Tissue fractions from a T1w, by a mixture model of pure and two-tissue voxels (after Tohka 2004).
 
+The pure tissues' intensities are measured where the template places them, and are not fitted to the
+histogram. A fitted intensity follows the mixed voxels, so a thin cortex would move the white matter's edge.
 Where intensity gives the wrong tissue, in the deep nuclei and at the ventricles, the template corrects it.
 Tissues are always in the order grey matter, white matter, CSF.
 """
@@ -15,7 +17,16 @@ from .volume import Volume
 # Each class is a mix of two tissues (0 grey matter, 1 white matter, 2 CSF). The first three are pure.
 _CLASSES = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
 _MIXING_FRACTIONS = (np.arange(12) + 0.5) / 12  # of a class's second tissue; all are equally likely
-_HISTOGRAM_BINS = 256
+_CLASS_WEIGHTS = np.array([1, 1, 1, 1, 1, 0.05])  # white matter seldom borders on CSF
+_TABLE_SIZE = 256  # the number of intensities at which the likelihood is evaluated
+# No tissue has one intensity. White matter darkens towards the cortex, and the cortex towards the pia, as
+# myelin thins out. A sulcus holds meninges and vessels, and is brighter than a ventricle. Each is a share of
+# the contrast between the two neighbouring tissues. They were tuned on two adults of ds002790, for overlap
+# with FreeSurfer's labels and for the loss found as the pial surface recedes (benchmarks/anatomy_labels.py).
+_SUBCORTICAL_DARKENING = 0.12
+_OUTER_CORTEX_DARKENING = 0.1
+_SULCUS_BRIGHTENING = 0.3
+_SHADING_SD_MM = 5.0  # of the neighbourhood whose white matter tells how dark the cortex may be; tuned alike
 _PRIOR_FLOOR = 0.02  # added to the priors, so that the image can overrule the template
 # Limits on the intensity of grey over white matter. It is 0.6 to 0.8 in an MPRAGE, near 1 in a spin echo or
 # after contrast agent, and 1.2 or more in a FLAIR.
@@ -43,7 +54,8 @@ def tissue_levels(values: np.ndarray, priors: np.ndarray) -> np.ndarray:
     """Estimate the intensities of grey matter, white matter and CSF, and return them in that order.
 
     ``values`` (N,) are T1w intensities, and ``priors`` (N, 3) the template's tissue probabilities at the same
-    voxels. Each tissue is measured where its prior is highest.
+    voxels. Each tissue is measured where its prior is highest. Atrophy darkens voxels that were already below
+    grey matter's median, and so hardly changes it.
 
     Raises
     ------
@@ -106,7 +118,7 @@ def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndar
     priors
         (N, 3) tissue probabilities of the registered template at those voxels.
     levels
-        Starting values for the three intensities, from ``tissue_levels``.
+        The three tissues' intensities, from ``tissue_levels``.
 
     Returns
     -------
@@ -114,17 +126,18 @@ def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndar
         (X, Y, Z, 3). They sum to 1 inside the mask, and are 0 outside.
     """
     values = image.data[mask]
-    edges = np.linspace(0, levels[1] + 1.5 * (levels[1] - levels[0]), _HISTOGRAM_BINS + 1)
-    bins = np.clip((values / edges[1]).astype(np.intp), 0, _HISTOGRAM_BINS - 1)
-    centres = (edges[1:] + edges[:-1]) / 2
-    levels, noise, weights = _fit_mixture(centres, np.bincount(bins, minlength=_HISTOGRAM_BINS), levels)
-    density, _ = _class_densities(np.clip(centres, levels[2], levels[1]), levels, noise)
+    noise = _noise_sd(values, priors, levels)
+    # Shading is undone only up to grey matter's intensity, so that it does not move the white matter's edge.
+    values = np.maximum(values, np.minimum(values / _shading(image, mask, levels), np.float32(levels[0])))
+    table = np.linspace(levels[2], levels[1], _TABLE_SIZE)
+    rows = np.clip((values - table[0]) / (table[1] - table[0]) + 0.5, 0, _TABLE_SIZE - 1).astype(np.intp)
+    density = _class_densities(table, levels, noise)
     # Arrays are (classes, voxels), which makes the sums over classes fast.
-    likelihood = (density.mean(axis=2) * weights).T.astype(np.float32).take(bins, axis=1)
+    likelihood = (density.mean(axis=2) * _CLASS_WEIGHTS).T.astype(np.float32).take(rows, axis=1)
     second_fraction = (
         ((density * _MIXING_FRACTIONS).sum(axis=2) / density.sum(axis=2))
         .T.astype(np.float32)
-        .take(bins, axis=1)
+        .take(rows, axis=1)
     )
     first, second = np.eye(3, dtype=np.float32)[_CLASSES.T]
     fractions, voxels = np.zeros((*image.shape, 3), np.float32), np.flatnonzero(mask)
@@ -144,50 +157,54 @@ def segment(image: Volume, mask: np.ndarray, priors: np.ndarray, levels: np.ndar
     return fractions
 
 
-def _class_densities(centres: np.ndarray, levels: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluate the Gaussian likelihood of each histogram bin under every class and mixing fraction.
+def _noise_sd(values: np.ndarray, priors: np.ndarray, levels: np.ndarray) -> float:
+    """Estimate the SD of the noise from the median absolute deviation of deep white matter.
 
-    ``centres`` are the bins' intensities, ``levels`` those of the pure tissues, and ``noise`` is the SD.
-
-    Returns
-    -------
-    density
-        (bins, classes, mixing fractions), not normalized.
-    fractions
-        (classes, mixing fractions, 3): the tissue composition of each combination.
+    The arguments are those of ``tissue_levels``, and its result.
     """
-    first, second = np.eye(3)[_CLASSES.T][:, :, None]
-    fractions = first + _MIXING_FRACTIONS[:, None] * (second - first)
-    return np.exp(-0.5 * ((centres[:, None, None] - fractions @ levels) / noise) ** 2) + 1e-12, fractions
+    deep = values[priors[:, 1] >= 0.95 * priors[:, 1].max()]
+    return max(1.4826 * float(np.median(np.abs(deep - np.median(deep)))), (levels[1] - levels[0]) / 15)
 
 
-def _fit_mixture(
-    centres: np.ndarray, counts: np.ndarray, levels: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Fit the mixture to a histogram by expectation maximization, starting from the intensities ``levels``.
+def _shading(image: Volume, mask: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the mean intensity of the white matter near each of the N voxels, over that of all white matter.
 
-    Returns
-    -------
-    levels, noise, weights
-        The three pure intensities, the SD of the noise, and the prior probability of each class.
+    Where it is under 1, from residual bias or thin gyri, the cortex is dark too and could be taken for CSF.
+    The cortex's own intensity would not serve, because atrophy lowers it.
     """
-    # Drop the first and last bins, which collect air, vessels and fat.
-    centres, counts = centres[1:-1], counts[1:-1]
-    contrast = levels[1] - levels[0]
-    noise, weights = contrast / 5, np.array([0.3, 0.25, 0.05, 0.2, 0.19, 0.01])
-    for _ in range(60):
-        density, fractions = _class_densities(centres, levels, noise)
-        responsibility = density * weights[:, None]
-        responsibility *= (counts / responsibility.sum(axis=(1, 2)))[:, None, None]
-        mass, mixes = responsibility.sum(axis=0).ravel(), fractions.reshape(-1, 3)
-        moment = np.tensordot(centres, responsibility, 1).ravel()
-        levels = np.linalg.solve(mixes.T @ (mixes * mass[:, None]), mixes.T @ moment)
-        variance = np.sum(responsibility * (centres[:, None, None] - fractions @ levels) ** 2) / mass.sum()
-        noise = max(np.sqrt(variance), contrast / 15)
-        # The weight of the white-CSF class stays fixed, since a histogram cannot separate it from grey
-        # matter.
-        weights[:-1] = np.maximum(responsibility.sum(axis=(0, 2)) / mass.sum(), 0.01)[:-1]
-    return levels, noise, weights
+    coarse = image.with_data(image.data * mask).resampled_to(image.grid(2.0))
+    white = coarse.data > levels[:2].mean()
+    # The small constant makes the ratio 1 far from any white matter.
+    total, weight = (
+        coarse.with_data(part).smoothed(_SHADING_SD_MM).data + 0.003
+        for part in (coarse.data * white / coarse.data[white].mean(), white)
+    )
+    return coarse.with_data(np.pad(total / weight, (0, 1), mode="edge")).resampled_to(image).data[mask]
+
+
+def _class_densities(intensities: np.ndarray, levels: np.ndarray, noise: float) -> np.ndarray:
+    """Evaluate the Gaussian likelihood of each intensity under every class and mixing fraction.
+
+    ``levels`` are from ``tissue_levels``, and ``noise`` is the SD. The result has the shape (intensities,
+    classes, mixing fractions), and is not normalized.
+    """
+    grey, white, csf = levels
+    subcortical = white - _SUBCORTICAL_DARKENING * (white - grey)
+    outer_cortex = grey - _OUTER_CORTEX_DARKENING * (grey - csf)
+    sulcus = csf + _SULCUS_BRIGHTENING * (grey - csf)
+    # A pure class covers its tissue's range of intensities, and a mixed class the gap between two ranges.
+    start, end = np.transpose(
+        [
+            (outer_cortex, grey),
+            (subcortical, white),
+            (csf, sulcus),
+            (grey, subcortical),
+            (outer_cortex, sulcus),
+            (subcortical, sulcus),
+        ]
+    )[..., None]
+    means = start + _MIXING_FRACTIONS * (end - start)
+    return np.exp(-0.5 * ((intensities[:, None, None] - means) / noise) ** 2) + 1e-12
 
 
 def deep_priors(tissues: Volume) -> Volume:

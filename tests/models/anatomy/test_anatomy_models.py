@@ -14,7 +14,7 @@ from aslflow.models.anatomy.coregistration import coregister
 from aslflow.models.anatomy.partial_volume import correct_partial_volume
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.regions import Regions, sample_within
-from aslflow.models.anatomy.segmentation import correct_deep_tissues, deep_priors
+from aslflow.models.anatomy.segmentation import correct_deep_tissues, deep_priors, segment, tissue_levels
 from aslflow.models.anatomy.volume import Volume
 
 TO_TEMPLATE = from_matvec(1.12 * Rotation.from_rotvec([0.3, -0.1, 0.15]).as_matrix(), [10, -25, -30])
@@ -87,6 +87,28 @@ def test_a_thick_sliced_post_contrast_head_with_a_lesion_is_accepted(head, templ
     assert result.mask[lesion[:, :, 1::3]].all() and not result.tissues[lesion[:, :, 1::3]].any()
     white = (head.tissues.data[..., 1] > 0.5) & ~lesion
     assert overlap(result.tissues[..., 1] > 0.5, white[:, :, 1::3]) > 0.75
+
+
+def folded_cortex(thickness):
+    """Gyri with a cortex this many mm thick, blurred and noisy: the T1w, and its true tissue fractions."""
+    x, y, z = (np.indices((120, 120, 90), np.float32) + 0.5) / 3
+    height = z - 12 - 2 * np.sin(x / 3) * np.sin(y / 4)
+    white, tissue = height < 0, height < thickness
+    fine = np.stack([tissue & ~white, white, ~tissue], axis=-1)
+    fractions = fine.reshape(40, 3, 40, 3, 30, 3, 3).mean(axis=(1, 3, 5))
+    image = ndimage.gaussian_filter(fractions @ [60, 100, 18], 0.4)
+    return Volume(image + np.random.default_rng(0).normal(0, 2.5, image.shape), np.eye(4)), fractions
+
+
+def test_a_thinner_cortex_loses_grey_matter_and_keeps_its_white_matter():
+    twins = [folded_cortex(thickness) for thickness in (3.0, 2.4)]
+    mask = np.ones(twins[0][0].shape, bool)
+    priors = ndimage.gaussian_filter(twins[0][1], (0.7, 0.7, 0.7, 0))[mask]
+    found = [segment(t1w, mask, priors, tissue_levels(t1w.data[mask], priors)) for t1w, _ in twins]
+    change = (found[1] - found[0]).sum(axis=(0, 1, 2))
+    true_change = (twins[1][1] - twins[0][1]).sum(axis=(0, 1, 2))
+    assert change[0] == pytest.approx(true_change[0], rel=0.2)
+    assert abs(change[1]) < 0.1 * abs(true_change[0])
 
 
 def test_pale_nuclei_become_grey_and_the_ventricles_rim_does_not(template):
