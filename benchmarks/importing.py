@@ -1,8 +1,14 @@
-"""Imported DICOM and ``quantify`` beside the same scans as datasets written from their protocol sheets."""
+"""Imported DICOM and ``quantify`` beside the same scans as datasets written from their protocol sheets.
+
+With ``--people N`` it instead imports a study of that size, beside dcm2niix alone.
+"""
 
 from __future__ import annotations
 
 import json
+import os
+import runpy
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -156,8 +162,53 @@ def typed(data: Path, work: Path) -> None:
     )
 
 
+def built_visit(folder: Path) -> list[str]:
+    """Write a small visit with one file a slice, the costliest layout, and return its missing values."""
+    scanner = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests/formats/dicom/scanner.py"))
+    head, noisy, write = scanner["head"], scanner["noisy"], scanner["siemens"]
+    m0 = head((64, 64, 16))
+    write(folder, 2, "t1_mprage", noisy([head((160, 160, 96)) / 20]), "tfl", ScanningSequence=["GR", "IR"])
+    write(folder, 3, "pcasl", noisy([0.194 * m0, 0.2 * m0] * 6), "my_pcasl")
+    write(folder, 4, "pcasl_m0", noisy([m0]), "my_pcasl")
+    return [*PHILIPS, "ArterialSpinLabelingType=PCASL", "BackgroundSuppressionNumberPulses=2"]
+
+
+def study(data: Path, work: Path, people: int) -> None:
+    """Import copies of one visit, and convert each with dcm2niix to the same format, one at a time."""
+    with tarfile.open(data / "dicom/siemens_pasl2d.tar.xz") as archive:
+        archive.extractall(work / "real", filter="data")
+    rows = []
+    for name, values in (("real", []), ("built", built_visit(work / "built"))):
+        source, converted, words = work / "source", work / "converted", [f"--set={one}" for one in values]
+        for number in range(people):
+            shutil.copytree(work / name, source / str(number), copy_function=os.link)
+            (converted / str(number)).mkdir(parents=True)
+        loop = 'for one in "$1"/*; do "$0" -z y -o "$2/${one##*/}" "$one"; done'
+        alone = measure_command(["sh", "-ec", loop, dcm2niix.bin, source, converted])
+        rows.append([name, f"dcm2niix, {people}", alone.cpu_s, 1.0, alone.wall_s, 1.0, 1024 * alone.peak_gb])
+        for count, call in ((people // 10, "import"), (people, "import"), (people, "import again")):
+            lines = ["source\tparticipant_id", *(f"{number}\t{number}" for number in range(count))]
+            (work / "map.tsv").write_text("\n".join(lines))
+            dataset, options = work / f"{name}_{count}", ["--map", work / "map.tsv", "--nprocs", 1, *words]
+            cost, share = measure_command([*ASLFLOW, "import", source, dataset, *options]), count / people
+            times = [
+                cost.cpu_s,
+                cost.cpu_s / alone.cpu_s / share,
+                cost.wall_s,
+                cost.wall_s / alone.wall_s / share,
+            ]
+            rows.append([name, f"{call}, {count}", *times, 1024 * cost.peak_gb])
+        for folder in (source, converted, dataset):
+            shutil.rmtree(folder)
+    print_table(["Visit", "Call, people", "CPU s", "Ratio", "Wall s", "Ratio", "Peak MB"], rows)
+
+
 if __name__ == "__main__":
-    arguments = parser(__doc__).parse_args()
+    (options := parser(__doc__)).add_argument("--people", type=int, help="the size of the study, from 10")
+    arguments = options.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        for part in (phantoms, brains, typed):
-            part(arguments.data, Path(folder))
+        if arguments.people:
+            study(arguments.data, Path(folder), arguments.people)
+        else:
+            for part in (phantoms, brains, typed):
+                part(arguments.data, Path(folder))

@@ -22,7 +22,8 @@ def build_parser() -> argparse.ArgumentParser:
         description="Show each run's timing, M0 and estimator, and any problems that its headers and "
         "sidecars reveal. No file is written.",
         epilog="The options are those of the participant level. The exit status is 0 if every run can be "
-        "processed, 1 if any would fail, and 2 for invalid arguments.",
+        "processed, 1 if any would fail or an import is unfinished, "
+        "and 2 for invalid arguments.",
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the BIDS dataset")
@@ -37,10 +38,13 @@ def main(arguments: Sequence[str]) -> int:
     settings, selection = options.settings_from(args), options.selection_from(args)
 
     from ..formats.bids.layout import dataset_folder
+    from ..formats.dicom.unfinished import unfinished_imports
     from ..pipelines.check import check_run
     from ..pipelines.planning import check_settings, select_runs
 
     dataset = dataset_folder(args.bids_dir)
+    for text in (unfinished := unfinished_imports(dataset, selection)):
+        say(f"error: {text}\n")
     images = select_runs(dataset, settings, selection)
     check_settings(settings)
     failed = warned = 0
@@ -61,4 +65,6 @@ def main(arguments: Sequence[str]) -> int:
         failed, warned = failed + bool(result.error), warned + bool(result.warnings)
     total = counted(len(images), "run")
     say(f"{total}: {len(images) - failed} ready ({warned} with warnings), {failed} would fail.")
-    return int(failed > 0)
+    if unfinished:
+        say(f"The dataset has {counted(len(unfinished), 'unfinished import')}; see the first lines.")
+    return int(bool(failed or unfinished))

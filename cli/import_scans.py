@@ -6,18 +6,23 @@ import argparse
 import math
 import os
 import shlex
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..errors import UsageError
+from ..messages import counted, list_briefly
 from .app import exit_on_sigterm
-from .options import existing_file
-from .terminal import say
+from .options import existing_file, positive_integer
+from .terminal import progress_bar, say
 
 if TYPE_CHECKING:
     from ..formats.dicom.importer import ImportedSeries
+    from ..pipelines.importing_study import Outcome
 
 _MAX_ITEMS_SHOWN = 14  # a longer list is abbreviated
+_MAX_NAMES = 20  # of the sessions that share a message
 _EPILOG = """KEY is a BIDS field of the ASL sidecar, with times in seconds, or one of:
   VolumeTypes=m0scan,label,control   the types of the first volumes; the label-control pair repeats
   DelayOrder=cycled|grouped          delays are acquired in turn, or all repeats of each together
@@ -25,9 +30,15 @@ _EPILOG = """KEY is a BIDS field of the ASL sidecar, with times in seconds, or o
   SliceDuration=0.04                 the time per slice, which gives SliceTiming for ascending slices
   M0Scale=10                         a factor by which the M0 image is multiplied when it is written
   SERIES:Role=asl|m0scan|T1w|skip    the type of a series that was not recognised
-SERIES is the number or name of a series. A value with this prefix applies to that series only.
+  SERIES:M0=8, SERIES:FieldMap=4     the series that calibrates or corrects an ASL series, or none
+  SERIES:task=rest, SERIES:acq=fast  a label for the names of its files
+SERIES is the number or name of a series. A value with this prefix applies to that series only. In a
+name, * stands for any text, and NAME#2 is the second scan of that name.
 
-exit status: 0 if imported; 1 if a value is missing or the data cannot be used; 2 for invalid arguments"""
+With neither --participant-label nor --map, a map of the people in SOURCE is proposed for you to edit.
+
+exit status: 0 if all is imported; 1 if a value or a map is missing, or some data cannot be used;
+2 for invalid arguments"""
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -42,8 +53,9 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of this command's arguments."""
     parser = argparse.ArgumentParser(
         prog="aslflow import",
-        usage="aslflow import SOURCE BIDS_DIR --participant-label X [--set KEY=VALUE]... [options]",
-        description="Convert one session's scans to BIDS, and show where each value came from.",
+        usage="aslflow import SOURCE BIDS_DIR [--participant-label X | --map FILE] [--set KEY=VALUE]... "
+        "[options]",
+        description="Convert one session's scans, or a whole study's, to BIDS.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -51,8 +63,21 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("source", metavar="SOURCE", type=Path, help="a folder or archive of DICOM, or of dcm2niix's output")
     add("bids_dir", metavar="BIDS_DIR", type=Path, help="the BIDS dataset to create or add to")
-    add("--participant-label", "--participant_label", required=True, metavar="X", help="the subject's label")
+    add("--participant-label", "--participant_label", metavar="X", help="the subject's label")
     add("--session-label", "--session_label", metavar="Y", help="the session's label")
+    add(
+        "--map",
+        type=existing_file,
+        metavar="FILE",
+        help="import many people: a table of source (a folder or archive in SOURCE), participant_id and, "
+        "optionally, session_id",
+    )
+    add(
+        "--nprocs",
+        type=positive_integer,
+        metavar="N",
+        help="how many sessions to import at once (default: one for each CPU that this job may use)",
+    )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
         "--set",
@@ -84,10 +109,103 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Import one session, and return the exit status."""
+    """Import one session or a study, or propose a map, and return the exit status."""
     args = build_parser().parse_args(arguments)
     exit_on_sigterm()
+    if args.map and (args.participant_label is not None or args.session_label is not None):
+        raise UsageError(
+            "The map gives the labels. Remove --participant-label and --session-label, or --map."
+        )
+    if args.participant_label is not None:
+        return _import_session(args)
+    if args.session_label is not None:
+        raise UsageError("--session-label needs --participant-label. For many people, put sessions in a map.")
+    return _import_study(args) if args.map else _propose_map(args)
 
+
+def _propose_map(args: argparse.Namespace) -> int:
+    """Write a map of the people in the source. Return 1, since nothing is imported yet."""
+    from ..formats.bids.layout import dataset_folder
+    from ..pipelines.importing_study import propose_map
+
+    with progress_bar("Reading the headers") as progress:
+        path, rows, problems = propose_map(args.source, dataset_folder(args.bids_dir), args.nprocs, progress)
+    for problem in problems:
+        say(f"warning: not in the map: {problem}")
+    subjects = counted(len({row["participant_id"] for row in rows}), "subject")
+    command = shlex.join(map(str, ["aslflow", "import", args.source, args.bids_dir, "--map", path]))
+    say(
+        f"Found {counted(len(rows), 'visit')} of {subjects}. Nothing was imported yet. A proposed map is in\n"
+        f"  {path}\nCheck its labels. It identifies people, so keep it outside the dataset. Then run\n"
+        f"  {command}"
+    )
+    return 1
+
+
+def _import_study(args: argparse.Namespace) -> int:
+    """Import every row of the map, and print the messages and the table of who has what."""
+    from ..pipelines.importing import ImportRequest
+    from ..pipelines.importing_study import IMPORTED, SUMMARY, UNCHANGED, import_study
+
+    options = {"series": args.series, "trust_order": args.trust_order}
+    request = ImportRequest.of(args.bids_dir, dict(args.set), args.settings, **options)
+    if args.save_settings:
+        request.choices.save(args.save_settings)
+    with progress_bar("Importing") as progress:
+        study = import_study(args.source, args.map, request, args.nprocs, progress)
+    _show_remarks(study.outcomes)
+    for warning in study.warnings:
+        say(f"warning: {warning}")
+    _show_table(study.table)
+    statuses = [outcome.status for outcome in study.outcomes]
+    done, earlier = statuses.count(IMPORTED) + statuses.count(UNCHANGED), statuses.count(UNCHANGED)
+    say(
+        f"\n{done} of {counted(len(statuses), 'session')} imported"
+        f"{f', {earlier} of them earlier' if earlier else ''}. The table is in {args.bids_dir / SUMMARY}."
+    )
+    if done < len(statuses):
+        say(
+            "Fix the errors above, add any missing --set values, and run the same command again. For a value "
+            "that only one person needs, import that person with --participant-label; it is then remembered."
+        )
+    else:
+        say(f"Next: aslflow {shlex.quote(str(args.bids_dir))} OUT_DIR participant")
+    return int(done < len(statuses))
+
+
+def _show_remarks(outcomes: Sequence[Outcome]) -> None:
+    """Print each message once, below the sessions that it concerns, with the most serious last."""
+    sessions: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for outcome in outcomes:
+        for remark in dict.fromkeys(outcome.remarks):
+            sessions[remark].append(outcome.row.name)
+    for kind in ("note", "warning", "error", "missing"):
+        texts: dict[tuple[str, ...], list[str]] = defaultdict(list)
+        for (own, text), names in sessions.items():
+            if own == kind:
+                texts[tuple(names)].append(text)
+        for group, lines in texts.items():
+            say("All sessions:" if len(group) == len(outcomes) > 1 else f"{list_briefly(group, _MAX_NAMES)}:")
+            for text in lines:
+                say(f"  {kind}: {text}".replace("\n", "\n    "))
+
+
+def _show_table(table: Mapping[str, Sequence[Any]]) -> None:
+    """Print a table in aligned columns, without the warnings' codes and the columns that are empty."""
+    shown = {
+        name: cells for name, cells in table.items() if name == "asl" or (any(cells) and name != "warnings")
+    }
+    columns = [
+        [name, *("" if cell is None else str(cell) for cell in cells)] for name, cells in shown.items()
+    ]
+    widths = [max(map(len, column)) for column in columns]
+    say("")
+    for row in zip(*columns, strict=True):
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _import_session(args: argparse.Namespace) -> int:
+    """Import one session, and print each series with its values."""
     from ..pipelines.importing import import_scans
 
     results = import_scans(
@@ -127,12 +245,15 @@ def _show(result: ImportedSeries, dataset: Path, scoped: bool) -> None:
     names = ", ".join(os.path.relpath(file, dataset) for file in result.files)
     if result.role != "asl":
         say(f"{result.title}: {names or 'left out: ' + result.notes[0]}")
+        for label, texts in (("note", result.notes if names else ()), ("warning", result.warnings)):
+            for text in texts:
+                say(f"  {label}: {text}")
         return
     say(f"{result.title}: {names or 'NOT IMPORTED'}")
     for key, found in result.values.items():
         say(f"  {key:34}{_format_value(found.value):27}  from {found.origin}")
-    for label, texts in (("note", result.notes), ("warning", result.warnings), ("error", result.problems)):
-        for text in texts:
+    for label, remarks in (("note", result.notes), ("warning", result.warnings), ("error", result.problems)):
+        for text in remarks:
             say(f"  {label}: {text}".replace("\n", "\n  "))
     scope = f"{result.number}:" if scoped and result.number is not None else ""
     for question in result.questions:

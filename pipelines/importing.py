@@ -2,21 +2,62 @@
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Collection, Mapping
+import hashlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, UsageError
 from ..formats.bids.layout import dataset_folder
 from ..formats.dicom import roles
-from ..formats.dicom.choices import EVERY_SERIES, Choices, read_choices
-from ..formats.dicom.dataset import RECORDS, Session, label_of
+from ..formats.dicom.choices import EVERY_SERIES, Choices, label_of, read_choices, selects
+from ..formats.dicom.dataset import Session
 from ..formats.dicom.importer import ImportedSeries, Importer
-from ..formats.dicom.scan import read_scan
-from ..formats.dicom.sources import gather
+from ..formats.dicom.participants_table import list_subject
+from ..formats.dicom.scan import Scan, read_scan
+from ..formats.dicom.series import Series, Unread
+from ..formats.dicom.sources import gather, listing_digest, scratch_folder
+from ..formats.dicom.unfinished import RECORDS
 from ..formats.io.locks import locked
-from ..messages import Message
+from ..messages import code_of
+
+
+@dataclass(frozen=True)
+class ImportRequest:
+    """What all the sessions of one call share.
+
+    Attributes
+    ----------
+    root
+        The dataset.
+    choices, typed
+        All the user's values, and those of them that did not come from a settings file.
+    series, trust_order
+        As for ``import_scans``.
+    """
+
+    root: Path
+    choices: Choices
+    typed: Choices
+    series: Collection[int] = ()
+    trust_order: bool = False
+
+    @classmethod
+    def of(
+        cls, bids_dir: str | Path, values: Mapping[str, Any], settings_file: str | Path | None, **options: Any
+    ) -> ImportRequest:
+        """Check and combine the arguments of ``import_scans`` that have these names."""
+        saved = read_choices(settings_file) if settings_file else {}
+        choices = Choices.of([*saved.items(), *values.items()])
+        return cls(dataset_folder(bids_dir), choices, Choices.of(values), **options)
+
+    @property
+    def value_digests(self) -> set[str]:
+        """A hash of each value and option, so that a record can note them without any series' name."""
+        items = [(scope, *item) for scope, own in self.choices.scopes.items() for item in own.items()]
+        items.append(("", "--series", sorted(self.series)))
+        return {hashlib.sha256(repr(item).encode()).hexdigest()[:12] for item in items}
 
 
 def import_scans(
@@ -67,40 +108,93 @@ def import_scans(
     --------
     >>> import_scans("dicom/", "study/", "01", values={"PostLabelingDelay": 2.0})  # doctest: +SKIP
     """
-    source, root = Path(source), dataset_folder(bids_dir)
+    source = Path(source)
     labels = label_of(participant, "sub"), None if session is None else label_of(session, "ses")
-    saved, typed = read_choices(settings_file) if settings_file else {}, dict(values or {})
-    choices = Choices.of([*saved.items(), *typed.items()])
+    request = ImportRequest.of(bids_dir, values or {}, settings_file, series=series, trust_order=trust_order)
+    require_outside(request.root, source)
+    digest = listing_digest(source)
+    with scratch_folder() as scratch:
+        scan = _read(source, scratch, series)
+        unknown = sorted(set(request.typed.scopes) - {EVERY_SERIES} - _scopes_used(scan, request.typed))
+        if unknown and not series:
+            raise UsageError(
+                f"--set names the series {unknown[0]!r}, which is not in the source. Use the number or "
+                f"name of one of these: {', '.join(one.title for one in scan.series)}."
+            )
+        results = _write(scan, *labels, request, digest)
+    if save_settings:
+        request.choices.save(Path(save_settings), scan.series)
+    return results
+
+
+def import_session(
+    source: Path, subject: str, session: str | None, request: ImportRequest, digest: str, parent: Path
+) -> tuple[list[ImportedSeries], frozenset[str]]:
+    """Import one session of a study, and return its series and the scopes of ``--set`` that named one.
+
+    Parameters
+    ----------
+    source, subject, session
+        Its folder or archive, and its labels.
+    request
+        The dataset and the user's values.
+    digest
+        Identifies the source's contents, for a later call to recognise.
+    parent
+        Where to make its temporary folder.
+    """
+    require_outside(request.root, source)
+    with scratch_folder(parent) as scratch:
+        scan = _read(source, scratch, request.series)
+        return _write(scan, subject, session, request, digest), _scopes_used(scan, request.typed)
+
+
+def require_outside(root: Path, source: Path) -> None:
+    """Raise a ``UsageError`` if the source is missing, or if the dataset would be written into it."""
     if root.is_file() or root.resolve().is_relative_to(source.resolve()):
         raise UsageError(
             f"The dataset {root} is a file, or lies inside the source folder, which aslflow never modifies. "
             "Choose a folder outside the source."
         )
-    with tempfile.TemporaryDirectory(prefix="aslflow-import-") as scratch:
-        scan = read_scan(gather(source, Path(scratch)), Path(scratch), series)
-        if not (scan.series or scan.failed or scan.ignored):
-            if series:
-                raise InputError(
-                    f"{source} contains no series {', '.join(map(str, series))}. Check the numbers given to "
-                    "--series, or omit that option to import every series."
-                )
-            raise InputError(
-                f"{source} contains no MR DICOM files, and no NIfTI images with dcm2niix's JSON sidecars. To "
-                "process a NIfTI image that has no sidecar, use `aslflow quantify`."
-            )
-        known = {EVERY_SERIES, *(name for one in scan.series for name in (str(one.number), one.name.lower()))}
-        if (unknown := sorted(set(Choices.of(typed).scopes) - known)) and not (series or scan.failed):
-            raise UsageError(
-                f"--set names the series {unknown[0]!r}, which is not in the source. Use the number or "
-                f"name of one of these: "
-                f"{', '.join(one.title for one in scan.series)}."
-            )
-        with locked(root / RECORDS, "import"):
-            results = Importer(Session(root, *labels), scan.series, choices, trust_order).run()
-        if save_settings:
-            choices.save(Path(save_settings), scan.series)
-    results += [ImportedSeries(title, None, roles.ASL, problems=(cause,)) for title, cause in scan.failed]
-    return results + [
-        ImportedSeries(title, None, roles.SKIP, notes=(Message("import-left-out", why),))
-        for title, why in scan.ignored
-    ]
+    if not source.exists():
+        raise UsageError(f"{source}: there is no such folder or archive.")
+
+
+def _read(source: Path, scratch: Path, numbers: Collection[int]) -> Scan:
+    """Convert a source's series in ``scratch``. A source that has none is refused."""
+    scan = read_scan(gather(source, scratch), scratch, numbers)
+    if scan.series or scan.unread:
+        return scan
+    if numbers:
+        raise InputError(
+            f"{source} contains no series {', '.join(map(str, numbers))}. Check the numbers given to "
+            "--series, or omit that option to import every series."
+        )
+    raise InputError(
+        f"{source} contains no MR DICOM files, and no NIfTI images with dcm2niix's JSON sidecars. To "
+        "process a NIfTI image that has no sidecar, use `aslflow quantify`."
+    )
+
+
+def _scopes_used(scan: Scan, choices: Choices) -> frozenset[str]:
+    every: Sequence[Series | Unread] = [*scan.series, *scan.unread]
+    return frozenset(scope for scope in choices.scopes if any(selects(scope, one) for one in every))
+
+
+def _write(
+    scan: Scan, subject: str, label: str | None, request: ImportRequest, digest: str
+) -> list[ImportedSeries]:
+    """Write a scan's series into the session ``label`` of a subject, and list the subject in the dataset."""
+    root = request.root
+    with locked(root / RECORDS, f"sub-{subject}"), (session := Session(root, subject, label)).importing():
+        results = Importer(session, scan, request.choices, request.trust_order).run()
+        if written := [index for index, result in enumerate(results) if result.files]:
+            with locked(root / RECORDS, "import"):
+                warnings = list_subject(root / "participants.tsv", subject)
+            first = results[written[0]]
+            results[written[0]] = replace(first, warnings=(*first.warnings, *warnings))
+        runs = [result for result in results if result.role == roles.ASL]
+        if runs and all(run.complete for run in runs):
+            codes = {code_of(text) for result in results for text in result.warnings}
+            session.complete(digest, request.value_digests, codes)
+    return results

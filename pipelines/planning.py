@@ -23,6 +23,7 @@ from ..formats.bids.reader import read_run
 from ..formats.bids.run import Run
 from ..formats.derivatives.folder import check_outside_dataset, is_current, write_dataset_description
 from ..formats.dicom.sources import looks_importable
+from ..formats.dicom.unfinished import require_finished
 from ..formats.io.images import read_header
 from ..formats.io.orientation import form_messages
 from ..messages import Message
@@ -84,6 +85,7 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     InputError
         If the run cannot be read, or lacks something that an option needs.
     """
+    require_finished(image, dataset)
     filter_file = selection.filter_file if selection else None
     run = read_joined(image, dataset, filter_file) if settings.join_delays else read_run(image, dataset)
     estimator = choose_estimator(settings.estimator, run.acquisition)

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...messages import Message
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantOverrides, Constants, resolve_constants
+from ...models.scan.vendors import vendor_of
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,8 @@ class Run:
         Constants
             With the source of each value.
         """
+        # GE's product stores only differences. Research sequences with a spiral readout store pairs.
+        is_product = vendor_of(self.manufacturer) == "GE" and not len(self.acquisition.indices("label"))
         return resolve_constants(
             self.acquisition.scheme,
             overrides,
@@ -130,4 +133,5 @@ class Run:
             suppression_pulses=self.suppression_pulses,
             hematocrit=self.hematocrit,
             n_echoes=self.acquisition.readout.n_echoes,
+            is_ge_spiral=is_product and ("spiral" in self.readout or self.suppression_pulses is None),
         )

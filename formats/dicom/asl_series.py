@@ -9,6 +9,7 @@ import numpy as np
 from ...messages import Message
 from ...models.preprocessing.brightness import slice_levels
 from ...models.scan.acquisition import PERFUSION_TYPES
+from ...models.scan.vendors import GE_DIFFERENCE_GAIN
 from . import ge, philips, siemens
 from .calibration import determine_m0
 from .choices import OWN_KEYS
@@ -193,6 +194,8 @@ def sidecar_of(series: Series, reading: Reading) -> dict[str, Any]:
     sidecar = shared_fields(series) | {
         key: one.value for key, one in reading.values.items() if key not in OWN_KEYS
     }
+    if task := reading.get("task"):
+        sidecar["TaskName"] = task
     labeled = np.isin(reading.get("VolumeTypes"), PERFUSION_TYPES)
     for key in _TIMING:
         if len(times := reading.numbers(key)) == len(labeled) and len(set(np.array(times)[labeled])) == 1:
@@ -204,7 +207,7 @@ def voxels_of(series: Series, reading: Reading) -> np.ndarray:
     """Return the series' voxels, with the difference and M0 volumes scaled to match each other."""
     data, types = series.image.data.copy(), np.array(reading.get("VolumeTypes"))
     if reading.subtracted:
-        gain = ge.DIFFERENCE_GAIN * reading.get("NumberOfExcitations")
+        gain = GE_DIFFERENCE_GAIN * reading.get("NumberOfExcitations")
         data[..., types == "deltam"] /= gain
         reading.notes.append(
             Message(

@@ -1,16 +1,12 @@
-"""Choosing the M0 of an ASL series, and checking that the two have the same intensity scale."""
+"""Finding where an ASL series has its M0, and checking that the two have the same intensity scale."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...messages import Message
 from ...models.preprocessing.brightness import shows_suppression, slice_levels
-from . import roles, siemens
-from .roles import nearest
+from . import siemens
 from .series import Series
 from .values import IMAGES, Reading
 
@@ -27,28 +23,6 @@ def keep_m0_volumes(m0: Series) -> None:
         m0.volumes = [volume for volume, kind in zip(m0.volumes, contexts, strict=True) if kind == "m0scan"]
     elif "tgse_pcasl" in m0.sequence and len(m0) == 2:
         m0.volumes = m0.volumes[:1]
-
-
-def choose_m0(series: Series, candidates: Sequence[Series]) -> Series | None:
-    """Return the M0 whose readout is most like the series', and of those the nearest; or None.
-
-    An M0 from another sequence is likely to have another intensity scale.
-    """
-
-    def traits(one: Series) -> tuple[Any, ...]:
-        return one.grid, one.text("SequenceName"), one.value("EchoTime"), one.text("PulseSequenceDetails")
-
-    usable = [
-        m0
-        for m0 in candidates
-        if m0.visit == series.visit
-        and not roles.are_opposed(series, m0)
-        and m0.text("MRAcquisitionType") == series.text("MRAcquisitionType")
-    ]
-    likeness = {
-        m0: [ours == theirs for ours, theirs in zip(traits(series), traits(m0), strict=True)] for m0 in usable
-    }
-    return nearest(series, (m0 for m0 in usable if likeness[m0] == max(likeness.values())))
 
 
 def determine_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Series | None) -> None:
@@ -73,6 +47,8 @@ def determine_m0(series: Series, reading: Reading, totals: np.ndarray, m0: Serie
         "Absent": True,
     }
     detected = next(kind for kind, found in available.items() if found)
+    if detected == "Absent" and "M0" in reading.questions:
+        return
     reading.offer(
         "M0Type",
         detected,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,19 @@ from ..io.atomic import write_json
 from ..io.text import read_json, shown
 from ..io.versions import check_format_version
 from .roles import ROLES
-from .series import Series
+from .series import Series, Unread
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds labels, partners, and scopes with * or #; version 1 needs no migration
 EVERY_SERIES = ""
+LABELS = ("task", "acq")  # in the order that BIDS gives them in a name
+PARTNERS = ("M0", "FieldMap")
+NONE = "none"
 # Read by the import, and not written to sidecars.
-OWN_KEYS = ("VolumeTypes", "DelayOrder", "Repeats", "SliceDuration", "M0Scale", "NumberOfExcitations", "Role")
+OWN_KEYS = (
+    "VolumeTypes", "DelayOrder", "Repeats", "SliceDuration", "M0Scale", "NumberOfExcitations", "Role",
+    *LABELS, *PARTNERS,
+)  # fmt: skip
+_WILDCARD = re.compile(r"(?<!\*)\*(?!\*)")  # three stars are a masked word
 # The lowest value, highest value and unit of each field that takes a list, and then of those that take one.
 _LISTS = {
     "PostLabelingDelay": (0, 10, "s"),
@@ -40,6 +47,7 @@ _LISTS = {
     "AcquisitionVoxelSize": (0.01, 50, ""),
     "VascularCrushingVENC": (0, 1000, ""),
     "Repeats": (1, 5000, ""),
+    "NumberShots": (1, 5000, ""),
 }
 _NUMBERS = {
     **dict.fromkeys(("SliceDuration", "TotalReadoutTime", "EchoTime1", "EchoTime2"), (1e-4, 1, "s")),
@@ -50,6 +58,7 @@ _NUMBERS = {
     ),
     **dict.fromkeys(("M0Scale", "M0Estimate"), (1e-12, 1e15, "")),
     **{key: (0.01, 30, "s") for scheme in SCHEMES.built_in for key in scheme.own_times},
+    "RepetitionTimeExcitation": (1e-4, 90, "s"),
     "EffectiveEchoSpacing": (1e-6, 0.01, "s"),
     "LabelingPulseFlipAngle": (0, 360, ""),
     "LabelingEfficiency": (0.05, 1, ""),
@@ -83,12 +92,14 @@ KEYS = (
     *_TEXTS,
     "VolumeTypes",
     "TimeEncodedMatrix",
+    *LABELS,
+    *PARTNERS,
 )
 
 
 @dataclass
 class Choices:
-    """Checked values, by scope: every ASL series, a series' number, or its name in lower case."""
+    """Checked values, by scope: every ASL series, or those that a text in lower case ``selects``."""
 
     scopes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -99,24 +110,45 @@ class Choices:
         for scoped, value in values.items() if isinstance(values, Mapping) else values:
             scope, _, typed = scoped.rpartition(":")
             key = _canonical_key(typed)
+            if key == "Role" and not scope.strip():
+                raise UsageError(f"Role needs the number or name of a series, as in 7:Role={value}.")
             choices.scopes.setdefault(scope.strip().lower(), {})[key] = checked(key, value)
         return choices
 
-    def own(self, series: Series) -> dict[str, Any]:
-        """Return the values that were given for this series, by its name or number."""
-        return self.scopes.get(series.name.lower(), {}) | self.scopes.get(str(series.number), {})
+    def own(self, series: Series | Unread) -> dict[str, Any]:
+        """Return the values that were given for this series. The more specific scope wins."""
+        scopes = [scope for scope in self.scopes if selects(scope, series)]
+        scopes.sort(key=lambda scope: (scope.isdecimal(), "#" in scope, not _WILDCARD.search(scope)))
+        return {key: value for scope in scopes for key, value in self.scopes[scope].items()}
 
-    def save(self, path: Path, series: Iterable[Series]) -> None:
+    def save(self, path: Path, series: Sequence[Series] = ()) -> None:
         """Write a settings file. It uses series' names, since their numbers change between people."""
-        names = {str(one.number): one.name.lower() for one in series}
         values: dict[str, Any] = {}
-        for scope in sorted(self.scopes, key=lambda scope: scope in names):
-            shared = list(names.values()).count(names.get(scope, "")) > 1
-            prefix = scope if shared else names.get(scope, scope)
-            values |= {
-                f"{prefix}:{key}" if prefix else key: value for key, value in self.scopes[scope].items()
-            }
+        for scope in sorted(self.scopes, key=str.isdecimal):
+            prefix = f"{_portable(scope, series)}:" if scope else ""
+            for key, value in self.scopes[scope].items():
+                values[prefix + key] = _portable(value, series) if key in PARTNERS else value
         write_json(path, {"FormatVersion": FORMAT_VERSION, **values})
+
+
+def selects(scope: str, series: Series | Unread) -> bool:
+    """Return whether a scope names a series: by number, by name, by a ``*`` pattern or as ``name#2``."""
+    name = series.name.lower()
+    if scope in (str(series.number), name):
+        return True
+    if ordinal := re.fullmatch(r"(.+?) ?#(\d{1,4})", scope):
+        return getattr(series, "repeat", 0) == int(ordinal[2]) > 0 and selects(ordinal[1], series)
+    return bool(re.fullmatch(".*".join(map(re.escape, _WILDCARD.split(scope))), name))
+
+
+def _portable(scope: str, series: Sequence[Series]) -> str:
+    """Replace a series' number by a name that selects only that series, if there is one."""
+    for one in (one for one in series if str(one.number) == scope):
+        for name in (one.name.lower(), f"{one.name.lower()}#{one.repeat}"):
+            # An aborted start that shares the name is left out in any case.
+            if {other.number for other in series if other.repeat and selects(name, other)} == {one.number}:
+                return name
+    return scope
 
 
 def read_choices(path: str | Path) -> dict[str, Any]:
@@ -175,6 +207,10 @@ def checked(key: str, value: Any, flag: str | None = None) -> Any:
         return _one_of(key, text, SCHEMES.names())
     if key in _WORDS:
         return _one_of(key, text, _WORDS[key])
+    if key in LABELS:
+        return label_of(text, key)
+    if key in PARTNERS:
+        return text.lower()
     if key == "VolumeTypes":
         runs = re.findall(r"(?:(\d{1,4}) ?x ?)?([\w/]+)", text) or [("", text)]
         return [_one_of(key, word, VOLUME_TYPES) for count, word in runs for _ in range(int(count or 1) or 1)]
@@ -183,6 +219,14 @@ def checked(key: str, value: Any, flag: str | None = None) -> Any:
             [int(n) for n in parse_numbers(row, key)] for row in re.findall(r"\[([^\[\]]+)\]", text) or [""]
         ]
     return text
+
+
+def label_of(text: str, key: str) -> str:
+    """Validate the label of a BIDS entity, and return it without a prefix such as ``sub-``."""
+    label = str(text).removeprefix(f"{key}-")
+    if not re.fullmatch(r"[A-Za-z0-9]+", label):
+        raise UsageError(f"The label {text!r} cannot follow {key}- in a name. Use only letters and digits.")
+    return label
 
 
 def _one_of(key: str, text: str, names: Iterable[str], spellings: Iterable[str] = ()) -> str:

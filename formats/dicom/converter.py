@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 import dcm2niix
+import nibabel as nib
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset
@@ -15,8 +17,9 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRLittleEndian, 
 
 from ...errors import InputError
 from ..io.images import load_image, read_header
-from .headers import frames_of, read_dataset, reading
+from .headers import frames_of, read_dataset, read_frames, reading
 from .series import Frame, Volume
+from .sources import link_or_copy
 
 # Ignore the user's defaults file, use Philips's floating-point values, and keep the slices as acquired.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-p", "y", "-x", "i", "-z", "n", "-f", "image")
@@ -24,6 +27,8 @@ _MAX_FRAMES = 32_000
 _MAX_GAP_RATIO = 1.5  # widest to narrowest; a lost slice doubles a gap, and rounding changes it far less
 _UNEVEN = "The slices are unevenly spaced, so some are missing. Export the series again, with all its files."
 _META_BYTES = 512  # the transfer syntax follows the preamble and two UIDs of at most 64 bytes
+# The frames, and by image the number of the frame in each volume and slice.
+_Traced = tuple[list[Frame], dict[Path, list[list[int]]]]
 
 
 def convert(files: Sequence[Path], folder: Path) -> list[Path]:
@@ -34,11 +39,8 @@ def convert(files: Sequence[Path], folder: Path) -> list[Path]:
         if _needs_rewriting(file):
             with reading(file):
                 _save_as_standard_file(pydicom.dcmread(file, force=True), link)
-            continue
-        try:
-            link.symlink_to(file.absolute())
-        except OSError:
-            shutil.copyfile(file, link)
+        else:
+            link_or_copy(file, link)
     return _run_dcm2niix(inputs, folder / "nifti")
 
 
@@ -70,17 +72,73 @@ def _run_dcm2niix(inputs: Path, outputs: Path) -> list[Path]:
         raise InputError(
             f"dcm2niix cannot convert the series ({causes[0]}). Export it again, with all its files."
         )
+    if any(map(_is_cut_short, images)):
+        raise InputError("dcm2niix did not write the whole image. Export the series again.")
     if any(outputs.glob("*_Eq_*.nii")):
         raise InputError(_UNEVEN)
     return images
+
+
+def _is_cut_short(image: Path) -> bool:
+    """Return whether an uncompressed NIfTI file is shorter than its header states, as on a full disk."""
+    with open(image, "rb") as file:
+        start = file.read(nib.Nifti1Header.sizeof_hdr)
+    if len(start) < nib.Nifti1Header.sizeof_hdr:
+        return True
+    header = nib.Nifti1Header(start, check=False)
+    size = math.prod(header.get_data_shape()) * int(header["bitpix"]) // 8
+    return image.stat().st_size < header.get_data_offset() + size
 
 
 def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[Path, list[Volume]]:
     """Return each image's volumes, with the DICOM frames that each was made from.
 
     dcm2niix's order of volumes differs between vendors, classic and enhanced files, and its own versions.
-    So it converts a copy in which each frame holds its own number, which also needs no decompression.
     """
+    frames, numbers = _match_pixels(files, images) or _convert_numbered_copy(files, images, folder)
+    return {image: _volumes(image, numbers[image], frames) for image in images}
+
+
+def _match_pixels(files: Sequence[Path], images: Sequence[Path]) -> _Traced | None:
+    """Recognise each frame by the sum of its stored values and of their squares, which no flip changes.
+
+    Returns None unless frames and slices match one to one. They do not if the pixels are compressed, if
+    dcm2niix rescaled them, or if two frames are alike.
+    """
+    frames: list[Frame] = []
+    known: dict[tuple[float, ...], int] = {}
+    for file in files:
+        own, pixels = read_frames(file)
+        if not pixels or len(pixels) % (2 * len(own)):
+            return None
+        for frame, sums in zip(own, _sums(np.frombuffer(pixels, "<u2"), len(own)).tolist(), strict=True):
+            known[tuple(sums)] = len(frames)
+            frames.append(frame)
+    if len(known) < len(frames):
+        return None
+    numbers = {}
+    for image in images:
+        stored = nib.Nifti1Image.from_filename(image).dataobj.get_unscaled()  # type: ignore[attr-defined]
+        if stored.dtype.itemsize != 2 or stored.ndim not in (3, 4):
+            return None
+        volumes = np.asarray(stored).view("<u2").T.reshape(-1, *stored.shape[2::-1])
+        rows = []
+        for sums in (_sums(volume, len(volume)) for volume in volumes):
+            mosaic = known.get(tuple(sums.sum(axis=0).tolist()), -1)
+            rows.append([known.get(tuple(one), mosaic) for one in sums.tolist()])
+        numbers[image] = rows
+    used = [number for rows in numbers.values() for row in rows for number in set(row)]
+    return (frames, numbers) if sorted(used) == list(range(len(frames))) else None
+
+
+def _sums(pixels: np.ndarray, count: int) -> np.ndarray:
+    """Return the (count, 2) sums and sums of squares of equal parts of 16-bit pixels. Both are exact."""
+    values = pixels.reshape(count, -1).astype(float)
+    return np.column_stack([values.sum(axis=1), np.einsum("ij,ij->i", values, values)])
+
+
+def _convert_numbered_copy(files: Sequence[Path], images: Sequence[Path], folder: Path) -> _Traced:
+    """Convert a copy in which each frame holds its own number. This needs no decompression."""
     (inputs := folder / "numbered").mkdir()
     frames: list[Frame] = []
     for number, file in enumerate(files):
@@ -108,20 +166,26 @@ def trace(files: Sequence[Path], images: Sequence[Path], folder: Path) -> dict[P
         path.name: read_header(path).shape for path in images
     }:
         raise InputError("Some of the series' DICOM files are truncated. Export the series again.")
-    return {image: _volumes(image, load_image(copies[image.name], 4).data, frames) for image in images}
+    numbered = {image: load_image(copies[image.name], 4).data.T for image in images}
+    return frames, {
+        image: [[_number_in(plane, len(frames)) for plane in volume] for volume in volumes]
+        for image, volumes in numbered.items()
+    }
 
 
-def _volumes(image: Path, numbered: np.ndarray, frames: Sequence[Frame]) -> list[Volume]:
-    """Decode the frame numbers in the converted copy, and return each volume with its frames."""
+def _number_in(plane: np.ndarray, count: int) -> int:
+    """Decode which of ``count`` frames a slice of the numbered copy came from."""
+    values = np.unique(plane).astype(float)
+    number = round(np.ptp(values) / (values[1] - values[0])) - 2 if len(values) == 3 else -1
+    if not 0 <= number < count:
+        raise InputError(_UNEVEN)
+    return number
+
+
+def _volumes(image: Path, rows: Sequence[Sequence[int]], frames: Sequence[Frame]) -> list[Volume]:
+    """Return each volume with its frames. ``rows`` has, for each volume, the frame number of each slice."""
     volumes = []
-    for index in range(numbered.shape[3]):
-        numbers = []
-        for plane in np.moveaxis(numbered[..., index], 2, 0):
-            values = np.unique(plane).astype(float)
-            number = round(np.ptp(values) / (values[1] - values[0])) - 2 if len(values) == 3 else -1
-            if not 0 <= number < len(frames):
-                raise InputError(_UNEVEN)
-            numbers.append(number)
+    for index, numbers in enumerate(rows):
         own = [frames[number] for number in numbers]
         _check_slice_positions([frames[number].position for number in dict.fromkeys(numbers)])
         if len({(frame.context, frame.phase, frame.dynamic if frame.context else 0) for frame in own}) > 1:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import re
 import shutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,15 +19,15 @@ from ... import __version__
 from ...errors import InputError, UsageError
 from ..bids.context import read_context
 from ..bids.fields import Findings
-from ..io.atomic import atomic_path, write_json, write_text
+from ..io.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
 from ..io.images import save_image
 from ..io.tables import write_table
-from ..io.text import read_json, read_text
+from ..io.text import read_json
 from ..io.versions import check_format_version
-from .choices import KEYS, checked
+from .choices import KEYS, LABELS, checked
+from .unfinished import RECORDS, mark_finished, mark_unfinished
 
-FORMAT_VERSION = 1
-RECORDS = Path("sourcedata", "aslflow")
+FORMAT_VERSION = 2  # adds "Completed"; a record of version 1 is read as one that lacks it
 SCANNER_MAPS = Path("derivatives", "scanner")
 _README = """# ASL dataset
 
@@ -33,12 +36,9 @@ _README = """# ASL dataset
 """
 
 
-def label_of(text: str, key: str) -> str:
-    """Validate a subject's or session's label, and return it without its ``sub-`` or ``ses-`` prefix."""
-    label = str(text).removeprefix(f"{key}-")
-    if not re.fullmatch(r"[A-Za-z0-9]+", label):
-        raise UsageError(f"The label {text!r} cannot name a {key}- folder. Use only letters and digits.")
-    return label
+def entities_of(values: Mapping[str, Any], keys: Sequence[str] = LABELS) -> str:
+    """Return the part of a name that the user's labels give, such as ``_task-rest_acq-fast``."""
+    return "".join(f"_{key}-{values[key]}" for key in keys if key in values)
 
 
 def describe_dataset(root: Path, name: str, kind: str = "raw") -> None:
@@ -69,6 +69,8 @@ class Session:
         record = read_json(self._path) if self._path.is_file() else {"FormatVersion": FORMAT_VERSION}
         check_format_version(self._path, record.get("FormatVersion"), FORMAT_VERSION, error=UsageError)
         self._record: dict[str, Any] = {"Names": {}, "Given": {}, "Companions": {}, "Files": {}, **record}
+        self._record["FormatVersion"] = FORMAT_VERSION
+        self._began = False
         subject_folder = root / self.folder.parts[0]
         clash = [
             p for p in subject_folder.glob("*/") if p.name.startswith("ses-") != bool(session) and p.is_dir()
@@ -81,6 +83,55 @@ class Session:
             )
         self.had_asl = any((root / self.folder / "perf").glob("*_asl.nii*"))
 
+    @contextmanager
+    def importing(self) -> Iterator[None]:
+        """Mark the session as unfinished from its first write until this block ends without an error."""
+        yield
+        if self._began:
+            write_json(self._path, self._record)
+            mark_finished(self.root, self.prefix)
+
+    def _begin(self) -> None:
+        """Prepare for the first change of a file, and delete what a killed import left half written."""
+        if not self._began:
+            mark_unfinished(self.root, self.prefix)
+            self._record.pop("Completed", None)
+            for top in (self.root, self.root / SCANNER_MAPS):
+                for path in (top / self.folder).glob(f"*/{PARTIAL_PREFIX}*"):
+                    path.unlink(missing_ok=True)
+            self._began = True
+
+    def complete(self, source: str, values: Collection[str], warnings: Collection[str]) -> None:
+        """Record that every series is imported: hashes of the source and the values, and warning codes."""
+        files = [name for name in self._record["Files"] if self._has_files(name)]
+        done = {"Source": source, "Values": sorted(values), "Warnings": sorted(warnings), "Files": files}
+        self._record["Completed"] = done
+
+    def is_current(self, source: str, values: Collection[str]) -> bool:
+        """Return whether this source was imported in full with these values, and no file has gone since."""
+        done = self._record.get("Completed", {})
+        same = done.get("Source") == source and set(values) <= set(done.get("Values", ()))
+        return same and all(map(self._has_files, done["Files"]))
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """The codes of the warnings from the last complete import."""
+        return self._record.get("Completed", {}).get("Warnings", [])
+
+    @property
+    def run_digests(self) -> list[str]:
+        """The digests of the ASL series that the session holds."""
+        return [key for key, run in self._record["Given"].items() if self._has_files(run.get("Image", ""))]
+
+    def _files(self, name: str) -> list[Path]:
+        """Return the paths of an image, its sidecar and, for ASL, its context table."""
+        image = self.root / f"{name}.nii.gz"
+        image = image if image.exists() or not image.with_suffix("").exists() else image.with_suffix("")
+        return [image, self.root / f"{name}.json", *([self._table(name)] if name.endswith("_asl") else [])]
+
+    def _has_files(self, name: str) -> bool:
+        return all(map(os.path.lexists, self._files(name)))
+
     def knows(self, digest: str) -> bool:
         """Return whether the scan with this digest was imported before."""
         return any(key.startswith(digest) for key in self._record["Names"])
@@ -89,6 +140,8 @@ class Session:
         self, digest: str, folder: str, suffixes: Sequence[str], several: bool, entities: str = ""
     ) -> Path:
         """Return a scan's path without its suffix: the one that it had before, or else the first free one.
+
+        A scan whose ``entities`` have changed is renamed.
 
         Parameters
         ----------
@@ -104,12 +157,18 @@ class Session:
             Further entities, such as ``_dir-AP``.
         """
         key, base = f"{digest} {suffixes[0]}", self.folder / folder / f"{self.prefix}{entities}"
-        if (name := self._record["Names"].get(key)) is None:
+        name = earlier = self._record["Names"].get(key)
+        if earlier and Path(earlier).parent != base.parent:
+            raise InputError(
+                f"{self._path}: this import record lists {earlier!r}, which is not in {base.parent}, so it "
+                "was edited or is damaged. Restore or remove the record."
+            )
+        if not earlier or re.sub(r"_run-\d+$", "", earlier) != base.as_posix():
             taken = {
                 name for other, name in self._record["Names"].items() if other.partition(" ")[2] in suffixes
             }
             taken |= {
-                re.sub(r"(_echo-\d+)?_[^_]+$", "", path.relative_to(self.root).as_posix())
+                re.sub(rf"(_echo-\d+)?_{suffix}\..*", "", path.relative_to(self.root).as_posix())
                 for suffix in suffixes
                 for path in (self.root / base.parent).glob(f"*_{suffix}.*")
             }
@@ -123,12 +182,62 @@ class Session:
                 next(name for name in numbered if name not in taken) if several or taken else base.as_posix()
             )
             self._record["Names"][key] = name
-        if Path(name).parent != base.parent:
-            raise InputError(
-                f"{self._path}: this import record lists {name!r}, which is not in {base.parent}, so it was "
-                "edited or is damaged. Restore or remove the record."
-            )
+            if earlier:
+                self._rename(earlier, name, suffixes)
         return Path(name)
+
+    def _rename(self, old: str, new: str, suffixes: Sequence[str]) -> None:
+        """Give a scan's files another stem, and update the links to them."""
+        self._begin()
+        own = re.compile(rf"{re.escape(old)}(_echo-\d+)?_({'|'.join(suffixes)})")
+        for name in [name for name in self._record["Files"] if own.fullmatch(name)]:
+            renamed = new + name.removeprefix(old)
+            for path in filter(os.path.lexists, self._files(name)):
+                path.rename(path.with_name(Path(new).name + path.name.removeprefix(Path(old).name)))
+            self._record["Files"][renamed] = self._record["Files"].pop(name)
+            self._relink({name: renamed}, list(self._record["Files"]))
+        write_json(self._path, self._record)
+
+    def unlink(self, runs: Sequence[Path], folder: str, kept: Collection[Path]) -> None:
+        """Take these runs out of the ``IntendedFor`` of each image in ``folder``, except the ``kept`` ones.
+
+        This undoes an earlier import's pairing. An M0 that then serves no run is moved to ``replaced/``.
+        """
+        names, spared = ({self._name(path) for path in paths} for paths in (runs, kept))
+        others = [
+            n for n in self._record["Files"] if Path(n).parent == self.folder / folder and n not in spared
+        ]
+        for name in self._relink(dict.fromkeys(names), others):
+            if name.endswith("_m0scan") and not self._record["Files"][name]["Sidecar"]["IntendedFor"]:
+                for path in self._files(name):
+                    self._replace(path, lambda target: target.unlink(missing_ok=True))
+                del self._record["Files"][name]
+                self._relink({name: None}, list(self._record["Files"]))
+
+    def _relink(self, targets: Mapping[str, str | None], names: Sequence[str]) -> list[str]:
+        """Replace or drop links in the ``IntendedFor`` of these images, and return those that changed."""
+
+        def relinked(links: Sequence[str]) -> list[str]:
+            parts = (link.removeprefix("bids::").partition(".nii") for link in links)
+            found = ((targets.get(name, name), dot + ending) for name, dot, ending in parts)
+            return [f"bids::{name}{ending}" for name, ending in found if name]
+
+        changed = []
+        for name in names:
+            written, path = self._record["Files"][name].get("Sidecar", {}), self.root / f"{name}.json"
+            if (links := relinked(written.get("IntendedFor", []))) != written.get("IntendedFor", []):
+                # Links that the user has edited are theirs to keep.
+                if path.is_file() and (sidecar := read_json(path)).get("IntendedFor") != links:
+                    if sidecar.get("IntendedFor") != written["IntendedFor"]:
+                        continue
+                    self._begin()
+                    self._replace(path, partial(write_json, content=sidecar | {"IntendedFor": links}))
+                written["IntendedFor"] = links
+                changed.append(name)
+        return changed
+
+    def _name(self, image: Path) -> str:
+        return image.relative_to(self.root).as_posix().partition(".nii")[0]
 
     def earlier_values(self, digest: str) -> dict[str, Any]:
         """Return the values that the user gave for this scan before, or has since edited in its files."""
@@ -201,9 +310,10 @@ class Session:
         types
             For an ASL series, the type of each volume.
         """
-        key, image = name.as_posix(), self.root / f"{name}.nii.gz"
+        self._begin()
+        key = name.as_posix()
         earlier = self._record["Files"].get(key, {})
-        voxels = hashlib.sha256(np.ascontiguousarray(data).tobytes()).hexdigest()[:24]
+        voxels = hashlib.sha256(np.ascontiguousarray(data).data).hexdigest()[:24]
         written, sidecar = earlier.get("Sidecar", {}), dict(sidecar)
         if links := [*written.get("IntendedFor", ()), *sidecar.get("IntendedFor", ())]:
             sidecar["IntendedFor"] = list(dict.fromkeys(links))
@@ -224,28 +334,17 @@ class Session:
             self._replace(path, lambda target: write_json(target, sidecar | edits))
         if types and not (table.is_file() and read_context(table, Findings()) == tuple(types)):
             self._replace(table, lambda target: write_table(target, {"volume_type": types}))
-        present = image if image.exists() or not image.with_suffix("").exists() else image.with_suffix("")
+        present = self._files(key)[0]
         if not present.exists() or earlier.get("Voxels", voxels) != voxels:
             self._replace(present, lambda target: save_compactly(target, data, affine))
         self._record["Files"][key] = {"Voxels": voxels, "Sidecar": dict(sidecar), "VolumeTypes": list(types)}
         write_json(self._path, self._record)
-        self._list_subject()
         return present
 
     def _replace(self, path: Path, write: Callable[[Path], object]) -> None:
         """Call ``write`` on a path, after copying any file that is there to ``replaced/``."""
         if path.exists():
             copies = (self.root / RECORDS / "replaced" / f"{number}-{path.name}" for number in count(1))
-            with atomic_path(next(copy for copy in copies if not copy.exists())) as partial:
-                shutil.copyfile(path, partial)
+            with atomic_path(next(copy for copy in copies if not copy.exists())) as target:
+                shutil.copyfile(path, target)
         write(path)
-
-    def _list_subject(self) -> None:
-        """Add the subject to ``participants.tsv``, if the dataset has that table."""
-        if (path := self.root / "participants.tsv").is_file():
-            lines, subject = read_text(path).rstrip("\n").split("\n"), self.folder.parts[0]
-            if lines[0].startswith("participant_id") and subject not in (
-                line.split("\t")[0].strip() for line in lines
-            ):
-                row = "\t".join([subject, *["n/a"] * lines[0].count("\t")])
-                write_text(path, "\n".join([*lines, row, ""]))

@@ -7,11 +7,12 @@ import re
 
 from ...messages import Message
 from ...models.preprocessing.brightness import smoothest_volume
+from ...models.scan.vendors import GE_DIFFERENCE_GAIN, ge_averages
 from .series import Series
-from .values import IMAGES, Reading
+from .values import HEADER, IMAGES, Reading
 
-DIFFERENCE_GAIN = 32  # per excitation, relative to M0
-_SUPPRESSION_PULSES = 4  # as in the GE dataset of the BIDS examples
+_LAST_PROTOTYPE_SOFTWARE = 15  # up to this version, ExploreASL takes the gain as 45.24 and not 32
+_SUPPRESSION_PULSES = 4  # as in the GE dataset of the BIDS examples; CBF does not depend on it
 _TAGGED = {"ASLContrastTechnique", "ArterialSpinLabelingType"}  # older and newer dcm2niix
 
 
@@ -27,9 +28,21 @@ def read_ge(series: Series, reading: Reading) -> None:
         return
     reading.offer("BackgroundSuppression", True, "the sequence")
     reading.offer("BackgroundSuppressionNumberPulses", _SUPPRESSION_PULSES, "the sequence")
-    reading.offer("NumberOfExcitations", series.value("NumberOfExcitations", "NumberOfAverages"))
+    reading.offer("PulseSequenceType", "3D spiral", "the sequence")
+    is_easl = "easl" in f"{series.sequence} {series.description.lower()}"
+    excitations = series.value("NumberOfExcitations", "NumberOfAverages")
+    averages = ge_averages(excitations, is_easl and series.protocol.get("CV6") != 1)
+    origin = HEADER if averages == excitations else "the sequence, whose encodings are not averages"
+    reading.offer("NumberOfExcitations", averages, origin)
+    version = re.match(r"\d+", series.text("SoftwareVersions"))
+    if version and int(version[0]) <= _LAST_PROTOTYPE_SOFTWARE:
+        text = (
+            f"GE's software {version[0]} may have run the prototype sequence, whose gain is 45.24 and not "
+            f"{GE_DIFFERENCE_GAIN}. If CBF is 41% above the scanner's own map, add --set M0Scale=1.414."
+        )
+        reading.warnings.append(Message("import-ge-old-software", text))
     types, origin = _volume_types(series)
-    if "easl" in f"{series.sequence} {series.description.lower()}":
+    if is_easl:
         _read_multi_delay(series, reading)
         count = len(reading.numbers("PostLabelingDelay"))
         if types and count > 1 and types.count("deltam") == count + 1:

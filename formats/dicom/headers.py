@@ -5,13 +5,17 @@ from __future__ import annotations
 import re
 import struct
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import pydicom
+from pydicom import filereader
 from pydicom.dataset import Dataset
+from pydicom.tag import BaseTag, Tag
+from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, ImplicitVRLittleEndian
 
 from ...errors import InputError
 from .series import Frame
@@ -23,7 +27,8 @@ EXAMINATION = (
     "PatientAge", "PatientWeight", "PatientSize", "StudyDate", "DeviceSerialNumber", "ManufacturerModelName",
 )  # fmt: skip
 _SERIES = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID")
-_IMAGE = ("SOPInstanceUID", "InstanceNumber", "Modality", "Rows", "ImageType")
+_SHARED = (*PERSON, *SITE, *EXAMINATION, *_SERIES, "Modality", "Rows", "ImageType")
+_INSTANCE = ("SOPInstanceUID", "InstanceNumber")
 # Private DICOM tags.
 _PHILIPS_LABEL = 0x20051429  # label or control
 _PHILIPS_PHASE = 0x20011008  # the number of a Look-Locker readout
@@ -41,6 +46,15 @@ _ASL_MODULE = (
     "ASLBolusCutoffTechnique",
     "ASLBolusCutoffDelayTime",
 )
+_PRIVATE = (_PHILIPS_LABEL, _PHILIPS_PHASE, _PHILIPS_BEGIN, _GE_TECHNIQUE, _GE_DURATION)
+_FRAME = (
+    "Manufacturer", "ASLContext", "FrameAcquisitionDateTime", "AcquisitionTime", "TemporalPositionIdentifier",
+    "TemporalPositionIndex", "AcquisitionNumber", "NominalCardiacTriggerDelayTime", "TriggerTime",
+    "InversionTime", "ASLPulseTrainDuration", "RepetitionTime", "ImagePositionPatient",
+    "SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence", "PixelData", *_PRIVATE,
+    *(tag & 0xFFFF0000 | tag >> 8 & 0xFF for tag in _PRIVATE),  # the tags that name their owners
+)  # fmt: skip
+_TEXT_VRS = ("CS", "DS", "DT", "IS", "LO", "SH", "TM", "UI")
 _ASCCONV = re.compile(rb"### ASCCONV BEGIN.*?### ASCCONV END", re.DOTALL)
 _ENTRY = re.compile(r"^([\w.\[\]]+)\s*=\s*(-?\d+\.?\d*(?:e[-+]?\d+)?)\s*$", re.MULTILINE)
 
@@ -68,12 +82,53 @@ def read_dataset(path: Path) -> Dataset:
     return pydicom.dcmread(path, stop_before_pixels=True, force=True)
 
 
-def read_identity(path: Path) -> dict[str, str]:
-    """Return the tags that identify a file's person, examination and series."""
-    keys = (*PERSON, *SITE, *EXAMINATION, *_SERIES, *_IMAGE)
+def read_identities(files: Iterable[Path]) -> Iterator[tuple[Path, dict[str, str], tuple[str, ...]]]:
+    """Yield each file, the tags that identify its person, examination and series, and its own ID and number.
+
+    Decoding a value takes pydicom far longer than finding it, so files with equal tags share one dict.
+    """
+    decoded: dict[tuple[Any, ...], dict[str, str]] = {}
+    for path in files:
+        with reading(path):
+            dataset = _read_tags(path, _SHARED + _INSTANCE)
+            stored = tuple(getattr(dataset.get_item(tag), "value", None) for tag in _tags(_SHARED))
+            if (key := tuple(map(repr, stored))) not in decoded:
+                decoded[key] = {name: _text(dataset.get(name)) for name in _SHARED}
+            instance = tuple(_text(_get(dataset, name)) for name in _INSTANCE)
+        yield path, decoded[key], instance
+
+
+def read_frames(path: Path) -> tuple[list[Frame], bytes]:
+    """Return a file's frames, and its pixel data as stored."""
     with reading(path):
-        dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True, specific_tags=list(keys))
-        return {key: _text(dataset.get(key)) for key in keys}
+        dataset = _read_tags(path, _FRAME)
+        pixels = dataset.get_item(_tag("PixelData"))
+        return list(frames_of(dataset)), getattr(pixels, "value", None) or b""
+
+
+def _read_tags(path: Path, keys: tuple[str | int, ...]) -> Dataset:
+    """Read only these elements. For a standard file, this takes a fraction of the time of ``dcmread``."""
+    tags, last = list(_tags(keys)), int(_tags(keys)[-1])
+    with open(path, "rb") as file:
+        if file.read(132)[128:] == b"DICM":
+            meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag >> 16 != 2)
+            syntax = _text(_get(meta, "TransferSyntaxUID"))
+            if syntax not in ("", DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian):
+                implicit = syntax == ImplicitVRLittleEndian
+                return filereader.read_dataset(
+                    file, implicit, True, stop_when=lambda tag, *_: int(tag) > last, specific_tags=tags
+                )
+    return pydicom.dcmread(path, force=True, specific_tags=tags)
+
+
+@cache
+def _tag(key: str | int) -> BaseTag:
+    return Tag(key)
+
+
+@cache
+def _tags(keys: tuple[str | int, ...]) -> tuple[BaseTag, ...]:
+    return tuple(sorted(map(_tag, keys)))
 
 
 def frames_of(dataset: Dataset) -> Iterator[Frame]:
@@ -100,7 +155,7 @@ def read_protocol(path: Path) -> dict[str, Any]:
 
 def _elements(dataset: Dataset) -> Iterator[Mapping[int, Any]]:
     """Yield each frame's elements by tag. A frame's own override those that all frames share."""
-    if not (frames := dataset.get("PerFrameFunctionalGroupsSequence")):
+    if not (frames := _get(dataset, "PerFrameFunctionalGroupsSequence")):
         yield dataset  # type: ignore[misc]
         return
     shared: dict[int, Any] = {element.tag: element for element in dataset}
@@ -116,11 +171,12 @@ def _frame(elements: Mapping[int, Any]) -> Frame:
         return next((value / scale for value in values if value is not None), None)
 
     # A private tag means what it does only in its vendor's files.
-    philips, ge = (_vendor(elements).startswith(name) for name in ("PHILIPS", "GE"))
+    philips, ge = map(_vendor(elements).startswith, ("PHILIPS", "GE"))
     word = _text(_get(elements, "ASLContext")) or (_text(_get(elements, _PHILIPS_LABEL)) if philips else "")
     clock = _text(_get(elements, "FrameAcquisitionDateTime"))[8:] or _text(_get(elements, "AcquisitionTime"))
     parts = re.match(r"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)", clock)
     time = 3600 * int(parts[1]) + 60 * int(parts[2]) + float(parts[3]) if parts else None
+    position = _get(elements, "ImagePositionPatient") or ()
     return Frame(
         context=_GE_CONTEXTS.get(_text(_get(elements, _GE_TECHNIQUE)))
         if ge
@@ -133,7 +189,7 @@ def _frame(elements: Mapping[int, Any]) -> Frame:
         inversion=number("InversionTime", scale=1000),
         duration=number(_GE_DURATION if ge else "ASLPulseTrainDuration", scale=1000),
         repetition_time=number("RepetitionTime", scale=1000),
-        position=tuple(map(float, _get(elements, "ImagePositionPatient") or ())),
+        position=tuple(map(float, position.split(b"\\") if isinstance(position, bytes) else position)),
     )
 
 
@@ -141,9 +197,13 @@ def _vendor(elements: Mapping[int, Any]) -> str:
     return _text(_get(elements, "Manufacturer")).upper()
 
 
-def _get(elements: Mapping[int, Any], key: str | int) -> Any:
-    element = elements.get(pydicom.tag.Tag(key))
-    return None if element is None else element.value
+def _get(elements: Mapping[int, Any] | Dataset, key: str | int) -> Any:
+    """Return an element's value, or None. Text that pydicom has not decoded yet is left as bytes."""
+    tag = _tag(key)
+    element = elements.get_item(tag) if isinstance(elements, Dataset) else elements.get(tag)
+    if element is None:
+        return None
+    return element.value if element.VR in _TEXT_VRS else elements[tag].value
 
 
 def _text(value: Any) -> str:
@@ -153,6 +213,8 @@ def _text(value: Any) -> str:
 
 
 def _number(value: Any) -> float | None:
+    if value is None:
+        return None
     if isinstance(value, list | pydicom.multival.MultiValue):
         value = value[0] if value else None
     try:

@@ -11,13 +11,17 @@ from ...errors import InputError
 from ...messages import Message
 from ..bids.reader import read_run
 from . import asl_series, roles
-from .calibration import choose_m0, keep_m0_volumes
-from .choices import EVERY_SERIES, Choices
+from .calibration import keep_m0_volumes
+from .choices import EVERY_SERIES, LABELS, NONE, PARTNERS, Choices, selects
 from .companions import Companions
-from .dataset import Session
-from .series import Series
+from .dataset import Session, entities_of
+from .pairing import Pairing, doubts, pair_field_maps, pair_m0
+from .repeats import are_copies
+from .scan import Scan
+from .series import Series, Unread
 from .values import Question, Reading, Value
 
+_EARLIER = "you, earlier"
 _TIMING = ("PostLabelingDelay", "LabelingDuration")
 
 
@@ -30,7 +34,7 @@ class ImportedSeries:
     title, number
         How messages name the series, and its number on the scanner, if known.
     role
-        ``asl``, ``m0scan``, ``T1w``, a field map's suffix, ``derived`` or ``skip``.
+        ``asl``, ``m0scan``, the suffix of a structural image or a field map, ``derived`` or ``skip``.
     files
         The images written. An ASL series with ``questions`` or ``problems`` has none.
     values
@@ -62,27 +66,39 @@ class ImportedSeries:
 class Importer:
     """Imports a session's series. With ``trust``, an order that the images contradict gives a warning."""
 
-    def __init__(self, session: Session, series: Sequence[Series], choices: Choices, trust: bool) -> None:
-        self.session, self.series, self.choices, self.trust = session, series, choices, trust
+    def __init__(self, session: Session, scan: Scan, choices: Choices, trust: bool) -> None:
+        self.session, self.series, self.choices, self.trust = session, scan.series, choices, trust
+        self.aborted, self.unread = scan.aborted, scan.unread
         self.by_role: dict[str, list[Series]] = defaultdict(list)
-        self.roles = {one: self._role(one) for one in series}
+        self.roles = {one: self._role(one) for one in self.series}
         for one, role in self.roles.items():
             self.by_role[role].append(one)
             if role == roles.M0:
                 keep_m0_volumes(one)
         self.readings = {one: asl_series.read_headers(one) for one in self.by_role[roles.ASL]}
         self.joins_others = session.had_asl and not any(session.knows(one.digest) for one in self.readings)
+        self.companions = Companions(session, self.by_role)
+        for one, full in self.aborted.items():
+            self.companions.reasons[one] = (
+                f"It has {len(one)} of the {len(full)} volumes of series {full.number}, and the same "
+                f"protocol, so it was taken as aborted. To import it, add --set {one.number}:Role=asl, or "
+                "Role=m0scan."
+            )
 
     def _role(self, series: Series) -> str:
         """Return a series' role, from the user's choice if there is one, and otherwise from its headers."""
-        role = roles.role_of(series, [other for other in self.series if other.visit == series.visit])
+        others = [other for other in self.series if other.visit == series.visit and other not in self.aborted]
+        role = roles.SKIP if series in self.aborted else roles.role_of(series, others)
         given, key = self.choices.own(series), f"{series.number} {series.grid} {len(series)}"
+        if series in self.aborted:  # a rule for its name is meant for the full series
+            given = self.choices.scopes.get(str(series.number), {})
+        given = {name: value for name, value in given.items() if name not in PARTNERS}
         # The values of an ASL series are kept with its voxels, and not with its number.
         kept = (
             given if given.get("Role", role) != roles.ASL else {"Role": roles.ASL} if "Role" in given else {}
         )
         given = self.session.companion_values(key, kept) | given
-        role = given.pop("Role", role)
+        role = given.get("Role", role)
         if role != roles.ASL:
             series.given = given
             series.fields |= given
@@ -91,35 +107,133 @@ class Importer:
     def run(self) -> list[ImportedSeries]:
         """Write every ASL series that is complete, and the images that go with them."""
         stated = {one: self._user_values(one) for one in self.readings}
-        runs, m0s = {}, {}
         for one, reading in self.readings.items():
             for key, value in stated[one].items():
                 reading.state(key, value)
             if direction := reading.get("PhaseEncodingDirection"):
                 one.fields["PhaseEncodingDirection"] = direction
-            m0 = choose_m0(one, self.by_role[roles.M0])
-            asl_series.complete(one, reading, m0, self.trust)
-            if reading.questions or reading.problems:
-                continue
-            if m0 and reading.get("M0Type") == "Separate":
-                m0s[one] = (m0, reading.get("M0Scale") or 1)
-            elif (
-                not m0
-                and "M0Type" not in reading.stated
-                and reading.get("M0Type") == "Absent"
-                and self.session.had_separate_m0(one.digest)
-            ):
-                reading.values["M0Type"] = Value("Separate", "an earlier import")
-            runs[one] = self._write_run(one, reading, stated[one])
-        companions = Companions(self.session, self.by_role, runs)
-        if runs or not self.readings:
-            companions.write_m0(m0s)
-            companions.write_field_maps()
+        companions, m0s = self.companions, self.by_role[roles.M0]
+        m0_pairings = pair_m0(list(self.readings), m0s)
+        self._leave_out_uncalibrated_copies(m0_pairings)
+        map_pairings = pair_field_maps(list(self.readings), m0s, list(companions.measured), companions.epis)
+        calibrations, field_maps = {}, {}
+        for one, reading in self.readings.items():
+            m0 = self._complete(one, self._partner(one, "M0", m0_pairings[one], m0s))
+            reversed_m0s = [other for other in m0s if roles.are_opposed(one, other)]
+            maps = [*reversed_m0s, *companions.measured, *companions.epis]
+            pairing = self._partner(one, "FieldMap", map_pairings[one], maps)
+            if field_map := self._report(one, "FieldMap", pairing):
+                field_maps[one] = field_map
+            if m0:
+                calibrations[one] = (m0, reading.get("M0Scale") or 1)
+        ready = [one for one, reading in self.readings.items() if not (reading.questions or reading.problems)]
+        for one in ready:
+            companions.runs[one] = self._write_run(one, self.readings[one], stated[one])
+        if ready or not self.readings:
+            companions.write_m0({one: m0 for one, m0 in calibrations.items() if one in ready})
+            companions.write_field_maps({one: found for one, found in field_maps.items() if one in ready})
             companions.write_anatomy()
             companions.write_scanner_maps()
-        for one, image in runs.items():
-            self.readings[one].warnings += self._review(one, image, one in companions.corrected)
-        return [self._result(one, runs.get(one), companions) for one in self.series]
+        for one in ready:
+            self._undo_earlier_pairing(one, field_maps)
+        for one, image in companions.runs.items():
+            self.readings[one].warnings += self._review(one, image, one in field_maps)
+        return [*map(self._result, self.series), *map(self._result_of_unread, self.unread)]
+
+    def _result_of_unread(self, series: Unread) -> ImportedSeries:
+        """Return the outcome of a series that was not converted. It is a problem if it seems to be ASL."""
+        given = {key: value for key, value in self.choices.own(series).items() if key == "Role"}
+        skipped = self.session.companion_values(f"{series.number} unread", given).get("Role") == roles.SKIP
+        if series.wanted and not skipped:
+            problem = f"{series.reason} To go on without it, add --set {series.number}:Role=skip."
+            return ImportedSeries(series.title, series.number, roles.ASL, problems=(problem,))
+        note = Message("import-left-out", series.reason)
+        return ImportedSeries(series.title, series.number, roles.SKIP, notes=(note,))
+
+    def _leave_out_uncalibrated_copies(self, pairings: Mapping[Series, Pairing]) -> None:
+        """Of a scan that was saved with and without NORM, drop the copy that has no M0 if the other has."""
+        for one, reading in list(self.readings.items()):
+            for twin in (other for other in pairings if are_copies(one, other)):
+                if pairings[one].undecided and pairings[twin].partner and "M0" not in reading.stated:
+                    self.readings.pop(one, None)
+                    self.roles[one] = roles.SKIP
+                    self.companions.reasons[one] = (
+                        f"It is a copy of series {twin.number} with another intensity filter (NORM), and "
+                        "only that series has an M0 that was filtered in the same way."
+                    )
+                else:
+                    text = (
+                        f"Series {twin.number} is the same scan with another intensity filter (NORM). To "
+                        f"have one run, import with --set {twin.number}:Role=skip."
+                    )
+                    reading.notes.append(Message("import-copy", text))
+
+    def _partner(self, run: Series, key: str, found: Pairing, candidates: Sequence[Series]) -> Pairing:
+        """Return the ``M0`` or ``FieldMap`` that the user chose among ``candidates``, else the one found."""
+        reading = self.readings[run]
+        if (scope := reading.get(key)) is None:
+            return found
+        named = [one for one in candidates if selects(scope, one)]
+        named = [one for one in named if one.value("EchoTime") == run.value("EchoTime")] or named
+        if len(named) == 1:
+            # The record keeps the number, since a series' name may identify the person.
+            reading.values[key] = Value(str(named[0].number or scope), reading.values[key].origin)
+            return Pairing(named[0], "you chose it")
+        if scope != NONE and (named or reading.values[key].origin != _EARLIER):
+            listed = ", ".join(one.title for one in candidates) or "none; set the Role of one first"
+            reading.problems.append(
+                f"{key} is {scope!r}, which names {len(named)} of the series that can serve. Give the number "
+                f"of one. The candidates are: {listed}."
+            )
+        return Pairing()
+
+    def _complete(self, series: Series, m0: Pairing) -> Series | None:
+        """Complete a series' values, and return the separate M0 that calibrates it, if any."""
+        reading = self.readings[series]
+        if m0.undecided and reading.get("M0Type") in (None, "Separate"):
+            self._report(series, "M0", m0)
+        asl_series.complete(series, reading, m0.partner, self.trust)
+        kind = reading.get("M0Type")
+        if kind in ("Included", "Estimate"):
+            reading.questions.pop("M0", None)
+        if kind == "Separate" and m0.partner:
+            return self._report(series, "M0", m0)
+        declined = "M0Type" in reading.stated or reading.get("M0") == NONE
+        if kind == "Absent" and not declined and self.session.had_separate_m0(series.digest):
+            reading.values["M0Type"] = Value("Separate", "an earlier import")
+        return None
+
+    def _report(self, run: Series, key: str, pairing: Pairing) -> Series | None:
+        """Note a pairing with its reason, or ask for the partner if it is undecided. Return the partner."""
+        reading, partner = self.readings[run], pairing.partner
+        if pairing.undecided:
+            reading.ask(key, pairing.reason)
+        elif partner:
+            parts = [] if key == "M0" else self.companions.field_map_parts(partner)
+            others = sorted({str(one.number) for one in parts if one.number != partner.number})
+            what = "M0" if key == "M0" else "field map"
+            beside = f", with series {' and '.join(others)}" if others else ""
+            text = f"The {what} is {partner.title}{beside}: {pairing.reason}."
+            reading.notes.append(Message("import-paired", text))
+            reading.warnings += doubts(run, partner, key)
+        return partner
+
+    def _undo_earlier_pairing(self, run: Series, field_maps: Mapping[Series, Series]) -> None:
+        """Unlink a run from the M0 and field map of an earlier import, where this one has decided anew."""
+        reading, companions = self.readings[run], self.companions
+        image, *m0 = companions.images_of(run)
+        if m0 or reading.get("M0Type") != "Separate":
+            self.session.unlink([image], "perf", m0)
+        if run in field_maps or reading.get("FieldMap") == NONE:
+            for path in (image, *m0):
+                # Runs that share an M0 each link it to their own field map.
+                users = [
+                    one for one in field_maps if one in companions.runs and path in companions.images_of(one)
+                ]
+                parts = [part for one in users for part in companions.field_map_parts(field_maps[one])]
+                self.session.unlink(
+                    [path], "fmap", [file for part in parts for file in companions.written[part]]
+                )
 
     def _user_values(self, series: Series) -> dict[str, Value]:
         """Return the user's values for a series, from this import and from earlier ones.
@@ -127,8 +241,7 @@ class Importer:
         A value that names no series goes to those whose headers lack it or, if none does, to all of them.
         """
         stated = {
-            key: Value(value, "you, earlier")
-            for key, value in self.session.earlier_values(series.digest).items()
+            key: Value(value, _EARLIER) for key, value in self.session.earlier_values(series.digest).items()
         }
         own, shared = self.choices.own(series), []
         for key, value in self.choices.scopes.get(EVERY_SERIES, {}).items():
@@ -154,11 +267,17 @@ class Importer:
             one for one in self.readings if (one.number, one.visit) == (series.number or -1, series.visit)
         ]
         echoes = echoes if len({one.value("EchoTime") for one in echoes}) > 1 else [series]
-        stem = self.session.stem(echoes[0].digest, "perf", ["asl"], len(self.readings) > len(echoes))
+        labels = {
+            one: entities_of({key: own.get(key) for key in LABELS if own.get(key)})
+            for one, own in self.readings.items()
+        }
+        several = list(labels.values()).count(labels[series]) > len(echoes)
+        stem = self.session.stem(echoes[0].digest, "perf", ["asl"], several, labels[series])
         echo = f"_echo-{echoes.index(series) + 1}" if len(echoes) > 1 else ""
         name = Path(f"{stem}{echo}_asl")
         origins = {key: value.origin for key, value in reading.values.items()}
-        self.session.remember(series.digest, name, {key: one.value for key, one in stated.items()}, origins)
+        given = {key: reading.get(key) if key in PARTNERS else one.value for key, one in stated.items()}
+        self.session.remember(series.digest, name, given, origins)
         data, sidecar = asl_series.voxels_of(series, reading), asl_series.sidecar_of(series, reading)
         return self.session.write(name, data, series.image.affine, sidecar, reading.get("VolumeTypes"))
 
@@ -195,17 +314,20 @@ class Importer:
                 ),
             ]
 
-    def _result(self, series: Series, image: Path | None, companions: Companions) -> ImportedSeries:
-        role = self.roles[series]
+    def _result(self, series: Series) -> ImportedSeries:
+        role, companions = self.roles[series], self.companions
         if (reading := self.readings.get(series)) is None:
             files = tuple(companions.written.get(series, ()))
-            unused = (
-                "It was not recognised as ASL, M0, T1w or a field map."
-                if role == roles.SKIP
-                else f"Its role is {role}, but no imported ASL run uses it."
-            )
-            notes = () if files else (Message("import-left-out", companions.reasons.get(series, unused)),)
+            if role != roles.SKIP:
+                unused = f"Its role is {role}, but no imported ASL run uses it."
+            elif "Role" in series.given:
+                unused = "You set its Role to skip."
+            else:
+                unused = "It was not recognised as ASL, M0, a structural image or a field map."
+            left_out = Message("import-left-out", companions.reasons.get(series, unused))
+            notes = tuple(companions.notes.get(series, ())) if files else (left_out,)
             return ImportedSeries(series.title, series.number, role, files, notes=notes)
+        image = companions.runs.get(series)
         return ImportedSeries(
             series.title,
             series.number,

@@ -1,9 +1,9 @@
-"""Classifying each series as ASL, M0, T1w, a field map, a derived map or something to skip."""
+"""Classifying each series as ASL, M0, a structural image, a field map, a derived map or something to skip."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from .ge import has_product_m0_tags
 from .series import Series
@@ -11,16 +11,23 @@ from .series import Series
 ASL, M0, DERIVED, SKIP = "asl", "m0scan", "derived", "skip"
 FIELD_MAPS = ("phasediff", "phase1", "phase2", "fieldmap", "epi")
 MAGNITUDE = "magnitude"
-ROLES = (ASL, M0, "T1w", *FIELD_MAPS, MAGNITUDE, DERIVED, SKIP)
+STRUCTURAL = ("T1w", "T2w", "FLAIR", "UNIT1", "MP2RAGE")
+ROLES = (ASL, M0, *STRUCTURAL, *FIELD_MAPS, MAGNITUDE, DERIVED, SKIP)
 ASL_NAME = re.compile(r"(?i)(?<![a-z])(e|pc?|c|3d|2d|vepc)?asl|fairest|pcasl")
 M0_NAME = re.compile(r"(?i)(?<![a-z])m(0|_?zero)(?!\d)")
 _DERIVED_NAME = re.compile(r"(?i)cbf|blood.?flow|perfusion.?weighted|transit|mocoseries")
 _DERIVED_TYPES = {"SUBTRACTION", "SUB", "RCBF", "RELCBF", "CBF", "TTEST", "MOCO"}
 _T1_NAME = re.compile(r"(?i)t1(?!.?map)|mp.?rage|bravo|spgr")
-_NOT_T1_NAME = re.compile(r"(?i)inv[12]|flair|t1.?(map|images)|scout|locali[sz]er|survey|mpr_(sag|cor|tra)")
+_T2_NAME = re.compile(r"(?i)(?<![a-z])t2(?!\d|.?(\*|star|map|prep))")
+_FLAIR_NAME = re.compile(r"(?i)flair|da(rk)?.?fl(uid)?(?![a-z])")
+_UNIFORM_NAME = re.compile(r"(?i)(?<![a-z])uni(t1)?(?![a-z])")
+_DENOISED_NAME = re.compile(r"(?i)(?<![a-z])(uni)?den(oised)?(?![a-z])")
+INVERSION_NAME = re.compile(r"(?i)inv.?([12])(?!\d)")
+_NOT_STRUCTURAL_NAME = re.compile(r"(?i)t1.?(map|images)|scout|locali[sz]er|survey|mpr_(sag|cor|tra)|swi")
 _FIELD_MAP_NAME = re.compile(r"(?i)field.?map|fmap|(?<![a-z])b0|topup|blip|distortion|fm2d")
 _PLANNING_NAME = re.compile(r"(?i)(?<![a-z])(tof|pca|mra)(?![a-z])|angio|scout|locali[sz]er|survey")
 _MIN_T1_SLICES = 40
+_MIN_T2_SLICES = 12  # clinical T2w and FLAIR scans are 2D, with about 20 thick slices or more
 _MAX_REFERENCE_VOLUMES = 10
 
 
@@ -42,19 +49,35 @@ def is_asl_sequence(series: Series) -> bool:
 
 
 def _only_serves_asl(series: Series) -> bool:
-    """Return whether a series is a T1w, field map or angiogram that was merely named after the ASL."""
+    """Return whether a series is anatomy, a field map or an angiogram that was named after the ASL."""
     if M0_NAME.search(series.description) or len(series) > _MAX_REFERENCE_VOLUMES:
         return False
     planning = _PLANNING_NAME.search(series.description)
     field_map = _FIELD_MAP_NAME.search(f"{series.description} {series.sequence}")
-    return bool(planning or field_map or _is_t1w(series))
+    return bool(planning or field_map or _structural_role(series) != SKIP)
 
 
-def _is_t1w(series: Series) -> bool:
-    named = _dcm2niix_guess(series)[1] == "T1w" or _T1_NAME.search(series.description)
+def _structural_role(series: Series) -> str:
+    """Return the BIDS suffix of a structural image, or ``skip``."""
+    name, kinds, guess = series.description, series.image_type, _dcm2niix_guess(series)[1]
+    if len(series) > 1 or kinds & {"PHASE", "IMAGINARY"} or _NOT_STRUCTURAL_NAME.search(name):
+        return SKIP
     whole_head = series.text("MRAcquisitionType") != "2D" and min(series.grid) >= _MIN_T1_SLICES
-    magnitude = len(series) == 1 and not series.image_type & {"PHASE", "IMAGINARY"}
-    return bool(named and whole_head and magnitude and not _NOT_T1_NAME.search(series.description))
+    # The scanner marks an MP2RAGE's uniform image as DERIVED. Without its background noise, it is a T1w.
+    if whole_head and "MPR" not in kinds and ("UNI" in kinds or _UNIFORM_NAME.search(name)):
+        return "T1w" if _DENOISED_NAME.search(name) else "UNIT1"
+    if "DERIVED" in kinds:
+        return SKIP
+    if INVERSION_NAME.search(name):
+        return "MP2RAGE" if whole_head else SKIP
+    readout, is_t1 = series.text("ScanningSequence"), guess == "T1w" or _T1_NAME.search(name)
+    spin_echo = min(series.grid) >= _MIN_T2_SLICES and "EP" not in readout and "GR" not in readout
+    if guess == "FLAIR" or _FLAIR_NAME.search(name):
+        return "FLAIR" if spin_echo and not _T1_NAME.search(name) else SKIP
+    if is_t1:
+        return "T1w" if whole_head else SKIP
+    is_t2 = guess == "T2w" or (_T2_NAME.search(name) and guess != "PDw")
+    return "T2w" if is_t2 and spin_echo else SKIP
 
 
 def role_of(series: Series, others: Sequence[Series]) -> str:
@@ -63,10 +86,10 @@ def role_of(series: Series, others: Sequence[Series]) -> str:
     if is_asl_sequence(series) or M0_NAME.search(series.description):
         return SKIP if "PHASE" in kinds else _asl_role(series, others)
     if "DERIVED" in kinds and series.text("Units") != "Hz":
-        return SKIP
+        return _structural_role(series)
     if folder == "fmap" or _FIELD_MAP_NAME.search(f"{series.description} {series.sequence}"):
         return _field_map_role(series)
-    return "T1w" if _is_t1w(series) else SKIP
+    return _structural_role(series)
 
 
 def _dcm2niix_guess(series: Series) -> tuple[str, str]:
@@ -141,13 +164,3 @@ def are_opposed(first: Series, second: Series) -> bool:
     """Return whether two series have opposite phase encoding along the same axis."""
     one, other = (series.text("PhaseEncodingDirection") for series in (first, second))
     return bool(one) and one != other and one[:1] == other[:1]
-
-
-def nearest(series: Series, candidates: Iterable[Series]) -> Series | None:
-    """Return the candidate of the same visit with the closest series number; of two, the earlier."""
-    own = (other for other in candidates if other.visit == series.visit)
-    return min(
-        own,
-        key=lambda other: (abs((other.number or 0) - (series.number or 0)), other.number or 0),
-        default=None,
-    )

@@ -15,54 +15,56 @@ from ..io.images import read_header
 from ..io.text import read_json
 from . import converter
 from .ge import has_product_m0_tags
-from .headers import EXAMINATION, PERSON, SITE, read_identity, read_protocol
+from .headers import EXAMINATION, PERSON, SITE, read_identities, read_protocol
+from .repeats import find_aborted, number_repeats
 from .roles import ASL_NAME, M0_NAME, is_asl_sequence
-from .series import Frame, Series, Volume
-from .sources import is_dicom, sidecar_of
+from .series import Frame, Series, Unread, Volume
+from .sources import is_dicom, require_space, sidecar_of
 
 _ANONYMOUS = re.compile(r"(anon\w*|unknown|none|patient|\W*|0+|x+)", re.IGNORECASE)
 # dcm2niix leaves out the examination's ID, but keeps these.
 _EXAMINATION_IN_JSON = ("ManufacturersModelName", "ProcedureStepDescription", "StudyDescription")
+_SPACE_PER_BYTE = 4  # of DICOM, to convert it: it may be compressed, and may be converted twice
 
 
 @dataclass
 class Scan:
-    """The series that were read, and the title and reason of each that failed or was ignored."""
+    """The series that were read, those that were not, and the full version of each aborted one."""
 
     series: list[Series] = field(default_factory=list)
-    failed: list[tuple[str, str]] = field(default_factory=list)
-    ignored: list[tuple[str, str]] = field(default_factory=list)
+    unread: list[Unread] = field(default_factory=list)
+    aborted: dict[Series, Series] = field(default_factory=dict)
 
 
 def read_scan(files: Sequence[Path], scratch: Path, numbers: Collection[int] = ()) -> Scan:
     """Read the DICOM among ``files`` or, if there is none, dcm2niix's output. ``numbers`` selects series."""
     dicom = [file for file in files if is_dicom(file)]
-    return _from_dicom(dicom, scratch, numbers) if dicom else _from_converted(files, numbers)
+    scan = _from_dicom(dicom, scratch, numbers) if dicom else _from_converted(files, numbers)
+    scan.aborted = find_aborted(scan.series)
+    number_repeats(scan.series, scan.aborted)
+    return scan
 
 
 def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) -> Scan:
     """Group MR files by series, dropping duplicates, and convert each series in ``scratch``."""
     groups: dict[tuple[str, ...], dict[tuple[str, ...], Path]] = defaultdict(dict)
     firsts: dict[tuple[str, ...], dict[str, str]] = {}
-    identities = []
+    identities = {}
     key: tuple[str, ...]
-    for file in files:
-        tags = read_identity(file)
-        if tags["ImageType"] and not tags["SeriesInstanceUID"] and not tags["Rows"]:
-            raise InputError(f"{file}: this DICOM file is truncated. Export it again.")
-        if tags["Rows"] and tags["Modality"] == "MR" and (not numbers or _series_number(tags) in numbers):
+    for file, tags, (uid, instance) in read_identities(files):
+        if is_mr_image(file, tags) and (not numbers or _series_number(tags) in numbers):
             key = (tags["StudyInstanceUID"], tags["SeriesInstanceUID"], tags["SeriesNumber"])
-            groups[key].setdefault((tags["SOPInstanceUID"] or str(file), tags["InstanceNumber"]), file)
+            groups[key].setdefault((uid or str(file), instance), file)
             firsts.setdefault(key, tags)
-            identities.append(tags)
-    require_one_person(identities)
+            identities[id(tags)] = tags
+    require_one_person(list(identities.values()))
     scan = Scan()
-    for index, key in enumerate(sorted(groups, key=lambda key: (key[0], _series_number(firsts[key]) or 0))):
+    keys = sorted(groups, key=lambda key: (key[0], _series_number(firsts[key]) or 0))
+    for index, key in enumerate(keys):
         tags, own, folder = firsts[key], list(groups[key].values()), scratch / f"series-{index}"
-        name = _anonymous_name(tags)
-        title = f"series {tags['SeriesNumber']} ({name})"
+        number, name = _series_number(tags), _anonymous_name(tags)
         if "DIFFUSION" in tags["ImageType"]:
-            scan.ignored.append((title, "It is a diffusion scan."))
+            scan.unread.append(Unread(number, name, "It is a diffusion scan."))
             continue
         wanted = bool(ASL_NAME.search(f"{name} {tags['ImageType']}") or M0_NAME.search(name))
         try:
@@ -79,8 +81,28 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
                     part.volumes, part.traced = traced[image], True
             scan.series += _merged(parts)
         except InputError as error:
-            (scan.failed if wanted else scan.ignored).append((title, str(error)))
+            # On a full disk, a conversion fails in the same ways as for a damaged export.
+            require_space(scratch, _SPACE_PER_BYTE * sum(file.stat().st_size for file in own))
+            repeats = [
+                later[2]
+                for later in keys[index + 1 :]
+                if _anonymous_name(firsts[later]) == name and len(groups[later]) >= 2 * len(own)
+            ]
+            reason = f"It is incomplete, and was repeated as series {repeats[0]}." if repeats else str(error)
+            scan.unread.append(Unread(number, name, reason, wanted and not repeats))
     return scan
+
+
+def is_mr_image(file: Path, tags: Mapping[str, str]) -> bool:
+    """Return whether a DICOM file with these tags holds an MR image. A truncated one is refused."""
+    if tags["ImageType"] and not tags["SeriesInstanceUID"] and not tags["Rows"]:
+        raise InputError(f"{file}: this DICOM file is truncated. Export it again.")
+    return bool(tags["Rows"]) and tags["Modality"] == "MR"
+
+
+def names_a_person(tags: Mapping[str, str]) -> bool:
+    """Return whether the patient's ID or name is more than a blank or a placeholder."""
+    return any(not _ANONYMOUS.fullmatch(tags[key]) for key in PERSON[:2])
 
 
 def _from_converted(files: Sequence[Path], numbers: Collection[int]) -> Scan:
@@ -179,7 +201,7 @@ def require_one_person(identities: Sequence[Mapping[str, str]]) -> None:
 
     Blank tags are ignored. A shared name is not enough, since a whole study may have one pseudonym.
     """
-    named = any(not _ANONYMOUS.fullmatch(tags[key]) for tags in identities for key in PERSON[:2])
+    named = any(map(names_a_person, identities))
     for key in PERSON if named else (*PERSON, "StudyInstanceUID"):
         _require_alike(identities, key, "people")
     examinations = {tags["StudyInstanceUID"] for tags in identities}
@@ -200,5 +222,6 @@ def _require_alike(identities: Sequence[Mapping[str, str]], key: str, what: str)
         )
         raise InputError(
             f"The source seems to hold {len(owners)} {what}: {key} differs ({lists}). Nothing was imported. "
-            "Put each in a separate folder, or select the series of one with --series."
+            "Select the series of one with --series or, to import them all, omit --participant-label and "
+            "edit the map that is then proposed."
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...models.scan.vendors import vendor_of
 from ..bids.fields import as_number
-from ..io.images import Image, load_image
+from ..io.images import Image, load_image, read_header
 
 # No free text that an operator types, no date or time, and nothing that names a site or a scanner.
 _COPIED_FIELDS = (
@@ -86,6 +86,8 @@ class Series:
         Whether the frames come from DICOM.
     given
         The values that the user gave for this series alone.
+    repeat
+        Its place among the source's completed scans of this name, from 1; 0 if it was aborted.
     """
 
     number: int | None
@@ -97,6 +99,7 @@ class Series:
     protocol: dict[str, Any] = field(default_factory=dict)
     traced: bool = False
     given: dict[str, Any] = field(default_factory=dict)
+    repeat: int = 1
 
     def __len__(self) -> int:
         return len(self.volumes)
@@ -126,6 +129,22 @@ class Series:
         """The names of the pulse sequence, in lower case."""
         keys = ("PulseSequenceDetails", "SequenceName", "PulseSequenceName", "InternalPulseSequenceName")
         return " ".join([*map(self.text, keys), self.protocol.get("sequence", "")]).lower()
+
+    @property
+    def normalized(self) -> bool | None:
+        """Whether the scanner removed the receive coil's shading (NORM); None without an ImageType."""
+        return "NORM" in self.image_type if self.image_type else None
+
+    @property
+    def start(self) -> float | None:
+        """When the acquisition began, in seconds since midnight, or None."""
+        parts = re.match(r"(\d\d):?(\d\d):?(\d\d?(?:\.\d+)?)", self.text("AcquisitionTime"))
+        return 3600 * int(parts[1]) + 60 * int(parts[2]) + float(parts[3]) if parts else None
+
+    @cached_property
+    def affine(self) -> np.ndarray:
+        """The 4x4 matrix from voxels to world points in mm, read without the voxels."""
+        return read_header(self.volumes[0].image).affine
 
     def text(self, key: str) -> str:
         """Return a field as text, which is empty if the field is absent."""
@@ -172,6 +191,21 @@ class Series:
         volumes = np.moveaxis(self.image.data, 3, 0)
         each = sorted(hashlib.sha256(np.sort(volume, axis=None).tobytes()).digest() for volume in volumes)
         return hashlib.sha256(b"".join(each)).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A series that was not converted: its number, its masked name, the reason, and if it seems to be ASL."""
+
+    number: int | None
+    name: str
+    reason: str
+    wanted: bool = False
+
+    @property
+    def title(self) -> str:
+        """The series' number and name, as messages show them."""
+        return self.name if self.number is None else f"series {self.number} ({self.name})"
 
 
 def shared_fields(series: Series, *more: str) -> dict[str, Any]:

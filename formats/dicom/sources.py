@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import errno
 import gzip
+import hashlib
 import lzma
 import os
 import shutil
 import tarfile
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count, islice
 from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
-from ...errors import InputError, UsageError
+from ...errors import AslflowError, InputError, UsageError
 from ..io.text import unreadable
 
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2")
@@ -22,6 +26,43 @@ _FIRST_TAGS = (b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\0\0", b"\x08\0\5\0", b"\x0
 _DEEPEST_NESTING = 3
 _SPARE_BYTES = 2**28
 _FILES_TO_SNIFF = 200
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PROBE_BYTES = 2**16
+
+
+@contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary folder. Running out of space in it raises an error that says so."""
+    try:
+        with tempfile.TemporaryDirectory(prefix="aslflow-import-", dir=parent) as folder:
+            yield Path(folder)
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        raise AslflowError(
+            f"The temporary folder {tempfile.gettempdir()} is full ({error.strerror}), so the import "
+            "stopped. Free some space there, or set TMPDIR to a folder on a larger disk."
+        ) from error
+
+
+def require_space(scratch: Path, size: int) -> None:
+    """Raise an ``OSError`` unless ``size`` bytes can be written. Free space alone would not show a quota."""
+    with tempfile.TemporaryFile(dir=scratch) as probe:
+        for _ in range(size // _PROBE_BYTES + 1):
+            probe.write(bytes(_PROBE_BYTES))
+        probe.flush()
+
+
+def listing_digest(source: Path) -> str:
+    """Return a hash of the names, sizes and times of a source's files, which changes when any does."""
+    digest = hashlib.sha256()
+    for file in walk(source):
+        try:
+            status = file.stat()
+        except OSError as error:
+            raise unreadable(file, error) from error
+        digest.update(os.fsencode(f"{file.name} {status.st_size} {status.st_mtime_ns}\n"))
+    return digest.hexdigest()[:24]
 
 
 def is_dicom(path: Path) -> bool:
@@ -40,8 +81,8 @@ def looks_importable(path: Path) -> bool:
         if path.is_dir() and any(path.glob("sub-*/")) and (path / "dataset_description.json").exists():
             return False
         return any(
-            _is_archive(file) or is_dicom(file) or (sidecar_of(file) and not file.name.startswith("sub-"))
-            for file in islice(_walk(path), _FILES_TO_SNIFF)
+            is_archive(file) or is_dicom(file) or (sidecar_of(file) and not file.name.startswith("sub-"))
+            for file in islice(walk(path), _FILES_TO_SNIFF)
         )
     except InputError:
         return False
@@ -61,8 +102,8 @@ def gather(source: Path, scratch: Path) -> list[Path]:
     numbers = count()
 
     def expand(path: Path, depth: int) -> Iterator[Path]:
-        for file in _walk(path):
-            if (_is_archive(file) or _is_unnamed_archive(file, source)) and depth < _DEEPEST_NESTING:
+        for file in walk(path):
+            if (is_archive(file) or _is_unnamed_archive(file, source)) and depth < _DEEPEST_NESTING:
                 folder = scratch / f"archive-{next(numbers)}"
                 _unpack(file, folder)
                 yield from expand(folder, depth + 1)
@@ -72,7 +113,34 @@ def gather(source: Path, scratch: Path) -> list[Path]:
     return list(expand(source, 0))
 
 
-def _is_archive(path: Path) -> bool:
+def entries_of(folder: Path) -> list[Path]:
+    """Return the folders and archives that lie directly in a folder; none if it is not a folder."""
+    return [path for path in _listing(folder) if path.is_dir() or path.name.lower().endswith(_ARCHIVES)]
+
+
+def loose_files(folder: Path) -> list[Path]:
+    """Return the files that lie directly in a folder, other than its archives."""
+    return [path for path in _listing(folder) if path.is_file() and not path.name.lower().endswith(_ARCHIVES)]
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        names = sorted(os.listdir(folder)) if folder.is_dir() else []
+    except OSError as error:
+        raise unreadable(folder, error) from error
+    return [folder / name for name in names if not name.startswith(".") and name != "__MACOSX"]
+
+
+def link_or_copy(file: Path, link: Path) -> None:
+    """Make a symbolic link to a file or, where the file system has none, a copy."""
+    try:
+        link.symlink_to(file.absolute())
+    except OSError:
+        shutil.copyfile(file, link)
+
+
+def is_archive(path: Path) -> bool:
+    """Return whether a file is named as an archive, or is a gzipped DICOM file."""
     return path.name.lower().endswith(_ARCHIVES) or _is_gzipped_dicom(path)
 
 
@@ -92,7 +160,7 @@ def _is_unnamed_archive(path: Path, source: Path) -> bool:
     return zipfile.is_zipfile(path) or tarfile.is_tarfile(path)
 
 
-def _walk(top: Path) -> Iterator[Path]:
+def walk(top: Path) -> Iterator[Path]:
     """Yield the files below a folder in order, skipping hidden ones and visiting each linked folder once."""
     if top.is_file():
         yield top
@@ -122,10 +190,7 @@ def _unpack(archive: Path, folder: Path) -> None:
             if member.name.startswith(".") or not member.name:
                 continue
             if size + _SPARE_BYTES > shutil.disk_usage(folder).free:
-                raise InputError(
-                    f"{archive}: there is not enough disk space to unpack it. Set TMPDIR to a folder on a "
-                    "larger disk."
-                )
+                raise OSError(errno.ENOSPC, f"too little space to unpack {archive.name}")
             target = folder / str(folders.setdefault(member.parent, len(folders))) / member.name
             target.parent.mkdir(exist_ok=True)
             with stream, open(target, "wb") as file:
@@ -139,6 +204,8 @@ def _unpack(archive: Path, folder: Path) -> None:
         zlib.error,
         lzma.LZMAError,
     ) as error:
+        if getattr(error, "errno", None) in _NO_SPACE:
+            raise
         cause = str(error).partition("\n")[0].rstrip(":")
         raise InputError(
             f"{archive}: cannot unpack it: {cause}. Copy it again, or unpack it yourself."

@@ -69,6 +69,8 @@ _QUESTIONS: dict[str, tuple[str, dict[str, str]]] = {
         "FACTOR",
         {"": "the factor by which to multiply M0; see the sequence's manual (often 10 or 1)"},
     ),
+    "M0": ("SERIES|none", {"": "the number of the series that calibrates this one"}),
+    "FieldMap": ("SERIES|none", {"": "the number of the series that corrects this one's distortion"}),
     "NumberOfExcitations": ("N", {"": "the number of excitations (NEX)"}),
 }
 

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from ...messages import Message
 from ..scan.acquisition import Acquisition
 from ..scan.physiology import Physiology
-from ..scan.vendors import vendor_of
+from ..scan.vendors import GE_DIFFERENCE_GAIN, ge_averages, vendor_of
 
-_GE_GAIN = 32  # of GE's difference images relative to M0, for each excitation
 _SIEMENS_GAIN = 10  # of the series relative to M0, in some Siemens sequences
 _SIEMENS_UNSUPPRESSED_RATIO = (8, 12)  # controls over M0 that show this gain
 _SIEMENS_MIN_SUPPRESSED_RATIO = 0.6  # suppression leaves about 0.1 of M0, which this gain raises to about 1
@@ -123,7 +122,7 @@ def scaling_advice(cbf: float, physiology: Physiology, evidence: ScaleEvidence) 
         return f"M0 agrees with the control images, so its scale is not the cause. Check {checks}."
     if _is_ge_product_sequence(evidence) and not evidence.excitations and unscaled > high:
         return (
-            f"GE multiplies difference images by {_GE_GAIN} times the number of excitations, but "
+            f"GE multiplies difference images by {GE_DIFFERENCE_GAIN} times the number of excitations, but "
             "NumberOfExcitations is missing from the sidecar. Add it from the protocol and run again; this "
             "warning will then give the factor."
         )
@@ -143,12 +142,11 @@ def _vendor_factor(evidence: ScaleEvidence) -> tuple[float, str] | None:
     if evidence.m0_kind not in ("separate", "included"):
         return None
     if _is_ge_product_sequence(evidence):
-        if timing.n_measurements > 1 and len(set(timing.durations) - {0}) > 1:
-            return _GE_GAIN, f"GE stores decoded eASL images at {_GE_GAIN} times the scale of M0"
-        if not evidence.excitations:
+        is_decoded = timing.n_measurements > 1 and len(set(timing.durations) - {0}) > 1
+        if not (averages := ge_averages(evidence.excitations, is_decoded)):
             return None
-        cause = f"GE multiplies difference images by {_GE_GAIN} times the number of excitations"
-        return _GE_GAIN * evidence.excitations, f"{cause} ({evidence.excitations:g})"
+        cause = f"GE multiplies difference images by {GE_DIFFERENCE_GAIN} times the number of averages"
+        return GE_DIFFERENCE_GAIN * averages, f"{cause} ({averages:g})"
     if vendor_of(evidence.manufacturer) != "Siemens" or ratio is None:
         return None
     cause = f"some Siemens sequences store the series at {_SIEMENS_GAIN} times the scale of M0"

@@ -13,6 +13,7 @@ from . import physiology
 
 if TYPE_CHECKING:
     from .labeling.base import Labeling
+from .vendors import GE_SUPPRESSION_EFFICIENCY
 
 GROUP = "constants"
 PCASL_EFFICIENCY = 0.85  # Alsop 2015
@@ -135,7 +136,8 @@ class ConstantOverrides(Options):
         None,
         GROUP,
         float,
-        "fraction of the label that survives background suppression (default: 0.95 for each pulse)",
+        "fraction of the label that survives background suppression (default: 0.95 for each pulse; "
+        "0.75 in all for GE's 3D spiral)",
     )
     partition_coefficient: float | None = option(
         None, GROUP, float, "blood-brain partition coefficient in mL/g (default: 0.9)"
@@ -178,6 +180,7 @@ def resolve_constants(
     suppression_pulses: int | None = 0,
     hematocrit: tuple[float, str] | None = None,
     n_echoes: int = 1,
+    is_ge_spiral: bool = False,
 ) -> Constants:
     """Take each constant from the user's options, else from the dataset, else from its default.
 
@@ -197,6 +200,8 @@ def resolve_constants(
         The dataset's value as a fraction, with the name of the file that states it.
     n_echoes
         With more than one, the T2s of blood and tissue are needed too.
+    is_ge_spiral
+        Whether the scan is from GE's product sequence, whose loss to suppression is known as a whole.
     """
     overrides = overrides or ConstantOverrides()
     found = _Resolution(
@@ -212,7 +217,10 @@ def resolve_constants(
     )
     if overrides.suppression_efficiency is None:
         stated = labeling_efficiency if overrides.labeling_efficiency is None else None
-        _explain_suppression(found, scheme, stated, suppression_pulses)
+        if is_ge_spiral and suppression_pulses != 0:
+            _use_ge_suppression(found, stated)
+        else:
+            _explain_suppression(found, scheme, stated, suppression_pulses)
     if overrides.hematocrit is not None:
         hematocrit = (overrides.hematocrit, "option --hematocrit")
     if hematocrit is not None and overrides.t1_blood is None:
@@ -274,6 +282,21 @@ def _suppression_efficiency(pulses: int | None) -> tuple[float, str]:
         round(EFFICIENCY_PER_SUPPRESSION_PULSE**pulses, 10),
         f"sidecar: {pulses} suppression pulses at {EFFICIENCY_PER_SUPPRESSION_PULSE} each",
     )
+
+
+def _use_ge_suppression(found: _Resolution, stated: float | None) -> None:
+    """Apply the suppression efficiency of GE's product sequence, unless the ``stated`` efficiency has it."""
+    if stated is not None and stated < GE_SUPPRESSION_EFFICIENCY:
+        found.values["suppression_efficiency"] = (1.0, "sidecar: included in LabelingEfficiency")
+        text = (
+            f"LabelingEfficiency ({stated:.3g}) is low enough to include the label lost to GE's background "
+            "suppression, so it was used as it is. If it does not, pass --suppression-efficiency "
+            f"{GE_SUPPRESSION_EFFICIENCY}."
+        )
+        found.notes.append(Message("efficiency-final", text))
+        return
+    source = "default for GE's 3D spiral sequence (Mutsaerts 2020)"
+    found.values["suppression_efficiency"] = (GE_SUPPRESSION_EFFICIENCY, source)
 
 
 def _explain_suppression(

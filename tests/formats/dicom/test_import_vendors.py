@@ -57,11 +57,36 @@ def validator_errors(dataset):
 
 @pytest.mark.parametrize("convert", [False, True])
 def test_ge_gives_the_true_flow_with_no_value_typed(tmp_path, convert):
-    deltam = head() * difference(2.025, 1.45, 0.85 * 0.95**4)
+    deltam = head() * difference(2.025, 1.45, 0.85 * 0.75)
     source = scanner.ge(tmp_path / "dicom", 5, "3D ASL", [deltam], head() * (1 - np.exp(-2 / 1.3)))
     result = imported(converted(source) if convert else source)
     assert result.complete
     assert median_cbf(result) == pytest.approx(scanner.CBF, rel=0.03)
+
+
+@pytest.mark.parametrize(("excitations", "averages"), [(1, 1), (2, 2), (4, 1)])
+def test_the_encodings_of_easl_are_not_counted_as_averages(tmp_path, excitations, averages):
+    blocks = [head() * 0.002 * n * averages / excitations for n in (1, 2, 3)]  # stored times the excitations
+    source = scanner.ge(
+        tmp_path / "dicom", 5, "eASL", blocks, head(), "EASL", (1000, 3000, 3, 1), excitations
+    )
+    shares = nib.load(imported(source).files[0]).get_fdata()[head() > 0].mean(axis=0)
+    assert shares[:3] / shares[3] == pytest.approx([0.002, 0.004, 0.006], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("fields", "efficiency"),
+    [
+        ({}, 0.85 * 0.75),
+        ({"BackgroundSuppressionNumberPulses": 5}, 0.85 * 0.75),
+        ({"LabelingEfficiency": 0.8}, 0.6),
+        ({"LabelingEfficiency": 0.6}, 0.6),
+        ({"PulseSequenceType": "3D GRASE"}, 0.85 * 0.95**4),
+    ],
+)
+def test_ge_loses_a_quarter_of_its_label_to_suppression_and_only_once(tmp_path, fields, efficiency):
+    source = scanner.ge(tmp_path / "dicom", 5, "3D ASL", [head() * 0.004], head())
+    assert read_run(imported(source, fields).files[0]).constants().efficiency == pytest.approx(efficiency)
 
 
 @pytest.mark.parametrize("linearity", [1, 0])
