@@ -22,7 +22,7 @@ from .scanner import vendor
 _BASELINES = (BASELINE, "rest", "off", "air", "roomair", "normocapnia")
 # Labels that would take the file name of another map.
 _TAKEN = re.compile(
-    r"(relative|pvc).*|.*(sd|change)|model|unsmoothed|qualitycontrol|map|fit|conditions", re.IGNORECASE
+    r"(relative|pvc).*|.*(sd|change)|model|noise|unsmoothed|qualitycontrol|map|fit|conditions", re.IGNORECASE
 )
 
 

@@ -68,6 +68,14 @@ class BlurFacts(TypedDict):
     FWHM: list[float]
 
 
+class PartialVolumeFacts(TypedDict, total=False):
+    """What completes the model of partial volume beside the blur, and its fit to the whole brain."""
+
+    OffsetInVoxels: list[float]
+    CSFToGreyM0: float
+    WholeBrain: dict[str, float]  # by the names of the regional tables' columns
+
+
 class ConditionFacts(TypedDict, total=False):
     """The brain's mean CBF in one condition, and its change from baseline in percent."""
 
@@ -140,6 +148,7 @@ class Facts(ReconFacts, total=False):
     Anatomy: AnatomyFacts
     Coregistration: CoregistrationFacts
     ReadoutBlur: BlurFacts
+    PartialVolume: PartialVolumeFacts
     Estimator: str
     Model: str
     Equation: str

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from ...formats.derivatives.facts import merge_facts
 from ...formats.io.images import load_image, save_image
 from ...messages import Message
 from ...models.anatomy import blur, partial_volume
-from ...models.anatomy.volume import Volume
-from ...models.parameters import Parameter
+from ...models.anatomy.region_fit import RegionFit
+from ...models.anatomy.tissue_model import TissueModel
+from ...models.calibration.csf import csf_to_grey_m0
+from ...models.estimators.noise_samples import standard_error
 from ...models.scan.acquisition import Acquisition
+from ...models.scan.constants import Constants
 from ..base import Step, StepInputs, StepOutputs, optional_file
+from .regional import RunMaps
+from .run_maps import RunMapsInputs, load_run_maps
 
 _MIN_NOTED_FACTOR = 0.1  # a blur with a smaller decay factor changes pure grey matter by about 1%
 
@@ -23,36 +30,43 @@ class _BlurInputs(StepInputs):
     perfusion_file = optional_file("mean of control minus label")
     mask_file = File(exists=True, mandatory=True, desc="the brain")
     acquisition = traits.Instance(
-        Acquisition, mandatory=True, desc="the timing table; a 2D readout, which has slice times, is skipped"
+        Acquisition, mandatory=True, desc="the timing table; a 2D readout, which has slice times, has no blur"
     )
 
 
 class _BlurOutputs(StepOutputs):
-    seen_tissue_file = optional_file("the tissue fractions, with the readout's blur applied")
+    seen_tissue_file = optional_file("the tissue fractions, blurred and moved like the ASL images")
 
 
 class EstimateBlur(Step):
-    """Estimate a 3D readout's blur, and apply it to the tissue fractions so that they match the images."""
+    """Estimate the images' offset and a 3D readout's blur, and apply both to the tissue fractions."""
 
     input_spec = _BlurInputs
     output_spec = _BlurOutputs
 
     def execute(self) -> dict[str, Any]:
         inputs, unchanged = self.inputs, {"seen_tissue_file": self.given("tissue_file")}
-        if not (inputs.tissue_file and inputs.perfusion_file) or inputs.acquisition.slice_offsets:
+        if not (inputs.tissue_file and inputs.perfusion_file):
             return unchanged
         tissues, mask = load_image(inputs.tissue_file, 4), load_image(inputs.mask_file, 3).data > 0
-        spacing = np.array(tissues.voxel_size)
-        factors = blur.estimate_blur(load_image(inputs.perfusion_file, 3).data, tissues.data, mask, spacing)
-        if factors is None:
-            self.note(
-                Message(
-                    "blur-unknown",
-                    "The blur of the 3D readout could not be estimated, because the scan has too few "
-                    "slices or too little grey-white contrast. Partial-volume correction assumes no blur.",
-                )
+        spacing, blurs = np.array(tissues.voxel_size), not inputs.acquisition.slice_offsets
+        perfusion = load_image(inputs.perfusion_file, 3).data
+        spread = blur.estimate_point_spread(perfusion, tissues.data, mask, spacing, blurs=blurs)
+        if spread is None:
+            text = (
+                "The blur of the 3D readout could not be estimated, because the scan has too few slices or "
+                "too little grey-white contrast. Partial-volume correction assumes no blur."
             )
+            self.note(*([Message("blur-unknown", text)] if blurs else []))
             return unchanged
+        self.record["PartialVolume"] = {"OffsetInVoxels": list(spread.offsets)}
+        if blurs:
+            self._record_blur(spread.factors, spacing)
+        seen = np.clip(spread.apply(tissues.data), 0, 1)  # cubic interpolation overshoots a little
+        return {"seen_tissue_file": save_image(self.folder / "seen.nii", seen, tissues.affine)}
+
+    def _record_blur(self, factors: tuple[float, ...], spacing: np.ndarray) -> None:
+        """Record the blur of these decay factors, and note it if it matters. ``spacing`` is in mm."""
         widths = [round(blur.fwhm(*axis), 1) for axis in zip(factors, spacing, strict=True)]
         self.record["ReadoutBlur"] = {"FactorPerVoxel": list(factors), "FWHM": widths}
         where = f"{max(widths):g} mm FWHM along the image's axis {'ijk'[int(np.argmax(widths))]}"
@@ -69,22 +83,16 @@ class EstimateBlur(Step):
                     "for it.",
                 )
             )
-        return {
-            "seen_tissue_file": save_image(
-                self.folder / "seen.nii", blur.blurred(tissues.data, factors), tissues.affine
-            )
-        }
 
 
-class _CorrectionInputs(StepInputs):
-    maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
-    sds = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="their standard deviations")
-    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="each map's units")
-    mask_file = File(exists=True, mandatory=True, desc="the brain")
-    relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
-    tissue_file = optional_file("fractions of grey matter, white matter and CSF; with None nothing is done")
-    seen_tissue_file = optional_file("from EstimateBlur; by default tissue_file")
-    m0_file = optional_file("the M0 that CBF was divided by")
+class _CorrectionInputs(RunMapsInputs):
+    registration_record = traits.Dict(usedefault=True, desc="with what EstimateBlur found")
+    csf_gain = traits.Either(
+        None, traits.Float, usedefault=True, desc="from Calibration; None if M0 has no tissue contrast"
+    )
+    echo_time = traits.Float(0.0, usedefault=True, desc="in seconds")
+    readout = traits.Str(usedefault=True, desc="as Run.readout names it")
+    constants = traits.Instance(Constants, desc="the run's constants; needed with csf_gain")
 
 
 class _CorrectionOutputs(StepOutputs):
@@ -101,27 +109,34 @@ class CorrectPartialVolume(Step):
 
     def execute(self) -> dict[str, Any]:
         inputs = self.inputs
-        if not inputs.tissue_file:
+        mask, run = load_run_maps(self)
+        # These facts define the model. They are recorded, so that every later fit can build the same one.
+        registration = self.given("registration_record") or {}
+        facts = dict(registration.get("PartialVolume", {}))
+        if csf_gain := self.given("csf_gain"):
+            csf_m0 = csf_to_grey_m0(csf_gain, inputs.echo_time, inputs.readout, inputs.constants)
+            facts["CSFToGreyM0"] = round(csf_m0, 3)
+        run = replace(run, facts=merge_facts([registration, {"PartialVolume": facts}]))
+        if (model := run.tissue_model(mask)) is None or not model.used.any():
             return {"corrected": {}}
-        image, tissues = load_image(inputs.mask_file, 3), load_image(inputs.tissue_file, 4).data
-        grid = Volume(image.data > 0, image.affine)
-        contributions = load_image(inputs.seen_tissue_file or inputs.tissue_file, 4).data
-        if inputs.m0_file:
-            contributions = partial_volume.m0_contributions(
-                grid.with_data(load_image(inputs.m0_file, 3).data), contributions, grid.data
-            )
-        cbf = partial_volume.correct_partial_volume(
-            grid.with_data(load_image(inputs.maps["cbf"], 3).data), contributions, grid.data
+        self.record.update(
+            {key: run.facts[key] for key in ("PartialVolume", "ReadoutBlur") if key in run.facts}
         )
+
+        fit, flow = RegionFit(model), run.unsmoothed(run.flow)
+        other_flow = fit.other_flow(flow)
+        cbf = partial_volume.correct_partial_volume(flow, model, other_flow)
+        self.warn(*partial_volume.credibility_warnings(cbf, model, other_flow))
+        if not inputs.relative:
+            self._record_whole_brain(fit, run)
         results = {("GM", "cbf"): cbf, ("WM", "cbf"): cbf}
         if "att" in inputs.maps:
-            att_sd = load_image(path, 3).data if (path := inputs.sds.get("att")) else np.zeros(grid.shape)
-            att = grid.with_data(load_image(inputs.maps["att"], 3).data)
+            att_sd = run.images.get("desc-sd_att", np.zeros(mask.shape))
             results["GM", "att"] = partial_volume.correct_transit_time(
-                att, att_sd, contributions, cbf.values, grid.data
+                run.images["att"], att_sd, model, cbf.values
             )
         corrected = {
-            f"{tissue}_{suffix}": self._publish_pure(tissue, suffix, pure, grid.with_data(tissues))
+            f"{tissue}_{suffix}": self._publish_pure(tissue, suffix, pure, model)
             for (tissue, suffix), pure in results.items()
         }
         quantity = "relative CBF" if inputs.relative else "CBF"
@@ -129,12 +144,25 @@ class CorrectPartialVolume(Step):
             "partial volume",
             f"Grey- and white-matter {quantity} were separated by local linear "
             "regression on the tissue fractions (Asllani 2008), with a Gaussian kernel of "
-            f"{partial_volume.KERNEL_FWHM_MM:g} mm FWHM.",
+            f"{partial_volume.KERNEL_FWHM_MM:g} mm FWHM. Regional and whole-brain values came from one "
+            "least-squares fit of the unsmoothed map, with a value for each tissue in each region.",
         )
         return {"corrected": corrected}
 
+    def _record_whole_brain(self, fit: RegionFit, run: RunMaps) -> None:
+        """Record the brain's mean of each pure tissue, and its standard error, under the tables' names."""
+        grey, white = fit.values(run.with_noise("cbf"))[-1]
+        found = {"cbf_pvc_gm": grey, "cbf_pvc_wm": white}
+        if "att" in run.images:
+            found["att_pvc_gm"] = fit.transit_times(run.unsmoothed("cbf"), run.with_noise("att"))[-1, 0]
+        values = {name: each[0] for name, each in found.items()}
+        values |= {f"{name}_error": standard_error(each) for name, each in found.items() if len(each) > 1}
+        self.record["PartialVolume"]["WholeBrain"] = {
+            name: float(f"{value:.5g}") for name, value in values.items() if np.isfinite(value)
+        }
+
     def _publish_pure(
-        self, tissue: str, suffix: str, pure: partial_volume.PureTissues, fractions: Volume
+        self, tissue: str, suffix: str, pure: partial_volume.PureTissues, model: TissueModel
     ) -> str:
         """Publish one tissue's corrected map and its SD, and return the path of the map.
 
@@ -144,20 +172,20 @@ class CorrectPartialVolume(Step):
             "GM" or "WM", and the BIDS suffix of the parameter.
         pure
             The corrected values of both tissues.
-        fractions
-            (X, Y, Z, 3) unblurred tissue fractions. The maps are 0 where the tissue is nearly absent.
+        model
+            Gives the grid and the tissue fractions. The maps are 0 where the tissue is nearly absent.
         """
         column, parameter = ("GM", "WM").index(tissue), self.inputs.parameters[suffix]
         threshold = partial_volume.MIN_TISSUE_FRACTION
-        present = fractions.data[..., column] >= threshold
+        present = model.fractions[..., column] >= threshold
         label = (
             f"desc-relativepvc{tissue}" if self.inputs.relative and suffix == "cbf" else f"desc-pvc{tissue}"
         )
         text = f"{parameter.description}, of pure {tissue}; 0 where its fraction is below {threshold}"
         facts = {"Units": parameter.units, "KernelFWHM": partial_volume.KERNEL_FWHM_MM}
         values, sd = pure.values[..., column] * present, pure.sd[..., column] * present
-        path = self.publish_image(f"{label}_{suffix}", values, fractions.affine, Description=text, **facts)
+        path = self.publish_image(f"{label}_{suffix}", values, model.mask.affine, Description=text, **facts)
         self.publish_image(
-            f"{label}sd_{suffix}", sd, fractions.affine, Description=f"{text}: standard deviation", **facts
+            f"{label}sd_{suffix}", sd, model.mask.affine, Description=f"{text}: standard deviation", **facts
         )
         return str(path)

@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
-from ...formats.anatomy.discovery import TISSUES
 from ...formats.anatomy.manifest import read_manifest
 from ...formats.anatomy.placement import Placement
 from ...formats.anatomy.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ...formats.atlases.atlas import Atlas
-from ...formats.io.images import load_image
 from ...formats.io.tables import write_table
 from ...formats.io.transforms import read_itk_affine
 from ...messages import Message
 from ...models.anatomy.regions import sample_within
-from ...models.anatomy.volume import Volume
-from ...models.parameters import RELATIVE_MAPS, Parameter
-from ..base import Step, StepInputs, optional_file
-from .regional import AUXILIARY_ENDINGS, Map, Parcellation, RunMaps, credit_sentence
+from ..base import Step, optional_file
+from .regional import Map, Parcellation, RunMaps, credit_sentence
+from .run_maps import RunMapsInputs, load_run_maps
 
 
-class SpatialOutputsInputs(StepInputs):
+class SpatialOutputsInputs(RunMapsInputs):
     """Inputs of ``SpatialOutputs``."""
 
-    maps = traits.Dict(traits.Str, File(exists=True), mandatory=True, desc="by BIDS suffix, with cbf")
-    parameters = traits.Dict(traits.Str, traits.Instance(Parameter), mandatory=True, desc="each map's units")
-    mask_file = File(exists=True, mandatory=True, desc="the run's brain mask")
-    relative = traits.Bool(False, usedefault=True, desc="CBF has no absolute scale")
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
     transform_file = optional_file("from Coregister")
-    tissue_file = optional_file("from Coregister")
     corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
-    fit_files = traits.List(File(exists=True), usedefault=True, desc="the fit's derivatives")
+    correction_record = traits.Dict(usedefault=True, desc="from CorrectPartialVolume")
     conditions = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from FitConditions")
     output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
     atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
@@ -50,12 +42,15 @@ class SpatialOutputs(Step):
 
     def execute(self) -> dict[str, Any]:
         """Publish the maps and tables as derivatives. The step has no named outputs."""
-        image = load_image(self.inputs.mask_file, 3)
-        mask = Volume(image.data > 0, image.affine)
+        # A step that the run has no use for leaves its outputs undefined.
+        corrected, conditions, facts = (
+            self.given(name) or {} for name in ("corrected", "conditions", "correction_record")
+        )
+        mask, run = load_run_maps(self, [*corrected.values(), *conditions.values()])
+        run = replace(run, conditions=list(conditions), facts=facts)
         placement = Placement(mask)
         if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
-        run = self._load(mask.data)
         default = [TEMPLATE] if placement.anatomy else []
         self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, list(run.maps()))
         for atlas in self.inputs.atlases:
@@ -69,28 +64,6 @@ class SpatialOutputs(Step):
                     )
                 )
         return {}
-
-    def _load(self, mask: np.ndarray) -> RunMaps:
-        """Load the run's parameter maps and auxiliary images, keyed by the endings of their file names."""
-        inputs, tissue_file = self.inputs, self.given("tissue_file")
-        # A step that the run has no use for leaves its outputs undefined.
-        corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
-        paths = {
-            f"desc-relative_{suffix}" if inputs.relative and suffix in RELATIVE_MAPS else suffix: path
-            for suffix, path in inputs.maps.items()
-        }
-        paths |= {_ending(path): path for path in (*corrected.values(), *conditions.values())}
-        paths |= {
-            _ending(p): p
-            for p in inputs.fit_files
-            if _ending(p) in AUXILIARY_ENDINGS and p.endswith(".nii.gz")
-        }
-        images = {ending: load_image(path, 3).data for ending, path in paths.items()}
-        if tissue_file:
-            tissues = load_image(tissue_file, 4).data
-            images |= {f"label-{tissue}_probseg": tissues[..., k] for k, tissue in enumerate(TISSUES)}
-        units = {suffix: parameter.units for suffix, parameter in inputs.parameters.items()}
-        return RunMaps(mask, images, units, list(conditions))
 
     def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
         """Resample the maps to each space in one linear interpolation, and publish them with a mask."""
@@ -143,8 +116,3 @@ class SpatialOutputs(Step):
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
         self.publish(write_table(self.folder / ending, columns), {**metadata, **descriptions})
         self.describe(f"atlas {atlas.name}", credit_sentence(atlas.name, atlas.citation, atlas.licence))
-
-
-def _ending(path: str) -> str:
-    """Return a file's name without its folder and extensions."""
-    return Path(path).name.partition(".")[0]

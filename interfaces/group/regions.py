@@ -20,6 +20,7 @@ from ...formats.bids.layout import entities
 from ...formats.derivatives.folder import TO_ASL, TO_TEMPLATE
 from ...formats.derivatives.records import FORMAT_VERSION
 from ...formats.io.atomic import atomic_path, write_json
+from ...formats.io.images import load_image
 from ...formats.io.tables import read_table, table_lines
 from ...formats.io.text import read_json
 from ...formats.io.transforms import read_itk_affine
@@ -28,7 +29,15 @@ from ...models.anatomy.regions import Regions
 from ...models.anatomy.volume import Volume
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import condition_ending
-from ..anatomy.regional import AUXILIARY_ENDINGS, MAP_ENDING, Dictionary, Parcellation, RunMaps, Table
+from ..anatomy.regional import (
+    AUXILIARY_ENDINGS,
+    MAP_ENDING,
+    Dictionary,
+    Parcellation,
+    RunMaps,
+    Table,
+    is_noise,
+)
 from .runs import RUN_COLUMNS, GroupRun
 
 # A run's value is used only if its brain mask covers this fraction of the region. A smaller part would not
@@ -308,4 +317,10 @@ def _load_maps(run: GroupRun, prefix: str) -> RunMaps:
     units = {suffix: parameter.units for suffix, parameter in PARAMETERS.items()}
     units |= {name.rpartition("_")[2]: "arbitrary" for name in wanted if name.startswith("desc-relative_")}
     mask = run.image(f"{prefix}desc-brain_mask").data > 0
-    return RunMaps(mask, {ending: run.image(prefix + ending).data for ending in wanted}, units, conditions)
+    images = {
+        ending: load_image(path, 4).data
+        if is_noise(ending) and (path := run.path(f"{ending}.nii.gz"))
+        else run.image(prefix + ending).data
+        for ending in wanted
+    }
+    return RunMaps(mask, images, units, conditions, run.record.facts)

@@ -68,6 +68,7 @@ class QualityControlInputs(StepInputs):
         None, traits.List(File(exists=True)), desc="the derivatives of partial-volume correction"
     )
     preprocessing_record = traits.Dict(desc="of the preprocessing steps, whose warnings affect the advice")
+    correction_record = traits.Dict(desc="of partial-volume correction, for its whole-brain values")
     signal_record = traits.Dict(desc="of calibration and subtraction, whose warnings affect the grade")
 
 
@@ -91,7 +92,9 @@ class QualityControl(Step):
         motion = self._read_motion()
         data = self._load(motion)
         confounds = self._confounds(data, motion)
-        self.record["Quality"] = values = measure_run(data, confounds)
+        corrected = (self.given("correction_record") or {}).get("PartialVolume", {}).get("WholeBrain", {})
+        values = {name: corrected.get(name, value) for name, value in measure_run(data, confounds).items()}
+        self.record["Quality"] = values
         self._check_and_grade(data, values)
         self._describe_methods(data, values)
         drawn = [

@@ -1,4 +1,4 @@
-"""Partial-volume correction by local linear regression (Asllani 2008), with Gaussian weights."""
+"""Maps of pure tissue, by local linear regression (Asllani 2008) with Gaussian weights."""
 
 from __future__ import annotations
 
@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...messages import Message
 from ..estimators.noise import neighbour_correlation
 from ..numerics.resampling import FWHM_PER_SIGMA
+from .blur import MAX_OFFSET
+from .tissue_model import TissueModel
 from .volume import Volume
 
 KERNEL_FWHM_MM = 12.0
@@ -16,9 +19,13 @@ MIN_TISSUE_FRACTION = 0.1  # a pure-tissue map is reported only where the voxel 
 _SHRINKAGE = 0.003
 # A relative SD for the errors that residuals cannot show: wrong fractions, and variation within the kernel.
 _FRACTION_ERROR = 0.1
-_INTERIOR_FRACTION = 0.9  # voxels with more brain than this are used to fit the M0 of each tissue
-_MIN_INTERIOR_VOXELS = 100
-_COIL_SD_MM = 12.0  # smoothing that keeps the coil's sensitivity and removes the gyri
+# A ridge penalty on local changes of the ratio of white to grey matter. Errors in the fractions, which vary
+# with position, would otherwise trade one tissue against the other. Chosen on a real 3D scan.
+_RATIO_TIE = 0.2
+# Beyond these limits the correction is not credible. Healthy scans and simulations stay well inside them.
+_MAX_NEGATIVE_WHITE = 0.1  # of the voxels that are mostly white matter
+_MAX_WHITE_TO_GREY = 0.8
+_MAX_OTHER_TO_GREY = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,43 +43,19 @@ class PureTissues:
     sd: np.ndarray
 
 
-def m0_contributions(m0: Volume, tissues: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Return the fraction (X, Y, Z, 3) of each voxel's M0 that comes from each tissue.
-
-    CBF was divided by M0, so these are the tissues' weights in a voxel's CBF. They differ from the volume
-    fractions ``tissues``, because white matter has a lower M0 than grey matter, and voxels at the brain's
-    edge are partly empty. If M0 is uniform or the mask is too small, ``tissues`` is returned.
-    """
-    interior = mask & (tissues.sum(axis=-1) > _INTERIOR_FRACTION)
-    if interior.sum() < _MIN_INTERIOR_VOXELS or not np.ptp(m0.data[mask]) > 1e-3 * m0.data[mask].max():
-        return tissues
-
-    def coil_sensitivity(densities: np.ndarray) -> np.ndarray:
-        """Return the smooth ratio of the measured M0 to the M0 that these three proton densities predict."""
-        measured_and_predicted = np.stack([m0.data, tissues @ densities], axis=-1) * interior[..., None]
-        sums = m0.with_data(measured_and_predicted).smoothed(_COIL_SD_MM).data
-        return (sums[..., 0] + 1e-6 * m0.data[interior].mean()) / (sums[..., 1] + 1e-6)
-
-    densities = np.ones(3)
-    for _ in range(2):
-        unshaded = (m0.data / coil_sensitivity(densities))[interior]
-        densities = np.linalg.lstsq(tissues[interior], unshaded, rcond=None)[0].clip(0.5, 1.5)
-    relative = np.clip(m0.data / coil_sensitivity(densities), 0.5, 2)
-    return tissues * densities / relative[..., None]
-
-
-def correct_partial_volume(cbf: Volume, tissues: np.ndarray, mask: np.ndarray) -> PureTissues:
+def correct_partial_volume(cbf: np.ndarray, model: TissueModel, other_flow: float = 0.0) -> PureTissues:
     """Estimate the CBF of pure grey and white matter by local linear regression (Asllani 2008).
 
-    A voxel's CBF is modelled as the sum of each tissue's weight in ``tissues`` (X, Y, Z, 3) times that
-    tissue's CBF. CSF has no flow.
+    ``cbf`` is the (X, Y, Z) map without smoothing. ``other_flow`` is the model's CBF for all that is neither
+    tissue, from ``RegionFit``.
     """
-    pure = _local_regression(cbf, tissues[..., :2], mask, np.ones(mask.shape))
+    image = model.mask.with_data(cbf - other_flow * model.contributions[..., 2])
+    pure = _local_regression(image, model.contributions[..., :2], model.used, np.ones(image.shape))
     return PureTissues(pure.values, np.hypot(pure.sd, _FRACTION_ERROR * pure.values))
 
 
 def correct_transit_time(
-    att: Volume, att_sd: np.ndarray, tissues: np.ndarray, pure_cbf: np.ndarray, mask: np.ndarray
+    att: np.ndarray, att_sd: np.ndarray, model: TissueModel, pure_cbf: np.ndarray
 ) -> PureTissues:
     """Estimate the ATT of pure grey and white matter by local linear regression.
 
@@ -83,25 +66,46 @@ def correct_transit_time(
     ----------
     att, att_sd
         (X, Y, Z) ATT and its standard deviation, in seconds.
-    tissues
-        (X, Y, Z, 3) weights of grey matter, white matter and CSF.
+    model
+        The run's forward model.
     pure_cbf
         (X, Y, Z, 2), the values from ``correct_partial_volume``.
-    mask
-        The brain mask.
     """
-    flows = tissues[..., :2] * np.maximum(pure_cbf, 0) * mask[..., None]
+    image, mask = model.mask.with_data(att), model.used
+    flows = model.contributions[..., :2] * np.maximum(pure_cbf, 0) * mask[..., None]
     total = flows.sum(axis=-1)
     pure = _local_regression(
-        att, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9)
+        image, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9)
     )
     # Much of the error of ATT is shared by neighbours and does not average out, so add the local mean SD.
     weights = flows**2
-    both = att.with_data(np.concatenate([weights * att_sd[..., None], weights], axis=-1))
+    both = image.with_data(np.concatenate([weights * att_sd[..., None], weights], axis=-1))
     sums = both.smoothed(KERNEL_FWHM_MM / FWHM_PER_SIGMA).data
     return PureTissues(
         pure.values, np.hypot(pure.sd, sums[..., :2] / (sums[..., 2:] + 1e-9)) * mask[..., None]
     )
+
+
+def credibility_warnings(cbf: PureTissues, model: TissueModel, other_flow: float) -> list[Message]:
+    """Return a warning if the corrected CBF contradicts physiology, with each sign of that; else nothing."""
+    grey, white = (cbf.values[model.used & (model.fractions[..., k] > 0.5), k] for k in range(2))
+    if not (len(grey) and len(white)):
+        return []
+    signs = []
+    if (negative := np.mean(white < 0)) > _MAX_NEGATIVE_WHITE:
+        signs.append(f"CBF is negative in {negative:.0%} of white matter")
+    if white.mean() > _MAX_WHITE_TO_GREY * grey.mean():
+        signs.append("white matter has about as much flow as grey matter, or more")
+    if abs(other_flow) > _MAX_OTHER_TO_GREY * abs(grey.mean()):
+        signs.append("much of the signal lies outside both tissues")
+    if np.abs(model.spread.offsets).max() >= MAX_OFFSET:
+        signs.append("the perfusion image lies a voxel or more from the tissue maps")
+    text = (
+        f"The partial-volume correction is not credible: {'; '.join(signs)}. Likely causes are a poor "
+        "registration or segmentation, distortion, heavy noise, or label that is still in the arteries. "
+        "Check the outlines in the report, and use cbf_gm instead of the corrected (pvc) maps and columns."
+    )
+    return [Message("pvc-doubtful", text)] if signs else []
 
 
 def _local_regression(
@@ -139,7 +143,9 @@ def _local_regression(
     departure, products = target - design @ overall, design[:, [0, 0, 1]] * design[:, [0, 1, 1]]
     means = local_mean(np.column_stack([products, design * departure[:, None]]), sigma)
     as_matrix = [[0, 1], [1, 2]]  # arranges the three products as a symmetric 2x2 matrix
-    inverse = np.linalg.inv(means[:, as_matrix] + _SHRINKAGE * np.eye(2))
+    off_ratio = np.array([-np.clip(overall[1] / (overall[0] or 1), 0, 2), 1])
+    penalty = _SHRINKAGE * np.eye(2) + _RATIO_TIE * np.outer(off_ratio, off_ratio)
+    inverse = np.linalg.inv(means[:, as_matrix] + penalty)
     change = (inverse @ means[:, 3:, None])[..., 0]
 
     # The sandwich estimate of the variance. It needs the squared kernel, a Gaussian narrower by sqrt(2).

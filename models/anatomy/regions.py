@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ..numerics.resampling import transform_points
 from .volume import Volume
@@ -28,10 +29,17 @@ class Regions:
     """The overlap of an atlas's regions with the voxels of another grid.
 
     The atlas is not resampled. Each labelled atlas voxel is a point, and a grid voxel's weight in a region is
-    the number of that region's points inside it. Every method returns one value for each region.
+    the number of that region's points inside it. Results have one row for each region.
     """
 
-    def __init__(self, labels: np.ndarray, points: np.ndarray, grid: Volume, indices: np.ndarray) -> None:
+    def __init__(
+        self,
+        labels: np.ndarray,
+        points: np.ndarray,
+        grid: Volume,
+        indices: np.ndarray,
+        point_ml: float = 0.001,
+    ) -> None:
         """Count the points of each region in each voxel.
 
         Parameters
@@ -44,46 +52,41 @@ class Regions:
             The grid of the maps to be averaged.
         indices
             All region labels, sorted. They give the order of the results.
+        point_ml
+            The volume that each point stands for, in mL.
         """
         voxels = np.rint(transform_points(np.linalg.inv(grid.affine), points)).astype(np.intp)
         in_view = ((voxels >= 0) & (voxels < grid.shape)).all(axis=1)
         rows = np.searchsorted(indices, labels)
         self.sizes = np.bincount(rows, minlength=len(indices))
-        flat, size = (
-            np.ravel_multi_index(tuple(voxels[in_view].T), grid.shape, order="F"),
-            np.prod(grid.shape),
+        flat = np.ravel_multi_index(tuple(voxels[in_view].T), grid.shape)
+        self._counts = sparse.csr_array(
+            (np.ones(len(flat)), (rows[in_view], flat)), (len(indices), np.prod(grid.shape))
         )
-        pairs, counts = np.unique(rows[in_view] * size + flat, return_counts=True)
-        self._rows, self._voxels = np.divmod(pairs, size)
-        self._counts = counts.astype(float)
-        self._present, self._starts = np.unique(self._rows, return_index=True)
+        self.grid, self._voxels_per_point = grid, point_ml / grid.voxel_ml
+
+    def overlap(self) -> sparse.csr_array:
+        """Return the sparse (voxels in C order, regions) fraction of each voxel that lies in each region."""
+        return sparse.csr_array(self._counts.T * self._voxels_per_point)
 
     def coverage(self, mask: np.ndarray) -> np.ndarray:
         """Return the fraction of each region inside a mask. Parts beyond the grid count as outside."""
-        return self._sum_by_region(self._counts * self._pair_values(mask)) / np.maximum(self.sizes, 1)
+        return self._counts @ mask.ravel() / np.maximum(self.sizes, 1)
 
     def count(self, mask: np.ndarray) -> np.ndarray:
         """Return the number of mask voxels that each region overlaps."""
-        return self._sum_by_region(self._pair_values(mask).astype(float))
+        return self._counts.sign() @ mask.ravel()
+
+    def means(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the (regions, K) weighted means of (X, Y, Z, K) images; NaN if a region has no weight."""
+        weighted = self._counts[:, np.flatnonzero(weights)] * weights[weights != 0]
+        total = weighted.sum(axis=1)
+        return weighted @ images[weights != 0] / np.where(total > 0, total, np.nan)[:, None]
 
     def moments(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each region's weighted mean of a map, and its SD across voxels; NaN if it has no weight."""
-        weights, values = self._counts * self._pair_values(weights), self._pair_values(values)
-        total, weighted = self._sum_by_region(weights), weights * values
-        total[total <= 0] = np.nan
-        mean = self._sum_by_region(weighted) / total
-        return mean, np.sqrt(np.maximum(self._sum_by_region(weighted * values) / total - mean**2, 0))
-
-    def _pair_values(self, image: np.ndarray) -> np.ndarray:
-        """Return an image's value for each overlapping (region, voxel) pair."""
-        return image.ravel(order="F")[self._voxels]
-
-    def _sum_by_region(self, values: np.ndarray) -> np.ndarray:
-        """Sum values of the (region, voxel) pairs within each region."""
-        sums = np.zeros(len(self.sizes))
-        if len(values):
-            sums[self._present] = np.add.reduceat(values, self._starts)
-        return sums
+        mean, square = self.means(values[..., None].astype(float) ** [1, 2], weights).T
+        return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
 
 def left_right_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
@@ -102,9 +105,12 @@ def left_right_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
 
 
 def asymmetry(values: np.ndarray, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
-    """Return the asymmetry index, 100 x (left - right) / mean, for both regions of each pair; else NaN."""
-    result = np.full(len(values), np.nan)
+    """Return the asymmetry index, 100 x (left - right) / mean, for both regions of each pair; else NaN.
+
+    ``values`` has one row for each region, and the result has its shape.
+    """
+    result = np.full(np.shape(values), np.nan)
     for left, right in pairs:
-        if (total := values[left] + values[right]) > 0:
-            result[[left, right]] = 200 * (values[left] - values[right]) / total
+        total = values[left] + values[right]
+        result[[left, right]] = 200 * (values[left] - values[right]) / np.where(total > 0, total, np.nan)
     return result

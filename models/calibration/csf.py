@@ -24,6 +24,7 @@ _CSF_T2 = 0.75  # seconds
 _CSF_T2_STAR = 0.4  # seconds
 _BLOOD_T2_STAR = 0.05  # seconds; tissue's is similar
 _BLOOD_WATER = 0.87  # water content by volume, relative to CSF
+_GREY_WATER = 0.85  # likewise
 _BRAIN_DENSITY = 1.05  # g/mL; the partition coefficient includes it too, so both calibrations are per gram
 _MIN_PURITY = 0.5  # the CSF fraction of the ventricles' purest voxels
 # CBF by CSF over voxelwise CBF, or the inverse. T2 and water content explain up to 1.15 in healthy
@@ -143,6 +144,23 @@ def calibrate_with_csf(
         )
         findings.warnings.append(Message("csf-disagrees", text))
     return CsfCalibration(m0, factors, csf.ventricles, findings)
+
+
+def csf_to_grey_m0(csf_gain: float, echo_time: float, readout: str, constants: Constants) -> float:
+    """Predict how bright CSF is in the calibration's M0 image, relative to grey matter.
+
+    Parameters
+    ----------
+    csf_gain
+        The factor that M0 still lacks in CSF for incomplete recovery.
+    echo_time, readout
+        As in ``EchoSettings``. A 2D readout is taken to be a gradient echo, as most are.
+    constants
+        For the T2 of tissue.
+    """
+    gradient_echo = readout.endswith("EPI") or readout == "2D"
+    tissue_t2, csf_t2 = (_BLOOD_T2_STAR, _CSF_T2_STAR) if gradient_echo else (constants.t2_tissue, _CSF_T2)
+    return math.exp(echo_time / tissue_t2 - echo_time / csf_t2) / (_GREY_WATER * csf_gain)
 
 
 def _blood_m0(

@@ -223,6 +223,14 @@ MEASURES: dict[str, GradedMeasure | UngradedMeasure] = {
         source="Alsop 2015's range for grey matter, divided by 2 to 4",
         why=_CBF_LEVEL,
     ),
+    "cbf_pvc_gm": UngradedMeasure(
+        "Pure GM CBF, corrected for partial volume", "mL/100 g/min", digits=1, least_spread=3.0,
+        usual=(40, 100), source="Alsop 2015", why=_CBF_LEVEL,
+    ),
+    "cbf_pvc_wm": UngradedMeasure(
+        "Pure WM CBF, corrected for partial volume", "mL/100 g/min", digits=1, least_spread=2.0,
+        usual=(10, 50), source="Alsop 2015's range for grey matter, divided by 2 to 4", why=_CBF_LEVEL,
+    ),
     "gm_wm_ratio": UngradedMeasure(
         "GM/WM ratio", least_spread=0.1, usual=(1.2, inf), source=_TUNED_LIMIT,
         why="The QEI grades the contrast between grey and white matter.",
@@ -243,6 +251,10 @@ MEASURES: dict[str, GradedMeasure | UngradedMeasure] = {
     "att_brain": UngradedMeasure(
         "Median ATT", "s", least_spread=0.05, usual=(0.5, 1.8), source=_TUNED_LIMIT,
         why="A long ATT is no fault if the delays cover it. If they do not, late_share grades that.",
+    ),
+    "att_pvc_gm": UngradedMeasure(
+        "Pure GM ATT, corrected for partial volume", "s", least_spread=0.05, usual=(0.5, 1.8),
+        source=_TUNED_LIMIT, why="A long ATT is no fault if the delays cover it.",
     ),
     "spatial_cov_brain": GradedMeasure(
         "Spatial CoV, brain", least_spread=0.03, usual=(-inf, 0.8), source=_TUNED_LIMIT,

@@ -97,17 +97,17 @@ def init_asl_wf(
         (register, fit, [("seen_tissue_file", "tissue_file")]),
         (inputnode, spaces, ["anatomy_file"]),
         (preprocess, spaces, ["mask_file"]),
-        (signal, spaces, ["relative"]),
-        (calibrated, spaces, ["m0_file"]),
-        (register, spaces, ["tissue_file", "seen_tissue_file", "transform_file"]),
-        (fit, spaces, ["maps", "sds", "parameters", "conditions", "fit_files"]),
+        (signal, spaces, ["relative", "difference_timing", *([] if csf else ["csf_gain"])]),
+        (calibrated, spaces, ["m0_file", "differences_file"]),
+        (register, spaces, ["tissue_file", "transform_file", ("record", "registration_record")]),
+        (fit, spaces, ["maps", "parameters", "conditions", "fit_files"]),
         (preprocess, quality, ["acquisition", "physiology", "raw_series_file", "series_file", "motion_file",
                                "reference_file", "mask_file", ("record", "preprocessing_record")]),
         (signal, quality, ["difference_timing", "excluded_volumes", "relative", ("record", "signal_record")]),
         (calibrated, quality, ["differences_file"]),
         (register, quality, ["tissue_file"]),
         (fit, quality, ["maps", "parameters", "predicted_file", "fit_files"]),
-        (spaces, quality, ["corrected_files"]),
+        (spaces, quality, ["corrected_files", "correction_record"]),
         (preprocess, outputnode, ["mask_file", "series_file", "reference_file", "transforms_file"]),
         (signal, outputnode, ["relative"]),
         (calibrated, outputnode, ["m0_file"]),
@@ -205,7 +205,10 @@ def _fit(run: Run, settings: Settings, estimator: Estimator) -> Workflow:
 def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
     if anatomy is None and not (settings.atlas or settings.output_spaces):
         return None
-    return init_spaces_wf(run.image, settings.output_spaces, settings.atlas, has_anatomy=anatomy is not None)
+    constants = run.constants(settings.constants)
+    return init_spaces_wf(
+        run, constants, settings.output_spaces, settings.atlas, has_anatomy=anatomy is not None
+    )
 
 
 def _quality(run: Run, settings: Settings) -> Workflow:

@@ -13,6 +13,8 @@ from nipype import Node, Workflow
 from ...formats.anatomy.user_transform import transform_for
 from ...formats.atlases.atlas import describe_atlas
 from ...formats.bids.layout import entities
+from ...formats.bids.run import Run
+from ...models.scan.constants import Constants
 from .wiring import connect, gather_results, make_inputnode, make_outputnode
 
 
@@ -52,7 +54,7 @@ def init_coregistration_wf(
     transform_file
         The ITK transform that brings images from the ASL reference to the T1w.
     tissue_file, seen_tissue_file
-        4D fractions of grey matter, white matter and CSF; and the same, blurred like the ASL images.
+        4D fractions of grey matter, white matter and CSF; and the same, as the ASL images see them.
     derivatives, record
         The files to publish and the facts to record, from all steps.
     """
@@ -85,7 +87,8 @@ def init_coregistration_wf(
 
 
 def init_spaces_wf(
-    image: Path,
+    run: Run,
+    constants: Constants,
     output_spaces: Sequence[str],
     atlases: Sequence[Path],
     *,
@@ -96,8 +99,8 @@ def init_spaces_wf(
 
     Parameters
     ----------
-    image
-        The ASL image, whose subject and session select among subject-specific atlases.
+    run, constants
+        The run, whose subject and session select among subject-specific atlases, and its constants.
     output_spaces, atlases
         The values of ``--output-spaces`` and ``--atlas``.
     has_anatomy
@@ -107,36 +110,47 @@ def init_spaces_wf(
 
     Inputs
     ------
-    maps, sds, parameters, conditions, fit_files
+    maps, parameters, conditions, fit_files
         From ``init_fit_wf``.
     mask_file, m0_file, relative
         The brain mask, the M0 that was used, and whether CBF has no absolute scale.
-    anatomy_file, tissue_file, seen_tissue_file, transform_file
+    differences_file, difference_timing, csf_gain
+        From ``init_differences_wf``. ``csf_gain`` is left out if M0 is not that of each voxel.
+    anatomy_file, tissue_file, transform_file, registration_record
         With anatomy: the manifest from ``init_anatomy_wf``, and the outputs of ``init_coregistration_wf``.
 
     Outputs
     -------
-    corrected_files
-        With anatomy: the derivatives of partial-volume correction.
+    corrected_files, correction_record
+        With anatomy: the derivatives and the facts of partial-volume correction.
     derivatives, record
         The files to publish and the facts to record, from all steps.
     """
     from ...interfaces.anatomy.partial_volume import CorrectPartialVolume
+    from ...interfaces.anatomy.run_maps import SampleNoise
 
-    for_both = ["maps", "parameters", "mask_file", "relative", "tissue_file"]
-    for_correction = ["sds", "m0_file", "seen_tissue_file"]
-    for_spaces = ["anatomy_file", "transform_file", "conditions", "fit_files"]
-    inputnode = make_inputnode([*for_both, *for_correction, *for_spaces], relative=False)
-    outputnode = make_outputnode(["corrected_files"])
-    correction = Node(CorrectPartialVolume(), "partial_volume") if has_anatomy else None
-    spaces = spatial_outputs_node(image, output_spaces, atlases)
+    for_all = ["maps", "parameters", "mask_file", "relative", "fit_files"]
+    for_noise, for_model = ["differences_file", "difference_timing"], ["tissue_file", "m0_file"]
+    for_correction = ["csf_gain", "registration_record"]
+    for_spaces = ["anatomy_file", "transform_file", "conditions"]
+    inputnode = make_inputnode(
+        [*for_all, *for_noise, *for_model, *for_correction, *for_spaces], relative=False
+    )
+    outputnode = make_outputnode(["corrected_files", "correction_record"])
+    noise = Node(SampleNoise(constants=constants), "noise")
+    step = CorrectPartialVolume(echo_time=run.echo_time, readout=run.readout, constants=constants)
+    correction = Node(step, "partial_volume") if has_anatomy else None
+    spaces = spatial_outputs_node(run.image, output_spaces, atlases)
 
     workflow = Workflow(name)
     connect(workflow, [
-        (inputnode, correction, [*for_both, *for_correction]),
-        (inputnode, spaces, [*for_both, *for_spaces]),
-        (correction, spaces, ["corrected"]),
-        (correction, outputnode, [("derivatives", "corrected_files")]),
+        (inputnode, noise, [*for_all, *for_noise]),
+        (inputnode, correction, [*for_all, *for_model, *for_correction]),
+        (inputnode, spaces, [*for_all, *for_model, *for_spaces]),
+        (noise, correction, [("derivatives", "noise_files")]),
+        (noise, spaces, [("derivatives", "noise_files")]),
+        (correction, spaces, ["corrected", ("record", "correction_record")]),
+        (correction, outputnode, [("derivatives", "corrected_files"), ("record", "correction_record")]),
     ])  # fmt: skip
     gather_results(workflow, outputnode)
     return workflow

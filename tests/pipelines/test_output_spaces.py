@@ -122,7 +122,7 @@ def test_regional_means_coverage_and_names(run_spaces, tmp_path):
     assert not warnings and not any("lesion" in name for name in files)
 
 
-def test_grey_matter_and_resolved_voxels_are_averaged_apart(tmp_path):
+def test_grey_matter_is_averaged_apart_and_att_over_every_voxel(tmp_path):
     front = np.indices(SHAPE)[1] >= 15
     images = {"cbf": 20 + 40 * front, "att": 3 - 2 * front, "desc-attunresolved_mask": ~front}
     images |= {"tissues": np.stack([0.4 + 0.4 * front] * 3, axis=-1), "all_space-asl": np.ones(SHAPE, bool)}
@@ -141,7 +141,8 @@ def test_grey_matter_and_resolved_voxels_are_averaged_apart(tmp_path):
         "cbf_sd": 300**0.5,
         "cbf_gm": 60,
         "voxels_gm": 1200,
-        "att": 1,
+        "att": 2.5,
+        "gm_fraction": 0.5,
         "att_unresolved": 0.75,
     }
     assert {name: float(table[name][0]) for name in expected} == pytest.approx(expected)

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from aslflow.errors import InputError
 from aslflow.formats.anatomy.template import load_template
 from aslflow.models.anatomy.coregistration import coregister
-from aslflow.models.anatomy.partial_volume import correct_partial_volume
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.regions import Regions, sample_within
 from aslflow.models.anatomy.segmentation import correct_deep_tissues, deep_priors, segment, tissue_levels
@@ -181,21 +180,6 @@ def test_a_brain_shaped_blank_is_not_called_registered(head):
     mask = ndimage.binary_fill_holes(fractions.sum(axis=-1) > 0.5)
     result = coregister(reference.with_data(reference.data + 50 * mask), mask, None, head.t1w, head.tissues)
     assert "tissue pattern" in result.problem
-
-
-def test_partial_volume_correction_separates_tissues_and_keeps_a_lesion():
-    random = np.random.default_rng(0)
-    tissues = random.dirichlet([1, 1, 0.4], (30, 16, 12))
-    grey = np.where(np.indices(tissues.shape[:3])[0] < 15, 70, 30)
-    cbf = grey * tissues[..., 0] + 20 * tissues[..., 1] + random.normal(0, 4, grey.shape)
-    mask = np.ones(grey.shape, bool)
-    mask[:, :2], cbf[:, :2] = False, 1000
-    corrected = correct_partial_volume(Volume(cbf, np.diag([4, 4, 4, 1])), tissues, mask).values
-    present = (tissues[..., :2] >= 0.1) & mask[..., None]
-    assert not corrected[~mask].any()
-    for part, truth in ((slice(0, 11), 70), (slice(19, 30), 30)):
-        assert corrected[part][..., 0][present[part][..., 0]].mean() == pytest.approx(truth, rel=0.04)
-    assert corrected[..., 1][present[..., 1]].mean() == pytest.approx(20, abs=1)
 
 
 def test_resampling_does_not_darken_the_edge_and_coverage_counts_what_was_not_scanned():
