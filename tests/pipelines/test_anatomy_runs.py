@@ -62,7 +62,8 @@ def with_coarser_t1w(dataset, copy):
 def test_the_phantom_from_its_raw_t1w_and_again_from_those_derivatives(shared_data, tmp_path):
     original = shared_data / "simulated" / "multi_delay"
     dataset, first = with_coarser_t1w(original, tmp_path / "bids"), tmp_path / "first"
-    process(dataset, first)
+    quality = process(dataset, first).facts["Quality"]
+    assert quality["cbf_pvc_gm"] == pytest.approx(60, rel=0.1)
     grey, white = (perf(original / "derivatives" / "truth", f"label-{name}_probseg") for name in ("GM", "WM"))
     found, true = perf(first, "label-GM_probseg") > 0.5, grey > 0.5
     assert 2 * (found & true).sum() / (found.sum() + true.sum()) >= 0.88

@@ -83,6 +83,7 @@ def test_an_atlas_added_afterwards_gives_the_same_values(out):
     table = pd.read_csv(out / "group_regions.tsv", sep="\t").set_index("atlas")
     early, late = (table.loc[name].select_dtypes("number") for name in ("Early", "Late"))
     assert {"cbf_gm", "cbf_pvc_gm", "voxels_gm", "cbf_gm_asymmetry"} <= set(early.dropna(axis=1))
+    assert {"gm_fraction", "cbf_error", "cbf_pvc_gm_error", "cbf_model_pvc_gm"} <= set(early.dropna(axis=1))
     np.testing.assert_allclose(late, early, rtol=1e-3, atol=0.01)
     cbf, grey = (
         nib.load(out / f"sub-01/perf/sub-01_{n}.nii.gz").get_fdata() for n in ("cbf", "label-GM_probseg")
