@@ -40,7 +40,8 @@ def file_stamp(path: Path) -> tuple[int, int] | None:
 def run_facts(run: Run, settings: Settings) -> Facts:
     """Return the entries of every sidecar that are known before any step runs."""
     constants, scheme = run.constants(settings.constants), run.acquisition.scheme
-    files = dict.fromkeys((run.image, *run.inputs, find_events(run), *settings.input_files()))
+    given = (settings.mask, settings.t1_map, settings.att_map)
+    files = dict.fromkeys((run.image, *run.inputs, find_events(run), *given))
     inputs = [path for path in files if path and path.is_relative_to(run.dataset)]
     return {
         "Sources": [f"bids:raw:{path.relative_to(run.dataset).as_posix()}" for path in inputs],

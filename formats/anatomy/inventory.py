@@ -62,18 +62,18 @@ def unused_image_messages(
             f"not used: {listed(images)}."
         )
         return [], [Message("anatomy-unused", text)] if images else []
+    earlier = images[: images.index(anatomy.t1w)] if anatomy.t1w in images else []
+    skipped = [path for path in earlier if "_T1w.nii" in path.name and header_fault(path)]
+    notes = [Message("t1w-skipped", f"A T1w image was not used: {listed(skipped)}.")] if skipped else []
     masks = [path for path in images if is_lesion_mask(path) and path != anatomy.lesion]
-    if masks and not anatomy.lesion:
-        text = (
-            f"No lesion mask was used: {listed(masks)}. A lesion counts as the tissue that it looks like, "
-            f"which biases tissue values. Put a mask in the space of {anatomy.t1w.name} beside that image, "
-            "and end its name with _label-lesion_roi.nii.gz."
-        )
-        return [Message("lesion-unused", text)], []
-    # Masks in other folders or spaces are usually the same lesion, drawn for another image.
-    if others := [
-        path for path in masks if path.parent == anatomy.t1w.parent and "space" not in entities(path)
-    ]:
-        text = f"A lesion mask was not used: {listed(others)}. If it marks another lesion, merge the masks."
-        return [Message("lesion-unused", text)], []
-    return [], []
+    if anatomy.lesion:
+        # Masks in other folders or spaces are usually the same lesion, drawn for another image.
+        masks = [
+            path for path in masks if path.parent == anatomy.lesion.parent and "space" not in entities(path)
+        ]
+    text = (
+        f"A lesion mask was not used: {listed(masks)}. An unmasked lesion counts as the tissue that it looks "
+        f"like, which biases tissue values. Mark all lesions in one mask in the space of {anatomy.t1w.name}, "
+        "put it beside that image, and end its name with _label-lesion_roi.nii.gz."
+    )
+    return [Message("lesion-unused", text)] if masks else [], notes

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...messages import Message
 from ...models.preprocessing.conditions import BASELINE, Event, volumes_by_condition
 from ...models.scan.acquisition import PERFUSION_TYPES, Acquisition
-from ..io.cells import has_doubtful_comma, parse_number
+from ..io.cells import doubtful_points, has_doubtful_comma, parse_number
 from ..io.tables import read_table
 from ..io.text import shown
 from .fields import Fields, Findings, applicable, inherited_fields
@@ -35,9 +35,10 @@ def read_events(path: Path) -> list[Event]:
     """Read the events that have a duration, each named by the letters and digits of its ``trial_type``."""
     table = read_table(path, ("onset", "duration"))
     types = next((cells for name, cells in table.items() if re.fullmatch("trial.?type", name)), None)
-    if has_doubtful_comma([*table["onset"], *table["duration"]]):
+    times = [*table["onset"], *table["duration"]]
+    if has_doubtful_comma(times) or (doubtful_points(times) and "," in "".join(times)):
         raise InputError(
-            f"{path}: a comma in its times could mark decimals or thousands. Write a decimal point."
+            f"{path}: a comma or point in its times may mark thousands. Write times such as 1200.5."
         )
     events: list[Event] = []
     untimed = set()

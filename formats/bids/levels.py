@@ -6,6 +6,7 @@ Spellings that certainly mean the same are joined. Those that only resemble each
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import SequenceMatcher
@@ -59,7 +60,8 @@ class Levels:
             return repr(number)  # a spreadsheet writes the code 01 as 1, and pandas writes 1 as 1.0
         if re.fullmatch(r"([a-z])\1", text, re.I):
             return text  # the genotypes AA, Aa and aa differ
-        key = re.sub(r"(?<=[^\W\d])[\s_-]+(?=\w)|(?<=\d)[\s_]+(?=[^\W\d])", "", text.casefold())
+        plain = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        key = re.sub(r"(?<=[^\W\d])[\s_-]+(?=\w)|(?<=\d)[\s_]+(?=[^\W\d])", "", plain)
         return self._long_forms.get(key, key)
 
 

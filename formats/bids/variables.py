@@ -9,7 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...messages import Message, list_briefly
-from ..io.cells import YEARS_PER_UNIT, has_doubtful_comma, is_missing, parse_quantity, unit_name
+from ..io.cells import (
+    YEARS_PER_UNIT,
+    doubtful_points,
+    has_doubtful_comma,
+    is_missing,
+    parse_quantity,
+    unit_name,
+)
 from ..io.text import shown
 from .levels import Levels, similar_levels
 from .subject_tables import Owner, owner_name, stated_in
@@ -150,6 +157,12 @@ def _read_numbers(variable: Variable, cells: Mapping[Owner, str], units: Mapping
             "leaves these subjects out. Write a plain number, or n/a."
         )
         variable.warnings.append(Message("cells-unreadable", text))
+    if suspect := _thousands_point(cells, numbers):
+        text = (
+            f"In the column {name}, {shown(suspect)} was read with a decimal point, but the other cells "
+            "suggest that the point marks thousands. If it does, remove it."
+        )
+        variable.warnings.append(Message("column-point-ambiguous", text))
     if not is_quantity and _may_be_codes(name, list(numbers.values())):
         codes = list_briefly([f"{code:.10g}" for code in sorted(set(numbers.values()))])
         text = (
@@ -195,6 +208,15 @@ def _missing_codes(cells: Mapping[Owner, str], numbers: Mapping[Owner, float]) -
         return []
     low, high = min(others), max(others)
     return [owner for owner in suspects if not 2 * low - high <= numbers[owner] <= 2 * high - low]
+
+
+def _thousands_point(cells: Mapping[Owner, str], numbers: Mapping[Owner, float]) -> str | None:
+    """Return a cell such as ``1.450`` if the others have decimal commas, or are far larger whole numbers."""
+    if not (points := set(doubtful_points(cells[owner] for owner in numbers))):
+        return None
+    largest = max(abs(number) for owner, number in numbers.items() if cells[owner] in points)
+    others = [owner for owner in numbers if cells[owner] not in points]
+    return min(points) if any("," in cells[o] or abs(numbers[o]) > 10 * largest for o in others) else None
 
 
 def _may_be_codes(name: str, numbers: list[float]) -> bool:

@@ -10,6 +10,9 @@ _NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*((?:[^\W\d_]|[%°])[\w%°/^. ]*)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _MISSING = re.compile(r"|#?n[./\\ ]?a\.?|nan|<na>|null|#[a-z/0]+[!?]|[-\u2010-\u2015\u2212]+|[?.]+", re.I)
+_MAYBE_THOUSANDS_POINT = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
+# The typographic minus, and the full-width characters of East Asian keyboards.
+_TO_ASCII = {0x2212: "-", **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}}
 _MAX_NUMBER_LENGTH = 100  # characters
 
 YEARS_PER_UNIT = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
@@ -38,7 +41,7 @@ def parse_quantity(text: str) -> tuple[float, str] | None:
 
     Returns None if the text is not a finite number, followed at most by a unit.
     """
-    text = text.strip().replace("\u2212", "-")
+    text = text.strip().translate(_TO_ASCII)
     match = _QUANTITY.fullmatch(text) if len(text) <= _MAX_NUMBER_LENGTH else None
     if match is None or not math.isfinite(number := float(match[1].replace(",", "."))):
         return None
@@ -60,3 +63,9 @@ def has_doubtful_comma(cells: Iterable[str]) -> bool:
     """Return whether some of these numbers have a comma, and every such comma may mark thousands."""
     commas = [re.sub(r"[^\d,]+$", "", cell) for cell in cells if "," in cell]
     return bool(commas) and all(map(_MAYBE_THOUSANDS.fullmatch, commas))
+
+
+def doubtful_points(cells: Iterable[str]) -> list[str]:
+    """Return the numbers that have a point, if every such point may mark thousands, as in ``1.450``."""
+    points = [cell for cell in cells if "." in cell]
+    return points if all(map(_MAYBE_THOUSANDS_POINT.fullmatch, points)) else []

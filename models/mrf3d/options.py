@@ -19,7 +19,9 @@ _REAL_BYTES = 4
 _INT16_BYTES = 2
 # Sets of coefficient images: four in the solver's state, its target, and a new estimate with its gradient.
 _SOLVER_IMAGES = 7
-_MAP_BYTES = 80  # for each voxel: the maps, the field maps, and the copies made to match and segment them
+# For each voxel of the maps: they and the copies made in matching. An object that fills 30% of the field of
+# view was measured to need about 50.
+_MAP_BYTES = 80
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -83,7 +83,7 @@ def test_structural_images_and_outputs_that_cannot_be_made_are_named(bids):
         result = check_run(image, bids, Settings(atlas=atlases, output_spaces=["T1w"]))
         codes = [message.code for message in (*result.warnings, *result.notes)]
         return result.description, sorted(
-            code for code in codes if code.startswith(("atlas", "space", "anat"))
+            code for code in codes if code.startswith(("atlas", "space", "anat", "t1w-s"))
         )
 
     description, codes = checked(("UNIT1", 40), ("FLAIR", 40))
@@ -91,7 +91,7 @@ def test_structural_images_and_outputs_that_cannot_be_made_are_named(bids):
     assert "lobes" not in description["outputs"]
     assert checked(("acq-a_T1w", 10))[1] == ["anatomy-failed", *codes[1:]]
     description, codes = checked(("acq-b_T1w", 40))
-    assert codes == ["atlas-of-others"] and "lobes" in description["outputs"]
+    assert codes == ["atlas-of-others", "t1w-skipped"] and "lobes" in description["outputs"]
     used, *unused = description["anatomy"].split("\n")
     assert used == "sub-01_acq-b_T1w.nii"
     assert [line.split()[2][7:-4] for line in unused] == ["FLAIR", "UNIT1", "acq-a_T1w"]
