@@ -121,7 +121,8 @@ def import_scans(
                 f"--set names the series {unknown[0]!r}, which is not in the source. Use the number or "
                 f"name of one of these: {', '.join(one.title for one in scan.series)}."
             )
-        results = _write(scan, *labels, request, digest)
+        # Values that are saved are meant for the whole study.
+        results = _write(scan, *labels, request, digest, Choices() if save_settings else request.typed)
     if save_settings:
         request.choices.save(Path(save_settings), scan.series)
     return results
@@ -146,7 +147,7 @@ def import_session(
     require_outside(request.root, source)
     with scratch_folder(parent) as scratch:
         scan = _read(source, scratch, request.series)
-        return _write(scan, subject, session, request, digest), _scopes_used(scan, request.typed)
+        return _write(scan, subject, session, request, digest, None), _scopes_used(scan, request.typed)
 
 
 def require_outside(root: Path, source: Path) -> None:
@@ -182,12 +183,12 @@ def _scopes_used(scan: Scan, choices: Choices) -> frozenset[str]:
 
 
 def _write(
-    scan: Scan, subject: str, label: str | None, request: ImportRequest, digest: str
+    scan: Scan, subject: str, label: str | None, request: ImportRequest, digest: str, personal: Choices | None
 ) -> list[ImportedSeries]:
     """Write a scan's series into the session ``label`` of a subject, and list the subject in the dataset."""
     root = request.root
     with locked(root / RECORDS, f"sub-{subject}"), (session := Session(root, subject, label)).importing():
-        results = Importer(session, scan, request.choices, request.trust_order).run()
+        results = Importer(session, scan, request.choices, request.trust_order, personal).run()
         if written := [index for index, result in enumerate(results) if result.files]:
             with locked(root / RECORDS, "import"):
                 warnings = list_subject(root / "participants.tsv", subject)

@@ -23,7 +23,7 @@ from ..formats.dicom.survey import Examination, merge, propose_rows, separate, s
 from ..formats.dicom.unfinished import RECORDS, STUDY, is_unfinished, mark_finished, mark_unfinished
 from ..formats.io.locks import locked
 from ..formats.io.tables import write_table
-from ..messages import Message, code_of, list_briefly
+from ..messages import Message, code_of, counted, list_briefly
 from .execution.resources import available_cpus, available_memory_gb
 from .execution.supervisor import Task, run_tasks
 from .importing import ImportRequest, import_session, require_outside
@@ -107,7 +107,7 @@ def import_study(
 
     with locked(request.root / RECORDS, STUDY), scratch_folder() as scratch:
         mark_unfinished(request.root, STUDY)
-        _run(_tasks(rows, request, scratch, finish), n_procs)
+        _run(_tasks(rows, request, scratch, finish, warnings), n_procs)
         outcomes = [done[row] for row in rows]
         table = _summary(outcomes)
         write_table(request.root / SUMMARY, table)
@@ -129,19 +129,33 @@ def _call(work: Callable[[], Any], _send: Callable[[str], None]) -> Any:
 
 
 def _tasks(
-    rows: Sequence[Row], request: ImportRequest, scratch: Path, finish: Callable[[Row, Any], Iterable[Task]]
+    rows: Sequence[Row],
+    request: ImportRequest,
+    scratch: Path,
+    finish: Callable[[Row, Any], Iterable[Task]],
+    warnings: list[Message],
 ) -> Iterator[Task]:
-    """Yield a task for each row. A source that rows share is first separated into its examinations."""
+    """Yield a task for each row. A source that rows share is first separated into its examinations.
+
+    ``finish`` receives each row's result, and ``warnings`` gains those that concern no single row.
+    """
 
     def importing(row: Row, files: Path, digest: str | None) -> Task:
         return _task(partial(_import_row, row, files, digest, request, scratch), partial(finish, row))
 
-    def separated(own: Sequence[Row], folder: Path, result: dict[str, str] | Failure) -> Iterator[Task]:
+    def separated(own: Sequence[Row], folder: Path, result: Any) -> Iterator[Task]:
+        digests, damaged = ({}, []) if isinstance(result, Failure) else result
+        if damaged:
+            text = (
+                f"{counted(len(damaged), 'file')} in {own[0].source} could not be read, so somebody's series "
+                f"may lack volumes. The first is {damaged[0]}"
+            )
+            warnings.append(Message("import-file-unassigned", text))
         for row in own:
             if isinstance(result, Failure):
                 finish(row, result)
-            elif row.examination in result:
-                yield importing(row, folder / row.examination, result[row.examination])
+            elif row.examination in digests:
+                yield importing(row, folder / row.examination, digests[row.examination])
             else:
                 text = f"{row.source} has no examination {row.examination}. Have a new map proposed."
                 finish(row, Failure(text, kind=InputError))
@@ -210,7 +224,7 @@ def _summary(outcomes: Sequence[Outcome]) -> dict[str, list[Any]]:
 
 
 def _doubts(outcomes: Sequence[Outcome], request: ImportRequest) -> list[Message]:
-    """Warn of a scan that two rows share, and of a ``--set`` that named no series of anybody."""
+    """Warn of a scan that two rows share, and of a ``--set`` that may not name the series that was meant."""
     owners: dict[str, list[str]] = defaultdict(list)
     for one in outcomes:
         for digest in one.digests:
@@ -227,6 +241,12 @@ def _doubts(outcomes: Sequence[Outcome], request: ImportRequest) -> list[Message
     if unused and all(one.status != UNCHANGED for one in outcomes):
         text = f"--set names a series that nobody has: {', '.join(sorted(unused))}. Check the spelling."
         found.append(Message("import-set-unused", text))
+    if numbers := sorted(scope for scope in request.choices.scopes if scope.isdecimal()):
+        text = (
+            f"Values for series {', '.join(numbers)} were applied to everybody's series of that number, "
+            "which may not be the same scan in each visit. Give the series' name instead."
+        )
+        found.append(Message("import-set-by-number", text))
     return found
 
 

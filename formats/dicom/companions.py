@@ -25,6 +25,12 @@ def _acq(series: Series) -> str:
     return entities_of(series.given, ["acq"])
 
 
+def _m0_fields(m0: Series) -> dict[str, Any]:
+    """Return the fields that BIDS requires of an M0 image, beyond those of any image."""
+    timing = shared_fields(m0, "SliceTiming") if m0.text("MRAcquisitionType") == "2D" else {}
+    return timing | {"RepetitionTimePreparation": m0.repetition_time}
+
+
 def _inversion_of(series: Series) -> str | None:
     return found[1] if (found := roles.INVERSION_NAME.search(series.description)) else None
 
@@ -99,10 +105,7 @@ class Companions:
             runs = [run for run, used in users.items() if used == (m0, scale)]
             several = [_acq(other) for other, _ in distinct].count(_acq(m0)) > 1
             stem = self.session.stem(f"{m0.digest}-{runs[0].digest}", "perf", ["m0scan"], several, _acq(m0))
-            extra = {
-                "RepetitionTimePreparation": m0.repetition_time,
-                **self._links(self.runs[run] for run in runs),
-            }
+            extra = _m0_fields(m0) | self._links(self.runs[run] for run in runs)
             path = self._write(m0, f"{stem}_m0scan", extra, m0.image.data * np.float32(scale))
             for run in runs:
                 self.written.setdefault(run, []).append(path)
@@ -133,8 +136,7 @@ class Companions:
             return [run for run, one in chosen.items() if series in self.field_map_parts(one)]
 
         for m0 in filter(users, self.by_role[roles.M0]):
-            extra = {"RepetitionTimePreparation": m0.repetition_time, **self._targets(users(m0))}
-            self._write_epi(m0, "m0scan", extra)
+            self._write_epi(m0, "m0scan", _m0_fields(m0) | self._targets(users(m0)))
         for one, members in self.measured.items():
             stem = self._stem(one, "fmap", _MEASURED_SUFFIXES, self.measured)
             for suffix, (series, volume, fields) in members.items():

@@ -27,7 +27,7 @@ from ..io.versions import check_format_version
 from .choices import KEYS, LABELS, checked
 from .unfinished import RECORDS, mark_finished, mark_unfinished
 
-FORMAT_VERSION = 2  # adds "Completed"; a record of version 1 is read as one that lacks it
+FORMAT_VERSION = 2  # adds "Completed" and "Personal"; version 1 is read as lacking them
 SCANNER_MAPS = Path("derivatives", "scanner")
 _README = """# ASL dataset
 
@@ -252,6 +252,14 @@ class Session:
                 values["VolumeTypes"] = list(types)
         return values
 
+    def personal_keys(self, digest: str) -> set[str]:
+        """Return the keys whose values the user gave for this person alone, or edited in the sidecar."""
+        earlier = self._record["Given"].get(digest, {})
+        # Without a recorded sidecar, the import was stopped, and the file's fields are not the user's.
+        name = earlier.get("Image", "")
+        edits = self._edits(name) if "Sidecar" in self._record["Files"].get(name, {}) else {}
+        return {*earlier.get("Personal", ()), *(key for key in edits if key in KEYS)}
+
     def had_separate_m0(self, digest: str) -> bool:
         """Return whether an earlier import gave this scan an M0 image, which the source may now lack."""
         name = self._record["Given"].get(digest, {}).get("Image")
@@ -277,13 +285,22 @@ class Session:
         )
 
     def remember(
-        self, digest: str, name: Path, values: Mapping[str, Any], origins: Mapping[str, str]
+        self,
+        digest: str,
+        name: Path,
+        values: Mapping[str, Any],
+        origins: Mapping[str, str],
+        personal: Collection[str],
     ) -> None:
-        """Store, for the next import of this scan, its name, the user's values and every value's origin."""
+        """Store, for the next import of this scan, its name, the user's values and every value's origin.
+
+        ``personal`` has the keys whose values are for this person alone.
+        """
         self._record["Given"][digest] = {
             "Image": name.as_posix(),
             "Values": dict(values),
             "Origins": dict(origins),
+            "Personal": sorted(personal),
         }
 
     def write(

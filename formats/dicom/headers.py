@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import struct
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -82,20 +82,18 @@ def read_dataset(path: Path) -> Dataset:
     return pydicom.dcmread(path, stop_before_pixels=True, force=True)
 
 
-def read_identities(files: Iterable[Path]) -> Iterator[tuple[Path, dict[str, str], tuple[str, ...]]]:
-    """Yield each file, the tags that identify its person, examination and series, and its own ID and number.
+def read_identity(path: Path, decoded: dict[Any, dict[str, str]]) -> tuple[dict[str, str], tuple[str, ...]]:
+    """Return the tags that identify a file's person, examination and series, and its own ID and number.
 
-    Decoding a value takes pydicom far longer than finding it, so files with equal tags share one dict.
+    Decoding a value takes pydicom far longer than finding it. So files with equal tags share one dict, which
+    is kept in ``decoded`` between calls.
     """
-    decoded: dict[tuple[Any, ...], dict[str, str]] = {}
-    for path in files:
-        with reading(path):
-            dataset = _read_tags(path, _SHARED + _INSTANCE)
-            stored = tuple(getattr(dataset.get_item(tag), "value", None) for tag in _tags(_SHARED))
-            if (key := tuple(map(repr, stored))) not in decoded:
-                decoded[key] = {name: _text(dataset.get(name)) for name in _SHARED}
-            instance = tuple(_text(_get(dataset, name)) for name in _INSTANCE)
-        yield path, decoded[key], instance
+    with reading(path):
+        dataset = _read_tags(path, _SHARED + _INSTANCE)
+        key = tuple(repr(getattr(dataset.get_item(tag), "value", None)) for tag in _tags(_SHARED))
+        if key not in decoded:
+            decoded[key] = {name: _text(dataset.get(name)) for name in _SHARED}
+        return decoded[key], tuple(_text(_get(dataset, name)) for name in _INSTANCE)
 
 
 def read_frames(path: Path) -> tuple[list[Frame], bytes]:

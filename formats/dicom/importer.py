@@ -64,9 +64,16 @@ class ImportedSeries:
 
 
 class Importer:
-    """Imports a session's series. With ``trust``, an order that the images contradict gives a warning."""
+    """Imports a session's series. With ``trust``, an order that the images contradict gives a warning.
 
-    def __init__(self, session: Session, scan: Scan, choices: Choices, trust: bool) -> None:
+    ``personal`` holds those of the ``choices`` that are for this person alone. It is None in the import of a
+    whole study, whose values do not replace the personal ones of an earlier import.
+    """
+
+    def __init__(
+        self, session: Session, scan: Scan, choices: Choices, trust: bool, personal: Choices | None
+    ) -> None:
+        self.personal, self.personal_keys = personal, dict[Series, set[str]]()
         self.session, self.series, self.choices, self.trust = session, scan.series, choices, trust
         self.aborted, self.unread = scan.aborted, scan.unread
         self.by_role: dict[str, list[Series]] = defaultdict(list)
@@ -197,6 +204,8 @@ class Importer:
         if kind in ("Included", "Estimate"):
             reading.questions.pop("M0", None)
         if kind == "Separate" and m0.partner:
+            if m0.partner.grid == series.grid and reading.get("SliceTiming"):  # BIDS requires it of a 2D M0
+                m0.partner.fields.setdefault("SliceTiming", reading.get("SliceTiming"))
             return self._report(series, "M0", m0)
         declined = "M0Type" in reading.stated or reading.get("M0") == NONE
         if kind == "Absent" and not declined and self.session.had_separate_m0(series.digest):
@@ -243,7 +252,7 @@ class Importer:
         stated = {
             key: Value(value, _EARLIER) for key, value in self.session.earlier_values(series.digest).items()
         }
-        own, shared = self.choices.own(series), []
+        earlier, own, shared = dict(stated), self.choices.own(series), []
         for key, value in self.choices.scopes.get(EVERY_SERIES, {}).items():
             lacking = [one for one, reading in self.readings.items() if key not in reading.values]
             takers = [one for one in lacking or self.readings if key not in self.choices.own(one)]
@@ -259,7 +268,26 @@ class Importer:
             )
             self.readings[series].warnings.append(Message("import-value-shared", text))
         stated |= {key: Value(value, "you") for key, value in own.items()}
+        self._keep_personal_values(series, stated, earlier)
         return {key: value for key, value in stated.items() if key != "Role"}
+
+    def _keep_personal_values(
+        self, series: Series, stated: dict[str, Value], earlier: Mapping[str, Value]
+    ) -> None:
+        """Note which values are this person's own and, in a study, put those back into ``stated``."""
+        keys = self.session.personal_keys(series.digest) & set(earlier)
+        if self.personal is not None:
+            typed = {*self.personal.own(series), *self.personal.scopes.get(EVERY_SERIES, ())}
+            keys = {key for key in keys if stated[key] is earlier[key]} | (typed & set(stated))
+        self.personal_keys[series] = keys
+        for key in sorted(keys) if self.personal is None else ():
+            if stated[key].value != earlier[key].value:
+                text = (
+                    f"{key} was kept as you gave or edited it for this person, and not set to the study's "
+                    f"{stated[key].value}. To change it, import this person with --participant-label."
+                )
+                self.readings[series].warnings.append(Message("import-value-kept", text))
+                stated[key] = earlier[key]
 
     def _write_run(self, series: Series, reading: Reading, stated: Mapping[str, Value]) -> Path:
         """Write one complete ASL series, named by its echo if it has several, and return its image."""
@@ -277,7 +305,7 @@ class Importer:
         name = Path(f"{stem}{echo}_asl")
         origins = {key: value.origin for key, value in reading.values.items()}
         given = {key: reading.get(key) if key in PARTNERS else one.value for key, one in stated.items()}
-        self.session.remember(series.digest, name, given, origins)
+        self.session.remember(series.digest, name, given, origins, self.personal_keys[series])
         data, sidecar = asl_series.voxels_of(series, reading), asl_series.sidecar_of(series, reading)
         return self.session.write(name, data, series.image.affine, sidecar, reading.get("VolumeTypes"))
 

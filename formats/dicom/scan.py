@@ -15,7 +15,7 @@ from ..io.images import read_header
 from ..io.text import read_json
 from . import converter
 from .ge import has_product_m0_tags
-from .headers import EXAMINATION, PERSON, SITE, read_identities, read_protocol
+from .headers import EXAMINATION, PERSON, SITE, read_identity, read_protocol
 from .repeats import find_aborted, number_repeats
 from .roles import ASL_NAME, M0_NAME, is_asl_sequence
 from .series import Frame, Series, Unread, Volume
@@ -51,7 +51,9 @@ def _from_dicom(files: Sequence[Path], scratch: Path, numbers: Collection[int]) 
     firsts: dict[tuple[str, ...], dict[str, str]] = {}
     identities = {}
     key: tuple[str, ...]
-    for file, tags, (uid, instance) in read_identities(files):
+    decoded: dict[Any, dict[str, str]] = {}
+    for file in files:
+        tags, (uid, instance) = read_identity(file, decoded)
         if is_mr_image(file, tags) and (not numbers or _series_number(tags) in numbers):
             key = (tags["StudyInstanceUID"], tags["SeriesInstanceUID"], tags["SeriesNumber"])
             groups[key].setdefault((uid or str(file), instance), file)

@@ -10,9 +10,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, islice
 from pathlib import Path
+from typing import Any
 
+from ...errors import InputError
 from ..io.text import read_json
-from .headers import EXAMINATION, PERSON, read_identities
+from .headers import EXAMINATION, PERSON, read_identity
 from .scan import is_mr_image, names_a_person
 from .sources import gather, is_archive, is_dicom, link_or_copy, loose_files, scratch_folder, sidecar_of, walk
 
@@ -60,7 +62,7 @@ def survey(entry: Path, parent: Path, only_loose: bool = False) -> list[Examinat
 def _examinations(files: Sequence[Path], entry: Path) -> list[Examination]:
     """Group DICOM files by examination or, if there are none, dcm2niix's output by folder."""
     found: dict[tuple[str, Path], Examination] = {}
-    for file, tags, key, _ in _images(files):
+    for file, tags, key, _ in _images(files, []):  # importing a row will name its damaged files
         if (key, file.parent) not in found:
             person = _person(tags) if names_a_person(tags) else ()
             details = tuple(tags[name] for name in EXAMINATION)
@@ -76,11 +78,19 @@ def _examinations(files: Sequence[Path], entry: Path) -> list[Examination]:
     return [Examination(_hashed(os.fspath(place)), place) for place in places]
 
 
-def _images(files: Iterable[Path]) -> Iterator[tuple[Path, dict[str, str], str, tuple[str, ...]]]:
-    """Yield each MR image among these files with its tags, its examination's key and its own ID."""
-    for file, tags, instance in read_identities(filter(is_dicom, files)):
-        if is_mr_image(file, tags):
-            yield file, tags, _hashed(*_person(tags), tags["StudyInstanceUID"]), instance
+def _images(
+    files: Iterable[Path], damaged: list[str]
+) -> Iterator[tuple[Path, dict[str, str], str, tuple[str, ...]]]:
+    """Yield each MR image with its tags, its examination's key and its own ID. Errors go to ``damaged``."""
+    decoded: dict[Any, dict[str, str]] = {}
+    for file in files:
+        try:
+            if is_dicom(file):
+                tags, instance = read_identity(file, decoded)
+                if is_mr_image(file, tags):
+                    yield file, tags, _hashed(*_person(tags), tags["StudyInstanceUID"]), instance
+        except InputError as error:
+            damaged.append(str(error))
 
 
 def _person(tags: Mapping[str, str]) -> tuple[str, ...]:
@@ -155,16 +165,17 @@ def _natural(path: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix().casefold())
 
 
-def separate(source: Path, keys: Collection[str], folder: Path) -> dict[str, str]:
-    """Link the files of these examinations into ``folder/KEY``, and return a hash of each one's contents.
+def separate(source: Path, keys: Collection[str], folder: Path) -> tuple[dict[str, str], list[str]]:
+    """Link the files of these examinations into ``folder/KEY``, reading a source of many people only once.
 
-    This reads a source that holds many people once, and not once for each of them.
+    Returns a hash of each examination's contents, and the error of each file that could not be read.
     """
     (unpacked := folder / "unpacked").mkdir(parents=True)
     sums: Counter[str] = Counter()
-    for number, (file, _, key, instance) in enumerate(_images(gather(source, unpacked))):
+    damaged: list[str] = []
+    for number, (file, _, key, instance) in enumerate(_images(gather(source, unpacked), damaged)):
         if key in keys:
             (folder / key).mkdir(exist_ok=True)
             link_or_copy(file, folder / key / f"{number:08}.dcm")
             sums[key] += int(_hashed(*instance, str(file.stat().st_size))[1:], 16)
-    return {key: f"{total:x}" for key, total in sums.items()}
+    return {key: f"{total:x}" for key, total in sums.items()}, damaged

@@ -84,6 +84,12 @@ def test_another_answer_replaces_the_earlier_pairing(visit):
     assert visit.names("perf") == {"asl"} and read_run(image).m0.kind != "separate"
 
 
+def test_a_2d_m0_gets_the_slice_timing_that_bids_requires(visit):
+    visit.asl(1, MRAcquisitionType="2D").m0(2, MRAcquisitionType="2D").imported({"SliceDuration": 0.04})
+    sidecar = json.loads((visit.bids / "sub-01/perf/sub-01_m0scan.json").read_text())
+    assert sidecar["SliceTiming"] == pytest.approx([0.04 * index for index in range(8)])
+
+
 def test_a_copy_without_its_own_m0_is_left_out(visit):
     results = visit.m0(1).asl(2, **at(9, 0)).asl(3, **at(9, 0), **NORM).imported()
     assert visit.partners() == {2: [1]} and codes(results[3]) == ["import-left-out"]

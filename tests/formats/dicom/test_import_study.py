@@ -72,6 +72,17 @@ def test_the_table_says_whose_protocol_differs_and_a_copied_export_is_noticed(st
     assert all(text in printed for text in (second, "Dunn", "pcsal", "sub-01, sub-03 have the same"))
 
 
+def test_a_study_does_not_replace_the_value_of_one_person(study):
+    one = ["import", str(study / "export/Abara"), str(study / "bids"), "--participant-label", "01", *SETS]
+    assert main([*one, "--set", "PostLabelingDelay=2"]) == run(study) == 0
+    sidecars = sorted(study.glob("bids/*/perf/*_asl.json"))
+    sidecars[1].write_text(json.dumps(json.loads(sidecars[1].read_text()) | {"PostLabelingDelay": 2.2}))
+    for delay in (1.5, 1.6):
+        assert run(study, "--set", f"pcasl:PostLabelingDelay={delay}") == 0
+        assert [json.loads(path.read_text())["PostLabelingDelay"] for path in sidecars] == [2, 2.2, delay]
+        assert summary(study)["warnings"] == ["import-value-kept", "import-value-kept", "n/a"]
+
+
 def write_person(folder, seed, name, date):
     tags = {
         "PatientName": name,
@@ -88,6 +99,8 @@ def test_a_proposed_map_separates_people_and_visits_and_names_nobody_in_the_data
     for seed, (name, date) in enumerate(visits):
         inner = f"{name}/{seed}/DICOM" if layout == "folders" else ""
         write_person(tmp_path / "export" / inner, seed, name, date)
+    if layout == "mixed":  # a truncated file, of nobody in particular
+        (tmp_path / "export/cut").write_bytes(min((tmp_path / "export").iterdir()).read_bytes()[:400])
     if layout == "archive":
         archive = shutil.make_archive(str(tmp_path / "all"), "zip", tmp_path / "export")
         shutil.rmtree(tmp_path / "export")
