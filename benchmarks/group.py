@@ -1,8 +1,11 @@
-"""The group level on made-up maps: what it finds, how often it errs, and what 1,000 runs cost."""
+"""The group level on made-up maps: how often it errs, what it finds, lmerTest's figures, and its cost."""
 
 from __future__ import annotations
 
+import csv
+import io
 import os
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -20,11 +23,102 @@ from aslflow.formats.derivatives.folder import TO_ASL, TO_TEMPLATE
 from aslflow.formats.derivatives.records import RunRecord, write_record
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.transforms import write_itk_composite, write_itk_transforms
-from aslflow.models.group.design_matrix import build_design
-from aslflow.models.group.inference import fit_contrast
+from aslflow.models.group.inference import fit_regions, fit_voxels
 from aslflow.models.group.options import GroupOptions
+from aslflow.models.group.specification import build_design, build_model
 
 REGION = "Temporal_Mid_L"
+NULL_REGIONS = 5  # independent regions in each null study
+# By title: the model, the group sizes, the first group's SD over the others', and the share of lost visits.
+NULL_STUDIES = {
+    "10 against 30, SD 3:1": ("group", (10, 30), 3, None),
+    "10 against 30, SD 1:3": ("group", (10, 30), 1 / 3, None),
+    "10, 20 and 30, SD 2:1:1, overall test": ("group", (10, 20, 30), 2, None),
+    "20 against 20, confounded site coded 1, 2, 3": ("group + site", (20, 20), 1, None),
+    "20 against 20, 30% lose a visit": ("group * session", (20, 20), 1, 0.3),
+    "15 against 45, all of the above": ("group * session + age + site", (15, 45), 3, 0.3),
+}
+
+
+def null_study(rng: np.random.Generator, model: str, sizes: tuple, ratio: float, lost: float | None) -> tuple:
+    """Return the runs and (runs, regions) values of a study in which the groups do not differ.
+
+    Noise has heavy tails. Site 2 reads 20 higher, and scans most of the first group.
+    """
+    rows, values = [], []
+    for number, group in enumerate(np.repeat(np.arange(len(sizes)), sizes)):
+        site = rng.choice([1.0, 2, 3], p=[0.4, 0.2, 0.4] if group else [0.2, 0.6, 0.2])
+        person = {
+            "participant_id": str(number),
+            "group": "abc"[group],
+            "site": site,
+            "age": rng.uniform(20, 80),
+        }
+        level = 50 + 20 * (site == 2) * ("site" in model) - 0.2 * person["age"] * ("age" in model)
+        own, scale = 6 * rng.normal(size=NULL_REGIONS), 1 if group else ratio
+        for session in ("pre",) if lost is None or rng.random() < lost else ("pre", "post"):
+            rows.append(person | {"session": session})
+            values.append(
+                level - 3 * (session == "post") + scale * (own + 3 * rng.standard_t(6, NULL_REGIONS))
+            )
+    return rows, np.array(values)
+
+
+def error_rates(count: int) -> None:
+    """Count false positives at 0.05, with a new design for every study."""
+    rng, table = np.random.default_rng(0), []
+    for title, (model, *study) in NULL_STUDIES.items():
+        p = []
+        for _ in range(count):
+            rows, values = null_study(rng, model, *study)
+            design = build_model(model, rows)
+            tested = design.hypotheses[-1 if "*" in model else 0]
+            p.append(fit_regions(design, values, GroupOptions(), hypotheses=[tested])[0].p)
+        table.append([title, tested.label, count, f"{np.mean(np.array(p) <= 0.05):.3f}"])
+    # Eight of 28 regions are covered in only 4 or 6 of 24 people. The six real effects are of 2 SDs.
+    design = build_design("group:b-a", [{"participant_id": str(n), "group": "ab"[n % 2]} for n in range(24)])
+    options, tally = GroupOptions(correction="permutation", permutations=199), []
+    for seed in range(count):
+        values = rng.normal(size=(24, 28))
+        values[4:, 20:24] = values[6:, 24:] = np.nan
+        (null,) = fit_regions(design, values, options, seed)
+        values[1::2, :6] += 2
+        found = fit_regions(design, values, options, seed)[0].p_corrected[:6] <= 0.05
+        thin = (null.p[20:] <= 0.05).reshape(2, 4).mean(axis=1)
+        tally.append([null.p_corrected.min() <= 0.05, (null.p <= 0.05).mean(), *thin, found.mean()])
+    titles = (
+        "any region, by permutation",
+        "all regions",
+        "regions of 4",
+        "regions of 6",
+        "real effects found",
+    )
+    for title, rate in zip(titles, np.mean(tally, axis=0), strict=True):
+        table.append(["12 against 12, thinly covered", title, count, f"{rate:.3f}"])
+    print_table(("Study", "Test", "Studies", "Rate"), table)
+
+
+def against_lmertest() -> None:
+    """Fit lme4's sleepstudy, whole and with a fifth of its visits removed. Needs R's lmerTest."""
+    table = []
+    for visits, subset in (("all", "TRUE"), ("80%", "(seq_len(180) * 7) %% 11 > 1")):
+        for random in ("1", "Days"):
+            script = (
+                f"d <- lme4::sleepstudy[{subset}, ]; write.csv(d); cat('#', coef(summary(lmerTest::lmer("
+                f"Reaction ~ Days + ({random} | Subject), d)))[2, -4])"
+            )
+            text, theirs = subprocess.check_output(["Rscript", "-e", script], text=True).split("#")
+            data = list(csv.DictReader(io.StringIO(text)))
+            rows = [
+                {"participant_id": r["Subject"], "session": r["Days"], "Days": float(r["Days"])} for r in data
+            ]
+            values, formula = np.array([[float(r["Reaction"])] for r in data]), f"Days + ({random} | subject)"
+            table.append([visits, "lmerTest", formula, *(f"{float(word):.5g}" for word in theirs.split())])
+            for own in [formula, "Days"] if random == "Days" else [formula]:
+                (found,) = fit_regions(build_model(own, rows), values, GroupOptions())
+                figures = (found.effect, found.standard_error, found.df, found.p)
+                table.append([visits, "aslflow", own, *(f"{each[0]:.5g}" for each in figures)])
+    print_table(("Visits", "Program", "Model", "Effect", "SE", "df", "p"), table)
 
 
 class Brains:
@@ -69,7 +163,7 @@ def studies(count: int) -> None:
             for unit, values, places in (("region", means, indices), ("voxel", maps, labels)):
                 for correction in ("fdr", "permutation"):
                     options = GroupOptions(correction=correction, permutations=200)
-                    passed = fit_contrast(design.matrix, [values], options, seed).p_corrected <= options.alpha
+                    passed = fit_voxels(design, [values], options, seed)[0].p_corrected <= options.alpha
                     true = (places == brains.target) & bool(effect)
                     wrong = (passed & ~true).sum() / max(passed.sum(), 1)
                     tally.setdefault((unit, correction), []).append(((passed & true).any(), wrong > 0, wrong))
@@ -107,10 +201,10 @@ def write_run(out: Path, stem: str, brains: Brains, cbf: np.ndarray, transforms:
     return files
 
 
-def write_study(folder: Path, subjects: int, transforms: bool, distinct: int = 8) -> tuple[Path, Path]:
+def write_study(folder: Path, subjects: int, transforms: bool, distinct: int = 40) -> tuple[Path, Path]:
     """Two sessions each; beyond ``distinct`` runs, the files are links to earlier ones."""
     bids, out, rng, first = folder / "bids", folder / "out", np.random.default_rng(0), []
-    brains, people = Brains(2.0), ["participant_id\tgroup\tage"]
+    brains, people = Brains(2.0), ["participant_id\tgroup\tage\tsite"]
     shifts = ndimage.gaussian_filter(rng.normal(0, 40, (*brains.mask.shape, 3)), (4, 4, 4, 0))
     warp = write_itk_composite(folder / "warp.h5", np.eye(4), shifts, brains.grid.affine, field_first=True)
     for number in range(2 * subjects):
@@ -131,7 +225,9 @@ def write_study(folder: Path, subjects: int, transforms: bool, distinct: int = 8
             os.link(warp, out / subject / "anat" / f"{subject}_{TO_TEMPLATE}")
         names = tuple(file.relative_to(out).as_posix() for file in files)
         write_record(out, RunRecord(source=f"{stem}_asl.nii.gz", files=names))
-        people += [f"{subject}\t{('control', 'patient')[patient]}\t{rng.integers(20, 80)}"] * (number % 2)
+        people += [
+            f"{subject}\t{('control', 'patient')[patient]}\t{rng.integers(20, 80)}\t{rng.integers(1, 4)}"
+        ] * (number % 2)
     (bids / "participants.tsv").write_text("\n".join(people))
     return bids, out
 
@@ -146,7 +242,7 @@ def cost(runs: int) -> None:
             reading = (
                 runs * cpu_seconds(lambda maps=maps: [nib.load(path).get_fdata() for path in maps], 5)[0]
             )
-            options = ["--atlas", "aal", "--contrast", "group:patient-control", "--covariates", "age"]
+            options = ["--atlas", "aal", "--model", "group * session + age + site"]
             used = measure_command([*ASLFLOW, bids, out, "group", *options])
         laid = "through each run's transforms" if transforms else "on maps in the template"
         rows.append([runs, laid, used.wall_s, used.cpu_s, used.cpu_s / reading, used.peak_gb])
@@ -156,9 +252,15 @@ def cost(runs: int) -> None:
 def main() -> None:
     """Print the tables. Needs the extra ``atlases``."""
     options = parser(__doc__)
+    options.add_argument("--null", type=int, default=1000, help="null studies of each kind; 0 skips them")
+    options.add_argument("--no-r", action="store_true", help="skip the comparison with lmerTest")
     options.add_argument("--studies", type=int, default=40, help="without an effect; 0 skips them")
-    options.add_argument("--runs", type=int, default=1000, help="0 skips the cost")
+    options.add_argument("--runs", type=int, default=600, help="0 skips the cost")
     chosen = options.parse_args()
+    if chosen.null:
+        error_rates(chosen.null)
+    if not chosen.no_r:
+        against_lmertest()
     if chosen.studies:
         studies(chosen.studies)
     if chosen.runs:

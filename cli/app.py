@@ -167,7 +167,10 @@ def group_options_from(args: argparse.Namespace) -> GroupOptions:
     """Return the group level's options as a frozen, validated object."""
     chosen = GroupOptions(**options.declared_values(args, GroupOptions))
     if chosen.covariates and not chosen.contrast:
-        raise UsageError("--covariates has no effect without a contrast to adjust. Add --contrast.")
+        raise UsageError(
+            "--covariates has no effect without a contrast to adjust. Add --contrast, "
+            "or name the columns in the formula of --model."
+        )
     return chosen
 
 

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..formats.bids.layout import Selection, dataset_folder
 from ..formats.bids.participants import read_participants
+from ..formats.io.locks import locked
+from ..interfaces.group.designs import named_columns
+from ..interfaces.group.outputs import LOCK
 from ..interfaces.group.runs import RUN_COLUMNS, participant_column
 from ..messages import Message
-from ..models.group.design_matrix import find_column
 from ..models.group.options import GroupOptions as GroupOptions
+from ..models.group.variables import find_column
+from ..models.parameters import PARAMETERS
+from ..models.quality.catalogue import MEASURES
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf
+
+# The regional columns are known only once the runs are processed, so any name of this form is accepted.
+_REGIONAL_COLUMN = re.compile(rf"(relative_)?({'|'.join(PARAMETERS)}|change|voxels|gm)(_\w+)?")
 
 
 def run_group(
@@ -26,7 +35,7 @@ def run_group(
     work_dir: str | Path | None = None,
     on_message: Callable[[str, Message], None] | None = None,
 ) -> Path:
-    """Write the group's tables, maps, contrasts and page.
+    """Write the group's tables, maps, tests and page.
 
     Parameters
     ----------
@@ -43,7 +52,7 @@ def run_group(
     random_seed
         The random seed of the permutations.
     work_dir
-        A folder for intermediate files; by default a temporary one. A contrast needs about 1 MB per subject.
+        A folder for intermediate files; by default a temporary one. A test needs about 1 MB per visit.
     on_message
         Called for each note and warning, with the word ``Note`` or ``Warning`` and the message.
 
@@ -60,6 +69,11 @@ def run_group(
     workflow = init_group_wf(
         output_dir, selection, bids_dir, options=options, atlas=atlas, random_seed=random_seed
     )
+    if on_message and Path(output_dir, "logs").is_dir():
+        # The workflow takes this lock itself, but its messages arrive only when it has finished.
+        waiting = Message("group-waiting", f"Waiting for another group call in {output_dir} to finish.")
+        with locked(output_dir, LOCK, lambda: on_message("Note", waiting)):
+            pass
     with work_folder(work_dir) as folder:
         summary = run_workflow(workflow, folder)["summary"]
     if on_message:
@@ -75,12 +89,11 @@ def check_columns(bids_dir: str | Path, options: GroupOptions) -> None:
     ``aslflow submit`` calls this first, so that a typing error does not wait until all subjects are
     processed.
     """
-    named = [("--contrast", spec.partition(":")[0]) for spec in options.contrast]
-    named += [("--covariates", name) for name in options.covariates]
-    named += [("--group-by", name) for name in options.group_by]
-    if named:
+    if named := named_columns(options):
         dataset = dataset_folder(bids_dir)
         subjects = [folder.name.removeprefix("sub-") for folder in dataset.glob("sub-*")]
-        columns = (*RUN_COLUMNS, *map(participant_column, read_participants(dataset, subjects).meanings))
+        participants = map(participant_column, read_participants(dataset, subjects).meanings)
+        columns = dict.fromkeys([*RUN_COLUMNS, *participants, *MEASURES, "overlap"])
         for flag, name in named:
-            find_column(name, [dict.fromkeys(columns)], flag)
+            if not (flag in ("--model", "--covariates") and _REGIONAL_COLUMN.fullmatch(name)):
+                find_column(name, [columns], flag)

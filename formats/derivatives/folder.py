@@ -50,7 +50,7 @@ _OWN_SUFFIXES = (
 )
 # The validator's patterns for a folder match only without a closing slash.
 _NOT_IN_BIDS = (
-    *("*.html", "logs", "figures", "group*", "*_xfm.*", "*_timeseries.*"),
+    *("*.html", "logs", "figures", "group*", "exclusions.tsv", "*_xfm.*", "*_timeseries.*"),
     *(f"*_{suffix}.*" for suffix in _OWN_SUFFIXES),
     *("**/perf/*_mask.*", "**/perf/*_probseg.*"),
 )

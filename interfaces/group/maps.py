@@ -6,20 +6,21 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 from ...errors import UsageError
 from ...formats.io.atomic import write_json
 from ...formats.io.images import Header, read_header, save_image
+from ...formats.io.staging import Stage
 from ...messages import counted
 from ...models.group.descriptive import RunningMoments, SparseMap, average_maps
-from ...models.group.design_matrix import Cell, format_cell
+from ...models.group.variables import Cell, format_cell, sort_levels
 from ...models.parameters import PARAMETERS
 from ...reports.colours import map_scale
 from ...reports.figures import RunFigure
 from ...reports.group.figures import PaperFigure, mean_maps_figure
 from ...reports.mosaic import mosaic
 from .runs import GroupRun, MapKind
+from .stored import Provenance
 
 MAX_LEVELS = 12  # subgroups of one column; each needs about 20 MB for every kind of map
 ALL_RUNS = ""  # the file name prefix of the whole study's maps
@@ -41,7 +42,7 @@ def file_label(text: str) -> str:
 
 def levels_of(column: str, runs: Sequence[GroupRun]) -> list[Cell]:
     """Return the distinct values that these runs have in a column, sorted, without the missing value."""
-    return sorted({run.cells[column] for run in runs} - {None})  # type: ignore[type-var]
+    return sort_levels({run.cells[column] for run in runs} - {None})
 
 
 def group_grids(runs: Sequence[GroupRun]) -> dict[MapKind, Header]:
@@ -96,18 +97,20 @@ class MeanMaps:
             self.moments[prefix, kind].add(averages[key])
             self.members[prefix, kind] += members
 
-    def write(self, folder: Path) -> None:
-        """Write each subgroup's mean, SD and count maps, and delete its other maps from an earlier call.
+    def write(self, stage: Stage, origin: Provenance) -> None:
+        """Write each subgroup's mean, SD and count maps, and remove its other maps from an earlier call.
 
         The maps of subgroups that are not part of this call, such as another session, are kept.
         """
-        written = set()
+        folder = stage.new / "group"
+        columns = {prefix: [column] for column, own in self.prefixes.items() for prefix in own.values()}
         for (prefix, kind), moments in self.moments.items():
             runs, grid = self.members[prefix, kind], self.grids[kind]
             provenance = {
                 "Estimators": sorted({str(run.cells["estimator"]) for run in runs}),
                 "Subjects": list(dict.fromkeys(run.record.subject for run in runs)),
                 "Runs": [run.record.stem for run in runs],
+                **origin.of(runs, columns.get(prefix, [])),
             }
             for statistic in _STATISTICS:
                 name = prefix + _file_ending(kind, statistic)
@@ -115,12 +118,10 @@ class MeanMaps:
                 save_image(folder / f"{name}.nii.gz", values, grid.affine)
                 units = "subjects" if statistic == "count" else kind.units
                 write_json(folder / f"{name}.json", {"Units": units, **provenance})
-                written.add(name)
         for prefix in {ALL_RUNS, *(prefix for prefix, _ in self.moments)}:
-            for path in folder.glob(f"{prefix}space-*"):
-                is_ours = _MAP_FILE.fullmatch(path.name.removeprefix(prefix))
-                if is_ours and path.name.split(".")[0] not in written:
-                    path.unlink(missing_ok=True)
+            for path in stage.target.glob(f"group/{prefix}space-*"):
+                if _MAP_FILE.fullmatch(path.name.removeprefix(prefix)):
+                    stage.remove(path)
 
     def mosaics(self) -> list[RunFigure]:
         """Return slice mosaics of the whole study's mean maps and, with several subjects, its SD maps."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,15 +12,25 @@ from nipype.interfaces.base import Directory, File, traits
 
 from ...errors import InputError, UsageError
 from ...formats.atlases.atlas import Atlas
+from ...formats.bids.layout import stem
 from ...formats.bids.participants import Participants, read_participants
+from ...formats.derivatives.exclusions import read_exclusions
 from ...formats.derivatives.folder import complete_ignore_list
 from ...formats.derivatives.records import RunRecord, read_records, record_path
+from ...formats.io.locks import locked
+from ...formats.io.staging import Stage, staged
 from ...messages import Message, list_briefly
 from ...models.group.options import GroupOptions
 from ...reports.group.page import describe_outliers, group_rows, write_group_page, write_group_table
+from ...reports.group.study import StoredResult
 from ..base import Step, StepInputs, StepOutputs
-from .runs import gather_runs, participant_column
+from .designs import named_columns
+from .runs import GroupRun
+from .sample import FAILED, NOT_PROCESSED, count_steps, gather_runs, unify_blood_m0
+from .stored import Provenance, check_stored
 from .study import StudyAnalysis
+
+LOCK = "group"  # held by the call that is working in an output folder
 
 
 class GroupSummaryInputs(StepInputs):
@@ -57,37 +69,75 @@ class GroupSummary(Step):
     _always_run = True  # Nipype's cache key does not cover the content of the output folder
 
     def execute(self) -> dict[str, Any]:
-        """Write ``group_qc.tsv``, ``group_regions.tsv``, ``group.html``, ``group/`` and its figures."""
+        """Write ``group_qc.tsv``, ``group_regions.tsv``, ``group.html``, ``group/`` and its figures.
+
+        Calls take turns, and the files of the previous call stay as they are until all new ones are ready.
+        """
         output_dir = Path(self.inputs.output_dir)
+        if not (output_dir / "logs").is_dir():
+            self._select_records(output_dir)  # refuses the folder before a lock file is made in it
+        with locked(output_dir, LOCK), staged(output_dir, "group") as stage:
+            self._summarize(stage)
+            complete_ignore_list(output_dir)
+        return {"table_file": output_dir / "group_qc.tsv", "page_file": output_dir / "group.html"}
+
+    def _summarize(self, stage: Stage) -> None:
+        """Choose the sample, analyse it, and write all results into the stage."""
+        output_dir, options = stage.target, self.given("options") or GroupOptions()
         records = self._select_records(output_dir)
         # With --join-delays, several files have a single result, so the others are not missing.
         joined = {source for record in records for source in record.facts.get("JoinedSources", [])[1:]}
         rows = group_rows(records, [source for source in self.inputs.sources if source not in joined])
-        participants, options = self._read_participants(records), self.given("options") or GroupOptions()
-        runs = gather_runs(output_dir, records, participants, options)
-        analysis = StudyAnalysis(runs, options, self.inputs.atlases, self.folder)
-        analysis.read()
-        participant_columns = {
-            participant_column(name): meaning for name, meaning in participants.meanings.items()
-        }
-        earlier = [*output_dir.glob("group_regions.*"), *output_dir.glob("group/*")]
-        study, figures = analysis.write(output_dir, participant_columns, self.inputs.random_seed)
-        self.warn(*study.warnings)
-        study.warnings = self.record["Warnings"]
-        for reason in dict.fromkeys(run.exclusion_reason for run in runs if run.exclusion_reason):
-            stems = [run.record.stem for run in runs if run.exclusion_reason == reason]
-            text = f"These runs are {reason}, so the group's results exclude them: {list_briefly(stems)}."
-            self.note(Message("group-runs-left-out", text))
-        self.note(*(Message("group-outlier", text) for text in describe_outliers(rows)))
-        if gone := sorted(path.relative_to(output_dir).as_posix() for path in earlier if not path.exists()):
-            text = (
-                "These files from an earlier group analysis were deleted, because the present runs and "
-                f"options no longer produce them: {list_briefly(gone)}."
+        columns = [column for _, column in named_columns(options)]
+        participants = self._read_participants(records, needed=bool(columns))
+        notes, doubts = participants.messages(columns)
+        runs, provenance = self._choose_sample(output_dir, records, participants, options)
+        self.note(*notes, *unify_blood_m0(runs))
+        try:
+            analysis = StudyAnalysis(
+                runs, options, self.inputs.atlases, participants, provenance, self.inputs.random_seed
             )
-            self.note(Message("group-results-removed", text))
-        complete_ignore_list(output_dir)
-        table = write_group_table(output_dir, rows)
-        return {"table_file": table, "page_file": write_group_page(output_dir, rows, figures, study)}
+        except UsageError as error:  # a doubt about a column is often the cause
+            raise UsageError(" ".join([str(error), *doubts])) from None
+        analysis.read_maps(self.folder)
+        study, figures = analysis.write(stage)
+        study.stored = check_stored(stage, provenance)
+        self.warn(*doubts, *study.warnings, *_stale_warnings(study.stored))
+        self.note(*analysis.notes)
+        study.warnings, study.notes = self.record["Warnings"], list(dict.fromkeys(self.record["Notes"]))
+
+        reasons = {row.stem: NOT_PROCESSED for row in rows} | {record.stem: FAILED for record in records}
+        reasons |= {run.record.stem: run.exclusion_reason for run in runs}
+        rows = [replace(row, exclusion_reason=reasons[row.stem]) for row in rows]
+        study.steps = count_steps(reasons)
+        self.record["Notes"] = [*study.notes, *_exclusion_notes(runs), *_removal_notes(stage)]
+        self.note(*(Message("group-outlier", text) for text in describe_outliers(rows)))
+        write_group_table(stage.new, rows)
+        write_group_page(stage, rows, figures, study)
+
+    def _choose_sample(
+        self, output_dir: Path, records: list[RunRecord], participants: Participants, options: GroupOptions
+    ) -> tuple[list[GroupRun], Provenance]:
+        """Return the selected runs with their exclusions, and the state of the whole study.
+
+        Parameters
+        ----------
+        output_dir, records
+            The output folder, and the records of the selected runs.
+        participants, options
+            As for ``gather_runs``.
+        """
+        everyone = records
+        if self.inputs.subjects or self.inputs.only_sources:
+            with suppress(InputError):  # a damaged record of a run that is not selected is no obstacle
+                everyone = read_records(output_dir)
+        stems = {record.stem for record in everyone} | set(map(stem, self.inputs.sources))
+        listed, warnings = read_exclusions(output_dir, sorted(stems))
+        self.warn(*warnings)
+        runs = gather_runs(output_dir, records, participants, options, listed)
+        usable = gather_runs(output_dir, everyone, Participants(), GroupOptions(), listed)
+        available = {run.record.stem: run.record.digest for run in usable if not run.exclusion_reason}
+        return runs, Provenance(runs, available)
 
     def _select_records(self, output_dir: Path) -> list[RunRecord]:
         """Read the records of the selected runs. Raise a ``UsageError`` if there are none."""
@@ -107,18 +157,18 @@ class GroupSummary(Step):
             )
         return records
 
-    def _read_participants(self, records: list[RunRecord]) -> Participants:
+    def _read_participants(self, records: list[RunRecord], needed: bool) -> Participants:
         """Read participants.tsv and the sessions tables, and warn of subjects that have no row.
 
-        An unreadable table is an error if a contrast or ``--group-by`` may need it, and otherwise a warning.
+        An unreadable table is an error if its columns may be ``needed``, and otherwise a warning.
         """
         if not self.inputs.bids_dir:
             return Participants()
-        subjects, options = dict.fromkeys(record.subject for record in records), self.given("options")
+        subjects = dict.fromkeys(record.subject for record in records)
         try:
             found = read_participants(Path(self.inputs.bids_dir), subjects)
         except InputError as error:
-            if options and (options.contrast or options.group_by):
+            if needed:
                 raise
             text = (
                 "participants.tsv or a sessions.tsv could not be read, so group_regions.tsv lacks their "
@@ -134,6 +184,34 @@ class GroupSummary(Step):
             )
             self.warn(Message("group-participants-missing", text))
         return found
+
+
+def _stale_warnings(stored: Sequence[StoredResult]) -> Iterator[Message]:
+    for result in stored:
+        if result.changes:
+            text = (
+                f"The files group/{result.name}_* come from an earlier call, and their sample is out of date "
+                f"({'; '.join(result.changes)}). Run that analysis again, or delete them."
+            )
+            yield Message("group-result-stale", text)
+
+
+def _exclusion_notes(runs: Sequence[GroupRun]) -> Iterator[Message]:
+    for reason in dict.fromkeys(run.exclusion_reason for run in runs if run.exclusion_reason):
+        stems = ", ".join(run.record.stem for run in runs if run.exclusion_reason == reason)
+        yield Message("group-runs-left-out", f"The group's results exclude {stems} ({reason}).")
+
+
+def _removal_notes(stage: Stage) -> Iterator[Message]:
+    """Name the mean maps and tables of an earlier call that this one deletes."""
+    earlier = [*stage.target.glob("group_regions.*"), *stage.target.glob("group/*")]
+    earlier = [path for path in earlier if not path.name.startswith(("model-", "contrast-"))]
+    if gone := sorted(path.relative_to(stage.target).as_posix() for path in filter(stage.removes, earlier)):
+        text = (
+            "These files from an earlier group analysis were deleted, because the present runs and options "
+            f"no longer produce them: {list_briefly(gone)}."
+        )
+        yield Message("group-results-removed", text)
 
 
 def _mark_withdrawn(record: RunRecord) -> RunRecord:

@@ -5,17 +5,22 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, UsageError
 from ...formats.anatomy.discovery import AnatomySource, Space
+from ...formats.anatomy.manifest import upright
 from ...formats.anatomy.placement import Placement, standard_space
 from ...formats.anatomy.spaces import NATIVE, T1W, TEMPLATE
-from ...formats.atlases.atlas import Atlas, is_adult_mni
+from ...formats.anatomy.template import load_template
+from ...formats.atlases.atlas import Atlas, describe_atlas, is_adult_mni, load_atlas
+from ...formats.atlases.catalogue import find_atlas
 from ...formats.bids.layout import entities
 from ...formats.derivatives.folder import TO_ASL, TO_TEMPLATE
 from ...formats.derivatives.records import FORMAT_VERSION
@@ -49,11 +54,37 @@ Region = tuple[int, str | None]  # its label in the atlas, and its name if it ha
 
 @dataclass
 class AtlasValues:
-    """The values of one atlas. ``runs`` gives each run's regions, and its table with one row for each."""
+    """The values of one atlas.
+
+    ``runs`` gives each run's regions, and its table with one row for each. ``sources`` has the files of the
+    atlas that the runs used or, where only that was recorded, its name.
+    """
 
     citation: str = ""
     licence: str = ""
     runs: dict[GroupRun, tuple[tuple[Region, ...], Table]] = field(default_factory=dict)
+    sources: set[str] = field(default_factory=set)
+
+    @cached_property
+    def picture(self) -> tuple[Volume, Volume] | None:
+        """Return the labels and a background on one RAS grid, or None if no single image can be found."""
+        with suppress(InputError, UsageError):
+            if len(self.sources) == 1:
+                atlas = describe_atlas(find_atlas(*self.sources))
+                labels = upright(load_atlas(atlas)[0])
+                if not is_adult_mni(atlas.space or TEMPLATE):
+                    return labels, labels.with_data((labels.data > 0) * 1.0)
+                template = load_template()
+                brain = upright(template.t1w.with_data(template.t1w.data * template.brain))
+                return brain.with_data(labels.sample(brain.points(), order=0).astype(int)), brain
+        return None
+
+    def set_column(self, runs: Sequence[GroupRun], column: str, values: np.ndarray) -> None:
+        """Add a column to the runs' tables, from (runs, regions) values in the order of ``matrix``."""
+        indices = [index for index, _ in self.matrix([], column)[0]]
+        for row, run in zip(values, runs, strict=True):
+            regions, table = self.runs.get(run, ((), {}))
+            table[column] = row[np.searchsorted(indices, [index for index, _ in regions])]
 
     def matrix(self, runs: Sequence[GroupRun], column: str) -> tuple[list[Region], np.ndarray]:
         """Return all regions that any run has, and one column's values as a (runs, regions) array.
@@ -122,7 +153,7 @@ class RegionTables:
             if lacking := [run.record.stem for run in runs if run not in atlas.runs]:
                 text = (
                     f"These runs have no values for the atlas {name}, so its table and tests omit them: "
-                    f"{list_briefly(lacking)}. Give this atlas to the group level with --atlas to measure "
+                    f"{', '.join(lacking)}. Give this atlas to the group level with --atlas to measure "
                     "them."
                 )
                 warnings.append(Message("group-atlas-incomplete", text))
@@ -172,6 +203,7 @@ class RegionTables:
         }
         dictionary = {
             "FormatVersion": FORMAT_VERSION,
+            "BloodM0Convention": " and ".join(sorted({run.blood_m0_convention for run in runs})),
             **{name: {"Description": RUN_COLUMNS[name]} for name in run_columns},
             "atlas": {"Description": "The atlas that defines the region", "Levels": levels},
             "index": {"Description": "The region's label in the atlas"},
@@ -192,6 +224,7 @@ class RegionTables:
         table
             Each column's values, of shape (regions,).
         """
+        table = {column: values * run.scale_of(column) for column, values in table.items()}
         atlas.runs[run] = (self._region_lists.setdefault(regions, regions), table)
 
     def _read(self, run: GroupRun, name: str, path: Path) -> None:
@@ -214,6 +247,8 @@ class RegionTables:
         described = read_json(sidecar) if sidecar.is_file() else {}
         atlas.citation = described.get("AtlasCitation") or atlas.citation
         atlas.licence = described.get("AtlasLicense") or atlas.licence
+        file = str(described.get("AtlasFile", ""))
+        atlas.sources.add(file if Path(file).is_file() else name)
         # read_table lower-cases the column names, and the sidecar has their original spelling.
         spelled = {column.lower(): column for column in described}
         table = {spelled.get(column, column): values for column, values in table.items()}
@@ -244,6 +279,7 @@ class RegionTables:
         self.descriptions |= descriptions
         values = self.atlases[atlas.name]
         values.citation, values.licence = atlas.citation, atlas.licence
+        values.sources.add(str(atlas.image))
         self._store(
             run, values, tuple(zip(parcellation.indices.tolist(), parcellation.names, strict=True)), table
         )

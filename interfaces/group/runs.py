@@ -1,4 +1,4 @@
-"""The runs of a study: the columns that describe them, which of them are included, and their maps."""
+"""The runs of a study: the columns that describe them, and their maps."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import UsageError
 from ...formats.bids.layout import entities
 from ...formats.bids.participants import Participants
 from ...formats.derivatives.folder import load_result
@@ -19,12 +18,14 @@ from ...formats.derivatives.records import RunRecord
 from ...formats.io.images import Header, Image
 from ...formats.io.text import read_json
 from ...messages import MAX_LISTED, Message
+from ...models.calibration.convention import BLOOD_M0_AS_TISSUE, BLOOD_M0_CONSENSUS, BLOOD_M0_UNKNOWN
 from ...models.group.descriptive import SparseMap
 from ...models.group.design_matrix import Cell
-from ...models.group.options import GRADES, GroupOptions
 from ...models.numerics.resampling import resample
 from ...models.parameters import PARAMETERS
-from ...reports.verdict import IMPLAUSIBLE, verdict
+from ...models.quality.catalogue import MEASURES
+from ...models.scan.physiology import PARTITION_COEFFICIENT
+from ...reports.verdict import verdict
 
 # The columns that aslflow itself gives each run, with their descriptions for group_regions.json.
 RUN_COLUMNS = {
@@ -47,6 +48,7 @@ _AFFINE_TOLERANCE_MM = 1e-3  # grids whose affines agree this closely are the sa
 _MIN_MASK_FRACTION = 0.5  # after resampling, a voxel must lie more than this far inside the brain mask
 # Rows of the report's protocol table that affect only the noise or the field of view.
 _IGNORED_PROTOCOL_ROWS = ("Image", "Volumes", "Voxels", "M0")
+_PROPORTIONAL_TO_FLOW = re.compile(r"(cbf|abv)(?!.*asymmetry).*")  # names of columns and measures
 _REPEAT_COUNT = re.compile(r"\b\d+ (x|differences:) ")
 
 
@@ -62,17 +64,26 @@ class MapKind:
         True for CBF in arbitrary units, from a run without M0.
     suffix
         ``cbf`` or ``att``.
+    tissue
+        ``GM`` or ``WM`` for a map with partial-volume correction, and otherwise empty.
     """
 
     space: str
     relative: bool
     suffix: str
+    tissue: str = ""
 
     @property
     def ending(self) -> str:
         """Return the part of such a map's file name between the run's entities and the extension."""
-        description = "desc-relative_" if self.relative else ""
-        return f"space-{self.space}_{description}{self.suffix}"
+        description = ("relative" if self.relative else "") + (self.tissue and f"pvc{self.tissue}")
+        return f"space-{self.space}_{description and f'desc-{description}_'}{self.suffix}"
+
+    @property
+    def title(self) -> str:
+        """Return the map's name in a sentence, such as ``CBF in MNI152NLin2009aSym space``."""
+        corrected = self.tissue and f"partial-volume-corrected {self.tissue} "
+        return f"{corrected}{'relative ' if self.relative else ''}{self.suffix.upper()} in {self.space} space"
 
     @property
     def units(self) -> str:
@@ -94,12 +105,15 @@ class GroupRun:
         The run's value in each of ``RUN_COLUMNS`` and in each column of participants.tsv.
     exclusion_reason
         Why the run is excluded from the group's results. Empty if it is included.
+    flow_scale
+        The factor by which its CBF and arterial volume are multiplied when they are read.
     """
 
     output_dir: Path
     record: RunRecord
     cells: dict[str, Cell]
     exclusion_reason: str = ""
+    flow_scale: float = 1.0
     _images: dict[str, Image] = field(default_factory=dict)
     _sparse_maps: dict[MapKind, SparseMap] = field(default_factory=dict)
 
@@ -111,9 +125,51 @@ class GroupRun:
 
     @cached_property
     def kinds(self) -> list[MapKind]:
-        """Return the kinds of map that the run has in template spaces."""
+        """Return the kinds of map that the run has in template spaces, without the corrected ones."""
         matches = filter(None, map(_TEMPLATE_MAP.fullmatch, self.files))
         return [MapKind(match[1], bool(match[2]), match[3]) for match in matches]
+
+    @property
+    def variables(self) -> dict[str, Cell]:
+        """Return all that a model may use of the run: its ``cells`` and its quality measures."""
+        facts = self.record.facts
+        quality = {**dict.fromkeys(MEASURES), **facts.get("Quality", {})}
+        quality["overlap"] = facts["Coregistration"]["Overlap"] if "Coregistration" in facts else None
+        return self.cells | {
+            name: None if value is None else float(value) * self.scale_of(name)
+            for name, value in quality.items()
+            if name not in self.cells
+        }
+
+    @property
+    def blood_m0_convention(self) -> str:
+        """Return the convention for the M0 of blood of the values that this object gives."""
+        facts = self.record.facts
+        if self.flow_scale != 1:
+            return BLOOD_M0_CONSENSUS
+        if "BloodM0Convention" in facts:
+            return facts["BloodM0Convention"]
+        # Versions up to 0.2.0 did not record it, but it follows from what they did record.
+        estimator = facts.get("Estimator", "")
+        if estimator in ("network", "network-paper") or "unsubtracted" in str(facts.get("Stage1")):
+            return BLOOD_M0_AS_TISSUE
+        return BLOOD_M0_UNKNOWN if estimator == "scanner" else BLOOD_M0_CONSENSUS
+
+    def convert_to_consensus(self) -> None:
+        """From now on, give CBF and arterial volume in the consensus convention for the M0 of blood."""
+        if self.blood_m0_convention == BLOOD_M0_AS_TISSUE:
+            recorded = self.record.facts.get("Constants", {}).get("PartitionCoefficient")
+            self.flow_scale = float(recorded["Value"]) if recorded else PARTITION_COEFFICIENT
+            if isinstance(median := self.cells["cbf_brain"], float):
+                self.cells["cbf_brain"] = median * self.flow_scale
+
+    def scale_of(self, name: str) -> float:
+        """Return the factor for a map, a regional column or a quality measure of this name."""
+        return self.flow_scale if _PROPORTIONAL_TO_FLOW.fullmatch(name) else 1.0
+
+    def has(self, kind: MapKind) -> bool:
+        """Return whether the run has this kind of map."""
+        return f"{kind.ending}.nii.gz" in self.files
 
     def path(self, name: str) -> Path | None:
         """Return the path of one of ``files``, such as ``cbf.json``, or None if the run did not write it."""
@@ -135,6 +191,8 @@ class GroupRun:
         if kind not in self._sparse_maps:
             image = self.image(kind.ending)
             values, mask = image.data, self.image(f"space-{kind.space}_desc-brain_mask").data > 0
+            if kind.tissue:  # such a map is 0 where there is too little of the tissue
+                mask &= values != 0
             shape = grid.shape[:3]
             if values.shape != shape or not np.allclose(image.affine, grid.affine, atol=_AFFINE_TOLERANCE_MM):
                 # Dividing by the resampled mask keeps the zeros outside the brain from darkening its edge.
@@ -144,7 +202,7 @@ class GroupRun:
                 mask = fraction > _MIN_MASK_FRACTION
             voxels = np.flatnonzero(mask.ravel(order="F"))
             values = values.ravel(order="F")[voxels]
-            scale = abs(values.mean()) if kind.relative and len(values) else 1
+            scale = abs(values.mean()) if kind.relative and len(values) else 1 / self.scale_of(kind.suffix)
             self._sparse_maps[kind] = SparseMap(voxels, values / (scale or 1))
         return self._sparse_maps[kind]
 
@@ -154,64 +212,7 @@ class GroupRun:
         self._sparse_maps.clear()
 
 
-def gather_runs(
-    output_dir: Path, records: Sequence[RunRecord], participants: Participants, options: GroupOptions
-) -> list[GroupRun]:
-    """Join each finished run to its subject's columns, and decide whether it is included.
-
-    Parameters
-    ----------
-    output_dir
-        The folder of the participant level's results.
-    records
-        One for each run. Those of failed runs are skipped.
-    participants
-        The contents of participants.tsv and of the sessions tables.
-    options
-        Gives ``exclude`` and ``min_grade``.
-
-    Returns
-    -------
-    list of GroupRun
-        Every finished run. One that is excluded has an ``exclusion_reason``.
-    """
-    excluded_by_name = _match_exclusions(options.exclude, records)
-    rejected_grades = GRADES[GRADES.index(options.min_grade) + 1 :]
-    runs = []
-    for record in records:
-        if record.error is not None:
-            continue
-        cells, reason = _run_cells(record, participants), ""
-        if record.stem in excluded_by_name:
-            reason = "named by --exclude"
-        elif verdict(record) >= IMPLAUSIBLE:
-            reason = "implausible"
-        elif cells["grade"] in rejected_grades:
-            reason = f"graded {cells['grade']}"
-        runs.append(GroupRun(output_dir, record, cells, reason))
-    return runs
-
-
-def _match_exclusions(names: Sequence[str], records: Sequence[RunRecord]) -> set[str]:
-    """Return the stems of the runs that have all the entities of some name given to ``--exclude``.
-
-    A name may also be a bare subject label, or the path of an ASL file. One that matches no run is refused.
-    """
-    stems = set()
-    for name in names:
-        parts = re.sub(r"_asl\b.*", "", Path(name).name).split("_")
-        wanted = {part if "-" in part else f"sub-{part}" for part in parts}
-        matching = {record.stem for record in records if wanted <= set(record.stem.split("_"))}
-        if not matching:
-            raise UsageError(
-                f"--exclude {name} matches no run. Name a subject or a run by its BIDS entities, such as "
-                f"{records[0].stem}."
-            )
-        stems |= matching
-    return stems
-
-
-def _run_cells(record: RunRecord, participants: Participants) -> dict[str, Cell]:
+def run_cells(record: RunRecord, participants: Participants) -> dict[str, Cell]:
     """Return a run's value in each of ``RUN_COLUMNS``, followed by those of its subject and session."""
     labels = entities(record.source)
     cbf_brain = record.facts.get("Quality", {}).get("cbf_brain")

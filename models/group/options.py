@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 from ...options import Options, option
@@ -16,6 +17,8 @@ class GroupOptions(Options):
 
     Attributes
     ----------
+    model
+        A formula, such as ``group * session + age + site``.
     contrast
         Each is ``COLUMN:A-B`` for A minus B, or ``COLUMN`` for the slope on a numeric column.
     measure
@@ -51,6 +54,27 @@ class GroupOptions(Options):
         metavar="COLUMN",
         many=True,
     )
+    model: str | None = option(
+        None,
+        GROUP,
+        str,
+        'a model to test term by term, such as "group * session + age + site"',
+        metavar="FORMULA",
+    )
+    model_name: str | None = option(
+        None,
+        GROUP,
+        str,
+        "letters and digits that name the model's files (default: made from its columns)",
+        metavar="NAME",
+    )
+    harmonize: str | None = option(
+        None,
+        GROUP,
+        str,
+        "add ComBat-harmonised values across this column, such as site, to group_regions.tsv",
+        metavar="COLUMN",
+    )
     contrast: tuple[str, ...] = option(
         (),
         GROUP,
@@ -64,7 +88,7 @@ class GroupOptions(Options):
         (),
         GROUP,
         str,
-        "columns to adjust the contrasts for, such as age and sex",
+        "columns, quality measures or regional values to adjust the contrasts for, such as age and fd_mean",
         metavar="COLUMN",
         many=True,
     )
@@ -102,3 +126,12 @@ class GroupOptions(Options):
         "mm",
         metavar="MM",
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model is not None and not self.model.strip():
+            self.refuse("model", "give a formula, such as group * session + age")
+        if self.model_name is not None and not self.model:
+            self.refuse("model_name", "it names a model, so give --model too")
+        if self.model_name is not None and not re.fullmatch(r"[A-Za-z0-9]{1,60}", self.model_name):
+            self.refuse("model_name", "use up to 60 letters and digits, as BIDS requires of a label")

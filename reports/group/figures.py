@@ -11,10 +11,11 @@ from scipy import stats
 
 from ...formats.anatomy.manifest import upright
 from ...models.anatomy.volume import Volume
-from ...models.group.inference import ContrastResults
+from ...models.group.inference import Results
+from ...models.group.prediction import Profile
 from ..colours import ColourScale, map_scale, robust_maximum
 from ..plotting import print_png, print_svg
-from .panels import GROUP_COLOURS, plot_intervals, region_rows, slice_rows
+from .panels import GROUP_COLOURS, plot_intervals, region_rows, shortened, single_panel, slice_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,37 +74,133 @@ def contrast_figure(
     mean: np.ndarray,
     affine: np.ndarray,
     units: str,
+    statistic: str = "t",
 ) -> PaperFigure:
     """Draw the unthresholded effect, and below it the significant voxels over the mean map.
 
     Parameters
     ----------
     name, spec
-        The figure's name, and the contrast as it was given to ``--contrast``.
+        The figure's name, and the term that was tested.
     effect, passed, mean
         (X, Y, Z) maps: the effect size; t where it is significant and 0 elsewhere; and the group's mean.
     affine
         (4, 4), of the maps.
     units
         Of the effect.
+    statistic
+        ``t``, or ``F`` for an overall test, whose ``effect`` is F itself.
     """
     size, t, background = (upright(Volume(values, affine)) for values in (effect, passed, mean))
     most_significant = int(np.count_nonzero(t.data, axis=(0, 1)).argmax()) if t.data.any() else None
     limit = float(np.percentile(np.abs(effect[effect != 0]), 99.5)) if effect.any() else 1.0
     limit = float(np.abs(effect[passed != 0]).max(initial=limit))  # or a small lesion would look weaker
-    effect_scale = ColourScale(limit, _SIGNED_COLORMAP, units.replace(" per ", "\nper "), -limit)
-    t_limit = float(np.abs(passed).max()) or 1.0
-    t_scale = ColourScale(t_limit, _SIGNED_COLORMAP, "t", -t_limit)
+    effect_scale, t_scale = _effect_scale(limit, units), _effect_scale(float(np.abs(passed).max()), statistic)
+    shown = "F" if statistic == "F" else "effect"
     caption = (
-        "The top row shows the effect size without a threshold. The bottom row shows t in the significant "
-        "voxels, over the group's mean map."
+        f"The top row shows the {shown} map without a threshold. The bottom row shows {statistic} in the "
+        "significant voxels, over the group's mean map."
     )
     with slice_rows(background.with_data(background.data != 0), 2, most_significant) as layout:
-        layout.show(0, "effect", (size, effect_scale))
+        layout.show(0, shown, (size, effect_scale))
         layout.add_colour_bar(0, effect_scale)
         layout.show(1, "significant", (background, ColourScale(1.3 * robust_maximum(mean))), (t, t_scale))
         layout.add_colour_bar(1, t_scale)
         return PaperFigure.of(layout.figure, name, f"{spec}: voxelwise test", caption)
+
+
+def regional_map_figure(
+    name: str,
+    title: str,
+    atlas: tuple[Volume, Volume],
+    effects: Mapping[int, float],
+    significant: np.ndarray,
+    units: str,
+) -> PaperFigure:
+    """Paint each region's effect on the brain: all tested regions, and below them the significant ones.
+
+    Parameters
+    ----------
+    name, title
+        Of the figure.
+    atlas
+        The labels and a background image, on one RAS grid.
+    effects, significant
+        The effect by each region's label, NaN if it was not tested; and the labels that are significant.
+    units
+        Of the effects, or ``F``.
+    """
+    labels, background = atlas
+    present, positions = np.unique(labels.data, return_inverse=True)
+    painted = np.nan_to_num([effects.get(label, 0) for label in present.tolist()])[positions].reshape(
+        labels.shape
+    )
+    passed = painted * np.isin(labels.data, significant)
+    required = int(np.count_nonzero(passed, axis=(0, 1)).argmax()) if passed.any() else None
+    scale, grey = (
+        _effect_scale(float(np.abs(painted).max()), units),
+        ColourScale(1.3 * robust_maximum(background.data)),
+    )
+    caption = "The top row shows every tested region, and the bottom row those that are significant."
+    with slice_rows(background.with_data((background.data != 0) | (painted != 0)), 2, required) as layout:
+        for row, (label, values) in enumerate({"all regions": painted, "significant": passed}.items()):
+            layout.show(row, label, (background, grey), (labels.with_data(values), scale))
+        layout.add_colour_bar(0.5, scale)
+        return PaperFigure.of(layout.figure, name, f"{title}, on the brain", caption)
+
+
+def profile_figure(name: str, term: str, region: str, profile: Profile, y_label: str) -> PaperFigure:
+    """Plot one region's values with a line for each subject, and the model's means with 95% intervals.
+
+    Parameters
+    ----------
+    name, term, region
+        The figure's name, the term that it shows, and the region's name.
+    profile
+        The observations and the model's means. A category gets intervals, and a number gets a band.
+    y_label
+        The measure and its units.
+    """
+    n_groups, faint = len(profile.groups), float(np.clip(3 / np.sqrt(len(profile.y)), 0.1, 0.5))
+    jitter = np.random.default_rng(0).uniform(-0.04, 0.04, profile.person.max() + 1) * bool(profile.levels)
+    with single_panel(region, profile.variable, y_label) as (figure, axes):
+        from matplotlib.collections import LineCollection
+
+        for number in range(n_groups):
+            colour, own = GROUP_COLOURS[number % len(GROUP_COLOURS)], profile.group == number
+            shift = 0.36 * (number - (n_groups - 1) / 2) / n_groups * bool(profile.levels)
+            order = np.lexsort((profile.x[own], profile.person[own]))
+            people = profile.person[own][order]
+            points = np.column_stack([profile.x[own][order] + shift + jitter[people], profile.y[own][order]])
+            lines = [line for line in np.split(points, np.flatnonzero(np.diff(people)) + 1) if len(line) > 1]
+            axes.add_collection(
+                LineCollection(lines, colors=colour, linewidths=0.4, alpha=faint, gid="people")
+            )
+            axes.plot(*points.T, "o", markersize=2.2, color=colour, alpha=faint, gid="subjects")
+            x, mean, margin = profile.grid + shift, profile.means[number], profile.margins[number]
+            style: dict[str, Any] = {"color": colour, "zorder": 3, "label": " "}
+            if profile.levels:
+                axes.vlines(x, mean - margin, mean + margin, colour, linewidth=1.4, zorder=3, gid="interval")
+                style |= {"marker": "o", "markersize": 4.5, "linestyle": "-" if lines else ""}
+            else:
+                axes.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.2, lw=0, gid="band")
+            axes.plot(x, mean, linewidth=1.6, gid="estimate", **style)
+        if profile.levels:
+            labels = [shortened(level, 220 / len(profile.levels)) for level in profile.levels]
+            axes.set_xticks(profile.grid, labels)
+            axes.set_xlim(-0.45, len(labels) - 0.55)
+        if n_groups > 1:
+            # Set afterwards, since a legend may skip a label that starts with an underscore.
+            texts = axes.legend(loc="upper left", bbox_to_anchor=(1.03, 1)).get_texts()
+            for number, (text, group) in enumerate(zip(texts, profile.groups, strict=True)):
+                count = len(np.unique(profile.person[profile.group == number]))
+                text.set_text(f"{shortened(group, 120)} (n = {count})")
+        caption = (
+            "Small dots are the measured values, and thin lines join those of one subject. The model's means "
+            "have 95% confidence intervals, and are adjusted for its other terms. This region has the "
+            "smallest p-value, so its effect tends to be overestimated."
+        )
+        return PaperFigure.of(figure, name, f"{term}: each subject in {region}", caption)
 
 
 def regions_figure(
@@ -154,7 +251,7 @@ def effects_figure(
     name: str,
     title: str,
     regions: Sequence[str],
-    found: ContrastResults,
+    found: Results,
     freedom: np.ndarray,
     alpha: float,
     units: str,
@@ -184,6 +281,13 @@ def effects_figure(
         for rows, colour in ((significant, GROUP_COLOURS[1]), (~significant, GROUP_COLOURS[-1])):
             plot_intervals(axes, np.flatnonzero(rows), effects[rows], margins[rows], colour)
         return PaperFigure.of(figure, name, title, caption)
+
+
+def _effect_scale(limit: float, units: str) -> ColourScale:
+    """Return a colour scale that is symmetric about 0, or that starts at 0 for an F statistic."""
+    if units == "F":
+        return ColourScale(limit or 1.0, "Reds", units)
+    return ColourScale(limit or 1.0, _SIGNED_COLORMAP, units.replace(" per ", "\nper "), -(limit or 1.0))
 
 
 def _mean_and_margin(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 from ...formats.bids.layout import entities, stem
 from ...formats.derivatives.records import RunRecord
 from ...formats.io.atomic import write_text
+from ...formats.io.staging import Stage
 from ...formats.io.tables import write_table
 from ...models.group.descriptive import MIN_RUNS_FOR_OUTLIERS, OUTLIER_SCORE, find_outliers
 from ...models.quality.catalogue import MEASURES, Measure
@@ -35,6 +36,7 @@ class Row:
     messages: tuple[str, ...] = ()
     flags: list[str] = field(default_factory=list)
     grade: str | None = None
+    exclusion_reason: str = ""
 
     @property
     def stem(self) -> str:
@@ -86,26 +88,26 @@ def write_group_table(output_dir: Path, rows: Sequence[Row]) -> Path:
         **{name: [row.measures.get(name) for row in rows] for name in _COLUMNS},
         "grade": [row.grade for row in rows],
         "outlier_in": [",".join(row.flags) or None for row in rows],
+        "included": ["false" if row.exclusion_reason else "true" for row in rows],
+        "exclusion_reason": [row.exclusion_reason or None for row in rows],
         "messages": [" | ".join(row.messages) or None for row in rows],
     }
     return write_table(output_dir / "group_qc.tsv", columns)
 
 
-def write_group_page(
-    output_dir: Path, rows: Sequence[Row], figures: Sequence[RunFigure], study: Study | None = None
-) -> Path:
+def write_group_page(stage: Stage, rows: Sequence[Row], figures: Sequence[RunFigure], study: Study) -> Path:
     """Write ``group.html``, with the worst runs first, and return its path.
 
     Parameters
     ----------
-    output_dir
-        The derivatives folder.
+    stage
+        The changes to the derivatives folder.
     rows
         From ``group_rows``.
     figures
         Mosaics of the group's mean and SD maps.
     study
-        The thumbnails, contrasts and figures for a paper.
+        The thumbnails, analyses and figures for a paper.
     """
     columns = {}
     for name, measure in _COLUMNS.items():
@@ -115,17 +117,15 @@ def write_group_page(
         "group.html",
         rows=sorted(rows, key=lambda row: (-row.verdict.rank, -_RANKS.get(row.grade, 0), -len(row.flags))),
         columns=columns,
-        study=study or Study(),
+        study=study,
         image_uri=image_uri,
         ranks=_RANKS,
-        reported={path.stem for path in output_dir.glob("sub-*.html")},
+        reported={path.stem for path in stage.target.glob("sub-*.html")},
         figures=[(figure, image_uri(figure.svg.encode(), ".svg")) for figure in figures],
         outlier_score=OUTLIER_SCORE,
         fewest=MIN_RUNS_FOR_OUTLIERS,
     )
-    path = write_text(output_dir / "group.html", page)
-    path.touch()  # even when unchanged: its age tells `aslflow submit` whether the group job is due
-    return path
+    return write_text(stage.new / "group.html", page)
 
 
 def _row(record: RunRecord) -> Row:

@@ -178,6 +178,17 @@ def region_rows(
         yield figure, axes
 
 
+@contextmanager
+def single_panel(title: str, x_label: str, y_label: str) -> Iterator[tuple[Figure, Axes]]:
+    """Yield a figure with one pair of axes, and room for a legend to their right."""
+    with drawing(_WIDTH, 226, _STYLE) as figure:
+        axes = add_axes(figure, (44, 18, 290, 178))
+        axes.set_title(shortened(title, 290), fontsize=FONT_SIZE + 1)
+        axes.set_xlabel(shortened(x_label, 290))
+        axes.set_ylabel(shortened(y_label, 178))
+        yield figure, axes
+
+
 def plot_intervals(
     axes: Axes, rows: np.ndarray, centres: np.ndarray, margins: np.ndarray, colour: str
 ) -> None:

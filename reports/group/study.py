@@ -1,4 +1,4 @@
-"""The study's part of the group page: thumbnails, contrasts, regions and mean maps."""
+"""The study's part of the group page: thumbnails, analyses, regions and mean maps."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ import numpy as np
 from ...formats.anatomy.manifest import upright
 from ...messages import Message
 from ...models.anatomy.volume import Volume
-from ...models.group.design_matrix import Design, format_cell
-from ...models.group.inference import ContrastResults
-from ...models.group.options import GroupOptions
 from ..colours import NEGATIVE_COLOUR, ColourScale, map_scale, robust_maximum
 from ..page import image_uri
 from ..plotting import pixels_png
+from .analysis import AnalysisSummary
 from .figures import PaperFigure
 
 _THUMBNAIL_PIXELS = (48, 56)  # width and height
@@ -67,76 +65,41 @@ class Thumbnail:
         return cls(stem, left_out, relative, np.where(values != 0, values, np.nan))
 
 
-@dataclass
-class ContrastSummary:
-    """The results of one contrast.
+@dataclass(frozen=True)
+class StoredResult:
+    """A result of an earlier call. ``changes`` says why its sample is out of date, if it is."""
 
-    Attributes
-    ----------
-    voxels
-        The numbers of significant voxels, of tested voxels, and of subjects.
-    clusters
-        The peak and volume of each cluster of significant voxels.
-    regions
-        For each atlas: its name, the measure, the path of its table, the regions' names and their tests.
-    """
-
-    design: Design
-    options: GroupOptions
-    voxels: tuple[int, int, int] | None = None
-    clusters: list[dict[str, float]] = field(default_factory=list)
-    regions: list[tuple[str, str, str, list[str], ContrastResults]] = field(default_factory=list)
-    figures: list[PaperFigure] = field(default_factory=list)
-
-    def method(self) -> str:
-        """Describe the test in sentences for the methods section of a paper."""
-        design, options = self.design, self.options
-        effect = f"the slope on {design.column}"
-        if design.levels:
-            effect = " minus ".join(map(format_cell, design.levels)) + f" in {design.column}"
-        if design.covariates:
-            effect += f", adjusted for {' and '.join(design.covariates)}"
-        error_rate = {
-            "fdr": "false discovery rate (Benjamini-Hochberg)",
-            "permutation": f"family-wise error rate (maximum t over {options.permutations} permutations)",
-        }[options.correction]
-        sentences = [
-            f"A {design.kind} linear model of {len(design.units)} subjects was fitted with nilearn to test "
-            f"{effect} (two-sided)."
-        ]
-        if options.group_smoothing:
-            sentences.append(f"Maps were smoothed with a Gaussian of {options.group_smoothing:g} mm FWHM.")
-        sentences.append(
-            f"The {error_rate} was controlled at {options.alpha:g} across voxels, and separately across the "
-            "regions of each atlas."
-        )
-        return " ".join(sentences)
-
-    def tables(self) -> Iterator[tuple[str, str, str, int, list[tuple]]]:
-        """Yield each atlas's name, measure, file, number of tested regions, and significant regions."""
-        for atlas, measure, path, names, found in self.regions:
-            passed = [n for n in np.argsort(found.p) if found.p_corrected[n] <= self.options.alpha]
-            rows = [
-                (names[n], found.subjects[n], found.effect[n], found.t[n], found.p_corrected[n])
-                for n in passed
-            ]
-            yield atlas, measure, path, int(np.isfinite(found.t).sum()), rows
+    name: str
+    subjects: int
+    changes: list[str]
 
 
 @dataclass
 class Study:
-    """What the group page shows besides the quality table. ``credits`` has a sentence for each atlas."""
+    """What the group page shows besides the quality table.
+
+    Attributes
+    ----------
+    steps
+        The numbers of subjects and runs that remain after each step of the selection.
+    credits
+        A sentence for each atlas.
+    """
 
     warnings: list[Message] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
+    steps: list[tuple[str, int, int]] = field(default_factory=list)
     thumbnails: list[Thumbnail] = field(default_factory=list)
     maps: list[PaperFigure] = field(default_factory=list)
     regions: list[PaperFigure] = field(default_factory=list)
     credits: list[str] = field(default_factory=list)
-    contrasts: list[ContrastSummary] = field(default_factory=list)
+    analyses: list[AnalysisSummary] = field(default_factory=list)
+    stored: list[StoredResult] = field(default_factory=list)
 
     def figures(self) -> list[PaperFigure]:
-        """Return the figures of the mean maps, the regions and the contrasts."""
-        return [*self.maps, *self.regions, *(figure for each in self.contrasts for figure in each.figures)]
+        """Return the figures of the mean maps, the regions and the analyses."""
+        tests = [figure for each in self.analyses for own in each.figures.values() for figure in own]
+        return [*self.maps, *self.regions, *tests]
 
     def galleries(self) -> Iterator[tuple[ColourScale, list[str], list[tuple[Thumbnail, str]]]]:
         """Yield the thumbnails of absolute CBF, then those of relative CBF.

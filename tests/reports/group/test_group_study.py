@@ -14,8 +14,8 @@ from aslflow.errors import UsageError
 from aslflow.formats.bids.participants import read_participants
 from aslflow.formats.derivatives.records import RunRecord, write_record
 from aslflow.formats.io.images import save_image
-from aslflow.models.group.design_matrix import build_design
 from aslflow.models.group.options import GroupOptions
+from aslflow.models.group.specification import build_design
 from aslflow.pipelines import run_group
 from aslflow.reports.group.figures import MOST_REGIONS, regions_figure
 
@@ -130,7 +130,7 @@ def test_the_page_shows_every_run_and_figures_are_fit_for_print(study):
     page = (study / "out/group.html").read_text()
     assert page.count('class="thumbnail') == 40 and "<img src=x>" not in page and "<b>1 of 4 regions" in page
     links = re.findall(r'href="(group_figures/[^"]+)"', page)
-    assert len(links) == 18 and all((study / "out" / link).is_file() for link in links)
+    assert len(links) == 26 and all((study / "out" / link).is_file() for link in links)
     assert imread(study / "out" / links[0]).shape[1] == 2160
     assert (
         "&lt;img src=x&gt;$\\frac$" in (study / "out/group_figures/by-Group_atlas-Four_cbf.svg").read_text()
