@@ -101,7 +101,7 @@ def error_rates(count: int) -> None:
 def against_lmertest() -> None:
     """Fit lme4's sleepstudy, whole and with a fifth of its visits removed. Needs R's lmerTest."""
     table = []
-    for visits, subset in (("all", "TRUE"), ("80%", "(seq_len(180) * 7) %% 11 > 1")):
+    for visits, subset in (("all", "TRUE"), ("82%", "(seq_len(180) * 7) %% 11 > 1")):
         for random in ("1", "Days"):
             script = (
                 f"d <- lme4::sleepstudy[{subset}, ]; write.csv(d); cat('#', coef(summary(lmerTest::lmer("
