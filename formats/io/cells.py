@@ -12,7 +12,7 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _MISSING = re.compile(r"|#?n[./\\ ]?a\.?|nan|<na>|null|#[a-z/0]+[!?]|[-\u2010-\u2015\u2212]+|[?.]+", re.I)
 _MAYBE_THOUSANDS_POINT = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
 # The typographic minus, and the full-width characters of East Asian keyboards.
-_TO_ASCII = {0x2212: "-", **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}}
+_TO_ASCII = {0x2212: ord("-"), **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}}
 _MAX_NUMBER_LENGTH = 100  # characters
 
 YEARS_PER_UNIT = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
