@@ -5,14 +5,19 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from ..formats.derivatives.facts import Facts
 from ..formats.derivatives.records import RunRecord, read_records
 from ..formats.io.atomic import write_text
+from ..messages import code_of
 from ..models.quality.catalogue import MEASURES
 from .methods import constants_used, methods_paragraph, references_cited
 from .page import image_uri, render
 from .verdict import headline_numbers, verdict
 
-_SHOWN_FIRST = ("desc-map_", "desc-sd_", "desc-relative", "desc-pvc", "desc-differences_", "desc-fit_")
+_SHOWN_FIRST = (
+    *("desc-map_", "desc-sd_", "desc-unsmoothed_", "desc-model_", "desc-relative", "desc-pvc"),
+    *("desc-differences_", "desc-fit_"),
+)
 
 
 def write_subject_report(output_dir: str | Path, subject: str) -> Path:
@@ -37,6 +42,9 @@ def _run_section(output_dir: Path, record: RunRecord) -> dict[str, Any]:
         "headline": headline_numbers(quality),
         "notes": facts.get("Notes", []),
         "measures": [(MEASURES[name], quality[name]) for name in shown],
+        "model_note": next((note for note in facts.get("Notes", []) if code_of(note) == "model-cbf"), None),
+        "contrast": _contrast_rows(facts),
+        "has_blur": "ReadoutBlur" in facts,
         "has_tissues": quality.get("negative_gm") is not None,
         "figures": _figures(output_dir, record),
         "timing": facts.get("ReportTiming", {}),
@@ -50,6 +58,14 @@ def _run_section(output_dir: Path, record: RunRecord) -> dict[str, Any]:
         "methods": methods,
         "references": references_cited(" ".join([methods, *(MEASURES[name].source for name in shown)])),
     }
+
+
+def _contrast_rows(facts: Facts) -> dict[str, dict[str, float]]:
+    """Return the contrast that lesions keep, by map. An unsmoothed map that keeps the same is left out."""
+    if not (kept := facts.get("ContrastKept")):
+        return {}
+    unsmoothed = facts.get("ContrastKeptUnsmoothed", kept)
+    return {"CBF map": kept} | ({} if unsmoothed == kept else {"Unsmoothed CBF": unsmoothed})
 
 
 def _figures(output_dir: Path, record: RunRecord) -> list[dict[str, str]]:

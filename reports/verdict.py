@@ -46,6 +46,8 @@ def headline_numbers(quality: Mapping[str, float | None]) -> list[str]:
     """Describe the run's median CBF and ATT, and the fractions in which ATT is unresolved or early."""
     cbf, att, unresolved = (quality.get(name) for name in ("cbf_brain", "att_brain", "att_unresolved"))
     found = [] if cbf is None else [f"median CBF {cbf:.1f} mL/100 g/min"]
+    if found and (by_model := quality.get("cbf_model_brain")) is not None:
+        found[0] += f" by the consensus formula, and {by_model:.1f} by the kinetic model"
     if att is not None:
         parts = {"unresolved": unresolved, "at or before the first delay": quality.get("early_share")}
         shown = [f"{what} in {part:.0%} of the brain" for what, part in parts.items() if round(part or 0, 2)]

@@ -153,6 +153,9 @@ class Facts(ReconFacts, total=False):
     Model: str
     Equation: str
     BloodM0Convention: str  # one of those in models/calibration/convention.py
+    ContrastKept: dict[str, float]  # by a lesion's diameter in mm, the fraction of its contrast in CBF
+    ContrastKeptUnsmoothed: dict[str, float]  # the same in the unsmoothed CBF
+    LateArrivalShortfall: dict[str, float]  # for one delay: by ATT in seconds, the fraction of CBF lost
     Conditions: dict[str, ConditionFacts]  # by label, any baseline first
     Quality: dict[str, float | None]  # by the keys of MEASURES
     Grade: str  # of the images: good, doubtful or poor

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +15,18 @@ from ...formats.derivatives.facts import merge_facts
 from ...formats.io.images import Image, load_image, save_image
 from ...messages import Message
 from ...models.calibration.convention import BLOOD_M0_AS_TISSUE, BLOOD_M0_CONSENSUS, BLOOD_M0_UNKNOWN
-from ...models.estimators.catalogue import FINGERPRINTS, SCANNER_MAP, Estimator
+from ...models.estimators.catalogue import ESTIMATORS, FINGERPRINTS, SCANNER_MAP, Estimator
 from ...models.estimators.contract import Estimate, FitInput, relative_estimate
 from ...models.estimators.given_maps import ATT_MAP, T1_MAP, MapKind, seconds_from_map, t1_from_tissues
-from ...models.estimators.one_delay import fit_model_beside_formula
+from ...models.estimators.one_delay import (
+    fit_model_beside_formula,
+    has_one_modelled_delay,
+    late_arrival_shortfall,
+)
 from ...models.estimators.options import EstimatorOptions
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
+from ...models.quality.contrast import measure_contrast_kept
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantFacts, Constants
 from ...models.scan.physiology import Physiology, brain_length, choose_population
@@ -52,6 +58,7 @@ class FitInputs(StepInputs):
         False, usedefault=True, desc="there is no usable M0, so CBF is scaled to a median of 1"
     )
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
+    registration_record = traits.Dict(desc="of the registration, for the readout's blur in ContrastKept")
     t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid")
     t2_file = optional_file("3D: T2 of static tissue in seconds, for several echoes")
     att_map_file = optional_file("3D: ATT in seconds, on any grid, for bayes on one delay")
@@ -133,12 +140,13 @@ class Fit(Step):
         self.grid = load_image(self.inputs.mask_file, ndim=3)
         self.mask = self.grid.data > 0
         data = self.load_input()
-        outputs = self.publish_estimate(self.estimate(data), relative=data.relative)
-        if self.estimator.name == "consensus" and (model := fit_model_beside_formula(data)):
-            parameter = replace(PARAMETERS["cbf"], description=_MODEL_CBF)
-            self._publish_with_sd(
-                "model", "cbf", model.unsmoothed["cbf"], model.unsmoothed_sd["cbf"], parameter
-            )
+        estimate = self.estimate(data)
+        outputs = self.publish_estimate(estimate, relative=data.relative)
+        # A user's estimator is called only once, and on the real data alone.
+        if self.estimator in ESTIMATORS.values() and not self.estimator.needs_series:
+            self._record_contrast_kept(data, estimate)
+            if has_one_modelled_delay(data):
+                self._publish_one_delay_results(data, estimate)
         return outputs
 
     def load_input(self) -> FitInput:
@@ -230,6 +238,30 @@ class Fit(Step):
             "cbf_file": maps["cbf"],
             "predicted_file": predicted,
         }
+
+    def _record_contrast_kept(self, data: FitInput, estimate: Estimate) -> None:
+        """Record how much of a lesion's contrast the CBF maps keep, unless the mask is too small to tell."""
+        options = self.options()
+        if options.get("dispersion") == "auto":  # a few lesions would not change it, so this saves time
+            options["dispersion"] = estimate.details["Dispersion"]
+        blur = (self.given("registration_record") or {}).get("ReadoutBlur", {}).get("FactorPerVoxel", ())
+        if kept := measure_contrast_kept(data, estimate, partial(self.estimator.fit, **options), blur):
+            self.record["ContrastKept"] = kept.in_map
+            if kept.unsmoothed is not None:
+                self.record["ContrastKeptUnsmoothed"] = kept.unsmoothed
+
+    def _publish_one_delay_results(self, data: FitInput, estimate: Estimate) -> None:
+        """Publish the kinetic model's CBF beside the formula's, and record what late arrival would cost."""
+        if self.estimator.name == "consensus":
+            estimate, note = fit_model_beside_formula(data, estimate)
+            if not data.relative:  # the two would differ only in their scale
+                parameter = replace(PARAMETERS["cbf"], description=_MODEL_CBF)
+                cbf, sd = estimate.unsmoothed["cbf"], estimate.unsmoothed_sd["cbf"]
+                self._publish_with_sd("model", "cbf", cbf, sd, parameter)
+                self.note(note)
+        if data.att is None:
+            assumed_att = estimate.details["ATTPrior"]["Mean"]
+            self.record["LateArrivalShortfall"] = late_arrival_shortfall(data, assumed_att)
 
     def _physiology(self) -> Physiology:
         """Return the physiology that was given, or else the one that the size of the mask suggests."""
@@ -326,7 +358,7 @@ class Fit(Step):
             if path or by_tissue or dict(data.constants.sources).get("t1_tissue", "").startswith("option"):
                 text = (
                     f"The {self.estimator.name} estimator does not use a given tissue T1 for this scan, so "
-                    "--t1-tissue can affect only the calibration of M0."
+                    "--t1-tissue can affect only the calibration of M0 and, as one number, desc-model_cbf."
                 )
                 self.note(Message("t1-tissue-unused", text))
             return None

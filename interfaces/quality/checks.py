@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...formats.bids.run import Run
-from ...formats.derivatives.facts import M0Facts
+from ...formats.derivatives.facts import Facts, M0Facts
 from ...formats.io.images import Image, load_image
 from ...messages import Message, code_of
 from ...models.preprocessing.subtraction import mean_difference
 from ...models.quality import measures, plausibility, regions, timing_checks
 from ...models.quality.advice import ScaleEvidence, check_cbf_level
 from ...models.quality.catalogue import MEASURES
+from ...models.quality.contrast import DIAMETERS_MM, check_contrast
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.physiology import Physiology
 
@@ -50,6 +51,8 @@ class ProcessedRun:
     unresolved_att, early_arrival, late_arrival
         (X, Y, Z) booleans, if the estimator gives them: where the scan cannot determine ATT, where label
         arrives by the first delay, and where it arrives too late for the last.
+    model_cbf, fit_facts
+        The (X, Y, Z) CBF of the kinetic model, if it stands beside the formula's; and the fit's record.
     """
 
     run: Run
@@ -70,6 +73,8 @@ class ProcessedRun:
     unresolved_att: np.ndarray | None
     early_arrival: np.ndarray | None
     late_arrival: np.ndarray | None
+    model_cbf: np.ndarray | None
+    fit_facts: Facts
 
     @property
     def has_computed_human_mask(self) -> bool:
@@ -85,6 +90,10 @@ def measure_run(data: ProcessedRun, confounds: Mapping[str, np.ndarray]) -> dict
     mask, cbf, voxel_size, affine = data.mask, data.maps["cbf"], data.series.voxel_size, data.series.affine
     values: dict[str, float | None] = dict.fromkeys(MEASURES)
     values |= measures.map_measures(cbf, mask, voxel_size, data.tissues, data.relative)
+    if data.model_cbf is not None:
+        of_model = measures.map_measures(data.model_cbf, mask, voxel_size, data.tissues)
+        values.update(cbf_model_gm=of_model.get("cbf_gm"), cbf_model_brain=of_model.get("cbf_brain"))
+    values["contrast_kept"] = data.fit_facts.get("ContrastKept", {}).get(str(DIAMETERS_MM[-1]))
     values["arterial_share"] = regions.arterial_fraction(cbf, mask, voxel_size)
     if data.physiology.is_whole_human_brain(data.brain_length):
         values["coverage"] = regions.coverage(mask, voxel_size)
@@ -159,6 +168,13 @@ def check_cbf(data: ProcessedRun, values: Values, m0: M0Facts, warnings: Collect
     )
     implausible = check_cbf_level(cbf, name, data.physiology, evidence)
     warning = implausible or plausibility.check_high_cbf(values["cbf_brain"], data.physiology)
+    return [warning] if warning else []
+
+
+def check_smoothing(data: ProcessedRun) -> list[Message]:
+    """Warn if the CBF map would hide much of a lesion's contrast."""
+    kept = data.fit_facts.get("ContrastKept")
+    warning = check_contrast(kept, data.fit_facts.get("ContrastKeptUnsmoothed")) if kept else None
     return [warning] if warning else []
 
 

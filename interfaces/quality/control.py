@@ -17,6 +17,7 @@ from ...formats.io.tables import read_table, write_table
 from ...formats.io.text import read_json
 from ...messages import code_of
 from ...models.estimators.att_diagnostics import EARLY_ARRIVAL, LATE_ARRIVAL, UNRESOLVED_ATT
+from ...models.estimators.one_delay import late_arrival_message
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import Parameter
 from ...models.preprocessing.motion.rigid import PARAMETER_NAMES
@@ -26,14 +27,19 @@ from ...models.scan.acquisition import Acquisition
 from ...models.scan.physiology import Physiology, brain_length, choose_population
 from ...reports import figures, map_figures, methods
 from ..base import Step, StepInputs, StepOutputs, optional_file
-from .checks import ProcessedRun, Values, check_cbf, check_images, check_signal, measure_run
+from .checks import ProcessedRun, Values, check_cbf, check_images, check_signal, check_smoothing, measure_run
 
 _MOTION_COLUMNS = (*PARAMETER_NAMES, "framewise_displacement")
-# The BIDS endings of the SD maps and the partial-volume-corrected maps that the report shows.
-_COMPANION_MAPS = re.compile(r"desc-(relative)?(sd_(cbf|att|texch)|pvc[GW]M_(cbf|att))")
+_MODEL_CBF = "desc-model_cbf"
+# The BIDS endings of the secondary maps that the report shows.
+_COMPANION_MAPS = re.compile(
+    r"desc-(relative)?(sd_(cbf|att|texch)|pvc[GW]M_(cbf|att)|(model|unsmoothed)_cbf)"
+)
 _MIN_VISIBLE_FRACTION = 0.002  # of the brain; a map with fewer non-zero voxels would be an empty picture
 _MIN_WHOLE_BRAIN_SLICES = 5  # a scan with fewer was not meant to cover the brain
 _UNUSABLE_CODES = ("no-flow", "cbf-implausible")  # warnings that exclude a run from group maps
+# The reasons for a grade that late arrival can cause. Noise makes a map patchy too.
+_SIGNS_OF_LATE_ARRIVAL = {"grade-arterial", "grade-asymmetry", "grade-territory"}
 
 
 class QualityControlInputs(StepInputs):
@@ -70,6 +76,7 @@ class QualityControlInputs(StepInputs):
     preprocessing_record = traits.Dict(desc="of the preprocessing steps, whose warnings affect the advice")
     correction_record = traits.Dict(desc="of partial-volume correction, for its whole-brain values")
     signal_record = traits.Dict(desc="of calibration and subtraction, whose warnings affect the grade")
+    fit_record = traits.Dict(desc="of the fit, with what smoothing and late arrival would cost")
 
 
 class QualityControlOutputs(StepOutputs):
@@ -149,6 +156,8 @@ class QualityControl(Step):
             unresolved_att=self._estimator_mask(UNRESOLVED_ATT),
             early_arrival=self._estimator_mask(EARLY_ARRIVAL),
             late_arrival=self._estimator_mask(LATE_ARRIVAL),
+            model_cbf=load_image(path, 3).data if (path := self.extra_maps.get(_MODEL_CBF)) else None,
+            fit_facts=self.given("fit_record") or {},
         )
 
     def _estimator_mask(self, ending: str) -> np.ndarray | None:
@@ -178,13 +187,17 @@ class QualityControl(Step):
         self.warn(*check_images(data, perfused=perfused))
         if perfused:
             m0: M0Facts = {**earlier.get("M0", {}), "Scale": self.inputs.m0_scale}
-            self.warn(*check_cbf(data, values, m0, codes_so_far()))
+            self.warn(*check_cbf(data, values, m0, codes_so_far()), *check_smoothing(data))
         for warning in self.record["Warnings"]:
             if warning.code in _UNUSABLE_CODES:
                 self.record["ReportUnusable"] = warning
         whole_brain = data.has_computed_human_mask and min(data.mask.shape) >= _MIN_WHOLE_BRAIN_SLICES
         grade = grade_run(values, codes_so_far(), relative=data.relative, whole_brain=whole_brain)
         self.record.update({"Grade": grade.word, "GradeReasons": list(grade.reasons)})
+        if perfused and (shortfall := data.fit_facts.get("LateArrivalShortfall")):
+            reasons = {reason.code for reason in grade.reasons}
+            suspected = "grade-noise" not in reasons and not reasons.isdisjoint(_SIGNS_OF_LATE_ARRIVAL)
+            (self.warn if suspected else self.note)(late_arrival_message(shortfall, suspected=suspected))
 
     def _describe_methods(self, data: ProcessedRun, values: Values) -> None:
         """Record the report's timing table, and its sentences on the acquisition and the QEI."""
@@ -195,7 +208,7 @@ class QualityControl(Step):
         self.record["ReportTiming"] = methods.timing_table(*scan)
 
     def _map_figures(self, data: ProcessedRun) -> Iterator[figures.RunFigure | None]:
-        """Draw each estimated map that is not blank, then the SD and partial-volume-corrected maps."""
+        """Draw each estimated map that is not blank, then the secondary maps."""
         affine, mask = data.series.affine, data.mask
         for name, image in data.maps.items():
             is_visible = np.ptp(image[mask]) > 0 and np.mean(image[mask] != 0) > _MIN_VISIBLE_FRACTION
@@ -205,7 +218,7 @@ class QualityControl(Step):
                 yield map_figures.map_figure(name, image, affine, mask, parameter, data.relative, unresolved)
         for ending in filter(_COMPANION_MAPS.fullmatch, self.extra_maps):
             image = load_image(self.extra_maps[ending], 3).data
-            if image[mask].any():
+            if image[mask].any() and not np.array_equal(image, data.maps["cbf"]):
                 sidecar = read_json(self.extra_maps[ending].with_name(f"{ending}.json"))
                 parameter = Parameter(sidecar.get("Description", ""), sidecar.get("Units", ""))
                 yield map_figures.companion_figure(ending, image, affine, mask, parameter)

@@ -151,6 +151,11 @@ _CONTRAST = Finding(
     "Check the map and its registration to the T1w image in the report.",
     position=2,
 )
+_LESIONS = Finding(
+    Message("grade-lesions", "Smoothing or blur would hide much of a focal lesion"),
+    "Do not rule out a lesion from this map.",
+    position=2.5,
+)
 _OUTLIERS = Finding(
     Message("grade-outliers", "Many label-control pairs were rejected as outliers"),
     "The map rests on fewer pairs than were acquired. Check the motion figure in the report.",
@@ -318,6 +323,20 @@ MEASURES: dict[str, GradedMeasure | UngradedMeasure] = {
     "arterial_share": GradedMeasure(
         "Fraction of signal in bright spots", least_spread=0.02, usual=(-inf, 0.1), source=_TUNED_LIMIT,
         finding=_PATCHY,
+    ),
+    "contrast_kept": GradedMeasure(
+        "Contrast kept by a 20 mm lesion", least_spread=0.05, usual=(0.5, inf), source=_OWN_LIMIT,
+        finding=_LESIONS,
+    ),
+    "cbf_model_gm": UngradedMeasure(
+        "GM CBF by the kinetic model", "mL/100 g/min", digits=1, least_spread=3.0, usual=(40, 100),
+        source="Alsop 2015",
+        why=_CBF_LEVEL,
+    ),
+    "cbf_model_brain": UngradedMeasure(
+        "Median CBF by the kinetic model", "mL/100 g/min", digits=1, least_spread=3.0, usual=(25, 75),
+        source=_TUNED_LIMIT,
+        why=_CBF_LEVEL,
     ),
     "coverage": GradedMeasure(
         "Fraction of the brain imaged", least_spread=0.03, usual=(0.7, inf), source=_OWN_LIMIT,

@@ -17,6 +17,7 @@ from .wiring import connect, gather_results, make_inputnode, make_outputnode
 _INPUTS = [
     *("mask_file", "physiology", "series_file", "series_timing", "differences_file", "difference_timing"),
     *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file", "t2_file"),
+    "registration_record",
 ]
 _FIT_OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
 _OUTPUTS = [*_FIT_OUTPUTS, "fit_files", "conditions"]
@@ -58,6 +59,8 @@ def init_fit_wf(
         Its calibration, from the same workflow.
     tissue_file
         Optional: 4D fractions of grey matter, white matter and CSF, blurred like the ASL images.
+    registration_record
+        Optional: the record of ``init_coregistration_wf``, which has the readout's blur.
 
     Outputs
     -------
@@ -126,7 +129,7 @@ def init_fingerprint_fit_wf(
     ------
     mask_file, physiology, series_file, series_timing, m0_file, m0_measured, relative, tissue_file
         As for ``init_fit_wf``.
-    differences_file, difference_timing, excluded_volumes, t2_file
+    differences_file, difference_timing, excluded_volumes, t2_file, registration_record
         May be left unset.
 
     Outputs

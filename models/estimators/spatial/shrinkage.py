@@ -96,7 +96,7 @@ def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | Non
 def _restore_local_means(
     shrunk: np.ndarray, observed: Normal, windows: Windows, map_variance: float
 ) -> np.ndarray:
-    """Add the smoothed residuals back to a (V,) shrunk map ("twicing", Tukey 1977), and keep it non-negative.
+    """Add the smoothed residuals back to a (V,) shrunk map (twicing), and keep it non-negative.
 
     Each voxel of a lesion is too noisy to resist its prior, but together they leave residuals of one sign.
     Their local mean has little noise, so adding it returns much of the lesion's contrast at a small cost. It
