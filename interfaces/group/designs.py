@@ -80,7 +80,9 @@ def harmonize(tables: RegionTables, runs: Sequence[GroupRun], options: GroupOpti
         raise UsageError("--harmonize needs regional values, but the runs have none. Give --atlas.")
     parts = [f"`{spec.partition(':')[0]}`" for spec in options.contrast]
     parts += [name if parse_factor(name).transform else f"`{name}`" for name in options.covariates]
-    formula = " + ".join(filter(None, [options.model, *parts, f"`{site}`"]))
+    if ("--model", site.lower()) not in {(flag, name.lower()) for flag, name in named_columns(options)}:
+        parts.append(f"`{site}`")
+    formula = " + ".join(filter(None, [options.model, *parts]))
     try:
         design = build_model(formula, rows, tables.descriptions)
     except UsageError as error:

@@ -99,6 +99,10 @@ class GroupSummary(Step):
             )
         except UsageError as error:  # a doubt about a column is often the cause
             raise UsageError(" ".join([str(error), *doubts])) from None
+        # The reader's doubt about numeric codes matters only in a column that was fitted as a number.
+        fitted = (variable for each in analysis.analyses for variable in each.design.variables)
+        of_slopes = participants.messages(each.column for each in fitted if not each.levels)[1]
+        doubts = [doubt for doubt in doubts if doubt.code != "column-codes-numeric" or doubt in of_slopes]
         analysis.read_maps(self.folder)
         study, figures = analysis.write(stage)
         study.stored = check_stored(stage, provenance)

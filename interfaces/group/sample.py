@@ -19,6 +19,7 @@ from .runs import GroupRun, run_cells
 # Why a run can be left out, in the order in which the page counts them. A reason starts with one of these.
 NOT_PROCESSED, FAILED = "not processed", "failed"
 STEPS = (NOT_PROCESSED, FAILED, f"listed in {EXCLUSIONS}", "named by --exclude", "implausible", "graded")
+_STEP_LABELS = {FAILED: "marked as failed", "graded": "below --min-grade"}
 
 
 def gather_runs(
@@ -97,7 +98,7 @@ def count_steps(reasons: Mapping[str, str]) -> list[tuple[str, int, int]]:
     for step in STEPS:
         if lost := [stem for stem, reason in remaining.items() if reason.startswith(step)]:
             remaining = {stem: reason for stem, reason in remaining.items() if stem not in lost}
-            counts.append(count(f"Without runs: {step.replace('graded', 'below --min-grade')}"))
+            counts.append(count(f"After excluding runs that are {_STEP_LABELS.get(step, step)}"))
     return [*counts, count("Included")]
 
 

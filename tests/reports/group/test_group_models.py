@@ -149,6 +149,7 @@ def test_a_regional_covariate_is_each_regions_own_and_voxels_are_not_claimed(tmp
         [-4, 0, 0, 0], abs=2
     )  # b is -16 without
     assert {"group-voxels-skipped", "group-codes-as-categories"} <= set(said)
+    assert "column-codes-numeric" not in said
     assert "voxel" not in next(tmp_path.glob("out/group/samples/*_methods.txt")).read_text()
     check_columns(tmp_path / "bids", GroupOptions(model="group + fd_mean + gm_fraction + att"))
     with pytest.raises(UsageError, match="'sit'"):
