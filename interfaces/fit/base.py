@@ -168,6 +168,7 @@ class Fit(Step):
             n_threads=self.inputs.num_threads,
             seed=self.inputs.random_seed,
             physiology=self._physiology(),
+            affine=self.grid.affine,
         )
         if path := self.given("att_map_file"):
             att, warnings = _load_seconds(ATT_MAP, path, self.grid)

@@ -57,6 +57,9 @@ class FitInput:
         (V,) T2 of static tissue in seconds, for a multi-echo scan. The fit of the label's T2 starts there.
     physiology
         The typical values of the subject's population, which set the priors.
+    affine
+        (4, 4) from the voxels of ``mask`` to RAS coordinates in mm. ``bayes`` needs it to compare and to name
+        arterial territories.
     """
 
     mask: np.ndarray
@@ -77,6 +80,7 @@ class FitInput:
     att: np.ndarray | None = None
     t2_tissue: np.ndarray | None = None
     physiology: Physiology = ADULT
+    affine: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         # A mask read from a NIfTI holds numbers, which would index an array and not select from it.

@@ -103,6 +103,15 @@ class SpatialAttPrior:
                 prior[voxels] += regional[voxels] @ self._conditional(lag, scatter).T
         return prior
 
+    def around(self, cortical_att: np.ndarray, sd: float) -> np.ndarray:
+        """Return (V, G) prior probabilities, given the (V,) ATT of the nearby cortex and an SD, in s."""
+        regional_att = cortical_att + _WHITE_MATTER_LAG * _REGIONAL_LAG_FRACTION
+        nearest = np.abs(regional_att[:, None] - self._regional_att).argmin(axis=1)
+        prior = np.empty((len(nearest), len(self._att)), np.float32)
+        for voxels, lag in self._voxels_and_lags:
+            prior[voxels] = self._conditional(lag, sd).T[nearest[voxels]]
+        return prior
+
     def _conditional(self, lag: float, scatter: float) -> np.ndarray:
         """Return the (G, R) probabilities of a voxel's ATT given the regional ATT. Times are in seconds."""
         z_score = (self._att[:, None] - self._regional_att - lag) / scatter

@@ -29,6 +29,7 @@ from ..options import EstimatorOptions
 from ..spatial.predictors import Normal
 from .dispersion import TYPICAL_DISPERSION, TYPICAL_DISPERSION_SD, Dispersion, dispersed_model
 from .echoes import add_exchange_results, infer_echoes
+from .late_territory import describe_late_territory
 from .multi_delay import Inference, infer_multi_delay
 from .single_delay import assumed_att, infer_single_delay
 
@@ -190,6 +191,9 @@ def _add_fitted_att_results(estimate: Estimate, data: FitInput, inference: Infer
             inference.artery_probability, _ARTERY_PROBABILITY_DESCRIPTION
         )
     warnings = late_warnings + unresolved_warnings(diagnostics)
+    if inference.late_territory is not None:
+        mask, warning = describe_late_territory(inference.late_territory, estimate.maps["att"])
+        diagnostics, warnings = diagnostics | mask, (warning, *warnings)
     return replace(estimate, diagnostics=diagnostics, warnings=warnings, notes=notes)
 
 

@@ -17,6 +17,7 @@ from ..spatial.predictors import Normal, Windows
 from .att_grid import AttGrid
 from .dispersion import Dispersion, dispersed_model, estimate_dispersion
 from .flow import estimate_cbf
+from .late_territory import LateTerritory, find_late_territory
 from .likelihood import ScanLikelihood
 from .noise import Noise, noise_from_repeats, noise_from_residuals
 from .posterior import estimate_posterior
@@ -50,6 +51,8 @@ class Inference:
         Where the correction for white matter's T1 was applied; None if it was not.
     artery_probability
         (V,) posterior probability of an arterial signal; None if no arterial term was fitted.
+    late_territory
+        Where ATT was taken from the arteries' timing; None if nowhere.
     """
 
     moments: dict[str, Normal]
@@ -60,6 +63,7 @@ class Inference:
     dispersion: Dispersion
     white_matter: WhiteMatter | None
     artery_probability: np.ndarray | None = None
+    late_territory: LateTerritory | None = None
 
 
 def infer_multi_delay(
@@ -86,6 +90,8 @@ def infer_multi_delay(
     windows = Windows(data.mask, data.voxel_size, noise.correlation) if spatial else None
     likelihood = ScanLikelihood(grid, curves.model, noise.variance / grid.signal_unit**2)
     posterior = estimate_posterior(likelihood, windows, data.physiology.typical_att)
+    if late := find_late_territory(data, likelihood, windows, posterior.att.mean, posterior.flow.mean):
+        posterior = estimate_posterior(likelihood, windows, data.physiology.typical_att, late)
     tissues = TissueClassifier(data, windows)
     cbf, unsmoothed, predicted = estimate_cbf(likelihood, posterior, bolus, windows, tissues.covariates)
 
@@ -107,7 +113,7 @@ def infer_multi_delay(
     probability, volume = posterior.artery_probability, posterior.arterial_volume
     reported_volume = np.where(probability > 0.5, volume.mean, 0.0)
     moments["abv"] = Normal(reported_volume * grid.abv_unit, volume.variance * grid.abv_unit**2)
-    return Inference(moments, unsmoothed, predicted, curves, noise, dispersion, white, probability)
+    return Inference(moments, unsmoothed, predicted, curves, noise, dispersion, white, probability, late)
 
 
 def _fit_shared_parameters(

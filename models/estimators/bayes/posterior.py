@@ -15,6 +15,7 @@ import numpy as np
 from ..spatial.predictors import NEAR, Normal, Windows
 from .att_grid import CurveTable
 from .att_prior import SpatialAttPrior, relative_signal, whole_brain_att_prior
+from .late_territory import LATE_READING_SD, LateTerritory
 from .likelihood import ScanLikelihood, fit_on_grid
 
 # With long labels, late tissue plus an artery gives the same curve as early tissue. If the probability of an
@@ -55,24 +56,32 @@ class Posterior:
     arterial_signal: np.ndarray
 
 
-def estimate_posterior(likelihood: ScanLikelihood, windows: Windows | None, typical_att: float) -> Posterior:
+def estimate_posterior(
+    likelihood: ScanLikelihood, windows: Windows | None, typical_att: float, late: LateTerritory | None = None
+) -> Posterior:
     """Estimate the priors of ATT and of arteries from the scan, and return the posterior under them.
 
     Without ``windows``, no prior depends on a voxel's neighbours. ``typical_att`` is that of the population,
-    in seconds.
+    in seconds. In a ``late`` territory, the reading from its arteries replaces the neighbours' ATT.
     """
     grid, without_artery, with_artery = likelihood.grid, likelihood.without_artery, likelihood.with_artery
     signal = relative_signal(likelihood.amplitude, windows)
     artery_prior = np.zeros(len(signal), np.float32)
     if grid.fits_arteries:
         expected = _ARTERY_PROBABILITY_IN_GREY * np.maximum(signal, 0) ** _ARTERY_SIGNAL_EXPONENT
+        if late is not None:  # its signal is weak because it is late, and not because it is white matter
+            expected = np.maximum(expected, _ARTERY_PROBABILITY_IN_GREY * late.probability)
         artery_prior = np.clip(expected, *_ARTERY_PROBABILITY_RANGE).astype(np.float32)
 
     att_likelihood = without_artery * (1 - artery_prior[:, None]) + with_artery * artery_prior[:, None]
     if windows is None:
         att_prior = whole_brain_att_prior(grid.att, signal, att_likelihood)
     else:
-        att_prior = SpatialAttPrior(grid.att, signal, windows, typical_att).probabilities(att_likelihood)
+        spatial_prior = SpatialAttPrior(grid.att, signal, windows, typical_att)
+        att_prior = spatial_prior.probabilities(att_likelihood)
+        if late is not None:
+            late_prior = spatial_prior.around(late.att, LATE_READING_SD)
+            att_prior = _mix_readings(att_prior, late_prior, late.probability, att_likelihood)
 
     if grid.fits_arteries:
         marginal_without, marginal_with = (
@@ -82,6 +91,20 @@ def estimate_posterior(likelihood: ScanLikelihood, windows: Windows | None, typi
             marginal_with / (marginal_without + 1e-30), artery_prior, windows
         )
     return _posterior_moments(likelihood, att_prior, artery_prior)
+
+
+def _mix_readings(
+    early_prior: np.ndarray, late_prior: np.ndarray, late_probability: np.ndarray, likelihood: np.ndarray
+) -> np.ndarray:
+    """Mix two (V, G) priors on ATT, so that the second has the (V,) ``late_probability`` in the posterior.
+
+    One voxel's (V, G) ``likelihood`` must not choose between them: it would favour the early reading, which
+    needs no artery. So each prior is divided by its marginal likelihood.
+    """
+    mixture = np.zeros(early_prior.shape)
+    for prior, weight in ((early_prior, 1 - late_probability), (late_prior, late_probability)):
+        mixture += prior * (weight / (np.einsum("vg,vg->v", prior, likelihood) + 1e-30))[:, None]
+    return (mixture / mixture.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 def _estimate_artery_prior(
