@@ -10,7 +10,8 @@ itself (empirical Bayes), and no random numbers are drawn.
 2. ``dispersion`` estimates one dispersion of the bolus for the whole scan.
 3. ``likelihood`` computes each voxel's likelihood at each ATT.
 4. ``att_prior`` builds each voxel's prior on ATT from its neighbours' likelihoods (leave-one-out).
-5. ``posterior`` combines the two into posterior means and variances.
+5. ``posterior`` combines the two into posterior means and variances. It runs again if ``late_territory``
+   finds that arterial signal has disguised a late hemisphere.
 6. ``flow`` computes CBF at that ATT, and ``spatial.shrinkage`` shrinks it towards the neighbours' values.
 7. ``systematic_errors`` adds to the variances the errors that neighbouring voxels share.
 8. ``white_matter`` corrects for the shorter T1 of white matter.

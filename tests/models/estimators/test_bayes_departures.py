@@ -73,6 +73,14 @@ def test_a_brain_that_is_on_time_draws_no_warning():
     assert not fit_bayes(scan(SHORT, 1.0 + 0.2 * Y / 25)).warnings
 
 
+def test_a_usual_att_just_beyond_the_last_delay_is_marked_without_a_warning():
+    at_back = (Y < 8) & (Z < 2)
+    estimate = fit_bayes(scan(SHORT, np.where(at_back, 1.65, 1.3)))
+    assert estimate.diagnostics[LATE].values[at_back].mean() > 0.7
+    assert (estimate.maps["cbf"] / FLOW)[at_back].mean() == pytest.approx(1, abs=0.1)
+    assert not estimate.warnings
+
+
 def test_arrival_near_the_first_delay_is_kept_and_arrival_before_it_is_marked_early():
     att, first_delay = 0.45 + 0.9 * X / 25, 0.25 + 0.06 * Z
     masks = fit_bayes(scan(SHORT, att)).diagnostics

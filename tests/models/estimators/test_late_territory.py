@@ -1,0 +1,66 @@
+"""bayes on a head whose carotid territory is late, with spots of arterial signal that disguise it."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from aslflow.models import Acquisition, Constants, FitInput, fit_bayes
+
+SHAPE, VOXEL = (30, 36, 16), (4.5, 4.5, 6.0)
+DELAYS, DURATION = np.tile([0.7, 1.275, 1.85, 2.425, 3.0], 4), 2.0
+POSITION = np.indices(SHAPE) / (np.array(SHAPE) - 1)[:, None, None, None] * 2 - 1
+MASK = (POSITION**2).sum(axis=0) < 1
+X, Y, _ = POSITION[:, MASK]
+CAROTID = Y > -0.45
+
+
+def curves(att):
+    """Return the tissue's and an artery's curve, for transit times spread evenly over 35% either way."""
+    arrival = att[:, None, None] * np.linspace(0.65, 1.35, 9)
+    inflow = np.clip(DURATION + DELAYS[:, None] - arrival, 0, DURATION)
+    since, left = np.maximum(DELAYS[:, None] - arrival, 0), np.exp(-arrival / 1.65)
+    tissue = left * np.exp(-since / 1.35) * 1.35 * -np.expm1(-inflow / 1.35)
+    return tissue.mean(axis=2), (left * (inflow > 0) * (since == 0)).mean(axis=2)
+
+
+def head(is_late, mirrored=False):
+    """Return a scan with long labels and its true ATT. Late tissue has four times the arterial volume."""
+    rng = np.random.default_rng(0)
+    flow, vessels = (ndimage.gaussian_filter(rng.normal(size=SHAPE), 1)[MASK] for _ in range(2))
+    att = 1.2 - 0.2 * Y + 1.1 * is_late
+    volume = (np.abs(vessels) < 0.6 * vessels.std()) * np.where(is_late, 0.012, 0.003)
+    signal = (50 + 10 * flow / flow.std())[:, None] / 6000 * curves(att)[0]
+    signal = 1.7 * (signal + volume[:, None] * curves(0.7 * att)[1]) + rng.normal(0, 0.002, signal.shape)
+    data = FitInput(
+        mask=MASK,
+        constants=Constants(),
+        voxel_size=VOXEL,
+        differences=signal,
+        difference_timing=Acquisition("PCASL", ["deltam"] * len(DELAYS), DURATION, DELAYS),
+        affine=np.diag([-VOXEL[0] if mirrored else VOXEL[0], *VOXEL[1:], 1]),
+    )
+    return data, att
+
+
+@pytest.mark.parametrize(
+    ("is_late", "mirrored", "side"),
+    [(CAROTID & (X < 0), False, "left"), (CAROTID & (X < 0), True, "right"), (CAROTID, False, "both")],
+)
+def test_a_disguised_late_territory_is_recovered_and_named(is_late, mirrored, side):
+    data, att = head(is_late, mirrored)
+    estimate = fit_bayes(data)
+    error = estimate.maps["att"] - att
+    assert abs(error[is_late].mean()) < 0.3
+    assert np.mean((np.abs(error) < 1.96 * estimate.sd["att"])[is_late]) > 0.85
+    assert abs(np.median(error[~is_late])) < 0.15
+    marked = estimate.diagnostics["desc-lateterritory_mask"].values
+    assert marked[is_late].mean() > 0.9 and marked[~is_late].mean() < 0.35
+    (warning,) = estimate.warnings
+    assert warning.code == "late-territory" and side in warning
+    assert f"{np.median(estimate.maps['att'][marked]):.1f} s" in warning
+
+
+def test_a_healthy_head_is_left_alone():
+    data, _ = head(np.zeros(len(X), bool))
+    estimate = fit_bayes(data)
+    assert not estimate.warnings and "desc-lateterritory_mask" not in estimate.diagnostics
