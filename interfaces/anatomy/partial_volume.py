@@ -15,12 +15,13 @@ from ...models.anatomy import blur, partial_volume
 from ...models.anatomy.region_fit import RegionFit
 from ...models.anatomy.tissue_model import TissueModel
 from ...models.calibration.csf import csf_to_grey_m0
+from ...models.estimators.att_diagnostics import UNRESOLVED_ATT
 from ...models.estimators.noise_samples import standard_error
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
 from ..base import Step, StepInputs, StepOutputs, optional_file
-from .regional import RunMaps
-from .run_maps import RunMapsInputs, load_run_maps
+from .map_steps import RunMapsInputs, load_run_maps
+from .run_maps import RunMaps
 
 _MIN_NOTED_FACTOR = 0.1  # a blur with a smaller decay factor changes pure grey matter by about 1%
 
@@ -119,9 +120,9 @@ class CorrectPartialVolume(Step):
         run = replace(run, facts=merge_facts([registration, {"PartialVolume": facts}]))
         if (model := run.tissue_model(mask)) is None or not model.used.any():
             return {"corrected": {}}
-        self.record.update(
-            {key: run.facts[key] for key in ("PartialVolume", "ReadoutBlur") if key in run.facts}
-        )
+        self.record["PartialVolume"] = run.facts["PartialVolume"]
+        if "ReadoutBlur" in run.facts:
+            self.record["ReadoutBlur"] = run.facts["ReadoutBlur"]
 
         fit, flow = RegionFit(model), run.unsmoothed(run.flow)
         other_flow = fit.other_flow(flow)
@@ -153,7 +154,8 @@ class CorrectPartialVolume(Step):
         """Record the brain's mean of each pure tissue, and its standard error, under the tables' names."""
         grey, white = fit.values(run.with_noise("cbf"))[-1]
         found = {"cbf_pvc_gm": grey, "cbf_pvc_wm": white}
-        if "att" in run.images:
+        unresolved = run.images.get(UNRESOLVED_ATT)
+        if "att" in run.images and (unresolved is None or not unresolved[run.mask].all()):
             found["att_pvc_gm"] = fit.transit_times(run.unsmoothed("cbf"), run.with_noise("att"))[-1, 0]
         values = {name: each[0] for name, each in found.items()}
         values |= {f"{name}_error": standard_error(each) for name, each in found.items() if len(each) > 1}

@@ -18,8 +18,9 @@ from ...formats.io.transforms import read_itk_affine
 from ...messages import Message
 from ...models.anatomy.regions import sample_within
 from ..base import Step, optional_file
-from .regional import Map, Parcellation, RunMaps, credit_sentence
-from .run_maps import RunMapsInputs, load_run_maps
+from .map_steps import RunMapsInputs, load_run_maps
+from .regional import Parcellation, credit_sentence
+from .run_maps import Map, RunMaps
 
 
 class SpatialOutputsInputs(RunMapsInputs):
@@ -43,11 +44,9 @@ class SpatialOutputs(Step):
     def execute(self) -> dict[str, Any]:
         """Publish the maps and tables as derivatives. The step has no named outputs."""
         # A step that the run has no use for leaves its outputs undefined.
-        corrected, conditions, facts = (
-            self.given(name) or {} for name in ("corrected", "conditions", "correction_record")
-        )
+        corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
         mask, run = load_run_maps(self, [*corrected.values(), *conditions.values()])
-        run = replace(run, conditions=list(conditions), facts=facts)
+        run = replace(run, conditions=list(conditions), facts=self.given("correction_record") or {})
         placement = Placement(mask)
         if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))

@@ -34,15 +34,9 @@ from ...models.anatomy.regions import Regions
 from ...models.anatomy.volume import Volume
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import condition_ending
-from ..anatomy.regional import (
-    AUXILIARY_ENDINGS,
-    MAP_ENDING,
-    Dictionary,
-    Parcellation,
-    RunMaps,
-    Table,
-    is_noise,
-)
+from ..anatomy.region_columns import Dictionary, Table
+from ..anatomy.regional import Parcellation
+from ..anatomy.run_maps import AUXILIARY_ENDINGS, MAP_ENDING, RunMaps, is_noise
 from .runs import RUN_COLUMNS, GroupRun
 
 # A run's value is used only if its brain mask covers this fraction of the region. A smaller part would not

@@ -50,7 +50,7 @@ def correct_partial_volume(cbf: np.ndarray, model: TissueModel, other_flow: floa
     tissue, from ``RegionFit``.
     """
     image = model.mask.with_data(cbf - other_flow * model.contributions[..., 2])
-    pure = _local_regression(image, model.contributions[..., :2], model.used, np.ones(image.shape))
+    pure = _local_regression(image, model.contributions[..., :2], model.mask.data, model.used * 1.0)
     return PureTissues(pure.values, np.hypot(pure.sd, _FRACTION_ERROR * pure.values))
 
 
@@ -71,8 +71,8 @@ def correct_transit_time(
     pure_cbf
         (X, Y, Z, 2), the values from ``correct_partial_volume``.
     """
-    image, mask = model.mask.with_data(att), model.used
-    flows = model.contributions[..., :2] * np.maximum(pure_cbf, 0) * mask[..., None]
+    image, mask = model.mask.with_data(att), model.mask.data
+    flows = model.contributions[..., :2] * np.maximum(pure_cbf, 0) * model.used[..., None]
     total = flows.sum(axis=-1)
     pure = _local_regression(
         image, flows / (total[..., None] + 1e-9), mask, total / (total[mask].mean() + 1e-9)
@@ -120,9 +120,9 @@ def _local_regression(
     contributions
         (X, Y, Z, 2) weights of grey and white matter in each voxel's value.
     mask
-        The voxels to use.
+        The voxels that get a value.
     weight
-        (X, Y, Z) relative precision of each voxel, as 1 / SD with a mean near 1.
+        (X, Y, Z) relative precision of each voxel, as 1 / SD with a mean near 1; 0 to leave it out.
 
     Returns
     -------

@@ -126,8 +126,8 @@ def init_spaces_wf(
     derivatives, record
         The files to publish and the facts to record, from all steps.
     """
+    from ...interfaces.anatomy.map_steps import SampleNoise
     from ...interfaces.anatomy.partial_volume import CorrectPartialVolume
-    from ...interfaces.anatomy.run_maps import SampleNoise
 
     for_all = ["maps", "parameters", "mask_file", "relative", "fit_files"]
     for_noise, for_model = ["differences_file", "difference_timing"], ["tissue_file", "m0_file"]
