@@ -253,8 +253,8 @@ def _show(result: ImportedSeries, dataset: Path, scoped: bool) -> None:
     for key, found in result.values.items():
         say(f"  {key:34}{_format_value(found.value):27}  from {found.origin}")
     for label, remarks in (("note", result.notes), ("warning", result.warnings), ("error", result.problems)):
-        for text in remarks:
-            say(f"  {label}: {text}".replace("\n", "\n  "))
+        for remark in remarks:
+            say(f"  {label}: {remark}".replace("\n", "\n  "))
     scope = f"{result.number}:" if scoped and result.number is not None else ""
     for question in result.questions:
         say(f"  missing: --set {scope}{question.key}={question.form}\n           {question.where}")

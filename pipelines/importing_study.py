@@ -144,7 +144,7 @@ def _tasks(
         return _task(partial(_import_row, row, files, digest, request, scratch), partial(finish, row))
 
     def separated(own: Sequence[Row], folder: Path, result: Any) -> Iterator[Task]:
-        digests, damaged = ({}, []) if isinstance(result, Failure) else result
+        digests, damaged = (dict[str, str](), []) if isinstance(result, Failure) else result
         if damaged:
             text = (
                 f"{counted(len(damaged), 'file')} in {own[0].source} could not be read, so somebody's series "

@@ -47,7 +47,7 @@ _ASL_MODULE = (
     "ASLBolusCutoffDelayTime",
 )
 _PRIVATE = (_PHILIPS_LABEL, _PHILIPS_PHASE, _PHILIPS_BEGIN, _GE_TECHNIQUE, _GE_DURATION)
-_FRAME = (
+_FRAME: tuple[str | int, ...] = (
     "Manufacturer", "ASLContext", "FrameAcquisitionDateTime", "AcquisitionTime", "TemporalPositionIdentifier",
     "TemporalPositionIndex", "AcquisitionNumber", "NominalCardiacTriggerDelayTime", "TriggerTime",
     "InversionTime", "ASLPulseTrainDuration", "RepetitionTime", "ImagePositionPatient",
@@ -106,7 +106,8 @@ def read_frames(path: Path) -> tuple[list[Frame], bytes]:
 
 def _read_tags(path: Path, keys: tuple[str | int, ...]) -> Dataset:
     """Read only these elements. For a standard file, this takes a fraction of the time of ``dcmread``."""
-    tags, last = list(_tags(keys)), int(_tags(keys)[-1])
+    tags: list[Any] = list(_tags(keys))
+    last = int(tags[-1])
     with open(path, "rb") as file:
         if file.read(132)[128:] == b"DICM":
             meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag >> 16 != 2)

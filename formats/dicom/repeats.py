@@ -63,7 +63,7 @@ def _is_start_of(short: Series, full: Series) -> bool:
     if full.lost[:1] == [1]:  # the scanner stored its first volume, an M0, as a series of its own
         return False
     times = [np.ravel(one.repetition_time or 0)[0] for one in (short, full)]
-    if not np.isclose(*times, rtol=0.01):
+    if not np.isclose(times[0], times[1], rtol=0.01):
         return False
     if "lRepetitions" in full.protocol:
         if short.protocol.get("lRepetitions") != full.protocol["lRepetitions"]:

@@ -118,8 +118,8 @@ def propose_rows(found: Sequence[Examination], top: Path, taken: Collection[str]
     people: dict[object, list[tuple[Examination, Path]]] = defaultdict(list)
     for one in sorted(visits, key=lambda one: (_natural(one.place), one.date, one.person)):
         # The highest folder that holds nothing else has the name that the user knows.
-        own = [p for p in (one.place, *one.place.parents) if holding[p] == 1 and p.is_relative_to(top)]
-        people[one.person or one.key].append((one, own[-1] if own else one.place))
+        alone = [p for p in (one.place, *one.place.parents) if holding[p] == 1 and p.is_relative_to(top)]
+        people[one.person or one.key].append((one, alone[-1] if alone else one.place))
     sessions = any(len(own) > 1 for own in people.values())
     labels = [_label_in(own[0][1].relative_to(top)) for own in people.values()]
     if not all(labels) or len(set(labels)) < len(labels):
