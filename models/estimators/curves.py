@@ -79,12 +79,19 @@ class Curves:
             latest = times[-1] - min(self.timing.durations) / 2
         return np.minimum(latest + offset, max(_DEFAULT_MAX_ATT, *self.timing.delays))
 
-    def typical_cbf(self) -> float:
-        """Estimate the upper quartile of CBF in mL/100 g/min, roughly, by a linear fit at one fixed ATT."""
-        att = min(1.0, float(self.longest_att(0.0)) / 2)
+    def typical_cbf(self, *, fit_att: bool = False) -> float:
+        """Estimate the upper quartile of CBF in mL/100 g/min, roughly, by a linear fit at one ATT.
+
+        That ATT is fixed. With ``fit_att`` it is lengthened as far as the brain's mean curve asks, so that
+        late arrival is not taken for low flow.
+        """
+        longest = float(self.longest_att(0.0))
+        att = np.linspace(min(1.0, longest / 2), 0.8 * longest, 12 if fit_att else 1)
         # A bolus without a cut-off has an infinite duration, which the model needs as a finite number.
         at = self.readouts(self.offsets.mean(), np.minimum(self.timing.durations, 1e3))
-        curve = self.model.tissue(at, att, self.t1_tissue.mean())
+        trials = self.model.tissue(at, att[:, None], self.t1_tissue.mean())
+        explained = (trials @ (self.counts * self.mean.mean(axis=0))) ** 2 / (trials**2 @ self.counts + 1e-30)
+        curve = trials[explained.argmax()]
         cbf = self.mean @ (self.counts * curve) / (self.gain * self.counts @ curve**2)
         return max(float(np.quantile(np.abs(cbf), 0.75)), 1e-6)
 

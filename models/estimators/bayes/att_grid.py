@@ -94,7 +94,7 @@ class AttGrid:
         longest = float(curves.longest_att(curves.offsets.max()))
         self._set_points(longest, max(_MIN_GRID_POINTS, int(longest / _ATT_STEP)))
         self.curves, self.sqrt_weights, self._n_threads = curves, np.sqrt(weights), data.n_threads
-        self.cbf_unit = curves.typical_cbf()
+        self.cbf_unit = curves.typical_cbf(fit_att=True)
         self.abv_unit = _ARTERIAL_VOLUME_SCALE * self.cbf_unit / REFERENCE_CBF
         self.signal_unit = curves.gain * self.cbf_unit
         self.signal = (curves.mean * (self.sqrt_weights / self.signal_unit)).astype(np.float32)

@@ -27,12 +27,8 @@ _LOG_ATT_SD = 0.6
 _GREY_MATTER_QUANTILE = 0.85  # a third of a brain's voxels are mostly grey matter, and this is their median
 _MIN_RELATIVE_SIGNAL = 0.25  # of grey matter's; a voxel this weak or weaker is treated as pure white matter
 _WHITE_MATTER_LAG = 0.35  # seconds by which label reaches white matter after the grey matter beside it
-_REGIONAL_LAG_FRACTION = 0.3  # the regional ATT is that of a voxel with this fraction of the full lag
 _LAG_BINS = 7
 _SCATTER_SDS = (0.04, 0.12, 0.3)  # seconds: from the grid's step to the SD across a whole brain
-_NEIGHBOUR_SCATTER_SD = 0.1  # seconds; it limits the influence of any one neighbour, however precise
-# The prior odds that a neighbour belongs to another territory. They make a window follow its majority.
-_OUTLIER_ODDS = 0.02
 _NEAR_WINDOW_SD = 1.0  # voxels
 _WIDE_WINDOW_SD = 2.0  # voxels
 _WINDOW_RADIUS = 5  # voxels
@@ -73,14 +69,16 @@ class SpatialAttPrior:
         white_fraction = (1 / signal - 1) / (1 / _MIN_RELATIVE_SIGNAL - 1)
         bins = np.round(white_fraction * (_LAG_BINS - 1))
         self._voxels_and_lags = [
-            (np.flatnonzero(bins == n), _WHITE_MATTER_LAG * (n / (_LAG_BINS - 1) - _REGIONAL_LAG_FRACTION))
-            for n in range(_LAG_BINS)
+            (np.flatnonzero(bins == n), _WHITE_MATTER_LAG * n / (_LAG_BINS - 1)) for n in range(_LAG_BINS)
         ]
 
     def probabilities(self, likelihood: np.ndarray) -> np.ndarray:
         """Return each voxel's (V, G) prior probabilities of ATT, given all voxels' (V, G) likelihoods."""
-        as_outlier = _OUTLIER_ODDS * likelihood.mean(axis=1, keepdims=True)
-        log_likelihood = np.log(self._regional_likelihood(likelihood, _NEIGHBOUR_SCATTER_SD) + as_outlier)
+        by_scatter = map_in_parallel(
+            lambda scatter: self._regional_likelihood(likelihood, scatter), _SCATTER_SDS
+        )
+        # Neighbours are pooled at the middle scatter, which limits the influence of any one, however precise.
+        log_likelihood = np.log(by_scatter[1])
         log_likelihood -= log_likelihood.max(axis=1, keepdims=True)
         near, wide = map_in_parallel(
             lambda window: self._regional_posterior(log_likelihood, *window),
@@ -88,9 +86,6 @@ class SpatialAttPrior:
         )
 
         # Each voxel's marginal likelihood under each component: scatter by window, and last the uniform one.
-        by_scatter = map_in_parallel(
-            lambda scatter: self._regional_likelihood(likelihood, scatter), _SCATTER_SDS
-        )
         pooled = [np.einsum("vr,vr->v", window, own) for own in by_scatter for window in (near, wide)]
         marginal = np.array([*pooled, likelihood.mean(axis=1)]) + np.float32(1e-25)
         all_weights = mixture_weights(marginal / marginal.max(axis=0), self._neighbourhood_classes(near))
@@ -103,9 +98,8 @@ class SpatialAttPrior:
                 prior[voxels] += regional[voxels] @ self._conditional(lag, scatter).T
         return prior
 
-    def around(self, cortical_att: np.ndarray, sd: float) -> np.ndarray:
-        """Return (V, G) prior probabilities, given the (V,) ATT of the nearby cortex and an SD, in s."""
-        regional_att = cortical_att + _WHITE_MATTER_LAG * _REGIONAL_LAG_FRACTION
+    def around(self, regional_att: np.ndarray, sd: float) -> np.ndarray:
+        """Return (V, G) prior probabilities, given (V,) regional ATTs and the scatter's SD, in seconds."""
         nearest = np.abs(regional_att[:, None] - self._regional_att).argmin(axis=1)
         prior = np.empty((len(nearest), len(self._att)), np.float32)
         for voxels, lag in self._voxels_and_lags:
