@@ -212,7 +212,7 @@ class Analysis:
         sidecar
             Its entries, apart from the descriptions of the columns.
         """
-        table = defaultdict(list)
+        table: dict[str, list] = defaultdict(list)
         for found in results:
             own = {
                 **{name: getattr(found, name) for name in _COLUMNS if hasattr(found, name)},

@@ -146,7 +146,9 @@ class _Tests:
         self.pooled = [_rests_on_one_subject(design, hypothesis) for hypothesis in hypotheses]
         # A subject has the same signs in every region, which keeps the regions' correlations.
         n_flips = options.permutations if options.correction == "permutation" else 0
-        self.signs = np.random.default_rng(seed).choice(np.int8([-1, 1]), (n_flips, len(design.subjects)))
+        self.signs = np.random.default_rng(seed).choice(
+            np.array([-1, 1], np.int8), (n_flips, len(design.subjects))
+        )
         self.null_maxima = np.zeros((len(hypotheses), n_flips))
 
     def run(self, blocks: Iterable[Block]) -> list[Results]:
