@@ -10,7 +10,7 @@ import numpy as np
 
 from ...kinetics.model import apparent_t1
 from ..bolus import cbf_variance_from_bolus
-from ..spatial.predictors import MIDDLE, Normal, Windows
+from ..spatial.predictors import NEAR, Normal, Windows
 from ..spatial.shrinkage import shrink_flow
 from .att_grid import FLOW_PRIOR_MEAN, FLOW_PRIOR_VARIANCE
 from .likelihood import ScanLikelihood
@@ -49,13 +49,20 @@ def estimate_cbf(
     grid, att, from_att = likelihood.grid, posterior.att.mean, posterior.flow_variance_from_att
     curves, first_cbf = grid.curves, np.maximum(posterior.flow.mean, 0) * grid.cbf_unit
     t1 = apparent_t1(first_cbf, curves.t1_tissue, grid.partition_coefficient)
-    curve = curves.unit_curves(att, t1, None if bolus is None else bolus.mean) * grid.sqrt_weights
-    energy = np.einsum("vk,vk->v", curve, curve)
+    sd, durations = np.sqrt(posterior.att.variance), None if bolus is None else bolus.mean
+    earlier, curve, later = (
+        curves.unit_curves(times, t1, durations) * grid.sqrt_weights
+        for times in (np.maximum(att - sd, 0), att, att + sd)
+    )
+    energy, change = _dot(curve, curve), (later - earlier) / 2
+    # ATT leans towards the shape of the voxel's own noise, which then passes for signal. To second order,
+    # that raises flow by the energy of the change of shape over one SD of ATT, relative to the curve's.
+    energy += _dot(change, change) - _dot(change, curve) ** 2 / (energy + 1e-30)
     energy = np.maximum(energy, MIN_RELATIVE_SIGNAL**2 * np.median(energy) + 1e-30)
     noise = 1 / (likelihood.precision[:, 0] * likelihood.floor_inflation)
     # The posterior's variance is the larger one where the arterial signal is uncertain.
     observed = Normal(
-        np.einsum("vk,vk->v", grid.signal - posterior.arterial_signal, curve) / energy,
+        _dot(grid.signal - posterior.arterial_signal, curve) / energy,
         np.maximum(noise / energy, posterior.flow.variance / likelihood.floor_inflation),
     )
     if windows is None:
@@ -65,7 +72,7 @@ def estimate_cbf(
     else:
         # Noise that raises a voxel's signal also shortens its ATT, and so lowers its variance. Weighted by
         # their own variances, such voxels would raise all of white matter. So the neighbours set the weight.
-        typical_variance = np.maximum(noise / windows.neighbour_mean(energy, MIDDLE), 1e-8)
+        typical_variance = np.maximum(noise / windows.neighbour_mean(energy, NEAR), 1e-8)
         flow = shrink_flow(Normal(observed.mean, typical_variance), windows, covariates)
         flow = Normal(flow.mean, flow.variance * observed.variance / typical_variance)
 
@@ -78,3 +85,8 @@ def estimate_cbf(
         Normal(observed.mean, observed.variance + from_att).scaled(grid.cbf_unit),
         predicted * (grid.signal_unit / grid.sqrt_weights),
     )
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the (V,) inner products of the rows of two (V, K) arrays."""
+    return np.einsum("vk,vk->v", first, second)

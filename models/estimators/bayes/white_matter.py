@@ -20,6 +20,7 @@ from ..spatial.shrinkage import soft_bins
 # The SD of the correction, as a fraction of it. The T1 ratio from relaxometry is then two SDs away.
 _CORRECTION_SD = 0.3
 _MIN_VOXELS = 1000  # a smaller mask may not hold both tissues
+_MIN_FLOW_CONTRAST = 1.5  # between high and low CBF; any brain shows this much, however blurred
 _M0_BINS = 9
 # Each pair below gives the ends of a linear ramp from 0 to 1. They were tuned on simulated heads.
 # A voxel's least white fraction, from the mean white fraction of its M0 bin.
@@ -70,8 +71,9 @@ class TissueClassifier:
             return WhiteMatter(fraction, "the tissue fractions")
         if self._windows is None:
             return None
-        # The quantile is of the smoothed map, so that noise does not set it.
-        if (grey_cbf := np.quantile(self._windows.neighbour_mean(cbf, NEAR), 0.75)) <= 0:
+        # The quantiles are of the smoothed map, so that noise does not set them.
+        low_cbf, grey_cbf = np.quantile(self._windows.neighbour_mean(cbf, NEAR), (0.1, 0.75))
+        if _MIN_FLOW_CONTRAST * low_cbf >= grey_cbf:
             return None
         ratio = data.physiology.grey_to_white_signal
         white_cbf = grey_cbf / ratio

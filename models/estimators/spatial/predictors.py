@@ -172,6 +172,12 @@ class NeighbourPredictor:
         z_score = np.clip((first_prediction - self._map_mean) / np.sqrt(self._map_variance), -2, 2)
         return self.window_mean(WIDE, np.exp(-_LOW_SIDE_LOG_WEIGHT * z_score))
 
+    def tissue_pattern(self, covariates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Regress (V,) values on (V, n) tissue covariates and a constant, and return the fitted values."""
+        design = np.column_stack([covariates, np.ones(len(covariates))])
+        weighted = design.T * self._weight
+        return design @ np.linalg.lstsq(weighted @ design, weighted @ values, rcond=1e-8)[0]
+
     def tissue_scaled_means(self, covariates: np.ndarray, means: dict[int, Prediction]) -> list[Prediction]:
         """Scale window means by how much each voxel should differ from its neighbours, given its tissue.
 
@@ -179,9 +185,7 @@ class NeighbourPredictor:
         size, is multiplied by the fitted value of the voxel over that of its window. A ratio is used instead
         of a difference so that the contrast between tissues is weak inside a lesion of low flow.
         """
-        design = np.column_stack([covariates, np.ones(len(covariates))])
-        weighted = design.T * self._weight
-        fitted = design @ np.linalg.lstsq(weighted @ design, weighted @ self._centred, rcond=1e-8)[0]
+        fitted = self.tissue_pattern(covariates, self._centred)
         floor, predictions = 0.1 * np.sqrt(self._map_variance), []
         for size, mean in means.items():
             in_window = self._map_mean + self._weighted_mean(fitted, size)

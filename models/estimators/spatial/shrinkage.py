@@ -25,9 +25,6 @@ ComponentFamily = tuple[Prediction, tuple[float, ...]]
 _MIN_FLOW_SD = 0.2  # floor on the map's SD, as a fraction of typical flow: a uniform brain may hold a lesion
 _FLOW_CLASSES = 8  # the most classes of neighbourhood by their level of flow
 _VOXELS_PER_CLASS = 300  # about fifteen for each weight that has to be estimated
-# Each pass returns more contrast and adds noise. Tuned on simulated heads: two raise the error in grey matter
-# by under a tenth.
-_RESTORING_PASSES = 2
 _EM_ITERATIONS = 24
 _EM_MOMENTUM = 0.8
 _EM_STEP_SIZE = 1.5  # relative to a plain expectation-maximisation (EM) step in the log weights
@@ -78,9 +75,11 @@ def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | Non
     further = [predictor.low_side_mean(regression.mean)]
     if covariates is not None:
         further += predictor.tissue_scaled_means(covariates, {size: means[size] for size in (MIDDLE, WIDE)})
+    no_flow = Prediction(*np.zeros((2, len(observed.mean))))  # an infarct, or CSF
     # The data set the weights, so these SDs only have to span what can occur.
     families: list[ComponentFamily] = [
         (regression, (0, 0.2, 0.45, 1, 4)),
+        (no_flow, (0,)),
         *((prediction, (0, 0.15)) for prediction in further),
     ]
     components = _build_components(observed, map_variance, families)
@@ -88,7 +87,10 @@ def shrink_flow(observed: Normal, windows: Windows, covariates: np.ndarray | Non
         predictor.heterogeneity(means[MIDDLE]), np.sqrt(np.maximum(regression.mean, 0)), _FLOW_CLASSES
     )
     posterior = _posterior(observed, components, mixture_weights(components.likelihood, classes))
-    flow = _restore_local_means(posterior.mean, observed, windows, map_variance)
+    flow = posterior.mean
+    if covariates is not None:  # restore each tissue's mean, which the shrinkage draws towards the others'
+        flow = flow + predictor.tissue_pattern(covariates, observed.mean - flow)
+    flow = _restore_local_means(flow, observed, windows, map_variance)
     # The expected squared error of any estimate is the variance plus its squared distance from the mean.
     return Normal(flow, posterior.variance + (flow - posterior.mean) ** 2)
 
@@ -103,14 +105,11 @@ def _restore_local_means(
     also offsets the rise that clipping at zero causes in weakly perfused tissue. ``map_variance`` is from
     ``_map_moments``.
     """
-    weight = 1 / observed.variance
+    flow, weight = np.maximum(shrunk, 0), 1 / observed.variance
     # The last term is a prior on the local mean, so that nothing is added where even that mean is mere noise.
     total_weight = weight + windows.neighbour_sum(weight, MIDDLE) + 1 / map_variance
-    flow = np.maximum(shrunk, 0)
-    for _ in range(_RESTORING_PASSES):
-        residual = weight * (observed.mean - flow)
-        flow = np.maximum(flow + (residual + windows.neighbour_sum(residual, MIDDLE)) / total_weight, 0)
-    return flow
+    residual = weight * (observed.mean - flow)
+    return np.maximum(flow + (residual + windows.neighbour_sum(residual, MIDDLE)) / total_weight, 0)
 
 
 def _map_moments(observed: Normal) -> tuple[float, float]:

@@ -20,7 +20,7 @@ def test_three_times_the_noise_does_not_raise_white_matter(phantoms):
         fractions = np.column_stack([phantom.grey, 1 - phantom.grey, 0 * phantom.grey])
         estimate, white = fit_bayes(replace(phantom.data, tissue_fractions=fractions)), phantom.grey < 0.05
         means.append([maps["cbf"][white].mean() for maps in (estimate.maps, estimate.unsmoothed)])
-    np.testing.assert_allclose(means[1], means[0], rtol=0.1)
+    np.testing.assert_allclose(means[1], means[0], rtol=0.07)
 
 
 @pytest.mark.parametrize("delays", [[1.8], [0.25, 0.7, 1.15, 1.6, 2.05, 2.5]], ids=["one", "several"])
