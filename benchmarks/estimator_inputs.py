@@ -45,7 +45,8 @@ class Scan:
 def preprocess(dataset: Path, t1_tissue: float | None = None, **options: Any) -> Scan:
     """Run the workflow without anatomy; ``options`` are ``Settings``."""
     run = read_run(find_runs(dataset)[0], dataset)
-    settings = Settings(estimator="nle2", constants=ConstantOverrides(t1_tissue=t1_tissue), **options)
+    options.setdefault("estimator", "nle2")
+    settings = Settings(constants=ConstantOverrides(t1_tissue=t1_tissue), **options)
     with work_folder(None) as folder:
         nodes = run_workflow(init_asl_wf(run, settings), folder)
         grid = load_image(nodes["mask"].mask_file, ndim=3)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 from estimator_inputs import Scan, halves, preprocess, rmse
 from estimator_phantoms import contrast_kept, make_phantom, pcasl
 from harness import cpu_seconds, parser, print_table
+from real_repeats import held_out_error
 from scipy_baseline import cost_excess, scipy_seconds_per_voxel
 
 from aslflow.models.estimators.att_diagnostics import UNRESOLVED_ATT
 from aslflow.models.estimators.bayes.fit import fit_bayes
-from aslflow.models.estimators.contract import Estimate, FitInput
 from aslflow.models.estimators.least_squares.fit import fit_nle2
 from aslflow.models.numerics.resampling import resample
 
@@ -146,19 +144,6 @@ def print_real(flat: Scan, solid: Scan) -> None:
         rows.append((fit.__name__[4:], np.median(first.maps["cbf"]), *cells, agreement))
     halves_header = ["CBF halves: r, RMS difference", "ATT halves: r, RMS difference"]
     print_table(["", "Median CBF", *halves_header, "ATT, 2D less 3D: r, median"], rows)
-
-
-def held_out_error(data: FitInput, fit: Callable[[FitInput], Estimate]) -> float:
-    """The RMS by which a fit of half the repeats misses the other half's means, in % of blood M0."""
-    errors = []
-    for fitted, kept in permutations(halves(data)):
-        predicted = fit(fitted).predicted
-        seen, unseen = (half.difference_timing.measurement_groups() for half in (fitted, kept))
-        errors += [
-            predicted[:, np.argmax(seen == group)] - kept.differences[:, unseen == group].mean(axis=1)
-            for group in np.unique(unseen)
-        ]
-    return 100 * rmse(np.array(errors))
 
 
 def print_held_out(scans: dict[str, Scan]) -> None:

@@ -61,7 +61,7 @@ def measure_contrast_kept(
     """
     assert data.differences is not None
     cbf, mask = estimate.maps["cbf"], data.mask
-    fractions = _place_lesions(cbf, mask, np.array(data.voxel_size[:3]), np.random.default_rng(data.seed))
+    fractions = place_lesions(cbf, mask, np.array(data.voxel_size[:3]), np.random.default_rng(data.seed))
     if fractions is None:
         return None
     cores = fractions > fractions.max(axis=1, keepdims=True) / 2
@@ -83,7 +83,7 @@ def measure_contrast_kept(
     return ContrastKept(kept(cbf, refit.maps["cbf"]), unsmoothed)
 
 
-def _place_lesions(
+def place_lesions(
     cbf: np.ndarray, mask: np.ndarray, voxel_size: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Scatter spheres over well-perfused tissue, and return the (sizes, V) fraction of each voxel in them.
