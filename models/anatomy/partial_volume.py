@@ -22,10 +22,9 @@ _FRACTION_ERROR = 0.1
 # A ridge penalty on local changes of the ratio of white to grey matter. Errors in the fractions, which vary
 # with position, would otherwise trade one tissue against the other. Chosen on a real 3D scan.
 _RATIO_TIE = 0.2
-# Beyond these limits the correction is not credible. Healthy scans and simulations stay well inside them.
+# Beyond these limits the correction is not credible.
 _MAX_NEGATIVE_WHITE = 0.1  # of the voxels that are mostly white matter
-_MAX_WHITE_TO_GREY = 0.8
-_MAX_OTHER_TO_GREY = 0.5
+_MAX_RATIO_TO_GREY = 0.8  # of white matter's flow, and of the other flow; a real 3D scan has 0.3 and 0.45
 
 
 @dataclass(frozen=True)
@@ -94,9 +93,9 @@ def credibility_warnings(cbf: PureTissues, model: TissueModel, other_flow: float
     signs = []
     if (negative := np.mean(white < 0)) > _MAX_NEGATIVE_WHITE:
         signs.append(f"CBF is negative in {negative:.0%} of white matter")
-    if white.mean() > _MAX_WHITE_TO_GREY * grey.mean():
+    if white.mean() > _MAX_RATIO_TO_GREY * grey.mean():
         signs.append("white matter has about as much flow as grey matter, or more")
-    if abs(other_flow) > _MAX_OTHER_TO_GREY * abs(grey.mean()):
+    if abs(other_flow) > _MAX_RATIO_TO_GREY * abs(grey.mean()):
         signs.append("much of the signal lies outside both tissues")
     if np.abs(model.spread.offsets).max() >= MAX_OFFSET:
         signs.append("the perfusion image lies a voxel or more from the tissue maps")
