@@ -13,6 +13,7 @@ from ...formats.anatomy.manifest import read_manifest
 from ...formats.anatomy.placement import Placement
 from ...formats.anatomy.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ...formats.atlases.atlas import Atlas
+from ...formats.derivatives.facts import Facts
 from ...formats.io.tables import write_table
 from ...formats.io.transforms import read_itk_affine
 from ...messages import Message
@@ -46,7 +47,7 @@ class SpatialOutputs(Step):
         # A step that the run has no use for leaves its outputs undefined.
         corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
         mask, run = load_run_maps(self, [*corrected.values(), *conditions.values()])
-        run = replace(run, conditions=list(conditions), facts=self.given("correction_record") or {})
+        run = replace(run, conditions=list(conditions), facts=self.given("correction_record") or Facts())
         placement = Placement(mask)
         if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
             placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))

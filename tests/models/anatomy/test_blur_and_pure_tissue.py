@@ -91,6 +91,14 @@ def test_flows_that_no_brain_has_draw_a_warning(flows):
     ]
 
 
+def test_a_perfusion_image_two_voxels_from_the_tissues_draws_a_warning():
+    cbf = np.roll(TISSUES @ [60, 20, 0], 2, axis=1) + NOISE
+    model = TissueModel.build(volume(MASK), TISSUES, estimate_point_spread(cbf, TISSUES, MASK, SPACING))
+    other_flow = RegionFit(model).other_flow(cbf)
+    pure = partial_volume.correct_partial_volume(cbf, model, other_flow)
+    assert partial_volume.credibility_warnings(pure, model, other_flow)[0].code == "pvc-doubtful"
+
+
 @pytest.mark.parametrize(("white_factor", "least_kept"), [(0.5, 0.97), (1.0, 0.8)])
 def test_the_map_keeps_a_territory_of_low_flow(white_factor, least_kept):
     low = np.indices(SHAPE)[0] < 18
