@@ -20,7 +20,7 @@ from ..base import Step, StepInputs, StepOutputs, optional_file
 
 # The mask's volume over that of the T1w's brain. Blur and the rim of CSF add about 10%.
 _PLAUSIBLE_VOLUME_RATIO = (0.75, 1.25)
-_MIN_AGREEMENT = 0.45  # of the registration to the T1w, below which its brain is not used
+_MIN_AGREEMENT = 0.45  # of the registration; below it, the T1w's brain must outline the perfusion better
 _MIN_PERFUSED_FRACTION = 0.4  # of a mask from suppressed images; if less is perfused, the mask is kept whole
 
 
@@ -138,7 +138,7 @@ class BrainMask(Step):
         # Imported here, so that a run without anatomy does not wait for these modules.
         from ...formats.anatomy.manifest import load_anatomy, load_volume, read_manifest
         from ...models.anatomy.coregistration import coregister
-        from ...models.anatomy.volume import Volume
+        from ...models.anatomy.volume import Volume, correlation
 
         anatomy = read_manifest(self.inputs.anatomy_file)[0]
         if anatomy.mask is None:
@@ -157,9 +157,14 @@ class BrainMask(Step):
             registration = coregister(Volume(reference, series.affine), mask, perfusion, t1w, tissues)
         except (InputError, np.linalg.LinAlgError):
             return None  # the registration step meets the same error, and reports it
-        if registration.problem or registration.agreement < _MIN_AGREEMENT:
-            return None
         brain = (registration.tissues.sum(axis=-1) > 0.5) & (reference > 0.1 * np.median(reference[mask]))
+        # Noise lowers the agreement of a correct registration, but hardly changes where the flow is.
+        outlines_flow = perfusion is not None and (
+            correlation(perfusion.ravel(), brain.ravel().astype(float))
+            > correlation(perfusion.ravel(), mask.ravel().astype(float))
+        )
+        if registration.problem or not (outlines_flow or registration.agreement >= _MIN_AGREEMENT):
+            return None
         text = (
             "The brain mask from the ASL images included scalp or had an implausible volume, so it was "
             f"replaced by the brain of {anatomy.t1w.name}. Check the outline in the report."

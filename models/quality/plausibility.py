@@ -178,7 +178,7 @@ def unlikely_mask(mask: np.ndarray, voxel_size: tuple[float, ...], from_user: bo
     return Message(
         "mask-size",
         f"The brain mask has a volume of {volume_ml:.4g} mL, which is {problem}. Check its outline in the "
-        "report. To correct it, add a T1w image to the dataset or pass --mask.",
+        "report. To correct it, pass --mask, or add a T1w image if the dataset has none.",
     )
 
 

@@ -70,7 +70,8 @@ def test_a_mask_of_unlikely_size_is_doubted():
     )
 
 
-def test_anatomy_settles_a_mask_that_perfusion_cannot(tmp_path):
+def write_anatomy(tmp_path):
+    """Write a head's anatomy; return its manifest, and the masks of its tissues."""
     core = np.sqrt((X / 40) ** 2 + ((Y - 12) / 50) ** 2 + ((Z - X / 4) / 30) ** 2) < 1
     fluid = np.sqrt((X / 8) ** 2 + (Y / 25) ** 2 + (Z / 10) ** 2) < 1
     maps = {"GM": BRAIN & ~core, "WM": core & ~fluid, "CSF": fluid, "mask": BRAIN}
@@ -82,11 +83,26 @@ def test_anatomy_settles_a_mask_that_perfusion_cannot(tmp_path):
     manifest = write_manifest(
         tmp_path / "anatomy.json", AnatomySource("sub-01", t1w, brain, tuple(tissues)), [], {}
     )
-    scalp = ~BRAIN & (RADIUS < 1.15)
+    return manifest, maps
+
+
+def test_anatomy_settles_a_mask_that_perfusion_cannot(tmp_path):
+    manifest, maps = write_anatomy(tmp_path)
+    scalp, fluid = ~BRAIN & (RADIUS < 1.15), maps["CSF"]
     m0, flow = (
         maps["GM"] + 0.8 * maps["WM"] + 1.3 * fluid + 0.7 * scalp,
         maps["GM"] + 0.3 * maps["WM"] + 0.4 * scalp,
     )
     assert mask_of(tmp_path, m0, flow)[scalp].mean() > 0.5
     mask = mask_of(tmp_path, m0, flow, anatomy_file=manifest)
+    assert mask[BRAIN].mean() > 0.97 and mask[scalp].mean() < 0.1
+
+
+def test_anatomy_settles_a_mask_when_noise_hides_the_tissue_pattern(tmp_path):
+    manifest, maps = write_anatomy(tmp_path)
+    scalp = ~BRAIN & (RADIUS < 1.15)
+    m0, flow = BRAIN + 0.7 * scalp, maps["GM"] + 0.3 * maps["WM"] + 0.25 * scalp
+    m0 = m0 * np.random.default_rng(1).normal(1, 0.05, m0.shape)
+    assert mask_of(tmp_path, m0, flow, noise=0.5)[scalp].mean() > 0.5
+    mask = mask_of(tmp_path, m0, flow, noise=0.5, anatomy_file=manifest)
     assert mask[BRAIN].mean() > 0.97 and mask[scalp].mean() < 0.1
