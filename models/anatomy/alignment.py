@@ -10,12 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.compiled import kernel
 from ..numerics.polynomials import polynomial_basis
 from ..numerics.resampling import transform_points
 from ..preprocessing.motion.rigid import rigid_matrices
 from .volume import BRAIN_RADIUS_MM, Volume
 
 _CONVERGED_MM = 0.02  # stop when no parameter would move the brain's edge by more than this
+_FINAL_TOLERANCE_MM = 2e-4  # the same, for ``converge``
+_MAX_FINAL_STEPS = 40
+_MAX_STEP_MM = 0.5
 _GAIN_RANGE = (0.2, 5.0)  # limits of the gain field, relative to its mean
 
 
@@ -74,37 +78,77 @@ def align(
     Alignment
         The transform with the lowest cost that was seen.
     """
-    centre = points.mean(axis=0)
-    offsets = (points - centre) / BRAIN_RADIUS_MM
-    trend = polynomial_basis(offsets, 2)
-    sds = values.std(axis=1, keepdims=True)
-    values = values / np.where(sds > 0, sds, 1)
-    gains = np.ones_like(values)
-    best = Alignment(start, np.inf)
+    objective, best = _Objective(points, values, moving, affine), Alignment(start, np.inf)
     step: np.ndarray = np.zeros(12 if affine else 6)
     matrix, step_scale = start, 1.0
     for _ in range(iterations):
-        channels, gradients = _sample_with_gradient(moving, matrix, points)
-        cost, hessian, gradient = 0.0, 1e-6 * np.eye(step.size), np.zeros(step.size)
-        for target, gain in zip(values, gains, strict=True):
-            weights, nuisance, residual = _fit_intensities(target, channels, trend, gain)
-            variance = np.mean(residual**2) + 1e-6
-            jacobian = _jacobian((gradients @ weights[:-1]).T * gain[:, None], offsets, affine)
-            # Project out the changes that the channel weights or the gain could explain equally well.
-            jacobian -= nuisance @ _least_squares(nuisance, jacobian)
-            cost += np.log(variance)
-            hessian += jacobian.T @ jacobian / variance
-            gradient += jacobian.T @ residual / variance
+        cost, descent, hessian = objective.evaluate(matrix)
         if cost < best.cost:
-            best, step = Alignment(matrix, cost), np.linalg.solve(hessian, gradient)
+            best, step = Alignment(matrix, cost), np.linalg.solve(hessian, descent)
             # With large residuals Gauss-Newton underestimates the step, so lengthen it while the cost falls.
             step_scale = min(1.5 * step_scale, 3.0)
         else:
             step_scale /= 3
         if step_scale * np.abs(step).max() < _CONVERGED_MM:
             break
-        matrix = best.matrix @ _step_matrix(step_scale * step, centre)
+        matrix = best.matrix @ _step_matrix(step_scale * step, objective.centre)
     return best
+
+
+def converge(points: np.ndarray, values: np.ndarray, moving: Volume, start: np.ndarray) -> np.ndarray:
+    """Move a nearly right rigid transform to where the cost's gradient is 0, and return its 4x4 matrix.
+
+    ``align`` stops when the cost no longer falls, which near the minimum is decided by rounding. These
+    quasi-Newton (BFGS) steps compare no costs, so they end at the same transform from any nearby start.
+    The arguments are those of ``align``.
+    """
+    objective, matrix = _Objective(points, values, moving, affine=False), start
+    _, descent, hessian = objective.evaluate(matrix)
+    for _ in range(_MAX_FINAL_STEPS):
+        step = np.linalg.solve(hessian, descent)
+        if (length := np.abs(step).max()) > _MAX_STEP_MM:
+            step *= _MAX_STEP_MM / length
+        matrix = matrix @ _step_matrix(step, objective.centre)
+        if length < _FINAL_TOLERANCE_MM:
+            break
+        previous, descent = descent, objective.evaluate(matrix)[1]
+        change, expected = previous - descent, hessian @ step
+        if step @ change > 0:
+            hessian += np.outer(change, change) / (step @ change)
+            hessian -= np.outer(expected, expected) / (step @ expected)
+    return matrix
+
+
+class _Objective:
+    """The cost of a registration as a function of the transform. The arguments are those of ``align``."""
+
+    def __init__(self, points: np.ndarray, values: np.ndarray, moving: Volume, affine: bool) -> None:
+        self.points, self.moving, self.affine = points, moving, affine
+        self.centre = points.mean(axis=0)
+        self.offsets = (points - self.centre) / BRAIN_RADIUS_MM
+        self.trend = polynomial_basis(self.offsets, 2)
+        sds = values.std(axis=1, keepdims=True)
+        self.values = values / np.where(sds > 0, sds, 1)
+        self.gains = np.ones_like(self.values)  # each evaluation improves them
+
+    def evaluate(self, matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the cost at a 4x4 transform, and its negative gradient and Gauss-Newton Hessian.
+
+        The last two are with respect to the parameters of ``_jacobian``, and share one constant factor.
+        """
+        channels, gradients = _sample_with_gradient(self.moving, matrix, self.points)
+        size = 12 if self.affine else 6
+        cost, hessian, descent = 0.0, 1e-6 * np.eye(size), np.zeros(size)
+        for target, gain in zip(self.values, self.gains, strict=True):
+            weights, nuisance, residual = _fit_intensities(target, channels, self.trend, gain)
+            variance = np.mean(residual**2) + 1e-6
+            jacobian = _jacobian((gradients @ weights[:-1]).T * gain[:, None], self.offsets, self.affine)
+            # Project out the changes that the channel weights or the gain could explain equally well.
+            jacobian -= nuisance @ _least_squares(nuisance, jacobian)
+            cost += np.log(variance)
+            hessian += jacobian.T @ jacobian / variance
+            descent += jacobian.T @ residual / variance
+        return cost, descent, hessian
 
 
 def _fit_intensities(
@@ -150,7 +194,10 @@ def _least_squares(design: np.ndarray, target: np.ndarray) -> np.ndarray:
 def _sample_with_gradient(
     moving: Volume, matrix: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate the K channels of the moving image trilinearly at ``matrix`` applied to N points.
+    """Sample the K channels of the moving image with a quadratic B-spline at ``matrix`` applied to N points.
+
+    Linear interpolation blurs most halfway between voxels, which gives the cost ripples and false minima.
+    This spline blurs by half a voxel everywhere, and has a continuous gradient.
 
     Returns
     -------
@@ -160,27 +207,44 @@ def _sample_with_gradient(
         (3, N, K), per mm along the world axes of the fixed image.
     """
     to_indices = np.linalg.inv(moving.affine) @ matrix
-    unclipped = transform_points(to_indices, points)
-    indices = np.clip(unclipped, 0, np.array(moving.shape) - 1.001)
-    corner = indices.astype(np.intp)
-    x, y, z = (indices - corner).T[..., None].astype(np.float32)
-    strides = np.array([moving.shape[1] * moving.shape[2], moving.shape[2], 1])
-    corner_offsets = np.moveaxis(np.indices((2, 2, 2)), 0, -1) @ strides
-    cube = moving.data.reshape(-1, moving.data.shape[-1]).take(
-        corner_offsets[..., None] + corner @ strides, axis=0
+    result = np.zeros((4, len(points), moving.data.shape[-1]))
+    _sample_spline(
+        np.ascontiguousarray(moving.data, np.float32), transform_points(to_indices, points), result
     )
+    return result[0], np.tensordot(to_indices[:3, :3].T, result[1:], 1)
 
-    def lerp(pair: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        return pair[0] + fraction * (pair[1] - pair[0])
 
-    plane = lerp(cube, x)
-    line = lerp(plane, y)
-    gradients = np.stack(
-        [lerp(lerp(cube[1] - cube[0], y), z), lerp(plane[1] - plane[0], z), line[1] - line[0]]
-    )
-    # Beyond the edge the image is extended as a constant, so its gradient is 0 there.
-    gradients *= (unclipped == indices).T[..., None]
-    return lerp(line, z), np.tensordot(to_indices[:3, :3].T, gradients, 1)
+@kernel
+def _sample_spline(data: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
+    """Add to ``out`` (4, N, K) the spline of ``data`` (X, Y, Z, K) and its derivative along each axis.
+
+    ``positions`` (N, 3) are in voxels. Beyond its edge the image is extended as a constant.
+    """
+    index, weight, slope = np.empty((3, 3), np.intp), np.empty((3, 3)), np.empty((3, 3))
+    for n in range(len(positions)):
+        for axis in range(3):
+            nearest = np.floor(positions[n, axis] + 0.5)
+            t = positions[n, axis] - nearest
+            weight[axis, 0], weight[axis, 1], weight[axis, 2] = (
+                (0.5 - t) ** 2 / 2,
+                0.75 - t * t,
+                (0.5 + t) ** 2 / 2,
+            )
+            slope[axis, 0], slope[axis, 1], slope[axis, 2] = t - 0.5, -2 * t, t + 0.5
+            for tap in range(3):
+                index[axis, tap] = min(max(int(nearest) + tap - 1, 0), data.shape[axis] - 1)
+        for i in range(3):
+            for j in range(3):
+                for channel in range(data.shape[3]):
+                    line = line_slope = 0.0
+                    for k in range(3):
+                        value = data[index[0, i], index[1, j], index[2, k], channel]
+                        line += weight[2, k] * value
+                        line_slope += slope[2, k] * value
+                    out[0, n, channel] += weight[0, i] * weight[1, j] * line
+                    out[1, n, channel] += slope[0, i] * weight[1, j] * line
+                    out[2, n, channel] += weight[0, i] * slope[1, j] * line
+                    out[3, n, channel] += weight[0, i] * weight[1, j] * line_slope
 
 
 def _jacobian(image_gradient: np.ndarray, offsets: np.ndarray, affine: bool) -> np.ndarray:

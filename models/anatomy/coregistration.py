@@ -15,14 +15,15 @@ from ...errors import InputError
 from ..numerics.compiled import map_in_parallel
 from ..numerics.polynomials import polynomial_basis
 from ..numerics.resampling import transform_points
-from .alignment import Alignment, align, rigid_transform
+from .alignment import align, converge, rigid_transform
 from .volume import BRAIN_RADIUS_MM, Volume, correlation, dice
 
 # These settings are empirical. benchmarks/anatomy.py measures the accuracy of the registration.
 _CHANNEL_SPACING_MM = 2.0  # the voxel size to which the tissue maps are resampled
 _CROP_MARGIN_MM = 24.0  # kept around the brain
 # From coarse to fine: the SD of smoothing in mm, the most sample points, and the number of poses to keep.
-_LEVELS = ((6.0, 2500, 3), (3.0, 8000, 1), (0.0, 40000, 1))
+_LEVELS = ((6.0, 2500, 3), (3.0, 8000, 1))
+_FINAL_POINTS = 40000  # the most sample points of the last fit, which is to the unsmoothed images
 _RIM_MM = 8.0  # ASL voxels this far outside the brain mask are included, so that the brain's edge is fitted
 _BLUR_SD_VOXELS = 0.33  # 0.29 for the width of an ASL voxel, and a little more for the readout's blur
 _START_HEIGHTS_MM = (0, 20, -20, 40)  # of the ASL mask's centre above the brain's centre
@@ -141,19 +142,22 @@ def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre:
     region = fixed.with_data(inside).dilated(_RIM_MM)
     poses = _starting_poses(fixed.points(inside).mean(axis=0), brain_centre)
     for sigma, max_points, n_kept in _LEVELS:
-        if not sigma:
-            # On the last level, leave out the scalp and eyes, which the tissue maps do not model.
-            brain_nearby = (
-                channels.with_data(channels.data[..., :3].sum(axis=-1))
-                .smoothed(3.0)
-                .resampled_to(fixed, poses[0])
-            )
-            if np.count_nonzero(modelled := region & (brain_nearby.data > 0.1)) > _MIN_VOXELS:
-                region = modelled
-        poses = [
-            fit.matrix for fit in _refine_poses(fixed, region, channels, poses, sigma, max_points)[:n_kept]
-        ]
-    return poses[0]
+        # A thin slab can hardly be smoothed across its slices, so limit the smoothing of both images alike.
+        widths = np.minimum(sigma, (np.array(fixed.shape) - 1) * fixed.spacing / 8)
+        refine = partial(
+            align, *_sample(fixed.smoothed(widths), region, max_points), channels.smoothed(widths)
+        )
+        fits = sorted(map_in_parallel(partial(refine, iterations=25), poses), key=lambda fit: fit.cost)
+        poses = [fit.matrix for fit in fits[:n_kept]]
+
+    # Leave out the scalp and eyes, which the tissue maps do not model. Which voxels those are depends on the
+    # pose, so they are chosen again once it has converged.
+    brain_nearby, matrix = channels.with_data(channels.data[..., :3].sum(axis=-1)).smoothed(3.0), poses[0]
+    for _ in range(2):
+        modelled = region & (brain_nearby.resampled_to(fixed, matrix).data > 0.1)
+        used = modelled if np.count_nonzero(modelled) > _MIN_VOXELS else region
+        matrix = converge(*_sample(fixed, used, _FINAL_POINTS), channels, matrix)
+    return matrix
 
 
 def _clip_extremes(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -184,8 +188,8 @@ def _anatomical_channels(t1w: Volume, tissues: Volume, brain: np.ndarray, refere
     affine = np.eye(4)
     affine[:3, :3], affine[:3, 3] = axes, axes @ corners.min(axis=0)
     grid = Volume(np.zeros(np.ceil(np.ptp(corners, axis=0)).astype(int), bool), affine)
-    # Smoothing against aliasing, and interpolation, have already blurred by about 1.1 mm.
-    blur = np.sqrt(np.maximum((_BLUR_SD_VOXELS * reference.spacing) ** 2 - 1.1**2, 0))
+    # Smoothing against aliasing, and interpolation, have already blurred by about 1.25 mm.
+    blur = np.sqrt(np.maximum((_BLUR_SD_VOXELS * reference.spacing) ** 2 - 1.25**2, 0))
     return stacked.smoothed(0.7).resampled_to(grid).smoothed(blur)
 
 
@@ -203,38 +207,14 @@ def _starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.nda
     return [np.eye(4), *guesses]
 
 
-def _refine_poses(
-    fixed: Volume,
-    region: np.ndarray,
-    channels: Volume,
-    poses: list[np.ndarray],
-    sigma: float,
-    max_points: int,
-) -> list[Alignment]:
-    """Refine each candidate pose at one level of smoothing, and return the results, best first.
-
-    Parameters
-    ----------
-    fixed, channels
-        As for ``_register``.
-    region
-        The mask of ASL voxels to fit.
-    poses
-        4x4 starting matrices, from ASL to T1w world points.
-    sigma
-        The SD in mm by which both images are smoothed.
-    max_points
-        The largest number of voxels to sample from ``region``.
-    """
-    # A thin slab can hardly be smoothed across its slices, so limit the smoothing of both images alike.
-    widths = np.minimum(sigma, (np.array(fixed.shape) - 1) * fixed.spacing / 8)
-    points, values = fixed.points(region), fixed.smoothed(widths).data[region].astype(float)
+def _sample(fixed: Volume, region: np.ndarray, max_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Choose at most ``max_points`` voxels of a region; return their positions (N, 3) and values (C, N)."""
     # A golden-ratio sequence spreads the sample evenly, with no random numbers and no aliasing with the grid.
-    chosen = np.unique((np.arange(max_points) * 0.5 * (np.sqrt(5) - 1) % 1 * len(points)).astype(int))
-    chosen = chosen if max_points < len(points) else np.arange(len(points))
-    moving = channels.smoothed(widths)
-    fits = map_in_parallel(partial(align, points[chosen], values[chosen].T, moving, iterations=25), poses)
-    return sorted(fits, key=lambda fit: fit.cost)
+    # It ranks the voxels of the whole image, so a small change of the region leaves the rest of the sample.
+    voxels = np.flatnonzero(region)
+    chosen = np.zeros(region.shape, bool)
+    chosen.flat[voxels[np.argsort(voxels * 0.5 * (np.sqrt(5) - 1) % 1)[:max_points]]] = True
+    return fixed.points(chosen), fixed.data[chosen].T.astype(float)
 
 
 def _tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:

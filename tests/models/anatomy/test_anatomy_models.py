@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from aslflow.errors import InputError
 from aslflow.formats.anatomy.template import load_template
+from aslflow.models.anatomy.alignment import converge, rigid_transform
 from aslflow.models.anatomy.coregistration import coregister
 from aslflow.models.anatomy.preprocessing import preprocess
 from aslflow.models.anatomy.regions import Regions, sample_within
@@ -173,6 +174,17 @@ def test_a_misalignment_is_recovered_within_a_millimetre(head, slices, contrast,
     assert np.linalg.norm(found - true_points[mask], axis=1).max() < 1
     assert np.abs(result.tissues - fractions)[mask].mean() < 0.03
     assert result.problem is None and result.overlap > 0.95
+
+
+def test_the_registration_ends_at_one_answer_from_different_starts(head):
+    _, fractions, perfusion, points = scan(head, 12, [0, 0, 0])
+    inside = ndimage.binary_dilation(fractions.sum(axis=-1) > 0.5)
+    starts = (rigid_transform(np.radians([k, -k, k]), np.array([k, k, -k]), np.zeros(3)) for k in (1, -0.7))
+    first, second = (
+        apply_affine(converge(points[inside], perfusion[inside][None], head.tissues, start), points[inside])
+        for start in starts
+    )
+    assert np.abs(first - second).max() < 0.005 and np.abs(first - points[inside]).max() < 0.5
 
 
 def test_a_brain_shaped_blank_is_not_called_registered(head):
