@@ -11,9 +11,10 @@ from pathlib import Path
 from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy.discovery import AnatomySource, find_anatomy
 from ..formats.anatomy.inventory import structural_images, unused_image_messages
-from ..formats.anatomy.spaces import check_spaces
+from ..formats.anatomy.spaces import check_spaces, parse_meshes
 from ..formats.anatomy.user_transform import read_rigid, transform_for
 from ..formats.atlases.atlas import check_atlases, describe_atlas
+from ..formats.atlases.selection import atlases_of_run
 from ..formats.bids import layout as names
 from ..formats.bids.events import event_timing_warnings
 from ..formats.bids.fieldmaps import FieldPlan, find_fieldmap
@@ -109,7 +110,10 @@ def plan_job(image: Path, dataset: Path, settings: Settings, selection: Selectio
     if settings.calibration == "csf":
         _require_csf_inputs(run, estimator, anatomy)
     notes = _unused_options(settings, estimator) + _unused_transforms(image, anatomy, settings.asl_to_t1w)
-    run = _with_messages(run, event_timing_warnings(run), notes + _absent_atlases(image, settings))
+    missing = atlases_of_run(settings.atlas, image, anatomy, settings.derivatives)[1]
+    run = _with_messages(
+        run, [*event_timing_warnings(run), *missing], notes + _absent_atlases(image, settings)
+    )
     if "anat" not in settings.ignore:
         run = _with_anatomy_messages(run, anatomy, bool(settings.derivatives))
         images = structural_images(dataset, labels["sub"], labels.get("ses"))
@@ -218,6 +222,11 @@ def check_settings(settings: Settings) -> None:
     """Raise a ``UsageError`` for spaces, atlases, transforms or images that no run could use."""
     anatomy = (settings.derivatives, "anat" not in settings.ignore)
     check_spaces(settings.output_spaces, *anatomy)
+    if "anat" in settings.ignore and parse_meshes(settings.output_spaces, settings.cifti_output):
+        raise UsageError(
+            "Maps on the cortical surface need the anatomy, which --ignore anat leaves out. Remove that "
+            "option, or --cifti-output and any fsaverage space in --output-spaces."
+        )
     check_atlases(settings.atlas, *anatomy)
     for transform in settings.asl_to_t1w:
         try:

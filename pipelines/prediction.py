@@ -9,16 +9,17 @@ import numpy as np
 from ..errors import InputError
 from ..formats.anatomy.discovery import AnatomySource
 from ..formats.anatomy.placement import Placement
-from ..formats.anatomy.spaces import BRIDGED, NATIVE, T1W, TEMPLATE, parse_spaces
-from ..formats.atlases.atlas import Atlas, describe_atlas, is_adult_mni, load_atlas, load_labels
+from ..formats.anatomy.spaces import BRIDGED, NATIVE, T1W, TEMPLATE, parse_meshes, parse_spaces
+from ..formats.atlases.atlas import Atlas, is_adult_mni, load_atlas, load_labels
+from ..formats.atlases.selection import atlases_of_run
 from ..formats.bids.events import find_events, read_events, volume_edges
-from ..formats.bids.layout import entities
 from ..formats.bids.run import Run
 from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.anatomy.volume import Volume
 from .provenance import file_stamp
 from .settings import Settings
+from .surfaces import surfaces_of_run
 
 
 def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings) -> tuple[str, list[Message]]:
@@ -26,7 +27,7 @@ def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings)
 
     ``anatomy`` is None also if the run's T1w is known to be unusable.
     """
-    spaces, warnings, labels = ["ASL"], [], entities(run.image)
+    spaces, warnings = ["ASL"], []
     for space in parse_spaces(settings.output_spaces or ([TEMPLATE] if anatomy else [])):
         if obstacle := _obstacle(space.name, anatomy):
             warnings.append(
@@ -38,15 +39,19 @@ def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings)
     lines.append(
         "tissue values and partial-volume correction" if anatomy else "no tissue values, without anatomy"
     )
-    for atlas in map(describe_atlas, dict.fromkeys(settings.atlas)):
-        if not atlas.applies_to(labels["sub"], labels.get("ses")):
-            continue
+    if meshes := " and ".join(parse_meshes(settings.output_spaces, settings.cifti_output)):
+        if obstacle := _obstacle(TEMPLATE, anatomy):
+            warnings.append(Message("space-failed", f"No maps will be written on {meshes}: {obstacle}."))
+        else:
+            whose = "subject's own" if surfaces_of_run(run, settings, anatomy) else "template's"
+            lines.append(f"maps on {meshes}, from the {whose} surfaces")
+    for atlas in atlases_of_run(settings.atlas, run.image, anatomy, settings.derivatives)[0]:
         if obstacle := _atlas_obstacle(atlas, run, anatomy):
             text = f"No regional table will be written for {atlas.image.name}: {obstacle}."
             warnings.append(Message("atlas-failed", text))
         else:
             lines.append(f"a regional table for {atlas.name}")
-            stamps = tuple(file_stamp(path) for path in (atlas.image, atlas.table) if path)
+            stamps = tuple(map(file_stamp, atlas.files))
             warnings += _atlas_warnings(atlas, stamps)
     try:
         lines += _conditions(run)

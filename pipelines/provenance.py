@@ -8,11 +8,12 @@ from pathlib import Path
 
 from .. import __version__
 from ..formats.anatomy.discovery import AnatomySource
-from ..formats.atlases.atlas import describe_atlas
+from ..formats.atlases.selection import atlases_of_run
 from ..formats.bids.events import find_events
 from ..formats.bids.run import Run
 from ..formats.derivatives.facts import Facts
 from .settings import Settings
+from .surfaces import surfaces_of_run
 
 
 def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> str:
@@ -20,8 +21,9 @@ def run_digest(run: Run, settings: Settings, anatomy: AnatomySource | None) -> s
 
     Files count by their size and modification time, so no voxels are read.
     """
-    atlases = (path for atlas in map(describe_atlas, settings.atlas) for path in (atlas.image, atlas.table))
-    named = (*settings.input_files(), *atlases, find_events(run))
+    atlases = atlases_of_run(settings.atlas, run.image, anatomy, settings.derivatives)[0]
+    owners = filter(None, [*atlases, surfaces_of_run(run, settings, anatomy)])
+    named = (*settings.input_files(), *(path for owner in owners for path in owner.files), find_events(run))
     files = (run.image, *run.inputs, *filter(None, named), *(anatomy.files if anatomy else ()))
     options = replace(settings, output_dir=None, omp_nthreads=1)
     described = repr((__version__, run, options, anatomy, [file_stamp(path) for path in files]))

@@ -116,7 +116,7 @@ class Settings(EstimatorOptions):
         (),
         ANATOMY,
         InputFolder,
-        "sMRIPrep or fMRIPrep output folders whose anatomical results to reuse",
+        "sMRIPrep, fMRIPrep or FreeSurfer output folders whose anatomical results to reuse",
         flags=("--derivatives", "-d"),
         many=True,
     )
@@ -124,15 +124,19 @@ class Settings(EstimatorOptions):
         (),
         ANATOMY,
         str,
-        "spaces in which to write the maps: asl, T1w, MNI152NLin2009aSym, or a space in --derivatives",
+        "spaces in which to write the maps: asl, T1w, MNI152NLin2009aSym, fsaverage5, or a space in "
+        "--derivatives",
         metavar="SPACE",
         many=True,
+    )
+    cifti_output: str | None = option(
+        None, ANATOMY, str, "also write CBF and ATT as CIFTI files, on these grayordinates", choices=("91k",)
     )
     atlas: tuple[Path, ...] = option(
         (),
         ANATOMY,
         str,
-        "atlases for regional tables: files, or names such as aal",
+        "atlases for regional tables: files, or names such as aal, hcp-mmp or aparc+aseg",
         metavar="ATLAS",
         many=True,
     )

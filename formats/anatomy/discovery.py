@@ -122,13 +122,18 @@ def find_anatomy(
         "processed the T1w itself. Check that the folder holds this subject's complete sMRIPrep or "
         "fMRIPrep output.",
     )
-    warnings = (incomplete,) if derivatives else ()
+    warnings = () if all(map(_is_freesurfer_folder, derivatives)) else (incomplete,)
     if raw := _raw_t1w_images(raw_subject, session, filter_file):
         return replace(_raw_source(raw[0], raw_subject, filter_file), warnings=warnings)
     if preprocessed:
         t1w, lesion = preprocessed[0], _lesion_for_derivative(preprocessed[0], raw_subject)
         return AnatomySource(_subject_and_session(t1w), t1w, warnings=warnings, lesion=lesion)
     return None
+
+
+def _is_freesurfer_folder(folder: str | Path) -> bool:
+    """Return whether a folder holds FreeSurfer's subjects, which give atlases and surfaces but no T1w."""
+    return any(Path(folder).glob("*/mri")) or any(Path(folder).glob("*/surf"))
 
 
 def _raw_t1w_images(subject: Path, session: str | None, filter_file: Path | None) -> list[Path]:

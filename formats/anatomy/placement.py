@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...messages import Message
 from ...models.anatomy.volume import Volume
 from ...models.numerics.resampling import EXTEND, interpolate, transform_points
-from ..atlases.atlas import Atlas, check_in_template, is_adult_mni
+from ..atlases.atlas import Atlas, check_fit, check_in_template, is_adult_mni
 from ..atlases.catalogue import FSL_SPACE
 from ..io.images import Image, load_image
 from ..io.transforms import map_points, read_itk_affine, warp_grid
@@ -105,6 +105,8 @@ class Placement:
 
     def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, Message | None]:
         """Return the space in which to place an atlas, and a warning if that space had to be assumed."""
+        if atlas.space == T1W and (atlas.segmentation or atlas.surfaces):
+            check_fit(atlas, labels, load_volume(self._registered().t1w))
         if atlas.space is None and _same_grid(labels, upright(self.asl)):
             return NATIVE, None
         if atlas.space is None and _same_grid(labels, load_volume(self._registered().t1w)):

@@ -13,6 +13,13 @@ from .discovery import derivative_roots
 NATIVE, T1W, TEMPLATE = "asl", "T1w", "MNI152NLin2009aSym"
 BRIDGED = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")  # reached from TEMPLATE by a fixed warp
 ALWAYS = ", ".join((NATIVE, T1W, TEMPLATE, *BRIDGED))
+FSLR = "fsLR"
+MESH_SIZES = {"fsaverage5": 10242, "fsaverage6": 40962, "fsaverage": 163842, FSLR: 32492}  # in one hemisphere
+_GIFTI_SPACES = {
+    **{name: name for name in MESH_SIZES if name != FSLR},
+    **{f"fsaverage:den-{round(size / 1000)}k": name for name, size in MESH_SIZES.items() if name != FSLR},
+}
+_SURFACE_PREFIXES = ("fsaverage", "fsnative", "fslr")
 _ALIASES = {
     **dict.fromkeys(("asl", "aslref", "func", "native", "run"), NATIVE),
     **dict.fromkeys(("anat", "t1w"), T1W),
@@ -50,12 +57,14 @@ def space_name(text: str) -> str:
 
 
 def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
-    """Parse fMRIPrep's ``NAME[:cohort-C][:res-R]``, and return the spaces other than the native one.
+    """Parse fMRIPrep's ``NAME[:cohort-C][:res-R]``, and return the volumes other than the native one.
 
     ``NAME+C``, as in sMRIPrep's file names, also gives a cohort.
     """
     spaces = []
-    for text in (part for entry in texts for part in entry.replace(",", " ").split()):
+    for text in _entries(texts):
+        if _mesh_of(text):
+            continue
         name, *modifiers = text.replace("+", ":cohort-", 1).split(":")
         pairs = [modifier.replace(".", "p").partition("-")[::2] for modifier in modifiers]
         known = all(
@@ -66,15 +75,30 @@ def parse_spaces(texts: Sequence[str]) -> list[OutputSpace]:
                 f"--output-spaces has {text!r}, which is not understood. Write NAME, NAME:res-2 or "
                 "NAME:cohort-1:res-2."
             )
-        if name.startswith(("fsaverage", "fsnative", "fsLR")):
-            raise UsageError(
-                f"--output-spaces has {text!r}, which is a surface space. aslflow writes only volumes, so "
-                "remove it."
-            )
         name = "+".join([space_name(name), *(value for key, value in pairs if key == "cohort")])
         if name != NATIVE:
             spaces += [OutputSpace(name, res) for res in [v for k, v in pairs if k != "cohort"] or [""]]
     return list({space.entities: space for space in spaces}.values())
+
+
+def parse_meshes(texts: Sequence[str], cifti_output: str | None = None) -> list[str]:
+    """Return the surface meshes that ``--output-spaces`` and ``--cifti-output`` ask for."""
+    meshes = [*filter(None, map(_mesh_of, _entries(texts))), *([FSLR] if cifti_output else [])]
+    return list(dict.fromkeys(meshes))
+
+
+def _entries(texts: Sequence[str]) -> list[str]:
+    return [part for entry in texts for part in entry.replace(",", " ").split()]
+
+
+def _mesh_of(text: str) -> str | None:
+    """Return the mesh that an entry names, or None for a volume. Refuse a surface that is not offered."""
+    if text.lower().startswith(_SURFACE_PREFIXES) and text.lower() not in _GIFTI_SPACES:
+        raise UsageError(
+            f"--output-spaces has {text!r}, a surface that aslflow does not write. Give fsaverage5, "
+            "fsaverage6 or fsaverage for GIFTI files, or use --cifti-output 91k for fsLR."
+        )
+    return _GIFTI_SPACES.get(text.lower())
 
 
 def check_spaces(texts: Sequence[str], derivatives: Sequence[Path] = (), anatomy: bool = True) -> None:

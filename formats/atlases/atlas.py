@@ -16,17 +16,25 @@ import numpy as np
 
 from ...errors import InputError, UsageError
 from ...messages import Message
+from ...models.anatomy.surfaces import is_aligned
 from ...models.anatomy.volume import Volume
+from ..anatomy.freesurfer import MISALIGNED, SubjectSurfaces, surfaces_in
 from ..anatomy.manifest import load_volume, upright
 from ..anatomy.spaces import ALWAYS, NATIVE, T1W, has_transform, space_name
 from ..io.images import Header, read_header
 from ..io.orientation import form_messages
+from ..io.surfaces import load_mgh
 from ..io.text import read_json
+from ..io.transforms import read_itk_affine
 from .catalogue import FSL_SPACE, catalogue_entry, credit_of
 from .consistency import renumbered, side_warnings
+from .freesurfer import SEGMENTATIONS, is_segmentation_name, segmentation_of, standard_names, tissue_labels
 from .names import fsl_images, is_plain_list, read_entries
 from .names import read_names as read_names
+from .surface_files import SURFACE_EXTENSION, surface_files, without_side
+from .surfaces import load_surface_atlas
 
+_MGH = (".mgz", ".mgh")
 _TABLE_TAILS = ("", "_labels", "_LUT", "_lut", ".nii")
 _TABLE_TYPES = (".tsv", ".csv", ".xml", ".txt", ".ctbl", ".lut", ".label")
 _MIN_PROBABILITY = 0.25  # as in FSL's own label images
@@ -50,6 +58,12 @@ class Atlas:
         The only subject and session that it applies to, if its file name states them.
     citation, licence
         Empty if they are not known.
+    segmentation
+        Which of FreeSurfer's standard segmentations it is, if any.
+    transform
+        An ITK file that maps the image's points to the T1w's.
+    surfaces
+        The person's own surfaces, on which a surface atlas is drawn. With None it is drawn on the template's.
     """
 
     image: Path
@@ -60,6 +74,21 @@ class Atlas:
     table: Path | None
     citation: str = ""
     licence: str = ""
+    segmentation: str | None = None
+    transform: Path | None = None
+    surfaces: SubjectSurfaces | None = None
+
+    @property
+    def on_surface(self) -> bool:
+        """Whether the atlas labels the vertices of a mesh, and not voxels."""
+        return bool(SURFACE_EXTENSION.search(self.image.name))
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that is read."""
+        images = surface_files(self.image) if self.on_surface else (self.image,)
+        surfaces = self.surfaces.files if self.surfaces else ()
+        return (*images, *filter(None, [self.table, self.transform]), *surfaces)
 
     def applies_to(self, subject: str | None, session: str | None) -> bool:
         """Return whether the atlas is for this subject and session. None, on either side, matches any."""
@@ -70,29 +99,52 @@ class Atlas:
 def describe_atlas(image: str | Path) -> Atlas:
     """Describe an atlas from its file name, and from any ``.json`` and table of names beside it.
 
-    ``image`` may also be the XML file of an FSL atlas.
+    ``image`` may also be the XML file of an FSL atlas, a surface atlas, or the name of a FreeSurfer
+    segmentation.
     """
     image = Path(image)
     entry, table = catalogue_entry(image), None
-    base = re.sub(r"\.(nii(\.gz)?|xml)$", "", image.name, flags=re.IGNORECASE)
+    base = re.sub(r"\.(nii(\.gz)?|xml|mg[zh])$", "", SURFACE_EXTENSION.sub("", image.name), flags=re.I)
+    on_surface, segmentation = bool(SURFACE_EXTENSION.search(image.name)), segmentation_of(base)
+    base = without_side(base) if on_surface else base
     if image.suffix.lower() == ".xml":
         table, image = image, _listed_image(image)
     keys = dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", base))
+    in_freesurfer = image.parent.name == ("label" if on_surface else "mri")
+    if in_freesurfer:  # the subject is in the folder's name, as in sub-01_ses-a.long.sub-01
+        keys = dict(re.findall(r"(?:^|_)(sub|ses)-([A-Za-z0-9]+)", image.parent.parent.name)) | keys
     sidecar = image.with_name(f"{base}.json")
     stated = read_json(sidecar) if sidecar.is_file() else {}
-    table = table or _find_table(image, base)
+    table = table or (None if on_surface or is_segmentation_name(image) else _find_table(image, base))
     in_fsl = table is not None and table.suffix == ".xml" and table.parts[-3:-1] == ("data", "atlases")
     space = keys.get("space") or keys.get("tpl") or stated.get("Space")
     space = space or (FSL_SPACE if entry or in_fsl else None)
+    surfaces = _own_mesh(image) if on_surface and in_freesurfer else None
+    if on_surface:
+        space = T1W if surfaces else FSL_SPACE
+    elif segmentation or (in_freesurfer and image.suffix in _MGH):
+        space = space or T1W
     if space:
         space = "+".join([space_name(str(space).strip()), *([keys["cohort"]] if "cohort" in keys else [])])
-    plain = re.sub(r"(^|_)(sub|ses|space|tpl|cohort|res)-[^_]+|_(dseg|probseg)$", "", base)
+    plain = re.sub(r"(^|_)(sub|ses|space|tpl|cohort|res|den)-[^_]+|_(dseg|probseg)$", "", base)
     name = keys["atlas"] + keys.get("seg", "") + keys.get("desc", "") if "atlas" in keys else plain
-    name = entry.label if entry else re.sub(r"[^A-Za-z0-9]", "", name) or "custom"
+    name = entry.label if entry else re.sub(r"[^A-Za-z0-9]", "", segmentation or name) or "custom"
     known = entry or credit_of(name)
-    citation = str(stated.get("Citation") or (known.citation if known else ""))
+    citation = str(
+        stated.get("Citation") or (known.citation if known else SEGMENTATIONS.get(segmentation or "", ""))
+    )
     licence = str(stated.get("License") or (known.licence if known else ""))
-    return Atlas(image, name, space or None, keys.get("sub"), keys.get("ses"), table, citation, licence)
+    subject, session = keys.get("sub"), keys.get("ses")
+    return Atlas(
+        image, name, space or None, subject, session, table, citation, licence, segmentation, None, surfaces
+    )
+
+
+def _own_mesh(annotation: Path) -> SubjectSurfaces | None:
+    """Return the surfaces of the person in whose FreeSurfer ``label`` folder a file is, or None."""
+    subject = annotation.parent.parent
+    surfaces = surfaces_in(subject)
+    return surfaces if surfaces.white and surfaces.pial and not subject.name.startswith("fsaverage") else None
 
 
 def _listed_image(xml: Path) -> Path:
@@ -134,22 +186,32 @@ def load_atlas(atlas: Atlas, warnings: list[Message] | None = None) -> tuple[Vol
 
     Doubts about its header, its numbering and its sides are appended to ``warnings``, if that is given.
     """
-    labels, in_template = load_labels(atlas.image), bool(atlas.space and is_adult_mni(atlas.space))
-    if in_template:
-        check_in_template(atlas.image, labels)
-    names, doubts = _region_names(atlas, labels)
+    in_template = bool(atlas.space and is_adult_mni(atlas.space))
+    if atlas.on_surface:
+        labels, names, doubts = load_surface_atlas(atlas.image, atlas.surfaces)
+    else:
+        labels = load_labels(atlas.image)
+        if atlas.transform:
+            labels = Volume(labels.data, read_itk_affine(atlas.transform) @ labels.affine)
+        if in_template:
+            check_in_template(atlas.image, labels)
+        names, doubts = _region_names(atlas, labels)
     if warnings is not None:
-        warnings += form_messages([atlas.image])[0] + doubts
+        is_nifti = not (atlas.on_surface or atlas.image.suffix in _MGH)
+        warnings += (form_messages([atlas.image])[0] if is_nifti else []) + doubts
         warnings += side_warnings(labels, names, atlas.image.name, centred=in_template) if names else []
     return labels, names
 
 
 def _region_names(atlas: Atlas, labels: Volume) -> tuple[dict[int, str], list[Message]]:
     """Match the table's names to the image's labels. Return them, and any warning on their numbering."""
-    if atlas.table is None:
+    if atlas.table is None and not atlas.segmentation:
         return {}, []
-    names, volumes = read_entries(atlas.table, atlas.image.name), read_header(atlas.image).n_volumes
     present = set(np.unique(labels.data[labels.data > 0]).tolist())
+    if atlas.table is None:
+        return {label: name for label, name in standard_names().items() if label in present}, []
+    names = read_entries(atlas.table, atlas.image.name)
+    volumes = 1 if atlas.image.suffix in _MGH else read_header(atlas.image).n_volumes
     if volumes > 1 and sorted(names) != list(range(volumes + 1)):
         if len(names) != volumes:
             raise InputError(
@@ -188,7 +250,13 @@ def check_atlases(
     for image in dict.fromkeys(images):
         try:
             atlas = describe_atlas(image)
-            load_atlas(atlas)
+            if not is_segmentation_name(image):
+                load_atlas(atlas)
+            elif not derivatives:
+                raise InputError(
+                    f"{image} stands for each subject's own FreeSurfer file. Give it at the participant "
+                    "level, with FreeSurfer's or fMRIPrep's output folder in --derivatives."
+                )
         except InputError as error:
             raise UsageError(f"--atlas {error}") from error
         for other in seen:
@@ -222,6 +290,11 @@ def load_labels(image: Path) -> Volume:
 
     For probability maps, each voxel gets the number, from 1, of its most probable region.
     """
+    if image.suffix in _MGH:
+        volume = load_mgh(image)
+        if not volume.data.any():
+            raise InputError(f"{image}: the atlas has no regions. Check that it is the right file.")
+        return _integer_labels(image, upright(Volume(volume.data, volume.affine)))
     read_header(image)
     status = image.stat()
     return _cached_labels(image, status.st_mtime_ns, status.st_size)
@@ -237,6 +310,16 @@ def check_in_template(image: Path, labels: Volume) -> None:
             "brain. Copy the header from the template that it was drawn on, or state its true space with "
             "_space-NAME in the file's name."
         )
+
+
+def check_fit(atlas: Atlas, labels: Volume, t1w: Volume) -> None:
+    """Refuse a FreeSurfer segmentation, or an atlas on a person's surfaces, that does not fit the T1w."""
+    if atlas.surfaces:
+        atlas.surfaces.check(t1w)
+        return
+    white, cortex = (labels.points(np.isin(labels.data, tissue)) for tissue in tissue_labels())
+    if len(white) and len(cortex) and not is_aligned(t1w, white, cortex):
+        raise InputError(f"{atlas.image} {MISALIGNED}.")
 
 
 @lru_cache(maxsize=4)
@@ -256,7 +339,7 @@ def _cached_labels(image: Path, *stamp: int) -> Volume:
         if header.n_volumes > 1 or "_probseg." in image.name:
             volume = _maximum_probability_labels(image, header, nifti, stream)
         else:
-            volume = _integer_labels(image)
+            volume = _integer_labels(image, load_volume(image))
     if not volume.data.any():
         raise InputError(
             f"{image}: the atlas has no regions: every voxel is 0, or has a probability under "
@@ -292,8 +375,7 @@ def _maximum_probability_labels(image: Path, header: Header, nifti: Any, stream:
     return upright(Volume(labels.reshape(shape, order="F"), header.affine))
 
 
-def _integer_labels(image: Path) -> Volume:
-    volume = load_volume(image)
+def _integer_labels(image: Path, volume: Volume) -> Volume:
     labels = np.rint(volume.data)
     if (error := np.abs(volume.data - labels)).max() > 0.01 or labels.min() < 0:
         value = labels.min() if labels.min() < 0 else volume.data.flat[error.argmax()]

@@ -24,17 +24,36 @@ from .regional import Parcellation, credit_sentence
 from .run_maps import Map, RunMaps
 
 
-class SpatialOutputsInputs(RunMapsInputs):
-    """Inputs of ``SpatialOutputs``."""
+class PlacedRunInputs(RunMapsInputs):
+    """The inputs from which ``load_placed_run`` reads."""
 
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
     transform_file = optional_file("from Coregister")
     corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
     correction_record = traits.Dict(usedefault=True, desc="from CorrectPartialVolume")
     conditions = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from FitConditions")
+
+
+def load_placed_run(step: Step) -> tuple[Placement, RunMaps]:
+    """Load the transforms and all the maps of a step with ``PlacedRunInputs``."""
+    # A step that the run has no use for leaves its outputs undefined.
+    corrected, conditions = (step.given(name) or {} for name in ("corrected", "conditions"))
+    mask, run = load_run_maps(step, [*corrected.values(), *conditions.values()])
+    run = replace(run, conditions=list(conditions), facts=step.given("correction_record") or Facts())
+    placement = Placement(mask)
+    if (manifest := step.given("anatomy_file")) and (transform := step.given("transform_file")):
+        placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
+    return placement, run
+
+
+class SpatialOutputsInputs(PlacedRunInputs):
+    """Inputs of ``SpatialOutputs``."""
+
     output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
     atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
-    atlas_files = traits.List(File(exists=True), desc="their images and tables, so that a change recomputes")
+    atlas_files = traits.List(
+        traits.Either(File(exists=True), traits.Str), desc="their files, so that a change recomputes"
+    )
 
 
 class SpatialOutputs(Step):
@@ -44,13 +63,7 @@ class SpatialOutputs(Step):
 
     def execute(self) -> dict[str, Any]:
         """Publish the maps and tables as derivatives. The step has no named outputs."""
-        # A step that the run has no use for leaves its outputs undefined.
-        corrected, conditions = (self.given(name) or {} for name in ("corrected", "conditions"))
-        mask, run = load_run_maps(self, [*corrected.values(), *conditions.values()])
-        run = replace(run, conditions=list(conditions), facts=self.given("correction_record") or Facts())
-        placement = Placement(mask)
-        if (manifest := self.given("anatomy_file")) and (transform := self.given("transform_file")):
-            placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
+        placement, run = load_placed_run(self)
         default = [TEMPLATE] if placement.anatomy else []
         self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, list(run.maps()))
         for atlas in self.inputs.atlases:

@@ -8,8 +8,9 @@ from pathlib import Path
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
-from ...formats.anatomy.spaces import BRIDGED, TEMPLATE, parse_spaces
+from ...formats.anatomy.spaces import BRIDGED, TEMPLATE, parse_meshes, parse_spaces
 from ...formats.atlases.atlas import describe_atlas, is_adult_mni
+from ...formats.atlases.catalogue import FSL_SPACE
 from ...interfaces.anatomy.preparation import PrepareAnatomy, WriteAnatomy
 from ..settings import Settings
 from .wiring import connect
@@ -40,9 +41,9 @@ def init_anatomy_wf(source: AnatomySource, settings: Settings, name: str = "anat
         A manifest of the results, for ``inputnode.anatomy_file`` of ``init_asl_wf``.
     """
     # Calibration with CSF finds the ventricles in the template.
-    to_template = settings.calibration == "csf" or _needs_template(
-        source, settings.output_spaces, settings.atlas
-    )
+    spaces = list(settings.output_spaces or [TEMPLATE])
+    spaces += [FSL_SPACE] if parse_meshes(spaces, settings.cifti_output) else []  # the meshes lie in it
+    to_template = settings.calibration == "csf" or _needs_template(source, spaces, settings.atlas)
     step = PrepareAnatomy(
         source=source,
         source_files=[str(path) for path in source.files],
@@ -69,6 +70,6 @@ def _needs_template(source: AnatomySource, output_spaces: Sequence[str], atlases
     available = {space.name for space in source.spaces}
     through_template = {TEMPLATE, *(set(BRIDGED) - available)}
     atlas_spaces = {describe_atlas(path).space for path in atlases} - available
-    return any(space.name in through_template for space in parse_spaces(output_spaces or [TEMPLATE])) or any(
+    return any(space.name in through_template for space in parse_spaces(output_spaces)) or any(
         space is None or is_adult_mni(space) for space in atlas_spaces
     )

@@ -5,10 +5,13 @@ from __future__ import annotations
 from nipype import IdentityInterface, Node, Workflow
 
 from ...formats.anatomy.discovery import AnatomySource
+from ...formats.anatomy.spaces import parse_meshes
+from ...formats.atlases.selection import atlases_of_run
 from ...formats.bids.run import Run
 from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
 from ..provenance import run_digest, run_facts
 from ..settings import Settings, unset_constants
+from ..surfaces import surfaces_of_run
 from .fit import init_fingerprint_fit_wf, init_fit_wf
 from .preprocessing import init_preprocessing_wf
 from .publishing import init_publishing_wf, init_quality_wf
@@ -203,11 +206,18 @@ def _fit(run: Run, settings: Settings, estimator: Estimator) -> Workflow:
 
 
 def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
-    if anatomy is None and not (settings.atlas or settings.output_spaces):
+    meshes = parse_meshes(settings.output_spaces, settings.cifti_output)
+    if anatomy is None and not (settings.atlas or settings.output_spaces or meshes):
         return None
     constants = run.constants(settings.constants)
     return init_spaces_wf(
-        run, constants, settings.output_spaces, settings.atlas, has_anatomy=anatomy is not None
+        run,
+        constants,
+        settings.output_spaces,
+        atlases_of_run(settings.atlas, run.image, anatomy, settings.derivatives)[0],
+        has_anatomy=anatomy is not None,
+        meshes=meshes,
+        surfaces=surfaces_of_run(run, settings, anatomy),
     )
 
 

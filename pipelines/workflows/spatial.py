@@ -10,9 +10,9 @@ from pathlib import Path
 
 from nipype import Node, Workflow
 
+from ...formats.anatomy.freesurfer import SubjectSurfaces
 from ...formats.anatomy.user_transform import transform_for
-from ...formats.atlases.atlas import describe_atlas
-from ...formats.bids.layout import entities
+from ...formats.atlases.atlas import Atlas
 from ...formats.bids.run import Run
 from ...models.scan.constants import Constants
 from .wiring import connect, gather_results, make_inputnode, make_outputnode
@@ -90,9 +90,11 @@ def init_spaces_wf(
     run: Run,
     constants: Constants,
     output_spaces: Sequence[str],
-    atlases: Sequence[Path],
+    atlases: Sequence[Atlas],
     *,
     has_anatomy: bool,
+    meshes: Sequence[str] = (),
+    surfaces: SubjectSurfaces | None = None,
     name: str = "spaces_wf",
 ) -> Workflow:
     """Build a workflow that corrects maps for partial volume, resamples them, and averages them by region.
@@ -100,11 +102,13 @@ def init_spaces_wf(
     Parameters
     ----------
     run, constants
-        The run, whose subject and session select among subject-specific atlases, and its constants.
+        The run and its constants.
     output_spaces, atlases
-        The values of ``--output-spaces`` and ``--atlas``.
+        The values of ``--output-spaces`` and the atlases from ``atlases_of_run``.
     has_anatomy
         Without anatomy there are no tissue fractions, and so no partial-volume correction.
+    meshes, surfaces
+        The standard meshes on which to write maps, and the person's own surfaces if there are any.
     name
         The workflow's name.
 
@@ -140,7 +144,7 @@ def init_spaces_wf(
     noise = Node(SampleNoise(constants=constants), "noise")
     step = CorrectPartialVolume(echo_time=run.echo_time, readout=run.readout, constants=constants)
     correction = Node(step, "partial_volume") if has_anatomy else None
-    spaces = spatial_outputs_node(run.image, output_spaces, atlases)
+    spaces, cortex = spatial_outputs_node(output_spaces, atlases), _surface_outputs_node(meshes, surfaces)
 
     workflow = Workflow(name)
     connect(workflow, [
@@ -150,21 +154,33 @@ def init_spaces_wf(
         (noise, correction, [("derivatives", "noise_files")]),
         (noise, spaces, [("derivatives", "noise_files")]),
         (correction, spaces, ["corrected", ("record", "correction_record")]),
+        (inputnode, cortex, [*for_all, *for_model, *for_spaces]),
+        (correction, cortex, ["corrected"]),
         (correction, outputnode, [("derivatives", "corrected_files"), ("record", "correction_record")]),
     ])  # fmt: skip
     gather_results(workflow, outputnode)
     return workflow
 
 
-def spatial_outputs_node(image: Path, output_spaces: Sequence[str], atlases: Sequence[Path]) -> Node:
-    """Return the node that writes other spaces and regional tables, with the atlases that suit this image."""
+def spatial_outputs_node(output_spaces: Sequence[str], atlases: Sequence[Atlas]) -> Node:
+    """Return the node that writes other spaces and regional tables."""
     from ...interfaces.anatomy.spaces import SpatialOutputs
 
-    labels, described = entities(image), map(describe_atlas, dict.fromkeys(atlases))
-    applicable = [atlas for atlas in described if atlas.applies_to(labels["sub"], labels.get("ses"))]
     step = SpatialOutputs(
         output_spaces=list(output_spaces),
-        atlases=applicable,
-        atlas_files=[path for atlas in applicable for path in (atlas.image, atlas.table) if path],
+        atlases=list(atlases),
+        atlas_files=[str(path) for atlas in atlases for path in atlas.files],
     )
     return Node(step, "spaces", mem_gb=1.0)
+
+
+def _surface_outputs_node(meshes: Sequence[str], surfaces: SubjectSurfaces | None) -> Node | None:
+    """Return the node that writes maps on the cortical surface, or None if no mesh is asked for."""
+    if not meshes:
+        return None
+    from ...interfaces.anatomy.surfaces import SurfaceOutputs
+
+    step = SurfaceOutputs(meshes=list(meshes))
+    if surfaces is not None:
+        step.inputs.trait_set(surfaces=surfaces, surface_files=list(map(str, surfaces.files)))
+    return Node(step, "surfaces", mem_gb=1.0)

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from aslflow.formats.anatomy.discovery import find_anatomy
 from aslflow.formats.atlases.atlas import describe_atlas
+from aslflow.formats.atlases.selection import atlases_of_run
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.tables import read_table
 from aslflow.formats.io.transforms import write_itk_composite
@@ -58,7 +59,10 @@ def run_spaces(tmp_path):
         anatomy = run_workflow(init_anatomy_wf(source, settings), tmp_path / "work")["anatomy"]
         workflow, spaces = (
             Workflow("spaces_wf"),
-            spatial_outputs_node(Path("sub-01_ses-a_asl.nii"), settings.output_spaces, settings.atlas),
+            spatial_outputs_node(
+                settings.output_spaces,
+                atlases_of_run(settings.atlas, Path("sub-01_ses-a_asl.nii"), None, ())[0],
+            ),
         )
         workflow.add_nodes([spaces])
         spaces.inputs.trait_set(

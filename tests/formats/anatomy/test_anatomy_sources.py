@@ -79,7 +79,7 @@ def test_spaces_are_spelled_as_for_fmriprep():
     ("text", "anatomy", "message"),
     [
         ("MNIPediatricAsym", True, "--derivatives.*from-T1w_to-MNIPediatricAsym"),
-        ("fsaverage5", True, "'fsaverage5'.*surface"),
+        ("fsnative", True, "'fsnative'.*surface"),
         ("T1w:2mm", True, "'T1w:2mm'.*NAME:res-2"),
         ("../T1w", True, "'../T1w'.*NAME:res-2"),
         ("T1w:res-0", True, "res-0.* 1 .* 10 mm"),

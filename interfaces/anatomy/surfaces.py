@@ -1,0 +1,222 @@
+"""The step that samples a run's maps on the cortical surface, and writes them as GIFTI and CIFTI."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ...errors import InputError
+from ...formats.anatomy import surfaces as standard
+from ...formats.anatomy.freesurfer import SubjectSurfaces
+from ...formats.anatomy.manifest import load_volume
+from ...formats.anatomy.placement import Placement
+from ...formats.anatomy.spaces import FSLR, MESH_SIZES, T1W
+from ...formats.atlases.catalogue import FSL_SPACE
+from ...formats.io.surfaces import HEMISPHERES, write_dense_scalar, write_metric
+from ...messages import Message
+from ...models.anatomy.surfaces import SEARCH_MM, Sampling, points_around, pooling_matrix, ribbon_points
+from ...models.numerics.resampling import transform_points
+from ...reports.figures import RunFigure
+from ...reports.surfaces import NO_VALUE_CAPTION, CortexMap, cortex_svg
+from ..base import Step
+from .run_maps import Map, RunMaps
+from .spaces import PlacedRunInputs, load_placed_run
+
+# The maps that are written, by their columns in a regional table.
+TITLES = {
+    "cbf": "CBF",
+    "cbf_pvc_gm": "CBF of pure grey matter",
+    "relative_cbf": "Relative CBF",
+    "relative_cbf_pvc_gm": "Relative CBF of pure grey matter",
+    "att": "ATT",
+    "att_pvc_gm": "ATT of pure grey matter",
+}
+_OWN = "The maps were averaged between the subject's own white and pial surfaces"
+# The sentence for the methods and the sidecars, by the values of Surfaces and SurfaceRegistration.
+_METHODS = {
+    ("subject", "sphere"): f"{_OWN}, and resampled through FreeSurfer's spherical registration.",
+    ("subject", "volume"): f"{_OWN}. Those had no registered sphere, so their vertices were matched to the "
+    "template's cortex (Wu 2018) through the volume registration.",
+    (
+        "template",
+        "volume",
+    ): f"The maps were averaged within {SEARCH_MM:g} mm of the template's cortical surface "
+    "(Wu 2018), weighted by the fraction of grey matter.",
+}
+_GREY_FRACTION = "label-GM_probseg"
+
+
+class SurfaceOutputsInputs(PlacedRunInputs):
+    """Inputs of ``SurfaceOutputs``."""
+
+    meshes = traits.List(traits.Enum(*MESH_SIZES), mandatory=True, desc="fsLR gives CIFTI, the others GIFTI")
+    surfaces = traits.Instance(SubjectSurfaces, desc="from find_surfaces; without it, the template's")
+    surface_files = traits.List(
+        traits.Either(File(exists=True), traits.Str), desc="their files, so that a change recomputes"
+    )
+
+
+class SurfaceOutputs(Step):
+    """Write CBF, corrected CBF and ATT on standard meshes, and draw them. A failure gives a warning."""
+
+    input_spec = SurfaceOutputsInputs
+
+    def execute(self) -> dict[str, Any]:
+        """Publish the maps and their figure. The step has no named outputs."""
+        placement, run = load_placed_run(self)
+        try:
+            self._write(placement, run)
+        except InputError as error:
+            text = f"No maps were written on the cortical surface: {str(error).rstrip('.')}."
+            self.warn(Message("space-failed", text))
+        return {}
+
+    def _write(self, placement: Placement, run: RunMaps) -> None:
+        """Sample the maps on each mesh, and publish them with a figure of the first mesh."""
+        maps = [item for item in run.maps() if item.column in TITLES]
+        own = self._usable_surfaces(placement)
+        route = ("subject" if own else "template", "sphere" if own and own.spheres else "volume")
+        cortex = {mesh: _sample_cortex(placement, run, maps, mesh, own) for mesh in self.inputs.meshes}
+        first = self.inputs.meshes[0]
+        if not np.isfinite(cortex[first]).any():
+            raise InputError("the cortex lies outside the run's brain mask. Check the registration")
+        deep = _sample_subcortex(placement, run, maps) if FSLR in cortex else None
+        for row, item in enumerate(maps):
+            label = {"Name": TITLES[item.column], "Units": item.metadata["Units"]}
+            sidecar = item.metadata | {"Surfaces": route[0], "SurfaceRegistration": route[1]}
+            sidecar["SurfaceSampling"] = _METHODS[route]
+            for mesh, values in cortex.items():
+                if mesh == FSLR and deep is not None:
+                    self._write_cifti(
+                        item.ending, np.append(_without_wall(values[row]), deep[row]), label, sidecar
+                    )
+                    continue
+                for side, half in zip(HEMISPHERES, values[row], strict=True):
+                    path = self.folder / f"hemi-{side}_space-{mesh}_{item.ending}.func.gii"
+                    self.publish(write_metric(path, half, side, label), sidecar)
+        self.describe("surfaces", _METHODS[route])
+        self.save_figure(_cortex_figure(maps, cortex[first], first, _METHODS[route]))
+
+    def _usable_surfaces(self, placement: Placement) -> SubjectSurfaces | None:
+        """Return the person's surfaces if they can be read and fit the T1w, and otherwise say why not."""
+        if placement.anatomy is None:
+            return None
+        if (surfaces := self.given("surfaces")) is None:
+            text = (
+                "The surface maps were sampled on the template's cortex, which follows this person's gyri "
+                "only roughly. To use the person's own surfaces, give FreeSurfer's or fMRIPrep's output in "
+                "--derivatives."
+            )
+            self.note(Message("surfaces-of-template", text))
+            return None
+        try:
+            surfaces.check(load_volume(placement.anatomy.t1w))
+        except InputError as error:
+            text = f"The template's cortex was used in place of the subject's own surfaces. {error}"
+            self.warn(Message("surfaces-unused", text))
+            return None
+        return surfaces
+
+    def _write_cifti(
+        self, ending: str, values: np.ndarray, label: dict[str, str], sidecar: dict[str, Any]
+    ) -> None:
+        """Publish one map on the 91k grayordinates.
+
+        Parameters
+        ----------
+        ending, values
+            The end of the map's name, and its (91282,) values.
+        label, sidecar
+            The entries for the file's header, and those for its sidecar.
+        """
+        path = self.folder / f"space-{FSLR}_den-91k_{ending}.dscalar.nii"
+        density = f"91,282 grayordinates: the cortex of fsLR 32k, and 2 mm subcortical voxels in {FSL_SPACE}"
+        self.publish(
+            write_dense_scalar(path, values, standard.grayordinates(), label), sidecar | {"Density": density}
+        )
+        self.describe(
+            "cifti", "CIFTI files hold the maps on the 91,282 standard grayordinates (Glasser 2013)."
+        )
+
+
+def _sample_cortex(
+    placement: Placement, run: RunMaps, maps: list[Map], mesh: str, own: SubjectSurfaces | None
+) -> np.ndarray:
+    """Return the (maps, hemispheres, vertices) values on a mesh, with NaN where there is none.
+
+    Parameters
+    ----------
+    placement, run, maps
+        The run's transforms and images, and those of its maps to sample.
+    mesh, own
+        The standard mesh, and the person's surfaces or None.
+    """
+    values = np.empty((len(maps), len(HEMISPHERES), MESH_SIZES[mesh]))
+    # All that lies between a person's own surfaces is cortex, so it needs no weights.
+    grey = run.images.get(_GREY_FRACTION, 1) if own is None else 1
+    for column, side in enumerate(HEMISPHERES):
+        sampling = _sampling(placement, mesh, side, own)
+        for row, item in enumerate(maps):
+            weights = item.weights if "_pvc_" in item.column else item.weights * grey
+            values[row, column] = sampling.average(placement.asl.with_data(item.values), weights, run.mask)
+        values[:, column, ~standard.cortex_mask(mesh, side)] = np.nan
+    return values
+
+
+def _sampling(placement: Placement, mesh: str, side: str, own: SubjectSurfaces | None) -> Sampling:
+    """Return where the run is read for each vertex of one hemisphere.
+
+    Parameters
+    ----------
+    placement
+        The run's transforms.
+    mesh, side, own
+        The standard mesh, "L" or "R", and the person's surfaces or None.
+    """
+    if own is None:
+        return Sampling(placement.locate(FSL_SPACE, points_around(standard.template_points(mesh, side))))
+    white, pial, sphere = own.load(side)
+    points = placement.locate(T1W, ribbon_points(white, pial))
+    if sphere is not None:
+        return Sampling(points, pooling_matrix(sphere, standard.sphere(mesh, side)))
+    targets = placement.locate(FSL_SPACE, standard.template_points(mesh, side))
+    return Sampling(points, pooling_matrix(points.mean(axis=0), targets))
+
+
+def _sample_subcortex(placement: Placement, run: RunMaps, maps: list[Map]) -> list[np.ndarray]:
+    """Return each map's values at the voxels of the grayordinates, by one linear interpolation."""
+    axis = standard.grayordinates()
+    points = placement.locate(FSL_SPACE, transform_points(axis.affine, axis.voxel[axis.volume_mask]))
+    sampling = Sampling(points[None])
+    return [sampling.average(placement.asl.with_data(item.values), item.weights, run.mask) for item in maps]
+
+
+def _without_wall(values: np.ndarray) -> np.ndarray:
+    """Return (hemispheres, vertices) values on fsLR in the order of the cortical grayordinates."""
+    return values[np.stack([standard.cortex_mask(FSLR, side) for side in HEMISPHERES])]
+
+
+def _cortex_figure(maps: list[Map], values: np.ndarray, mesh: str, method: str) -> RunFigure:
+    """Draw the maps on the inflated cortex.
+
+    Parameters
+    ----------
+    maps, values, mesh
+        The maps, their (maps, hemispheres, vertices) values, and the mesh of those.
+    method
+        How they were sampled, for the caption.
+    """
+    rows = [
+        CortexMap(
+            TITLES[item.column],
+            item.ending.rpartition("_")[2],
+            item.metadata["Units"],
+            standard.on_fsaverage5(halves, mesh),
+        )
+        for item, halves in zip(maps, values, strict=True)
+    ]
+    return RunFigure(
+        "desc-cortex_cbf", "The cortical surface", f"{method} {NO_VALUE_CAPTION}", cortex_svg(rows)
+    )
