@@ -44,11 +44,11 @@ def cortex_svg(maps: Sequence[CortexMap]) -> str:
     """Draw each map as a row of four views with a colour bar, and return the SVG."""
     height = _HEADING + len(maps) * (_HEADING + _VIEW_HEIGHT) + _GAP
     with drawing(PAGE_WIDTH, height, {"font.size": 13}) as figure:
-        draw_cortex(figure, maps)
+        _draw_rows(figure, maps)
         return screen_svg(figure)
 
 
-def draw_cortex(figure: Figure, maps: Sequence[CortexMap]) -> None:
+def _draw_rows(figure: Figure, maps: Sequence[CortexMap]) -> None:
     """Draw maps into a figure that has the size which ``cortex_svg`` gives it."""
     from matplotlib.collections import PolyCollection
 

@@ -106,7 +106,7 @@ class Placement:
     def atlas_space(self, atlas: Atlas, labels: Volume) -> tuple[str, Message | None]:
         """Return the space in which to place an atlas, and a warning if that space had to be assumed."""
         if atlas.space == T1W and (atlas.segmentation or atlas.surfaces):
-            check_fit(atlas, labels, load_volume(self._registered().t1w))
+            check_fit(atlas, labels, self._registered().t1w)
         if atlas.space is None and _same_grid(labels, upright(self.asl)):
             return NATIVE, None
         if atlas.space is None and _same_grid(labels, load_volume(self._registered().t1w)):

@@ -7,6 +7,7 @@ imported, as that takes seconds.
 from __future__ import annotations
 
 import importlib.util
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,18 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from ...errors import InputError
 from ...models.anatomy.surfaces import nearest
 from ..io.images import load_image
-from ..io.surfaces import HEMISPHERES, STRUCTURES, read_metric, read_vertices
+from ..io.surfaces import (
+    HEMISPHERES,
+    STRUCTURES,
+    read_cifti,
+    read_metric,
+    read_vertices,
+    write_dense_scalar,
+    write_metric,
+)
 from .spaces import FSLR, MESH_SIZES
 
 FSAVERAGE, FSAVERAGE5 = "fsaverage", "fsaverage5"
@@ -118,3 +128,57 @@ def grayordinates() -> Any:
         voxels = np.argwhere(int(row.split()[0]) == labels.data.T)[:, ::-1]  # x runs fastest
         parts.append(axis(name.strip(), voxel=voxels, affine=labels.affine, volume_shape=labels.data.shape))
     return sum(parts[1:], parts[0])
+
+
+def as_stored(values: np.ndarray, mesh: str) -> np.ndarray:
+    """Flatten (2, N) values of both hemispheres as files hold them. CIFTI leaves out the medial wall."""
+    return values[_stored_vertices(mesh)]
+
+
+def on_mesh(stored: np.ndarray, mesh: str) -> np.ndarray:
+    """Return the (2, N) values of both hemispheres from those of ``load_map``, with NaN for the rest."""
+    present = _stored_vertices(mesh)
+    values = np.full(present.shape, np.nan)
+    values[present] = stored[: present.sum()]
+    return values
+
+
+def _stored_vertices(mesh: str) -> np.ndarray:
+    if mesh == FSLR:
+        return np.stack([cortex_mask(FSLR, side) for side in HEMISPHERES])
+    return np.ones((len(HEMISPHERES), MESH_SIZES[mesh]), bool)
+
+
+def write_map(
+    folder: Path, ending: str, mesh: str, values: np.ndarray, label: Mapping[str, str]
+) -> list[Path]:
+    """Write a map as one CIFTI file for fsLR, or else as a GIFTI file for each hemisphere. Return the files.
+
+    Parameters
+    ----------
+    folder, ending
+        Where the files go, and the end of their names, such as ``desc-pvcGM_cbf``.
+    mesh, values
+        The mesh, and the values from ``as_stored``. For fsLR, those of the subcortical voxels follow.
+    label
+        The map's ``Name`` and ``Units``.
+    """
+    if mesh == FSLR:
+        path = folder / f"space-{FSLR}_den-91k_{ending}.dscalar.nii"
+        return [write_dense_scalar(path, values, grayordinates(), label)]
+    return [
+        write_metric(folder / f"hemi-{side}_space-{mesh}_{ending}.func.gii", half, side, label)
+        for side, half in zip(HEMISPHERES, on_mesh(values, mesh), strict=True)
+    ]
+
+
+def load_map(path: Path, mesh: str) -> np.ndarray:
+    """Return the values that ``write_map`` stored, given the CIFTI file or the left hemisphere's file."""
+    if mesh == FSLR:
+        values, size = read_cifti(path)[0].ravel(), len(grayordinates())
+    else:
+        right = path.with_name(path.name.replace("hemi-L_", "hemi-R_"))
+        values, size = np.append(read_metric(path), read_metric(right)), 2 * MESH_SIZES[mesh]
+    if len(values) != size:
+        raise InputError(f"{path}: it has {len(values)} values in place of {size}. Process the run again.")
+    return values

@@ -312,13 +312,15 @@ def check_in_template(image: Path, labels: Volume) -> None:
         )
 
 
-def check_fit(atlas: Atlas, labels: Volume, t1w: Volume) -> None:
+def check_fit(atlas: Atlas, labels: Volume, t1w: Path) -> None:
     """Refuse a FreeSurfer segmentation, or an atlas on a person's surfaces, that does not fit the T1w."""
     if atlas.surfaces:
-        atlas.surfaces.check(t1w)
+        atlas.surfaces.check(load_volume(t1w))
         return
+    if atlas.image.suffix not in _MGH and not t1w.exists():
+        return  # fMRIPrep's file is in the T1w's space, and the group level has no copy of fMRIPrep's T1w
     white, cortex = (labels.points(np.isin(labels.data, tissue)) for tissue in tissue_labels())
-    if len(white) and len(cortex) and not is_aligned(t1w, white, cortex):
+    if len(white) and len(cortex) and not is_aligned(load_volume(t1w), white, cortex):
         raise InputError(f"{atlas.image} {MISALIGNED}.")
 
 

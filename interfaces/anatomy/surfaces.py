@@ -14,7 +14,7 @@ from ...formats.anatomy.manifest import load_volume
 from ...formats.anatomy.placement import Placement
 from ...formats.anatomy.spaces import FSLR, MESH_SIZES, T1W
 from ...formats.atlases.catalogue import FSL_SPACE
-from ...formats.io.surfaces import HEMISPHERES, write_dense_scalar, write_metric
+from ...formats.io.surfaces import HEMISPHERES
 from ...messages import Message
 from ...models.anatomy.surfaces import SEARCH_MM, Sampling, points_around, pooling_matrix, ribbon_points
 from ...models.numerics.resampling import transform_points
@@ -45,6 +45,7 @@ _METHODS = {
     ): f"The maps were averaged within {SEARCH_MM:g} mm of the template's cortical surface "
     "(Wu 2018), weighted by the fraction of grey matter.",
 }
+_DENSITY = f"91,282 grayordinates: the cortex of fsLR 32k, and 2 mm subcortical voxels in {FSL_SPACE}"
 _GREY_FRACTION = "label-GM_probseg"
 
 
@@ -82,22 +83,19 @@ class SurfaceOutputs(Step):
         first = self.inputs.meshes[0]
         if not np.isfinite(cortex[first]).any():
             raise InputError("the cortex lies outside the run's brain mask. Check the registration")
-        deep = _sample_subcortex(placement, run, maps) if FSLR in cortex else None
+        deep = _sample_subcortex(placement, run, maps) if FSLR in cortex else []
         for row, item in enumerate(maps):
             label = {"Name": TITLES[item.column], "Units": item.metadata["Units"]}
             sidecar = item.metadata | {"Surfaces": route[0], "SurfaceRegistration": route[1]}
             sidecar["SurfaceSampling"] = _METHODS[route]
             for mesh, values in cortex.items():
-                if mesh == FSLR and deep is not None:
-                    self._write_cifti(
-                        item.ending, np.append(_without_wall(values[row]), deep[row]), label, sidecar
-                    )
-                    continue
-                for side, half in zip(HEMISPHERES, values[row], strict=True):
-                    path = self.folder / f"hemi-{side}_space-{mesh}_{item.ending}.func.gii"
-                    self.publish(write_metric(path, half, side, label), sidecar)
+                stored = np.append(standard.as_stored(values[row], mesh), deep[row] if mesh == FSLR else [])
+                for path in standard.write_map(self.folder, item.ending, mesh, stored, label):
+                    self.publish(path, sidecar | ({"Density": _DENSITY} if mesh == FSLR else {}))
         self.describe("surfaces", _METHODS[route])
-        self.save_figure(_cortex_figure(maps, cortex[first], first, _METHODS[route]))
+        if FSLR in cortex:
+            self.describe("cifti", "CIFTI files hold the maps on the 91,282 grayordinates of Glasser 2013.")
+        self.publish(self.save_figure(_cortex_figure(maps, cortex[first], first, _METHODS[route])))
 
     def _usable_surfaces(self, placement: Placement) -> SubjectSurfaces | None:
         """Return the person's surfaces if they can be read and fit the T1w, and otherwise say why not."""
@@ -118,27 +116,6 @@ class SurfaceOutputs(Step):
             self.warn(Message("surfaces-unused", text))
             return None
         return surfaces
-
-    def _write_cifti(
-        self, ending: str, values: np.ndarray, label: dict[str, str], sidecar: dict[str, Any]
-    ) -> None:
-        """Publish one map on the 91k grayordinates.
-
-        Parameters
-        ----------
-        ending, values
-            The end of the map's name, and its (91282,) values.
-        label, sidecar
-            The entries for the file's header, and those for its sidecar.
-        """
-        path = self.folder / f"space-{FSLR}_den-91k_{ending}.dscalar.nii"
-        density = f"91,282 grayordinates: the cortex of fsLR 32k, and 2 mm subcortical voxels in {FSL_SPACE}"
-        self.publish(
-            write_dense_scalar(path, values, standard.grayordinates(), label), sidecar | {"Density": density}
-        )
-        self.describe(
-            "cifti", "CIFTI files hold the maps on the 91,282 standard grayordinates (Glasser 2013)."
-        )
 
 
 def _sample_cortex(
@@ -191,11 +168,6 @@ def _sample_subcortex(placement: Placement, run: RunMaps, maps: list[Map]) -> li
     points = placement.locate(FSL_SPACE, transform_points(axis.affine, axis.voxel[axis.volume_mask]))
     sampling = Sampling(points[None])
     return [sampling.average(placement.asl.with_data(item.values), item.weights, run.mask) for item in maps]
-
-
-def _without_wall(values: np.ndarray) -> np.ndarray:
-    """Return (hemispheres, vertices) values on fsLR in the order of the cortical grayordinates."""
-    return values[np.stack([standard.cortex_mask(FSLR, side) for side in HEMISPHERES])]
 
 
 def _cortex_figure(maps: list[Map], values: np.ndarray, mesh: str, method: str) -> RunFigure:

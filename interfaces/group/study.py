@@ -30,6 +30,7 @@ from .maps import ALL_RUNS, MAX_LEVELS, MeanMaps, file_label, group_grids, level
 from .regions import RegionTables
 from .runs import GroupRun, MapKind, confound_warnings, participant_column
 from .stored import Provenance, replace_earlier
+from .surfaces import SurfaceMeans
 from .voxels import VoxelStore
 
 # Coarse voxels are seldom pure grey matter, so many regions can lack a grey matter value. That value is the
@@ -140,7 +141,9 @@ class StudyAnalysis:
         for figure in study.figures():
             write_bytes(stage.new / "group_figures" / f"{figure.name}.png", figure.png)
             write_bytes(stage.new / "group_figures" / f"{figure.name}.svg", figure.svg)
-        return study, self.means.mosaics()
+        surfaces = SurfaceMeans(self.included)
+        study.warnings += surfaces.warnings()
+        return study, [*self.means.mosaics(), *surfaces.write(stage, self.provenance)]
 
     def _prepare(self, design: Design, seed: int) -> Analysis:
         """Make the analysis of a design, after checking that there is something to test."""
