@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy  # its submodules load on first use, so a run without surfaces does not wait for them
-from nibabel.affines import from_matvec
 
 from .volume import Volume
 
@@ -90,7 +89,8 @@ def label_volume(points: np.ndarray, labels: np.ndarray, reach: np.ndarray) -> V
     voxels = np.rint((points - origin) / _LABEL_VOXEL_MM).astype(int)
     near = np.zeros(voxels.max(axis=0) + int(margin / _LABEL_VOXEL_MM) + 2, bool)
     near[tuple(voxels.T)] = True
-    grid = Volume(near, from_matvec(_LABEL_VOXEL_MM * np.eye(3), origin))
+    grid = Volume(near, np.diag([*[_LABEL_VOXEL_MM] * 3, 1]))
+    grid.affine[:3, 3] = origin
     near = grid.dilated(margin)
     distances, vertices = scipy.spatial.KDTree(points, balanced_tree=False).query(grid.points(near))
     data = np.zeros(grid.shape, np.int32)
