@@ -139,7 +139,6 @@ def _largest_solid_region(flagged: np.ndarray, mask: np.ndarray) -> int:
     """Count the voxels in the largest connected region of (V,) flags, after a morphological opening."""
     volume = np.zeros(mask.shape, bool)
     volume[mask] = flagged
-    # The outside counts as flagged, so that the erosion does not remove a region at the brain's surface.
-    core = ndimage.binary_erosion(volume | ~mask, border_value=1) & mask
+    core = ndimage.binary_erosion(volume, border_value=1)  # that border keeps a region in a thin slab
     sizes = np.bincount(ndimage.label(ndimage.binary_dilation(core) & volume)[0].ravel())[1:]
     return int(sizes.max(initial=0))
