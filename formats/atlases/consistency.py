@@ -14,6 +14,7 @@ from ..io.text import shown
 from .names import is_background
 
 _SIDES = {-1: ("left", "lh", "lt", "l"), 1: ("right", "rh", "rt", "r")}  # by the sign of x in RAS+
+_JOINED_SIDE = re.compile(r"(Left|Right|^left|^right)(?![a-z])")  # as in LeftAmygdala
 _MIDLINE_MARGIN_MM = 5.0  # in a template, the centre of a medial region may lie this far across the midline
 _PAIR_MARGIN = 0.03  # the same for two regions of a pair, as a fraction of the atlas's width
 
@@ -42,6 +43,13 @@ def renumbered(names: dict[int, str], present: set[int], table: str) -> tuple[di
         shift, cause = 1, f"counts its regions from 0, but the image's labels run from 1 to {last}"
     elif min(names) == 1 and names[1] and is_background(names[1]) and max(names) == last + 1:
         shift, cause = -1, "lists the background as 1, but it is label 0 in the image"
+    elif len(names) == len(present) and (unnamed := present - names.keys()):
+        text = (
+            f"{table} has as many rows as the image has labels, but numbers them differently, and lacks "
+            f"label {min(unnamed)}. If its indices count the rows, or start at another number than the "
+            "labels, regions have the wrong names. Compare the table with the image, and correct the indices."
+        )
+        return names, [Message("atlas-table-misnumbered", text)]
     else:
         return names, []
     shifted = {label + shift: name for label, name in names.items()}
@@ -95,5 +103,5 @@ def side_warnings(labels: Volume, names: Mapping[int, str], image: str, *, centr
 
 def _side(name: str) -> int:
     """Return -1 for a name that says left, 1 for one that says right, and otherwise 0."""
-    words = set(re.split(r"[\W_]+", name.lower()))
+    words = set(re.split(r"[\W_]+", _JOINED_SIDE.sub(r" \g<0> ", name).lower()))
     return sum(sign for sign, spellings in _SIDES.items() if not words.isdisjoint(spellings))

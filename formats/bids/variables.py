@@ -140,6 +140,8 @@ def _read_numbers(variable: Variable, cells: Mapping[Owner, str], units: Mapping
         return False
     with_units = {owner: cells[owner] for owner, (_, unit) in quantities.items() if unit}
     numbers, unit = _in_one_unit(quantities, units, is_age)
+    if HEMATOCRIT_COLUMN.fullmatch(name):
+        numbers = _as_percentages(variable, cells, numbers)
     is_plain = len(numbers) == len(cells) and not with_units
     if not (is_plain or (is_measurement and 2 * len(numbers) > len(cells))):
         return False
@@ -198,6 +200,20 @@ def _in_one_unit(
         elif unit in YEARS_PER_UNIT and common in YEARS_PER_UNIT:
             numbers[owner] = number * YEARS_PER_UNIT[unit] / YEARS_PER_UNIT[common]
     return numbers, common
+
+
+def _as_percentages(
+    variable: Variable, cells: Mapping[Owner, str], numbers: dict[Owner, float]
+) -> dict[Owner, float]:
+    """Convert the hematocrits that are fractions to percentages, if the column mixes the two."""
+    fractions = {owner: cells[owner] for owner, number in numbers.items() if 0 < number < 1}
+    if not fractions or not any(1 < number < 100 for number in numbers.values()):
+        return numbers
+    text = (
+        f"The column {variable.name} was read in percent, also where it is a fraction: {_listed(fractions)}."
+    )
+    variable.notes.append(Message("column-units", text))
+    return {owner: 100 * number if owner in fractions else number for owner, number in numbers.items()}
 
 
 def _missing_codes(cells: Mapping[Owner, str], numbers: Mapping[Owner, float]) -> list[Owner]:

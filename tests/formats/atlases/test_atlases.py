@@ -103,6 +103,18 @@ def test_each_name_gets_its_own_region_wherever_the_table_starts(tmp_path, rows,
     assert loaded(tmp_path, [1, 3, 4, 2], rows) == (dict(enumerate(SIDED, 1)), codes)
 
 
+@pytest.mark.parametrize(
+    ("labels", "rows"),
+    [
+        ([1, 2, 3], enumerate(["lh-unknown", "b", "c"])),
+        ([1, 2, 3], enumerate("abc", 2)),
+        ([1, 2, 4], enumerate("abc", 1)),
+    ],
+)
+def test_a_table_with_a_row_for_each_label_but_other_numbers_is_doubted(tmp_path, labels, rows):
+    assert loaded(tmp_path, labels, rows)[1] == ["atlas-table-misnumbered"]
+
+
 def test_a_table_from_zero_may_have_a_gap(tmp_path):
     names, _ = loaded(tmp_path, [1, 2, 3, 4], [(0, "a"), (2, "c"), (3, "d")])
     assert names == {1: "a", 3: "c", 4: "d"}
@@ -114,6 +126,7 @@ def test_a_table_from_zero_may_have_a_gap(tmp_path):
         ([2, 4, 3, 1], SIDED, "MNI152NLin6Asym", -30, True),
         ([1, 4, 3, 2], SIDED, "MNI152NLin6Asym", -30, True),
         ([4, 3, 2, 1], ["LH_Vis", "LH_Default", "RH_Limbic", "RH_Cont"], "MNI152NLin6Asym", -30, True),
+        ([4, 3, 2, 1], ["LeftPole", "InsulaLeft", "rightPons", "RightCau"], "MNI152NLin6Asym", -30, True),
         ([2, 4, 3, 1], SIDED, "T1w", 50, True),
         ([1, 3, 4, 2], SIDED, "T1w", 50, False),
         ([1, 2, 3, 4], ["Area 6r", "Area 47r", "Area 47l", "Lingula"], "MNI152NLin6Asym", -30, False),

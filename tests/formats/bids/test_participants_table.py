@@ -38,6 +38,7 @@ def column(tmp_path):
         ("score", "24|4O|31|45|-999", [24, None, 31, 45, None], "cells-unreadable"),
         ("volume", "870|999|1040|1200", [870, 999, 1040, 1200], ""),
         ("hct", "41%|0.38|44 %|40", [41, 38, 44, 40], "column-units"),
+        ("hematocrit", "41|0.38|44|0,4", [41, 38, 44, 40], "column-units"),
         ("weight", "70 kg|81kg|150 lb|64", [70, 81, None, 64], "column-units cells-unreadable"),
         ("height", "1.70 m|1.82 m|1.64m|1.9 m", [1.7, 1.82, 1.64, 1.9], "column-units"),
         ("dose", "10mg|20mg|10 mg|20mg|10mg", ["10mg", "20mg", "10mg", "20mg", "10mg"], "levels-joined"),
