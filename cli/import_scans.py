@@ -132,6 +132,10 @@ def _propose_map(args: argparse.Namespace) -> int:
         path, rows, problems = propose_map(args.source, dataset_folder(args.bids_dir), args.nprocs, progress)
     for problem in problems:
         say(f"warning: not in the map: {problem}")
+    if any(args.bids_dir.glob("sub-*")):
+        say(
+            "warning: the dataset already has subjects. Give them their present labels, or delete their rows."
+        )
     subjects = counted(len({row["participant_id"] for row in rows}), "subject")
     command = shlex.join(map(str, ["aslflow", "import", args.source, args.bids_dir, "--map", path]))
     say(

@@ -14,7 +14,7 @@ from typing import Any
 from ..errors import AslflowError, Failure, InputError, UsageError
 from ..formats.dicom import roles
 from ..formats.dicom.choices import EVERY_SERIES
-from ..formats.dicom.dataset import Session
+from ..formats.dicom.dataset import Session, earlier_runs
 from ..formats.dicom.importer import ImportedSeries
 from ..formats.dicom.inventory import KINDS, Inventory, differences, take_inventory
 from ..formats.dicom.sources import entries_of, listing_digest, scratch_folder
@@ -224,16 +224,18 @@ def _summary(outcomes: Sequence[Outcome]) -> dict[str, list[Any]]:
 
 
 def _doubts(outcomes: Sequence[Outcome], request: ImportRequest) -> list[Message]:
-    """Warn of a scan that two rows share, and of a ``--set`` that may not name the series that was meant."""
+    """Warn of a scan that two sessions share, and of a ``--set`` that may name the wrong series."""
     owners: dict[str, list[str]] = defaultdict(list)
-    for one in outcomes:
-        for digest in one.digests:
-            owners[digest].append(one.row.name)
+    held = {one.row.name: one.digests for one in outcomes}
+    # A map that is proposed anew gives further labels to people who were imported before.
+    for name, digests in (earlier_runs(request.root, held) | held).items():
+        for digest in digests:
+            owners[digest].append(name)
     found = [
         Message(
             "import-scan-twice",
             f"{list_briefly(names)} have the same ASL scan, voxel for voxel. One export was probably copied "
-            "into another's folder. Check the sources, and remove the wrong session.",
+            "into another's folder, or imported under two labels. Remove the wrong session.",
         )
         for names in dict.fromkeys(tuple(names) for names in owners.values() if len(names) > 1)
     ]

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...errors import InputError, UsageError
+from ...errors import AslflowError, InputError, UsageError
 from ..bids.context import read_context
 from ..bids.fields import Findings
 from ..io.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
@@ -52,6 +52,18 @@ def save_compactly(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
     """Save an image with a new header that holds no text, and as uint16 if its values allow that."""
     whole = 0 <= data.min() <= data.max() < 2**16 and np.array_equal(data, data.round())
     save_image(path, data.astype(np.uint16) if whole else data, affine)
+
+
+def earlier_runs(root: Path, known: Collection[str]) -> dict[str, Sequence[str]]:
+    """Return the digests of the ASL series in each imported session whose name is not among ``known``."""
+    found: dict[str, Sequence[str]] = {}
+    for record in sorted((root / RECORDS).glob("sub-*_import.json")):
+        name = record.name.removesuffix("_import.json")
+        subject, _, session = name.removeprefix("sub-").partition("_ses-")
+        if name not in known:
+            with suppress(AslflowError):  # importing that session reports its damaged record
+                found[name] = Session(root, subject, session or None).run_digests
+    return found
 
 
 class Session:

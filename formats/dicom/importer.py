@@ -15,7 +15,7 @@ from .calibration import keep_m0_volumes
 from .choices import EVERY_SERIES, LABELS, NONE, PARTNERS, Choices, selects
 from .companions import Companions
 from .dataset import Session, entities_of
-from .pairing import Pairing, doubts, pair_field_maps, pair_m0
+from .pairing import Pairing, doubts, pair_field_maps, pair_m0, question_if_m0_lost
 from .repeats import are_copies
 from .scan import Scan
 from .series import Series, Unread
@@ -63,6 +63,13 @@ class ImportedSeries:
         return not (self.questions or self.problems)
 
 
+def _is_spiral(series: Series, reading: Reading) -> bool:
+    return (
+        "spiral"
+        in f"{series.sequence} {series.text('ScanOptions')} {reading.get('PulseSequenceType')}".lower()
+    )
+
+
 class Importer:
     """Imports a session's series. With ``trust``, an order that the images contradict gives a warning.
 
@@ -77,6 +84,7 @@ class Importer:
         self.session, self.series, self.choices, self.trust = session, scan.series, choices, trust
         self.aborted, self.unread = scan.aborted, scan.unread
         self.by_role: dict[str, list[Series]] = defaultdict(list)
+        self.header_times: dict[Series, float | list[float] | None] = {}
         self.roles = {one: self._role(one) for one in self.series}
         for one, role in self.roles.items():
             self.by_role[role].append(one)
@@ -107,6 +115,7 @@ class Importer:
         given = self.session.companion_values(key, kept) | given
         role = given.get("Role", role)
         if role != roles.ASL:
+            self.header_times[series] = series.repetition_time
             series.given = given
             series.fields |= given
         return role
@@ -125,10 +134,13 @@ class Importer:
         map_pairings = pair_field_maps(list(self.readings), m0s, list(companions.measured), companions.epis)
         calibrations, field_maps = {}, {}
         for one, reading in self.readings.items():
-            m0 = self._complete(one, self._partner(one, "M0", m0_pairings[one], m0s))
+            found = question_if_m0_lost(one, m0_pairings[one], self.unread)
+            m0 = self._complete(one, self._partner(one, "M0", found, m0s))
             reversed_m0s = [other for other in m0s if roles.are_opposed(one, other)]
             maps = [*reversed_m0s, *companions.measured, *companions.epis]
             pairing = self._partner(one, "FieldMap", map_pairings[one], maps)
+            if _is_spiral(one, reading):  # it is blurred and not shifted, so no field map corrects it
+                pairing = Pairing()
             if field_map := self._report(one, "FieldMap", pairing):
                 field_maps[one] = field_map
             if m0:
@@ -206,11 +218,38 @@ class Importer:
         if kind == "Separate" and m0.partner:
             if m0.partner.grid == series.grid and reading.get("SliceTiming"):  # BIDS requires it of a 2D M0
                 m0.partner.fields.setdefault("SliceTiming", reading.get("SliceTiming"))
+            reading.warnings += self._overridden_time_warning(m0.partner)
             return self._report(series, "M0", m0)
         declined = "M0Type" in reading.stated or reading.get("M0") == NONE
         if kind == "Absent" and not declined and self.session.had_separate_m0(series.digest):
             reading.values["M0Type"] = Value("Separate", "an earlier import")
+        elif kind == "Absent" and not declined:
+            reading.warnings += self._unused_m0_warning(series)
         return None
+
+    def _overridden_time_warning(self, m0: Series) -> list[Message]:
+        """Warn if the user replaced an M0's TR, as a pattern that is meant for the run may do."""
+        held, given = self.header_times[m0], m0.repetition_time
+        if not held or given == held:
+            return []
+        text = (
+            f"You gave RepetitionTimePreparation as {given} for the M0, {m0.title}, but it is {held} "
+            "according to the header. Your value was used; check that it was meant for the M0."
+        )
+        return [Message("import-header-overridden", text)]
+
+    def _unused_m0_warning(self, run: Series) -> list[Message]:
+        """Warn that a run has no M0, if the source holds a series that could be one."""
+        singles = [one for one in self.aborted if len(one) == 1 and self.roles[one] == roles.SKIP]
+        if (one := next(iter([*self.by_role[roles.M0], *singles]), None)) is None:
+            return []
+        remedy = f"{one.number}:Role=m0scan" if one in singles else f"{run.number}:M0={one.number}"
+        cause = "was taken as aborted" if one in singles else "has another readout, direction or visit"
+        text = (
+            f"This series has no M0, so its CBF may not be calibrated. The possible M0, {one.title}, "
+            f"{cause}. If it was acquired for this series, add --set {remedy}."
+        )
+        return [Message("import-m0-unused", text)]
 
     def _report(self, run: Series, key: str, pairing: Pairing) -> Series | None:
         """Note a pairing with its reason, or ask for the partner if it is undecided. Return the partner."""
@@ -267,9 +306,26 @@ class Importer:
                 f"{series.number}:{shared[0]}=SECONDS."
             )
             self.readings[series].warnings.append(Message("import-value-shared", text))
+        self.readings[series].warnings += self._count_warning(series)
         stated |= {key: Value(value, "you") for key, value in own.items()}
         self._keep_personal_values(series, stated, earlier)
         return {key: value for key, value in stated.items() if key != "Role"}
+
+    def _count_warning(self, series: Series) -> list[Message]:
+        """Warn if a rule such as ``NAME#2`` was applied although an earlier scan of that name is unread."""
+        rules = [scope for scope in self.choices.scopes if "#" in scope and selects(scope, series)]
+        lost = [
+            one
+            for one in self.unread
+            if one.wanted and one.name == series.name and (one.number or 0) < (series.number or 0)
+        ]
+        if not (rules and lost):
+            return []
+        text = (
+            f"This series got the values of {rules[0]}, because {lost[0].title} could not be read and was "
+            "not counted. If that was a completed scan, they are wrong: set this series' own by its number."
+        )
+        return [Message("import-count-doubtful", text)]
 
     def _keep_personal_values(
         self, series: Series, stated: dict[str, Value], earlier: Mapping[str, Value]

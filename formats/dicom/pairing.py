@@ -5,6 +5,7 @@ The candidates are narrowed by what they share with the series, and then by when
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -15,11 +16,12 @@ from ...messages import Message
 from ...models.preprocessing.brightness import slice_levels
 from . import roles
 from .repeats import in_order, seconds_between
-from .series import Series
+from .series import Series, Unread
 
 # A candidate is clearly the nearest if every other is further away than twice its gap plus this. Scans of
 # one block follow each other within a few minutes.
 _PAUSE_S = 600
+_ADJUSTMENTS = ("ReceiveCoilName", "ReceiveCoilActiveElements", "TxRefAmp")  # each changes the signal
 _SAME_POSITION_MM = 0.5
 _SAME_BRIGHTNESS = 0.02  # the choice between two M0 images this alike changes CBF by no more than that
 
@@ -56,7 +58,11 @@ def _gradient_correction(series: Series) -> set[str]:
 
 def shim_differs(first: Series, second: Series) -> bool:
     """Return whether both series record their shim, and it is not the same."""
-    return all("ShimSetting" in one.fields for one in (first, second)) and not _SHIM.test(first, second)
+    return _differs(first, second, "ShimSetting")
+
+
+def _differs(first: Series, second: Series, key: str) -> bool:
+    return key in first.fields and key in second.fields and first.fields[key] != second.fields[key]
 
 
 def filter_differs(first: Series, second: Series) -> bool:
@@ -110,6 +116,22 @@ def pair_m0(runs: Sequence[Series], m0s: Sequence[Series]) -> dict[Series, Pairi
             )
             pairings[run] = Pairing(None, reason, (pairing.partner,))
     return pairings
+
+
+def question_if_m0_lost(run: Series, pairing: Pairing, unread: Sequence[Unread]) -> Pairing:
+    """Leave a pairing undecided if an M0 that could not be converted may be the run's own.
+
+    It cannot be if the chosen M0 was acquired between the two.
+    """
+    if not (chosen := pairing.partner) or run.number is None or chosen.number is None:
+        return pairing
+    for lost in unread:
+        if not lost.wanted or lost.number is None or not roles.M0_NAME.search(lost.name):
+            continue
+        if not min(run.number, lost.number) < chosen.number < max(run.number, lost.number):
+            reason = f"Series {chosen.number} fits, but so may {lost.title}, which could not be read"
+            return Pairing(None, reason, (chosen,))
+    return pairing
 
 
 def pair_field_maps(
@@ -190,9 +212,19 @@ def _by_order(
         return own, words
     if nearest:
         return [nearest], [*words, "is by far the nearest in time"]
+    if 0 < len(named := [one for one in own if _is_named_after(run, one)]) < len(own):
+        own, words = named, [*words, "is named after this series"]
+        if len(own) == 1:
+            return own, words
     if ordered.index(own[-1]) < ordered.index(run):
         return own[-1:], [*words, "is the last one before this series"]
     return own, words
+
+
+def _is_named_after(run: Series, m0: Series) -> bool:
+    """Return whether an M0 has the run's name with M0 added, as ``M0_pcasl_rest`` has ``pcasl_rest``."""
+    rest, count = roles.M0_NAME.subn("", m0.description)
+    return bool(count) and len({re.sub(r"[\W_]", "", name.lower()) for name in (rest, run.description)}) == 1
 
 
 def _clearly_nearest(run: Series, candidates: Sequence[Series]) -> Series | None:
@@ -243,6 +275,12 @@ def doubts(run: Series, partner: Series, key: str) -> list[Message]:
             "NORM), so CBF will carry that shading. Export the matching copy if the scanner saved one."
         )
         found.append(Message("import-m0-filter-differs", text))
+    if key == "M0" and (changed := [name for name in _ADJUSTMENTS if _differs(run, partner, name)]):
+        text = (
+            f"The M0, {partner.title}, differs from this series in {' and '.join(changed)}, so their scales "
+            "may differ, and CBF with them. Compare CBF with that of the study's other scans."
+        )
+        found.append(Message("import-m0-adjusted", text))
     if shim_differs(run, partner):
         effect = (
             "The scanner was adjusted in between, so their scales may differ, and CBF with them. Compare CBF "

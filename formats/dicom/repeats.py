@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 
 import numpy as np
 
@@ -18,6 +20,8 @@ _SETTINGS = (
     "PostLabelingDelay", "InversionTime", "LabelingDuration",
 )  # fmt: skip
 _FEWEST_USEFUL_VOLUMES = 4
+# A bare number is no such mark: pcasl_1 and pcasl_2 are usually both meant.
+_REPEAT_MARK = re.compile(r"(?i)[\W_]+(rr|rpt|rep(eat(ed)?)?|redo|re-?run|again|wdh)\W*$")
 
 
 def seconds_between(first: Series, second: Series) -> float | None:
@@ -39,6 +43,8 @@ def are_copies(first: Series, second: Series) -> bool:
     """Return whether two series are one acquisition, saved with and without the coil's shading."""
     if {first.normalized, second.normalized} != {True, False} or not _same_protocol(first, second):
         return False
+    if first.description != second.description:
+        return False
     time = seconds_between(first, second)
     adjacent = abs((first.number or 0) - (second.number or 0)) == 1
     return len(first) == len(second) and (adjacent if time is None else abs(time) < _SAME_START_S)
@@ -51,14 +57,23 @@ def find_aborted(series: Sequence[Series]) -> dict[Series, Series]:
     for position, short in enumerate(own):
         # A short scan after the full one may be meant to be short, unless it is of no use.
         earlier = own[:position] if len(short) < _FEWEST_USEFUL_VOLUMES else []
-        if full := next((one for one in own[position + 1 :] + earlier if _is_start_of(short, one)), None):
+        later = own[position + 1 :]
+        if roles.M0_NAME.search(short.description):  # after a further run, an M0 belongs to another block
+            later, earlier = _leading_m0s(later), _leading_m0s(earlier[::-1])
+        if full := next((one for one in later + earlier if _is_start_of(short, one)), None):
             aborted[short] = full
     return aborted
+
+
+def _leading_m0s(series: Sequence[Series]) -> list[Series]:
+    return list(takewhile(lambda one: roles.M0_NAME.search(one.description), series))
 
 
 def _is_start_of(short: Series, full: Series) -> bool:
     """Decide whether a series has the protocol of a longer one, and looks like its first volumes."""
     if len(short) >= len(full) or not _same_protocol(short, full) or short.normalized != full.normalized:
+        return False
+    if short.description != full.description and not _is_renamed_repeat(short, full):
         return False
     if full.lost[:1] == [1]:  # the scanner stored its first volume, an M0, as a series of its own
         return False
@@ -74,8 +89,13 @@ def _is_start_of(short: Series, full: Series) -> bool:
     return not is_brighter_than_rest(levels, [0])
 
 
+def _is_renamed_repeat(short: Series, full: Series) -> bool:
+    """Return whether two names differ only by the mark of a repeat, as in ``pcasl`` and ``pcasl_RR``."""
+    return len({_REPEAT_MARK.sub("", one.description) for one in (short, full)}) == 1
+
+
 def _same_protocol(first: Series, second: Series) -> bool:
-    same = (first.visit, first.description, first.grid) == (second.visit, second.description, second.grid)
+    same = (first.visit, first.grid) == (second.visit, second.grid)
     return same and all(first.fields.get(key) == second.fields.get(key) for key in _SETTINGS)
 
 

@@ -17,8 +17,10 @@ ASL_NAME = re.compile(r"(?i)(?<![a-z])(e|pc?|c|3d|2d|vepc)?asl|fairest|pcasl")
 M0_NAME = re.compile(r"(?i)(?<![a-z])m(0|_?zero)(?!\d)")
 _DERIVED_NAME = re.compile(r"(?i)cbf|blood.?flow|perfusion.?weighted|transit|mocoseries")
 _DERIVED_TYPES = {"SUBTRACTION", "SUB", "RCBF", "RELCBF", "CBF", "TTEST", "MOCO"}
-_T1_NAME = re.compile(r"(?i)t1(?!.?map)|mp.?rage|bravo|spgr")
-_T2_NAME = re.compile(r"(?i)(?<![a-z])t2(?!\d|.?(\*|star|map|prep))")
+# What may run into a weighting, as in sT1W, 3DT1 and SagT2. The end of "visit1" or "post1" is no weighting.
+_WORD_START = r"(?:(?<![a-z])(?:[cesv]|[23]d|sag|ax|cor|tra|anat)*|(?-i:(?<=[a-z])(?=T)))"
+_T1_NAME = re.compile(rf"(?i){_WORD_START}t1(?!.?map)|t1w|mp.?rage|bravo|spgr")
+_T2_NAME = re.compile(rf"(?i){_WORD_START}t2(?!\d|.?(\*|star|map|prep))")
 _FLAIR_NAME = re.compile(r"(?i)flair|da(rk)?.?fl(uid)?(?![a-z])")
 _UNIFORM_NAME = re.compile(r"(?i)(?<![a-z])uni(t1)?(?![a-z])")
 _DENOISED_NAME = re.compile(r"(?i)(?<![a-z])(uni)?den(oised)?(?![a-z])")

@@ -212,3 +212,71 @@ def test_a_dataset_and_settings_of_version_1_open_and_a_wrong_pairing_is_correct
         assert visit.partners() == {1: [2], 3: [4]}
         assert read_run(results[2].files[0]).acquisition.delays[0] == 1.8
     assert {name for name in visit.names("perf") if "asl" in name} == {"run-1_asl", "run-2_asl"}
+
+
+def test_m0_scans_that_precede_both_runs_are_told_apart_by_name(visit):
+    visit.m0(1, name="M0_pcasl_rest").m0(2, name="pcasl_co2_m0")
+    visit.asl(3, name="pcasl_rest").asl(4, name="pcasl_co2").imported()
+    assert visit.partners() == {3: [1], 4: [2]}
+
+
+@pytest.mark.parametrize("name", ["pcasl_repeat", "pcasl RR", "pcasl_2"])
+def test_an_aborted_start_is_no_m0_for_its_renamed_repeat(visit, name):
+    visit.m0(1, name=f"{name}_m0" if name == "pcasl_2" else "m0").asl(2, count=1).asl(3, name=name).imported()
+    assert visit.partners() == {3: [1]}
+
+
+@pytest.mark.parametrize(("first", "second"), [(2, 4), (2, 1)])
+def test_a_shorter_m0_of_another_block_is_not_aborted(visit, first, second):
+    visit.asl(1).series(2, "pcasl_m0", [head()] * first).asl(3).series(4, "pcasl_m0", [1.1 * head()] * second)
+    visit.imported()
+    assert visit.partners() == {1: [2], 3: [4]}
+
+
+@pytest.mark.parametrize(
+    ("fields", "values", "code"),
+    [
+        ({"TxRefAmp": 290}, {}, "import-m0-adjusted"),
+        ({"MRAcquisitionType": "2D"}, {}, "import-m0-unused"),
+        ({"PhaseEncodingDirection": "j"}, {}, "import-m0-unused"),
+        ({"RepetitionTime": 8}, {"pcasl*:RepetitionTimePreparation": 4.5}, "import-header-overridden"),
+    ],
+)
+def test_a_doubtful_or_unused_m0_draws_a_warning(visit, fields, values, code):
+    assert code in codes(visit.m0(1, **fields).asl(2, TxRefAmp=250).imported(values)[2])
+
+
+def test_a_spiral_run_is_not_asked_for_a_field_map(visit):
+    results = visit.field_map(2).m0(3).asl(4, ScanOptions="SPIRAL_GEMS").field_map(6).imported()
+    assert results[4].complete and not visit.partners("fmap/*")
+
+
+def two_blocks_with_a_damaged_series(folder, damaged):
+    for number in (1, 2, 3, 4):
+        volumes = pairs([1.8] * 2, lambda delay: 0.15) if number % 2 else [number * head() / 2]
+        name = "pcasl" if number % 2 else "pcasl_m0"
+        scanner.siemens(folder / str(number), number, name, noisy(volumes, number), "CustomerSeq%\\my_pcasl")
+    file = sorted((folder / str(damaged)).iterdir())[3]
+    file.write_bytes(file.read_bytes()[:-300])
+
+
+def test_a_run_whose_own_m0_is_damaged_does_not_get_another_in_silence(visit):
+    two_blocks_with_a_damaged_series(visit.folder, 4)
+    results = visit.imported({"4:Role": "skip"})
+    assert visit.partners() == {1: [2]}
+    assert [question.key for question in results[3].questions] == ["M0"]
+
+
+def test_a_rule_by_count_is_doubted_if_an_earlier_scan_is_damaged(visit):
+    two_blocks_with_a_damaged_series(visit.folder, 1)
+    assert "import-count-doubtful" in codes(visit.imported({"pcasl#1:task": "rest"})[3])
+
+
+def test_a_word_that_ends_in_t1_is_no_weighting(visit):
+    names = {
+        "visit1_T2": "T2w", "3D_FLAIR_post1": "FLAIR", "DIR_test1": "skip", "sT2W_TSE": "T2w",
+        "sT1W_3D": "T1w", "3DT1": "T1w", "BrainT1": "T1w", "SAGT1": "T1w", "t1_fl3d": "T1w",
+    }  # fmt: skip
+    for number, name in enumerate(names, 1):
+        visit.structural(number, name)
+    assert [result.role for result in visit.imported().values()] == list(names.values())

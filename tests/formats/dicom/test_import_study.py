@@ -238,3 +238,10 @@ def test_a_participants_table_that_is_not_understood_is_left_alone(tmp_path, con
     assert "import-participants-unchanged" in codes(visit.imported()[3])
     assert (visit.bids / "participants.tsv").read_bytes() == content
     assert json.loads((visit.bids / "sub-01/perf/sub-01_asl.json").read_text())["PostLabelingDelay"] == 1.8
+
+
+def test_people_who_are_imported_again_under_new_labels_are_named(study, capsys):
+    assert run(study) == 0
+    (study / "new.csv").write_text("source,participant_id\nAbara,04\n")
+    run(study, table="new.csv")
+    assert "sub-01, sub-04 have the same" in capsys.readouterr().out
