@@ -188,7 +188,7 @@ def test_the_report_stands_alone_and_is_true_of_its_run(out, browser, tmp_path):
     assert "tissue T1" not in text and "Dolui S" not in text  # neither was used
     assert [image.get_property("naturalWidth") for image in browser.find_elements("tag name", "img")] == [
         1060
-    ] * 5
+    ] * 6
     assert "rigidly aligned" not in show("masked")
     text = show("broken")
     assert "Failed" in text and MARKUP[:13].lower() in text.lower()
