@@ -67,7 +67,9 @@ def _draw_rows(figure: Figure, maps: Sequence[CortexMap]) -> None:
             faces = colours.to_rgba(values[triangles].mean(axis=1))[:, :3] * light[:, None]
             axes = add_axes(figure, (_GAP + column * (_VIEW_WIDTH + _GAP), top, _VIEW_WIDTH, _VIEW_HEIGHT))
             axes.add_collection(
-                PolyCollection(corners, facecolors=faces, linewidths=0, antialiased=False, rasterized=True)
+                PolyCollection(
+                    list(corners), facecolors=faces, linewidths=0, antialiased=False, rasterized=True
+                )
             )
             axes.set(aspect="equal", xmargin=0, ymargin=0)
             axes.autoscale_view()

@@ -110,7 +110,7 @@ def _number_regions(hemispheres: list[_Hemisphere]) -> tuple[list[np.ndarray], d
     renumber = bool(left.keys() & right.keys()) or 0 in left | right
     step = max(1000, 10 ** len(str(max(left | right, default=0)))) if renumber else 0
     shared = set(left.values()) & set(right.values())
-    labels, names = [], {}
+    labels, names = [], dict[int, str]()
     for hemisphere, own, offset, side in zip(
         hemispheres, regions, (step, 2 * step), ("lh", "rh"), strict=True
     ):

@@ -79,7 +79,7 @@ class SurfaceMeans:
         """Return a warning if some runs were sampled on their own surfaces, and others on the template's."""
         routes: dict[str, list[str]] = defaultdict(list)
         for run, path in {run: path for own in self.files.values() for run, path in own.items()}.items():
-            routes[read_json(_sidecar(path)).get("Surfaces")].append(run.record.stem)
+            routes[read_json(_sidecar(path)).get("Surfaces", "")].append(run.record.stem)
         if len(routes) < 2:
             return []
         text = (
