@@ -48,6 +48,12 @@ class Provenance:
                 stem: f"{_hash(run.record.digest)} {_hash_cells(run, columns)}" for stem, run in used.items()
             },
             "OtherRuns": sorted(self._available.keys() - used.keys()),
+            # A run that was left out for its values, such as a missing age, may enter once they change.
+            "OtherValues": {
+                stem: _hash_cells(run, columns)
+                for stem, run in self._runs.items()
+                if not (stem in used or run.exclusion_reason)
+            },
         }
         conventions = sorted({run.blood_m0_convention for run in used.values()})
         return {"BloodM0Convention": " and ".join(conventions), "Sample": sample}
@@ -70,10 +76,11 @@ class Provenance:
             changed["processed again"] = [
                 stem for stem in kept if used[stem][0] != _hash(self._available[stem])
             ]
+            values = {stem: hashes[1] for stem, hashes in used.items()} | sample.get("OtherValues", {})
             changed[f"with other values in {', '.join(sample['Columns'])}"] = [
                 stem
-                for stem in kept & self._runs.keys()
-                if used[stem][1] != _hash_cells(self._runs[stem], sample["Columns"])
+                for stem in values.keys() & usable & self._runs.keys()
+                if values[stem] != _hash_cells(self._runs[stem], sample["Columns"])
             ]
         return [f"{how}: {list_briefly(sorted(names))}" for how, names in changed.items() if names]
 

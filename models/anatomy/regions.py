@@ -63,6 +63,8 @@ class Regions:
         self._counts = sparse.csr_array(
             (np.ones(len(flat)), (rows[in_view], flat)), (len(indices), np.prod(grid.shape))
         )
+        # Most of a grid lies in no region, so a map is read only where the matrix has entries.
+        self._entries = np.unravel_index(self._counts.indices, grid.shape)
         self.grid, self._voxels_per_point = grid, point_ml / grid.voxel_ml
 
     def overlap(self) -> sparse.csr_array:
@@ -71,22 +73,34 @@ class Regions:
 
     def coverage(self, mask: np.ndarray) -> np.ndarray:
         """Return the fraction of each region inside a mask. Parts beyond the grid count as outside."""
-        return self._counts @ mask.ravel() / np.maximum(self.sizes, 1)
+        return self._weighted(mask).sum(axis=1) / np.maximum(self.sizes, 1)
 
     def count(self, mask: np.ndarray) -> np.ndarray:
         """Return the number of mask voxels that each region overlaps."""
-        return self._counts.sign() @ mask.ravel()
+        return self._weighted(mask).sign().sum(axis=1)
 
     def means(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the (regions, K) weighted means of (X, Y, Z, K) images; NaN if a region has no weight."""
-        weighted = self._counts[:, np.flatnonzero(weights)] * weights[weights != 0]
-        total = weighted.sum(axis=1)
-        return weighted @ images[weights != 0] / np.where(total > 0, total, np.nan)[:, None]
+        return self._means(images[self._entries], weights)
 
     def moments(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each region's weighted mean of a map, and its SD across voxels; NaN if it has no weight."""
-        mean, square = self.means(values[..., None].astype(float) ** [1, 2], weights).T
+        own = values[self._entries].astype(float)
+        mean, square = self._means(np.column_stack([own, own * own]), weights).T
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
+
+    def _weighted(self, weights: np.ndarray) -> sparse.csr_array:
+        """Return the (regions, entries) counts of points, times the (X, Y, Z) weights of their voxels."""
+        data, starts = self._counts.data * weights[self._entries], self._counts.indptr
+        weighted = sparse.csr_array((data, np.arange(len(data)), starts.copy()), (len(self.sizes), len(data)))
+        weighted.eliminate_zeros()  # a voxel without weight may hold NaN
+        return weighted
+
+    def _means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the (regions, K) weighted means of (entries, K) values."""
+        weighted = self._weighted(weights)
+        total = weighted.sum(axis=1)
+        return weighted @ values / np.where(total > 0, total, np.nan)[:, None]
 
 
 def left_right_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
