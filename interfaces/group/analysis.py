@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from .runs import GroupRun
 from .voxels import VoxelStore, find_clusters
 
 _MIN_COMMON_FRACTION = 0.8  # warn if the voxels common to all subjects are less of the median subject's brain
+_MAX_SHARED_CHANGE = 0.8  # R squared within subjects; the usual limit of 5 for the variance inflation factor
 _MAX_EFFECTS_DRAWN = 3  # of one term; a term with more, such as many sites, has only its overall test drawn
 _COLUMNS = {
     "term": "The term that is tested. One without levels in brackets is a slope, or an overall F test",
@@ -81,6 +83,7 @@ class Analysis:
         self._title = f"The {'model' if design.kind == 'model' else 'contrast'} {design.spec}"
         self._prefixes = _term_prefixes(self.name, design)
         self._warn_of_dropped(design.dropped, "Check participants.tsv and their runs.")
+        self._warn_of_shared_change()
 
     def test_voxels(self, folder: Path, store: VoxelStore, background: np.ndarray) -> None:
         """Test the voxels that all maps cover, and write each term's maps and clusters into ``folder``.
@@ -332,6 +335,24 @@ class Analysis:
             listed = "; ".join(f"{', '.join(own)} ({reason})" for reason, own in names.items())
             text = f"{self._title} leaves out {listed}. {advice}"
             self.warnings.append(Message("group-subjects-incomplete", text))
+
+    def _warn_of_shared_change(self) -> None:
+        """Warn of a covariate that advances with a tested column, as age at the scan does with the visit."""
+        design = self.design
+        tested = design.variables if design.kind == "model" else design.variables[:1]
+        for first, covariate in product(tested, design.variables):
+            # Two numbers of a model would otherwise be named twice, once in each order.
+            is_new = first.levels or design.variables.index(first) < design.variables.index(covariate)
+            if covariate.levels or covariate.column == first.column or not is_new:
+                continue
+            if design.shared_change(covariate, first) > _MAX_SHARED_CHANGE:
+                text = (
+                    f"{self._title} has {covariate.name}, which changes together with {first.column} within "
+                    f"subjects. The effect of {first.column} is therefore only the change that "
+                    f"{covariate.name} does not explain, and can be 0 although every subject changes. To "
+                    f"test the whole change, use between({covariate.column}) in its place."
+                )
+                self.warnings.append(Message("group-change-shared", text))
 
     def _warn_untested(self, where: str) -> None:
         text = (

@@ -40,7 +40,10 @@ RUN_COLUMNS = {
     "grade": "The image quality grade: good, doubtful or poor",
     "cbf_brain": "The median CBF of the run's whole brain, in mL/100 g/min",
 }
-_REGION_COLUMNS = ("atlas", "index", "name", "coverage", "voxels", "cbf", "att", "abv", "cbf_gm", "gm_fraction")
+_REGION_COLUMNS = (
+    *("atlas", "index", "name", "coverage", "voxels"),
+    *("cbf", "att", "abv", "cbf_gm", "gm_fraction"),
+)
 _TEMPLATE_MAP = re.compile(
     r"space-(?!T1w_|asl_)([^_]+(?:_(?:cohort|res)-[^_]+)*)_(desc-relative_)?(cbf|att)\.nii\.gz"
 )

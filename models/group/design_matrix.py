@@ -153,6 +153,19 @@ class Design:
         values, same = self._run_values(variable, {}), np.diff(self._run_people) == 0
         return bool(np.diff(values)[same].any())
 
+    def shared_change(self, number: Variable, other: Variable) -> float:
+        """Return the fraction of a number's variance within subjects that another variable accounts for."""
+        if (
+            number.regional
+            or other.regional
+            or not (self.varies_within(number) and self.varies_within(other))
+        ):
+            return 0.0
+        runs = np.hstack([each.regressors(self._table_values[each], 0) for each in (number, other)])
+        changes = runs - _segment_means(runs, np.bincount(self._run_people))[self._run_people]
+        own, others = changes[:, 0], changes[:, 1:]
+        return float(own @ others @ np.linalg.lstsq(others, own, rcond=1e-8)[0] / (own @ own))
+
     @cached_property
     def hypotheses(self) -> tuple[Hypothesis, ...]:
         """Return a test of each regressor of the tested terms, and their overall tests."""

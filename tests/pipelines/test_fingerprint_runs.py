@@ -51,6 +51,7 @@ def test_app_writes_six_accurate_maps_and_the_figure(dataset, network, tmp_path)
         assert 0 < np.median(sd) < 2 * limit, name
     sidecar = json.loads((tmp_path / f"{PREFIX}cbf.json").read_text())
     assert sidecar["Estimator"] == "network" and sidecar["Network"]["Samples"] == 30000
+    assert sidecar["BloodM0Convention"] == "tissue M0"
     assert sidecar["DroppedFrames"] == []  # so quiet a scan shows a rough start, which is no spike
     assert "Fingerprint: measured and modelled" in (tmp_path / "sub-01.html").read_text()
 

@@ -80,6 +80,7 @@ def test_each_workflow_publishes_maps_with_their_sd(estimator, tmp_path):
     published = {Path(path).name for path in outputs.derivatives}
     assert {f"desc-sd_{suffix}.nii.gz" for suffix in outputs.maps} <= published
     assert outputs.record["Estimator"] == estimator
+    assert outputs.record["BloodM0Convention"] == "tissue M0 / partition coefficient"
 
 
 def test_relative_cbf_is_not_in_units_of_flow():

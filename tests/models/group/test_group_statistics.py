@@ -141,6 +141,22 @@ def test_a_paired_contrast_is_adjusted_for_the_change_in_a_covariate():
     assert (adjusted.p_corrected[1:] > 0.05).all() and abs(adjusted.effect[1:].mean()) < 0.3
     line = stats.linregress(overall[1::2] - overall[::2], values[1::2, 0] - values[::2, 0])
     assert adjusted.effect[0] == pytest.approx(line.intercept)
+    # Everybody rises by about 11, so the effect without a rise is a far extrapolation. Its error says so.
+    weights = np.linalg.pinv(matrix := np.column_stack([np.ones(12), overall[1::2] - overall[::2]]))
+    residuals = (np.eye(12) - matrix @ weights) @ (values[1::2, 0] - values[::2, 0])
+    variance = weights[0] ** 2 @ (residuals**2 / (1 - np.diag(matrix @ weights)))
+    assert adjusted.standard_error[0] == pytest.approx(np.sqrt(variance))
+
+
+def test_a_local_change_is_found_beyond_a_global_one_that_differs_between_subjects():
+    rng = np.random.default_rng(0)
+    overall = (rng.normal(50, 7, (12, 1)) + np.outer(np.linspace(0, 20, 12), [0, 1])).ravel()
+    rows = [row | {"cbf_brain": flow} for row, flow in zip(ROWS, overall, strict=True)]
+    values = np.outer(overall, rng.uniform(0.7, 1.3, 20)) + rng.normal(size=(24, 20))
+    values[1::2, 0] += 10
+    adjusted = found("session:post-pre", ["cbf_brain"], values, rows=rows)
+    assert adjusted.effect[0] == pytest.approx(10, abs=2)
+    assert np.flatnonzero(adjusted.p_corrected < 0.01).tolist() == [0]
 
 
 def test_error_rates_hold_with_unequal_variances_coded_sites_and_missing_visits():

@@ -180,6 +180,40 @@ def test_conventions_for_the_m0_of_blood_are_unified_also_in_old_records(tmp_pat
     )
     assert voxels(tmp_path, "space*mean_cbf")[LABELS > 0] == pytest.approx(50)
 
+    def conventions():
+        paths = [tmp_path / "out/group_regions.json", *tmp_path.glob("out/group/*.json")]
+        return [json.loads(path.read_text())["BloodM0Convention"] for path in paths]
+
+    assert conventions() == ["tissue M0 / partition coefficient"] * 4
+    assert "group-m0-converted" not in group(tmp_path, exclude=["sub-0", "sub-1"])
+    assert conventions() == ["tissue M0"] * 4
+
+
+def test_age_at_the_scan_is_said_to_take_the_change_over_time(tmp_path):
+    rng = np.random.default_rng(0)
+    for n in range(8):
+        lines = ["session_id\tyears\tage\tgm_fraction"]
+        for visit in range(2):
+            age = 50 + 4 * n + 2 * visit
+            cbf, facts = 100 - age + rng.normal(0, 0.1, 4), {"Quality": {"fd_mean": rng.random()}}
+            add_run(tmp_path, f"sub-{n}_ses-{visit}", cbf, regional={"gm_fraction": [0.5] * 4}, **facts)
+            lines.append(f"ses-{visit}\t{2 * visit}\t{age}\t0.25")
+        (tmp_path / f"bids/sub-{n}/sub-{n}_sessions.tsv").write_text("\n".join(lines))
+    assert "group-change-shared" in group(tmp_path, contrast=["years"], covariates=["age"])
+    assert "group-change-shared" in group(tmp_path, model="age + session")
+    said = group(tmp_path, contrast=["years"], covariates=["between(age)", "fd_mean"])
+    assert "group-change-shared" not in said
+    (path,) = tmp_path.glob("out/group/contrast-*Between*_atlas-*.tsv")
+    assert pd.read_csv(path, sep="\t").effect.tolist() == pytest.approx([-1] * 4, abs=0.1)
+    assert set(table(tmp_path, "group_regions.tsv").participant_gm_fraction) == {0.25}
+
+
+def test_a_result_is_out_of_date_once_a_missing_value_is_filled_in(tmp_path):
+    group(make_study(tmp_path, 8), contrast=["age"])
+    people = tmp_path / "bids/participants.tsv"
+    people.write_text(people.read_text().replace("n/a", "61"))
+    assert set(re.findall(r"sub-\d+", group(tmp_path)["group-result-stale"])) == {"sub-04"}
+
 
 def test_exclusions_last_and_an_earlier_result_says_that_it_is_out_of_date(tmp_path):
     out, options = make_study(tmp_path, 10) / "out", {"model": "group", "model_name": "a"}
