@@ -157,7 +157,7 @@ class QualityControl(Step):
             early_arrival=self._estimator_mask(EARLY_ARRIVAL),
             late_arrival=self._estimator_mask(LATE_ARRIVAL),
             model_cbf=load_image(path, 3).data if (path := self.extra_maps.get(_MODEL_CBF)) else None,
-            fit_facts=self.given("fit_record") or {},
+            fit_facts=merge_facts([self.given("fit_record") or {}]),
         )
 
     def _estimator_mask(self, ending: str) -> np.ndarray | None:
