@@ -156,6 +156,7 @@ def _group(args: argparse.Namespace) -> int:
         options=group_options_from(args),
         atlas=args.atlas,
         random_seed=args.random_seed,
+        nprocs=args.nprocs,
         work_dir=args.work_dir,
         on_message=lambda kind, message: say(f"{kind}: {message}"),
     )

@@ -17,6 +17,7 @@ from ..models.group.options import GroupOptions as GroupOptions
 from ..models.group.variables import find_column
 from ..models.parameters import PARAMETERS
 from ..models.quality.catalogue import MEASURES
+from .execution.resources import available_cpus
 from .execution.running import run_workflow, work_folder
 from .workflows.group import init_group_wf
 
@@ -32,6 +33,7 @@ def run_group(
     options: GroupOptions | None = None,
     atlas: Sequence[str | Path] = (),
     random_seed: int = 0,
+    nprocs: int | None = None,
     work_dir: str | Path | None = None,
     on_message: Callable[[str, Message], None] | None = None,
 ) -> Path:
@@ -51,6 +53,8 @@ def run_group(
         Files or names of atlases to add to those of the participant level.
     random_seed
         The random seed of the permutations.
+    nprocs
+        The number of CPUs on which to measure the added atlases; by default all, up to four.
     work_dir
         A folder for intermediate files; by default a temporary one. A test needs about 1 MB per visit.
     on_message
@@ -67,7 +71,13 @@ def run_group(
     >>> run_group("out", bids_dir="bids", options=options, atlas=["aal"])  # doctest: +SKIP
     """
     workflow = init_group_wf(
-        output_dir, selection, bids_dir, options=options, atlas=atlas, random_seed=random_seed
+        output_dir,
+        selection,
+        bids_dir,
+        options=options,
+        atlas=atlas,
+        random_seed=random_seed,
+        nprocs=nprocs or available_cpus(),
     )
     if on_message and Path(output_dir, "logs").is_dir():
         # The workflow takes this lock itself, but its messages arrive only when it has finished.

@@ -8,7 +8,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain, groupby
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ from ...formats.io.transforms import read_itk_affine
 from ...messages import Message, list_briefly
 from ...models.anatomy.regions import Regions
 from ...models.anatomy.volume import Volume
+from ...models.numerics.compiled import map_in_parallel
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import condition_ending
 from ..anatomy.region_columns import Dictionary, Table
@@ -97,8 +100,18 @@ class AtlasValues:
         return [(index, names[index]) for index in indices], values
 
 
+@dataclass(frozen=True)
+class _Measurement:
+    """One run's values in an added atlas. It has only a warning if they could not be computed."""
+
+    warnings: Sequence[Message]
+    regions: tuple[Region, ...] = ()
+    table: Table = field(default_factory=dict)
+    descriptions: Dictionary = field(default_factory=dict)
+
+
 class RegionTables:
-    """The regional values of a study, collected one run at a time.
+    """The regional values of a study.
 
     Parameters
     ----------
@@ -118,24 +131,31 @@ class RegionTables:
         self.descriptions: Dictionary = {}
         self._added = added
         self._loaded: dict[Atlas, Parcellation] = {}
+        self._loading = Lock()
         self._resampled_atlases: dict[tuple, Regions] = {}
         self._region_lists: dict[tuple[Region, ...], tuple[Region, ...]] = {}
         self._runs_by_warning: dict[Message, list[str]] = defaultdict(list)
 
-    def add(self, run: GroupRun) -> None:
-        """Read a run's tables, and measure the added atlases, which replace any table of the same name."""
-        session = entities(run.record.source).get("ses")
-        added = [atlas for atlas in self._added if atlas.applies_to(run.record.subject, session)]
-        for match in filter(None, map(_REGIONAL_TABLE.fullmatch, run.files)):
-            if all(atlas.name != match[1] for atlas in added):
-                self._read(run, match[1], run.output_dir / run.files[match[0]])
-        for atlas in added:
-            try:
-                self._measure(run, atlas)
-            except InputError as error:
-                reason = str(error).rstrip(".")
-                text = f"No regional values could be computed for the atlas {atlas.name}: {reason}."
-                self._runs_by_warning[Message("atlas-failed", text)].append(run.record.stem)
+    def add(self, runs: Sequence[GroupRun]) -> None:
+        """Read the runs' tables, and measure the added atlases, which replace any table of the same name.
+
+        The runs are sorted by subject. Subjects are measured on several threads, and stored in order.
+        """
+        subjects = [list(own) for _, own in groupby(runs, lambda run: run.record.subject)]
+        measured = chain.from_iterable(map_in_parallel(self._measure_subject, subjects))
+        for run, added in zip(runs, measured, strict=True):
+            for match in filter(None, map(_REGIONAL_TABLE.fullmatch, run.files)):
+                if all(atlas.name != match[1] for atlas in added):
+                    self._read(run, match[1], run.output_dir / run.files[match[0]])
+            for atlas, found in added.items():
+                for message in found.warnings:
+                    self._runs_by_warning[message].append(run.record.stem)
+                if found.table:
+                    self.descriptions |= found.descriptions
+                    values = self.atlases[atlas.name]
+                    values.citation, values.licence = atlas.citation, atlas.licence
+                    values.sources.add(str(atlas.image))
+                    self._store(run, values, found.regions, found.table)
 
     def warnings(self, runs: Sequence[GroupRun]) -> list[Message]:
         """Return each warning once, with the runs that it affects, and name the runs that lack an atlas."""
@@ -250,41 +270,51 @@ class RegionTables:
             self.descriptions.setdefault(column, described.get(column, {"Description": "The region's mean"}))
         self._store(run, atlas, regions, table)
 
-    def _measure(self, run: GroupRun, atlas: Atlas) -> None:
+    def _measure_subject(self, runs: Sequence[GroupRun]) -> list[dict[Atlas, _Measurement]]:
+        """Measure each of one subject's runs in the added atlases that apply to it."""
+        own: dict[Atlas, Parcellation] = {}  # a subject's own atlases are freed when it is done
+        measured: list[dict[Atlas, _Measurement]] = [{} for _ in runs]
+        for run, found in zip(runs, measured, strict=True):
+            session = entities(run.record.source).get("ses")
+            for atlas in (atlas for atlas in self._added if atlas.applies_to(run.record.subject, session)):
+                loaded = self._loaded if atlas.subject is None else own
+                try:
+                    with self._loading:
+                        if atlas not in loaded:
+                            loaded[atlas] = Parcellation(atlas)
+                    found[atlas] = self._measure(run, loaded[atlas])
+                except InputError as error:
+                    reason = str(error).rstrip(".")
+                    text = f"No regional values could be computed for the atlas {atlas.name}: {reason}."
+                    found[atlas] = _Measurement([Message("atlas-failed", text)])
+            run.clear_cache()
+        return measured
+
+    def _measure(self, run: GroupRun, parcellation: Parcellation) -> _Measurement:
         """Compute a run's regional values for an added atlas.
 
         The atlas is brought to the run's native grid, as at the participant level. If the transforms for that
         are missing, the run's maps in a template space are measured instead.
         """
-        if atlas not in self._loaded:
-            # Free the atlases that belong to a single subject, so that they do not accumulate.
-            self._loaded = {known: each for known, each in self._loaded.items() if known.subject is None}
-            self._loaded[atlas] = Parcellation(atlas)
-        parcellation, placement = self._loaded[atlas], _load_placement(run)
+        atlas, placement, resampled = parcellation.atlas, _load_placement(run), None
         if placement and (placement.anatomy or not run.kinds or atlas.space in (NATIVE, T1W)):
             space, warning = placement.atlas_space(atlas, parcellation.whole)
             prefix, regions = "", parcellation.regions(placement, space)
         else:
             space, warning = standard_space(atlas, parcellation.whole)
-            prefix, regions = self._regions_in_template(run, parcellation, space)
+            prefix, regions, resampled = self._regions_in_template(run, parcellation, space)
         table, descriptions = parcellation.measure(regions, _load_maps(run, prefix))
-        for message in filter(None, [warning, *parcellation.warnings]):
-            self._runs_by_warning[message].append(run.record.stem)
-        self.descriptions |= descriptions
-        values = self.atlases[atlas.name]
-        values.citation, values.licence = atlas.citation, atlas.licence
-        values.sources.add(str(atlas.image))
-        self._store(
-            run, values, tuple(zip(parcellation.indices.tolist(), parcellation.names, strict=True)), table
-        )
+        names = tuple(zip(parcellation.indices.tolist(), parcellation.names, strict=True))
+        warnings = list(filter(None, [resampled, warning, *parcellation.warnings]))
+        return _Measurement(warnings, names, table, descriptions)
 
     def _regions_in_template(
         self, run: GroupRun, parcellation: Parcellation, space: str
-    ) -> tuple[str, Regions]:
+    ) -> tuple[str, Regions, Message]:
         """Resample an atlas, which is defined in ``space``, to the grid of a run's template-space maps.
 
-        Returns the prefix of those maps, such as ``space-MNI152NLin2009aSym_``, and the regions on their
-        grid.
+        Returns the prefix of those maps, such as ``space-MNI152NLin2009aSym_``, the regions on their grid,
+        and a warning that they were used.
         """
         # Template names, as TemplateFlow spells them, mapped to the space labels of the run's files.
         spaces = {kind.space.split("_res-")[0].replace("_cohort-", "+"): kind.space for kind in run.kinds}
@@ -306,8 +336,11 @@ class RegionTables:
             "those maps, and they give no grey matter values. To measure the original maps, give --atlas at "
             "the participant level."
         )
-        self._runs_by_warning[Message("group-atlas-resampled", text)].append(run.record.stem)
-        return f"space-{spaces[target]}_", self._resampled_atlases[key]
+        return (
+            f"space-{spaces[target]}_",
+            self._resampled_atlases[key],
+            Message("group-atlas-resampled", text),
+        )
 
 
 def _load_placement(run: GroupRun) -> Placement | None:

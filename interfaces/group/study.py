@@ -80,9 +80,7 @@ class StudyAnalysis:
             )
         self.meanings = {participant_column(name): text for name, text in participants.meanings.items()}
         self.study, self.tables = Study(), RegionTables(atlases)
-        for run in self.included:
-            self.tables.add(run)
-            run.clear_cache()
+        self.tables.add(self.included)
         designs, self.notes = build_designs(
             self.included, options, self.tables.descriptions, participants.level
         )

@@ -14,6 +14,8 @@ from ...formats.bids.layout import Selection, dataset_folder, find_runs
 from ...interfaces.group.outputs import GroupSummary
 from ...models.group.options import GroupOptions
 
+_MAX_THREADS = 4  # each holds one run's images and its transform to the template
+
 
 def init_group_wf(
     output_dir: str | Path,
@@ -24,6 +26,7 @@ def init_group_wf(
     options: GroupOptions | None = None,
     atlas: Sequence[str | Path] = (),
     random_seed: int = 0,
+    nprocs: int = 1,
 ) -> Workflow:
     """Build a workflow that summarizes the results of the participant level.
 
@@ -43,6 +46,8 @@ def init_group_wf(
         Files or names of atlases to add to those of the participant level.
     random_seed
         The random seed of the permutations.
+    nprocs
+        The number of CPUs on which to measure the added atlases. At most four are used.
 
     Returns
     -------
@@ -56,6 +61,7 @@ def init_group_wf(
         options=options or GroupOptions(),
         atlases=[describe_atlas(image) for image in images],
         random_seed=random_seed,
+        num_threads=min(nprocs, _MAX_THREADS),
         output_dir=Path(output_dir).absolute(),
         subjects=list(selection.participants),
         only_sources=bool(selection.sessions or selection.filter_file),

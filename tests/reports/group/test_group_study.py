@@ -242,6 +242,15 @@ def test_any_column_splits_the_means_and_any_measure_is_tested(tmp_path):
     )
 
 
+def test_each_run_gets_its_own_values_when_several_threads_measure_an_atlas(tmp_path):
+    for n in range(9):
+        add_run(tmp_path, f"sub-{n // 2}_ses-{n % 2}", 30 + 5 * n + LABELS)
+    atlas = save_image(tmp_path / f"atlas-Four_{SPACE}_dseg.nii.gz", LABELS, AFFINE)
+    assert group(tmp_path, "--atlas", atlas, "--nprocs", 3) == 0
+    expected = 30 + 5 * np.arange(9)[:, None] + np.arange(1, 5)
+    assert table(tmp_path / "out/group_regions.tsv").cbf.tolist() == pytest.approx(expected.ravel())
+
+
 def test_a_region_that_one_subject_covers_does_not_crowd_the_plot():
     first, second = np.full((2, 4, MOST_REGIONS + 1), 50.0)
     second += 1
