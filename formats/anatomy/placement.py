@@ -121,8 +121,13 @@ class Placement:
         return name in BRIDGED and name not in known and TEMPLATE in known
 
     def _registered(self) -> AnatomySource:
-        if self.anatomy is None or self.to_asl is None:
+        if self.to_asl is None:
             raise InputError("this run is not registered to a T1w")
+        if self.anatomy is None:
+            raise InputError(
+                "the output folder lacks this subject's anatomy, as it does when --derivatives supplied it. "
+                "Give --atlas at the participant level instead"
+            )
         return self.anatomy
 
     def _space(self, name: str) -> Space:

@@ -346,21 +346,24 @@ class RegionTables:
 def _load_placement(run: GroupRun) -> Placement | None:
     """Load a run's native brain mask and its transforms to the T1w image and the template.
 
-    The placement has only the mask if the transforms are missing. Returns None if the mask is missing too.
+    The placement has no anatomy if a transform is missing. Returns None if the mask is missing too.
     """
     if "desc-brain_mask.nii.gz" not in run.files:
         return None
     image, facts = run.image("desc-brain_mask"), run.record.facts.get("Anatomy", {})
     mask, subject = Volume(image.data > 0, image.affine), f"sub-{run.record.subject}"
     session = entities(facts.get("T1w", "")).get("ses")
+    if not (transform := run.path(TO_ASL)):
+        return Placement(mask)
+    to_asl = read_itk_affine(transform)
     for name in ([f"{subject}_ses-{session}"] if session else []) + [subject]:
         anat = run.output_dir.joinpath(*name.split("_"), "anat")
-        if (to_asl := run.path(TO_ASL)) and (warp := anat / f"{name}_{TO_TEMPLATE}").is_file():
+        if (warp := anat / f"{name}_{TO_TEMPLATE}").is_file():
             anatomy = AnatomySource(
                 name, anat / f"{name}_desc-preproc_T1w.nii.gz", spaces=(Space(TEMPLATE, warp),)
             )
-            return Placement(mask, anatomy, read_itk_affine(to_asl))
-    return Placement(mask)
+            return Placement(mask, anatomy, to_asl)
+    return Placement(mask, to_asl=to_asl)
 
 
 def _load_maps(run: GroupRun, prefix: str) -> RunMaps:

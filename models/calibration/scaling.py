@@ -100,9 +100,9 @@ def divide_by_m0(
     (m0, usable), findings = floor_m0(m0), Findings()
     if not usable.all():
         text = (
-            f"In {(~usable).sum()} brain voxels, M0 is under {_MIN_M0:.0%} of the brain's median. That is "
-            "too small to divide by, so their perfusion signal was set to 0. If they are many, check the "
-            "brain mask and the coverage of the M0 scan in the report."
+            f"In {(~usable).sum()} of the brain's {usable.size} voxels, M0 is under {_MIN_M0:.0%} of its "
+            "median. That is too small to divide by, so the perfusion signal there was set to 0. If they are "
+            "many, check the brain mask and the coverage of the M0 scan in the report."
         )
         messages = findings.warnings if usable.mean() < _MIN_USABLE_FRACTION else findings.notes
         messages.append(Message("m0-near-zero", text))

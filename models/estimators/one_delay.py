@@ -31,10 +31,10 @@ def has_one_modelled_delay(data: FitInput) -> bool:
 def fit_model_beside_formula(data: FitInput, formula: Estimate) -> tuple[Estimate, Message]:
     """Fit ``bayes`` to a scan with one delay; return it with a note on why it differs from the formula."""
     model = ESTIMATORS["bayes"].fit(data)
-    by_model, by_formula = model.unsmoothed["cbf"].mean(), formula.maps["cbf"].mean()
+    by_model, by_formula = np.median(model.unsmoothed["cbf"]), np.median(formula.maps["cbf"])
     constants = data.constants
     text = (
-        f"Mean CBF is {by_formula:.1f} mL/100 g/min by the consensus formula and {by_model:.1f} by the "
+        f"Median CBF is {by_formula:.1f} mL/100 g/min by the consensus formula and {by_model:.1f} by the "
         "kinetic model (desc-model_cbf). They differ because the formula lets the label decay with the T1 of "
         f"blood ({constants.t1_blood:.3g} s) throughout, whereas in the model it arrives after "
         f"{model.details['ATTPrior']['Mean']:g} s and then decays with the T1 of tissue "

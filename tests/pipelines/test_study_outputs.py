@@ -91,6 +91,13 @@ def test_an_atlas_added_afterwards_gives_the_same_values(out):
     assert early.cbf_gm.mean() == pytest.approx(cbf[grey >= 0.7].mean(), rel=0.03)
 
 
+def test_a_run_whose_anatomy_is_elsewhere_is_not_called_unregistered(out, tmp_path):
+    copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns("anat"))
+    atlas = save_image(tmp_path / "all_space-T1w.nii", np.ones((4, 4, 4), bool), np.eye(4))
+    page = run_group(copy, atlas=[atlas]).read_text()
+    assert "--derivatives" in page and "not registered" not in page
+
+
 def test_the_first_releases_output_goes_through_the_group_level(checkout, tmp_path):
     old = shutil.copytree(checkout / "tests/formats/released/v1/derivatives", tmp_path / "out")
     mask, cbf = (load_image(old / f"sub-01/perf/sub-01_{name}.nii.gz") for name in ("desc-brain_mask", "cbf"))
