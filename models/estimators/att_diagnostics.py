@@ -31,7 +31,8 @@ _LONGEST_USUAL_ATT = 1.4  # times the population's typical ATT: 1.8 s in humans
 _TOLERATED_ATT_PER_DELAY = 1.2
 _UNRESOLVED_DESCRIPTION = (
     f"Voxels whose ATT this scan cannot measure: its SD is above {_MAX_ATT_SD} s, or fewer than two readouts "
-    "may have seen label, or it may have arrived before a first delay that is longer than a typical ATT."
+    "may have seen label, or ATT may be beyond the fitted range, or label may have arrived before a first "
+    "delay that is longer than a typical ATT."
 )
 _EARLY_DESCRIPTION = (
     "Voxels whose ATT is at or before the first delay of their slice. The whole bolus had arrived by the "

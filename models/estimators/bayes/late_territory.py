@@ -142,9 +142,9 @@ def describe_late_territory(late: LateTerritory, att: np.ndarray) -> tuple[dict[
         f"Label seems to arrive late in {where}, as with collateral flow ({inside.mean():.0%} of the "
         f"brain; see {LATE_TERRITORY}). The voxels' curves alone give a median ATT of {early_reading:.1f} s "
         f"there, but spots of arterial signal persist at long delays, which implies {late_reading:.1f} s. "
-        "The maps use the later reading. ATT there is uncertain, and CBF may be up to a fifth too low, which "
-        "exaggerates any asymmetry. Look for the spots in the difference images. A scan with vascular "
-        "crushing would remove the ambiguity."
+        "The maps use the later reading. ATT there may be longer still, and CBF may be up to a fifth too "
+        "low, which exaggerates any asymmetry. Look for the spots in the difference images. A scan with "
+        "vascular crushing would remove the ambiguity."
     )
     description = "Voxels whose ATT rests on the timing of their territory's arterial signal."
     return {LATE_TERRITORY: Diagnostic(inside, description)}, Message("late-territory", text)
