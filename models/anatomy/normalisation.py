@@ -52,6 +52,11 @@ class Template:
         return Template(self.t1w.cropped(box), self.brain[box], self.tissues[box])
 
     @cached_property
+    def centre(self) -> np.ndarray:
+        """The centroid of the brain, in mm."""
+        return self.t1w.points(self.brain).mean(axis=0)
+
+    @cached_property
     def inner(self) -> np.ndarray:
         """The brain mask eroded by 6 mm: voxels that are brain in any subject after a rough registration."""
         return ~self.t1w.with_data(~self.brain).dilated(6)
