@@ -148,7 +148,9 @@ def _template_channels(template: Template) -> tuple[Volume, np.ndarray]:
     return tissues.with_data(np.concatenate(maps, axis=-1, dtype=np.float32)), distance <= _RIM_MM
 
 
-def _find_pose_and_size(images: Volume, inside: np.ndarray, channels: Volume, template: Template) -> np.ndarray:
+def _find_pose_and_size(
+    images: Volume, inside: np.ndarray, channels: Volume, template: Template
+) -> np.ndarray:
     """Return the rotation, translation and scaling (4x4) from the run's world points to the template's.
 
     Parameters

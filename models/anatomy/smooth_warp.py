@@ -141,7 +141,9 @@ def _in_field_of_view(image: Volume, points: np.ndarray) -> np.ndarray:
     return np.all((indices >= 0) & (indices <= np.array(image.shape) - 1), axis=-1)
 
 
-def _local_terms(channels: Sequence[Volume], used: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _local_terms(
+    channels: Sequence[Volume], used: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Linearise the log likelihood with respect to the displacement of each voxel.
 
     Parameters
