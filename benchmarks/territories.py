@@ -1,7 +1,7 @@
 """Draw the atlas of arterial territories, and compare it with two published ones.
 
 The atlas is model-labelled: a language model wrote down where named structures lie in the template, and which
-artery usually supplies each (as described by Tatu 1998). Every voxel then goes to the nearest of these
+artery usually supplies each. Every voxel then goes to the nearest of these
 landmarks along a path through brain tissue, so that borders follow the fissures and the tentorium. Nothing is
 fitted to another atlas.
 """
