@@ -86,7 +86,7 @@ _DEEP_BELOW_MM = 30.0  # borders below this height and among the basal ganglia a
 
 
 def nearest_artery(tissue: Volume, region: np.ndarray) -> np.ndarray:
-    """Number each voxel of ``region`` by its nearest landmark's artery, from 1, avoiding paths through CSF."""
+    """Number each voxel of ``region`` by its nearest landmark's artery, from 1. Paths avoid CSF."""
     number = np.full(region.shape, -1)
     number[region] = np.arange(region.sum())
     cost, voxels, edges = np.maximum(tissue.data, _LEAST_TISSUE)[region] ** -2.0, np.argwhere(region), []

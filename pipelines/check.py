@@ -79,7 +79,7 @@ def _describe(job: Job, settings: Settings, selection: Selection | None) -> RunC
         warnings += anatomy.warnings
         notes += anatomy.notes
         if anatomy.mask is None and (fault := header_fault(anatomy.t1w)):
-            text = f"Maps will be written only in the ASL image's own space. {anatomy.t1w}: {fault}."
+            text = f"The run will be treated as if it had no anatomy. {anatomy.t1w}: {fault}."
             warnings.append(Message("anatomy-failed", text))
             anatomy = None
     description["outputs"], missing = predict_outputs(run, anatomy, settings)

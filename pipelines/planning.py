@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import AslflowError, InputError, UsageError
 from ..formats.anatomy.discovery import AnatomySource, find_anatomy
 from ..formats.anatomy.inventory import structural_images, unused_image_messages
-from ..formats.anatomy.spaces import check_spaces, parse_meshes
+from ..formats.anatomy.spaces import NATIVE, T1W, TEMPLATE, check_spaces, parse_meshes, parse_spaces
 from ..formats.anatomy.user_transform import read_rigid, transform_for
 from ..formats.atlases.atlas import check_atlases, describe_atlas
 from ..formats.atlases.selection import atlases_of_run
@@ -51,8 +51,7 @@ class Job:
         """Return this job with no anatomy, and a warning that gives the ``reason`` why it failed."""
         warning = Message(
             "anatomy-failed",
-            f"The anatomy could not be processed, so maps were written only in the ASL image's own space. "
-            f"{reason}",
+            f"The anatomy could not be processed, so the run was treated as if it had none. {reason}",
         )
         return replace(self, run=replace(self.run, warnings=(*self.run.warnings, warning)), anatomy=None)
 
@@ -148,6 +147,20 @@ def _absent_atlases(image: Path, settings: Settings) -> list[Message]:
     ]
 
 
+def wants_direct_registration(run: Run, settings: Settings) -> bool:
+    """Decide whether any requested output needs the template, for a run that has no anatomy."""
+    if "anat" in settings.ignore:
+        return False
+    spaces = [space.name for space in parse_spaces(settings.output_spaces or [TEMPLATE])]
+    spaces += parse_meshes(settings.output_spaces, settings.cifti_output)
+    for atlas in atlases_of_run(settings.atlas, run.image, None, settings.derivatives)[0]:
+        # An atlas that states no space is taken to be in a template's, unless it is on the run's grid.
+        spaces += [
+            atlas.space or (NATIVE if read_header(atlas.image).shape[:3] == run.shape[:3] else TEMPLATE)
+        ]
+    return bool(set(spaces) - {NATIVE, T1W})
+
+
 def _require_csf_inputs(run: Run, estimator: Estimator, anatomy: AnatomySource | None) -> None:
     """Raise an ``InputError`` if ``--calibration csf`` cannot be applied to this run."""
     if estimator.signal != DIFFERENCES or estimator.needs_series:
@@ -203,8 +216,8 @@ def _with_anatomy_messages(run: Run, anatomy: AnatomySource | None, has_derivati
         warning = Message(
             "derivatives-missing",
             f"--derivatives has no sub-{labels['sub']}/[ses-*/]anat/*_desc-preproc_T1w, and the dataset has "
-            "no usable T1w image, so maps are written only in the ASL image's own space. Check the folder "
-            "and the subject's label.",
+            "no usable T1w image, so the run has no anatomy of its own. Check the folder and the subject's "
+            "label.",
         )
         return replace(run, warnings=(*run.warnings, warning))
     if anatomy and anatomy.name.partition("_ses-")[2] not in ("", labels.get("ses")):

@@ -17,6 +17,7 @@ from ..formats.bids.run import Run
 from ..formats.io.images import read_header
 from ..messages import Message
 from ..models.anatomy.volume import Volume
+from .planning import wants_direct_registration
 from .provenance import file_stamp
 from .settings import Settings
 from .surfaces import surfaces_of_run
@@ -28,25 +29,29 @@ def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings)
     ``anatomy`` is None also if the run's T1w is known to be unusable.
     """
     spaces, warnings = ["ASL"], []
-    for space in parse_spaces(settings.output_spaces or ([TEMPLATE] if anatomy else [])):
-        if obstacle := _obstacle(space.name, anatomy):
+    direct = anatomy is None and wants_direct_registration(run, settings)
+    for space in parse_spaces(settings.output_spaces or ([TEMPLATE] if anatomy or direct else [])):
+        if obstacle := _obstacle(space.name, anatomy, direct):
             warnings.append(
                 Message("space-failed", f"No maps will be written in {space.name} space: {obstacle}.")
             )
         else:
             spaces.append(space.name)
     lines = [f"maps in {' and '.join(dict.fromkeys(spaces))} space"]
-    lines.append(
-        "tissue values and partial-volume correction" if anatomy else "no tissue values, without anatomy"
-    )
+    if direct:
+        lines.append("tissue values from the template, if the ASL images can be registered to it")
+    else:
+        lines.append(
+            "tissue values and partial-volume correction" if anatomy else "no tissue values, without anatomy"
+        )
     if meshes := " and ".join(parse_meshes(settings.output_spaces, settings.cifti_output)):
-        if obstacle := _obstacle(TEMPLATE, anatomy):
+        if obstacle := _obstacle(TEMPLATE, anatomy, direct):
             warnings.append(Message("space-failed", f"No maps will be written on {meshes}: {obstacle}."))
         else:
             whose = "subject's own" if surfaces_of_run(run, settings, anatomy) else "template's"
             lines.append(f"maps on {meshes}, from the {whose} surfaces")
     for atlas in atlases_of_run(settings.atlas, run.image, anatomy, settings.derivatives)[0]:
-        if obstacle := _atlas_obstacle(atlas, run, anatomy):
+        if obstacle := _atlas_obstacle(atlas, run, anatomy, direct):
             text = f"No regional table will be written for {atlas.image.name}: {obstacle}."
             warnings.append(Message("atlas-failed", text))
         else:
@@ -60,8 +65,13 @@ def predict_outputs(run: Run, anatomy: AnatomySource | None, settings: Settings)
     return "\n".join(lines), warnings
 
 
-def _obstacle(space: str, anatomy: AnatomySource | None) -> str:
-    """Return why a run with this anatomy cannot reach a space, as a clause. It is empty if the run can."""
+def _obstacle(space: str, anatomy: AnatomySource | None, direct: bool) -> str:
+    """Return why a run cannot reach a space, as a clause. It is empty if the run can.
+
+    ``direct`` says whether the run has no anatomy, and will be registered straight to the template.
+    """
+    if direct and space in (TEMPLATE, *BRIDGED):
+        return ""
     if anatomy is None:
         return f"{space} space needs a T1w image, and this run has no usable one"
     if space in (T1W, TEMPLATE, *BRIDGED, *(given.name for given in anatomy.spaces)):
@@ -69,11 +79,14 @@ def _obstacle(space: str, anatomy: AnatomySource | None) -> str:
     return f"--derivatives has no transform to {space} for this subject"
 
 
-def _atlas_obstacle(atlas: Atlas, run: Run, anatomy: AnatomySource | None) -> str:
-    """Return why an atlas cannot be placed on a run, as a clause. It is empty if it can."""
+def _atlas_obstacle(atlas: Atlas, run: Run, anatomy: AnatomySource | None, direct: bool) -> str:
+    """Return why an atlas cannot be placed on a run, as a clause. It is empty if it can.
+
+    ``anatomy`` and ``direct`` are as for ``_obstacle``.
+    """
     if atlas.space and atlas.space != NATIVE:
-        return "" if anatomy and is_adult_mni(atlas.space) else _obstacle(atlas.space, anatomy)
-    if atlas.space is None and anatomy is None:
+        return _obstacle(TEMPLATE if is_adult_mni(atlas.space) else atlas.space, anatomy, direct)
+    if atlas.space is None and anatomy is None and not direct:
         grid = Volume(np.zeros(run.shape[:3], bool), read_header(run.image).affine)
         try:
             Placement(grid).atlas_space(atlas, load_labels(atlas.image))

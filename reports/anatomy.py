@@ -48,20 +48,25 @@ def template_figure(warped: Volume, brain: np.ndarray, white: np.ndarray, space:
 
 
 def coregistration_figures(
-    reference: Volume, perfusion: np.ndarray | None, tissues: Volume, matrix: np.ndarray, caption: str
+    reference: Volume,
+    perfusion: np.ndarray | None,
+    tissues: Volume,
+    matrix: np.ndarray,
+    caption: str,
+    target: str,
 ) -> list[RunFigure]:
-    """Outline the T1w image's brain and white matter on the ASL images, more finely than their voxels.
+    """Outline an anatomy's brain and white matter on the ASL images, more finely than their voxels.
 
     Parameters
     ----------
     reference, perfusion
         The ASL reference image, and the (X, Y, Z) perfusion-weighted image if there is one.
     tissues
-        The T1w image's tissue maps.
+        The anatomy's tissue maps.
     matrix
-        (4, 4), from the ASL image's world coordinates to the T1w image's.
-    caption
-        Of the reference image's figure.
+        (4, 4), from the ASL image's world coordinates to those of ``tissues``.
+    caption, target
+        The caption of the reference image's figure, and the anatomy's name for the titles.
     """
     factors = np.maximum(np.round(reference.spacing / _DISPLAY_VOXEL_MM), 1).astype(int)
     affine = reference.affine @ np.diag([*1 / factors, 1])
@@ -72,7 +77,7 @@ def coregistration_figures(
     def draw(image: np.ndarray, ending: str, kind: str, text: str) -> RunFigure:
         shown = fine.with_data(np.maximum(reference.with_data(image).resampled_to(fine).data, 0))
         svg = _outlined(_stack(shown, smooth.total(), smooth.data[..., _WHITE_MATTER]))
-        return RunFigure(f"desc-{ending}_asl", f"Registration to the T1w: {kind} image", text, svg)
+        return RunFigure(f"desc-{ending}_asl", f"Registration to the {target}: {kind} image", text, svg)
 
     figures = [draw(reference.data, "coreg", "reference", caption)]
     if perfusion is not None:

@@ -57,10 +57,7 @@ def unused_image_messages(
         return list_briefly([f"{path.name} ({reason_unused(path, anatomy, filter_file)})" for path in paths])
 
     if anatomy is None:
-        text = (
-            "The run has no anatomy, so its maps are only in the ASL image's own space. These images were "
-            f"not used: {listed(images)}."
-        )
+        text = f"The run has no anatomy of its own, because these images were not used: {listed(images)}."
         return [], [Message("anatomy-unused", text)] if images else []
     earlier = images[: images.index(anatomy.t1w)] if anatomy.t1w in images else []
     skipped = [path for path in earlier if "_T1w.nii" in path.name and header_fault(path)]

@@ -22,8 +22,9 @@ from ..atlases.catalogue import FSL_SPACE
 from ..io.images import Image, load_image
 from ..io.transforms import map_points, read_itk_affine, warp_grid
 from .discovery import AnatomySource, Space
-from .manifest import load_volume, upright
+from .manifest import load_volume, read_manifest, upright
 from .spaces import BRIDGED, NATIVE, T1W, TEMPLATE, OutputSpace
+from .template import load_template
 
 _DEFAULT_MM = 2.0
 # Shape and first voxel by ``res``, as TemplateFlow has them, so that maps match fMRIPrep's voxel for voxel.
@@ -39,11 +40,43 @@ STEP_MM = 0.1  # the files hold displacements as whole multiples of this
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A run's grid and, if it was registered, its anatomy. ``to_asl`` maps T1w points to ASL points."""
+    """A run's grid, and the transforms that lead to it from other spaces.
+
+    Attributes
+    ----------
+    asl
+        The run's brain mask.
+    anatomy, to_asl
+        If the run was registered to a T1w: that anatomy, and the 4x4 matrix from its points to the run's.
+    direct_warp
+        If it was registered straight to the template: the ITK file that maps its points to the run's.
+    """
 
     asl: Volume
     anatomy: AnatomySource | None = None
     to_asl: np.ndarray | None = None
+    direct_warp: Path | None = None
+
+    @classmethod
+    def load(cls, mask: Volume, manifest: str | None, transform: str | None) -> Placement:
+        """Place a run, given its anatomy's manifest and its registration's transform. Either may be None."""
+        if transform is None:
+            return cls(mask)
+        if manifest is None:
+            return cls(mask, direct_warp=Path(transform))
+        return cls(mask, read_manifest(manifest)[0], read_itk_affine(transform))
+
+    @property
+    def is_registered(self) -> bool:
+        """Whether the run reaches any space but its own."""
+        return self.anatomy is not None or self.direct_warp is not None
+
+    @property
+    def templates(self) -> dict[str, Space]:
+        """The templates for which there is a transform, by name."""
+        if self.direct_warp is not None:
+            return {TEMPLATE: Space(TEMPLATE, self.direct_warp)}
+        return {space.name: space for space in self.anatomy.spaces} if self.anatomy else {}
 
     def route(self, space: str) -> str:
         """Return the space whose transform is used for ``space``: itself, or our template if it has none."""
@@ -53,12 +86,12 @@ class Placement:
         """Map world points (..., 3) of a space to the ASL run's world points."""
         if space == NATIVE:
             return points
-        self._registered()
-        if space != T1W:
+        if space == T1W:
+            self._registered()
+        else:
             route = self.route(space)
             points = map_points(self._space(route).transform, between(space, route, points))
-        assert self.to_asl is not None
-        return transform_points(self.to_asl, points)
+        return points if self.to_asl is None else transform_points(self.to_asl, points)
 
     def grid(self, space: OutputSpace) -> Volume:
         """Return the grid on which to write maps in an output space."""
@@ -92,6 +125,8 @@ class Placement:
             spacing = res if res in known else "2"
             shape, origin = known[spacing]
             return Volume(np.zeros(shape, bool), from_matvec(int(spacing) * np.eye(3), origin)), res in known
+        if name == TEMPLATE and self.direct_warp:
+            return load_template().t1w, False
         transform = self._space(name).transform
         if found := warp_grid(transform):  # A warp is stored on its template's grid.
             whole = upright(Volume(np.zeros(found[0], bool), found[1]))
@@ -109,16 +144,17 @@ class Placement:
             check_fit(atlas, labels, self._registered().t1w)
         if atlas.space is None and _same_grid(labels, upright(self.asl)):
             return NATIVE, None
-        if atlas.space is None and _same_grid(labels, load_volume(self._registered().t1w)):
+        if (
+            atlas.space is None
+            and not self.direct_warp
+            and _same_grid(labels, load_volume(self._registered().t1w))
+        ):
             return T1W, _assumed_space_warning(atlas, T1W)
-        return standard_space(
-            atlas, labels, [space.name for space in self.anatomy.spaces] if self.anatomy else []
-        )
+        return standard_space(atlas, labels, list(self.templates))
 
     def _is_bridged(self, name: str) -> bool:
         """Return whether a space has no transform of its own, and is reached through our template."""
-        known = [space.name for space in self._registered().spaces]
-        return name in BRIDGED and name not in known and TEMPLATE in known
+        return name in BRIDGED and name not in self.templates and TEMPLATE in self.templates
 
     def _registered(self) -> AnatomySource:
         if self.to_asl is None:
@@ -131,13 +167,14 @@ class Placement:
         return self.anatomy
 
     def _space(self, name: str) -> Space:
-        spaces = {space.name: space for space in self._registered().spaces}
-        if name not in spaces:
+        if not self.is_registered:
+            raise InputError("this run is registered neither to a T1w nor to the template")
+        if name not in self.templates:
+            available = [*([T1W] if self.anatomy else []), *self.templates]
             raise InputError(
-                f"this subject has no transform to {name}. The available spaces are "
-                f"{', '.join([T1W, *spaces])}"
+                f"this subject has no transform to {name}. The available spaces are {', '.join(available)}"
             )
-        return spaces[name]
+        return self.templates[name]
 
 
 def standard_space(atlas: Atlas, labels: Volume, known: Sequence[str] = ()) -> tuple[str, Message | None]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...models.numerics.smoothing import gaussian
 from ..io.images import Image, load_image
 
 
+@cache  # several steps of one run need it, and none changes it
 def load_template() -> Template:
     """Load the template's T1w, brain mask and tissue maps at 2 mm. CSF is the brain less the other two."""
     images = map_in_parallel(_read_map, ("t1", "gm", "wm"))

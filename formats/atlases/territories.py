@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
+
+import numpy as np
+
+from ...models.anatomy.volume import Volume
+from ...models.numerics.resampling import transform_points
+from ..io.images import load_image
 
 TERRITORIES_FILE = (
     Path(__file__).with_name("data") / "arterial-territories_space-MNI152NLin2009aSym_dseg.nii.gz"
@@ -19,3 +26,28 @@ BORDER_ZONES = {
     "MCA-PCA border zone": ("MCA", "PCA"),
     "ACA-PCA border zone": ("ACA", "PCA"),
 }
+
+
+def territories_on(grid: Volume, locate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Label each voxel of a grid with the territory or border zone that most of it lies in, or 0.
+
+    ``locate`` maps (N, 3) world points of the template to those of the grid.
+    """
+    image = load_image(TERRITORIES_FILE, 3)
+    atlas = Volume(image.data.astype(int), image.affine)
+    points = locate(atlas.points(atlas.data > 0))
+    voxels = np.rint(transform_points(np.linalg.inv(grid.affine), points)).astype(int)
+    inside = np.all((voxels >= 0) & (voxels < grid.shape), axis=1)
+    votes = np.zeros((*grid.shape, atlas.data.max() + 1), np.uint16)
+    np.add.at(votes, (*voxels[inside].T, atlas.data[atlas.data > 0][inside]), 1)
+    return votes.argmax(axis=-1).astype(np.uint8)
+
+
+def split_labels(labels: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Decide for each of these non-zero labels whether it is on the left, and which arteries supply it.
+
+    The keys of the second result are those of the quality measures. A border zone belongs to none of them.
+    """
+    region = np.array([*TERRITORIES, *BORDER_ZONES])[(labels.astype(int) - 1) // 2]
+    members = {"anterior": ["ACA"], "middle": ["MCA"], "posterior": ["PCA", "VBA"]}
+    return labels % 2 == 1, {name: np.isin(region, arteries) for name, arteries in members.items()}

@@ -9,6 +9,7 @@ from ...messages import UNCODED, Message, code_of
 from ...models.calibration.hypotheses import M0Facts as M0Facts
 from ...models.scan.constants import ConstantFacts
 
+TEMPLATE_ROUTE = "template"  # the Route of a run that has no anatomical image of its own
 _CODES = {"Warnings": "WarningCodes", "Notes": "NoteCodes", "GradeReasons": "GradeCodes"}
 
 
@@ -46,7 +47,7 @@ class SubtractionFacts(TypedDict):
 
 
 class AnatomyFacts(TypedDict, total=False):
-    """Which T1w was used, and how."""
+    """Which T1w was used, and how. The ``TEMPLATE_ROUTE`` has none."""
 
     T1w: str
     Route: str
@@ -54,7 +55,7 @@ class AnatomyFacts(TypedDict, total=False):
 
 
 class CoregistrationFacts(TypedDict):
-    """How well the run fits its T1w."""
+    """How well the run fits its T1w, or without one the template."""
 
     Overlap: float
     TissueCorrelation: float

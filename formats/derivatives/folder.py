@@ -57,6 +57,7 @@ _NOT_IN_BIDS = (
 _FAST_DATATYPES = (2, 16)  # NIfTI's codes for uint8 and float32
 _UNFINISHED = "The run was interrupted while it wrote its results. Run it again."
 TO_ASL = "from-aslref_to-T1w_mode-image_xfm.txt"  # brings images to the T1w, and so its points to the ASL
+ASL_TO_TEMPLATE = f"from-aslref_to-{TEMPLATE}_mode-image_xfm.h5"  # of a run without a T1w
 TO_TEMPLATE = f"from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
 
 
@@ -255,7 +256,8 @@ class Sources:
     def of(self, name: str) -> dict[str, Any]:
         """Return the ``Sources`` and ``SpatialReference`` that anatomy adds to the sidecar of this name."""
         if (anatomy := self.anatomy) is None:
-            return {}
+            warps = [f"bids::{file}" for file in self.record.files if file.endswith(ASL_TO_TEMPLATE)]
+            return {"Sources": [*self.record.facts.get("Sources", ()), *warps]} if "_space-" in name else {}
         used_name = self.record.facts.get("Anatomy", {}).get("T1w")
         used = next((other for other in anatomy.alternatives if other.t1w.name == used_name), anatomy)
         t1w, found = self._uri(used.t1w), entities(name)

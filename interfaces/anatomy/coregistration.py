@@ -127,28 +127,42 @@ class Coregister(Step):
         )
         if result.problem:
             caption = f"This registration was rejected and not used. {caption}"
-        for figure in coregistration_figures(reference, perfusion, tissues, result.matrix, caption):
+        for figure in coregistration_figures(reference, perfusion, tissues, result.matrix, caption, "T1w"):
             self.publish(self.save_figure(figure))
 
     def _save(self, result: Coregistration, mask: np.ndarray, affine: np.ndarray) -> dict[str, Path]:
         """Publish the tissue fractions within the mask and the transforms both ways; return the outputs."""
-        fractions = result.tissues * mask[..., None]
-        for k, tissue in enumerate(TISSUES):
-            description = f"The fraction of each voxel that is {tissue}, from the T1w"
-            self.publish_image(
-                f"label-{tissue}_probseg",
-                fractions[..., k],
-                affine,
-                Units="fraction",
-                Description=description,
-            )
+        tissue_file = publish_tissues(self, result.tissues, mask, affine, "the T1w")
         to_asl = self.folder / "from-T1w_to-aslref_mode-image_xfm.txt"
         to_t1w = self.folder / "from-aslref_to-T1w_mode-image_xfm.txt"
         self.publish(write_itk_transforms(to_asl, [result.matrix]))
         return {
-            "tissue_file": save_image(self.folder / "tissues.nii.gz", fractions, affine),
+            "tissue_file": tissue_file,
             "transform_file": self.publish(write_itk_transforms(to_t1w, [np.linalg.inv(result.matrix)])),
         }
+
+
+def publish_tissues(
+    step: Step, tissues: np.ndarray, mask: np.ndarray, affine: np.ndarray, source: str
+) -> Path:
+    """Publish a map of each tissue's fraction within the brain mask, and return one 4D file of all three.
+
+    Parameters
+    ----------
+    step
+        The running step.
+    tissues, mask, affine
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF, the brain mask, and their affine.
+    source
+        Where the fractions come from, as the sidecars will say.
+    """
+    fractions = tissues * mask[..., None]
+    for k, tissue in enumerate(TISSUES):
+        description = f"The fraction of each voxel that is {tissue}, from {source}"
+        step.publish_image(
+            f"label-{tissue}_probseg", fractions[..., k], affine, Units="fraction", Description=description
+        )
+    return save_image(step.folder / "tissues.nii.gz", fractions, affine)
 
 
 def _registration_warnings(result: Coregistration, reference: Volume, mask: np.ndarray) -> list[Message]:

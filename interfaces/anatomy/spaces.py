@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...errors import InputError
-from ...formats.anatomy.manifest import read_manifest
 from ...formats.anatomy.placement import Placement
 from ...formats.anatomy.spaces import TEMPLATE, OutputSpace, parse_spaces
 from ...formats.atlases.atlas import Atlas
+from ...formats.atlases.territories import territories_on
 from ...formats.derivatives.facts import Facts
+from ...formats.io.images import save_image
 from ...formats.io.tables import write_table
-from ...formats.io.transforms import read_itk_affine
 from ...messages import Message
 from ...models.anatomy.regions import sample_within
-from ..base import Step, optional_file
+from ..base import Step, StepOutputs, optional_file
 from .map_steps import RunMapsInputs, load_run_maps
 from .regional import Parcellation, credit_sentence
 from .run_maps import Map, RunMaps
@@ -28,7 +29,7 @@ class PlacedRunInputs(RunMapsInputs):
     """The inputs from which ``load_placed_run`` reads."""
 
     anatomy_file = optional_file("the manifest from PrepareAnatomy")
-    transform_file = optional_file("from Coregister")
+    transform_file = optional_file("from Coregister, or without anatomy from RegisterToTemplate")
     corrected = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from CorrectPartialVolume")
     correction_record = traits.Dict(usedefault=True, desc="from CorrectPartialVolume")
     conditions = traits.Dict(traits.Str, File(exists=True), usedefault=True, desc="from FitConditions")
@@ -40,19 +41,24 @@ def load_placed_run(step: Step) -> tuple[Placement, RunMaps]:
     corrected, conditions = (step.given(name) or {} for name in ("corrected", "conditions"))
     mask, run = load_run_maps(step, [*corrected.values(), *conditions.values()])
     run = replace(run, conditions=list(conditions), facts=step.given("correction_record") or Facts())
-    placement = Placement(mask)
-    if (manifest := step.given("anatomy_file")) and (transform := step.given("transform_file")):
-        placement = Placement(mask, read_manifest(manifest)[0], read_itk_affine(transform))
-    return placement, run
+    return Placement.load(mask, step.given("anatomy_file"), step.given("transform_file")), run
 
 
 class SpatialOutputsInputs(PlacedRunInputs):
     """Inputs of ``SpatialOutputs``."""
 
-    output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, given anatomy")
+    output_spaces = traits.List(traits.Str, usedefault=True, desc="by default the template, if it is reached")
     atlases = traits.List(traits.Instance(Atlas), usedefault=True, desc="from describe_atlas")
     atlas_files = traits.List(
         traits.Either(File(exists=True), traits.Str), desc="their files, so that a change recomputes"
+    )
+
+
+class SpatialOutputsOutputs(StepOutputs):
+    """Outputs of ``SpatialOutputs``."""
+
+    territories_file = optional_file(
+        "the arterial territories on the ASL grid, if the run reaches the template"
     )
 
 
@@ -60,11 +66,12 @@ class SpatialOutputs(Step):
     """Write the maps in each requested space and a table for each atlas. One that fails gives a warning."""
 
     input_spec = SpatialOutputsInputs
+    output_spec = SpatialOutputsOutputs
 
     def execute(self) -> dict[str, Any]:
-        """Publish the maps and tables as derivatives. The step has no named outputs."""
+        """Publish the maps and tables, and place the arterial territories for quality control."""
         placement, run = load_placed_run(self)
-        default = [TEMPLATE] if placement.anatomy else []
+        default = [TEMPLATE] if placement.is_registered else []
         self._write_spaces(parse_spaces(self.inputs.output_spaces or default), placement, list(run.maps()))
         for atlas in self.inputs.atlases:
             try:
@@ -76,7 +83,12 @@ class SpatialOutputs(Step):
                         f"No regional table was written for {atlas.image.name}: {str(error).rstrip('.')}.",
                     )
                 )
-        return {}
+        if TEMPLATE not in placement.templates:
+            return {"territories_file": None}
+        territories = territories_on(placement.asl, partial(placement.locate, TEMPLATE))
+        return {
+            "territories_file": save_image(self.folder / "territories.nii", territories, placement.asl.affine)
+        }
 
     def _write_spaces(self, spaces: list[OutputSpace], placement: Placement, maps: list[Map]) -> None:
         """Resample the maps to each space in one linear interpolation, and publish them with a mask."""
@@ -126,6 +138,8 @@ class SpatialOutputs(Step):
         columns = {"index": list(map(str, parcellation.indices)), "name": parcellation.names, **table}
         metadata = {"Atlas": atlas.image.name, "AtlasFile": str(atlas.image), "AtlasSpace": space}
         metadata |= {"AtlasCitation": atlas.citation, "AtlasLicense": atlas.licence}
+        if placement.is_registered:
+            metadata["TissueSource"] = "the T1w" if placement.anatomy else "the template"
         ending = f"atlas-{atlas.name}_{'desc-relative_' if self.inputs.relative else ''}cbf.tsv"
         self.publish(write_table(self.folder / ending, columns), {**metadata, **descriptions})
         self.describe(f"atlas {atlas.name}", credit_sentence(atlas.name, atlas.citation, atlas.licence))

@@ -24,7 +24,7 @@ from ...formats.anatomy.template import load_template
 from ...formats.atlases.atlas import Atlas, describe_atlas, is_adult_mni, load_atlas
 from ...formats.atlases.catalogue import find_atlas
 from ...formats.bids.layout import entities
-from ...formats.derivatives.folder import TO_ASL, TO_TEMPLATE
+from ...formats.derivatives.folder import ASL_TO_TEMPLATE, TO_ASL, TO_TEMPLATE
 from ...formats.derivatives.records import FORMAT_VERSION
 from ...formats.io.atomic import atomic_path, write_json
 from ...formats.io.images import load_image
@@ -297,7 +297,7 @@ class RegionTables:
         are missing, the run's maps in a template space are measured instead.
         """
         atlas, placement, resampled = parcellation.atlas, _load_placement(run), None
-        if placement and (placement.anatomy or not run.kinds or atlas.space in (NATIVE, T1W)):
+        if placement and (placement.is_registered or not run.kinds or atlas.space in (NATIVE, T1W)):
             space, warning = placement.atlas_space(atlas, parcellation.whole)
             prefix, regions = "", parcellation.regions(placement, space)
         else:
@@ -363,7 +363,7 @@ def _load_placement(run: GroupRun) -> Placement | None:
                 name, anat / f"{name}_desc-preproc_T1w.nii.gz", spaces=(Space(TEMPLATE, warp),)
             )
             return Placement(mask, anatomy, to_asl)
-    return Placement(mask, to_asl=to_asl)
+    return Placement(mask, to_asl=to_asl, direct_warp=run.path(ASL_TO_TEMPLATE))
 
 
 def _load_maps(run: GroupRun, prefix: str) -> RunMaps:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...formats.atlases.territories import split_labels
 from ...formats.bids.run import Run
 from ...formats.derivatives.facts import Facts, M0Facts
 from ...formats.io.images import Image, load_image
@@ -20,6 +21,8 @@ from ...models.scan.acquisition import Acquisition
 from ...models.scan.physiology import Physiology
 
 Values = Mapping[str, float | None]  # quality measures by name; None if one could not be measured
+# The limits of these measures hold only for tissue maps that follow the subject's own gyri.
+_NEED_OWN_TISSUES = ("qei", "gm_wm_ratio", "spatial_cov_gm", "negative_gm")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +43,10 @@ class ProcessedRun:
         (X, Y, Z) booleans of the brain, and whether they came from ``--mask``.
     reference
         (X, Y, Z): the static image on which the mask was drawn.
-    tissues
-        (X, Y, Z, 3) fractions of grey matter, white matter and CSF; None without anatomy.
+    tissues, tissues_from_template
+        (X, Y, Z, 3) fractions of grey matter, white matter and CSF, or None; and if from the template.
+    territories
+        (X, Y, Z) labels of the atlas of arterial territories; None if the run does not reach the template.
     maps, relative
         (X, Y, Z) estimates by BIDS suffix, and whether CBF has no absolute scale.
     differences, difference_timing
@@ -65,6 +70,8 @@ class ProcessedRun:
     user_mask: bool
     reference: np.ndarray
     tissues: np.ndarray | None
+    tissues_from_template: bool
+    territories: np.ndarray | None
     maps: dict[str, np.ndarray]
     relative: bool
     differences: np.ndarray | None
@@ -94,11 +101,13 @@ def measure_run(data: ProcessedRun, confounds: Mapping[str, np.ndarray]) -> dict
         of_model = measures.map_measures(data.model_cbf, mask, voxel_size, data.tissues)
         values.update(cbf_model_gm=of_model.get("cbf_gm"), cbf_model_brain=of_model.get("cbf_brain"))
     values["contrast_kept"] = data.fit_facts.get("ContrastKept", {}).get(str(DIAMETERS_MM[-1]))
+    if data.tissues_from_template:
+        values |= dict.fromkeys(_NEED_OWN_TISSUES)
     values["arterial_share"] = regions.arterial_fraction(cbf, mask, voxel_size)
     if data.physiology.is_whole_human_brain(data.brain_length):
         values["coverage"] = regions.coverage(mask, voxel_size)
         if regions.has_both_hemispheres(mask, affine):
-            values |= regions.asymmetries(cbf, mask, affine)
+            values |= _asymmetries(data)
     for name, flagged in (
         ("att_unresolved", data.unresolved_att),
         ("early_share", data.early_arrival),
@@ -116,6 +125,16 @@ def measure_run(data: ProcessedRun, confounds: Mapping[str, np.ndarray]) -> dict
     if data.motion is not None and len(displacements := confounds["framewise_displacement"][1:]):
         values.update(fd_mean=displacements.mean(), fd_max=displacements.max())
     return {name: None if value is None else float(f"{value:.5g}") for name, value in values.items()}
+
+
+def _asymmetries(data: ProcessedRun) -> dict[str, float]:
+    """Compare CBF between sides and arterial territories: the atlas's, or else geometric ones."""
+    if data.territories is None:
+        return regions.asymmetries(
+            data.maps["cbf"][data.mask], *regions.territories(data.mask, data.series.affine)
+        )
+    labelled = data.mask & (data.territories > 0)
+    return regions.asymmetries(data.maps["cbf"][labelled], *split_labels(data.territories[labelled]))
 
 
 def check_signal(data: ProcessedRun, values: Values) -> list[Message]:

@@ -11,7 +11,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...formats.bids.run import Run
-from ...formats.derivatives.facts import M0Facts, merge_facts
+from ...formats.derivatives.facts import TEMPLATE_ROUTE, M0Facts, merge_facts
 from ...formats.io.images import load_image
 from ...formats.io.tables import read_table, write_table
 from ...formats.io.text import read_json
@@ -64,6 +64,8 @@ class QualityControlInputs(StepInputs):
     excluded_volumes = traits.Either(None, traits.List(traits.Int), desc="indices of outlier volumes, from 0")
     predicted_file = optional_file("4D: the fitted differences, or the fitted series if there are none")
     tissue_file = optional_file("4D: fractions of grey matter, white matter and CSF")
+    territories_file = optional_file("3D: the labels of the atlas of arterial territories")
+    registration_record = traits.Dict(desc="of the registration, which tells where the tissue maps are from")
     m0_scale = traits.Float(1.0, usedefault=True, desc="the factor by which M0 was multiplied")
     user_mask = traits.Bool(False, usedefault=True, desc="whether the user supplied the mask")
     motion_estimated = traits.Bool(True, usedefault=True, desc="if false, the motion measures are n/a")
@@ -135,6 +137,10 @@ class QualityControl(Step):
         timing = self.given("difference_timing") or acquisition
         differences_file, tissue_file = self.given("differences_file"), self.given("tissue_file")
         self.all_echoes = voxel_rows(load_image(differences_file, 4).data, mask) if differences_file else None
+        registration, territories_file = (
+            self.given("registration_record") or {},
+            self.given("territories_file"),
+        )
         # Only the first echo is measured, so that the same limits apply to single-echo and multi-echo runs.
         self.first_echoes = np.unique(timing.first_echoes())
         return ProcessedRun(
@@ -148,6 +154,8 @@ class QualityControl(Step):
             user_mask=self.inputs.user_mask,
             reference=load_image(self.inputs.reference_file, 3).data,
             tissues=load_image(tissue_file, 4).data if tissue_file else None,
+            tissues_from_template=registration.get("Anatomy", {}).get("Route") == TEMPLATE_ROUTE,
+            territories=load_image(territories_file, 3).data if territories_file else None,
             maps={suffix: load_image(path, 3).data for suffix, path in self.inputs.maps.items()},
             relative=bool(self.inputs.relative),
             differences=None if self.all_echoes is None else self.all_echoes[:, self.first_echoes],

@@ -108,7 +108,7 @@ def coregister(
         raise InputError(f"the ASL brain mask has fewer than {_MIN_VOXELS} voxels")
     box = reference.box(mask, _CROP_MARGIN_MM)
     images = [reference.data] if perfusion is None else [reference.data, perfusion]
-    fixed = reference.with_data(np.stack([_clip_extremes(image, mask) for image in images], axis=-1)).cropped(
+    fixed = reference.with_data(np.stack([clip_extremes(image, mask) for image in images], axis=-1)).cropped(
         box
     )
     inside = mask[box]
@@ -121,7 +121,7 @@ def coregister(
     fractions = np.zeros((*reference.shape, 3), np.float32)
     fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).resampled_to(fixed, matrix, average=True).data
     covered = fractions.sum(axis=-1)
-    agreement = _tissue_correlation(fixed, fractions[box], inside & (covered[box] > 0.95))
+    agreement = tissue_correlation(fixed, fractions[box], inside & (covered[box] > 0.95))
     return Coregistration(matrix, fractions, dice(mask, covered > 0.5), agreement, given)
 
 
@@ -140,15 +140,9 @@ def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre:
         (3,) centroid of the brain in the T1w, in mm.
     """
     region = fixed.with_data(inside).dilated(_RIM_MM)
-    poses = _starting_poses(fixed.points(inside).mean(axis=0), brain_centre)
+    poses = starting_poses(fixed.points(inside).mean(axis=0), brain_centre)
     for sigma, max_points, n_kept in _LEVELS:
-        # A thin slab can hardly be smoothed across its slices, so limit the smoothing of both images alike.
-        widths = np.minimum(sigma, (np.array(fixed.shape) - 1) * fixed.spacing / 8)
-        refine = partial(
-            align, *_sample(fixed.smoothed(widths), region, max_points), channels.smoothed(widths)
-        )
-        fits = sorted(map_in_parallel(partial(refine, iterations=25), poses), key=lambda fit: fit.cost)
-        poses = [fit.matrix for fit in fits[:n_kept]]
+        poses = refine_poses(fixed, region, channels, poses, sigma, max_points)[:n_kept]
 
     # Leave out the scalp and eyes, which the tissue maps do not model. Which voxels those are depends on the
     # pose, so they are chosen again once it has converged.
@@ -160,7 +154,7 @@ def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre:
     return matrix
 
 
-def _clip_extremes(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def clip_extremes(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Clip an image near the 1st and 98th percentiles of the brain, so that arteries do not dominate."""
     low, high = np.percentile(image[mask], [1, 98])
     return np.clip(image, min(low, 0), high)
@@ -193,7 +187,7 @@ def _anatomical_channels(t1w: Volume, tissues: Volume, brain: np.ndarray, refere
     return stacked.smoothed(0.7).resampled_to(grid).smoothed(blur)
 
 
-def _starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.ndarray]:
+def starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.ndarray]:
     """Return the identity, followed by poses that align the two centres at several heights and pitches.
 
     The identity is right if the head stayed still between the scans. The heights are needed because a slab
@@ -207,6 +201,34 @@ def _starting_poses(centre: np.ndarray, brain_centre: np.ndarray) -> list[np.nda
     return [np.eye(4), *guesses]
 
 
+def refine_poses(
+    fixed: Volume,
+    region: np.ndarray,
+    channels: Volume,
+    poses: list[np.ndarray],
+    sigma: float,
+    max_points: int,
+) -> list[np.ndarray]:
+    """Refine each candidate pose by a rigid step at one level of smoothing, and return them, best first.
+
+    Parameters
+    ----------
+    fixed, region
+        The ASL images as channels, and the mask of their voxels to fit.
+    channels
+        The anatomical maps whose weighted sum models each image.
+    poses
+        4x4 starting matrices, from world points of ``fixed`` to those of ``channels``.
+    sigma, max_points
+        The SD in mm by which both are smoothed, and the most voxels to sample from ``region``.
+    """
+    # A thin slab can hardly be smoothed across its slices, so limit the smoothing of both images alike.
+    widths = np.minimum(sigma, (np.array(fixed.shape) - 1) * fixed.spacing / 8)
+    refine = partial(align, *_sample(fixed.smoothed(widths), region, max_points), channels.smoothed(widths))
+    fits = sorted(map_in_parallel(partial(refine, iterations=25), poses), key=lambda fit: fit.cost)
+    return [fit.matrix for fit in fits]
+
+
 def _sample(fixed: Volume, region: np.ndarray, max_points: int) -> tuple[np.ndarray, np.ndarray]:
     """Choose at most ``max_points`` voxels of a region; return their positions (N, 3) and values (C, N)."""
     # A golden-ratio sequence spreads the sample evenly, with no random numbers and no aliasing with the grid.
@@ -217,7 +239,7 @@ def _sample(fixed: Volume, region: np.ndarray, max_points: int) -> tuple[np.ndar
     return fixed.points(chosen), fixed.data[chosen].T.astype(float)
 
 
-def _tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
+def tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
     """Return the highest correlation of any ASL image with its best mix of grey and white matter.
 
     The outlines of any two heads match. So only ``interior`` voxels are compared, after removing smooth

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics.resampling import EXTEND, interpolate, transform_points
 from ..preprocessing.masking import head_width
-from .coregistration import _clip_extremes, _refine_poses, _starting_poses, _tissue_correlation
+from .coregistration import clip_extremes, refine_poses, starting_poses, tissue_correlation
 from .normalisation import Normalisation, Template
 from .smooth_warp import fit_smooth_warp
 from .volume import Volume, dice
@@ -42,8 +42,9 @@ class DirectRegistration:
     ----------
     normalisation
         From the template's world points to those of the run.
-    tissues
-        (X, Y, Z, 3) the template's fractions of grey matter, white matter and CSF, on the ASL grid.
+    warped, tissues
+        (X, Y, Z, 3) the template's fractions of grey matter, white matter and CSF in the run's world
+        coordinates: at the template's resolution, and on the ASL grid.
     overlap
         The Dice coefficient of the two brain masks, within the ASL field of view.
     agreement
@@ -51,6 +52,7 @@ class DirectRegistration:
     """
 
     normalisation: Normalisation
+    warped: Volume
     tissues: np.ndarray
     overlap: float
     agreement: float
@@ -93,7 +95,7 @@ def register_to_template(
         Check its ``problem`` before using it.
     """
     box = reference.box(mask, _MARGIN_MM)
-    clipped = [_clip_extremes(image, mask) for image in (reference.data, perfusion) if image is not None]
+    clipped = [clip_extremes(image, mask) for image in (reference.data, perfusion) if image is not None]
     stack = np.stack([image / (image[mask].std() or 1) for image in clipped], axis=-1)
     images, inside = reference.with_data(stack).cropped(box), mask[box]
     channels, region = _template_channels(template)
@@ -108,14 +110,14 @@ def register_to_template(
     assert field is not None
     normalisation = Normalisation(matrix, field)
 
-    fractions = np.zeros((*reference.shape, 3), np.float32)
-    fractions[box] = template_tissues(normalisation, template).resampled_to(images, average=True).data
+    warped, fractions = _warp_tissues(normalisation, template), np.zeros((*reference.shape, 3), np.float32)
+    fractions[box] = warped.resampled_to(images, average=True).data
     covered = fractions.sum(axis=-1)
-    agreement = _tissue_correlation(images, fractions[box], inside & (covered[box] > 0.95))
-    return DirectRegistration(normalisation, fractions, dice(mask, covered > 0.5), agreement)
+    agreement = tissue_correlation(images, fractions[box], inside & (covered[box] > 0.95))
+    return DirectRegistration(normalisation, warped, fractions, dice(mask, covered > 0.5), agreement)
 
 
-def template_tissues(normalisation: Normalisation, template: Template) -> Volume:
+def _warp_tissues(normalisation: Normalisation, template: Template) -> Volume:
     """Warp the template's tissue maps into the run's world coordinates, at the template's resolution."""
     cropped, inverse = template.around_brain, normalisation.inverse_field
     points = cropped.t1w.points()
@@ -169,7 +171,7 @@ def _find_pose_and_size(
 
     size = head_width(template.brain, tuple(template.t1w.spacing)) / head_width(inside, tuple(images.spacing))
     # The first starting pose trusts the scanner's coordinates, which have no meaning for a template.
-    poses = [scaled(pose, size) for pose in _starting_poses(centre, template.centre)[1:]]
-    best = _refine_poses(images, region, channels, poses, 6.0, 1500)[0].matrix
+    poses = [scaled(pose, size) for pose in starting_poses(centre, template.centre)[1:]]
+    best = refine_poses(images, region, channels, poses, 6.0, 1500)[0]
     poses = [scaled(best, factor) for factor in _SIZES]
-    return _refine_poses(images, region, channels, poses, 4.0, 4000)[0].matrix
+    return refine_poses(images, region, channels, poses, 4.0, 4000)[0]

@@ -26,7 +26,7 @@ _CORNER_WAVE_MM = 300.0  # the prior's spectrum is flat at longer wavelengths
 # A subject's gyri differ from the template's, so residuals are correlated over about this volume.
 _RESIDUAL_CORRELATION_ML = 1.0
 _GAIN_SD_MM = 10.0  # the smoothness of the coil's sensitivity and of regional differences in perfusion
-# The gain takes up part of each misalignment, so Gauss-Newton's steps are too short. Momentum makes up for it.
+# The gain takes up part of each misalignment, which shortens the steps. Momentum makes up for that.
 _MOMENTUM = 0.6
 _OUTLIER_SDS = 2.0  # a residual of this size gets half the weight (Cauchy's loss), as in a lesion or artery
 

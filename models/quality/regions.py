@@ -1,4 +1,4 @@
-"""How CBF is distributed over the brain, and how much of the brain was imaged. None of it needs an atlas.
+"""How CBF is distributed over the brain, and how much of the brain was imaged.
 
 The geometry is approximate. Its numbers are aslflow's own, and have no published source.
 """
@@ -69,8 +69,12 @@ def territories(mask: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, dict[
     return x < 0, {"anterior": anterior, "middle": ~(anterior | posterior), "posterior": posterior}
 
 
-def asymmetries(cbf: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> dict[str, float]:
-    """Compare the mean of a 3D CBF map between the hemispheres, and between the back and the rest.
+def asymmetries(
+    cbf: np.ndarray, is_left: np.ndarray, by_territory: dict[str, np.ndarray]
+) -> dict[str, float]:
+    """Compare mean CBF between the hemispheres, and between the back and the rest.
+
+    ``cbf`` has one value for each brain voxel. The other arguments are as ``territories`` returns them.
 
     Returns
     -------
@@ -78,11 +82,10 @@ def asymmetries(cbf: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> dict[s
         ``asymmetry``, which is left minus right divided by their mean; the same for each territory, as
         ``asymmetry_anterior``; and ``posterior_ratio``. Regions that are too small are left out.
     """
-    values = cbf[mask].astype(float)
+    values = cbf.astype(float)
     if len(values) < 4 * _MIN_REGION_VOXELS or values.mean() <= 0:
         return {}
     values = np.clip(values, *np.percentile(values, (1, 99)))  # so that a few extreme voxels cannot decide
-    is_left, by_territory = territories(mask, affine)
     regions = {f"asymmetry_{name}": inside for name, inside in by_territory.items()}
     measures = {}
     for name, inside in {"asymmetry": np.ones(len(values), bool), **regions}.items():

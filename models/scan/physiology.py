@@ -69,6 +69,8 @@ class Physiology:
         part of its life in blood in either tissue.
     adult_constants_apply
         False if the default blood T1 and partition coefficient are known to be wrong for this population.
+    adult_template_applies
+        False if its brain differs too much from an adult's to be registered to aslflow's template.
     """
 
     name: str
@@ -84,6 +86,7 @@ class Physiology:
     grey_to_white_signal: float = 3.5
     white_to_grey_label_t1: float = 0.75
     adult_constants_apply: bool = True
+    adult_template_applies: bool = True
 
     def is_whole_human_brain(self, length: float) -> bool:
         """Decide whether a mask spans a human brain from front to back.
@@ -128,6 +131,7 @@ NEONATE = Physiology(
     typical_cbf=(10.0, 60.0),
     plausible_cbf=(5.0, 150.0),
     adult_constants_apply=False,
+    adult_template_applies=False,
 )
 RODENT = Physiology(
     name="rodent",

@@ -9,6 +9,7 @@ from ...formats.anatomy.spaces import parse_meshes
 from ...formats.atlases.selection import atlases_of_run
 from ...formats.bids.run import Run
 from ...models.estimators.catalogue import DIFFERENCES, FINGERPRINTS, Estimator, choose_estimator
+from ..planning import wants_direct_registration
 from ..provenance import run_digest, run_facts
 from ..settings import Settings, unset_constants
 from ..surfaces import surfaces_of_run
@@ -16,7 +17,7 @@ from .fit import init_fingerprint_fit_wf, init_fit_wf
 from .preprocessing import init_preprocessing_wf
 from .publishing import init_publishing_wf, init_quality_wf
 from .signal import CalibrationOptions, init_csf_calibration_wf, init_differences_wf, init_fingerprints_wf
-from .spatial import init_coregistration_wf, init_spaces_wf
+from .spatial import init_coregistration_wf, init_direct_registration_wf, init_spaces_wf
 from .wiring import connect, gather_results, make_inputnode
 
 _INPUTS = ["asl_file", "m0_files", "mask_file", "anatomy_file", "derivatives", "records"]
@@ -77,8 +78,9 @@ def init_asl_wf(
     )
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False, relative=False), "outputnode")
     preprocess, signal = _preprocessing(run, settings), _signal(run, settings, estimator)
-    register, csf = _coregistration(run, settings, anatomy), _csf_calibration(run, settings)
-    fit, spaces = _fit(run, settings, estimator), _spaces(run, settings, anatomy)
+    to_t1w, direct = _coregistration(run, settings, anatomy), _direct_registration(run, settings, anatomy)
+    register, csf = to_t1w or direct, _csf_calibration(run, settings)
+    fit, spaces = _fit(run, settings, estimator), _spaces(run, settings, anatomy, register is not None)
     quality, publish = _quality(run, settings), _publishing(run, settings, anatomy)
     calibrated = csf or signal
 
@@ -86,7 +88,8 @@ def init_asl_wf(
     connect(workflow, [
         (inputnode, preprocess, ["asl_file", "m0_files", ("mask_file", "user_mask_file"), "anatomy_file"]),
         (preprocess, signal, ["acquisition", "series_file", "m0_volumes_file", "mask_file", "physiology"]),
-        (inputnode, register, ["anatomy_file"]),
+        (inputnode, to_t1w, ["anatomy_file"]),
+        (preprocess, direct, ["physiology"]),
         (preprocess, register, ["acquisition", "reference_file", "mask_file"]),
         (signal, register, ["perfusion_file"]),
         (inputnode, csf, ["anatomy_file"]),
@@ -97,7 +100,8 @@ def init_asl_wf(
         (signal or preprocess, fit, ["series_file"]),
         (signal, fit, ["difference_timing", "excluded_volumes", "m0_measured", "relative", "t2_file"]),
         (calibrated, fit, ["differences_file", "m0_file"]),
-        (register, fit, [("seen_tissue_file", "tissue_file"), ("record", "registration_record")]),
+        # The template's tissues would pull the maps towards an average brain, so the fit does not get them.
+        (to_t1w, fit, [("seen_tissue_file", "tissue_file"), ("record", "registration_record")]),
         (inputnode, spaces, ["anatomy_file"]),
         (preprocess, spaces, ["mask_file"]),
         (signal, spaces, ["relative", "difference_timing", *([] if csf else ["csf_gain"])]),
@@ -108,8 +112,8 @@ def init_asl_wf(
                                "reference_file", "mask_file", ("record", "preprocessing_record")]),
         (signal, quality, ["difference_timing", "excluded_volumes", "relative", ("record", "signal_record")]),
         (calibrated, quality, ["differences_file"]),
-        (register, quality, ["tissue_file"]),
-        (spaces, quality, ["corrected_files", "correction_record"]),
+        (register, quality, ["tissue_file", ("record", "registration_record")]),
+        (spaces, quality, ["corrected_files", "correction_record", "territories_file"]),
         (fit, quality, ["maps", "parameters", "predicted_file", "fit_files", ("record", "fit_record")]),
         (preprocess, outputnode, ["mask_file", "series_file", "reference_file", "transforms_file"]),
         (signal, outputnode, ["relative"]),
@@ -174,6 +178,12 @@ def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None)
     )
 
 
+def _direct_registration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+    if anatomy is not None or not wants_direct_registration(run, settings):
+        return None
+    return init_direct_registration_wf(user_mask=settings.mask is not None, num_threads=settings.omp_nthreads)
+
+
 def _csf_calibration(run: Run, settings: Settings) -> Workflow | None:
     return init_csf_calibration_wf(run, settings.constants) if settings.calibration == "csf" else None
 
@@ -205,9 +215,11 @@ def _fit(run: Run, settings: Settings, estimator: Estimator) -> Workflow:
     )
 
 
-def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
+def _spaces(
+    run: Run, settings: Settings, anatomy: AnatomySource | None, is_registered: bool
+) -> Workflow | None:
     meshes = parse_meshes(settings.output_spaces, settings.cifti_output)
-    if anatomy is None and not (settings.atlas or settings.output_spaces or meshes):
+    if not (is_registered or settings.atlas or settings.output_spaces or meshes):
         return None
     constants = run.constants(settings.constants)
     return init_spaces_wf(
@@ -215,7 +227,7 @@ def _spaces(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Work
         constants,
         settings.output_spaces,
         atlases_of_run(settings.atlas, run.image, anatomy, settings.derivatives)[0],
-        has_anatomy=anatomy is not None,
+        has_tissues=is_registered,
         meshes=meshes,
         surfaces=surfaces_of_run(run, settings, anatomy),
     )

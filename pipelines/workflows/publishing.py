@@ -39,8 +39,8 @@ def init_quality_wf(
         From ``init_differences_wf``, if the run is subtracted.
     maps, parameters, predicted_file, fit_files
         From ``init_fit_wf``.
-    tissue_file, corrected_files, correction_record
-        With anatomy: from ``init_coregistration_wf`` and ``init_spaces_wf``.
+    tissue_file, registration_record, corrected_files, correction_record, territories_file
+        If the run is registered: from ``init_coregistration_wf`` and ``init_spaces_wf``.
     preprocessing_record, signal_record, fit_record
         The records of those sub-workflows, whose warnings and facts affect the grade and the advice.
 
@@ -55,7 +55,14 @@ def init_quality_wf(
         *("acquisition", "physiology", "raw_series_file", "series_file", "motion_file", "reference_file"),
         *("mask_file", "differences_file", "difference_timing", "excluded_volumes", "relative"),
         *("maps", "parameters", "predicted_file", "fit_files", "tissue_file", "corrected_files"),
-        *("preprocessing_record", "signal_record", "fit_record", "correction_record"),
+        *(
+            "preprocessing_record",
+            "signal_record",
+            "fit_record",
+            "registration_record",
+            "territories_file",
+            "correction_record",
+        ),
     ]
     outputs = ["confounds_file", "quality_file"]
     inputnode, outputnode = make_inputnode(inputs, relative=False), make_outputnode(outputs)

@@ -86,13 +86,57 @@ def init_coregistration_wf(
     return workflow
 
 
+def init_direct_registration_wf(
+    *, user_mask: bool, num_threads: int, name: str = "coregistration_wf"
+) -> Workflow:
+    """Build a workflow that registers a run without anatomy straight to the template.
+
+    Parameters
+    ----------
+    user_mask, num_threads, name
+        As for ``init_coregistration_wf``.
+
+    Inputs
+    ------
+    acquisition, physiology, reference_file, mask_file
+        From ``init_preprocessing_wf``.
+    perfusion_file
+        Optional: the 3D mean of control minus label.
+
+    Outputs
+    -------
+    transform_file, tissue_file
+        The ITK transform that brings images from the ASL reference to the template, and the template's 4D
+        fractions of grey matter, white matter and CSF on the ASL grid. Both are None after a failure.
+    derivatives, record
+        The files to publish and the facts to record, from all steps.
+    """
+    from ...interfaces.anatomy.direct_registration import RegisterToTemplate
+    from ...interfaces.anatomy.partial_volume import EstimateBlur
+
+    inputnode = make_inputnode(["acquisition", "physiology", "reference_file", "mask_file", "perfusion_file"])
+    outputnode = make_outputnode(["transform_file", "tissue_file"])
+    register = Node(RegisterToTemplate(user_mask=user_mask, num_threads=num_threads), "template")
+    blur = Node(EstimateBlur(), "blur")
+
+    workflow = Workflow(name)
+    connect(workflow, [
+        (inputnode, register, ["physiology", "reference_file", "mask_file", "perfusion_file"]),
+        (inputnode, blur, ["acquisition", "mask_file", "perfusion_file"]),
+        (register, blur, ["tissue_file"]),
+        (register, outputnode, ["transform_file", "tissue_file"]),
+    ])  # fmt: skip
+    gather_results(workflow, outputnode)
+    return workflow
+
+
 def init_spaces_wf(
     run: Run,
     constants: Constants,
     output_spaces: Sequence[str],
     atlases: Sequence[Atlas],
     *,
-    has_anatomy: bool,
+    has_tissues: bool,
     meshes: Sequence[str] = (),
     surfaces: SubjectSurfaces | None = None,
     name: str = "spaces_wf",
@@ -105,8 +149,8 @@ def init_spaces_wf(
         The run and its constants.
     output_spaces, atlases
         The values of ``--output-spaces`` and the atlases from ``atlases_of_run``.
-    has_anatomy
-        Without anatomy there are no tissue fractions, and so no partial-volume correction.
+    has_tissues
+        Whether the run may get tissue fractions, which partial-volume correction needs.
     meshes, surfaces
         The standard meshes on which to write maps, and the person's own surfaces if there are any.
     name
@@ -127,6 +171,8 @@ def init_spaces_wf(
     -------
     corrected_files, correction_record
         With anatomy: the derivatives and the facts of partial-volume correction.
+    territories_file
+        The arterial territories on the ASL grid, or None if the run does not reach the template.
     derivatives, record
         The files to publish and the facts to record, from all steps.
     """
@@ -140,10 +186,10 @@ def init_spaces_wf(
     inputnode = make_inputnode(
         [*for_all, *for_noise, *for_model, *for_correction, *for_spaces], relative=False
     )
-    outputnode = make_outputnode(["corrected_files", "correction_record"])
+    outputnode = make_outputnode(["corrected_files", "correction_record", "territories_file"])
     noise = Node(SampleNoise(constants=constants), "noise")
     step = CorrectPartialVolume(echo_time=run.echo_time, readout=run.readout, constants=constants)
-    correction = Node(step, "partial_volume") if has_anatomy else None
+    correction = Node(step, "partial_volume") if has_tissues else None
     spaces, cortex = spatial_outputs_node(output_spaces, atlases), _surface_outputs_node(meshes, surfaces)
 
     workflow = Workflow(name)
@@ -157,6 +203,7 @@ def init_spaces_wf(
         (inputnode, cortex, [*for_all, *for_model, *for_spaces]),
         (correction, cortex, ["corrected"]),
         (correction, outputnode, [("derivatives", "corrected_files"), ("record", "correction_record")]),
+        (spaces, outputnode, ["territories_file"]),
     ])  # fmt: skip
     gather_results(workflow, outputnode)
     return workflow

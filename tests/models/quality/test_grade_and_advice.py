@@ -25,7 +25,7 @@ DECODED = Acquisition("PCASL", ["deltam"] * 3, [0.5, 0.9, 2.0], [1.0, 1.5, 2.4])
 
 def reasons(cbf, affine=AFFINE):
     values = {
-        **regions.asymmetries(cbf, BRAIN, affine),
+        **regions.asymmetries(cbf[BRAIN], *regions.territories(BRAIN, affine)),
         "arterial_share": regions.arterial_fraction(cbf, BRAIN, SIZES),
     }
     return {reason.code: reason for reason in grade_run(values).reasons}
@@ -33,7 +33,8 @@ def reasons(cbf, affine=AFFINE):
 
 def test_the_low_side_is_named_however_the_image_is_stored():
     cbf = np.where(X < 0, 30.0, 60.0)
-    assert regions.asymmetries(cbf, BRAIN, AFFINE)["asymmetry"] == pytest.approx(-2 / 3, abs=0.01)
+    measured = regions.asymmetries(cbf[BRAIN], *regions.territories(BRAIN, AFFINE))
+    assert measured["asymmetry"] == pytest.approx(-2 / 3, abs=0.01)
     text = reasons(cbf)["grade-asymmetry"]
     assert "50% lower on the left" in text and "disease" in text and "labeling" in text
     assert "50% lower on the right" in reasons(cbf, np.diag([-5.0, 5, 5, 1]))["grade-asymmetry"]
