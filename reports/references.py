@@ -6,6 +6,7 @@ REFERENCES = MappingProxyType(
     {
         "Alsop 2015": "Alsop DC, Detre JA, Golay X, et al. Magn Reson Med 2015;73:102-116.",
         "Andersson 2003": "Andersson JLR, Skare S, Ashburner J. NeuroImage 2003;20:870-888.",
+        "Ashburner and Friston 1999": "Ashburner J, Friston KJ. Hum Brain Mapp 1999;7:254-266.",
         "Asllani 2008": "Asllani I, Borogovac A, Brown TR. Magn Reson Med 2008;60:1362-1371.",
         "Bladt 2020": "Bladt P, den Dekker AJ, Clement P, Achten E, Sijbers J. NMR Biomed 2020;33:e4182.",
         "Buxton 1998": "Buxton RB, Frank LR, Wong EC, et al. Magn Reson Med 1998;40:383-396.",
