@@ -19,8 +19,8 @@ from aslflow.formats.anatomy.manifest import load_volume
 from aslflow.formats.anatomy.placement import between
 from aslflow.formats.anatomy.spaces import TEMPLATE
 from aslflow.formats.anatomy.template import load_template
-from aslflow.formats.atlases.catalogue import FSL_SPACE
-from aslflow.formats.atlases.territories import BORDER_ZONES, TERRITORIES, TERRITORIES_FILE
+from aslflow.formats.atlases.catalogue import FSL_SPACE, TERRITORIES_FILE
+from aslflow.formats.atlases.territories import BORDER_ZONES, TERRITORIES
 from aslflow.formats.io.images import save_image
 from aslflow.formats.io.tables import write_table
 from aslflow.models.anatomy.volume import Volume, dice

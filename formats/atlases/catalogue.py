@@ -11,9 +11,9 @@ from pathlib import Path
 from ...errors import UsageError
 from .freesurfer import SEGMENTATIONS
 from .surface_files import left_file
-from .territories import TERRITORIES_FILE
 
 FSL_SPACE = "MNI152NLin6Asym"
+TERRITORIES_FILE = Path(__file__).parent / "data/arterial-territories_space-MNI152NLin2009aSym_dseg.nii.gz"
 _FSL = "the FSL licence, for non-commercial use"
 _FREESURFER = "the FreeSurfer software licence"
 _DESIKAN = "Desikan et al., NeuroImage 2006;31:968-980"

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from ...models.anatomy.volume import Volume
 from ...models.numerics.resampling import transform_points
 from ..io.images import load_image
+from .catalogue import TERRITORIES_FILE
 
-TERRITORIES_FILE = (
-    Path(__file__).with_name("data") / "arterial-territories_space-MNI152NLin2009aSym_dseg.nii.gz"
-)
 # Region n, counted from 1 through both tables, has the label 2n - 1 on the left and 2n on the right.
 TERRITORIES = {
     "ACA": "anterior cerebral artery",

@@ -87,8 +87,11 @@ def test_structural_images_and_outputs_that_cannot_be_made_are_named(bids):
         )
 
     description, codes = checked(("UNIT1", 40), ("FLAIR", 40))
-    assert codes == ["anatomy-unused", "atlas-failed", "atlas-failed", "atlas-of-others", "space-failed"]
-    assert "lobes" not in description["outputs"]
+    assert codes == ["anatomy-unused", "atlas-of-others", "space-failed"]
+    assert "lobes" in description["outputs"] and "T1w" not in description["outputs"]
+    ignoring = check_run(image, bids, Settings(atlas=atlases, ignore=["anat"]))
+    assert [warning.code for warning in ignoring.warnings].count("atlas-failed") == 2
+    assert "lobes" not in ignoring.description["outputs"]
     assert checked(("acq-a_T1w", 10))[1] == ["anatomy-failed", *codes[1:]]
     description, codes = checked(("acq-b_T1w", 40))
     assert codes == ["atlas-of-others", "t1w-skipped"] and "lobes" in description["outputs"]

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from aslflow.cli.main import main
 from aslflow.formats import read_run
 from aslflow.formats.anatomy.template import load_template
-from aslflow.formats.atlases.territories import TERRITORIES_FILE
+from aslflow.formats.atlases.catalogue import TERRITORIES_FILE
 from aslflow.formats.io.transforms import map_points
 from aslflow.models.anatomy.direct_registration import register_to_template
 from aslflow.models.anatomy.volume import Volume
