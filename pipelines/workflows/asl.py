@@ -100,7 +100,7 @@ def init_asl_wf(
         (signal or preprocess, fit, ["series_file"]),
         (signal, fit, ["difference_timing", "excluded_volumes", "m0_measured", "relative", "t2_file"]),
         (calibrated, fit, ["differences_file", "m0_file"]),
-        (to_t1w, fit, [("seen_tissue_file", "tissue_file"), ("record", "registration_record")]),
+        (register, fit, [("seen_tissue_file", "tissue_file"), ("record", "registration_record")]),
         (inputnode, spaces, ["anatomy_file"]),
         (preprocess, spaces, ["mask_file"]),
         (signal, spaces, ["relative", "difference_timing", *([] if csf else ["csf_gain"])]),
@@ -178,7 +178,6 @@ def _coregistration(run: Run, settings: Settings, anatomy: AnatomySource | None)
 
 
 def _direct_registration(run: Run, settings: Settings, anatomy: AnatomySource | None) -> Workflow | None:
-    # The fit does not get this workflow's tissues, which would pull the maps towards an average brain.
     if anatomy is not None or not wants_direct_registration(run, settings):
         return None
     return init_direct_registration_wf(user_mask=settings.mask is not None, num_threads=settings.omp_nthreads)

@@ -108,6 +108,8 @@ def init_direct_registration_wf(
     transform_file, tissue_file
         The ITK transform that brings images from the ASL reference to the template, and the template's 4D
         fractions of grey matter, white matter and CSF on the ASL grid. Both are None after a failure.
+    seen_tissue_file
+        Left unset. The fit must not get these tissues, which would pull its maps towards an average brain.
     derivatives, record
         The files to publish and the facts to record, from all steps.
     """
@@ -115,7 +117,7 @@ def init_direct_registration_wf(
     from ...interfaces.anatomy.partial_volume import EstimateBlur
 
     inputnode = make_inputnode(["acquisition", "physiology", "reference_file", "mask_file", "perfusion_file"])
-    outputnode = make_outputnode(["transform_file", "tissue_file"])
+    outputnode = make_outputnode(["transform_file", "tissue_file", "seen_tissue_file"])
     register = Node(RegisterToTemplate(user_mask=user_mask, num_threads=num_threads), "template")
     blur = Node(EstimateBlur(), "blur")
 
