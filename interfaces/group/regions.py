@@ -24,6 +24,7 @@ from ...formats.anatomy.template import load_template
 from ...formats.atlases.atlas import Atlas, describe_atlas, is_adult_mni, load_atlas
 from ...formats.atlases.catalogue import find_atlas
 from ...formats.bids.layout import entities
+from ...formats.derivatives.facts import TEMPLATE_ROUTE
 from ...formats.derivatives.folder import ASL_TO_TEMPLATE, TO_ASL, TO_TEMPLATE
 from ...formats.derivatives.records import FORMAT_VERSION
 from ...formats.io.atomic import atomic_path, write_json
@@ -171,6 +172,19 @@ class RegionTables:
                     "them."
                 )
                 warnings.append(Message("group-atlas-incomplete", text))
+        routes = {run.record.stem: run.record.facts.get("Anatomy", {}).get("Route") for run in runs}
+        if (
+            self.atlases
+            and TEMPLATE_ROUTE in routes.values()
+            and set(routes.values()) - {TEMPLATE_ROUTE, None}
+        ):
+            stems = [stem for stem, route in routes.items() if route == TEMPLATE_ROUTE]
+            text = (
+                f"These runs took their tissue fractions from the template, and the others from a T1w image: "
+                f"{list_briefly(stems)}. Grey-matter and corrected values differ between the two, which can look "
+                "like an effect. Test the column cbf, or leave these runs out."
+            )
+            warnings.append(Message("group-tissues-mixed", text))
         return warnings
 
     def write(self, path: Path, runs: Sequence[GroupRun], participant_columns: Mapping[str, Any]) -> Path:
