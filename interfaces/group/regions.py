@@ -180,9 +180,9 @@ class RegionTables:
         ):
             stems = [stem for stem, route in routes.items() if route == TEMPLATE_ROUTE]
             text = (
-                f"These runs took their tissue fractions from the template, and the others from a T1w image: "
-                f"{list_briefly(stems)}. Grey-matter and corrected values differ between the two, which can look "
-                "like an effect. Test the column cbf, or leave these runs out."
+                "These runs took their tissue fractions from the template, and the others from a T1w image: "
+                f"{list_briefly(stems)}. Grey-matter and corrected values differ between the two, which can "
+                "look like an effect. Test the column cbf, or leave these runs out."
             )
             warnings.append(Message("group-tissues-mixed", text))
         return warnings
