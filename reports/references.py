@@ -14,6 +14,7 @@ REFERENCES = MappingProxyType(
         "Fonov 2011": "Fonov V, Evans AC, Botteron K, et al. NeuroImage 2011;54:313-327.",
         "Glasser 2013": "Glasser MF, Sotiropoulos SN, Wilson JA, et al. NeuroImage 2013;80:105-124.",
         "Gorgolewski 2011": "Gorgolewski K, Burns CD, Madison C, et al. Front Neuroinform 2011;5:13.",
+        "Johnson 2007": "Johnson WE, Li C, Rabinovic A. Biostatistics 2007;8:118-127.",
         "Lahiri 2020": "Lahiri A, Fessler JA, Hernandez-Garcia L. Magn Reson Med 2020; arXiv:1905.06474.",
         "Lu 2004": "Lu H, Clingman C, Golay X, van Zijl PCM. Magn Reson Med 2004;52:679-682.",
         "Qin 2022": "Qin Q, Alsop DC, Bolar DS, et al. Magn Reson Med 2022;88:1528-1547.",

@@ -204,7 +204,7 @@ def test_every_paper_that_a_step_cites_has_a_reference(checkout):
         if path.parent.name != "mrf3d"
     )
     source = re.sub(r'""".*?"""|# [^\n]*', "", source, flags=re.DOTALL)
-    cited = set(re.findall(r"(?:Van )?[A-Z][a-z]+ (?:19|20)\d\d\b", source))
+    cited = set(re.findall(r"(?:Van |[A-Z][a-z]+ and )?[A-Z][a-z]+ (?:19|20)\d\d\b", source))
     assert "Buxton 1998" in cited
     assert [paper for paper in cited if not references_cited(paper)] == []
 
