@@ -167,8 +167,10 @@ class Placement:
         return self.anatomy
 
     def _space(self, name: str) -> Space:
-        if not self.is_registered:
+        if self.direct_warp is None and self.to_asl is None:
             raise InputError("this run is registered neither to a T1w nor to the template")
+        if self.direct_warp is None:
+            self._registered()
         if name not in self.templates:
             available = [*([T1W] if self.anatomy else []), *self.templates]
             raise InputError(

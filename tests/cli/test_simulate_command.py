@@ -72,7 +72,7 @@ def test_a_design_is_taken_as_it_is(tmp_path, capsys):
     for extra, words in (
         (["pasl"], "Leave KIND out"),
         (["--repeats", 2], "whole protocol"),
-        (TINY, "design 2"),
+        (TINY, "--grid has 4 slices"),
     ):
         assert simulate(*extra, tmp_path / "other", "--design", tmp_path / "design") == 2
         assert words in capsys.readouterr().err

@@ -20,7 +20,10 @@ def outcome(dataset, **options):
     (record,) = process_dataset(dataset.root, settings, plugin="Linear")
     assert record.error is None
     ratios = (dataset.result().data / dataset.head.cbf)[dataset.head.core]
-    return ratios, {warning.code: warning for warning in record.facts["Warnings"]}, record.facts
+    warnings = {warning.code: warning for warning in record.facts["Warnings"]}
+    # The head's two sides have different flows, which with one delay rightly draws this warning.
+    warnings.pop("late-arrival-suspected", None)
+    return ratios, warnings, record.facts
 
 
 def assert_true(dataset, *codes, tolerance=0.02):

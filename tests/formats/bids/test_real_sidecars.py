@@ -12,7 +12,7 @@ from aslflow.formats.bids.reader import read_run
 _MULTIBAND_DELAYS = np.repeat([0.2, 0.7, 1.2, 1.7, 2.2, 0], [12, 12, 12, 20, 30, 4])
 # Label duration, delay and TR; the efficiency; the separate M0's recovery; and the rest of the signal model.
 PROTOCOLS = {
-    "asl001": ((1.45, 2.025, 2.0), 0.85 * 0.95**4, None, {}),
+    "asl001": ((1.45, 2.025, 2.0), 0.85 * 0.75, None, {}),  # GE's product sequence
     "asl002": ((1.8, 2.0, 4.57), 0.85 * 0.95**2, 9, {"suppressed": True}),
     "asl003": (
         (0.7, np.repeat(0.3 * np.arange(1, 11), 2), 3.5),
