@@ -20,6 +20,7 @@ _MAX_FRACTION_UNCORRECTED = 0.05  # of the voxels, where a field map is missing 
 _MAX_VOXEL_MM = 5.0  # coarser maps are not segmented
 _MIN_TEMPLATE_CORRELATION = 0.6  # between the synthetic T1w and the registered template
 _PURE_TISSUE_FRACTION = 0.9  # a voxel must hold more than this of a tissue to count in its mean
+_MIN_PRIOR = 0.7  # and the registered template must give that tissue more than this probability
 
 
 def check_centre_is_bright(kspace: np.ndarray, trajectory: np.ndarray) -> None:
@@ -120,14 +121,19 @@ def tissue_means(
     head = Volume(synthetic_t1w(maps), affine)
     if head.spacing.max() > _MAX_VOXEL_MM:
         raise InputError(f"its voxels are larger than {_MAX_VOXEL_MM:g} mm")
-    anatomy = preprocess(head, load_template())
+    template = load_template()
+    anatomy = preprocess(head, template)
     if anatomy.template_correlation < _MIN_TEMPLATE_CORRELATION or anatomy.low_contrast:
         raise InputError("it does not match the brain template. If it is a brain, check its orientation")
+    found = anatomy.t1w.with_data(anatomy.tissues).resampled_to(head).data
+    # The segmentation counts slightly darker voxels as pure, and a little CSF lengthens T1 and T2 greatly. So
+    # the template must agree, which unlike a test of intensity does not select by noise.
+    expected = anatomy.normalisation.to_subject(template.t1w.with_data(template.tissues))
+    priors = expected.resampled_to(head, average=True).data
+    far_from_csf = maps.mask & (priors[..., 2] < 1 - _PURE_TISSUE_FRACTION)
     means: dict[str, dict[str, float]] = {}
     for index, name in enumerate(("GM", "WM")):
-        pure = maps.mask & (
-            anatomy.t1w.with_data(anatomy.tissues[..., index]).resampled_to(head).data > _PURE_TISSUE_FRACTION
-        )
+        pure = far_from_csf & (found[..., index] > _PURE_TISSUE_FRACTION) & (priors[..., index] > _MIN_PRIOR)
         if not pure.any():
             raise InputError(f"no voxel is more than {_PURE_TISSUE_FRACTION:.0%} {name}")
         means[name] = {"Voxels": int(pure.sum())}
