@@ -98,7 +98,11 @@ def test_a_changed_option_recomputes_only_the_steps_that_it_affects(tmp_path, mo
     assert steps_run() > after_calibration
     assert steps_run() == set()
     assert steps_run(m0_scale=1.1) == after_calibration
-    assert steps_run(m0_scale=1.1, population="child") == {"ChoosePhysiology", "RegisterToTemplate", *after_calibration}
+    assert steps_run(m0_scale=1.1, population="child") == {
+        "ChoosePhysiology",
+        "RegisterToTemplate",
+        *after_calibration,
+    }
 
 
 @pytest.mark.parametrize(
