@@ -1,6 +1,6 @@
 """Write the tutorial's simulated study as DICOM: ``python practice_scans.py DICOM_DIR``.
 
-Four controls and four patients each have a T1w, a six-delay PCASL series and an M0 image. Every patient has
+Six controls and six patients each have a T1w, a six-delay PCASL series and an M0 image. Every patient has
 the simulator's two lesions. DICOM_DIR also gets the true maps and participants.tsv.
 """
 
@@ -21,7 +21,7 @@ from aslflow.pipelines import simulate_dataset
 write_series = runpy.run_path(str(Path(__file__).resolve().parents[2] / "tests/formats/dicom/scanner.py"))[
     "write_series"
 ]
-GROUP_SIZE = 4
+GROUP_SIZE = 6
 GAIN = 10  # DICOM stores whole numbers, and the perfusion signal is small
 SERIES = {
     "anat/*_T1w": (

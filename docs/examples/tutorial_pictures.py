@@ -17,7 +17,7 @@ from matplotlib.image import imread, imsave
 from nilearn.datasets import load_mni152_template
 from nilearn.image import resample_to_img
 
-PATIENT = "sub-05"
+PATIENT = "sub-07"
 HEIGHT = 18  # mm: the plane through both lesions
 FLOW = "mL/100 g/min"
 
@@ -133,7 +133,7 @@ def photograph(page: Path, target: Path) -> None:
 def draw(study: Path, folder: Path) -> None:
     for picture in (differences, maps, contrast):
         picture(study).savefig(folder / f"{picture.__name__}.png", dpi=100, bbox_inches="tight")
-    regions = imread(next(study.glob("results/group_figures/contrast-*_atlas-aal*.png")))
+    regions = imread(next(study.glob("results/group_figures/contrast-*_atlas-aal*_cbfgm.png")))
     rows, columns = len(regions) // 2, regions.shape[1] // 2
     halved = regions[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2, -1).mean(axis=(1, 3))
     imsave(folder / "regions.png", halved)
