@@ -17,7 +17,7 @@ SCANS = ("siemens_pcasl2d_multipld", "ds000240_pcasl3d_t1w")
 def main() -> None:
     """The two versions take turns, after a run each that compiles. 0.1.0 needs SimpleITK."""
     options = parser(__doc__)
-    options.add_argument("--revision", default="bf6e2f4", help="default: that of 0.1.0")
+    options.add_argument("--revision", default="a4daa5d", help="default: that of 0.2.0")
     options.add_argument("--repeats", type=int, default=3)
     options.add_argument("--scans", nargs="+", choices=SCANS, default=SCANS)
     chosen, rows = options.parse_args(), []
