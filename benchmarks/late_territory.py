@@ -11,8 +11,14 @@ from lifelike import load_maker
 
 from aslflow.pipelines import Settings, process_dataset
 
-# By name: the simulator's case, and whether a territory is late.
-CASES = {"late": ("moyamoya", True), "twin": ("moyamoya", False), "short": ("oxford", False)}
+BLURRED = {"spread": 0.28, "dwell": 0.25, "abv": 0.02, "train": 0.26, "smear": 3}
+# By name: the simulator's case, and the changes to it.
+CASES = {
+    "late": ("moyamoya", {}),
+    "blurred": ("multi", {"moyamoya": True, **BLURRED}),
+    "twin": ("moyamoya", {"moyamoya": False}),
+    "short": ("oxford", {}),
+}
 COLUMNS = ("att_bias", "att_cover", "ratio")
 
 if __name__ == "__main__":
@@ -23,10 +29,10 @@ if __name__ == "__main__":
     maker = load_maker(arguments.data.parent / "tools" / "real_head.py")
     for seed in arguments.seeds:
         for name in arguments.cases:
-            case, is_late = CASES[name]
+            case, changes = CASES[name]
             with tempfile.TemporaryDirectory() as folder:
                 bids, out = Path(folder, "bids"), Path(folder, "out")
-                maker.make(replace(maker.CASES[case], moyamoya=is_late), bids, seed)
+                maker.make(replace(maker.CASES[case], **changes), bids, seed)
                 process_dataset(bids, Settings(output_dir=out, ignore=("anat",)), nprocs=1)
                 scores = maker.score(bids, out)
             print(name, seed, scores["run"]["warnings"], flush=True)

@@ -27,7 +27,7 @@ _MAX_UNRESOLVED_FRACTION = 0.7  # of the brain; more gives a warning
 _MIN_LATE_TERRITORY = 0.01
 # The back of a healthy brain is often a little later than the last delay of a short protocol, and its CBF is
 # still accurate. So the warning also needs an ATT that is unusual, or well beyond that delay.
-_LONGEST_USUAL_ATT = 1.4  # times the population's typical ATT: 1.8 s in humans
+LONGEST_USUAL_ATT = 1.4  # times the population's typical ATT: 1.8 s in humans
 _TOLERATED_ATT_PER_DELAY = 1.2
 _UNRESOLVED_DESCRIPTION = (
     f"Voxels whose ATT this scan cannot measure: its SD is above {_MAX_ATT_SD} s, or fewer than two readouts "
@@ -120,7 +120,7 @@ def late_arrival(
     # The warning asks for stronger evidence than the mask does.
     is_probably_late = att.mean + sd / 2 > longest_delay
     if not assumed:
-        usual = _LONGEST_USUAL_ATT * data.physiology.typical_att
+        usual = LONGEST_USUAL_ATT * data.physiology.typical_att
         is_probably_late &= att.mean > np.minimum(usual, _TOLERATED_ATT_PER_DELAY * longest_delay)
     if _largest_solid_region(is_probably_late, data.mask) < _MIN_LATE_TERRITORY * len(is_late):
         return diagnostics, ()

@@ -8,13 +8,12 @@ bright spots (the *arterial transit artefact*). So the differences between voxel
 That gives a second reading of each territory's ATT. Where it is clearly too late, ``posterior`` uses it as
 the prior on ATT, and the run gets a warning. Any other scan is left unchanged.
 
-Shapes are written with A trial ATTs and N regions. Unless stated, the constants were tuned on simulated heads
+Shapes are written with A trial ATTs. Unless stated, the constants were tuned on simulated heads
 with and without collateral flow, and checked on two real scans of one healthy brain.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +23,9 @@ from ....messages import Message
 from ...numerics.smoothing import gaussian
 from ...quality.regions import has_both_hemispheres, territories
 from ...scan.physiology import brain_length
+from ..att_diagnostics import LONGEST_USUAL_ATT
 from ..contract import Diagnostic, FitInput
-from ..spatial.predictors import WIDE, Windows
+from ..spatial.predictors import WIDE, Normal, Windows
 from .likelihood import ScanLikelihood
 
 LATE_TERRITORY = "desc-lateterritory_mask"
@@ -35,16 +35,20 @@ _ARTERIAL_ARRIVAL = 2 / 3  # as a fraction of the tissue's ATT
 # The mean arterial signal is at most this many SDs of its detail. An exponential distribution has 1, and the
 # readout's blur raises that. Healthy tissue, misread as late tissue plus arteries, has about 3.
 _MAX_MEAN_PER_SD = 1.6
-# The relative error of the curves' shapes. Pulsation and dispersion distort all of a region's voxels alike,
-# so averaging does not reduce it.
-_SHAPE_ERROR = 0.07
+# Relative errors of each point of a region's curves. They are alike in all its voxels, so averaging does not
+# reduce them. Arterial signal also varies with the phase of the heartbeat at each readout.
+_SHAPE_ERROR, _PULSATION = 0.07, 0.2
 _MAX_EFFECTIVE_VOXELS = 500  # other errors of the model are regional too, so more voxels add little
-_MIN_LATENESS = 0.4  # seconds; healthy hemispheres differed by up to 0.15 s, or 0.4 s in scans of one repeat
-_MIN_DISAGREEMENT = 0.15  # seconds; if the voxelwise fit is this close, it has already seen the delay
+_N_AMPLITUDES = 33  # points of the grids over which the arteries' amplitudes are integrated out
+_MIN_LATENESS = 0.4  # seconds; healthy hemispheres differed by up to 0.25 s, or 0.5 s in scans of one repeat
+_MIN_DISAGREEMENT = (
+    0.15  # seconds; if the voxelwise fit is this close to an unusual ATT, it has seen the delay
+)
+_SPOTTINESS_SCATTER = 0.5  # the SD of its logarithm between the windows of one territory
 _WINDOW_SD = 10.0  # mm, of the window that outlines a late territory; it spans several sulci
 # The prior probability that a voxel is late: in a late territory, and in the rest of its hemisphere.
 _PRIOR_INSIDE, _PRIOR_OUTSIDE = 0.95, 0.3
-_OUTLIER_LIKELIHOOD = 0.02  # of a window that fits neither reading, as at an artefact
+_OUTLIER_LIKELIHOOD = 0.02  # of a window that resembles neither region, as at an artefact
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,24 @@ class LateTerritory:
         (V,) probability that a voxel belongs to a late territory.
     att, voxelwise_att
         (V,) seconds: the territory's reading from its arteries, and the first fit's ATT.
+    att_variance
+        (V,) variance of the territory's reading.
     """
 
     sides: tuple[str, ...]
     probability: np.ndarray
     att: np.ndarray
     voxelwise_att: np.ndarray
+    att_variance: np.ndarray
+
+    def widen(self, att: Normal) -> Normal:
+        """Add the errors that a voxel's own curve cannot reveal to its (V,) posterior of ATT, in seconds.
+
+        One is that of the territory's reading. The other is pulsation, which can make an artery's curve look
+        early. So where a voxel reads earlier than its territory, its 95% interval is made to span both.
+        """
+        shortfall = np.maximum(self.att - att.mean, 0)
+        return Normal(att.mean, att.variance + self.probability * (self.att_variance + (shortfall / 2) ** 2))
 
 
 def find_late_territory(
@@ -99,38 +115,34 @@ def find_late_territory(
         return None
 
     pattern = _ArterialPattern(likelihood, windows)
-    posterior = pattern.in_regions(regions)
-    # The pattern often allows an early ATT too, but that is what the voxelwise fit has said already. So the
-    # second reading is the upper quartile.
+    # The voxels' own curves will pull the maps towards an early ATT, so the reading is the upper quartile.
+    posterior = np.array([pattern.att_posterior(region) for region in regions])
     lower_limit, reading = np.array(
         [np.interp((0.05, 0.75), row.cumsum(), pattern.att) for row in posterior]
     ).T
     weights = regions * (pattern.weights * np.maximum(flow, 1e-6))
     voxelwise = weights @ att / weights.sum(axis=1)
     # The other hemisphere shares the errors of the model, so it is the best reference.
-    reference = np.maximum(reading, voxelwise)[::-1]
-    is_late = (reading - reference > _MIN_LATENESS) & (reading - voxelwise > _MIN_DISAGREEMENT)
+    is_late = reading - np.maximum(reading, voxelwise)[::-1] > _MIN_LATENESS
+    is_unusual = reading > LONGEST_USUAL_ATT * data.physiology.typical_att
+    is_late &= reading - voxelwise > np.where(is_unusual, _MIN_DISAGREEMENT, _MIN_LATENESS)
     # Disease on both sides needs stronger evidence: a 95% lower limit far above the voxelwise fit.
     is_late |= lower_limit - voxelwise > _MIN_LATENESS
-    reference = np.minimum(reference, voxelwise)
     if not is_late.any():
         return None
 
-    # Those territories are only geometric. Each place in the hemisphere chooses between the two readings.
-    local = pattern.in_windows()
+    # Those territories are only geometric, so each place in the hemisphere is judged by its own spots.
+    elsewhere = ~regions[is_late].any(axis=0)
     probability = np.zeros(len(att))
     for n in np.flatnonzero(is_late):
-        if_late, if_not = (
-            local @ np.exp(-0.5 * ((pattern.att - mean) / LATE_READING_SD) ** 2) + _OUTLIER_LIKELIHOOD
-            for mean in (reading[n], reference[n])
-        )
+        if_late, if_not = pattern.likelihood_of_resembling(regions[n], elsewhere)
         prior = np.where(regions[n], _PRIOR_INSIDE, _PRIOR_OUTSIDE) * hemispheres[n]
         probability += prior * if_late / (prior * if_late + (1 - prior) * if_not)
     if not (probability > 0.5).any():
         return None
-    return LateTerritory(
-        tuple(np.compress(is_late, ("left", "right")).tolist()), probability, reading @ hemispheres, att
-    )
+    sides = tuple(np.compress(is_late, ("left", "right")).tolist())
+    variance = posterior @ pattern.att**2 - (posterior @ pattern.att) ** 2
+    return LateTerritory(sides, probability, reading @ hemispheres, att, variance @ hemispheres)
 
 
 def describe_late_territory(late: LateTerritory, att: np.ndarray) -> tuple[dict[str, Diagnostic], Message]:
@@ -151,11 +163,11 @@ def describe_late_territory(late: LateTerritory, att: np.ndarray) -> tuple[dict[
 
 
 class _ArterialPattern:
-    """The posterior of a region's ATT, from the detail of its signal, under a uniform prior.
+    """The spots in a scan's signal, and what their time course says about a region's ATT.
 
-    At the right ATT, the detail is a sum of the tissue curve and the arterial curve, and the mean arterial
-    signal is neither negative nor far above what its spots suggest. The shape of the region's mean curve is
-    not used otherwise, because it fits early and late tissue equally well.
+    A region has two curves: its mean signal, and the amplitude of its spots, which is the first principal
+    component of its detail. Both are sums of the tissue curve and the arterial curve, but the arteries have
+    the larger share of the spots. Either curve alone fits both early and late tissue, but seldom the pair.
 
     Attributes
     ----------
@@ -164,66 +176,91 @@ class _ArterialPattern:
     """
 
     def __init__(self, likelihood: ScanLikelihood, windows: Windows) -> None:
-        grid, curves, self._windows = likelihood.grid, likelihood.grid.curves, windows
-        trials = np.s_[:: max(len(grid.att) // 30, 1)]
-        self.att = grid.att[trials].astype(float)
-        self._variance = 1 / likelihood.precision[:, 0]
+        grid, curves = likelihood.grid, likelihood.grid.curves
+        self._grid, self._windows = grid, windows
+        self.att = grid.att.astype(float)
+        variance = 1 / likelihood.precision[:, 0]
         # These are the weights for a variance, limited so that a few precise voxels cannot dominate.
-        self.weights = (1 + self._variance / np.median(self._variance)) ** -2.0
+        self.weights = (1 + variance / np.median(variance)) ** -2.0
         total = windows.neighbour_sum(self.weights, WIDE) + 1e-9
         around = [windows.neighbour_sum(self.weights * column, WIDE) / total for column in grid.signal.T]
-        detail = grid.signal - np.array(around, np.float32).T
-        noise = self._variance * (1 - 2 * windows.centre_covariance[WIDE] + windows.covariance[WIDE, WIDE])
+        self._detail = grid.signal - np.array(around).T
+        self._noise = variance * (1 - 2 * windows.centre_covariance[WIDE] + windows.covariance[WIDE, WIDE])
 
-        # By voxel and ATT: the detail's squares along both curves, less the noise, and the arterial signal.
-        self._terms = np.empty((len(detail), 3, len(self.att)), np.float32)
-        tables = grid.tabulate(curves.model, grid.representatives).tissue[:, trials]
-        for voxels, table in zip(grid.groups, tables, strict=True):
-            at = curves.readouts(
-                curves.offsets[voxels[0]], None if grid.bolus is None else grid.bolus[voxels[0]]
-            )
-            artery = curves.model.artery(at, _ARTERIAL_ARRIVAL * self.att[:, None]) * grid.sqrt_weights
-            tissue = _unit_vectors(table)
-            artery = _unit_vectors(artery - tissue * (artery * tissue).sum(axis=1, keepdims=True))
-            for n, unit in enumerate((tissue, artery)):
-                expected = noise[voxels, None] * (unit**2).sum(axis=1)
-                self._terms[voxels, n] = (detail[voxels] @ unit.T) ** 2 - expected
-            self._terms[voxels, 2] = grid.signal[voxels] @ artery.T
+        # The (groups, A, K) curves of the voxels that share a slice time, T1 and bolus.
+        rows = np.s_[grid.representatives, None, None]
+        at = curves.readouts(curves.offsets[rows], None if grid.bolus is None else grid.bolus[rows])
+        self._tissue = grid.tabulate(curves.model, grid.representatives).tissue
+        self._artery = curves.model.artery(at, _ARTERIAL_ARRIVAL * self.att[:, None]) * grid.sqrt_weights
 
-    def in_regions(self, regions: np.ndarray) -> np.ndarray:
-        """Return the (N, A) posterior probabilities of ATT in (N, V) boolean regions."""
-        members = regions.astype(np.float32)
-        return self._posterior(lambda values: np.tensordot(members, values, 1))
+    def att_posterior(self, region: np.ndarray) -> np.ndarray:
+        """Return the (A,) posterior probabilities of ATT in a (V,) boolean region, under a uniform prior."""
+        weights = self._weights_in(region)
+        mean, (spots, spots_variance) = weights @ self._grid.signal, self._spots(weights)
+        by_group = [weights[voxels].sum() for voxels in self._grid.groups]
+        tissue, artery = (np.tensordot(by_group, part, 1) for part in (self._tissue, self._artery))
+        noise = weights @ self._noise * max(weights @ weights, 1 / _MAX_EFFECTIVE_VOXELS)
 
-    def in_windows(self) -> np.ndarray:
-        """Return the (V, A) posterior probabilities of ATT in a Gaussian window around each voxel."""
-        mask, sigmas = self._windows.mask, _WINDOW_SD / np.array(self._windows.voxel_size)
+        # Pulsation scales the arteries alike in both curves. So the right multiple of the spots, taken from
+        # the mean, leaves a tissue curve that is free of it.
+        multiples = np.linspace(0, _MAX_MEAN_PER_SD, _N_AMPLITUDES)[:, None, None]
+        error = noise + (_SHAPE_ERROR * mean) ** 2 + multiples**2 * spots_variance
+        of_mean = _log_likelihood(mean - multiples * spots, tissue, error)
 
-        def window_sum(values: np.ndarray) -> np.ndarray:
-            volume = np.zeros(mask.shape, np.float32)
-            volume[mask] = values
-            return gaussian(volume, sigmas)[mask]
+        # The spots are tissue too, plus an arterial curve whose every point has its own error.
+        peaks = np.linspace(0, 1.5 * np.abs(spots).max(), _N_AMPLITUDES)[:, None, None]
+        arterial = peaks * artery / (artery.max(axis=1, keepdims=True) + 1e-3 * artery.max() + 1e-30)
+        error = noise + spots_variance + (_SHAPE_ERROR * spots) ** 2 + (_PULSATION * arterial) ** 2
+        return special.softmax(of_mean + _log_likelihood(spots - arterial, tissue, error))
 
-        voxels_in_window = np.prod(np.sqrt(2 * np.pi) * sigmas)
-        return self._posterior(lambda values: voxels_in_window * np.apply_along_axis(window_sum, 0, values))
+    def likelihood_of_resembling(self, region: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Compare the spottiness around each voxel with that of two (V,) boolean regions.
 
-    def _posterior(self, total: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Compute (N, A) probabilities. ``total`` sums (V, ...) values over each of the N regions."""
-        weight = total(self.weights)
-        means = total(self._terms * self.weights[:, None, None]) / weight[:, None, None]
-        tissue_square, artery_square, artery_mean = means.swapaxes(0, 1).astype(float)
-        variance = (total(self._variance * self.weights) / weight)[:, None]
-        n_voxels = (weight**2 / total(self.weights**2))[:, None]
-        # Two standard errors are taken off, so that noise does not pass for spots.
-        spot_sd = np.sqrt(np.maximum(artery_square - 2 * variance * np.sqrt(2 / n_voxels), 0))
-        excess = artery_mean - np.clip(artery_mean, 0, _MAX_MEAN_PER_SD * spot_sd)
-        explained = tissue_square + artery_square
-        error = variance / np.minimum(n_voxels, _MAX_EFFECTIVE_VOXELS)
-        error = error + _SHAPE_ERROR**2 * np.maximum(explained.max(axis=1, keepdims=True), 0)
-        return special.softmax((explained - excess**2) / (2 * error), axis=1)
+        Spottiness is the variance of the detail over the squared mean signal, both along the time course of
+        the first region's spots. Returns the (2, V) likelihoods of belonging to each region.
+        """
+        course, _ = self._spots(self._weights_in(region))
+        course /= np.linalg.norm(course) + 1e-30
+        terms = np.array([(self._detail @ course) ** 2 - self._noise, self._grid.signal @ course])
+        total = self._window_sum(self.weights)
+        local = np.array([self._window_sum(self.weights * term) / total for term in terms])
+
+        def log_spottiness(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
+            return np.log(np.maximum(variance, 1e-6) / np.maximum(mean**2, 1e-6))
+
+        first, second = (log_spottiness(*terms @ self._weights_in(part)) for part in (region, other))
+        # A place that is more extreme than one of the regions resembles that region.
+        here = np.clip(log_spottiness(*local), min(first, second), max(first, second))
+        z_scores = (here - np.array([[first], [second]])) / _SPOTTINESS_SCATTER
+        return np.exp(-0.5 * z_scores**2) + _OUTLIER_LIKELIHOOD
+
+    def _weights_in(self, region: np.ndarray) -> np.ndarray:
+        """Return (V,) weights that sum to 1 in a region and are 0 elsewhere."""
+        return self.weights * region / (self.weights @ region)
+
+    def _spots(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the (K,) amplitude of the detail's first principal component, and the variance of its error.
+
+        The other components should hold noise alone. As far as they do not, as after motion, the covariance
+        is in error, and that error turns the first component too.
+        """
+        variances, courses = np.linalg.eigh((self._detail.T * weights) @ self._detail)
+        variances -= weights @ self._noise
+        course, first = courses[:, -1] * np.sign(courses[:, -1].sum()), max(variances[-1], 1e-12)
+        return course * np.sqrt(first), np.mean(variances[:-1] ** 2) / first
+
+    def _window_sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum (V,) values in a Gaussian window around each voxel."""
+        volume = np.zeros(self._windows.mask.shape, np.float32)
+        volume[self._windows.mask] = values
+        return gaussian(volume, _WINDOW_SD / np.array(self._windows.voxel_size))[self._windows.mask]
 
 
-def _unit_vectors(curves: np.ndarray) -> np.ndarray:
-    """Scale (A, K) curves to a length of 1. A curve that no readout sees stays near 0."""
-    squares = (curves**2).sum(axis=1, keepdims=True)
-    return (curves / np.sqrt(squares + 1e-4 * squares.max() + 1e-30)).astype(np.float32)
+def _log_likelihood(curves: np.ndarray, tissue: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the (A,) log likelihood that one of M curves is a non-negative multiple of the tissue curve.
+
+    ``tissue`` is (A, K). ``curves`` and the ``variance`` of their errors broadcast to (M, A, K).
+    """
+    amplitude = (curves * tissue / variance).sum(axis=-1) / ((tissue**2 / variance).sum(axis=-1) + 1e-30)
+    residual = curves - np.maximum(amplitude, 0)[..., None] * tissue
+    return special.logsumexp(-0.5 * (residual**2 / variance + np.log(variance)).sum(axis=-1), axis=0)

@@ -97,6 +97,8 @@ def infer_multi_delay(
 
     linearised = LinearisedFit(grid, posterior.att.mean)
     cbf, att = add_systematic_errors(cbf, posterior.att, linearised, noise, dispersion)
+    if late is not None:
+        att = late.widen(att)
     if bolus is not None:
         # The data fix the middle of the bolus better than its ends, so ATT has half the duration's error.
         att = Normal(att.mean, att.variance + bolus.variance / 4)

@@ -14,29 +14,30 @@ X, Y, _ = POSITION[:, MASK]
 CAROTID = Y > -0.45
 
 
-def curves(att):
+def curves(att, delays, duration):
     """Return the tissue's and an artery's curve, for transit times spread evenly over 35% either way."""
     arrival = att[:, None, None] * np.linspace(0.65, 1.35, 9)
-    inflow = np.clip(DURATION + DELAYS[:, None] - arrival, 0, DURATION)
-    since, left = np.maximum(DELAYS[:, None] - arrival, 0), np.exp(-arrival / 1.65)
+    inflow = np.clip(duration + delays[:, None] - arrival, 0, duration)
+    since, left = np.maximum(delays[:, None] - arrival, 0), np.exp(-arrival / 1.65)
     tissue = left * np.exp(-since / 1.35) * 1.35 * -np.expm1(-inflow / 1.35)
     return tissue.mean(axis=2), (left * (inflow > 0) * (since == 0)).mean(axis=2)
 
 
-def head(is_late, mirrored=False):
+def head(is_late, mirrored=False, delays=DELAYS, duration=DURATION, pulsation=1.0):
     """Return a scan with long labels and its true ATT. Late tissue has four times the arterial volume."""
     rng = np.random.default_rng(0)
     flow, vessels = (ndimage.gaussian_filter(rng.normal(size=SHAPE), 1)[MASK] for _ in range(2))
     att = 1.2 - 0.2 * Y + 1.1 * is_late
     volume = (np.abs(vessels) < 0.6 * vessels.std()) * np.where(is_late, 0.012, 0.003)
-    signal = (50 + 10 * flow / flow.std())[:, None] / 6000 * curves(att)[0]
-    signal = 1.7 * (signal + volume[:, None] * curves(0.7 * att)[1]) + rng.normal(0, 0.002, signal.shape)
+    signal = (50 + 10 * flow / flow.std())[:, None] / 6000 * curves(att, delays, duration)[0]
+    arteries = volume[:, None] * curves(0.7 * att, delays, duration)[1] * pulsation
+    signal = 1.7 * (signal + arteries) + rng.normal(0, 0.002, signal.shape)
     data = FitInput(
         mask=MASK,
         constants=Constants(),
         voxel_size=VOXEL,
         differences=signal,
-        difference_timing=Acquisition("PCASL", ["deltam"] * len(DELAYS), DURATION, DELAYS),
+        difference_timing=Acquisition("PCASL", ["deltam"] * len(delays), duration, delays),
         affine=np.diag([-VOXEL[0] if mirrored else VOXEL[0], *VOXEL[1:], 1]),
     )
     return data, att
@@ -60,7 +61,26 @@ def test_a_disguised_late_territory_is_recovered_and_named(is_late, mirrored, si
     assert f"{np.median(estimate.maps['att'][marked]):.1f} s" in warning
 
 
-def test_a_healthy_head_is_left_alone():
-    data, _ = head(np.zeros(len(X), bool))
+# The heartbeat makes the arteries brighter at some delays than at others, which imitates an early curve.
+PULSATILE = {
+    "delays": np.tile([0.5, 1.0, 1.5, 2.0, 2.5], 4),
+    "duration": 1.8,
+    "pulsation": np.tile([1.4, 0.7, 1.1, 0.9, 1.0], 4),
+}
+
+
+def test_pulsation_does_not_hide_a_late_territory():
+    is_late = CAROTID & (X < 0)
+    data, att = head(is_late, **PULSATILE)
+    estimate = fit_bayes(data)
+    error = estimate.maps["att"] - att
+    assert "late-territory" in [warning.code for warning in estimate.warnings]
+    assert abs(error[is_late].mean()) < 0.3
+    assert np.mean((np.abs(error) < 1.96 * estimate.sd["att"])[is_late]) > 0.85
+
+
+@pytest.mark.parametrize("scan", [{}, PULSATILE])
+def test_a_healthy_head_is_left_alone(scan):
+    data, _ = head(np.zeros(len(X), bool), **scan)
     estimate = fit_bayes(data)
     assert not estimate.warnings and "desc-lateterritory_mask" not in estimate.diagnostics
