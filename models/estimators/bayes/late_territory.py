@@ -141,6 +141,10 @@ def find_late_territory(
     if not (probability > 0.5).any():
         return None
     sides = tuple(np.compress(is_late, ("left", "right")).tolist())
+    # If the early reading fits too, the posterior has two modes. The maps take the late one, and not a value
+    # between them that neither supports; the variance covers both.
+    later = np.cumsum(posterior * (pattern.att > voxelwise[:, None] + _MIN_DISAGREEMENT), axis=1)
+    reading = np.array([np.interp(0.75 * row[-1], row, pattern.att) for row in later])
     variance = posterior @ pattern.att**2 - (posterior @ pattern.att) ** 2
     return LateTerritory(sides, probability, reading @ hemispheres, att, variance @ hemispheres)
 
@@ -154,7 +158,7 @@ def describe_late_territory(late: LateTerritory, att: np.ndarray) -> tuple[dict[
         f"Label seems to arrive late in {where}, as with collateral flow ({inside.mean():.0%} of the "
         f"brain; see {LATE_TERRITORY}). The voxels' curves alone give a median ATT of {early_reading:.1f} s "
         f"there, but spots of arterial signal persist at long delays, which implies {late_reading:.1f} s. "
-        "The maps use the later reading. ATT there may be longer still, and CBF may be up to a fifth too "
+        "The maps use the later reading. ATT there may be longer still, and CBF may be up to a quarter too "
         "low, which exaggerates any asymmetry. Look for the spots in the difference images. A scan with "
         "vascular crushing would remove the ambiguity."
     )
