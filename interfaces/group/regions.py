@@ -368,7 +368,7 @@ def _load_placement(run: GroupRun) -> Placement | None:
     mask, subject = Volume(image.data > 0, image.affine), f"sub-{run.record.subject}"
     session = entities(facts.get("T1w", "")).get("ses")
     if not (transform := run.path(TO_ASL)):
-        return Placement(mask)
+        return Placement(mask, direct_warp=run.path(ASL_TO_TEMPLATE))
     to_asl = read_itk_affine(transform)
     for name in ([f"{subject}_ses-{session}"] if session else []) + [subject]:
         anat = run.output_dir.joinpath(*name.split("_"), "anat")
@@ -377,7 +377,7 @@ def _load_placement(run: GroupRun) -> Placement | None:
                 name, anat / f"{name}_desc-preproc_T1w.nii.gz", spaces=(Space(TEMPLATE, warp),)
             )
             return Placement(mask, anatomy, to_asl)
-    return Placement(mask, to_asl=to_asl, direct_warp=run.path(ASL_TO_TEMPLATE))
+    return Placement(mask, to_asl=to_asl)
 
 
 def _load_maps(run: GroupRun, prefix: str) -> RunMaps:
