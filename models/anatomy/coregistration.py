@@ -111,18 +111,32 @@ def coregister(
     fixed = reference.with_data(np.stack([clip_extremes(image, mask) for image in images], axis=-1)).cropped(
         box
     )
-    inside = mask[box]
     brain = tissues.total() > 0.5
     given = matrix is not None
     if matrix is None:
         centre = t1w.points(brain)[::50].mean(axis=0)
-        matrix = _register(fixed, inside, _anatomical_channels(t1w, tissues, brain, reference), centre)
+        matrix = _register(fixed, mask[box], _anatomical_channels(t1w, tissues, brain, reference), centre)
 
     fractions = np.zeros((*reference.shape, 3), np.float32)
     fractions[box] = tissues.cropped(t1w.box(brain, 2.0)).resampled_to(fixed, matrix, average=True).data
+    return Coregistration(matrix, fractions, *score_registration(fixed, fractions, mask, box), given)
+
+
+def score_registration(
+    images: Volume, fractions: np.ndarray, mask: np.ndarray, box: tuple[slice, ...]
+) -> tuple[float, float]:
+    """Return the Dice overlap of the two brain masks, and the images' correlation with the tissue maps.
+
+    Parameters
+    ----------
+    images, box
+        The ASL images as channels, and the slices of the ASL grid to which they were cropped.
+    fractions, mask
+        The registered (X, Y, Z, 3) tissue fractions and the run's brain mask, on the whole ASL grid.
+    """
     covered = fractions.sum(axis=-1)
-    agreement = tissue_correlation(fixed, fractions[box], inside & (covered[box] > 0.95))
-    return Coregistration(matrix, fractions, dice(mask, covered > 0.5), agreement, given)
+    interior = (mask & (covered > 0.95))[box]
+    return dice(mask, covered > 0.5), _tissue_correlation(images, fractions[box], interior)
 
 
 def _register(fixed: Volume, inside: np.ndarray, channels: Volume, brain_centre: np.ndarray) -> np.ndarray:
@@ -239,7 +253,7 @@ def _sample(fixed: Volume, region: np.ndarray, max_points: int) -> tuple[np.ndar
     return fixed.points(chosen), fixed.data[chosen].T.astype(float)
 
 
-def tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
+def _tissue_correlation(fixed: Volume, fractions: np.ndarray, interior: np.ndarray) -> float:
     """Return the highest correlation of any ASL image with its best mix of grey and white matter.
 
     The outlines of any two heads match. So only ``interior`` voxels are compared, after removing smooth

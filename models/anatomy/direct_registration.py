@@ -13,10 +13,10 @@ import numpy as np
 
 from ..numerics.resampling import EXTEND, interpolate, transform_points
 from ..preprocessing.masking import head_width
-from .coregistration import clip_extremes, refine_poses, starting_poses, tissue_correlation
+from .coregistration import clip_extremes, refine_poses, score_registration, starting_poses
 from .normalisation import Normalisation, Template
 from .smooth_warp import fit_smooth_warp
-from .volume import Volume, dice
+from .volume import Volume
 
 _GRID_MM = 4.0  # of the template, while it is fitted
 _MARGIN_MM = 20.0  # kept around the brain
@@ -112,9 +112,9 @@ def register_to_template(
 
     warped, fractions = _warp_tissues(normalisation, template), np.zeros((*reference.shape, 3), np.float32)
     fractions[box] = warped.resampled_to(images, average=True).data
-    covered = fractions.sum(axis=-1)
-    agreement = tissue_correlation(images, fractions[box], inside & (covered[box] > 0.95))
-    return DirectRegistration(normalisation, warped, fractions, dice(mask, covered > 0.5), agreement)
+    return DirectRegistration(
+        normalisation, warped, fractions, *score_registration(images, fractions, mask, box)
+    )
 
 
 def _warp_tissues(normalisation: Normalisation, template: Template) -> Volume:

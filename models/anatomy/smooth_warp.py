@@ -19,7 +19,7 @@ from ..numerics.smoothing import gaussian
 from .volume import Volume
 
 # These settings were chosen on two real and two simulated scans, for agreement with the route through their
-# T1w. Halving or doubling any one of them changes the mean error by about a tenth.
+# T1w.
 _SHORTEST_WAVE_MM = 65.0
 _DISPLACEMENT_SD_MM = 4.0  # of the prior, along each axis
 _CORNER_WAVE_MM = 300.0  # the prior's spectrum is flat at longer wavelengths
