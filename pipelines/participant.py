@@ -27,8 +27,8 @@ from ..reports.plotting import load_matplotlib
 from .analyses import analyse_subject
 from .execution.ledger import WAITING, Ledger, Progress
 from .execution.resources import available_cpus, available_memory_gb
-from .execution.running import run_workflow, work_folder
-from .execution.supervisor import Task, run_tasks
+from .execution.running import OVERLAPPING, run_workflow, work_folder
+from .execution.supervisor import CAN_FORK, Task, run_tasks
 from .planning import Job, plan_job, prepare_output, select_runs, wants_direct_registration
 from .provenance import run_digest
 from .settings import Settings
@@ -116,7 +116,8 @@ def process_dataset(
                 ledger.settle(image, failure=Failure.of(error))
 
     by_subject = (list(plan(*group)) for group in groupby(images, lambda image: names.entities(image)["sub"]))
-    load_matplotlib()  # once, instead of in every forked worker and again for the summaries
+    if threads == 1 or plugin is not None:  # otherwise the import takes place beside the first run
+        load_matplotlib()  # once, instead of in every forked worker and again for the summaries
     with work_folder(work_dir) as work:
         if plugin is None:
             scheduler = _Scheduler(settings, work, ledger, delete_work=work_dir is None)
@@ -265,5 +266,6 @@ def _run_locked(
 
     assert settings.output_dir is not None
     waiting = partial(on_step, WAITING)
+    plugin = OVERLAPPING if settings.omp_nthreads > 1 and CAN_FORK else "Linear"
     with locked(settings.output_dir / "logs", name, waiting), locked(work, f"work-{name}", waiting):
-        return run_workflow(build(), work / WORKFLOW_NAME, on_node=on_node)
+        return run_workflow(build(), work / WORKFLOW_NAME, plugin=plugin, on_node=on_node)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,13 +92,19 @@ def load_image(path: str | Path, ndim: int | None = None, *, keep_nan: bool = Fa
     return Image(data.reshape(shape, order="F"), header.affine)
 
 
-def load_one_volume(path: str | Path, index: int) -> Image:
-    """Load one volume of an image as float32, reading no further into the file than its end."""
+def load_volumes(path: str | Path, indices: Sequence[int]) -> Image:
+    """Load some volumes of an image as (X, Y, Z, N) float32, reading the file only up to the last one."""
     with _opened(path) as stream:
         header, nifti = _checked_header(path, stream)
-        size = math.prod(header.shape[:3])
-        data = _read_voxels(stream, nifti, (index + 1) * size)[-size:]
-    return Image(np.nan_to_num(data, posinf=0, neginf=0).reshape(header.shape[:3], order="F"), header.affine)
+        shape = (*header.shape[:3], max(indices) + 1)
+        data = _read_voxels(stream, nifti, math.prod(shape)).reshape(shape, order="F")[..., list(indices)]
+    return Image(np.nan_to_num(data, posinf=0, neginf=0), header.affine)
+
+
+def load_one_volume(path: str | Path, index: int) -> Image:
+    """Load one volume of an image as (X, Y, Z) float32."""
+    image = load_volumes(path, [index])
+    return Image(image.data[..., 0], image.affine)
 
 
 def save_image(path: str | Path, data: np.ndarray, affine: np.ndarray) -> Path:

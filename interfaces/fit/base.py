@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,7 +25,6 @@ from ...models.estimators.one_delay import (
 from ...models.estimators.options import EstimatorOptions
 from ...models.numerics.voxel_rows import voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
-from ...models.quality.contrast import measure_contrast_kept
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantFacts, Constants
 from ...models.scan.physiology import Physiology, brain_length, choose_population
@@ -58,7 +56,6 @@ class FitInputs(StepInputs):
         False, usedefault=True, desc="there is no usable M0, so CBF is scaled to a median of 1"
     )
     tissue_file = optional_file("4D fractions of grey matter, white matter and CSF")
-    registration_record = traits.Dict(desc="of the registration, for the readout's blur in ContrastKept")
     t1_map_file = optional_file("3D: tissue T1 in seconds, on any grid")
     t2_file = optional_file("3D: T2 of static tissue in seconds, for several echoes")
     att_map_file = optional_file("3D: ATT in seconds, on any grid, for bayes on one delay")
@@ -137,20 +134,17 @@ class Fit(Step):
         return self.estimator.fit(data, **self.options())
 
     def execute(self) -> dict[str, Any]:
-        self.grid = load_image(self.inputs.mask_file, ndim=3)
-        self.mask = self.grid.data > 0
         data = self.load_input()
         estimate = self.estimate(data)
         outputs = self.publish_estimate(estimate, relative=data.relative)
-        # A user's estimator is called only once, and on the real data alone.
-        if self.estimator in ESTIMATORS.values() and not self.estimator.needs_series:
-            self._record_contrast_kept(data, estimate)
-            if has_one_modelled_delay(data):
-                self._publish_one_delay_results(data, estimate)
+        if allows_further_fits(self.estimator) and has_one_modelled_delay(data):
+            self._publish_one_delay_results(data, estimate)
         return outputs
 
     def load_input(self) -> FitInput:
         """Load the input files, and return them as arrays over the voxels of the mask."""
+        self.grid = load_image(self.inputs.mask_file, ndim=3)
+        self.mask = self.grid.data > 0
         data = FitInput(
             mask=self.mask,
             constants=self.inputs.constants,
@@ -239,17 +233,6 @@ class Fit(Step):
             "cbf_file": maps["cbf"],
             "predicted_file": predicted,
         }
-
-    def _record_contrast_kept(self, data: FitInput, estimate: Estimate) -> None:
-        """Record how much of a lesion's contrast the CBF maps keep, unless the mask is too small to tell."""
-        options = self.options()
-        if options.get("dispersion") == "auto":  # a few lesions would not change it, so this saves time
-            options["dispersion"] = estimate.details["Dispersion"]
-        blur = (self.given("registration_record") or {}).get("ReadoutBlur", {}).get("FactorPerVoxel", ())
-        if kept := measure_contrast_kept(data, estimate, partial(self.estimator.fit, **options), blur):
-            self.record["ContrastKept"] = kept.in_map
-            if kept.unsmoothed is not None:
-                self.record["ContrastKeptUnsmoothed"] = kept.unsmoothed
 
     def _publish_one_delay_results(self, data: FitInput, estimate: Estimate) -> None:
         """Publish the kinetic model's CBF beside the formula's, and record what late arrival would cost."""
@@ -408,6 +391,11 @@ class EstimatorFit(Fit):
     def execute(self) -> dict[str, Any]:
         self.estimator = self.inputs.estimator
         return super().execute()
+
+
+def allows_further_fits(estimator: Estimator) -> bool:
+    """Decide whether an estimator is one of ours for differences. A user's is given only the real data."""
+    return estimator in ESTIMATORS.values() and not estimator.needs_series
 
 
 def load_t1_map(path: str, mask: Image, fallback: float) -> tuple[np.ndarray, list[Message]]:

@@ -12,7 +12,6 @@ from nipype.interfaces.base import File, traits
 from ...errors import InputError
 from ...formats.bids.events import read_events
 from ...formats.derivatives.facts import ConditionFacts
-from ...formats.io.images import load_image
 from ...messages import Message
 from ...models.estimators.contract import Estimate, FitInput
 from ...models.parameters import PARAMETERS
@@ -58,8 +57,7 @@ class FitConditions(EstimatorFit):
     output_spec = _Outputs  # type: ignore[assignment]
 
     def execute(self) -> dict[str, Any]:
-        self.estimator, self.grid = self.inputs.estimator, load_image(self.inputs.mask_file, ndim=3)
-        self.mask = self.grid.data > 0
+        self.estimator = self.inputs.estimator
         data = self.load_input()
         # The fit of the whole run has already reported whatever loading the input found.
         self.record = {"Warnings": [], "Notes": []}

@@ -10,7 +10,7 @@ import numpy as np
 from ...formats.atlases.territories import split_labels
 from ...formats.bids.run import Run
 from ...formats.derivatives.facts import Facts, M0Facts
-from ...formats.io.images import Image, load_image
+from ...formats.io.images import Image, load_image, load_volumes
 from ...messages import Message, code_of
 from ...models.preprocessing.subtraction import mean_difference
 from ...models.quality import measures, plausibility, regions, timing_checks
@@ -221,7 +221,7 @@ def _raw_m0(run: Run, raw_series_file: str) -> np.ndarray | None:
         images = [load_image(path, 4).data for path in run.m0.files]
     elif run.m0.kind in ("included", "controls"):
         volumes = run.acquisition.indices("m0scan" if run.m0.kind == "included" else "control")
-        images = [load_image(raw_series_file, 4).data[..., volumes]]
+        images = [load_volumes(raw_series_file, volumes.tolist()).data]
     else:
         return None
     return max((volume for image in images for volume in np.moveaxis(image, 3, 0)), key=np.mean)

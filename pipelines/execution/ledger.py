@@ -15,6 +15,7 @@ from ...formats.derivatives.records import RunRecord, read_record, read_records,
 from ...formats.io.atomic import write_text
 from ...formats.io.locks import locked
 from ...reports.page import compile_templates
+from ...reports.plotting import load_matplotlib
 from ...reports.subject import write_subject_report
 from ...reports.summary import write_summary
 
@@ -97,7 +98,9 @@ class Ledger:
     def step(self, name: str, step: str) -> None:
         """Tell the listener that the run or anatomy ``name`` has started a step."""
         self._listener(Progress(name, len(self.records), self.total, step))
-        compile_templates(*_TEMPLATES)  # this process is idle while the workers run
+        # This process is idle while the workers run, and the reports will need these.
+        compile_templates(*_TEMPLATES)
+        load_matplotlib()
 
     def settle(self, image: Path, digest: str = "", failure: Failure | None = None) -> bool:
         """Record the end of a run, tell the listener, and write the subject's report after its last run.

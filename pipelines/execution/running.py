@@ -26,6 +26,8 @@ except ModuleNotFoundError as error:
         "WSL, the Windows Subsystem for Linux (wsl --install), and run it there. In WSL, drive C: is /mnt/c."
     ) from None
 
+OVERLAPPING = "OverlappingLinear"  # the name of our own plugin
+_IN_TURN = ("Linear", OVERLAPPING)  # the plugins that run nodes in the calling process
 _LOCAL_POLL_S = 0.05  # between checks for finished nodes; Nipype's 2 s is longer than most steps take
 
 
@@ -111,7 +113,7 @@ def run_workflow(
         if status == "exception":
             failures.append(node_failure(node))
             # If a signal interrupts a node that runs in this process, Nipype only fails that node.
-            if failures[-1].kind is KeyboardInterrupt and (plugin == "Linear" or node.run_without_submitting):
+            if failures[-1].kind is KeyboardInterrupt and (plugin in _IN_TURN or node.run_without_submitting):
                 raise KeyboardInterrupt
         if on_node:
             on_node(node, status)
@@ -126,13 +128,17 @@ def run_workflow(
     except OSError as error:  # from writing Nipype's own files
         raise Failure.of(error).error() from None
     except RuntimeError:
-        if failures and plugin != "Linear":  # these plugins raise a node's traceback as text
+        if failures and plugin not in _IN_TURN:  # these plugins raise a node's traceback as text
             raise failures[0].error() from None
         raise
 
 
 def _choose_plugin(plugin: str, arguments: dict[str, Any]) -> Any:
-    """Return our patched version of a plugin or, if there is none, its name for Nipype to look up."""
+    """Return our own version of a plugin or, if there is none, its name for Nipype to look up."""
+    if plugin == OVERLAPPING:
+        from .overlapping import OverlappingLinear
+
+        return OverlappingLinear(arguments)
     if plugin in CANCEL_COMMANDS:
         return scheduler_plugin(plugin, arguments)
     return WatchedMultiProc(arguments) if plugin == "MultiProc" else plugin

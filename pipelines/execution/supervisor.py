@@ -20,6 +20,7 @@ from typing import Any
 
 from ...errors import Failure
 
+CAN_FORK = sys.platform == "linux"  # forking is unsafe on macOS, and absent on Windows
 # The numbers of two options of glibc's mallopt.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
@@ -54,8 +55,8 @@ def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
     A task is taken from ``tasks`` only when a worker is free. One that alone exceeds the memory runs by
     itself.
     """
-    # Forking spares each task a second of imports, but is unsafe on macOS and absent on Windows.
-    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    # Forking spares each task a second of imports.
+    context: Any = multiprocessing.get_context("fork" if CAN_FORK else "spawn")
     source, ready = iter(tasks), deque[Task]()
     running: dict[Any, tuple[Task, Any]] = {}
     try:
@@ -107,16 +108,21 @@ def _receive(receiver: Any, process: Any) -> tuple[bool, Any]:
 
 def _run_in_child(work: Callable[[Callable[[str], None]], Any], sender: Connection) -> None:
     """Do a task's work, and send its progress messages and its result to the parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    gc.freeze()  # scanning the parent's objects would copy the memory that holds them
+    bind_to_parent()
     _reuse_freed_memory()
     try:
         result = work(lambda message: sender.send((False, message)))
     except Exception as error:
         result = Failure.of(error)
     sender.send((True, result))
+
+
+def bind_to_parent() -> None:
+    """Set up a new child process, so that it leaves Ctrl-C to its parent and ends when its parent does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.freeze()  # scanning the parent's objects would copy the memory that holds them
 
 
 def _reuse_freed_memory() -> None:

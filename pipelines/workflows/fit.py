@@ -9,16 +9,17 @@ from nipype import Node, Workflow
 
 from ...formats.bids.events import find_events, volume_edges
 from ...formats.bids.run import Run
-from ...interfaces.fit.base import EstimatorFit
+from ...interfaces.fit.base import EstimatorFit, allows_further_fits
+from ...interfaces.fit.contrast import MeasureContrast
 from ...models.estimators.catalogue import Estimator
 from ...models.scan.constants import Constants
 from .wiring import connect, gather_results, make_inputnode, make_outputnode
 
-_INPUTS = [
+_FIT_INPUTS = [
     *("mask_file", "physiology", "series_file", "series_timing", "differences_file", "difference_timing"),
     *("excluded_volumes", "m0_file", "m0_measured", "relative", "tissue_file", "t2_file"),
-    "registration_record",
 ]
+_INPUTS = [*_FIT_INPUTS, "registration_record"]
 _FIT_OUTPUTS = ["maps", "sds", "parameters", "cbf_file", "predicted_file"]
 _OUTPUTS = [*_FIT_OUTPUTS, "fit_files", "conditions"]
 
@@ -37,6 +38,8 @@ def init_fit_wf(
     name: str = "fit_wf",
 ) -> Workflow:
     """Build a workflow that fits CBF and the estimator's other maps, and CBF in each condition of a task.
+
+    For aslflow's own estimators of differences, it also measures how much of a lesion's contrast they keep.
 
     Parameters
     ----------
@@ -85,7 +88,9 @@ def init_fit_wf(
         "num_threads": num_threads,
     }
     fit = Node(EstimatorFit(**inputs), "fit", n_procs=num_threads)
-    conditions = None
+    contrast = conditions = None
+    if allows_further_fits(estimator):
+        contrast = Node(MeasureContrast(**inputs), "contrast", n_procs=num_threads)
     if (events := find_events(run)) is not None:
         from ...interfaces.fit.conditions import FitConditions
 
@@ -94,8 +99,11 @@ def init_fit_wf(
 
     workflow = Workflow(name)
     connect(workflow, [
-        (inputnode, fit, _INPUTS),
-        (inputnode, conditions, _INPUTS),
+        (inputnode, fit, _FIT_INPUTS),
+        (inputnode, contrast, _INPUTS),
+        (fit, contrast, ["cbf_file", "predicted_file"]),
+        (fit, contrast, [("derivatives", "fit_files"), ("record", "fit_record")]),
+        (inputnode, conditions, _FIT_INPUTS),
         (fit, outputnode, [*_FIT_OUTPUTS, ("derivatives", "fit_files")]),
         (conditions, outputnode, ["conditions"]),
     ])  # fmt: skip
@@ -190,7 +198,7 @@ def init_fingerprint_fit_wf(
     connect(workflow, [
         (inputnode, high_pass, ["series_file"]),
         (inputnode, train, [("series_timing", "schedule")]),
-        (inputnode, fit, _INPUTS),
+        (inputnode, fit, _FIT_INPUTS),
         (high_pass, fit, ["filtered_file"]),
         (train, fit, ["network_file"]),
         (fit, outputnode, [*_FIT_OUTPUTS, ("derivatives", "fit_files")]),

@@ -13,6 +13,7 @@ from ...formats.derivatives.folder import is_current
 from ...interfaces.compatibility.aslprep import AslprepFiles
 from ...interfaces.derivatives import WriteDerivatives
 from ...interfaces.quality.control import QualityControl
+from ...interfaces.quality.figures import DrawFigures
 from .wiring import RESULTS, connect, gather_results, make_inputnode, make_outputnode
 
 
@@ -52,32 +53,26 @@ def init_quality_wf(
     derivatives, record
         The files to publish and the facts to record.
     """
-    inputs = [
+    results = [
         *("acquisition", "physiology", "raw_series_file", "series_file", "motion_file", "reference_file"),
         *("mask_file", "differences_file", "difference_timing", "excluded_volumes", "relative"),
-        *("maps", "parameters", "predicted_file", "fit_files", "tissue_file", "corrected_files"),
-        *(
-            "preprocessing_record",
-            "signal_record",
-            "fit_record",
-            "registration_record",
-            "territories_file",
-            "correction_record",
-        ),
+        *("maps", "parameters", "predicted_file", "fit_files", "corrected_files"),
+    ]
+    for_grading = [
+        *("tissue_file", "territories_file", "registration_record", "correction_record"),
+        *("preprocessing_record", "signal_record", "fit_record"),
     ]
     outputs = ["confounds_file", "quality_file"]
-    inputnode, outputnode = make_inputnode(inputs, relative=False), make_outputnode(outputs)
-    step = QualityControl(
-        run=run,
-        source_files=list(run.m0.files),
-        m0_scale=m0_scale,
-        user_mask=user_mask,
-        motion_estimated=motion_estimated,
-    )
-    quality = Node(step, "quality")
+    inputnode, outputnode = make_inputnode([*results, *for_grading], relative=False), make_outputnode(outputs)
+    common = {"run": run, "user_mask": user_mask, "motion_estimated": motion_estimated}
+    quality = Node(QualityControl(source_files=list(run.m0.files), m0_scale=m0_scale, **common), "quality")
 
     workflow = Workflow(name)
-    connect(workflow, [(inputnode, quality, inputs), (quality, outputnode, outputs)])
+    connect(workflow, [
+        (inputnode, Node(DrawFigures(**common), "figures"), results),
+        (inputnode, quality, [*results, *for_grading]),
+        (quality, outputnode, outputs),
+    ])  # fmt: skip
     gather_results(workflow, outputnode)
     return workflow
 
@@ -124,7 +119,7 @@ def init_publishing_wf(
     inputs = [*RESULTS, "acquisition", "raw_series_file", "reference_file", "anatomy_file", "transform_file"]
     inputs += ["bayes_file", "bayes_record"]
     inputnode, outputnode = make_inputnode(inputs), Node(IdentityInterface(["out_files"]), "outputnode")
-    aslprep = Node(AslprepFiles(run_name=run.image.name, aslprep_layout=aslprep_layout), "aslprep_files")
+    aslprep = Node(AslprepFiles(run_name=run.image.name, aslprep_layout=aslprep_layout), "extra_files")
     source = run.image.relative_to(run.dataset).as_posix()
     step = WriteDerivatives(output_dir=str(output_dir), source=source, digest=digest, facts=facts)
     step.inputs.anatomy = anatomy
