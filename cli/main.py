@@ -38,6 +38,8 @@ _COMMANDS = {
 _MIN_SIMILARITY = 0.75  # difflib's ratio between a typed word and the one suggested for it
 _MAX_LENGTH_DIFFERENCE = 2  # characters; beyond this it is another word, as --fixbolus is not --bolus
 _MIN_PREFIX_LENGTH = 3  # characters; a shorter word is not taken for an abbreviation
+_OBJECTS_BEFORE_FIRST_COLLECTION = 500_000  # the imports of the participant level create about 340,000
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -76,8 +78,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run() -> int:
     """Run ``main`` as a whole process, with less garbage collection. This is the console script."""
-    # Most objects are created by imports and never freed. Scanning them takes a tenth of a typical run.
-    gc.set_threshold(100_000)
+    # Imports create most objects, and those are never freed. Scanning them takes a tenth of a typical run,
+    # so the first collection is put off until after them, and later ones are rare.
+    gc.set_threshold(_OBJECTS_BEFORE_FIRST_COLLECTION)
+    gc.callbacks.append(lambda phase, details: gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS))
     try:
         return main()
     finally:

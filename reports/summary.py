@@ -131,7 +131,7 @@ def _map_rows(
         in_brain = load_image(flow.path, 3).data[load_image(brain_mask(output_dir, record), 3).data > 0]
         limits = (0.0, stored_map_scale(flow, in_brain).top)
         for run in (*others, record):
-            if own := stored_maps(output_dir, run).get(flow.name):
+            if own := (maps if run is record else stored_maps(output_dir, run)).get(flow.name):
                 title = own.description + (f", {_scan_name(run)}" if others else "")
                 shown.append((run, replace(own, limits=limits), title))
     if "att" in maps:

@@ -36,8 +36,9 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 def remove_partial_files(path: Path) -> None:
     """Delete the temporary files that a killed process left while it was writing ``path``."""
-    for partial in path.parent.glob(f"{PARTIAL_PREFIX}*-{path.name}"):
-        partial.unlink(missing_ok=True)
+    for partial in path.parent.glob(f"{PARTIAL_PREFIX}*"):
+        if partial.name.endswith(f"-{path.name}"):
+            partial.unlink(missing_ok=True)
 
 
 def write_bytes(path: str | Path, content: bytes) -> Path:

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...formats.anatomy.discovery import TISSUES
 from ...formats.io.images import load_image
 from ...models.anatomy.volume import Volume
 from ...models.estimators.noise_samples import noise_samples
-from ...models.numerics.voxel_rows import voxel_rows
+from ...models.numerics.voxel_rows import image_from_rows, voxel_rows
 from ...models.parameters import RELATIVE_MAPS, Parameter
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
@@ -83,8 +82,7 @@ class SampleNoise(Step):
         differences = voxel_rows(load_image(path, 4).data, run.mask)
         found = noise_samples(differences, inputs.difference_timing, inputs.constants, run.mask, maps)
         for suffix, samples in found.items():
-            image = np.zeros((*mask.shape, samples.shape[1]), np.float32)
-            image[run.mask] = samples
+            image = image_from_rows(samples, run.mask)
             text = (
                 f"Samples of the noise in {suffix.upper()}. The variance of a weighted sum of voxels is the "
                 "sum over the volumes of the square of that weighted sum."

@@ -77,6 +77,9 @@ class SpatialOutputs(Step):
 
     def execute(self) -> dict[str, Any]:
         """Publish the maps and tables, and place the arterial territories for quality control."""
+        is_native_only = not (self.inputs.atlases or parse_spaces(self.inputs.output_spaces))
+        if is_native_only and not self.given("transform_file"):
+            return {"territories_file": None}  # the fit wrote the native maps
         placement, run = load_placed_run(self)
         placement = replace(placement, own_template=self.given("template"))
         default = [template_name(placement.own_template)] if placement.is_registered else []

@@ -23,7 +23,7 @@ from ...models.estimators.one_delay import (
     late_arrival_shortfall,
 )
 from ...models.estimators.options import EstimatorOptions
-from ...models.numerics.voxel_rows import voxel_rows
+from ...models.numerics.voxel_rows import image_from_rows, voxel_rows
 from ...models.parameters import PARAMETERS, RELATIVE_MAPS, Parameter
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import ConstantFacts, Constants
@@ -224,7 +224,9 @@ class Fit(Step):
         predicted = None
         if estimate.predicted.size:
             predicted = save_image(
-                self.folder / "predicted.nii", self._volume(estimate.predicted), self.grid.affine
+                self.folder / "predicted.nii",
+                image_from_rows(estimate.predicted, self.mask),
+                self.grid.affine,
             )
         return {
             "maps": maps,
@@ -288,12 +290,6 @@ class Fit(Step):
             )
         return voxel_rows(image.data, self.mask)
 
-    def _volume(self, values: np.ndarray) -> np.ndarray:
-        """Turn (V, ...) values into an image that is 0 outside the mask."""
-        volume = np.zeros(self.mask.shape + values.shape[1:], bool if values.dtype == bool else np.float32)
-        volume[self.mask] = values
-        return volume
-
     def _publish(self, ending: str, values: np.ndarray, description: str, units: str) -> str:
         """Publish a map as a derivative, and return its path.
 
@@ -306,7 +302,7 @@ class Fit(Step):
         description, units
             For its sidecar.
         """
-        volume = self._volume(values)
+        volume = image_from_rows(values, self.mask)
         return str(self.publish_image(ending, volume, self.grid.affine, Description=description, Units=units))
 
     def _publish_with_sd(

@@ -14,6 +14,7 @@ from ...formats.bids.events import read_events
 from ...formats.derivatives.facts import ConditionFacts
 from ...messages import Message
 from ...models.estimators.contract import Estimate, FitInput
+from ...models.numerics.voxel_rows import image_from_rows
 from ...models.parameters import PARAMETERS
 from ...models.preprocessing.conditions import (
     BASELINE,
@@ -158,7 +159,7 @@ class FitConditions(EstimatorFit):
                     facts[label]["PercentChangeSD"] = round(change_sd, 2)
                     caption += f", with an SD of {change_sd:.1f} percentage points"
                 caption += "."
-            picture = mosaic(self._volume(cbf), self.grid.affine, self.mask, colours)
+            picture = mosaic(image_from_rows(cbf, self.mask), self.grid.affine, self.mask, colours)
             self.publish(self.save_figure(RunFigure(ending, description, caption, picture)))
         self.record["Conditions"] = facts
         self.describe("conditions", f"Each condition ({', '.join(facts)}) was also fitted separately.")

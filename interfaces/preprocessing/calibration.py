@@ -12,7 +12,7 @@ from ...formats.bids.run import M0Source
 from ...formats.io.images import Image, load_image, save_image
 from ...models.calibration.equilibrium import CalibrationInput, calibrate
 from ...models.calibration.scaling import divide_by_m0
-from ...models.numerics.voxel_rows import put_rows, voxel_rows
+from ...models.numerics.voxel_rows import image_from_rows, voxel_rows
 from ...models.scan.acquisition import Acquisition
 from ...models.scan.constants import Constants
 from ...models.scan.physiology import Physiology, brain_length, choose_population
@@ -135,8 +135,6 @@ class M0Scaling(Step):
             self.record["M0"] = {"Nominal": float(m0[0])}
 
         def save(name: str, voxels: np.ndarray) -> str:
-            image = np.zeros(mask.shape + voxels.shape[1:], np.float32, order="F")
-            put_rows(image, mask, voxels)
-            return str(save_image(self.folder / name, image, deltam.affine))
+            return str(save_image(self.folder / name, image_from_rows(voxels, mask), deltam.affine))
 
         return {"differences_file": save("differences.nii", differences), "m0_file": save("m0.nii", m0)}

@@ -13,6 +13,7 @@ from ...formats.derivatives.run_files import FITTED_CURVE, MEASURED_CURVE, REFER
 from ...formats.io.tables import write_table
 from ...messages import code_of
 from ...models.estimators.one_delay import late_arrival_message
+from ...models.numerics.voxel_rows import image_from_rows
 from ...models.quality.grade import grade_run
 from ...reports import methods
 from ..base import StepOutputs
@@ -120,7 +121,6 @@ class QualityControl(ProcessedRunStep):
         if self.predicted is not None:
             curves.append((FITTED_CURVE, "Fitted", self.predicted[:, self.first_echoes]))
         for ending, kind, values in curves:
-            image = np.zeros((*data.mask.shape, averaging.shape[1]), np.float32)
-            image[data.mask] = 100 * values @ averaging
+            image = image_from_rows(100 * values @ averaging, data.mask)
             text = f"{kind} control minus label at the first echo: the mean at each of ReadoutTimes"
             self.publish_image(ending, image, affine, Description=text, **axes)

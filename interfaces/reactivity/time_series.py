@@ -16,7 +16,7 @@ from ...formats.derivatives.time_series import (
 )
 from ...formats.io.images import load_image
 from ...messages import Message
-from ...models.numerics.voxel_rows import put_rows, voxel_rows
+from ...models.numerics.voxel_rows import image_from_rows, voxel_rows
 from ...models.parameters import PARAMETERS
 from ...models.reactivity.time_series import FrameBuilder
 from ...models.scan.acquisition import Acquisition
@@ -64,8 +64,7 @@ class CbfTimeSeries(Step):
             raise InputError("The estimator gives no fit to each difference image. Choose another.")
         corrected = builder.corrected(differences, rows(inputs.series_file), rows(inputs.original_file))
         values, sampling = builder.frames(corrected, predicted, load_image(inputs.cbf_file, 3).data[mask])
-        image = np.zeros((*mask.shape, values.shape[1]), np.float32, order="F")
-        put_rows(image, mask, values)
+        image = image_from_rows(values, mask)
         self.publish_image(
             series_ending(inputs.relative),
             image,

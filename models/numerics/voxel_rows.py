@@ -29,6 +29,13 @@ def put_rows(series: np.ndarray, voxels: Voxels, rows: np.ndarray) -> None:
         volume[flat_indices] = values
 
 
+def image_from_rows(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Turn (V,) or (V, N) values into an image that is 0 outside the mask: boolean, or else float32."""
+    image = np.zeros(mask.shape + rows.shape[1:], bool if rows.dtype == bool else np.float32, order="F")
+    put_rows(image, mask, rows)
+    return image
+
+
 def mean_volume(series: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """Return the 3D mean of the volumes with these indices, without copying them first."""
     total = np.zeros_like(series[..., 0], np.result_type(series, np.float32))

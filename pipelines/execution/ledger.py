@@ -21,6 +21,7 @@ from ...reports.summary import write_summary
 
 WAITING = "waiting for another aslflow job that is processing the same data"
 _TEMPLATES = ("base", "parts", "quality", "subject", "summary", "viewer")  # of a subject's pages
+_FIRST_SERIAL_STEP = "mask"  # from here to the fit, a run uses only one of its threads
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,9 @@ class Ledger:
     def step(self, name: str, step: str) -> None:
         """Tell the listener that the run or anatomy ``name`` has started a step."""
         self._listener(Progress(name, len(self.records), self.total, step))
-        # This process is idle while the workers run, and the reports will need these.
-        compile_templates(*_TEMPLATES)
-        load_matplotlib()
+        if step == _FIRST_SERIAL_STEP:  # a CPU is free now, so load what the reports will need
+            compile_templates(*_TEMPLATES)
+            load_matplotlib()
 
     def settle(self, image: Path, digest: str = "", failure: Failure | None = None) -> bool:
         """Record the end of a run, tell the listener, and write the subject's report after its last run.
