@@ -17,7 +17,7 @@ from ...numerics.resampling import resample as resample_volume
 from ...numerics.voxel_rows import mean_volume, put_rows, voxel_rows
 from ...scan.acquisition import Acquisition
 from .estimation import template_volumes
-from .splines import grid_points, sample_spline, spline_coefficients
+from .splines import sample_spline, spline_coefficients, storage_points
 
 # Takes a volume's 4x4 motion transform. Returns the grid's indices (X, Y, Z, 3) displaced by the distortion,
 # and the Jacobian (X, Y, Z) that corrects the intensity. See ``Warp.undo``.
@@ -143,8 +143,7 @@ def apply_transforms(
     resampled
         (X, Y, Z, N), float32.
     """
-    # Transposed, the points are in the order in which NIfTI stores the voxels.
-    points = np.ascontiguousarray(grid_points(series.shape).swapaxes(0, 2))
+    points = storage_points(series.shape)
     matrices = np.linalg.inv(affine) @ transforms @ affine
     largest_shifts = (np.abs(matrices - np.eye(4)) @ (*series.shape[:3], 1)).max(axis=1)
     result = np.empty(series.shape, np.float32, order="F")

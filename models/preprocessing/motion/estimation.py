@@ -11,7 +11,7 @@ from ...scan.acquisition import Acquisition
 from ...scan.physiology import GREY_MATTER_T1
 from .registration import Match, Template
 from .rigid import grid_centre, rigid_matrices, rigid_parameters
-from .splines import grid_points, sample_spline, spline_coefficients
+from .splines import sample_spline, spline_coefficients, storage_points
 from .trajectory import contrast_patterns, estimate_path
 
 _TEMPLATE_VOLUMES = 12  # the most volumes that are averaged into a registration target
@@ -156,14 +156,14 @@ def _mean_template(series: np.ndarray, affine: np.ndarray, candidates: np.ndarra
     flat /= np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
     # Start from the volume that is most similar to the others: it is neither blank nor far out of position.
     first = Template(volumes[int(np.argmax(np.abs(flat @ flat.T).sum(axis=1)))], affine)
-    points, total = grid_points(series.shape), np.zeros(series.shape[:3], np.float32)
+    points, total = storage_points(series.shape), np.zeros(series.shape[:3], np.float32, order="F")
     matches = map_in_parallel(first.match, volumes)
     if sum(match.agreement >= CLEAR_AGREEMENT for match in matches) < min(2, len(volumes)):
         return None
     for volume, match in zip(volumes, matches, strict=True):
         if match.agreement >= _MIN_AGREEMENT:
             matrix = np.linalg.inv(affine) @ match.transform @ affine
-            total += sample_spline(spline_coefficients(volume), matrix, points)
+            total += sample_spline(spline_coefficients(volume), matrix, points).T
     return Template(total, affine)
 
 
