@@ -39,7 +39,7 @@ class OverlappingLinear(LinearPlugin):
         process = context.Process(target=_draw_when_told, args=(figures, receiver))
         process.start()
         try:
-            with receiver, sender:
+            with receiver, sender:  # while this end is open too, sending works even if the process has died
                 super().run(graph.subgraph(before), config, updatehash)
                 sender.send(None)
                 super().run(graph.subgraph(set(graph) - before - after), config, updatehash)

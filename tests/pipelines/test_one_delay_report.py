@@ -40,3 +40,17 @@ def test_both_values_are_reported_and_a_dark_hemisphere_draws_the_warning(tmp_pa
     facts = process(bids, tmp_path / "late")
     warning = facts["Warnings"][facts["WarningCodes"].index("late-arrival-suspected")]
     assert all(f"{fraction:.0%}" in warning for fraction in facts["LateArrivalShortfall"].values())
+
+
+def test_the_formula_keeps_all_contrast_in_a_relative_map_too(tmp_path):
+    bids = simulate_dataset(tmp_path / "bids", "single-delay", grid=(28, 28, 16))
+    for path in bids.glob("sub-01/perf/*m0scan*"):
+        path.unlink()
+    sidecar = bids / "sub-01/perf/sub-01_asl.json"
+    absent = {"M0Type": "Absent", "BackgroundSuppression": True}
+    sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | absent))
+    (record,) = process_dataset(bids, Settings(output_dir=tmp_path / "out", ignore=("anat", "motion")))
+    assert record.facts["RelativeCBFUnit"] != pytest.approx(1, rel=0.5)
+    assert (
+        record.facts["ContrastKept"] == record.facts["ContrastKeptUnsmoothed"] == {"8": 1, "12": 1, "20": 1}
+    )

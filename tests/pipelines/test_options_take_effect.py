@@ -93,6 +93,7 @@ def test_a_changed_option_recomputes_only_the_steps_that_it_affects(tmp_path, mo
     monkeypatch.setattr(Step, "_run_interface", spy)
     after_calibration = {"Calibration", "M0Scaling", "EstimatorFit", "QualityControl", "WriteDerivatives"}
     after_calibration |= {"SampleNoise", "CorrectPartialVolume", "SpatialOutputs", "AslprepFiles"}
+    after_calibration |= {"MeasureContrast", "DrawFigures"}
     assert steps_run() > after_calibration
     assert steps_run() == set()
     assert steps_run(m0_scale=1.1) == after_calibration

@@ -3,6 +3,7 @@
 Each hemisphere of the subject is a ball, so that the true position of every vertex is known.
 """
 
+import importlib.util
 import json
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
+from aslflow.cli.main import main
 from aslflow.errors import InputError, UsageError
 from aslflow.formats import find_runs, read_run
 from aslflow.formats.anatomy.discovery import find_anatomy
@@ -302,6 +304,18 @@ def test_a_damaged_atlas_is_refused_by_name(tmp_path, name):
     (tmp_path / name).write_bytes(b"\0\0\0\x05 not an atlas")
     with pytest.raises(InputError, match=name):
         load_atlas(describe_atlas(tmp_path / name))
+
+
+@pytest.mark.parametrize("flags", ["--output-spaces fsaverage5", "--cifti-output 91k", "--atlas hcp-mmp"])
+def test_a_missing_extra_is_told_before_any_work(checkout, tmp_path, monkeypatch, capsys, flags):
+    installed = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name, *rest: None if name == "ciftify" else installed(name, *rest)
+    )
+    bids = checkout / "bids_examples/single-delay"
+    assert main([str(bids), str(tmp_path / "out"), "participant", *flags.split()]) == 2
+    assert "pip install '.[surfaces]'" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
 
 
 def test_surfaces_and_volumes_share_output_spaces():

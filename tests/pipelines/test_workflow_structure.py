@@ -145,7 +145,8 @@ def test_a_warning_from_each_step_reaches_the_sidecar_in_order(checkout, tmp_pat
     warnings = zip(sidecar["WarningCodes"], sidecar["Warnings"], strict=True)
     published = [text for code, text in warnings if code == "test-warning"]
     assert sorted(published) == sorted(["upstream", *executed])
-    assert published[:2] + published[-3:-1] == ["upstream", "LoadRun", "SpatialOutputs", "QualityControl"]
+    assert published[:2] == ["upstream", "LoadRun"]
+    assert published[-4:-1] == ["SpatialOutputs", "DrawFigures", "QualityControl"]
     assert (
         published.index("Subtraction") < published.index("EstimatorFit") < published.index("SpatialOutputs")
     )

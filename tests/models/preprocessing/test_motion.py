@@ -10,7 +10,7 @@ from aslflow.models.preprocessing.motion.estimation import (
     unrepeated_transients,
 )
 from aslflow.models.preprocessing.motion.rigid import framewise_displacement
-from aslflow.models.preprocessing.motion.splines import sample_spline, spline_coefficients
+from aslflow.models.preprocessing.motion.splines import sample_spline, spline_coefficients, storage_points
 from aslflow.models.scan.acquisition import Acquisition
 
 SHAPE = (40, 44, 20)
@@ -166,6 +166,19 @@ def test_no_point_is_sampled_outside_the_spline(shape):
     points = np.array([[-1e30] * 3, [1e30] * 3, [np.nan, 0, 0], [0, 0, np.inf]], np.float32)
     found = sample_spline(fenced[..., 1], np.eye(4), points)
     np.testing.assert_allclose(found, [volume[0, 0, 0], volume[-1, -1, -1], np.nan, np.nan], atol=1e-5)
+
+
+@pytest.mark.parametrize("degrees", [0, 0.5, 8, 90])
+def test_rows_of_voxels_are_sampled_as_scipy_samples_them(degrees):
+    volume, matrix = np.random.default_rng(4).random((70, 23, 11)), np.eye(4)
+    matrix[:3, :3] = Rotation.from_rotvec(np.radians(degrees) * np.array([0.6, 0, 0.8])).as_matrix()
+    matrix[:3, 3] = (0.3, -0.45, 1.2)
+    points = storage_points(volume.shape)
+    moved = np.clip(points @ matrix[:3, :3].T + matrix[:3, 3], 0, np.array(volume.shape) - 1)
+    expected = ndimage.map_coordinates(volume, np.moveaxis(moved, -1, 0), order=3, mode="mirror")
+    np.testing.assert_allclose(
+        sample_spline(spline_coefficients(volume), matrix, points), expected, atol=1e-4
+    )
 
 
 def test_interpolation_error_is_removed_and_perfusion_kept():
