@@ -5,7 +5,7 @@ import os
 from .errors import AslflowError, InputError, UsageError
 from .messages import Message
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = ["AslflowError", "InputError", "Message", "UsageError", "__version__"]
 
 # Nipype asks a server for its latest version unless these are set before it is imported.
