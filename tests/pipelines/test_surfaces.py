@@ -306,16 +306,32 @@ def test_a_damaged_atlas_is_refused_by_name(tmp_path, name):
         load_atlas(describe_atlas(tmp_path / name))
 
 
-@pytest.mark.parametrize("flags", ["--output-spaces fsaverage5", "--cifti-output 91k", "--atlas hcp-mmp"])
-def test_a_missing_extra_is_told_before_any_work(checkout, tmp_path, monkeypatch, capsys, flags):
+@pytest.fixture
+def without_extra(monkeypatch):
     installed = importlib.util.find_spec
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name, *rest: None if name == "ciftify" else installed(name, *rest)
     )
+
+
+@pytest.mark.parametrize("flags", ["--output-spaces fsaverage5", "--cifti-output 91k", "--atlas hcp-mmp"])
+def test_a_missing_extra_is_told_before_any_work(checkout, tmp_path, without_extra, capsys, flags):
     bids = checkout / "bids_examples/single-delay"
     assert main([str(bids), str(tmp_path / "out"), "participant", *flags.split()]) == 2
     assert "pip install '.[surfaces]'" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_without_the_extra_the_group_level_warns_and_drops_outdated_means(tmp_path, without_extra):
+    (tmp_path / "group").mkdir()
+    (earlier := tmp_path / "group/space-fsLR_den-91k_desc-mean_cbf.dscalar.nii").touch()
+    record = RunRecord(source="sub-1_asl.nii", files=("sub-1_space-fsLR_den-91k_cbf.dscalar.nii",))
+    means = SurfaceMeans([GroupRun(tmp_path, record, {})])
+    assert means.write(SimpleNamespace(target=tmp_path, remove=lambda path: path.unlink()), None) == []
+    assert not earlier.exists()
+    (warning,) = means.warnings()
+    assert warning.code == "group-no-surfaces" and "pip install '.[surfaces]'" in warning
+    assert SurfaceMeans([]).warnings() == []
 
 
 def test_surfaces_and_volumes_share_output_spaces():
