@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import parser, print_table
+from harness import parser, print_table, span
 from scipy import ndimage
 
 from aslflow.errors import InputError
@@ -22,7 +22,17 @@ from aslflow.models.anatomy.preprocessing import Preprocessed, preprocess
 from aslflow.models.anatomy.volume import Volume, correlation, dice
 from aslflow.models.numerics.resampling import transform_points
 
-COLUMNS = ["Brain Dice", "Brain volume", "Template shift, mm", "GM r", "WM r", "CSF r", "GM volume", "Score"]
+# Each heading, with its format in the summary.
+COLUMNS = {
+    "Brain Dice": ".3f",
+    "Brain volume": ".2f",
+    "Template shift, mm": ".1f",
+    "GM r": ".2f",
+    "WM r": ".2f",
+    "CSF r": ".2f",
+    "GM volume": ".2f",
+    "Score": ".2f",
+}
 
 
 def to_t1w(result: Preprocessed, t1w: Preprocessed) -> np.ndarray:
@@ -93,7 +103,7 @@ def simulated_rows(t1w: Path) -> Iterator[list]:
         "UNIT1 alone": remove_background(uniform),
     }
     images["T1w with enhancing dura"] = dura = enhanced(plain, levels[2])
-    images["The same with 5 mm slices"] = dura.resampled_to(dura.grid(np.array([1, 1, 5])), average=True)
+    images["The same in 5 mm slices"] = dura.resampled_to(dura.grid(np.array([1, 1, 5])), average=True)
     for name, image in images.items():
         yield [name, *compare(preprocess(image, template), plain, np.eye(4))]
 
@@ -108,7 +118,7 @@ def real_rows(patients: Path) -> Iterator[list]:
                 continue
             image, matrix = load_volume(other), None
             thick = image.resampled_to(image.grid(np.array([0.9, 0.9, 6.0])), average=True)
-            copies = [(f"{contrast}, 6 mm", thick)] if path.name.startswith("study1") else []
+            copies = [(f"{contrast} in 6 mm slices", thick)] if path.name.startswith("study1") else []
             for name, one in ((contrast, image), *copies):
                 label = f"{name}: {path.parent.name} {path.name[:6]}"
                 try:
@@ -118,6 +128,19 @@ def real_rows(patients: Path) -> Iterator[list]:
                     continue
                 matrix = to_t1w(result, t1w) if matrix is None else matrix
                 yield [label, *compare(result, t1w, matrix)]
+
+
+def summary(real: list[list], simulated: list[list]) -> Iterator[list]:
+    """Yield the range of each of ``COLUMNS`` for each kind of image, and say how many were refused."""
+    kinds: dict[tuple[str, str], list[list]] = {}
+    for origin, rows in (("real", real), ("simulated", simulated)):
+        for label, *figures in rows:
+            kinds.setdefault((label.partition(":")[0], origin), []).append(figures)
+    for (kind, origin), images in kinds.items():
+        accepted = [figures for figures in images if len(figures) == len(COLUMNS)]
+        refused = f", {len(images) - len(accepted)} refused" if len(accepted) < len(images) else ""
+        ranges = (span((one[k] for one in accepted), style) for k, style in enumerate(COLUMNS.values()))
+        yield [kind, f"{len(images)} {origin}{refused}", *ranges]
 
 
 def wrong_rows(patients: Path) -> Iterator[list]:
@@ -150,9 +173,10 @@ def main() -> None:
     options.add_argument("--patients", type=Path, help="a folder of patientNN/studyN_{T1W,T2W,FLAIR}.nii.gz")
     arguments = options.parse_args()
     t1w = arguments.data / "anatomy/healthy/sub-01/anat/sub-01_T1w.nii.gz"
-    print_table(["Simulated", *COLUMNS], simulated_rows(t1w))
+    real = sorted(real_rows(arguments.patients)) if arguments.patients else []
+    print_table(["Contrast", "Images", *COLUMNS], summary(real, list(simulated_rows(t1w))))
     if arguments.patients:
-        print_table(["Real", *COLUMNS], sorted(real_rows(arguments.patients)))
+        print_table(["Real image", *COLUMNS], real)
         print_table(["Wrong image", "Outcome"], wrong_rows(arguments.patients))
 
 

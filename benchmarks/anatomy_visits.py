@@ -115,8 +115,10 @@ def main() -> None:
             cost = measure_command([*command, "--subject-anatomical-reference", mode])
             for noise, patient in itertools.product(NOISE, patients):
                 found = differences(folder / mode, patient.name, noise)
-                rows.append([noise, patient.name, mode, *found, cost.cpu_s / len(patients)])
-    print_table(["ASL", "Person", "Reference", *(f"{name}, %" for name in COLUMNS), "CPU s"], sorted(rows))
+                cells = [*(f"{value:.1f}" for value in found), cost.cpu_s / len(patients)]
+                rows.append([NOISE[noise], patient.name, f"`{mode}`", *cells])
+    header = ["Noise in a voxel's CBF", "Person", "Reference", *(f"`{name}`" for name in COLUMNS)]
+    print_table([*header, "CPU s for a person"], sorted(rows))
     print_table(["Similarity", "Pairs", "Least", "Greatest"], similarities(arguments.patients))
 
 

@@ -71,7 +71,7 @@ def fields(bids: Path | None, data: Path, scratch: Path) -> Iterator[list]:
     pairs = {"`distorted`": (bids / M0, bids / REVERSED)} if bids else {}
     for name in () if bids else ("uih", "canon"):
         stem = data / f"reversed_pairs/sub-{name}/fmap/sub-{name}"
-        pairs[name] = Path(f"{stem}_dir-PA_epi"), Path(f"{stem}_dir-AP_epi")
+        pairs[f"`sub-{name}`"] = Path(f"{stem}_dir-PA_epi"), Path(f"{stem}_dir-AP_epi")
     methods: dict = {"none": lambda first, _: 0 * volume(first).data, "aslflow": own}
     if importlib.util.find_spec("EPI_MRI"):
         methods["PyHySCO"] = partial(pyhysco, scratch=scratch)
@@ -86,7 +86,8 @@ def fields(bids: Path | None, data: Path, scratch: Path) -> Iterator[list]:
             error = float(np.sqrt(np.mean((shift - true)[shifted] ** 2))) if bids else ""
             slopes = np.array(np.gradient(shift))[:, head]
             rough, steepest = float(np.sqrt(np.mean(slopes**2))), float(np.abs(slopes[1]).max())
-            yield [name, method, error, correlation(*found), rough, steepest, seconds]
+            of_field = [f"{rough:.3f}", f"{steepest:.2f}", f"{seconds:.1f}"] if method != "none" else [""] * 3
+            yield [name, method, error, f"{correlation(*found):.3f}", *of_field]
 
 
 def runs(bids: Path, flat: Path, scratch: Path) -> Iterator[list]:

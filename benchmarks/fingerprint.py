@@ -28,6 +28,7 @@ PARTS = ("accuracy", "speed", "other-scans", "whole-brain")
 PAPER_RMSE = (11.2, 0.14, 0.001, 0.003, 0.015, 1.66)
 PAPER_CORRELATION = (86.7, 91.7, 86.7, 98.4, 98.6, 99.7)
 PAPER_VARIATION = {"networks": (0.27, 0.16), "two-stage": (0.54, 1.19)}
+HEADINGS = ("CBF", "ATT, s", "aBV", "MT rate, 1/s", "T1, s", "Flip, degrees")  # of PARAMETERS
 SIDECAR = "sub-01/perf/sub-01_asl.json"
 OTHER_SCANS = {
     "one slice": {},
@@ -107,7 +108,7 @@ def accuracy(folder: Path, networks: Networks) -> None:
         ("Correlation, %", correlation, PAPER_CORRELATION),
     ):
         rows = [[name, *measure(*result)] for name, result in results.items()]
-        print_table([title, *PARAMETERS], [["The paper", *paper], *rows])
+        print_table([title, *HEADINGS], [["The paper", *paper], *rows])
     columns = [f"{tissue} {measure}" for tissue in ("GM", "WM") for measure in ("RMSE", "bias", "CoV")]
     rows = [
         [f"The paper, {name}", "", "", gm, "", "", wm, "", ""] for name, (gm, wm) in PAPER_VARIATION.items()
@@ -195,6 +196,8 @@ def through_the_app(folder: Path, options: dict) -> list:
     brain = read(true, "desc-brain_mask") > 0
     mask = brain & (read(out, "desc-brain_mask") > 0)
     maps, truth = ({name: read(root, name)[mask] for name in PARAMETERS} for root in (out, true))
+    if "slice_profile" in options:
+        del maps["flip"]  # it is the mean angle over the slice, and the truth is the peak angle
     covered = np.mean(np.abs(maps["cbf"] - truth["cbf"]) < 1.96 * read(out, "desc-sd_cbf")[mask])
     low = read(true, "desc-lesions_dseg")[mask] == 2
     lesion = f"{maps['cbf'][low].mean():.0f} ({truth['cbf'][low].mean():.0f})"
@@ -237,9 +240,9 @@ def main() -> None:
         header = [
             "RMSE, `network`",
             "Voxels (missed by the mask)",
-            *PARAMETERS,
+            *HEADINGS,
             "Low lesion (truth)",
-            "CBF within 95% interval",
+            "CBF covered",
         ]
         if rows:
             print_table([*header, "CPU s", "Peak GB"], rows)

@@ -109,8 +109,10 @@ def main() -> None:
         row(case, [[measure(tool, *pair, case, seed) for seed in args.seeds] for pair in trained])
         for case in args.cases
     ]
-    columns = [cell for name in schedules for cell in (f"{name}, GM", "WM")]
-    print_table(["Departure", *columns, "Warnings (scans)", "`network-paper`, GM", "WM"], rows)
+    columns = [cell for name in schedules for cell in (f"{name}, GM", f"{name}, WM")]
+    print_table(
+        ["Departure", *columns, "Warnings (scans)", "`network-paper`, GM", "`network-paper`, WM"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -113,12 +113,15 @@ def against_lmertest() -> None:
                 {"participant_id": r["Subject"], "session": r["Days"], "Days": float(r["Days"])} for r in data
             ]
             values, formula = np.array([[float(r["Reaction"])] for r in data]), f"Days + ({random} | subject)"
-            table.append([visits, "lmerTest", formula, *(f"{float(word):.5g}" for word in theirs.split())])
+            results = {("lmerTest", formula): [float(word) for word in theirs.split()]}
             for own in [formula, "Days"] if random == "Days" else [formula]:
                 (found,) = fit_regions(build_model(own, rows), values, GroupOptions())
-                figures = (found.effect, found.standard_error, found.df, found.p)
-                table.append([visits, "aslflow", own, *(f"{each[0]:.5g}" for each in figures)])
-    print_table(("Visits", "Program", "Model", "Effect", "SE", "df", "p"), table)
+                results["aslflow", own] = [found.effect[0], found.standard_error[0], found.df[0], found.p[0]]
+            for (program, model), figures in results.items():
+                escaped = model.replace("|", r"\|")  # a bare bar would end the cell
+                cells = map(format, figures, (".3f", ".4f", ".1f", ".2e"))
+                table.append([visits, f"`{escaped}`", program, *cells])
+    print_table(("Visits", "Formula", "Program", "Effect", "Standard error", "df", "p"), table)
 
 
 class Brains:
@@ -244,9 +247,11 @@ def cost(runs: int) -> None:
             )
             options = ["--atlas", "aal", "--model", "group * session + age + site"]
             used = measure_command([*ASLFLOW, bids, out, "group", *options])
-        laid = "through each run's transforms" if transforms else "on maps in the template"
+        laid = "on the ASL grid, through each run's transforms" if transforms else "in the template"
         rows.append([runs, laid, used.wall_s, used.cpu_s, used.cpu_s / reading, used.peak_gb])
-    print_table(("Runs", "The atlas is laid", "Wall s", "CPU s", "Over reading the maps", "Peak GB"), rows)
+    print_table(
+        ("Runs", "AAL is measured", "Wall s", "CPU s", "CPU over only reading the maps", "Peak GB"), rows
+    )
 
 
 def main() -> None:

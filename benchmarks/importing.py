@@ -178,29 +178,30 @@ def study(data: Path, work: Path, people: int) -> None:
     with tarfile.open(data / "dicom/siemens_pasl2d.tar.xz") as archive:
         archive.extractall(work / "real", filter="data")
     rows = []
-    for name, values in (("real", []), ("built", built_visit(work / "built"))):
+    for name, title, values in (
+        ("real", "Real Siemens PASL mosaics", []),
+        ("built", "Built T1w, PCASL and M0, one file a slice", built_visit(work / "built")),
+    ):
         source, converted, words = work / "source", work / "converted", [f"--set={one}" for one in values]
         for number in range(people):
             shutil.copytree(work / name, source / str(number), copy_function=os.link)
             (converted / str(number)).mkdir(parents=True)
         loop = 'for one in "$1"/*; do "$0" -z y -o "$2/${one##*/}" "$one"; done'
         alone = measure_command(["sh", "-ec", loop, dcm2niix.bin, source, converted])
-        rows.append([name, f"dcm2niix, {people}", alone.cpu_s, 1.0, alone.wall_s, 1.0, 1024 * alone.peak_gb])
-        for count, call in ((people // 10, "import"), (people, "import"), (people, "import again")):
+        rows.append([title, "dcm2niix", people, alone.cpu_s, 1.0, alone.wall_s, 1024 * alone.peak_gb])
+        for count, call in ((people // 10, "import"), (people, "import"), (people, "the same import again")):
             lines = ["source\tparticipant_id", *(f"{number}\t{number}" for number in range(count))]
             (work / "map.tsv").write_text("\n".join(lines))
             dataset, options = work / f"{name}_{count}", ["--map", work / "map.tsv", "--nprocs", 1, *words]
             cost, share = measure_command([*ASLFLOW, "import", source, dataset, *options]), count / people
-            times = [
-                cost.cpu_s,
-                cost.cpu_s / alone.cpu_s / share,
-                cost.wall_s,
-                cost.wall_s / alone.wall_s / share,
-            ]
-            rows.append([name, f"{call}, {count}", *times, 1024 * cost.peak_gb])
+            ratio = cost.cpu_s / alone.cpu_s / share
+            rows.append(["", call, count, cost.cpu_s, ratio, cost.wall_s, 1024 * cost.peak_gb])
         for folder in (source, converted, dataset):
             shutil.rmtree(folder)
-    print_table(["Visit", "Call, people", "CPU s", "Ratio", "Wall s", "Ratio", "Peak MB"], rows)
+    print_table(
+        ["Visit", "Call", "People", "CPU s", "CPU for each person, over dcm2niix's", "Wall s", "Peak MB"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

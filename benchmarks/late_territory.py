@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from harness import parser, print_table, span
 from lifelike import load_maker
 
+from aslflow.messages import Message
 from aslflow.pipelines import Settings, process_dataset
 
 BLURRED = {"spread": 0.28, "dwell": 0.25, "abv": 0.02, "train": 0.26, "smear": 3}
@@ -23,6 +25,16 @@ CASES = {
 }
 COLUMNS = {"att_bias": "+.2f", "att_cover": ".0%", "ratio": ".2f"}
 REGIONS = {"collateral": "late territory", "gm": "other grey matter"}
+READINGS = ("late", "ambiguous", "none")
+
+
+def reading(warnings: list[Message]) -> str:
+    """Return which of ``READINGS`` the warning ``late-territory`` gives."""
+    for warning in warnings:
+        if warning.code == "late-territory":
+            return "ambiguous" if "may arrive late" in warning else "late"
+    return "none"
+
 
 if __name__ == "__main__":
     options = parser(__doc__)
@@ -38,11 +50,12 @@ if __name__ == "__main__":
                 bids, out = Path(folder, "bids"), Path(folder, "out")
                 maker.make(replace(maker.CASES[case], **changes), bids, seed)
                 (record,) = process_dataset(bids, Settings(output_dir=out, ignore=("anat",)), nprocs=1)
-                codes = [warning.code for warning in record.facts["Warnings"]]
-                people.append(maker.score(bids, out) | {"warned": "late-territory" in codes})
-            print(name, seed, codes, flush=True)
-        warned = f"{sum(one['warned'] for one in people)} of {len(people)}"
-        for region in filter(people[0].get, REGIONS):
-            cells = (span((one[region][key] for one in people), style) for key, style in COLUMNS.items())
-            rows.append((f"`{name}`", REGIONS[region], *cells, warned))
-    print_table(("Head", "Region", "ATT bias, s", "ATT covered", "CBF over the truth", "Warned"), rows)
+                warnings = record.facts["Warnings"]
+                people.append(maker.score(bids, out) | {"reading": reading(warnings)})
+            print(name, seed, [warning.code for warning in warnings], flush=True)
+        for warned, region in itertools.product(READINGS, filter(people[0].get, REGIONS)):
+            if alike := [one[region] for one in people if one["reading"] == warned]:
+                cells = (span((one[key] for one in alike), style) for key, style in COLUMNS.items())
+                rows.append((f"`{name}`", warned, f"{len(alike)} of {len(people)}", REGIONS[region], *cells))
+    header = ("Head", "Warning", "Seeds", "Region", "ATT bias, s", "ATT covered", "CBF over the truth")
+    print_table(header, rows)

@@ -39,7 +39,7 @@ BRAIN = (
 PILOTS = {"0.5 to 2.5 s": (0.5, 1, 1.5, 2, 2.5), "0.25 to 1.5 s": (0.25, 0.5, 0.75, 1, 1.25, 1.5)}
 N_REGIONS = 24
 # The SD of log transit time within a voxel, the seconds that label dwells in blood, and the tissue's T1.
-PHYSICS = {"Buxton": (0.0, 0.0, 1.3), "lifelike": (0.2, 0.3, 1.35)}
+PHYSICS = {"Buxton": (0.0, 0.0, 1.3), "Dispersed": (0.2, 0.3, 1.35)}
 
 
 def old_brain(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +119,7 @@ def errors(out: Path, seed: int) -> list[float]:
 
 def designs(folder: Path, physics: str, n_brains: int) -> Iterator[list[Any]]:
     """Yield each design's errors, by each estimator, in brains that the pilot did not see."""
-    seeds, baselines = range(1, n_brains + 1), {}
+    seeds, baselines, styles = range(1, n_brains + 1), {}, (".2f", ".3f", "+.1f", ".1f")
     for number, (name, scan) in enumerate(design_for_old_brains(folder, physics)):
         for seed in seeds:
             write_scan(folder / f"study{number}", scan, seed, physics)
@@ -127,7 +127,8 @@ def designs(folder: Path, physics: str, n_brains: int) -> Iterator[list[Any]]:
             out = process(folder / f"study{number}", estimator)
             found = np.array([errors(out, seed) for seed in seeds])
             wins = (found < baselines.setdefault(estimator, found)).sum(axis=0)
-            yield [physics, estimator, name, *found.mean(axis=0).tolist(), f"{wins[0]} and {wins[1]}"]
+            improved = f"{wins[0]}, {wins[1]}" if number else ""
+            yield [physics, f"`{estimator}`", name, *map(format, found.mean(axis=0), styles), improved]
 
 
 def halves(data: Path, folder: Path) -> Iterator[list[Any]]:
@@ -242,10 +243,10 @@ def main() -> None:
             "Estimator",
             "Design",
             "CBF RMSE",
-            "ATT RMSE",
+            "ATT RMSE, s",
             "CBF bias",
             "CBF SD",
-            "Brains improved",
+            "Brains improved: CBF, ATT",
         ]
         for physics in PHYSICS:
             with tempfile.TemporaryDirectory() as folder:
@@ -256,12 +257,12 @@ def main() -> None:
     if chosen.only in (None, "power"):
         header = [
             "Between",
-            "Pilot",
+            "People in the pilot",
             "Correction",
             "Regions affected",
-            "Scan time",
+            "Scan time over the pilot's",
             "Median size",
-            "Power (80%)",
+            "Power",
         ]
         harness.print_table(header, (power(*case, chosen.pilots) for case in POWER_CASES))
 

@@ -144,14 +144,16 @@ def dictionary(root: Path) -> None:
         worst = 100 * np.abs(signal - expected).max() / np.abs(expected).max()
         decay = np.exp(-TRAIN.ti / t1)
         inverted = (1 - (1 - 2 * decay) * signal[0, 0].real / expected[0, 0]) / decay - 1
-        rows.append([name, *errors, worst, *best_match(signal[1], t1, t2), inverted])
+        differences = (f"{value:.1f}%" for value in (*errors, worst))
+        matched = (f"{value:+.2f}%" for value in best_match(signal[1], t1, t2))
+        rows.append([name, *differences, *matched, f"{inverted:.3f}"])
     header = (
         "Tissue",
-        "First group, % RMS",
-        "Fourth",
-        "Worst TR, % of peak",
-        "T1 error, %",
-        "T2 error, %",
+        "RMS difference, first group",
+        "Fourth group",
+        "Worst TR, of the peak",
+        "T1 error",
+        "T2 error",
     )
     print_table([*header, "Inversion efficiency"], rows)
 

@@ -1,6 +1,6 @@
 """ASL from raw k-space: CBF against the same simulation in image space, the cost, and BART beside both.
 
-The full-size scan needs 7 GB of disk. Give ``--only`` to run some of the three parts.
+The full-size scan needs 7 GB of disk. Give ``--only`` to run one of the two parts.
 """
 
 from __future__ import annotations
@@ -68,9 +68,10 @@ def accuracy(root: Path) -> None:
             pure = load(sim / "derivatives/truth", f"label-{tissue}_probseg") > 0.8
             folders = sim / "derivatives/truth", Path(f"{sim}-out"), Path(f"{bids}-out")
             (true, images, raw), att = ([load(f, n)[pure].mean() for f in folders] for n in ("cbf", "att"))
-            rows.append([kind, tissue, true, images, raw, 100 * (raw / images - 1), *att])
-    header = ["Scan", "Tissue", "True CBF", "From images", "From k-space", "Difference, %"]
-    print_table([*header, "True ATT", "From images", "From k-space"], rows)
+            flows = (f"{value:.1f}" for value in (true, images, raw))
+            rows.append([kind, tissue, *flows, f"{raw / images - 1:+.1%}", *(f"{one:.3f}" for one in att)])
+    header = ["Scan", "Tissue", "True CBF", "CBF from images", "CBF from k-space", "Difference"]
+    print_table([*header, "True ATT, s", "ATT from images", "ATT from k-space"], rows)
 
 
 def bart(folder: Path, design: Path, sim: Path, volumes: list[int]) -> dict[str, tuple[np.ndarray, float]]:
@@ -108,43 +109,53 @@ def bart(folder: Path, design: Path, sim: Path, volumes: list[int]) -> dict[str,
     }
     images = {name: np.squeeze(read_cfl(folder / f"{name}.cfl")) for name in seconds}
     return {
-        f"BART {name}": ((image * np.exp(-1j * np.angle(image[..., :1]))).real, shared + seconds[name])
+        f"BART, {name}": ((image * np.exp(-1j * np.angle(image[..., :1]))).real, shared + seconds[name])
         for name, image in images.items()
     }
 
 
-def beside_bart(root: Path) -> None:
+def differences(root: Path, peak: int) -> dict[str, float]:
+    """Return each method's relative RMS difference from image space, at this peak off-resonance in Hz."""
+
     def perfusion(series: np.ndarray) -> np.ndarray:
         return (series[..., 2::2] - series[..., 1::2]).mean(axis=-1) / series[..., 0]
 
-    rows = []
-    for peak in (0, 60):
-        # With next to no noise, the differences are the reconstructions' own.
-        design, sim, bids = prepare(root, "PCASL", f"--noise 1e-5 --b0-peak {peak}")
-        twin, ours = (load(folder, "asl")[:, :, 1, :COMPARED_VOLUMES] for folder in (sim, bids))
-        brain = load(sim / "derivatives/truth", "desc-brain_mask")[:, :, 1] > 0
-        theirs = bart(root / "bart-images", design, sim, list(range(twin.shape[-1])))
-        methods = {"aslflow": ours} | {name: image for name, (image, _) in theirs.items()}
-        true = perfusion(twin[brain])
-        errors = [np.linalg.norm(perfusion(image[brain]) - true) for image in methods.values()]
-        rows.append([peak, *(100 * error / np.linalg.norm(true) for error in errors)])
-    print_table(["Peak off-resonance, Hz", *(f"{name}: RMS difference, %" for name in methods)], rows)
+    # With next to no noise, the differences are the reconstructions' own.
+    design, sim, bids = prepare(root, "PCASL", f"--noise 1e-5 --b0-peak {peak}")
+    twin, ours = (load(folder, "asl")[:, :, 1, :COMPARED_VOLUMES] for folder in (sim, bids))
+    brain = load(sim / "derivatives/truth", "desc-brain_mask")[:, :, 1] > 0
+    theirs = bart(root / "bart-images", design, sim, list(range(twin.shape[-1])))
+    methods = {"aslflow": ours} | {name: image for name, (image, _) in theirs.items()}
+    true = perfusion(twin[brain])
+    return {
+        name: np.linalg.norm(perfusion(image[brain]) - true) / np.linalg.norm(true)
+        for name, image in methods.items()
+    }
 
 
-def cost(root: Path) -> None:
+def costs(root: Path) -> dict[str, list]:
+    """Return CPU seconds at full size; for aslflow, also those that are not parallel, and its peak GiB."""
     design, sim, bids = prepare(root, "Fingerprinting", "--coils 32")
     ours = json.loads((bids.parent / "cost.json").read_text())
     serial = float((bids.parent / "serial.txt").read_text())
-    rows = [["aslflow, two threads", ours["cpu_s"], serial, ours["wall_s"], ours["peak_gb"]]]
+    found = {"aslflow": [ours["cpu_s"], serial, ours["peak_gb"]]}
     # BART's time is extrapolated, by a line through two numbers of frames of one slice.
     few, more = (bart(root / "bart", design, sim, [-1, *range(count - 1)]) for count in (4, 20))
     for name in few:
         per_frame = (more[name][1] - few[name][1]) / 16
-        rows.append([name, 6 * (few[name][1] + 697 * per_frame), "", "", ""])
-    print_table(["701 volumes, 6 slices, 32 coils", "CPU s", "Not in parallel", "Wall s", "Peak GiB"], rows)
+        found[name] = [6 * (few[name][1] + 697 * per_frame), "", ""]
+    return found
 
 
-PARTS = {"cost": cost, "accuracy": accuracy, "bart": beside_bart}
+def beside_bart(root: Path) -> None:
+    errors = [differences(root, peak) for peak in (0, 60)]
+    rows = [[name, *(f"{each[name]:.1%}" for each in errors), *cost] for name, cost in costs(root).items()]
+    print_table(
+        ["Method", "Difference on resonance", "With 60 Hz", "CPU s", "Not in parallel", "Peak GiB"], rows
+    )
+
+
+PARTS = {"accuracy": accuracy, "bart": beside_bart}
 
 if __name__ == "__main__":
     options = parser(__doc__)

@@ -117,7 +117,7 @@ def two_runs(work: Path, data: Path) -> Iterator[Row]:
         steal = found.image("desc-steal_mask") > 0
         grey = in_grey_matter(found, *maps, true, truth(bids, stem, "label-GM_probseg") > 0.7)
         shares = f"{steal[true < 0].mean():.0%}, {steal[true > 0].mean():.1%}"
-        yield [f"Phantom, {kind}", *found.sides(maps[0], "change"), *grey, shares]
+        yield [f"Phantom, {kind}, seed {seed}", *found.sides(maps[0], "change"), *grey, shares]
     scan = RealScan(data / "real" / REAL)
     # Alternate pairs make two runs with independent noise and the same flow. They share the M0 volumes.
     halves = [(scan.types == "m0scan") | (np.arange(len(scan.types)) // 2 % 2 == n) for n in (0, 1)]
@@ -234,7 +234,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("parts", nargs="*", default=["two-runs", "co2", "null"])
     args = options.parse_args()
-    sides = ("Scan", "Left MCA", "Right MCA", "Map, left GM", "Map, right GM", "Cover")
+    sides = ("Scan", "Left MCA", "Right MCA", "Map, left GM", "Map, right GM", "Covered")
     parts = {
         "two-runs": (two_runs, (*sides, "Steal: left, right")),
         "co2": (co2, (*sides, "Lag (s)")),

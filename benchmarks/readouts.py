@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import tempfile
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from harness import parser, print_table
+from harness import parser, print_table, span
 from lifelike import load_maker
 
 from aslflow.pipelines import Settings, process_dataset
@@ -22,12 +23,23 @@ CASES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "20 degrees, 2D": ("look_locker", {"flip": 20, "slice_time": 0.008}, {}),
     "50 degrees": ("look_locker", {"flip": 50}, {}),
     "39 degrees, stated as 35": ("look_locker", {"flip": 39}, {"FlipAngle": 35}),
-    "2.3/s": ("multi_echo", {}, {}),
+    "2.3/s, 5 echoes": ("multi_echo", {}, {}),
     "1.5/s, 3 echoes": ("multi_echo", {"exchange": 1.5, "echoes": SHORT_ECHOES}, {}),
     "5/s, 6 echoes": ("multi_echo", {"exchange": 5, "echoes": LONG_ECHOES}, {}),
-    "3/s, old": ("multi_echo", {"exchange": 3, "later": 0.6, "flow": 0.7}, {}),
+    "3/s, 5 echoes, old": ("multi_echo", {"exchange": 3, "later": 0.6, "flow": 0.7}, {}),
 }
 REAL = ("philips_looklocker_phantom", "asltk_multiecho_crop")
+# By score: its heading and its format.
+COLUMNS = {
+    "ratio": ("CBF ratio", ".2f"),
+    "cover": ("CBF covered", ".0%"),
+    "att_bias": ("ATT bias, s", "+.2f"),
+    "att_cover": ("ATT covered", ".0%"),
+    "texch": ("Median `texch` ratio", ".2f"),
+    "sd": ("Its SD", ".0%"),
+    "texch_cover": ("`texch` covered", ".0%"),
+}
+TITLES = {"look_locker": "Flip angle", "multi_echo": "Exchange rate"}
 
 
 def process(bids: Path, out: Path) -> tuple[Any, str]:
@@ -35,7 +47,7 @@ def process(bids: Path, out: Path) -> tuple[Any, str]:
     (record,) = process_dataset(bids, Settings(output_dir=out, ignore=("anat",)), nprocs=1)
     assert record.error is None, record.error
     facts = record.facts
-    return facts, " ".join([facts["Grade"], *(warning.code for warning in facts["Warnings"])])
+    return facts, ", ".join([facts["Grade"], *(f"`{warning.code}`" for warning in facts["Warnings"])])
 
 
 def scores(maker: Any, name: str, seed: int) -> dict[str, Any]:
@@ -68,12 +80,20 @@ if __name__ == "__main__":
     options.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES), metavar="CASE")
     arguments = options.parse_args()
     simulator = load_maker(arguments.data.parent / "tools" / "lifelike.py")
-    columns, rows = ("ratio", "cover", "att_bias", "att_cover", "texch", "sd", "texch_cover"), []
+    tables: dict[tuple[str, ...], list[tuple[str, ...]]] = {}
     for case_name in arguments.cases:
         people = [scores(simulator, case_name, seed) for seed in arguments.seeds]
-        cells = (" ".join(f"{one[key]:.2f}" for one in people if key in one) for key in columns)
-        rows.append((case_name, *cells, ", ".join(dict.fromkeys(one["verdict"] for one in people))))
-    print_table(("Case", *columns, "Grade and warnings"), rows)
+        cells = {
+            heading: span((one[key] for one in people), style)
+            for key, (heading, style) in COLUMNS.items()
+            if key in people[0]
+        }
+        verdicts = Counter(one["verdict"] for one in people)
+        graded = "; ".join(f"{verdict} ({count})" for verdict, count in verdicts.items())
+        header = (TITLES[CASES[case_name][0]], *cells, "Grade and warnings (people)")
+        tables.setdefault(header, []).append((case_name, *cells.values(), graded))
+    for header, rows in tables.items():
+        print_table(header, rows)
     for scan in REAL:
         with tempfile.TemporaryDirectory() as results:
             told, verdict = process(arguments.data / "real" / scan, Path(results))

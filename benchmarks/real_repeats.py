@@ -1,4 +1,4 @@
-"""Two tests of bayes on real scans that need no simulator, beside an earlier revision of this repository.
+"""Two tests of bayes on real scans that need no simulator.
 
 One is the error in predicting held-out repeats. The other is the recovery of lesions that are inserted into
 the real differences without any model of the signal, which also checks the sidecar's ContrastKept.
@@ -6,19 +6,14 @@ the real differences without any model of the signal, which also checks the side
 
 from __future__ import annotations
 
-import importlib
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import permutations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from estimator_inputs import halves, preprocess, rmse
-from harness import CHECKOUT, parser, print_table
+from harness import parser, print_table
 
 from aslflow.models import FitInput, fit_bayes
 from aslflow.models.quality.contrast import FLOW_DEFICIT, measure_contrast_kept, place_lesions
@@ -28,24 +23,6 @@ SCANS = (
     *("siemens_pasl2d_q2tips", "siemens_xa30_pcasl2d"),
 )
 Fit = Callable[[FitInput], Any]
-
-
-def earlier_bayes(revision: str, folder: Path) -> Fit:
-    """Import a revision under another package name, and return its fit_bayes for today's input."""
-    package = folder / "earlier_aslflow"
-    package.mkdir()
-    archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", revision])
-    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-    sys.path.append(str(folder))
-    models = importlib.import_module("earlier_aslflow.models")
-
-    def convert(value: Any) -> Any:
-        if type(value).__name__ not in ("FitInput", "Acquisition", "Constants"):
-            return value
-        kind = getattr(models, type(value).__name__)
-        return kind(**{each.name: convert(getattr(value, each.name)) for each in fields(kind) if each.init})
-
-    return lambda data: models.fit_bayes(convert(data))
 
 
 def by_measurement(values: np.ndarray, data: FitInput) -> np.ndarray:
@@ -93,25 +70,22 @@ def recovered(data: FitInput, fit: Fit, placements: list[np.ndarray]) -> np.ndar
 def main() -> None:
     """Print a row for each scan."""
     options = parser(__doc__)
-    options.add_argument("--revision", default="a4daa5d", help="default: that of 0.2.0")
-    options.add_argument("--placements", type=int, default=3, help="each has up to ten lesions of each size")
+    # In a noisy scan, the result of only three placements varies by 0.1 with the places that are drawn.
+    options.add_argument("--placements", type=int, default=30, help="each has up to ten lesions of each size")
     options.add_argument("--scans", nargs="+", choices=SCANS, default=SCANS)
     chosen, rows = options.parse_args(), []
-    with tempfile.TemporaryDirectory() as folder:
-        fits = (earlier_bayes(chosen.revision, Path(folder)), fit_bayes)
-        for name in chosen.scans:
-            data = preprocess(chosen.data / "real" / name, estimator="consensus").data
-            estimate, size = fit_bayes(data), np.array(data.voxel_size)
-            placements = [
-                place_lesions(estimate.maps["cbf"], data.mask, size, np.random.default_rng(1 + n))
-                for n in range(chosen.placements)
-            ]
-            kept = [recovered(data, fit, placements) for fit in fits]
-            kept.append(measure_contrast_kept(data, estimate, fit_bayes).in_map.values())
-            errors = [f"{held_out_error(data, fit):.4f}" for fit in fits]
-            rows.append([name, *errors, *(", ".join(f"{value:.2f}" for value in each) for each in kept)])
-    header = ["Held-out error: earlier", "Now", "Kept at 8, 12, 20 mm: earlier", "Now", "ContrastKept"]
-    print_table(["Scan", *header], rows)
+    for name in chosen.scans:
+        data = preprocess(chosen.data / "real" / name, estimator="consensus").data
+        estimate, size = fit_bayes(data), np.array(data.voxel_size)
+        placements = [
+            place_lesions(estimate.maps["cbf"], data.mask, size, np.random.default_rng(1 + n))
+            for n in range(chosen.placements)
+        ]
+        measured = recovered(data, fit_bayes, placements)
+        predicted = measure_contrast_kept(data, estimate, fit_bayes).in_map.values()
+        kept = (", ".join(f"{value:.2f}" for value in each) for each in (measured, predicted))
+        rows.append([f"`{name}`", f"{held_out_error(data, fit_bayes):.4f}", *kept])
+    print_table(["Scan", "Held-out error", "Contrast kept at 8, 12 and 20 mm", "`ContrastKept`"], rows)
 
 
 if __name__ == "__main__":
