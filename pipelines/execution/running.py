@@ -14,6 +14,7 @@ from nipype import Workflow
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
 from ...errors import Failure, UnexpectedError, UsageError
+from .cache import forget_incomplete, list_files
 
 try:
     from .patched_plugins import CANCEL_COMMANDS, POLL_S, WatchedMultiProc, scheduler_plugin
@@ -110,7 +111,9 @@ def run_workflow(
     failures: list[Failure] = []
 
     def watch(node: Any, status: str) -> None:
-        if status == "exception":
+        if status == "end":
+            list_files(Path(node.output_dir()))
+        elif status == "exception":
             failures.append(node_failure(node))
             # If a signal interrupts a node that runs in this process, Nipype only fails that node.
             if failures[-1].kind is KeyboardInterrupt and (plugin in _IN_TURN or node.run_without_submitting):
@@ -120,6 +123,7 @@ def run_workflow(
 
     arguments = {**(plugin_args or {}), "status_callback": watch}
     try:
+        forget_incomplete(Path(workflow.base_dir, workflow.name))
         with quiet_nipype():
             graph = workflow.run(plugin=_choose_plugin(plugin, arguments), plugin_args=arguments)
             return {node.name: node.result.outputs for node in graph.nodes}

@@ -90,6 +90,18 @@ def test_a_second_call_recomputes_nothing_and_restores_what_was_deleted(bids, re
     assert maps(out) == maps(reference)
 
 
+def test_steps_whose_files_were_purged_from_the_work_folder_run_again(bids, reference, tmp_path):
+    work = tmp_path / "work"
+    more = ("-w", work, "--participant-label", "01", "--nprocs", 1)
+    assert main(arguments(bids, tmp_path / "first", *more)) == 0
+    loaded = stamps(work, pattern="result_load.pklz")
+    (motion,) = work.rglob("motion.tsv")
+    motion.unlink()  # an optional input, without which the series would not be realigned
+    assert main(arguments(bids, tmp_path / "second", *more)) == 0
+    assert maps(tmp_path / "second") == maps(reference, "01")
+    assert stamps(work, pattern="result_load.pklz") == loaded != {}
+
+
 def test_changed_options_or_input_leave_nothing_stale(bids, reference, tmp_path):
     copy, out = shutil.copytree(bids, tmp_path / "bids"), tmp_path / "out"
     words = arguments(copy, out, "-w", tmp_path / "work", "--participant-label", "01")
