@@ -22,7 +22,6 @@ from ..formats.anatomy.spaces import (
     parse_spaces,
     template_name,
 )
-from ..formats.anatomy.surfaces import require_surfaces_extra
 from ..formats.anatomy.user_transform import read_rigid, transform_for
 from ..formats.atlases.atlas import check_atlases, describe_atlas
 from ..formats.atlases.selection import atlases_of_run
@@ -269,13 +268,11 @@ def check_settings(settings: Settings) -> None:
     if settings.csf_mask and settings.calibration != "csf":
         raise UsageError("--csf-mask has no effect without --calibration csf. Add that, or remove the mask.")
     check_spaces(settings.output_spaces, *anatomy, template)
-    if parse_meshes(settings.output_spaces, settings.cifti_output):
-        if "anat" in settings.ignore:
-            raise UsageError(
-                "Maps on the cortical surface need the anatomy, which --ignore anat leaves out. Remove that "
-                "option, or --cifti-output and any fsaverage space in --output-spaces."
-            )
-        require_surfaces_extra()
+    if "anat" in settings.ignore and parse_meshes(settings.output_spaces, settings.cifti_output):
+        raise UsageError(
+            "Maps on the cortical surface need the anatomy, which --ignore anat leaves out. Remove that "
+            "option, or --cifti-output and any fsaverage space in --output-spaces."
+        )
     check_atlases(settings.atlas, *anatomy, template=template)
     if settings.asl_to_t1w and settings.subject_anatomical_reference == UNBIASED:
         raise UsageError(

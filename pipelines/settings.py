@@ -175,7 +175,7 @@ class Settings(EstimatorOptions):
         ANATOMY,
         str,
         "spaces in which to write the maps: asl, T1w, MNI152NLin2009aSym (the default), MNI152NLin2009cAsym, "
-        "MNI152NLin6Asym, fsaverage5 (which needs the extra 'surfaces'), or a space in --derivatives",
+        "MNI152NLin6Asym, fsaverage5, or a space in --derivatives",
         metavar="SPACE",
         many=True,
     )
@@ -188,11 +188,7 @@ class Settings(EstimatorOptions):
         many=True,
     )
     cifti_output: str | None = option(
-        None,
-        ANATOMY,
-        str,
-        "also write CBF and ATT as CIFTI files, on these grayordinates; needs the extra 'surfaces'",
-        choices=("91k",),
+        None, ANATOMY, str, "also write CBF and ATT as CIFTI files, on these grayordinates", choices=("91k",)
     )
     atlas: tuple[Path, ...] = option(
         (),

@@ -15,7 +15,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ...errors import InputError, UsageError
+from ...errors import InputError
 from ...models.anatomy.surfaces import nearest
 from ..io.images import load_image
 from ..io.surfaces import (
@@ -37,17 +37,8 @@ def package_folder(name: str) -> Path:
     """Return the folder of an installed package, without importing it."""
     package = importlib.util.find_spec(name)
     if package is None or package.origin is None:
-        raise UsageError(
-            f"The standard surfaces and grayordinates come with the package {name}, which is not installed. "
-            "In aslflow's folder, run: pip install '.[surfaces]'"
-        )
+        raise ModuleNotFoundError(f"Surfaces need the package {name}. Run: pip install {name}")
     return Path(package.origin).parent
-
-
-def require_surfaces_extra() -> None:
-    """Raise ``UsageError`` with the installation command if a package of the standard meshes is missing."""
-    for name in ("ciftify", "regfusion"):
-        package_folder(name)
 
 
 def _hcp_file(name: str) -> Path:

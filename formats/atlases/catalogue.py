@@ -143,7 +143,7 @@ def find_atlas(given: str | Path) -> Path:
     entry = entries[0]
     ways = {
         "run pip install '.[atlases]' in aslflow's folder": entry.packaged,
-        "run pip install '.[surfaces]' in aslflow's folder": entry.ciftify,
+        "run pip install ciftify": entry.ciftify,
         "set FSLDIR to your FSL folder": entry.fsl,
         f"set TEMPLATEFLOW_HOME to a folder that holds atlas-{entry.templateflow}": entry.templateflow,
     }

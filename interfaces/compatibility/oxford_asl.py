@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ... import __version__
-from ...errors import InputError, UsageError
+from ...errors import InputError
 from ...formats.anatomy.placement import between
 from ...formats.anatomy.spaces import TEMPLATE
 from ...formats.anatomy.surfaces import grayordinates
@@ -144,12 +144,7 @@ class LayoutWriter:
             tissue: self.maps.mask & (values >= limits[tissue]) for tissue, values in self.fractions.items()
         }
         if pure and self.reaches_standard:
-            try:
-                axis = grayordinates()
-            except UsageError as error:  # the extra is not installed
-                text = f"The cortical_gm and cerebral_wm files need a map of the deep nuclei. {error}"
-                self.messages.append(Message("layout-no-nuclei", text))
-                return pure
+            axis = grayordinates()
             nuclei = Volume(np.zeros(axis.volume_shape, np.uint8), axis.affine)
             nuclei.data[tuple(axis.voxel[axis.volume_mask].T)] = 1
             subcortex = tables.fractions_on(self.grid, nuclei, [1], self._locate)

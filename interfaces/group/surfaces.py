@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import UsageError
-from ...formats.anatomy.surfaces import load_map, on_fsaverage5, on_mesh, require_surfaces_extra, write_map
+from ...formats.anatomy.surfaces import load_map, on_fsaverage5, on_mesh, write_map
 from ...formats.io.atomic import write_json
 from ...formats.io.staging import Stage
 from ...formats.io.text import read_json
@@ -42,14 +41,6 @@ class SurfaceMeans:
             for match in filter(None, map(_RUN_FILE.fullmatch, run.files)):
                 kind = MapKind(match[1], bool(match[2]), match[4], match[3] or "")
                 self.files[kind][run] = run.output_dir / run.files[match[0]]
-        self._if_skipped: list[Message] = []
-        if self.files:
-            try:
-                require_surfaces_extra()
-            except UsageError as error:  # the runs were processed elsewhere; nothing else needs the meshes
-                self.files.clear()
-                text = f"The runs have maps on the cortical surface, but these were not averaged. {error}"
-                self._if_skipped = [Message("group-no-surfaces", text)]
 
     def write(self, stage: Stage, origin: Provenance) -> list[RunFigure]:
         """Write the maps in place of those of an earlier call, and return their figure if there are any."""
@@ -85,9 +76,7 @@ class SurfaceMeans:
         )
 
     def warnings(self) -> list[Message]:
-        """Return a warning if the meshes are missing, or if only some runs have surfaces of their own."""
-        if self._if_skipped:
-            return self._if_skipped
+        """Return a warning if some runs were sampled on their own surfaces, and others on the template's."""
         routes: dict[str, list[str]] = defaultdict(list)
         for run, path in {run: path for own in self.files.values() for run, path in own.items()}.items():
             routes[read_json(_sidecar(path)).get("Surfaces", "")].append(run.record.stem)

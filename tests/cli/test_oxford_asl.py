@@ -15,7 +15,6 @@ from nibabel.affines import apply_affine
 
 from aslflow.cli.main import main
 from aslflow.formats import read_records
-from aslflow.formats.anatomy.surfaces import grayordinates
 from aslflow.formats.compatibility.fsl_anatomy import FslAnatomy
 from aslflow.formats.io.images import load_image
 from aslflow.models.anatomy.volume import Volume, correlation
@@ -265,18 +264,6 @@ def test_the_whole_layout_holds_the_truth_in_each_space(folder):
     assert (
         read("native_space/gm_roi")[lowest].any() and not read("native_space/cortical_gm_roi")[lowest].any()
     )
-
-
-def test_without_the_surfaces_extra_only_the_cerebral_means_are_missing(folder, monkeypatch, capsys):
-    installed = importlib.util.find_spec
-    monkeypatch.setattr(
-        importlib.util, "find_spec", lambda name, *rest: None if name == "ciftify" else installed(name, *rest)
-    )
-    grayordinates.cache_clear()
-    run(folder, "--casl --plds 1.8 --bolus 1.8 -c m0 --tr 6 --fslanat T1.anat")
-    assert "pip install '.[surfaces]'" in " ".join(capsys.readouterr().out.split())
-    means = {path.name for path in Path("out/native_space").glob("perfusion_calib_*_mean.txt")}
-    assert means == {"perfusion_calib_gm_mean.txt", "perfusion_calib_wm_mean.txt"}
 
 
 def test_real_warps_of_fnirt_bring_the_image_onto_its_reference():

@@ -3,7 +3,6 @@
 Each hemisphere of the subject is a ball, so that the true position of every vertex is known.
 """
 
-import importlib.util
 import json
 import shutil
 import subprocess
@@ -17,7 +16,6 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from aslflow.cli.main import main
 from aslflow.errors import InputError, UsageError
 from aslflow.formats import find_runs, read_run
 from aslflow.formats.anatomy.discovery import find_anatomy
@@ -304,34 +302,6 @@ def test_a_damaged_atlas_is_refused_by_name(tmp_path, name):
     (tmp_path / name).write_bytes(b"\0\0\0\x05 not an atlas")
     with pytest.raises(InputError, match=name):
         load_atlas(describe_atlas(tmp_path / name))
-
-
-@pytest.fixture
-def without_extra(monkeypatch):
-    installed = importlib.util.find_spec
-    monkeypatch.setattr(
-        importlib.util, "find_spec", lambda name, *rest: None if name == "ciftify" else installed(name, *rest)
-    )
-
-
-@pytest.mark.parametrize("flags", ["--output-spaces fsaverage5", "--cifti-output 91k", "--atlas hcp-mmp"])
-def test_a_missing_extra_is_told_before_any_work(checkout, tmp_path, without_extra, capsys, flags):
-    bids = checkout / "bids_examples/single-delay"
-    assert main([str(bids), str(tmp_path / "out"), "participant", *flags.split()]) == 2
-    assert "pip install '.[surfaces]'" in capsys.readouterr().err
-    assert not (tmp_path / "out").exists()
-
-
-def test_without_the_extra_the_group_level_warns_and_drops_outdated_means(tmp_path, without_extra):
-    (tmp_path / "group").mkdir()
-    (earlier := tmp_path / "group/space-fsLR_den-91k_desc-mean_cbf.dscalar.nii").touch()
-    record = RunRecord(source="sub-1_asl.nii", files=("sub-1_space-fsLR_den-91k_cbf.dscalar.nii",))
-    means = SurfaceMeans([GroupRun(tmp_path, record, {})])
-    assert means.write(SimpleNamespace(target=tmp_path, remove=lambda path: path.unlink()), None) == []
-    assert not earlier.exists()
-    (warning,) = means.warnings()
-    assert warning.code == "group-no-surfaces" and "pip install '.[surfaces]'" in warning
-    assert SurfaceMeans([]).warnings() == []
 
 
 def test_surfaces_and_volumes_share_output_spaces():
