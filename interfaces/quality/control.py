@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,6 @@ class QualityControlInputs(ProcessedRunInputs):
     preprocessing_record = traits.Dict(desc="of the preprocessing steps, whose warnings affect the advice")
     correction_record = traits.Dict(desc="of partial-volume correction, for its whole-brain values")
     signal_record = traits.Dict(desc="of calibration and subtraction, whose warnings affect the grade")
-    fit_record = traits.Dict(desc="of the fit, with what smoothing and late arrival would cost")
 
 
 class QualityControlOutputs(StepOutputs):
@@ -53,7 +51,6 @@ class QualityControl(ProcessedRunStep):
     def execute(self) -> dict[str, Any]:
         """Write both tables and the viewer's images, and record the measures under ``Quality``."""
         data, confounds = self.load_run()
-        data = replace(data, fit_facts=merge_facts([self.given("fit_record") or {}]))
         corrected = (self.given("correction_record") or {}).get("PartialVolume", {}).get("WholeBrain", {})
         values = {name: corrected.get(name, value) for name, value in measure_run(data, confounds).items()}
         self.record["Quality"] = values

@@ -8,7 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ...formats.bids.run import Run
-from ...formats.derivatives.facts import has_template_tissues
+from ...formats.derivatives.facts import has_template_tissues, merge_facts
 from ...formats.io.images import load_image
 from ...formats.io.tables import read_table
 from ...models.estimators.att_diagnostics import EARLY_ARRIVAL, LATE_ARRIVAL, UNRESOLVED_ATT
@@ -48,6 +48,7 @@ class ProcessedRunInputs(StepInputs):
     tissue_file = optional_file("4D: fractions of grey matter, white matter and CSF")
     territories_file = optional_file("3D: the labels of the atlas of arterial territories")
     registration_record = traits.Dict(desc="of the registration, which tells where the tissue maps are from")
+    fit_record = traits.Dict(desc="of the fit, with what smoothing and late arrival would cost")
     user_mask = traits.Bool(False, usedefault=True, desc="whether the user supplied the mask")
     motion_estimated = traits.Bool(True, usedefault=True, desc="if false, the motion measures are n/a")
     fit_files = traits.Either(
@@ -120,7 +121,7 @@ class ProcessedRunStep(Step):
             # A mask that follows from an assumed ATT says nothing about these images.
             late_arrival=self.estimator_mask(LATE_ARRIVAL) if "att" in self.inputs.maps else None,
             model_cbf=load_image(path, 3).data if (path := self.extra_maps.get(_MODEL_CBF)) else None,
-            fit_facts={},
+            fit_facts=merge_facts([self.given("fit_record") or {}]),
         )
 
     def estimator_mask(self, ending: str) -> np.ndarray | None:
