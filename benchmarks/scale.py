@@ -83,15 +83,14 @@ def start(folder: Path) -> list[Row]:
 def size(folder: Path) -> list[Row]:
     """Compare a typical scan with ten times its voxels or volumes, with and without the start-up time."""
 
-    def cost(name: str, case: dict, tries: int) -> Cost:
+    def cost(name: str, case: dict) -> Cost:
+        """Return the best of three runs, since the time that the system takes to supply memory varies."""
         bids = simulate_dataset(folder / name, "multi-delay", **case)
-        return min(
-            (process(bids, "--output-spaces", "asl") for _ in range(tries)), key=lambda cost: cost.cpu_s
-        )
+        return min((process(bids, "--output-spaces", "asl") for _ in range(3)), key=lambda cost: cost.cpu_s)
 
-    fixed, usual, rows = cost("tiny", TINY, 3).cpu_s, cost("usual", TYPICAL, 3), []
+    fixed, usual, rows = cost("tiny", TINY).cpu_s, cost("usual", TYPICAL), []
     for name, change in {"voxels": {"grid": (138, 138, 52)}, "volumes": {"repeats": 80}}.items():
-        large, title = cost(name, {**TYPICAL, **change}, 1), f"10 times the {name}"
+        large, title = cost(name, {**TYPICAL, **change}), f"10 times the {name}"
         net = (large.cpu_s - fixed) / (usual.cpu_s - fixed)
         rows += growth(title, usual, large, "at most 10")
         rows.append((f"{title}: CPU less start-up", f"start-up {fixed:.1f} s", "about 10", net))

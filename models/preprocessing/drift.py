@@ -58,13 +58,14 @@ def find_drift(series: np.ndarray, acquisition: Acquisition) -> Drift | None:
     n_repeats = len(volumes) - groups.max() - 1
     if (degree := min(_MAX_DEGREE, n_repeats // _REPEATS_PER_DEGREE)) < 1:
         return None
-    values, members = series[:, volumes], np.eye(groups.max() + 1)[groups]
+    # Unlike indexing, take keeps each voxel's volumes together in memory, as the matrix products do.
+    values, members = series.take(volumes, axis=1), np.eye(groups.max() + 1)[groups]
     # Drift follows the static signal, which suppression makes differ from one delay to the next.
     levels = np.abs(values).mean(axis=0, dtype=float) @ members / members.sum(axis=0)
     times = np.interp(volumes, volumes[[0, -1]], (-1, 1))
     powers = np.polynomial.legendre.legvander(times, degree)[:, 1:]
     scale = (levels / (levels.mean() + 1e-100))[groups, None]
-    centred = values - (values @ (members / members.sum(axis=0)).astype(np.float32))[:, groups]
+    centred = values - (values @ (members / members.sum(axis=0)).astype(np.float32)).take(groups, axis=1)
     # In units of the static signal, float32 squares neither overflow nor underflow.
     centred /= np.float32(levels.mean() or 1)
     voxels_and_mean = centred, centred.mean(axis=0, keepdims=True)
@@ -103,7 +104,8 @@ class _Regression:
 
     def residuals(self, rows: np.ndarray) -> np.ndarray:
         """Return the (V, N) residuals, which are 0 in the volumes that are not kept."""
-        residuals = rows - rows @ self._basis @ self._basis.T
+        fitted = rows @ self._basis @ self._basis.T
+        residuals = np.subtract(rows, fitted, out=fitted)
         residuals[:, ~self._kept] = 0
         return residuals
 

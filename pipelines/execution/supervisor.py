@@ -24,7 +24,8 @@ CAN_FORK = sys.platform == "linux"  # forking is unsafe on macOS, and absent on 
 # The numbers of two options of glibc's mallopt.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
-_LARGEST_REUSED_BYTES = 2**27  # a larger array goes back to the system, so that it leaves no gap in the heap
+# A larger array goes back to the system, so that it leaves no gap in the heap. mallopt takes a 32-bit number.
+_LARGEST_REUSED_BYTES = 500_000_000
 
 
 @dataclass(frozen=True)

@@ -129,12 +129,16 @@ class SpatialAttPrior:
         taps = gaussian_taps(mask, self._windows.voxel_size, window_sd, _WINDOW_RADIUS)
         for membership in self._tissue_classes:
             own = membership * log_likelihood
-            # Subtracting the voxel's own term leaves it out. Otherwise its data would count twice.
-            total += (membership + _OTHER_TISSUE_WEIGHT) * (window_sums(mask, own, taps) - own)
+            # These are the fit's largest arrays, so they are changed in place.
+            others = window_sums(mask, own, taps)
+            others -= own  # otherwise the voxel's own data would count twice
+            others *= membership + _OTHER_TISSUE_WEIGHT
+            total += others
         # Neighbours whose noise is correlated carry less information than independent ones.
         inflation = np.float32(max(self._windows.variance_inflation[size], 1))
         log_posterior = total / inflation + self._log_hyperprior
-        density = clipped_exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+        log_posterior -= log_posterior.max(axis=1, keepdims=True)
+        density = clipped_exp(log_posterior)
         return density / density.sum(axis=1, keepdims=True)
 
     def _neighbourhood_classes(self, regional_posterior: np.ndarray) -> np.ndarray:
