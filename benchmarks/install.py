@@ -13,6 +13,7 @@ from pathlib import Path
 
 from harness import CHECKOUT, print_table
 
+_LEFT_OUT = ("PYTHONPATH", "PYTHONPYCACHEPREFIX")  # they would put code or bytecode outside the environment
 _GREY_MATTER_CBF = """
 import sys, nibabel
 found, truth, grey = (nibabel.load(path).get_fdata() for path in sys.argv[1:])
@@ -26,7 +27,7 @@ def megabytes(folder: Path, pattern: str = "*") -> float:
 
 
 def run(*words: object) -> str:
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    environment = {key: value for key, value in os.environ.items() if key not in _LEFT_OUT}
     done = subprocess.run(
         list(map(str, words)), env=environment, check=True, stdout=subprocess.PIPE, text=True
     )
