@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,7 @@ from nipype.interfaces.base import (
     isdefined,
     traits,
 )
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .. import __version__
 from ..errors import Failure
@@ -31,6 +33,12 @@ if TYPE_CHECKING:
 def optional_file(desc: str) -> Any:
     """Return the trait of a file that may be None or left unset."""
     return traits.Either(None, File(exists=True), usedefault=True, desc=desc)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Find the loaded BLAS and OpenMP libraries. That is slow, so it is repeated only after an import."""
+    return ThreadpoolController()
 
 
 class StepInputs(BaseInterfaceInputSpec):
@@ -71,7 +79,7 @@ class Step(SimpleInterface):
         self.derivatives: list[str] = []
         self.record: Facts = {"Warnings": [], "Notes": []}
         # One BLAS thread keeps sums in one order, so that results do not depend on the thread count.
-        with threadpool_limits(1), image_threads(self.inputs.num_threads):
+        with _thread_pools(len(sys.modules)).limit(limits=1), image_threads(self.inputs.num_threads):
             try:
                 outputs = self.execute()
             except BaseException as error:

@@ -79,8 +79,10 @@ def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
                 task, process = running[receiver]
                 finished, content = _receive(receiver, process)
                 if finished:
+                    ready.extend(task.then(content))  # meanwhile, the process frees its memory
+                    process.join()
+                    receiver.close()
                     del running[receiver]
-                    ready.extend(task.then(content))
                 else:
                     task.on_message(content)
     finally:
@@ -101,9 +103,6 @@ def _receive(receiver: Any, process: Any) -> tuple[bool, Any]:
             f"The worker process was killed ({how}). If it ran out of memory, lower --nprocs or give the job "
             "more memory."
         )
-    if finished:
-        process.join()
-        receiver.close()
     return finished, content
 
 
