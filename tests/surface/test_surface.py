@@ -23,6 +23,7 @@ HERE = Path(__file__).parent
 RELEASED = {
     "0.1.0": "bf56c8476a08146c2f5cd2cfd7d0e25e5a3348cdc6f74d344b2febd17751e6bd",
     "0.2.0": "88ad8efbbc870ae60a7ba9b603730c640e87e0fcefaf288e091b3fb214fa5b07",
+    "0.3.0": "4398b4d6304d9e29d194cbcd5f117e58443547f2d1580a82f5170bac45373373",
 }
 MODULES = ["aslflow", *(f"aslflow.{layer}" for layer in ("pipelines", "interfaces", "formats", "models"))]
 
