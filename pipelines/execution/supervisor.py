@@ -75,7 +75,8 @@ def run_tasks(tasks: Iterable[Task], n_workers: int, memory_gb: float) -> None:
                 sender.close()
             if not running:
                 return
-            for receiver in wait(list(running)):
+            with_messages: list[Any] = wait(list(running))
+            for receiver in with_messages:
                 task, process = running[receiver]
                 finished, content = _receive(receiver, process)
                 if finished:
