@@ -37,7 +37,10 @@ def optional_file(desc: str) -> Any:
 
 @lru_cache(maxsize=1)
 def _thread_pools(n_modules: int) -> ThreadpoolController:
-    """Find the loaded BLAS and OpenMP libraries. That is slow, so it is repeated only after an import."""
+    """Find the loaded BLAS and OpenMP libraries.
+
+    The search is slow, so it is cached by the number of imported modules: only an import can load a library.
+    """
     return ThreadpoolController()
 
 

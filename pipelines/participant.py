@@ -116,7 +116,7 @@ def process_dataset(
                 ledger.settle(image, failure=Failure.of(error))
 
     by_subject = (list(plan(*group)) for group in groupby(images, lambda image: names.entities(image)["sub"]))
-    if threads == 1 or plugin is not None:  # otherwise the import takes place beside the first run
+    if threads == 1 or plugin is not None:  # with a spare CPU, Ledger.step imports it during the first run
         load_matplotlib()  # once, instead of in every forked worker and again for the summaries
     with work_folder(work_dir) as work:
         if plugin is None:

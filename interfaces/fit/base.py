@@ -388,9 +388,19 @@ class EstimatorFit(Fit):
         self.estimator = self.inputs.estimator
         return super().execute()
 
+    def load_input_again(self) -> FitInput:
+        """Load the input for a further fit, without repeating the warnings and facts of the first one."""
+        self.estimator = self.inputs.estimator
+        data = self.load_input()
+        self.record = {"Warnings": [], "Notes": []}
+        return data
+
 
 def allows_further_fits(estimator: Estimator) -> bool:
-    """Decide whether an estimator is one of ours for differences. A user's is given only the real data."""
+    """Decide whether a fit may be followed by others, such as the one that measures ``ContrastKept``.
+
+    They need one of aslflow's own estimators of difference images. A user's estimator is called only once.
+    """
     return estimator in ESTIMATORS.values() and not estimator.needs_series
 
 

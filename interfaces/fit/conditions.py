@@ -58,10 +58,7 @@ class FitConditions(EstimatorFit):
     output_spec = _Outputs  # type: ignore[assignment]
 
     def execute(self) -> dict[str, Any]:
-        self.estimator = self.inputs.estimator
-        data = self.load_input()
-        # The fit of the whole run has already reported whatever loading the input found.
-        self.record = {"Warnings": [], "Notes": []}
+        data = self.load_input_again()
         try:
             parts = self._split_by_condition(data)
             estimates = {label: self.estimate(part) for label, part in parts.items()}

@@ -33,10 +33,7 @@ class MeasureContrast(EstimatorFit):
     output_spec = StepOutputs  # type: ignore[assignment]
 
     def execute(self) -> dict[str, Any]:
-        self.estimator = self.inputs.estimator
-        data, options = self.load_input(), self.options()
-        # The first fit has already reported whatever loading the input found.
-        self.record = {"Warnings": [], "Notes": []}
+        data, options = self.load_input_again(), self.options()
         if options.get("dispersion") == "auto":  # a few lesions would not change it, so this saves time
             options["dispersion"] = self.inputs.fit_record["Dispersion"]
         blur = (self.given("registration_record") or {}).get("ReadoutBlur", {}).get("FactorPerVoxel", ())

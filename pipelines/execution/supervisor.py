@@ -24,7 +24,8 @@ CAN_FORK = sys.platform == "linux"  # forking is unsafe on macOS, and absent on 
 # The numbers of two options of glibc's mallopt.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
-# A larger array goes back to the system, so that it leaves no gap in the heap. mallopt takes a 32-bit number.
+# A larger array goes back to the system, so that it leaves no gap in the heap. Four times this size is also
+# passed to mallopt, and must fit in a 32-bit integer.
 _LARGEST_REUSED_BYTES = 500_000_000
 
 

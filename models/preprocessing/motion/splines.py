@@ -9,7 +9,7 @@ from ...numerics.separable import convolve
 from ...numerics.smoothing import gaussian
 
 _PAD = 2  # coefficients added at each end of an axis: the half-width of a cubic B-spline
-_BLOCK = 512  # points whose weights are computed together, and stay in the CPU's first cache
+_BLOCK = 512  # points whose weights are computed together, and stay in the CPU's L1 cache
 # The impulse response of the interpolating filter, as far as float32 can tell it from 0.
 _INTERPOLATING_TAPS = np.sqrt(3) * (np.sqrt(3) - 2) ** np.arange(13)
 
